@@ -1,0 +1,37 @@
+"""The one exception for bad input, and helpers that word it."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class DmpjnetError(ValueError):
+    """Bad input. The message names the cause and the way out; commands print it alone."""
+
+
+def check_name(kind: str, name: str, known: Iterable[str]) -> None:
+    """Refuse a name that is not among `known`, suggesting the nearest one."""
+    names = list(known)
+    if name in names:
+        return
+    hint = suggestion(name, names)
+    choices = f" Choose from: {', '.join(names)}." if 0 < len(names) <= 25 else ""
+    raise DmpjnetError(f"Unknown {kind} '{name}'.{hint}{choices}")
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that proposes the nearest known name, or nothing if none is near."""
+    nearest = get_close_matches(str(name).lower(), list(known), n=1, cutoff=0.6)
+    return f" Did you mean '{nearest[0]}'?" if nearest else ""
+
+
+def some(items: Iterable[object], most: int = 4) -> str:
+    """The first few items, for a message."""
+    listed = [str(item) for item in items]
+    rest = f" and {len(listed) - most} more" if len(listed) > most else ""
+    return ", ".join(listed[:most]) + rest
+
+
+def first_line(error: BaseException) -> str:
+    """What a library's exception says, cut to fit inside a message of ours."""
+    lines = str(error).strip().splitlines()
+    return lines[0][:200].rstrip(".") if lines else type(error).__name__

@@ -1,0 +1,57 @@
+"""Atomic writes and the on-disk cache."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TypeVar
+from zipfile import BadZipFile
+
+from filelock import FileLock
+from platformdirs import user_cache_path
+
+Entry = TypeVar("Entry")
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a hidden sibling to write, a file or a folder; it becomes `path` only on success."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    # The suffix stays last because most writers choose their format by it.
+    draft = path.with_name(f".{path.stem[:80]}.{uuid.uuid4().hex[:8]}.part{path.suffix}")
+    try:
+        yield draft
+        draft.replace(path)
+    finally:
+        if draft.is_dir():
+            shutil.rmtree(draft)
+        else:
+            draft.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write UTF-8 text atomically."""
+    with atomic(path) as draft:
+        draft.write_text(text, encoding="utf-8", newline="")
+
+
+def cache_dir() -> Path:
+    """`$DMPJNET_CACHE`, or the user's cache folder."""
+    return Path(os.environ.get("DMPJNET_CACHE") or user_cache_path("dmpjnet"))
+
+
+def cached(name: str, write: Callable[[Path], None], read: Callable[[Path], Entry]) -> Entry:
+    """Read a cache entry, first writing it if it is absent or damaged.
+
+    Of several processes that want the same entry, one writes it and the others wait.
+    """
+    path = cache_dir() / name
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(f"{path}.lock"):
+        with suppress(OSError, ValueError, KeyError, EOFError, BadZipFile):
+            return read(path)
+        with atomic(path) as draft:
+            write(draft)
+        return read(path)
