@@ -1,0 +1,172 @@
+"""Build graphs and their shift operators.
+
+A graph is a dense, symmetric, non-negative float64 adjacency matrix with a zero diagonal. Every
+builder here returns one. Directed input keeps the larger weight of the two directions, repeated
+edges count once, and self-loops are dropped. Disconnected graphs and isolated nodes are kept.
+
+>>> shift_operator(from_edge_index([[0, 1], [1, 2]]), "lap")
+array([[ 1., -1.,  0.],
+       [-1.,  2., -1.],
+       [ 0., -1.,  1.]])
+"""
+
+import os
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial.distance import cdist
+
+from dmpjnet.errors import DmpjnetError, check_name
+from dmpjnet.settings import SHIFTS
+
+__all__ = [
+    "from_adjacency",
+    "from_coordinates",
+    "from_correlations",
+    "from_distances",
+    "from_edge_index",
+    "grid",
+    "shift_operator",
+]
+
+NEIGHBOURS = 5
+MAX_NODES = 10_000
+_MATRICES_AT_PEAK = 12  # float64 N×N arrays alive while a basis is computed
+
+
+def check_size(nodes: int) -> None:
+    """Refuse a graph whose dense basis would not fit, before anything is allocated."""
+    limit = int(os.environ.get("DMPJNET_MAX_NODES", MAX_NODES))
+    if nodes > limit:
+        raise DmpjnetError(
+            f"A graph of {nodes:,} nodes would need about "
+            f"{_MATRICES_AT_PEAK * 8 * nodes**2 / 1e9:,.1f} GB of memory; the limit is {limit:,} "
+            "nodes. Split the graph, or set DMPJNET_MAX_NODES if you have that memory."
+        )
+
+
+def square_matrix(matrix: Any, what: str) -> np.ndarray:
+    """A float64 copy of a square NumPy, SciPy or torch matrix, dense or sparse."""
+    shape = tuple(matrix.shape) if hasattr(matrix, "shape") else np.shape(matrix)
+    if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
+        raise DmpjnetError(f"The {what} must be a square matrix, but its shape is {shape}.")
+    check_size(shape[0])
+    array = _to_numpy(matrix)
+    if np.iscomplexobj(array):
+        raise DmpjnetError(f"The {what} must be real, but it is complex.")
+    return array.astype(np.float64)
+
+
+def from_adjacency(adjacency: Any) -> np.ndarray:
+    """Validate a dense or sparse N×N matrix of edge weights."""
+    weights = square_matrix(adjacency, "adjacency")
+    if not np.isfinite(weights).all() or (weights < 0).any():
+        raise DmpjnetError(
+            "The adjacency has negative, infinite or missing weights. Use 0 for 'no edge', and "
+            "pass the adjacency itself, not its Laplacian."
+        )
+    np.fill_diagonal(weights, 0)
+    return np.maximum(weights, weights.T)
+
+
+def from_edge_index(edge_index: Any, weights: Any = None, nodes: int | None = None) -> np.ndarray:
+    """Build a graph from a (2, E) array of node indices, as PyG stores it."""
+    edges = _to_numpy(edge_index)
+    if edges.ndim != 2 or len(edges) != 2 or (edges != np.round(edges)).any():
+        raise DmpjnetError(f"edge_index must be integers of shape (2, E), not {edges.shape}.")
+    edges = edges.astype(np.int64)
+    nodes = int(edges.max(initial=0)) + 1 if nodes is None else nodes
+    if edges.size and (edges.min() < 0 or edges.max() >= nodes):
+        raise DmpjnetError(
+            f"The edges name nodes {edges.min()} to {edges.max()}, outside 0 to {nodes - 1}."
+        )
+    check_size(nodes)
+    values = np.ones(edges.shape[1]) if weights is None else _to_numpy(weights)
+    if values.shape != edges.shape[1:] or not (values >= 0).all():
+        raise DmpjnetError("Give each edge one weight, which is neither negative nor missing.")
+    adjacency = np.zeros((nodes, nodes))
+    np.maximum.at(adjacency, (edges[0], edges[1]), values)
+    return from_adjacency(adjacency)
+
+
+def from_distances(distances: Any, neighbours: int = NEIGHBOURS) -> np.ndarray:
+    """Join each node to its nearest `neighbours`, unweighted. inf and NaN mean 'unreachable'."""
+    lengths = square_matrix(distances, "distance matrix")
+    if (lengths < 0).any():
+        raise DmpjnetError("The distance matrix has negative entries. Use inf for 'unreachable'.")
+    lengths[np.isnan(lengths)] = np.inf
+    np.fill_diagonal(lengths, np.inf)
+    nearest = np.argsort(lengths, axis=1, kind="stable")[:, :neighbours]
+    adjacency = np.zeros_like(lengths)
+    np.put_along_axis(adjacency, nearest, np.isfinite(np.take_along_axis(lengths, nearest, 1)), 1)
+    return from_adjacency(adjacency)
+
+
+def from_coordinates(
+    coordinates: Any, neighbours: int = NEIGHBOURS, geographic: bool = False
+) -> np.ndarray:
+    """Join each of (N, D) points to its nearest `neighbours`.
+
+    With `geographic`, rows are (latitude, longitude) in degrees and distance is by great circle.
+    """
+    points = _to_numpy(coordinates).astype(np.float64)
+    if points.ndim != 2 or not np.isfinite(points).all():
+        raise DmpjnetError("Coordinates must be one row of finite numbers for each node.")
+    check_size(len(points))
+    if geographic:
+        if points.shape[1] != 2 or np.abs(points[:, 0]).max() > 90:
+            raise DmpjnetError("Geographic coordinates must be (latitude, longitude) in degrees.")
+        # Chords through the sphere rank neighbours exactly as great circles do.
+        lat, lon = np.radians(points).T
+        points = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], 1)
+    distances = cdist(points, points)
+    # Rounded so that ties on a regular lattice break the same way on every machine.
+    return from_distances(np.round(distances / (distances.max() or 1), 12), neighbours)
+
+
+def from_correlations(series: Any, neighbours: int = NEIGHBOURS) -> np.ndarray:
+    """Join each node of a (time, node) series to the `neighbours` it correlates with most.
+
+    Missing values are skipped; a constant or dead node stays isolated.
+    """
+    values = np.ma.masked_invalid(_to_numpy(series).astype(np.float64))
+    check_size(values.shape[1])
+    centred = (values - values.mean(0)).filled(0)
+    norms = np.linalg.norm(centred, axis=0)
+    unit = centred / np.where(norms > 1e-9 * norms.max(), norms, np.nan)
+    return from_distances(np.maximum(1 - unit.T @ unit, 0), neighbours)
+
+
+def grid(height: int, width: int = 1) -> np.ndarray:
+    """The 4-neighbour graph of pixels in row-major order; with `width` 1, a path."""
+    rows, columns = (np.eye(n, k=1) + np.eye(n, k=-1) for n in (height, width))
+    return np.kron(rows, np.eye(width)) + np.kron(np.eye(height), columns)
+
+
+def shift_operator(adjacency: Any, kind: str = "lap") -> np.ndarray:
+    """One of five shift operators of the graph A, whose degrees are D.
+
+    `adj` is A, `lap` D − A, `norm-lap` D^-½ (D − A) D^-½, `row-adj` D^-1 A and `sym-adj`
+    D^-½ A D^-½. An isolated node has a zero row and column in all five.
+    """
+    check_name("shift operator", kind, SHIFTS)
+    weights = from_adjacency(adjacency)
+    degrees = weights.sum(1)
+    if kind == "adj":
+        return weights
+    if kind == "lap":
+        return np.diag(degrees) - weights
+    inverse = np.divide(1, degrees, out=np.zeros_like(degrees), where=degrees > 0)
+    if kind == "row-adj":
+        return inverse[:, None] * weights
+    normalised = weights * np.sqrt(np.outer(inverse, inverse))
+    return normalised if kind == "sym-adj" else np.diag(degrees > 0) - normalised
+
+
+def _to_numpy(array: Any) -> np.ndarray:
+    if sparse.issparse(array):
+        return array.toarray()
+    if hasattr(array, "detach"):
+        return array.detach().cpu().to_dense().numpy()
+    return np.asarray(array)

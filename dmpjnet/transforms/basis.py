@@ -1,0 +1,196 @@
+"""Fixed bases, and how fractional orders become eigenvalues in them."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from dmpjnet.errors import DmpjnetError, check_name
+from dmpjnet.transforms import planes
+from dmpjnet.transforms.constant import Constant
+from dmpjnet.transforms.decompose import Decomposition, decompose_dft, decompose_gft
+
+TYPES = ("I", "II")
+MAX_CONDITION = 1e5  # beyond it, float32 leaves the type II coefficients under two digits
+_BLANK = Decomposition(*[np.empty(0)] * len(Decomposition._fields))
+
+
+def blank_shift(nodes: int) -> Tensor:
+    """A shift with a size but no values: its transform waits for a state dict to bring a basis."""
+    return torch.empty(nodes, nodes, device="meta")
+
+
+def is_blank(shift: Any) -> bool:
+    """Whether `shift` came from `blank_shift`."""
+    return isinstance(shift, Tensor) and shift.is_meta
+
+
+def full_precision(x: Tensor) -> AbstractContextManager[Any]:
+    """Switch mixed precision off: half-precision rotations would not invert."""
+    device = x.device.type
+    if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
+        return torch.autocast(device, enabled=False)
+    return nullcontext()
+
+
+class Mixing(NamedTuple):
+    """A diagonal operator in the real basis: c ↦ own · c + partner · reversed(c), as planes."""
+
+    own: Tensor
+    partner: Tensor
+
+    def apply(self, c: Tensor) -> Tensor:
+        """Real coordinates (..., rows, n) to planes."""
+        c = c.unsqueeze(planes.AXIS)
+        return torch.addcmul(self.own * c, self.partner, c.flip(-1))
+
+    def real_adjoint(self, z: Tensor) -> Tensor:
+        """The real part of the adjoint operator applied to planes."""
+        return (self.own * z).sum(planes.AXIS) + (self.partner * z).sum(planes.AXIS).flip(-1)
+
+
+class Basis(nn.Module):
+    """The eigenbasis of a Fourier matrix. Here orders act as type I: λₖ becomes λₖ^aₖ."""
+
+    def __init__(self, size: int, decomposition: Decomposition) -> None:
+        super().__init__()
+        self.size = size
+        self.vectors = Constant(decomposition.vectors)
+        self.dual = Constant(decomposition.dual)
+        self.angles = Constant(decomposition.angles)
+        self.log_radii = Constant(decomposition.log_radii)
+        self.paired = Constant(decomposition.paired)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The precision that the basis computes in."""
+        return self.vectors.value.dtype
+
+    @property
+    def orthogonal(self) -> bool:
+        """Whether the Fourier matrix is unitary."""
+        return self.dual.value.numel() == 0
+
+    @property
+    def unitary(self) -> bool:
+        """Whether the operator is unitary at every order, so that its adjoint inverts it."""
+        return self.orthogonal
+
+    @property
+    def inverse_vectors(self) -> Tensor:
+        """The inverse of the real basis."""
+        return self.vectors.value.T if self.orthogonal else self.dual.value
+
+    def eigenvalues(self, orders: Tensor) -> Tensor:
+        """Orders (..., rows, n or 1) to planes (..., 2, rows, n)."""
+        values = planes.unit(orders * self.angles.value)
+        if self.orthogonal:
+            return values
+        return values * (orders * self.log_radii.value).exp().unsqueeze(planes.AXIS)
+
+    def coordinates(self, x: Tensor) -> Tensor:
+        """Signals along the last axis, in the real basis."""
+        return x @ self.inverse_vectors.T
+
+    def signal(self, c: Tensor) -> Tensor:
+        """The inverse of `coordinates`."""
+        return c @ self.vectors.value.T
+
+    def mixing(self, eigenvalues: Tensor) -> Mixing:
+        """The operator with these eigenvalues, in the real basis."""
+        half_gap = (eigenvalues - eigenvalues.flip(-1)) * (self.paired.value / 2)
+        return Mixing(eigenvalues - half_gap, planes.times_minus_j(half_gap))
+
+    def mixing_adjoint(self, own: Tensor, partner: Tensor) -> Tensor:
+        """The gradient of the eigenvalues, from the gradients of the two parts of their mixing."""
+        gap = own + planes.times_minus_j(partner)
+        return torch.addcmul(own, gap - gap.flip(-1), self.paired.value, value=-0.5)
+
+    def matrix(self, eigenvalues: Tensor) -> Tensor:
+        """The dense operator, as planes (..., 2, n, n), for one row of eigenvalues."""
+        identity = torch.eye(self.size, dtype=self.dtype, device=eigenvalues.device)
+        return self.signal(self.mixing(eigenvalues).apply(self.coordinates(identity))).mT
+
+
+class GraphPolynomialBasis(Basis):
+    """Type II on a graph: λₖ becomes Σₙ Cₙ λₖⁿ, Cₙ = Σⱼ Pₙⱼ λⱼ^aₙ, P the inverse Vandermonde."""
+
+    unitary = False
+
+    def __init__(self, size: int, decomposition: Decomposition) -> None:
+        super().__init__(size, decomposition)
+        self.powers, self.interpolation = Constant(persistent=False), Constant()
+        self.register_load_state_dict_post_hook(GraphPolynomialBasis._after_loading)
+        if decomposition is _BLANK:
+            return
+        powers = self._tabulate_powers()
+        condition = np.linalg.cond(powers) if np.isfinite(powers).all() else np.inf
+        if condition > MAX_CONDITION:
+            raise DmpjnetError(
+                f"The type II graph transform is ill-conditioned on this shift operator "
+                f"(condition {condition:.0e}, limit {MAX_CONDITION:.0e}). Use another, such as "
+                "--gso lap or --gso sym-adj, or a type I graph transform (dmpjfrft-i-i)."
+            )
+        inverse = np.linalg.inv(powers)
+        self.interpolation.set([np.abs(inverse), np.angle(inverse)])
+
+    def _tabulate_powers(self) -> np.ndarray:
+        logarithms = self.log_radii.exact().numpy() + 1j * self.angles.exact().numpy()
+        with np.errstate(over="ignore", invalid="ignore"):
+            powers = np.exp(np.outer(logarithms, np.arange(self.size)))
+        self.powers.set([powers.real.T, powers.imag.T])
+        return powers
+
+    def _after_loading(self, _: object) -> None:
+        self._tabulate_powers()
+
+    def eigenvalues(self, orders: Tensor) -> Tensor:
+        moduli, phases = self.interpolation.value
+        orders = orders.unsqueeze(-1)
+        phases = torch.addcmul(phases, orders, self.angles.value)
+        if not self.orthogonal:
+            moduli = moduli * (orders * self.log_radii.value).exp()
+        real, imaginary = (moduli * phases.cos()).sum(-1), (moduli * phases.sin()).sum(-1)
+        coefficients = torch.stack([real, imaginary], planes.AXIS)
+        powers = self.powers.value
+        return coefficients @ powers[0] - planes.times_minus_j(coefficients @ powers[1])
+
+
+class TimeBasis(Basis):
+    """Type I over time. The DFT has real eigenvectors, so nothing is paired."""
+
+    def matrix(self, eigenvalues: Tensor) -> Tensor:
+        return self.signal(self.vectors.value * eigenvalues)
+
+
+class TimePolynomialBasis(TimeBasis):
+    """Type II over time: Σₜ Dₜ Kᵗ, where K is the DFRFT of order 4/T."""
+
+    unitary = False
+
+    def eigenvalues(self, orders: Tensor) -> Tensor:
+        steps = torch.arange(self.size, dtype=self.dtype, device=orders.device)
+        # Dₜ as the geometric sum it stands for: the closed form is 0/0 at t = T·aₜ/4.
+        offsets = 2 * torch.pi / self.size * steps - torch.pi / 2 * orders
+        coefficients = planes.unit(offsets.unsqueeze(-1).mul(steps).flatten(-2))
+        coefficients = coefficients.unflatten(-1, (self.size, self.size)).mean(-1)
+        turns = torch.outer(steps, self.angles.value * (4 / self.size))
+        return coefficients @ turns.cos() - planes.times_minus_j(coefficients @ turns.sin())
+
+
+def graph_basis(shift: Any, kind: str = "I") -> Basis:
+    """The basis of the type `kind` fractional Fourier transform of a shift operator."""
+    check_name("transform type", kind, TYPES)
+    decomposition = _BLANK if is_blank(shift) else decompose_gft(shift)
+    return (Basis if kind == "I" else GraphPolynomialBasis)(np.shape(shift)[0], decomposition)
+
+
+def time_basis(length: int, kind: str = "I", blank: bool = False) -> Basis:
+    """The basis of the type `kind` fractional Fourier transform of `length` samples."""
+    check_name("transform type", kind, TYPES)
+    if length < 1:
+        raise DmpjnetError(f"A window needs at least 1 step, not {length}.")
+    decomposition = _BLANK if blank else decompose_dft(length)
+    return (TimeBasis if kind == "I" else TimePolynomialBasis)(length, decomposition)

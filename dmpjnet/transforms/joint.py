@@ -1,0 +1,212 @@
+"""Joint time-vertex transforms, in factored form and real arithmetic."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from dmpjnet import graphs
+from dmpjnet.errors import DmpjnetError
+from dmpjnet.transforms import planes
+from dmpjnet.transforms.basis import (
+    Basis,
+    Mixing,
+    blank_shift,
+    full_precision,
+    graph_basis,
+    is_blank,
+    time_basis,
+)
+from dmpjnet.transforms.fused import FusedFilter
+from dmpjnet.transforms.single import learnable_orders
+
+_CACHED_VALUES = 2**15
+
+
+class _Factors(NamedTuple):
+    graph: Mixing
+    graph_inverse_adjoint: Mixing
+    time: Tensor
+    time_inverse: Tensor
+
+
+class JointTransform(nn.Module):
+    """A graph transform of each step of (..., N, T) signals, then a transform over time.
+
+    Orders may carry leading axes that match the signals', to give each signal its own.
+    """
+
+    graph_orders: Tensor
+    time_orders: Tensor
+
+    def __init__(self, graph: Basis, time: Basis) -> None:
+        super().__init__()
+        self.graph, self.time = graph, time
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Transform a real or complex (..., N, T) signal."""
+        self._check_shape(x)
+        with full_precision(x):
+            factors = self._factors()
+            return planes.extend_to_complex(lambda part: self._analyse(part, factors), x).mT
+
+    def inverse(self, z: Tensor) -> Tensor:
+        """Undo `forward`, time first and then the graph. The result is complex."""
+        self._check_shape(z)
+        with full_precision(z):
+            factors = self._factors()
+            spectrum = planes.from_complex(z.mT).to(self.graph.dtype)
+            real = self._synthesise(spectrum, factors)
+            return torch.complex(real, self._synthesise(planes.times_minus_j(spectrum), factors))
+
+    def matrix(self) -> Tensor:
+        """The dense NT×NT matrix that acts on the column-stacked vec(X)."""
+        nodes, window = self.graph.size, self.time.size
+        identity = torch.eye(nodes * window, device=self.graph_orders.device)
+        return self(identity.view(-1, window, nodes).mT).mT.flatten(1).T
+
+    def filter(self, x: Tensor, respond: Callable[[Tensor], Tensor]) -> Tensor:
+        """Re(inverse(respond(forward(x)))) for a real (..., N, T) `x`, in six real N×N products.
+
+        `respond` takes and returns the spectrum as (..., 2, T, N): real part, imaginary part.
+        """
+        self._check_shape(x)
+        with full_precision(x):
+            factors = self._factors()
+            spectrum = self._analyse(x, factors)
+        spectrum = respond(spectrum)
+        with full_precision(x):
+            return self._synthesise(spectrum.to(self.graph.dtype), factors)
+
+    def filter_fixed(self, x: Tensor, gain: Tensor) -> Tensor:
+        """`filter` by the complex `gain`, (..., 2, T or 1, N), which does not depend on `x`."""
+        if gain.ndim > 3:  # each signal has its own, so there is no one GEMM to be had
+            return self.filter(x, lambda spectrum: planes.multiply(gain, spectrum))
+        self._check_shape(x)
+        dtype = self.graph.dtype
+        signals = x.reshape(-1, *x.shape[-2:]).to(dtype)
+        with full_precision(x):
+            operators = gain.to(dtype), *self._eigenvalues(), *self._time_matrices()
+
+            def run(piece: Tensor) -> Tensor:
+                laid_out = piece.permute(2, 0, 1).contiguous()
+                return FusedFilter.apply(self.graph, laid_out, *operators).permute(1, 2, 0)
+
+            if torch.is_grad_enabled() or not x.is_cpu:
+                return run(signals).reshape(x.shape)
+            # A large batch goes in pieces that stay in the processor's cache.
+            pieces = signals.split(max(1, _CACHED_VALUES // (self.graph.size * self.time.size)))
+            return torch.cat([run(piece).mT for piece in pieces]).mT.reshape(x.shape)
+
+    def orders(self) -> tuple[Tensor, Tensor]:
+        """The graph orders and the time orders."""
+        return self.graph_orders, self.time_orders
+
+    def _eigenvalues(self) -> tuple[Tensor, Tensor | None]:
+        """Of the graph factor and, unless that is unitary, of the adjoint of its inverse."""
+        values = self.graph.eigenvalues(self.orders()[0].to(self.graph.dtype).mT.contiguous())
+        return values, None if self.graph.unitary else planes.conjugate_reciprocal(values)
+
+    def _time_matrices(self) -> tuple[Tensor, Tensor | None]:
+        """The time factor and, unless it is unitary, the adjoint of its inverse."""
+        values = self.time.eigenvalues(self.orders()[1].to(self.time.dtype).unsqueeze(-2))
+        matrix = planes.as_real_matrix(self.time.matrix(values))
+        if self.time.unitary:
+            return matrix, None
+        return matrix, planes.as_real_matrix(self.time.matrix(planes.conjugate_reciprocal(values)))
+
+    def _factors(self) -> _Factors:
+        (values, values_back), (time, time_back) = self._eigenvalues(), self._time_matrices()
+        graph = self.graph.mixing(values)
+        graph_back = graph if values_back is None else self.graph.mixing(values_back)
+        return _Factors(graph, graph_back, time, (time if time_back is None else time_back).mT)
+
+    def _analyse(self, x: Tensor, factors: _Factors) -> Tensor:
+        coordinates = self.graph.coordinates(x.mT.to(self.graph.dtype).contiguous())
+        return self.graph.signal(_mix_steps(factors.time, factors.graph.apply(coordinates)))
+
+    def _synthesise(self, z: Tensor, factors: _Factors) -> Tensor:
+        coordinates = _mix_steps(factors.time_inverse, self.graph.coordinates(z))
+        return self.graph.signal(factors.graph_inverse_adjoint.real_adjoint(coordinates)).mT
+
+    def _check_shape(self, x: Tensor) -> None:
+        if x.shape[-2:] != (self.graph.size, self.time.size):
+            raise DmpjnetError(
+                f"Expected a signal of shape (..., {self.graph.size} nodes, {self.time.size} "
+                f"steps), got {tuple(x.shape)}."
+            )
+
+
+def _mix_steps(matrix: Tensor, z: Tensor) -> Tensor:
+    stacked = z.flatten(planes.AXIS, -2)
+    # Expanding keeps matmul from transposing the whole batch to fold it into one product.
+    return (matrix.expand(*stacked.shape[:-2], -1, -1) @ stacked).view(z.shape)
+
+
+class DMPJFRFT(JointTransform):
+    """Dynamic multiple-parameter joint time-vertex fractional Fourier transform.
+
+        X ↦ [F^a₁ x₁, …, F^a_T x_T] (Dᵇ)ᵀ
+
+    xₜ is step t of X. F^aₜ is the `MPGFRFT` of type `graph_type` whose orders are column t of the
+    parameter `graph_orders` (N, T). Dᵇ is the `MPDFRFT` of type `time_type` with the parameter
+    `time_orders` (T,). All orders start at `order`. Maps (..., N, T) to complex (..., N, T), at a
+    cost of O(N²T + NT²) a signal.
+
+    >>> transform = DMPJFRFT(graphs.shift_operator(graphs.grid(3, 3), "lap"), window=6)
+    >>> x = torch.randn(2, 9, 6)
+    >>> torch.allclose(transform.inverse(transform(x)).real, x, atol=1e-4)
+    True
+    """
+
+    def __init__(
+        self,
+        shift: Any,
+        window: int = 6,
+        graph_type: str = "I",
+        time_type: str = "I",
+        order: float = 0.5,
+    ) -> None:
+        time = time_basis(window, time_type, is_blank(shift))
+        super().__init__(graph_basis(shift, graph_type), time)
+        self.graph_orders = learnable_orders(order, self.graph.size, window)
+        self.time_orders = learnable_orders(order, window)
+
+
+class JFRFT(JointTransform):
+    """Joint time-vertex fractional Fourier transform, X ↦ Fᵃ X (Dᵇ)ᵀ.
+
+    Fᵃ is the `GFRFT` and Dᵇ the `DFRFT`; a is the parameter `graph_orders` (1, 1) and b is
+    `time_orders` (1,). Maps (..., N, T) to complex (..., N, T).
+
+    >>> transform = JFRFT(graphs.shift_operator(graphs.grid(4), "adj"), window=3, order=0.0)
+    >>> torch.allclose(transform.matrix().real, torch.eye(12), atol=1e-5)
+    True
+    """
+
+    def __init__(self, shift: Any, window: int = 6, order: float = 0.5) -> None:
+        super().__init__(graph_basis(shift), time_basis(window, blank=is_blank(shift)))
+        self.graph_orders = learnable_orders(order, 1, 1)
+        self.time_orders = learnable_orders(order, 1)
+
+
+class ProductGFRFT(JointTransform):
+    """The GFRFT on the product of a graph and a path over time, X ↦ Fᵃ X (Pᵇ)ᵀ.
+
+    P is the GFT of the path's Laplacian. With `shared`, b is a: the 2D GFRFT. Without, it is the
+    2D graph bi-fractional Fourier transform.
+    """
+
+    def __init__(self, shift: Any, window: int, shared: bool, order: float = 0.5) -> None:
+        path = graphs.shift_operator(graphs.grid(window), "lap")
+        time = graph_basis(blank_shift(window) if is_blank(shift) else path)
+        super().__init__(graph_basis(shift), time)
+        self.shared = shared
+        self.graph_orders = learnable_orders(order, 1, 1)
+        if not shared:
+            self.time_orders = learnable_orders(order, 1)
+
+    def orders(self) -> tuple[Tensor, Tensor]:
+        """The graph orders and the time orders."""
+        return self.graph_orders, self.graph_orders[..., 0] if self.shared else self.time_orders

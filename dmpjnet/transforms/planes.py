@@ -1,0 +1,66 @@
+"""Complex arithmetic on real tensors.
+
+"Planes" have shape (..., 2, rows, columns): the real part, then the imaginary part. Products with
+a real basis then stay real GEMMs, and DDP and mixed precision never meet a complex tensor.
+"""
+
+from collections.abc import Callable
+from functools import cache
+
+import torch
+from torch import Tensor
+
+AXIS = -3
+
+
+def unit(angles: Tensor) -> Tensor:
+    """exp(j · angles)."""
+    return torch.stack([angles.cos(), angles.sin()], AXIS)
+
+
+def times_minus_j(z: Tensor) -> Tensor:
+    """−j · z."""
+    return conjugate(z.flip(AXIS))
+
+
+def conjugate(z: Tensor) -> Tensor:
+    """The complex conjugate."""
+    return z * _signs(z.dtype, z.device)
+
+
+@cache
+@torch.inference_mode(False)  # or training could not use a tensor that inference asked for first
+def _signs(dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.tensor([1, -1], dtype=dtype, device=device).view(2, 1, 1)
+
+
+def multiply(gain: Tensor, z: Tensor) -> Tensor:
+    """gain · z, entry by entry."""
+    real, imaginary = gain.split(1, AXIS)
+    return torch.addcmul(real * z, imaginary, times_minus_j(z), value=-1)
+
+
+def conjugate_reciprocal(z: Tensor) -> Tensor:
+    """conj(1 / z). Under √eps in modulus it falls to 0, as a pseudo-inverse does."""
+    return z / z.square().sum(AXIS, keepdim=True).clamp_min(torch.finfo(z.dtype).eps)
+
+
+def as_real_matrix(matrix: Tensor) -> Tensor:
+    """The (2n, 2n) real matrix that acts on stacked planes as an (n, n) complex one does."""
+    return torch.cat([matrix, conjugate(matrix).flip(AXIS)], -1).flatten(AXIS, -2)
+
+
+def to_complex(z: Tensor) -> Tensor:
+    """Planes as a complex tensor."""
+    return torch.complex(*z.unbind(AXIS))
+
+
+def from_complex(z: Tensor) -> Tensor:
+    """A complex or real tensor as planes."""
+    return torch.stack([z.real, z.imag if z.is_complex() else torch.zeros_like(z)], AXIS)
+
+
+def extend_to_complex(linear: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """Apply a linear map from real tensors to planes to `x`, real or complex."""
+    result = to_complex(linear(x.real))
+    return result + 1j * to_complex(linear(x.imag)) if x.is_complex() else result

@@ -1,0 +1,103 @@
+"""Small made-up data, and helpers that several test files share."""
+
+import csv
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import av
+import numpy as np
+from PIL import Image
+from scipy.ndimage import gaussian_filter
+
+from dmpjnet import graphs
+
+ROOT = Path(__file__).parent.parent
+
+
+def random_graph(nodes=7, seed=0):
+    """Connected, weighted, and without repeated eigenvalues."""
+    random = np.random.default_rng(seed)
+    weights = random.uniform(0.5, 2, (nodes, nodes)) * (random.random((nodes, nodes)) < 0.3)
+    return graphs.from_adjacency(weights + graphs.grid(nodes))
+
+
+def sensor_series(steps=200, nodes=8, seed=0):
+    """Two slow waves that all sensors share, around each sensor's own level."""
+    random = np.random.default_rng(seed)
+    time = np.arange(steps)[:, None]
+    waves = 4 * np.sin(time / 7 + random.random(nodes)) + random.normal(size=nodes) * np.cos(
+        time / 3
+    )
+    return np.round(20 + 5 * random.normal(size=nodes) + waves, 2)
+
+
+def write_csv(path, values, header=None, index=None, delimiter=","):
+    rows = [["" if cell != cell else cell for cell in row] for row in np.asarray(values).tolist()]
+    if index is not None:
+        rows = [[label, *row] for label, row in zip(index, rows, strict=True)]
+    with Path(path).open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
+        writer.writerows(([list(header)] if header is not None else []) + rows)
+    return Path(path)
+
+
+def drifting_video(frames=12, height=32, width=48, seed=0):
+    """A smooth colour texture that moves one pixel a frame, as uint8."""
+    noise = np.random.default_rng(seed).normal(size=(height, width + frames, 3))
+    texture = gaussian_filter(noise, (2.5, 2.5, 0.7))
+    texture = np.clip(128 + 45 * texture / texture.std(), 0, 255).astype(np.uint8)
+    return np.stack([texture[:, shift : shift + width] for shift in range(frames)])
+
+
+def write_frames(folder, video, first=0):
+    Path(folder).mkdir(parents=True)
+    for index, frame in enumerate(video, first):
+        Image.fromarray(frame).save(Path(folder, f"{index}.png"))
+    return Path(folder)
+
+
+def write_video(path, video, codec="libx264", rate=24, audio=False, rotation=0, **options):
+    with av.open(str(path), "w", options=options) as file:
+        stream = file.add_stream(codec, rate=rate, options={"crf": "8"})
+        stream.height, stream.width = video.shape[1:3]
+        if rotation:
+            stream.set_display_rotation(rotation)
+        sound = file.add_stream("aac", rate=8000, layout="mono") if audio else None
+        for frame in video:
+            file.mux(stream.encode(av.VideoFrame.from_ndarray(frame, format="rgb24")))
+        file.mux(stream.encode(None))
+        if sound:
+            tone = np.sin(np.arange(int(8000 * len(video) / rate)) / 3, dtype=np.float32)[None]
+            frame = av.AudioFrame.from_ndarray(tone, format="fltp", layout="mono")
+            frame.sample_rate, frame.pts = 8000, 0
+            file.mux(sound.encode(frame) + sound.encode(None))
+    return Path(path)
+
+
+def snr(estimate, clean):
+    return 10 * np.log10(np.sum(clean**2.0) / np.sum((estimate - clean) ** 2.0))
+
+
+def metrics_in(folder):
+    return json.loads(Path(folder, "metrics.json").read_text())
+
+
+def rows_in(path):
+    with Path(path).open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def python(*arguments, **environment):
+    """Run Python in a new process, and return what it printed."""
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
