@@ -1,0 +1,245 @@
+"""Files of named arrays: NPY, NPZ, MAT and HDF5. Shapes are known before anything is loaded."""
+
+import math
+import shutil
+import zipfile
+from collections.abc import Iterator
+from copy import copy as duplicate
+from pathlib import Path
+from typing import IO, Any
+
+import h5py
+import numpy as np
+from numpy.lib import format as npy
+from scipy import io, sparse
+
+from dmpjnet import graphs
+from dmpjnet.errors import DmpjnetError
+from dmpjnet.formats.guards import check_values, parsing
+
+HDF5_VERSION = 1
+#: Where new values go, and what they are.
+Pieces = Iterator[tuple[tuple[Any, ...], np.ndarray]]
+
+
+class Arrays:
+    """The arrays of one file."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.shapes: dict[str, tuple[int, ...]] = {}
+        #: Names of the arrays that hold numbers.
+        self.numeric: list[str] = []
+        self._loaded: dict[str, Any] = {}
+
+    def read(self, name: str, where: tuple[Any, ...] = ()) -> np.ndarray:
+        """An array, or the part of it at the index `where`."""
+        if name not in self._loaded:
+            check_values(self.path, self.shapes[name])
+            with parsing(self.path):
+                self._loaded[name] = self._load(name)
+        return self._loaded[name][where]
+
+    def rewrite(self, target: Path, name: str, pieces: Pieces) -> None:
+        """Write a copy of the file with `pieces` put into one array. Integers become floats."""
+        array = self.read(name)
+        array = array.astype(array.dtype if array.dtype.kind == "f" else np.float64)
+        for where, values in pieces:
+            array[where] = values
+        self._save(target, name, array)
+
+    def find(self, *names: str) -> str | None:
+        """The first array that has one of these lower-case names, in any case and any group."""
+        found = {key.rsplit("/")[-1].lower(): key for key in self.shapes}
+        return next((found[name] for name in names if name in found), None)
+
+    def _add(self, name: str, shape: tuple[int, ...], numeric: bool) -> None:
+        self.shapes[name] = tuple(shape)
+        self.numeric += [name] if numeric else []
+
+    def _load(self, name: str) -> np.ndarray:
+        raise NotImplementedError
+
+    def _save(self, target: Path, name: str, array: np.ndarray) -> None:
+        raise NotImplementedError
+
+
+def open_arrays(path: Path) -> Arrays:
+    """Open a file of arrays. MAT v7.3 is told from older MAT by its content."""
+    suffix = path.suffix.lower()
+    with parsing(path):
+        if suffix in (".npy", ".npz"):
+            return Npz(path) if zipfile.is_zipfile(path) or suffix == ".npz" else Npy(path)
+        return Mat(path) if suffix == ".mat" and not h5py.is_hdf5(path) else Hdf5(path)
+
+
+def _npy_header(path: Path, file: IO[bytes], size: int) -> tuple[tuple[int, ...], np.dtype]:
+    read = (
+        npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+    )
+    shape, _, dtype = read(file)
+    if not dtype.hasobject and math.prod(shape) * dtype.itemsize > size:
+        raise DmpjnetError(
+            f"{path} claims an array of shape {shape} but holds only {size:,} bytes of it. It is "
+            "truncated or damaged: copy or export it again."
+        )
+    check_values(path, [size // 8])
+    return shape, dtype
+
+
+def _pickled(path: Path) -> DmpjnetError:
+    return DmpjnetError(
+        f"{path} holds pickled objects, which can run code, so it is not opened. If you trust it, "
+        "convert it: numpy.save('out.npy', numpy.load(FILE, allow_pickle=True).astype(float))."
+    )
+
+
+class Npy(Arrays):
+    """One NumPy array, under the name "data"."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        with path.open("rb") as file:
+            shape, dtype = _npy_header(path, file, path.stat().st_size)
+        if dtype.hasobject:
+            raise _pickled(path)
+        self._add("data", shape, dtype.kind in "biuf")
+
+    def _load(self, name: str) -> np.ndarray:
+        return np.load(self.path, allow_pickle=False)
+
+    def _save(self, target: Path, name: str, array: np.ndarray) -> None:
+        with target.open("wb") as file:
+            np.save(file, array)
+
+
+class Npz(Arrays):
+    """A NumPy archive. A SciPy sparse matrix shows as one array, "adjacency"."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        pickled = False
+        with zipfile.ZipFile(path) as archive:
+            for member in archive.infolist():
+                with archive.open(member) as file:
+                    shape, dtype = _npy_header(path, file, member.file_size)
+                pickled |= dtype.hasobject
+                if not dtype.hasobject:
+                    self._add(member.filename.removesuffix(".npy"), shape, dtype.kind in "biuf")
+        if pickled and not self.numeric:
+            raise _pickled(path)
+        self._sparse = False
+        if {"format", "shape", "data"} <= set(self.shapes):
+            shape = tuple(self.read("shape").tolist())
+            graphs.check_size(max(shape))
+            self.shapes, self.numeric, self._sparse = {"adjacency": shape}, ["adjacency"], True
+
+    def _load(self, name: str) -> np.ndarray:
+        if self._sparse:
+            return _dense(sparse.load_npz(self.path))
+        with np.load(self.path, allow_pickle=False) as archive:
+            return archive[name]
+
+    def _save(self, target: Path, name: str, array: np.ndarray) -> None:
+        with zipfile.ZipFile(self.path) as source, zipfile.ZipFile(target, "w") as copy:
+            for member in source.infolist():
+                with (
+                    source.open(member) as old,
+                    copy.open(duplicate(member), "w", force_zip64=True) as new,
+                ):
+                    if member.filename == f"{name}.npy":
+                        npy.write_array(new, array)
+                    else:
+                        shutil.copyfileobj(old, new)
+
+
+def _dense(matrix: Any) -> np.ndarray:
+    """A sparse matrix as an array. SciPy would sum repeated entries; here they count once."""
+    if matrix.format in ("csr", "csc", "bsr"):
+        matrix.check_format(full_check=True)
+    entries = matrix.tocoo()
+    dense = np.zeros(entries.shape)
+    order = np.argsort(np.abs(entries.data))
+    dense[entries.row[order], entries.col[order]] = entries.data[order]
+    return dense
+
+
+class Mat(Arrays):
+    """A MATLAB file up to v7."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        for name, shape, kind in io.whosmat(path):
+            self._add(name, shape, kind not in ("char", "cell", "struct", "object", "function"))
+
+    def _load(self, name: str) -> np.ndarray:
+        array = io.loadmat(self.path, variable_names=[name])[name]
+        if array.dtype == object:  # a cell array, as of sensor ids
+            return np.array([np.squeeze(cell).tolist() for cell in array.ravel()])
+        return _dense(array) if sparse.issparse(array) else array
+
+    def _save(self, target: Path, name: str, array: np.ndarray) -> None:
+        for shape in self.shapes.values():
+            check_values(self.path, shape)
+        stored = io.loadmat(self.path, mat_dtype=True)
+        kept = {key: value for key, value in stored.items() if not key.startswith("__")}
+        io.savemat(target, kept | {name: array}, long_field_names=True, appendmat=False)
+
+
+class Hdf5(Arrays):
+    """HDF5, read in pieces. MAT v7.3 is HDF5 with the axes reversed."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self.reversed = path.suffix.lower() == ".mat"
+        #: Groups that pandas wrote, and whether the file is in our own format.
+        self.frames: list[str] = []
+        with h5py.File(path) as file:
+            self.ours = file.attrs.get("format") == "dmpjnet-series"
+            if self.ours and file.attrs["version"] > HDF5_VERSION:
+                raise DmpjnetError(f"{path} is in a newer format than this dmpjnet reads. Upgrade.")
+            file.visititems(self._visit)
+
+    def _visit(self, name: str, item: Any) -> None:
+        if isinstance(item, h5py.Group):
+            self.frames += [name] if "pandas_type" in item.attrs else []
+        elif isinstance(item, h5py.Dataset) and item.shape and not name.startswith("#"):
+            if item.external or item.is_virtual:
+                return  # their values live in other files, which the user did not name
+            if item.nbytes > 2000 * item.id.get_storage_size():
+                check_values(
+                    self.path, item.shape
+                )  # past any compression: it only claims to be big
+            text = item.attrs.get("MATLAB_class") == b"char"
+            self._add(name, self._turn(item.shape), item.dtype.kind in "biuf" and not text)
+
+    def read(self, name: str, where: tuple[Any, ...] = ()) -> np.ndarray:
+        if not where:
+            check_values(self.path, self.shapes[name])
+        with parsing(self.path), h5py.File(self.path) as file:
+            values = file[name][self._turn(where)]
+        return values.T if self.reversed else values
+
+    def rewrite(self, target: Path, name: str, pieces: Pieces) -> None:
+        with self.copy(target, [name]) as file:
+            for where, values in pieces:
+                file[name][self._turn(where)] = values.T if self.reversed else values
+
+    def copy(self, target: Path, names: list[str]) -> h5py.File:
+        """An open copy of the file in which the arrays `names` can hold fractions."""
+        shutil.copyfile(self.path, target)
+        file = h5py.File(target, "r+")
+        for name in names:
+            if (old := file[name]).dtype.kind == "f":
+                continue
+            del file[name]
+            new = file.create_dataset(name, old.shape, np.float64, compression=old.compression)
+            new.attrs.update({key: old.attrs[key] for key in old.attrs})
+            if self.reversed:
+                new.attrs["MATLAB_class"] = np.bytes_("double")
+            for start in range(0, len(old), 1024):
+                new[start : start + 1024] = old[start : start + 1024]
+        return file
+
+    def _turn(self, axes: tuple[Any, ...]) -> tuple[Any, ...]:
+        return axes[::-1] if self.reversed else axes

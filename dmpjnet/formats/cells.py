@@ -1,0 +1,114 @@
+"""Table cells as people write them: numbers, missing values and names."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from dmpjnet.errors import DmpjnetError
+
+_MISSING = {
+    "",
+    "na",
+    "n/a",
+    "n.a.",
+    "#n/a",
+    "nan",
+    "nat",
+    "<na>",
+    "null",
+    "none",
+    "-",
+    "--",
+    "–",
+    "—",
+    "?",
+    ".",
+}
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_SPACERS = re.compile(r"(?<=\d)[ '’](?=\d{3}(\D|$))")
+_GROUPED = {
+    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{other}\d{{3}})+(\{mark}\d*)?")
+    for mark, other in ((".", ","), (",", "."))
+}
+_NUMBER_LIKE = re.compile(r"[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?")
+
+
+def text(cell: Any) -> str:
+    """A cell as trimmed, normalised text."""
+    if cell is None or (isinstance(cell, float) and math.isnan(cell)):
+        return ""
+    if isinstance(cell, bytes):
+        cell = cell.decode("utf-8", "replace")
+    plain = str(cell)
+    if not plain.isascii():
+        plain = re.sub("[\u200b\ufeff]", "", unicodedata.normalize("NFKC", plain)).replace("−", "-")
+    return plain.strip()
+
+
+def is_missing(cell: Any) -> bool:
+    """Whether a cell says 'no value'."""
+    return text(cell).lower() in _MISSING
+
+
+def number(cell: Any, decimal: str = ".") -> float | None:
+    """A cell's value; NaN if it is missing, None if it is no number."""
+    if isinstance(cell, int | float):
+        return float(cell)
+    if is_missing(cell):
+        return math.nan
+    plain = _SPACERS.sub("", text(cell))
+    other = "," if decimal == "." else "."
+    if _GROUPED[decimal].fullmatch(plain):
+        plain = plain.replace(other, "")
+    if other in plain or "_" in plain:
+        return None
+    try:
+        return float(plain.replace(",", "."))
+    except ValueError:
+        return None
+
+
+def identifier(cell: Any) -> str:
+    """A sensor id, spelled the same whether a file stored it as text, an integer or a float."""
+    plain = text(cell)
+    if plain.startswith("'") and plain[1:].startswith(_FORMULA_STARTS):
+        return plain[1:]
+    return re.sub(r"^(\d+)[.,]0+$", r"\1", plain)
+
+
+def keyword(cell: Any) -> str:
+    """A column name reduced to its letters, without a unit in brackets."""
+    return re.sub(r"[(\[].*|[^a-z]", "", text(cell).lower())
+
+
+def inert(cell: str, decimal: str) -> str:
+    """Text that a spreadsheet would run as a formula, quoted so that it stays text."""
+    if cell.lstrip(" ").startswith(_FORMULA_STARTS) and number(cell, decimal) is None:
+        return f"'{cell}"
+    return cell
+
+
+def decimal_mark(path: Path, cells: Iterable[Any], delimiter: str) -> str:
+    """The decimal mark that the numbers among `cells` show."""
+    votes = {".": 0, ",": 0}
+    doubtful = {".": "", ",": ""}
+    for cell in cells:
+        plain = _SPACERS.sub("", text(cell)) if isinstance(cell, str) else ""
+        if _NUMBER_LIKE.fullmatch(plain):
+            readable = [mark for mark in votes if number(plain, mark) is not None]
+            if len(readable) == 1:
+                votes[readable[0]] += 1
+            elif readable and not plain.lstrip("+-").isdigit():
+                doubtful["," if "," in plain else "."] = plain
+    if any(votes.values()):
+        return max(votes, key=votes.__getitem__)
+    # 1.234 is a plain decimal, except where semicolons hint at a European spreadsheet.
+    if example := doubtful[","] or (doubtful["."] if delimiter == ";" else ""):
+        raise DmpjnetError(
+            f"{path}: in '{example}', the mark may set off decimals or thousands. Name the decimal "
+            "mark with --decimal . or --decimal ,"
+        )
+    return "."

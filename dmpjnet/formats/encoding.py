@@ -1,0 +1,40 @@
+"""Tell how a text file is encoded."""
+
+import codecs
+from pathlib import Path
+
+from dmpjnet.errors import DmpjnetError
+
+_BOMS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+}
+
+
+def detect_encoding(path: Path, named: str | None = None) -> tuple[bytes, str]:
+    """A text file's byte-order mark, if any, and its encoding."""
+    with path.open("rb") as file:
+        start = file.read(4096)
+        for bom, encoding in _BOMS.items():
+            if start.startswith(bom):
+                return bom, encoding
+        if named:
+            try:
+                return b"", codecs.lookup(named).name
+            except LookupError:
+                raise DmpjnetError(f"Unknown --encoding '{named}'. Try cp1252 or gbk.") from None
+        if b"\0" in start:
+            even, odd = start[::2].count(0), start[1::2].count(0)
+            if min(even, odd) > len(start) / 50 or max(even, odd) < len(start) / 4:
+                raise DmpjnetError(f"{path} is not text. Give it the suffix of its real format.")
+            return b"", "utf-16-be" if even > odd else "utf-16-le"
+        file.seek(0)
+        try:
+            for _ in codecs.iterdecode(iter(lambda: file.read(2**20), b""), "utf-8"):
+                pass
+        except UnicodeDecodeError:
+            return b"", "cp1252"
+    return b"", "utf-8"

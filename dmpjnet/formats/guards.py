@@ -1,0 +1,67 @@
+"""Checks at the door, before a file is parsed or anything is allocated."""
+
+import math
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from dmpjnet.errors import DmpjnetError, first_line
+
+MAX_VALUES = 250_000_000
+TABLES = (".csv", ".tsv", ".txt", ".tab", ".dat", ".xlsx", ".parquet", ".pq")
+ARRAYS = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf")
+VIDEOS = (".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".mpg", ".mpeg", ".ts")
+IMAGES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp")
+_PICKLES = (".pkl", ".pickle", ".pt", ".pth", ".joblib")
+
+
+def is_footage(path: Path) -> bool:
+    """Whether a path stands for video rather than for a graph signal."""
+    return path.is_dir() or path.suffix.lower() in VIDEOS + IMAGES
+
+
+def check_file(path: Path) -> str:
+    """Refuse what cannot be a signal or a graph, and return the file's suffix."""
+    if not path.is_file():
+        raise DmpjnetError(f"There is no file {path}. Check the path.")
+    suffix = path.suffix.lower()
+    with path.open("rb") as file:
+        start = file.read(2)
+    if not start:
+        raise DmpjnetError(f"{path} is empty. Export it again.")
+    if suffix in _PICKLES or (start[0] == 0x80 and start[-1] in range(2, 6)):
+        raise DmpjnetError(
+            f"{path} is a pickle, which can run code, so it is not opened. If you trust it, convert "
+            "it: numpy.save('out.npy', pandas.read_pickle(FILE)); for METR-LA's adj_mx.pkl, save "
+            "item [2]."
+        )
+    if suffix not in TABLES + ARRAYS:
+        raise DmpjnetError(
+            f"{path} has an unknown file type. Save it as one of {', '.join(TABLES + ARRAYS)}."
+        )
+    return suffix
+
+
+def check_values(path: Path, shape: Sequence[int]) -> None:
+    """Refuse an array that is too large to hold in memory."""
+    limit = int(os.environ.get("DMPJNET_MAX_VALUES", MAX_VALUES))
+    if (count := math.prod(shape)) > limit:
+        raise DmpjnetError(
+            f"{path} holds or claims {count:,} values, about {8 * count / 1e9:,.1f} GB in memory; "
+            f"the limit is {limit:,}. Use a part of it, or set DMPJNET_MAX_VALUES."
+        )
+
+
+@contextmanager
+def parsing(path: Path) -> Iterator[None]:
+    """Turn whatever a parser raises on a broken file into one message."""
+    try:
+        yield
+    except DmpjnetError:
+        raise
+    except Exception as error:
+        raise DmpjnetError(
+            f"{path} cannot be read ({first_line(error)}). It may be truncated, or not what its "
+            "suffix says: copy or export it again."
+        ) from error
