@@ -1,0 +1,1 @@
+"""LightningDataModules: sources, windows, splits and degradations."""

@@ -1,0 +1,26 @@
+"""Variations of video training crops, shaped (..., channel, time, height, width)."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dmpjnet.metrics import PEAK
+from dmpjnet.windows import mirror
+
+
+def shuffle_axes(crop: Tensor, random: np.random.Generator) -> Tensor:
+    """Flip colour, time and space at random, and perhaps transpose: all keep footage plausible."""
+    crop = crop.flip([axis for axis in range(-4, 0) if random.random() < 0.5])
+    return crop.mT if random.random() < 0.5 else crop
+
+
+def roughen(clean: Tensor, noisy: Tensor, random: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """Now and then, make a batch look as files do: grey, shorter than a window, or clipped."""
+    if random.random() < 0.06:
+        clean, noisy = clean[:, :1], noisy[:, :1]
+    if random.random() < 0.06:
+        window = clean.shape[2]
+        length = 1 + int(window * random.random() ** 2)
+        clean, noisy = (mirror(x[:, :, :length], window, 2) for x in (clean, noisy))
+    clipped = torch.from_numpy(random.random(len(noisy)) < 0.4).view(-1, 1, 1, 1, 1)
+    return clean, torch.where(clipped, noisy.clamp(0, PEAK), noisy)

@@ -1,0 +1,67 @@
+"""Scores in the data's own units, shared by every model."""
+
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+from torchmetrics.functional.image import structural_similarity_index_measure
+
+PEAK = 255.0
+_SSIM_RADIUS = 5
+
+
+class SignalScores(Metric):
+    """MSE and SNR (dB) over everything seen. Entries whose clean value is NaN are not scored."""
+
+    error: Tensor
+    energy: Tensor
+    count: Tensor
+
+    def __init__(self) -> None:
+        # Every process scores the whole set, so there is nothing to gather.
+        super().__init__(sync_on_compute=False)
+        for name in ("error", "energy", "count"):
+            self.add_state(name, torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
+
+    def update(self, restored: Tensor, clean: Tensor) -> None:
+        known = ~clean.isnan()
+        self.error += torch.where(known, restored - clean, 0).double().square().sum()
+        self.energy += clean.double().square().nansum()
+        self.count += known.sum()
+
+    def compute(self) -> dict[str, Tensor]:
+        return {"snr": 10 * torch.log10(self.energy / self.error), "mse": self.error / self.count}
+
+
+class FrameScores(SignalScores):
+    """Adds PSNR and SSIM of (frame, height, width, channel) video, per frame and then averaged.
+
+    SSIM is scikit-image's with `gaussian_weights=True, use_sample_covariance=False,
+    data_range=255`, averaged over channels.
+    """
+
+    psnr: Tensor
+    ssim: Tensor
+    frames: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        for name in ("psnr", "ssim", "frames"):
+            self.add_state(name, torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
+
+    def update(self, restored: Tensor, clean: Tensor) -> None:
+        super().update(restored, clean)
+        errors = (restored - clean).double().square().mean((1, 2, 3))
+        self.psnr += (10 * torch.log10(PEAK**2 / errors.clamp_min(1e-12))).sum()
+        self.frames += len(clean)
+        inner = slice(_SSIM_RADIUS, -_SSIM_RADIUS)  # scikit-image leaves the padded rim out
+        for pair in zip(restored, clean, strict=True):
+            first, second = (frame.permute(2, 0, 1)[None].float() for frame in pair)
+            with torch.autocast(first.device.type, enabled=False):
+                _, local = structural_similarity_index_measure(
+                    first, second, data_range=PEAK, return_full_image=True
+                )
+            self.ssim += local[..., inner, inner].double().mean()
+
+    def compute(self) -> dict[str, Tensor]:
+        averages = {"psnr": self.psnr / self.frames, "ssim": self.ssim / self.frames}
+        return super().compute() | averages

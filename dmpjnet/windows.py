@@ -1,0 +1,115 @@
+"""Cut signals into overlapping windows and patches, and blend the pieces back."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+PATCH = 16
+_BATCH_VALUES = 2**17  # so that a network's temporaries stay in the processor's cache
+
+Restore = Callable[[Tensor], Tensor]
+
+
+def mirror(x: Tensor, length: int, dim: int = 0) -> Tensor:
+    """Extend `x` to `length` along `dim` by running it back and forth."""
+    size = x.shape[dim]
+    if size >= length:
+        return x
+    index = torch.arange(length, device=x.device) % (2 * size)
+    return x.index_select(dim, torch.minimum(index, 2 * size - 1 - index))
+
+
+def taper(length: int, like: Tensor) -> Tensor:
+    """Blending weights that trust the middle of a window most and are nowhere zero."""
+    steps = torch.arange(length, device=like.device, dtype=like.dtype)
+    return torch.sin(torch.pi * (steps + 0.5) / length) ** 2
+
+
+def batches_of(samples: Tensor) -> tuple[Tensor, ...]:
+    """Split the first axis into batches of a size that computes fast."""
+    return samples.split(max(1, _BATCH_VALUES // samples[0].numel()))
+
+
+def blend(restore: Restore, x: Tensor, window: int, hop: int) -> Tensor:
+    """`blend_stream` for a signal that is in memory."""
+    return torch.cat(list(blend_stream(restore, [x], window, hop)))
+
+
+def blend_stream(
+    restore: Restore, chunks: Iterable[Tensor], window: int, hop: int
+) -> Iterator[Tensor]:
+    """Restore a signal that arrives in (time, ...) chunks, holding one chunk and one window.
+
+    `restore` maps (windows, time, ...) to the same shape. Windows start every `hop` steps, and a
+    last one ends with the signal; a signal shorter than `window` is passed whole. The result does
+    not depend on how the signal was cut into chunks.
+    """
+    held = total = weight = torch.empty(0)
+    next_start = 0
+
+    def add(starts: Sequence[int]) -> None:
+        weights = taper(window, held).view(-1, *[1] * (held.ndim - 1))
+        offsets = torch.arange(window, device=held.device)
+        step = max(1, _BATCH_VALUES // (window * held[0].numel()))
+        for first in range(0, len(starts), step):
+            index = (
+                torch.tensor(starts[first : first + step], device=held.device)[:, None] + offsets
+            )
+            restored = restore(held[index]).to(held.dtype) * weights
+            total.index_add_(0, index.flatten(), restored.flatten(0, 1))
+            weight.index_add_(0, index.flatten(), torch.cat([weights] * len(index)))
+
+    for chunk in chunks:
+        if not len(chunk):
+            continue
+        fresh = chunk, torch.zeros_like(chunk), chunk.new_zeros(len(chunk), *[1] * (chunk.ndim - 1))
+        pairs = zip((held, total, weight), fresh, strict=True)
+        held, total, weight = (torch.cat([old, new]) if len(old) else new for old, new in pairs)
+        starts = range(next_start, len(held) - window + 1, hop)
+        add(starts)
+        next_start += len(starts) * hop
+        done = len(held) - window  # the last window of the signal may reach back this far
+        if done > 0:
+            yield total[:done] / weight[:done]
+            held, total, weight = held[done:], total[done:], weight[done:]
+            next_start -= done
+    if len(held) == window:
+        if next_start != hop:
+            add([0])
+        yield total / weight
+    elif len(held):
+        yield restore(held[None])[0].to(held.dtype)
+
+
+def blend_patches(restore: Restore, clips: Tensor, hop: int = PATCH) -> Tensor:
+    """Restore (batch, channel, time, height, width) clips of any size, patch by patch.
+
+    `restore` sees all patches at once, each channel apart, as (patches, PATCH², time). They are
+    ordered by clip, and pixels within one are row-major.
+    """
+    *_, window, height, width = clips.shape
+    size = [PATCH + hop * -(-max(0, side - PATCH) // hop) for side in (height, width)]
+    padded = mirror(mirror(clips, size[0], -2), size[1], -1).flatten(0, 1)
+    patches = padded.unfold(2, PATCH, hop).unfold(3, PATCH, hop).permute(0, 2, 3, 1, 4, 5)
+    restored = restore(patches.reshape(-1, window, PATCH**2).mT).mT.to(clips.dtype)
+    columns = restored.reshape(len(padded), -1, window, PATCH**2).permute(0, 2, 3, 1)
+    side = taper(PATCH, clips) if hop < PATCH else clips.new_ones(PATCH)
+    weights = torch.outer(side, side).view(1, -1, 1).expand(1, -1, columns.shape[-1])
+    total = functional.fold((columns * weights).flatten(0, 1), size, PATCH, stride=hop)
+    blended = total / functional.fold(weights, size, PATCH, stride=hop)
+    return blended[..., :height, :width].reshape(clips.shape)
+
+
+def interpolate_gaps(x: Tensor) -> Tensor:
+    """Fill NaNs linearly along the last axis. Ends are held, and an empty row becomes zero."""
+    seen = ~x.isnan()
+    length = x.shape[-1]
+    steps = torch.arange(length, device=x.device)
+    before = torch.where(seen, steps, -1).cummax(-1).values
+    after = torch.where(seen, steps, length).flip(-1).cummin(-1).values.flip(-1)
+    left = torch.where(before < 0, after, before).clamp(0, length - 1)
+    right = torch.where(after == length, left, after)
+    fraction = ((steps - left).to(x.dtype) / (right - left).clamp_min(1)).clamp(0, 1)
+    return torch.lerp(x.gather(-1, left), x.gather(-1, right), fraction).nan_to_num(0.0)
