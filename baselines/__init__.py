@@ -1,0 +1,1 @@
+"""Graph neural networks and classical references, one file each, in plain torch."""

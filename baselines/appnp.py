@@ -1,0 +1,37 @@
+"""APPNP (Gasteiger, Bojchevski and Günnemann, 2019)."""
+
+from torch import Tensor, nn
+from torch_geometric import nn as pyg
+
+from dmpjnet.baselines.common import (
+    HIDDEN,
+    OnFixedGraph,
+    Propagation,
+    ResidualGNN,
+    renormalised_adjacency,
+)
+from dmpjnet.networks.base import Graph
+
+
+class _PageRank(OnFixedGraph, pyg.APPNP):
+    pass
+
+
+class APPNP(ResidualGNN):
+    """Predict H at each node alone, then spread it: Z ← (1 − α) Â Z + α H, `hops` times."""
+
+    def __init__(
+        self,
+        graph: Graph,
+        window: int,
+        hidden: int = HIDDEN,
+        layers: int = 2,
+        hops: int = 10,
+        alpha: float = 0.1,
+    ) -> None:
+        super().__init__(graph, window, hidden, layers, lambda: nn.Linear(hidden, hidden))
+        self.page_rank = _PageRank(hops, alpha, normalize=False)
+        self.propagation = Propagation(renormalised_adjacency(graph))
+
+    def decode(self, features: Tensor, batch: int) -> Tensor:
+        return self.page_rank(super().decode(features, batch), self.propagation)

@@ -1,0 +1,157 @@
+"""What the GNN baselines share: the frame around their layers, and fixed sparse operators.
+
+Features are (node × batch, channel) with the node varying slowest. That is a disjoint union of
+graphs to PyG, and a plain (node, batch × channel) matrix to a sparse product.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor, nn
+
+from dmpjnet.errors import DmpjnetError
+from dmpjnet.networks.base import Calibration, Graph, Network
+from dmpjnet.transforms.basis import full_precision
+
+HIDDEN = 32
+
+
+class ResidualGNN(Network):
+    """A window's steps as node features: a linear embedding, residual layers, a linear head.
+
+    A linear path over time runs beside the layers. It starts as the least-squares filter that all
+    nodes share, and the head as zero, so that no baseline spends its training on relearning that.
+    """
+
+    def __init__(
+        self, graph: Graph, window: int, hidden: int, layers: int, layer: Callable[[], nn.Module]
+    ) -> None:
+        super().__init__(graph, window)
+        self.embed = nn.Linear(window, hidden)
+        self.layers = nn.ModuleList(layer() for _ in range(layers))
+        self.head = nn.Linear(hidden, window, bias=False)
+        self.direct = nn.Linear(window, window)
+        nn.init.zeros_(self.head.weight)
+        nn.init.eye_(self.direct.weight)
+        nn.init.zeros_(self.direct.bias)
+
+    def calibrate(self, data: Calibration) -> None:
+        gram, cross = torch.zeros(2, self.window, self.window, dtype=torch.float64)
+        for pair in data.examples(self.window):
+            clean, degraded = (x.flatten(0, 1).double() for x in pair)
+            gram += degraded.T @ degraded + len(clean) * (data.sigma**2 + 1e-4) * torch.eye(
+                self.window
+            )
+            cross += degraded.T @ clean
+        self.direct.weight.copy_(torch.linalg.solve(gram, cross).T)
+
+    def forward(self, y: Tensor, sigma: Tensor | None = None) -> Tensor:
+        batch, nodes, window = y.shape
+        rows = y.transpose(0, 1).reshape(-1, window)
+        restored = self.direct(rows) + self.decode(self.embed(rows), batch)
+        return restored.view(nodes, batch, window).transpose(0, 1)
+
+    def decode(self, features: Tensor, batch: int) -> Tensor:
+        """Run the layers and the head."""
+        arguments = self.layer_arguments(batch)
+        for layer in self.layers:
+            features = features + layer(features, *arguments).relu()
+        return self.head(features)
+
+    def layer_arguments(self, batch: int) -> tuple[Any, ...]:
+        """What each layer takes after the features."""
+        return ()
+
+
+class Propagation(nn.Module):
+    """Multiplies features by a fixed symmetric matrix, made sparse once."""
+
+    offsets: Tensor
+    columns: Tensor
+    weights: Tensor
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        super().__init__()
+        compressed = sparse.csr_array(matrix.astype(np.float32))
+        parts = compressed.indptr, compressed.indices, compressed.data
+        for name, part in zip(("offsets", "columns", "weights"), parts, strict=True):
+            self.register_buffer(name, torch.from_numpy(part), persistent=False)
+
+    def forward(self, features: Tensor) -> Tensor:
+        if features.ndim == 3:
+            return torch.stack([self(stack) for stack in features])
+        nodes = len(self.offsets) - 1
+        with warnings.catch_warnings(action="ignore"):  # torch calls its CSR support beta
+            matrix = torch.sparse_csr_tensor(
+                self.offsets, self.columns, self.weights, (nodes, nodes), check_invariants=False
+            )
+        columns = features.reshape(nodes, -1).to(self.weights.dtype)
+        return _SymmetricProduct.apply(matrix, columns).view(features.shape)
+
+
+class _SymmetricProduct(torch.autograd.Function):
+    """Autograd would transpose the sparse matrix on every backward pass."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, columns: Tensor) -> Tensor:
+        ctx.matrix = matrix
+        with full_precision(columns):
+            return matrix @ columns
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor]:
+        return None, ctx.matrix @ gradient.contiguous()
+
+
+class OnFixedGraph:
+    """Mixin for a linear PyG layer: messages pass by one sparse product for the whole batch.
+
+    The layer is called with a `Propagation` where PyG expects `edge_index`.
+    """
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        # PyG compiles a `propagate` onto the class as the layer is made; the instance's wins.
+        self.propagate = _propagate
+
+
+def _propagate(propagation: Propagation, x: Tensor, **_: Any) -> Tensor:
+    return propagation(x)
+
+
+class BatchedEdges(nn.Module):
+    """The `edge_index` of a batch of copies of the graph, kept until the batch size changes."""
+
+    edges: Tensor
+
+    def __init__(self, adjacency: np.ndarray) -> None:
+        super().__init__()
+        targets, sources = np.nonzero(adjacency)
+        self.register_buffer("edges", torch.tensor(np.stack([sources, targets])), persistent=False)
+        self._key: object = None
+        self._batched = self.edges
+
+    def forward(self, batch: int) -> Tensor:
+        key = batch, self.edges.device, torch.is_inference_mode_enabled()
+        if key != self._key:
+            copies = torch.arange(batch, device=self.edges.device)
+            self._key, self._batched = key, (self.edges[..., None] * batch + copies).flatten(1)
+        return self._batched
+
+
+def renormalised_adjacency(graph: Graph) -> np.ndarray:
+    """Kipf and Welling's D̃^-½ (A + I) D̃^-½."""
+    looped = graph.adjacency + np.eye(graph.nodes)
+    scale = looped.sum(1) ** -0.5
+    return scale[:, None] * looped * scale
+
+
+def head_width(hidden: int, heads: int) -> int:
+    """The channels of one attention head."""
+    if hidden % heads:
+        raise DmpjnetError(f"The option hidden ({hidden}) must be a multiple of heads ({heads}).")
+    return hidden // heads

@@ -1,0 +1,28 @@
+"""GAT (Veličković et al., 2018)."""
+
+import numpy as np
+from torch import Tensor
+from torch_geometric.nn import GATConv
+
+from dmpjnet.baselines.common import HIDDEN, BatchedEdges, ResidualGNN, head_width
+from dmpjnet.networks.base import Graph
+
+
+class GAT(ResidualGNN):
+    """Each node averages itself and its neighbours under additive attention, in `heads` heads."""
+
+    def __init__(
+        self, graph: Graph, window: int, hidden: int = HIDDEN, layers: int = 2, heads: int = 2
+    ) -> None:
+        width = head_width(hidden, heads)
+        super().__init__(
+            graph,
+            window,
+            hidden,
+            layers,
+            lambda: GATConv(hidden, width, heads, add_self_loops=False),
+        )
+        self.edges = BatchedEdges(graph.adjacency + np.eye(graph.nodes))
+
+    def layer_arguments(self, batch: int) -> tuple[Tensor]:
+        return (self.edges(batch),)

@@ -1,0 +1,29 @@
+"""GCN (Kipf and Welling, 2017)."""
+
+from torch_geometric.nn import GCNConv
+
+from dmpjnet.baselines.common import (
+    HIDDEN,
+    OnFixedGraph,
+    Propagation,
+    ResidualGNN,
+    renormalised_adjacency,
+)
+from dmpjnet.networks.base import Graph
+
+
+class _Layer(OnFixedGraph, GCNConv):
+    pass
+
+
+class GCN(ResidualGNN):
+    """Layers Â X W, with Â the renormalised adjacency."""
+
+    def __init__(self, graph: Graph, window: int, hidden: int = HIDDEN, layers: int = 2) -> None:
+        super().__init__(
+            graph, window, hidden, layers, lambda: _Layer(hidden, hidden, normalize=False)
+        )
+        self.propagation = Propagation(renormalised_adjacency(graph))
+
+    def layer_arguments(self, batch: int) -> tuple[Propagation]:
+        return (self.propagation,)

@@ -1,0 +1,1 @@
+"""Published weights. `python -m benchmarks.publish` writes them and their manifest."""

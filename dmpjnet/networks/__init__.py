@@ -1,0 +1,1 @@
+"""Restoration networks in plain torch."""

@@ -1,0 +1,125 @@
+"""What every model is given, and what it must provide."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from dmpjnet import graphs
+from dmpjnet.transforms.basis import blank_shift
+from dmpjnet.transforms.decompose import shift_eigenvectors
+from dmpjnet.windows import PATCH, batches_of, blend_patches
+
+
+@dataclass(frozen=True)
+class Graph:
+    """A validated graph and the chosen shift operator.
+
+    While a checkpoint loads, `blank` is set: the weights bring every basis, so none is computed.
+    """
+
+    adjacency: np.ndarray
+    gso: str = "lap"
+    blank: bool = False
+
+    @property
+    def nodes(self) -> int:
+        """The number of nodes."""
+        return len(self.adjacency)
+
+    def shift(self) -> Any:
+        """The shift operator, to hand to a transform."""
+        if self.blank:
+            return blank_shift(self.nodes)
+        return graphs.shift_operator(self.adjacency, self.gso)
+
+    def spectrum(self, gso: str) -> tuple[Tensor, Tensor]:
+        """Ascending eigenvalues and eigenvectors of a symmetric shift, to keep as buffers."""
+        if self.blank:
+            return torch.zeros(self.nodes), torch.zeros(self.nodes, self.nodes)
+        values, vectors, _ = shift_eigenvectors(graphs.shift_operator(self.adjacency, gso))
+        return torch.from_numpy(values).float(), torch.from_numpy(vectors).float().contiguous()
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What a model may use to fit itself in closed form. Everything is in scaled units."""
+
+    #: Training windows of the given length, as batches of (clean, degraded but for the noise).
+    examples: Callable[[int], Iterable[tuple[Tensor, Tensor]]]
+    #: The same pair as whole (node, time) series; None for video.
+    series: tuple[Tensor, Tensor] | None
+    #: The noise deviation.
+    sigma: float
+    #: Window lengths that the data and the user's flags allow.
+    windows: Sequence[int]
+    #: The validation MSE of the model as it stands, at its `window` and `hop`.
+    validation_error: Callable[[], float]
+
+
+class Network(nn.Module):
+    """Base of every model: `forward(y, sigma)` restores scaled (batch, node, window) signals.
+
+    `sigma` is None, or the noise deviation of each signal, shaped (batch,). Most models ignore it.
+    """
+
+    #: Scaling under the (default, paper) protocol. "node": each node's mean and spread. "centre":
+    #: node means and one spread, so that noise stays white. "global": one of each. Or "none".
+    scaling: ClassVar[tuple[str, str]] = ("node", "global")
+    #: Whether `forward` needs `sigma`.
+    uses_sigma: ClassVar[bool] = False
+    #: Whether `forward` takes signals shorter than `window`; if not, they are mirrored.
+    any_length: ClassVar[bool] = False
+    #: Whether `calibrate` picks the window, unless the user did.
+    chooses_window: ClassVar[bool] = False
+    #: The norm that gradients are clipped to under the default protocol, if any.
+    gradient_limit: ClassVar[float | None] = None
+
+    def __init__(self, graph: Graph, window: int) -> None:
+        super().__init__()
+        self.window = window
+        self.hop = max(1, window // 4)
+        #: The side of the square crops that video training draws.
+        self.crop = 2 * PATCH
+
+    @property
+    def margin(self) -> int:
+        """The rim of a video crop, in pixels, that training does not score."""
+        return 0
+
+    def calibrate(self, data: Calibration) -> None:
+        """Fit whatever has a closed form. Runs once, before any gradient step."""
+
+    def prepare_training(self, data: Calibration) -> None:
+        """Runs in place of `calibrate` when training goes on from stored weights."""
+
+    def parameter_groups(self, lr: float) -> list[dict[str, Any]]:
+        """The optimiser's parameter groups."""
+        return [{"params": list(self.parameters()), "lr": lr}]
+
+    def with_slow(self, slow: list[nn.Parameter], lr: float, factor: float) -> list[dict[str, Any]]:
+        """Parameter groups in which `slow` learn at `factor` times the rate of the rest."""
+        rest = [p for p in self.parameters() if all(p is not other for other in slow)]
+        return [{"params": rest, "lr": lr}, {"params": slow, "lr": lr * factor}]
+
+    def response(self, sigma: Tensor) -> Tensor | None:
+        """The modulus of the spectral filter as (time frequency, graph frequency), for plots."""
+        return None
+
+    def forward_training(self, y: Tensor, sigma: Tensor, starts: Tensor) -> Tensor:
+        """`forward` on windows that begin at steps `starts` of the training part."""
+        return self(y, sigma)
+
+    def forward_clips(self, y: Tensor, sigma: Tensor, overlap: bool) -> Tensor:
+        """Restore (batch, channel, window, height, width) video, as patches on the pixel grid."""
+
+        def restore(patches: Tensor) -> Tensor:
+            levels = sigma.repeat_interleave(len(patches) // len(y))
+            batches = batches_of(patches)
+            pairs = zip(batches, levels.split(len(batches[0])), strict=True)
+            return torch.cat([self(*pair) for pair in pairs])
+
+        return blend_patches(restore, y, PATCH // 2 if overlap else PATCH)

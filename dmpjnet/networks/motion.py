@@ -1,0 +1,77 @@
+"""Follow motion through a clip, so that a filter over time sees a still scene."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+_COARSEST = 16  # pixels on the short side
+_ITERATIONS = 3
+_DAMPING = 2e-3  # keeps flat regions still; for signals of about unit spread
+
+
+def estimate_flow(frames: Tensor, reference: int) -> Tensor:
+    """Pyramidal Lucas-Kanade: where each pixel of frame `reference` is in every frame.
+
+    `frames` is (time, height, width). Returns (time, 2, height, width) offsets, x then y.
+    """
+    pyramid = [frames.unsqueeze(1)]
+    while min(pyramid[-1].shape[-2:]) >= 2 * _COARSEST:
+        pyramid.append(functional.avg_pool2d(pyramid[-1], 2, ceil_mode=True))
+    flow = frames.new_zeros(len(frames), 2, *pyramid[-1].shape[-2:])
+    for level in reversed(pyramid):
+        flow = 2 * functional.interpolate(flow, level.shape[-2:], mode="bilinear")
+        level = _local_mean(level, 3)
+        target = level[reference : reference + 1]
+        dy, dx = torch.gradient(target, dim=(2, 3))
+        xx, xy, yy = _neighbourhood(torch.cat([dx * dx, dx * dy, dy * dy], 1)).split(1, 1)
+        xx, yy = xx + _DAMPING, yy + _DAMPING
+        for _ in range(_ITERATIONS):
+            warped, inside = _warp(level, flow)
+            error = (target - warped) * inside
+            ex, ey = _neighbourhood(torch.cat([dx * error, dy * error], 1)).split(1, 1)
+            step = torch.cat([yy * ex - xy * ey, xx * ey - xy * ex], 1) / (xx * yy - xy * xy)
+            flow = _local_mean(flow + step.clamp(-1, 1), 5)
+    return flow
+
+
+def nearest_pixels(flow: Tensor) -> Tensor:
+    """The flat index, (time, pixels), that `flow` leads each pixel to.
+
+    Whole pixels, because interpolating would blur the frames and colour their noise. Positions
+    past the border are reflected.
+    """
+    height, width = flow.shape[-2:]
+    positions = (_pixel_grid(flow) + flow).round().long()
+    x, y = (
+        (last - (last - axis.abs()).abs()).clamp(0, last)
+        for axis, last in zip(positions.unbind(1), (width - 1, height - 1), strict=True)
+    )
+    return (y * width + x).flatten(1)
+
+
+def _pixel_grid(like: Tensor) -> Tensor:
+    rows, columns = (torch.arange(side).to(like) for side in like.shape[-2:])
+    return torch.stack(torch.meshgrid(columns, rows, indexing="xy"))
+
+
+def _warp(frames: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
+    height, width = frames.shape[-2:]
+    scale = flow.new_tensor([2 / (width - 1), 2 / (height - 1)]).view(2, 1, 1)
+    grid = (_pixel_grid(flow) + flow) * scale - 1
+    warped = functional.grid_sample(
+        frames, grid.permute(0, 2, 3, 1), padding_mode="border", align_corners=True
+    )
+    return warped, (grid.abs() <= 1).all(1, keepdim=True)
+
+
+def _local_mean(x: Tensor, size: int) -> Tensor:
+    channels = x.shape[1]
+    padded = functional.pad(x, [size // 2] * 4, mode="replicate")
+    box = x.new_full((channels, 1, size, 1), 1 / size)
+    return functional.conv2d(
+        functional.conv2d(padded, box, groups=channels), box.mT, groups=channels
+    )
+
+
+def _neighbourhood(x: Tensor) -> Tensor:
+    return _local_mean(_local_mean(x, 7), 7)

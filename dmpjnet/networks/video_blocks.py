@@ -1,0 +1,59 @@
+"""The spectral stage of the adaptive video model."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from dmpjnet import graphs
+from dmpjnet.transforms import DMPJFRFT, planes
+from dmpjnet.transforms.basis import blank_shift
+from dmpjnet.windows import taper
+
+BLOCK, HOP = 8, 4
+_ROUNDING = 0.01  # the least noise there is, in units of the footage's spread
+
+
+class BlockFilter(nn.Module):
+    """Shrinks the DMPJFRFT of half-overlapping 8×8 blocks by gains predicted from its energy."""
+
+    def __init__(self, window: int, hidden: int, blank: bool) -> None:
+        super().__init__()
+        path = graphs.shift_operator(graphs.grid(BLOCK), "lap")
+        # Unequal weights split the grid's repeated eigenvalues, which makes its basis the 2D DCT.
+        shift = np.kron(path, np.eye(BLOCK)) + 1.01 * np.kron(np.eye(BLOCK), path)
+        self.transform = DMPJFRFT(blank_shift(BLOCK**2) if blank else shift, window, order=1.0)
+        self.read = nn.Linear(3 * BLOCK**2, hidden)
+        self.frequency = nn.Parameter(torch.zeros(window, hidden))
+        self.own, self.context = nn.Linear(hidden, hidden), nn.Linear(hidden, hidden)
+        self.write = nn.Linear(hidden, 3 * BLOCK**2)
+        self.slope = nn.Parameter(torch.tensor(2.5))
+        # It starts as a soft threshold at about 2.5 deviations of the noise.
+        nn.init.zeros_(self.write.weight)
+        nn.init.constant_(self.write.bias, -5.0)
+
+    def forward(self, y: Tensor, sigma: Tensor) -> Tensor:
+        """Filter (batch, 3, window, height, width) clips whose sides `HOP` divides."""
+        padded = functional.pad(y.flatten(0, 1), [HOP] * 4, mode="reflect").unflatten(
+            0, y.shape[:2]
+        )
+        blocks = padded.unfold(3, BLOCK, HOP).unfold(4, BLOCK, HOP).permute(0, 3, 4, 1, 2, 5, 6)
+        noise = (sigma.square() + _ROUNDING**2).view(-1, 1, 1, 1, 1)
+        filtered = self.transform.filter(
+            blocks.reshape(len(y), -1, *y.shape[1:3], BLOCK**2).mT,
+            lambda spectrum: spectrum * self._gains(spectrum, noise).unsqueeze(planes.AXIS),
+        )
+        side = taper(BLOCK, filtered)  # its two halves sum to one
+        tapered = filtered.mT.reshape(blocks.shape) * torch.outer(side, side)
+        top, bottom = tapered.split(HOP, -2)
+        left, right = (top[:, 1:] + bottom[:, :-1]).split(HOP, -1)
+        return (left[:, :, 1:] + right[:, :, :-1]).permute(0, 3, 4, 1, 5, 2, 6).reshape(y.shape)
+
+    def _gains(self, spectrum: Tensor, noise: Tensor) -> Tensor:
+        real, imaginary = spectrum.detach().unbind(planes.AXIS)
+        energy = (real.square().addcmul_(imaginary, imaginary) / noise).log1p_()
+        # One MLP reads all colours and graph frequencies of a temporal frequency together.
+        hidden = (self.read(energy.transpose(2, 3).flatten(-2)) + self.frequency).relu()
+        hidden = (self.own(hidden) + self.context(hidden.mean(2, keepdim=True))).relu()
+        offsets = self.write(hidden).unflatten(-1, (3, -1)).transpose(2, 3)
+        return (self.slope * energy + offsets).sigmoid()

@@ -1,0 +1,1 @@
+"""The model registry, the LightningModule, checkpoints and the zoo."""

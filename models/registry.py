@@ -1,0 +1,173 @@
+"""Every model by name, with the settings it trains best at. Importing this needs no torch."""
+
+import inspect
+from dataclasses import dataclass, field, replace
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from dmpjnet.errors import DmpjnetError, check_name
+from dmpjnet.settings import SHIFTS
+
+if TYPE_CHECKING:
+    from dmpjnet.networks.base import Graph, Network
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A network class, and its defaults under the default protocol.
+
+    `network` is a class, or "module:Class" inside this package, imported on first use. Unless
+    --epochs is given, training lasts about `updates` optimiser steps.
+    """
+
+    network: "str | type[Network]"
+    window: int = 12
+    lr: float = 1e-2
+    batch_size: int = 8
+    updates: int = 1000
+    #: Noise levels to train on, as multiples of --sigma, for a model that is told the level.
+    sigma_range: tuple[float, float] | None = None
+    #: Constructor arguments that the name stands for, and those that the paper protocol adds.
+    fixed: dict[str, Any] = field(default_factory=dict)
+    paper: dict[str, Any] = field(default_factory=dict)
+    #: Whether --gso has any effect on the model.
+    uses_gso: bool = False
+    video: "Recipe | None" = None
+
+    def network_class(self) -> "type[Network]":
+        """The class, imported if need be."""
+        if not isinstance(self.network, str):
+            return self.network
+        module, name = self.network.split(":")
+        return getattr(import_module(f"dmpjnet.{module}"), name)
+
+
+def _dmpjfrft(graph_type: str, time_type: str, window: int, lr: float) -> Recipe:
+    types = {"graph_type": graph_type, "time_type": time_type}
+    return Recipe("networks.spectral_filter:DMPJFRFTNet", window, lr, fixed=types, uses_gso=True)
+
+
+def _product(shared: bool, window: int, lr: float) -> Recipe:
+    return Recipe(
+        "baselines.gfrft2d:ProductFilter",
+        window,
+        lr,
+        fixed={"shared": shared},
+        paper={"over_time": False},
+        uses_gso=True,
+    )
+
+
+# Windows and learning rates are the winners of benchmarks/tune.py.
+_RECIPES = {
+    "dmpjfrft-adaptive": Recipe(
+        "networks.adaptive:AdaptiveFilter",
+        window=240,
+        batch_size=1,
+        updates=500,
+        sigma_range=(0.25, 2.0),
+        video=Recipe(
+            "networks.adaptive_video:AdaptiveVideoFilter",
+            window=16,
+            lr=2e-3,
+            batch_size=2,
+            updates=500,
+        ),
+    ),
+    "dmpjfrft-i-i": _dmpjfrft("I", "I", 12, 1e-2),
+    "dmpjfrft-i-ii": _dmpjfrft("I", "II", 12, 1e-2),
+    "dmpjfrft-ii-i": _dmpjfrft("II", "I", 12, 1e-2),
+    "dmpjfrft-ii-ii": _dmpjfrft("II", "II", 12, 1e-2),
+    "jfrft": Recipe("networks.spectral_filter:JFRFTNet", 12, 1e-2, uses_gso=True),
+    "gfrft2d": _product(True, 12, 1e-2),
+    "gbfrft2d": _product(False, 12, 1e-2),
+    "appnp": Recipe("baselines.appnp:APPNP", 12, 1e-2),
+    "arma": Recipe("baselines.arma:ARMA", 12, 1e-2),
+    "bernnet": Recipe("baselines.bernnet:BernNet", 12, 1e-2),
+    "chebynet": Recipe("baselines.chebynet:ChebyNet", 12, 1e-2),
+    "gat": Recipe("baselines.gat:GAT", 12, 1e-2),
+    "gcn": Recipe("baselines.gcn:GCN", 12, 1e-2),
+    "lanczosnet": Recipe("baselines.lanczosnet:LanczosNet", 12, 1e-2),
+    "specformer": Recipe("baselines.specformer:Specformer", 12, 1e-2),
+    "spectralcnn": Recipe("baselines.spectralcnn:SpectralCNN", 12, 1e-2),
+    "unimp": Recipe("baselines.unimp:UniMP", 12, 1e-2),
+    "mean": Recipe("baselines.mean:Mean"),
+    "tikhonov": Recipe("baselines.tikhonov:Tikhonov"),
+    "wiener": Recipe("baselines.wiener:Wiener"),
+}
+#: The models of the paper's tables, in its order: those of section IV first.
+PAPER_TRANSFORMS = ("gfrft2d", "gbfrft2d", "jfrft", "dmpjfrft-i-i", "dmpjfrft-i-ii")
+PAPER_MODELS = (
+    *PAPER_TRANSFORMS,
+    *("appnp", "arma", "bernnet", "chebynet", "gat"),
+    *("gcn", "lanczosnet", "specformer", "spectralcnn", "unimp"),
+)
+_VIDEO = {"window": 5, "lr": 1e-2, "batch_size": 2, "updates": 1000}
+
+
+def list_models() -> list[str]:
+    """The names that `create_model` and --model take."""
+    return list(_RECIPES)
+
+
+def register_model(name: str, network: "type[Network]", **defaults: Any) -> None:
+    """Add a `Network` subclass, with its default `window`, `lr`, `batch_size` and `updates`."""
+    if name in _RECIPES:
+        raise DmpjnetError(f"A model named '{name}' exists already. Choose another name.")
+    _RECIPES[name] = Recipe(network, **defaults)
+
+
+def create_model(
+    name: str, graph: Any, window: int | None = None, gso: str = "lap", **options: Any
+) -> "Network":
+    """An untrained network that maps (batch, node, window) to the same shape.
+
+    `graph` is a dense or sparse adjacency matrix; `dmpjnet.graphs` builds one from other forms.
+    `options` are the arguments of the model's class.
+
+    >>> from dmpjnet import graphs
+    >>> create_model("dmpjfrft-i-i", graphs.grid(4, 4), window=6).transform.graph_orders.shape
+    torch.Size([16, 6])
+    """
+    from dmpjnet.graphs import from_adjacency
+    from dmpjnet.networks.base import Graph
+
+    check_name("shift operator", gso, SHIFTS)
+    window = recipe_for(name).window if window is None else window
+    return build_network(name, Graph(from_adjacency(graph), gso), window, options)
+
+
+def recipe_for(name: str, video: bool = False) -> Recipe:
+    """The recipe of a model, for series or for video."""
+    check_name("model", name, _RECIPES)
+    recipe = _RECIPES[name]
+    return recipe.video or replace(recipe, **_VIDEO) if video else recipe  # type: ignore[arg-type]
+
+
+def complete_options(name: str, options: dict[str, Any], video: bool = False) -> dict[str, Any]:
+    """Check a model's options and add its defaults, so that checkpoints outlive changes to them."""
+    recipe = recipe_for(name, video)
+    parameters = list(inspect.signature(recipe.network_class()).parameters.values())[2:]
+    defaults = {p.name: p.default for p in parameters if p.name not in recipe.fixed}
+    for key, value in options.items():
+        check_name(f"option of {name}", key, defaults)
+        kind = type(defaults[key])
+        if kind in (bool, int, str, float) and type(value) not in {
+            kind,
+            int if kind is float else kind,
+        }:
+            raise DmpjnetError(
+                f"The option {key} of {name} takes a {kind.__name__}, not {value!r}."
+            )
+        if kind is int and value < 1:
+            raise DmpjnetError(f"The option {key} of {name} must be at least 1, not {value}.")
+    return defaults | options
+
+
+def build_network(
+    name: str, graph: "Graph", window: int, options: dict[str, Any], video: bool = False
+) -> "Network":
+    """Construct a registered network."""
+    recipe = recipe_for(name, video)
+    arguments = recipe.fixed | complete_options(name, options, video)
+    return recipe.network_class()(graph, window, **arguments)

@@ -1,0 +1,64 @@
+"""Published weights and their manifest. Listing them needs no torch."""
+
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dmpjnet import checkpoints
+from dmpjnet.errors import DmpjnetError, suggestion
+
+if TYPE_CHECKING:
+    from dmpjnet.models.restorer import Restorer
+
+FOLDER = Path(checkpoints.__file__).parent
+MANIFEST_VERSION = 1
+
+
+def entries() -> dict[str, dict[str, Any]]:
+    """The manifest's entries by name."""
+    return json.loads((FOLDER / "manifest.json").read_text(encoding="utf-8"))["entries"]
+
+
+def list_pretrained() -> list[str]:
+    """The names, "<model>.<data>", that `load_pretrained` takes."""
+    return list(entries())
+
+
+def sha256(path: Path) -> str:
+    """The hash that the manifest records of a file."""
+    return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+def locate(name_or_path: str | os.PathLike[str]) -> Path:
+    """The file of a zoo name (its hash checked), of a checkpoint path, or of a run's folder."""
+    name, published = os.fspath(name_or_path), entries()
+    if name in published:
+        path = FOLDER / f"{name}.ckpt"
+        if not path.is_file() or sha256(path) != published[name]["sha256"]:
+            raise DmpjnetError(
+                f"{path} is missing or does not match its published SHA-256. Reinstall dmpjnet."
+            )
+        return path
+    path = Path(name).expanduser()
+    path = path / "best.ckpt" if path.is_dir() else path
+    if not path.is_file():
+        raise DmpjnetError(
+            f"There is no checkpoint file or zoo entry '{path}'.{suggestion(name, published)} "
+            "'dmpjnet zoo' lists the entries."
+        )
+    return path
+
+
+def load_pretrained(name_or_path: str | os.PathLike[str]) -> "Restorer":
+    """Load a zoo entry or a checkpoint, as a LightningModule that works in the data's own units.
+
+    >>> import torch
+    >>> load_pretrained("dmpjfrft-i-i.weather")(torch.full((30, 144), 15.0)).shape
+    torch.Size([30, 144])
+    """
+    path = locate(name_or_path)
+    from dmpjnet.models.checkpoint import load
+
+    return load(path)
