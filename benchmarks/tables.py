@@ -1,0 +1,80 @@
+"""The result tables: each is a few `dmpjnet` commands, merged into one CSV."""
+
+import csv
+from pathlib import Path
+
+from benchmarks.common import SENSOR_SETS, WORK, jobs_parser, save
+from dmpjnet.commands.main import main as dmpjnet
+from dmpjnet.models.registry import PAPER_MODELS, PAPER_TRANSFORMS
+
+_NOISE = {"pemsd7m": "40,50,60", "pems08": "200,240,280", "sst": "15,20,25"}
+_TRANSFORMS = ",".join(PAPER_TRANSFORMS)
+_VIDEO_MODELS = ",".join([*PAPER_MODELS, "wiener", "tikhonov"])
+#: The footage of the video comparison and of the zoo. `flower` and `reds_x4` are kept for testing.
+FOOTAGE = "--data video --exclude reds_x4 flower gopro --split time --size 180 --test-frames 64"
+
+#: For each table, its commands by the folder they run in. Tables share runs through folders.
+TABLES = {
+    "paper_models": {
+        f"paper-{data}": f"compare --data {data} --protocol paper --models paper --sigma {_NOISE[data]}"
+        for data in SENSOR_SETS
+    },
+    "paper_shifts": {
+        f"paper-{data}": f"compare --data {data} --protocol paper --models {_TRANSFORMS} --gso all "
+        f"--sigma {_NOISE[data].split(',')[0]}"
+        for data in SENSOR_SETS
+    },
+    "paper_oracle": {
+        f"oracle-{data}": f"oracle --data {data} --gso all --overwrite" for data in SENSOR_SETS
+    },
+    "default": {
+        f"default-{data}": f"compare --data {data} --steps 1500 --seeds 3" for data in SENSOR_SETS
+    },
+    "weather": {"default-weather": "compare --data weather"},
+    "video": {
+        f"video-{task}": f"compare {FOOTAGE} --task {task} --models {_VIDEO_MODELS}"
+        for task in ("denoise", "deblur")
+    },
+    "video_oracle": {"oracle-reds": "oracle --data reds --task deblur --overwrite"},
+}
+
+
+def _read(path: Path) -> list[dict[str, str]]:
+    with path.open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def _beside_the_paper(rows: list[dict[str, str]], experiment: str) -> list[dict[str, str]]:
+    def key(row: dict[str, str]) -> tuple[str, float, str, str]:
+        return row["data"], float(row["sigma"]), row["gso"], row["model"]
+
+    figures = _read(Path(__file__).with_name("paper_figures.csv"))
+    printed = {key(row): row["paper_snr"] for row in figures if row["experiment"] == experiment}
+    return [row | {"paper_snr": printed[key(row)]} for row in rows]
+
+
+def main() -> None:
+    parser = jobs_parser(__doc__)
+    parser.add_argument("table", choices=TABLES)
+    arguments = parser.parse_args()
+    rows = []
+    for folder, command in TABLES[arguments.table].items():
+        print(f"dmpjnet {command}", flush=True)
+        jobs = ["--jobs", str(arguments.jobs)] if command.startswith("compare") else []
+        if dmpjnet([*command.split(), *jobs, "--out", str(WORK / folder)]):
+            raise SystemExit(1)
+        rows += _read(WORK / folder / "results.csv")
+    if arguments.table.startswith("paper"):
+        rows = _beside_the_paper(rows, "oracle" if "oracle" in arguments.table else "network")
+    save(arguments.table, [{k: _number(v) for k, v in row.items()} for row in rows])
+
+
+def _number(cell: str) -> float | str:
+    try:
+        return float(cell) if "." in cell else cell
+    except ValueError:
+        return cell
+
+
+if __name__ == "__main__":
+    main()

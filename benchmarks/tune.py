@@ -1,0 +1,60 @@
+"""Choose each trainable baseline's learning rate and window, on validation data alone.
+
+Every model gets the same four trials on SST and PEMS08: three learning rates at a window of 12,
+then the best of them at a window of 48. The winners are the defaults in models/registry.py.
+"""
+
+from collections import defaultdict
+from statistics import mean
+from typing import Any
+
+from benchmarks.common import WORK, jobs_parser, save
+from dmpjnet.models.registry import PAPER_MODELS
+from dmpjnet.runs import compare, report
+from dmpjnet.settings import Settings
+
+MODELS = (*PAPER_MODELS, "dmpjfrft-ii-i", "dmpjfrft-ii-ii")
+Trial = tuple[str, int, float]
+
+
+def _run(trials: list[Trial], jobs: int) -> list[dict[str, Any]]:
+    runs = [
+        Settings(
+            data=data,
+            steps=1500,
+            model=model,
+            window=window,
+            lr=lr,
+            out=str(WORK / "tune" / f"{data}_{model}_{window}_{lr}"),
+            resume=True,
+        )
+        for model, window, lr in trials
+        for data in ("sst", "pems08")
+    ]
+    rows = compare.run_all(runs, jobs, report.make_console(), test=False)
+    return [
+        {"model": run.model, "data": run.data, "window": run.window, "lr": run.lr}
+        | {"val_snr": row.get("val_snr", float("-inf"))}
+        for run, row in zip(runs, rows, strict=True)
+    ]
+
+
+def winners(rows: list[dict[str, Any]]) -> list[Trial]:
+    """Each model's trial with the best validation SNR, averaged over the data."""
+    scores: dict[Trial, list[float]] = defaultdict(list)
+    for row in rows:
+        scores[row["model"], int(row["window"]), float(row["lr"])].append(float(row["val_snr"]))
+    return [max((t for t in scores if t[0] == m), key=lambda t: mean(scores[t])) for m in MODELS]
+
+
+def main() -> None:
+    jobs = jobs_parser(__doc__).parse_args().jobs
+    rows = _run([(model, 12, lr) for model in MODELS for lr in (3e-3, 1e-2, 3e-2)], jobs)
+    rows += _run([(model, 48, lr) for model, _, lr in winners(rows)], jobs)
+    save("tuning", rows)
+    for model, window, lr in winners(rows):
+        print(f"{model}: window {window}, lr {lr}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,47 @@
+"""`dmpjnet COMMAND`."""
+
+import sys
+from importlib import import_module
+
+from dmpjnet import __version__
+from dmpjnet.errors import DmpjnetError, check_name
+
+COMMANDS = {
+    "train": "train a model and score it",
+    "evaluate": "rescore a checkpoint",
+    "compare": "train several models on the same splits and noise",
+    "oracle": "fit the paper's section IV filter, with the clean signal known",
+    "restore": "clean a file of your own",
+    "zoo": "list the pretrained checkpoints",
+    "download": "fetch a dataset",
+}
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Run a command and return its exit status. Bad input gets one message and no traceback."""
+    name, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if name in ("-h", "--help"):
+        listing = "\n".join(f"  {command:<10}{text}" for command, text in COMMANDS.items())
+        print(f"usage: dmpjnet COMMAND [flags]\n\n{listing}\n\nEach command has its own --help.")
+        return 0
+    if name == "--version":
+        print(f"dmpjnet {__version__}")
+        return 0
+    try:
+        check_name("command", name, COMMANDS)
+        return import_module(f"dmpjnet.commands.{name}").run(rest) or 0
+    except DmpjnetError as error:
+        print(f"error: {error}", file=sys.stderr)
+    except BrokenPipeError:
+        return 0
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        cause = error.strerror or error
+        print(
+            f"error: {where}{cause}. Check the path, its permissions and the free space.",
+            file=sys.stderr,
+        )
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return 130
+    return 2

@@ -1,0 +1,87 @@
+"""`dmpjnet oracle`."""
+
+from dataclasses import fields
+from functools import partial
+from itertools import product
+from pathlib import Path
+
+from dmpjnet.commands.parser import Parser
+from dmpjnet.commands.sweeps import add_sweeps, split, take_sweeps
+from dmpjnet.errors import check_name
+from dmpjnet.models.registry import PAPER_TRANSFORMS, list_models, recipe_for
+from dmpjnet.runs import report
+from dmpjnet.runs.folder import default_folder, refuse_to_replace
+from dmpjnet.settings import Reading, Settings
+
+_FLAGS = (
+    *("data", "data_dir", "graph", "task", "blur", "steps", "window", "size", "exclude"),
+    *("seed", "epochs", "lr", "out", "overwrite"),
+    *(spec.name for spec in fields(Reading)),
+)
+_DEFAULTS = (
+    "The defaults are the paper's: 30 steps in windows of 10 and 1,000 epochs; for video, 3 frames "
+    "at 512×512 and 800 epochs; learning rate 0.01."
+)
+
+
+def run(arguments: list[str]) -> None:
+    parser = Parser("oracle", epilog=_DEFAULTS)
+    parser.add_text(
+        "--models",
+        "--model",
+        default=",".join(PAPER_TRANSFORMS),
+        metavar="NAME,…",
+        help="transforms",
+    )
+    add_sweeps(parser)
+    parser.add_settings(Settings, _FLAGS)
+    values = parser.parse(arguments)
+    sigmas, shifts = take_sweeps(values)
+    models = (
+        list(PAPER_TRANSFORMS) if values["models"] == "all" else split(values["models"]) or [""]
+    )
+    for model in models:
+        check_name(
+            "transform", model, [name for name in list_models() if recipe_for(name).uses_gso]
+        )
+    settings = Settings.pick(values)
+    out = Path(settings.out or default_folder(f"oracle-{Path(settings.data).stem}")).expanduser()
+    refuse_to_replace(
+        out, () if settings.overwrite else ("results.csv", "frames.png"), "--overwrite"
+    )
+    from dmpjnet.runs import plots, summary
+    from dmpjnet.runs.oracle import Experiment
+
+    experiment = Experiment(settings)
+    fits = list(product(sigmas or experiment.default_sigmas(), shifts, models))
+    console, rows, panels = report.make_console(), [], {}
+    with report.make_progress(console) as progress:
+        tick = partial(
+            progress.advance, progress.add_task("fitting", total=len(fits) * experiment.epochs)
+        )
+        for sigma, gso, model in fits:
+            scores, panels[model] = experiment.run(model, gso, sigma, tick)
+            rows.append(
+                {"model": model, "data": Path(settings.data).name, "sigma": sigma, "gso": gso}
+                | scores
+            )
+    summary.write_rows(out / "results.csv", rows)
+    if experiment.video:
+        shown = dict(zip(("clean", "degraded"), experiment.example, strict=True)) | panels
+        plots.save(
+            plots.frames({k: v[len(v) // 2].numpy() for k, v in shown.items()}), out / "frames.png"
+        )
+    metric = "psnr" if experiment.video else "snr"
+    fresh = "fresh noise" if any(row["sigma"] for row in rows) else "later steps"
+    body = [
+        [row["model"], row["gso"], f"{row['sigma']:g}"]
+        + [f"{row[prefix + metric]:.2f}" for prefix in ("input_", "", "fresh_")]
+        for row in rows
+    ]
+    report.print_table(
+        console, [report.LABELS[metric], "shift", "σ", "input", "fitted", fresh], body, left=2
+    )
+    console.print(
+        f"'fitted' has seen the clean signal, so it is no estimate of real use; '{fresh}' is.\n"
+        f"Saved in {out}"
+    )

@@ -1,0 +1,33 @@
+"""The list-valued flags that `compare` and `oracle` share."""
+
+from typing import Any
+
+from dmpjnet.commands.parser import Parser
+from dmpjnet.errors import DmpjnetError, check_name
+from dmpjnet.settings import SHIFTS, DataSettings
+
+
+def add_sweeps(parser: Parser) -> None:
+    """Add --sigma and --gso as comma-separated lists."""
+    parser.add_text("--sigma", metavar="S,…", help="noise levels (default: by data)")
+    parser.add_text("--gso", metavar="NAME,…", default="lap", help=f"{', '.join(SHIFTS)}, or all")
+
+
+def split(text: str) -> list[str]:
+    """The distinct parts of a comma-separated list."""
+    return list(dict.fromkeys(part.strip() for part in text.split(",") if part.strip()))
+
+
+def take_sweeps(values: dict[str, Any]) -> tuple[list[float], list[str]]:
+    """Remove --sigma and --gso from parsed `values`, and return them checked."""
+    sigma, gso = values.pop("sigma"), values.pop("gso")
+    try:
+        sigmas = sorted({float(part) for part in split(sigma or "")})
+    except ValueError:
+        raise DmpjnetError(f"--sigma takes numbers separated by commas, not '{sigma}'.") from None
+    for level in sigmas:
+        DataSettings(sigma=level)
+    shifts = list(SHIFTS) if gso == "all" else split(gso) or [gso]
+    for shift in shifts:
+        check_name("--gso", shift, SHIFTS)
+    return sigmas, shifts

@@ -1,0 +1,46 @@
+"""`dmpjnet zoo`."""
+
+import json
+from fnmatch import fnmatch
+
+from dmpjnet.commands.parser import Parser
+from dmpjnet.errors import DmpjnetError, check_name, suggestion
+from dmpjnet.models import zoo
+from dmpjnet.runs import report
+
+_FILTERS = ("model", "data", "task")
+
+
+def run(arguments: list[str]) -> None:
+    parser = Parser("zoo")
+    parser.add_text(
+        "pattern", nargs="?", default="*", help="part of a name, or a glob such as 'g*.sst'"
+    )
+    for name in _FILTERS:
+        parser.add_text(f"--{name}", help=f"only entries of this {name}")
+    parser.add_argument("--json", action="store_true", help="print the entries in full")
+    values = parser.parse(arguments)
+    entries, pattern = zoo.entries(), values["pattern"]
+    chosen = {
+        name: entry for name, entry in entries.items() if pattern in name or fnmatch(name, pattern)
+    }
+    for key in _FILTERS:
+        if values[key] is not None:
+            check_name(f"--{key}", values[key], sorted({entry[key] for entry in entries.values()}))
+            chosen = {name: entry for name, entry in chosen.items() if entry[key] == values[key]}
+    if not chosen:
+        raise DmpjnetError(
+            f"No entry matches.{suggestion(pattern, entries)} 'dmpjnet zoo' lists them all."
+        )
+    if values["json"]:
+        print(json.dumps(chosen, indent=2))
+        return
+    rows = []
+    for name, entry in chosen.items():
+        metric = "psnr" if "psnr" in entry["scores"]["test"] else "snr"
+        scores = [f"{entry['scores'][part][metric]:.2f}" for part in ("input", "test")]
+        rows.append(
+            [name, metric.upper(), f"{entry['sigma']:g}", f"{entry['parameters']:,}", *scores]
+        )
+    header = ["name", "metric", "σ", "parameters", "input (dB)", "test (dB)"]
+    report.print_table(report.make_console(), header, rows, left=2)

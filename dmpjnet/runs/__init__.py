@@ -1,0 +1,1 @@
+"""What the commands do: train, evaluate, compare, fit the oracle, restore."""

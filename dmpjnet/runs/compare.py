@@ -1,0 +1,132 @@
+"""Many runs on the same splits and noise, gathered into rows."""
+
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, replace
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+
+from dmpjnet.config import read_config, write_config
+from dmpjnet.errors import DmpjnetError
+from dmpjnet.models.registry import recipe_for
+from dmpjnet.runs import pool
+from dmpjnet.runs.folder import check_same, refuse_to_replace
+from dmpjnet.settings import Settings
+
+Row = dict[str, Any]
+_SWEPT = ("model", "sigma", "gso", "seed")
+
+
+def plan(
+    base: Settings,
+    models: Sequence[str],
+    sigmas: Sequence[float | None],
+    shifts: Sequence[str],
+    seeds: int,
+) -> list[Settings]:
+    """One run for each combination. A model that has no use for a shift operator runs once."""
+    runs = []
+    for seed, sigma, model in product(range(base.seed, base.seed + seeds), sigmas, models):
+        uses_gso = recipe_for(model).uses_gso
+        for gso in shifts if uses_gso else [Settings().gso]:
+            parts = (
+                model,
+                gso if uses_gso else "",
+                "" if sigma is None else f"sigma{sigma:g}",
+                f"seed{seed}",
+            )
+            out = Path(str(base.out), "runs", "_".join(filter(None, parts)))
+            changes = {"model": model, "sigma": sigma, "gso": gso, "seed": seed, "out": str(out)}
+            runs.append(replace(base, resume=not base.overwrite, **changes))
+    return runs
+
+
+def claim(out: Path, base: Settings) -> None:
+    """Make sure that `out` is new, or holds this same comparison, and record it there."""
+    record = out / "compare.yaml"
+    if base.overwrite:
+        for stale in (*out.glob("runs/*/metrics.json"), *out.glob("runs/*/last.ckpt")):
+            stale.unlink()
+    elif record.is_file():
+        wanted = {name: value for name, value in asdict(base).items() if name not in _SWEPT}
+        check_same(out, read_config(record), wanted, may_differ=())
+    else:
+        refuse_to_replace(
+            out, ("results.csv", "results.md", "results.tex", "results.png"), "--overwrite"
+        )
+    write_config(record, base)
+
+
+def run_all(runs: list[Settings], jobs: int, console: Console, **arguments: Any) -> list[Row]:
+    """Train whatever has not finished yet, and return a row for every run."""
+    pending = [run for run in runs if not Path(str(run.out), "metrics.json").is_file()]
+    if len(pending) < len(runs):
+        console.print(f"{len(runs) - len(pending)} of {len(runs)} runs are done already")
+    errors = {}
+    for done, (run, error) in enumerate(pool.train_all(pending, jobs, **arguments), 1):
+        errors[run.out] = error
+        outcome = f"failed: {error}" if error else "done"
+        console.print(f"[{done}/{len(pending)}] {Path(str(run.out)).name} {outcome}")
+    return [_row_of(run, errors.get(run.out)) for run in runs]
+
+
+def make_row(model: str, settings: dict[str, Any], metrics: dict[str, Any], error: str = "") -> Row:
+    """One line of results.csv."""
+    row = {"model": model} | {
+        k: settings[k] for k in ("data", "task", "protocol", "sigma", "gso", "seed")
+    }
+    row["data"] = Path(row["data"]).name
+    if not recipe_for(settings["model"]).uses_gso:
+        row["gso"] = ""
+    row |= metrics.get("test", {})
+    for part in ("input", "val"):
+        row |= {f"{part}_{name}": value for name, value in metrics.get(part, {}).items()}
+    return row | metrics.get("run", {}) | {"error": error}
+
+
+def _row_of(run: Settings, error: str | None) -> Row:
+    if error:
+        return make_row(run.model, asdict(run), {}, error)
+    folder = Path(str(run.out))
+    metrics = json.loads((folder / "metrics.json").read_text(encoding="utf-8"))
+    return make_row(run.model, read_config(folder / "config.yaml"), metrics)
+
+
+def score_stored(
+    names: list[str], overrides: dict[str, Any], seeds: int, console: Console
+) -> Iterator[Row]:
+    """Score checkpoints on one split: that of the longest series, whose test part none has seen."""
+    from dmpjnet.models.zoo import load_pretrained
+    from dmpjnet.runs import evaluate
+
+    models = {name: load_pretrained(name) for name in names}
+    for name, model in models.items():
+        if model.card.settings["protocol"] == "paper" and len(models) > 1:
+            raise DmpjnetError(
+                f"{name} was trained on windows drawn at random, so it has seen the others' test "
+                "steps. Train it under the default protocol, or compare without --pretrained."
+            )
+    widest = max(models, key=lambda name: models[name].card.data.get("steps", 0))
+    shared = {
+        key: value
+        for key, value in models[widest].card.settings.items()
+        if key not in ("graph", "window")
+    }
+    shared |= {"steps": models[widest].card.data.get("steps", shared["steps"])}
+    shared |= {key: value for key, value in overrides.items() if value is not None}
+    for seed in range(shared["seed"], shared["seed"] + seeds):
+        for name, model in models.items():
+            data = evaluate.data_for(model, name, shared | {"seed": seed})
+            metrics = evaluate.rescore(model, data, {})
+            label = model.card.model if name.startswith(f"{model.card.model}.") else name
+            yield make_row(
+                label,
+                model.card.settings
+                | shared
+                | {"seed": seed, "model": model.card.model, "gso": model.card.settings["gso"]},
+                metrics,
+            )
+    console.print(data.summary.splitlines()[0])

@@ -1,0 +1,128 @@
+"""The Lightning Trainer, set up the same way for every command."""
+
+import inspect
+import logging
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import Callback, Trainer
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.loggers import CSVLogger, Logger
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+from dmpjnet.datamodules.base import RestorationData
+from dmpjnet.errors import DmpjnetError, check_name, first_line
+from dmpjnet.models import checkpoint
+from dmpjnet.models.restorer import Restorer
+
+# Lightning's advice on matters that are settled here on purpose.
+_SETTLED = (
+    "smaller than the logging interval",
+    "exists and is not empty",
+    "does not have many workers",
+    "LeafSpec",
+    "overridden `transfer_batch_to_device`",
+    "sync_dist=True",
+    "Using `DistributedSampler`",
+)
+
+
+class SafeCheckpointIO(TorchCheckpointIO):
+    """Lightning's checkpoints, written atomically and read with `weights_only`."""
+
+    def save_checkpoint(
+        self, contents: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
+        checkpoint.write(contents, Path(path))
+
+    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
+        return checkpoint.read(Path(path))
+
+
+def parse_trainer_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Check --trainer.* against the Trainer's signature, as Lightning's own command line does."""
+    if not options:
+        return {}
+    from jsonargparse import ArgumentError, ArgumentParser
+
+    for name in options:
+        check_name("--trainer option", name, inspect.signature(Trainer).parameters)
+    parser = ArgumentParser(exit_on_error=False)
+    parser.add_class_arguments(Trainer, "trainer", instantiate=False)
+    try:
+        parsed = parser.instantiate(parser.parse_object({"trainer": options}))["trainer"]
+    except ArgumentError as error:
+        raise DmpjnetError(
+            f"A --trainer option has a wrong value in {options} ({first_line(error)}). Lightning's "
+            "Trainer documents them."
+        ) from error
+    return {name: parsed[name] for name in options}
+
+
+def make_trainer(
+    options: dict[str, Any], callbacks: list[Callback] | None = None, **defaults: Any
+) -> Trainer:
+    """A quiet Trainer on one device, unless the parsed user `options` say otherwise."""
+    for name in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    for advice in _SETTLED:
+        warnings.filterwarnings("ignore", f"(?s).*{advice}")
+    arguments = {
+        # Apple's GPUs lack the float64 that scores are summed in.
+        "accelerator": "cuda" if torch.cuda.is_available() else "cpu",
+        "devices": int(os.environ.get("LOCAL_WORLD_SIZE", 1)),
+        "logger": False,
+        "enable_checkpointing": bool(callbacks),  # with a Saver among them, Lightning adds none
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+        "use_distributed_sampler": False,
+        "num_sanity_val_steps": -1,
+    }
+    arguments["num_nodes"] = int(os.environ.get("GROUP_WORLD_SIZE", 1))  # set by torchrun
+    arguments |= defaults | options
+    arguments["callbacks"] = [*(callbacks or []), *_listed(options.get("callbacks"))]
+    arguments["plugins"] = [SafeCheckpointIO(), *_listed(options.get("plugins"))]
+    try:
+        return Trainer(**arguments)  # type: ignore[arg-type]
+    except (MisconfigurationException, ValueError, TypeError) as error:
+        raise DmpjnetError(
+            f"Lightning refuses the --trainer options: {first_line(error)}."
+        ) from error
+
+
+def make_loggers(out: Path, wandb: bool, config: dict[str, Any], group: str | None) -> list[Logger]:
+    """CSV always; Weights & Biases when asked for, offline unless the user has logged in."""
+    loggers: list[Logger] = [CSVLogger(out, name="", version="")]
+    if wandb:
+        from lightning.pytorch.loggers import WandbLogger
+
+        offline = os.environ.get("WANDB_MODE") in ("offline", "dryrun") or not _has_wandb_key()
+        project = os.environ.get("WANDB_PROJECT", "dmpjnet")
+        loggers.append(
+            WandbLogger(out.name, out, offline=offline, project=project, config=config, group=group)
+        )
+    return loggers
+
+
+def score(trainer: Trainer, model: Restorer, data: RestorationData) -> dict[str, dict[str, float]]:
+    """The test scores of the model, and of doing nothing."""
+    trainer.test(model, datamodule=data, verbose=False)
+    parts = {"test": model.test_scores, "input": model.input_scores}
+    return {
+        part: {name: value.item() for name, value in scores.compute().items()}
+        for part, scores in parts.items()
+    }
+
+
+def _has_wandb_key() -> bool:
+    from requests.utils import get_netrc_auth
+
+    server = os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")
+    return bool(os.environ.get("WANDB_API_KEY") or get_netrc_auth(server))
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [] if value is None else [value]

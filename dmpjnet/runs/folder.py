@@ -1,0 +1,123 @@
+"""A run's folder: where it is, who may write to it, and what may be replaced. No torch here."""
+
+import os
+from dataclasses import asdict
+from itertools import count
+from pathlib import Path
+from typing import Any, Self
+
+from filelock import FileLock, Timeout
+
+from dmpjnet.config import read_config, write_config
+from dmpjnet.errors import DmpjnetError
+from dmpjnet.settings import CIRCUMSTANCES, Settings, flag
+
+RESULTS = (
+    "config.yaml",
+    "best.ckpt",
+    "last.ckpt",
+    "metrics.json",
+    "metrics.csv",
+    "learning_curve.png",
+    "traces.png",
+    "frames.png",
+    "filter.png",
+)
+_SHARED_WITH_RANKS = "DMPJNET_RUN_FOLDER"
+
+
+def is_first_process() -> bool:
+    """Whether this is rank 0, as torchrun, SLURM or Lightning's own launcher tell it."""
+    ranks = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
+    return all(os.environ.get(name, "0") == "0" for name in ranks)
+
+
+def default_folder(name: str, latest: bool = False) -> Path:
+    """runs/NAME, numbered so that it is new; or with `latest`, the last such folder."""
+    previous = Path("runs", name)
+    for number in count(1):
+        path = Path("runs", name if number == 1 else f"{name}-{number}")
+        if not path.exists():
+            break
+        previous = path
+    return previous if latest else path
+
+
+def run_path(settings: Settings) -> Path:
+    """The folder that a run with these settings uses."""
+    if settings.out:
+        return Path(settings.out).expanduser()
+    if not is_first_process() and _SHARED_WITH_RANKS in os.environ:
+        return Path(os.environ[_SHARED_WITH_RANKS])
+    model = Path(settings.init).name if settings.init else settings.model
+    return default_folder(
+        f"{model}-{Path(settings.data).stem}", settings.resume or settings.overwrite
+    )
+
+
+def refuse_to_replace(folder: Path, names: tuple[str, ...], ways_out: str) -> None:
+    """Stop if results are in the way."""
+    if folder.exists() and not folder.is_dir():
+        raise DmpjnetError(f"{folder} is a file. Give --out a folder.")
+    for name in names:
+        if (folder / name).exists():
+            raise DmpjnetError(
+                f"{folder / name} exists already. Choose another --out, or add {ways_out}."
+            )
+
+
+def check_same(
+    path: Path,
+    stored: dict[str, Any],
+    wanted: dict[str, Any],
+    may_differ: tuple[str, ...] = ("epochs",),
+) -> None:
+    """Refuse to carry on a stored run under other settings."""
+    for name, value in wanted.items():
+        if name not in CIRCUMSTANCES + may_differ and stored.get(name, value) != value:
+            raise DmpjnetError(
+                f"The run in {path} has {flag(name)} {stored[name]}, not {value}. Resume it as it "
+                "was, or choose another --out."
+            )
+
+
+class RunFolder:
+    """Guards a run's folder. Nothing in it changes until `begin`, and only rank 0 writes."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.path, self.resume = run_path(settings), settings.resume
+        self.is_writer = is_first_process()
+        os.environ[_SHARED_WITH_RANKS] = str(self.path)
+        self._lock = FileLock(self.path / ".lock", timeout=0)
+        if self.is_writer:
+            replaceable = settings.resume or settings.overwrite
+            refuse_to_replace(self.path, () if replaceable else RESULTS, "--resume or --overwrite")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._lock.release()
+
+    def checkpoint_to_resume(self) -> Path | None:
+        """last.ckpt, if this run resumes and got as far as writing one."""
+        last = self.path / "last.ckpt"
+        return last if self.resume and last.is_file() else None
+
+    def check_unchanged(self, settings: Settings) -> None:
+        """Refuse to resume under settings that the run did not start with."""
+        if self.checkpoint_to_resume() and (self.path / "config.yaml").is_file():
+            check_same(self.path, read_config(self.path / "config.yaml"), asdict(settings))
+
+    def begin(self, settings: Settings) -> None:
+        """Claim the folder, clear what this run supersedes, and record its settings."""
+        if not self.is_writer:
+            return
+        self.path.mkdir(parents=True, exist_ok=True)
+        try:
+            self._lock.acquire()
+        except Timeout:
+            raise DmpjnetError(f"Another run is using {self.path}. Choose another --out.") from None
+        for name in ("metrics.json",) if self.resume else RESULTS:
+            (self.path / name).unlink(missing_ok=True)
+        write_config(self.path / "config.yaml", settings)

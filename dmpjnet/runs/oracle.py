@@ -1,0 +1,143 @@
+"""Section IV of the paper: fit a filter to the very clean signal that it is scored on."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from dmpjnet import graphs
+from dmpjnet.datamodules.catalogue import locate_data
+from dmpjnet.datamodules.degradations import BLUR_WIDTH, GaussianBlur, GaussianNoise
+from dmpjnet.datamodules.sources import load_source
+from dmpjnet.datamodules.video import SIGMA, load_videos
+from dmpjnet.errors import DmpjnetError
+from dmpjnet.formats.footage import find_videos
+from dmpjnet.formats.guards import is_footage
+from dmpjnet.metrics import PEAK, FrameScores, SignalScores
+from dmpjnet.models.registry import build_network, recipe_for
+from dmpjnet.networks.base import Graph, Network
+from dmpjnet.settings import Settings
+from dmpjnet.windows import PATCH, blend_patches, interpolate_gaps
+
+#: The paper's noise levels for this experiment.
+SIGMAS = {"pemsd7m": (70, 80, 90), "pems08": (80, 100, 120), "sst": (15, 20, 25)}
+
+
+class Experiment:
+    """The first steps of the data, and other data like them on which to try the fitted filter.
+
+    With noise, that other data is the same signal under a fresh draw. Without, it is later steps.
+    """
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        path = locate_data(settings.data, settings.data_dir)
+        self.video = is_footage(path)
+        self.window = settings.window or (3 if self.video else 10)
+        self.length = (
+            self.window if self.video else (settings.steps or 30) // self.window * self.window
+        )
+        self.epochs = settings.epochs or (800 if self.video else 1000)
+        self.clean, self.degraded = self._load_video(path) if self.video else self._load_series()
+        if not 0 < self.length <= len(self.clean):
+            raise DmpjnetError(
+                f"{settings.data} gives {min(len(self.clean), settings.steps or len(self.clean))} steps, and this needs "
+                f"{self.length or self.window}. Lower --window or --steps."
+            )
+
+    def default_sigmas(self) -> Sequence[float]:
+        """The paper's noise levels for this data, where it has any."""
+        if self.settings.task == "deblur":
+            return [0.0]
+        return [SIGMA] if self.video else SIGMAS.get(self.settings.data, [self._sigma])
+
+    def run(
+        self, model: str, gso: str, sigma: float, tick: Callable[[], None]
+    ) -> tuple[dict[str, float], Tensor]:
+        """Fit one transform. Returns the scores, and the fitted restoration."""
+        noise, first = GaussianNoise(sigma), slice(self.length)
+        later = first if sigma else slice(len(self.clean) - self.length, None)
+        noisy, fresh = (
+            torch.from_numpy(noise.fixed(self.degraded[steps], self.settings.seed, draw))
+            for draw, steps in enumerate((first, later))
+        )
+        clean, other = (torch.from_numpy(self.clean[steps]) for steps in (first, later))
+        options = recipe_for(model).paper
+        network = build_network(model, Graph(self.adjacency, gso), self.window, options)
+        fit(
+            network, self._cut(noisy), self._cut(clean), self.epochs, self.settings.lr or 0.01, tick
+        )
+        with torch.no_grad():
+            fitted, tried = self._apply(network, noisy), self._apply(network, fresh)
+        scores: dict[str, float] = {}
+        for prefix, pair in {
+            "": (fitted, clean),
+            "fresh_": (tried, other),
+            "input_": (noisy, clean),
+        }.items():
+            meter = FrameScores() if self.video else SignalScores()
+            scores |= {prefix + name: value.item() for name, value in meter(*pair).items()}
+        self.example = clean, noisy
+        return scores, fitted
+
+    def _load_series(self) -> tuple[np.ndarray, np.ndarray]:
+        source = load_source(self.settings)
+        clean = source.values[: 2 * self.length].astype(np.float32)
+        self.adjacency = (
+            graphs.from_correlations(source.values)
+            if source.adjacency is None
+            else source.adjacency
+        )
+        self._sigma = source.sigma or float(np.nanstd(clean))
+        filled = interpolate_gaps(torch.from_numpy(clean).T).T.numpy()
+        if self.settings.task == "deblur":
+            filled = GaussianBlur(self.settings.blur or BLUR_WIDTH, (0,))(filled)
+        return clean, filled
+
+    def _load_video(self, path: Path) -> tuple[np.ndarray, np.ndarray]:
+        self.adjacency = graphs.grid(PATCH, PATCH)
+        settings = replace(self.settings, steps=2 * self.length)
+        size = 512 if settings.size is None else settings.size
+        videos, _ = load_videos(
+            find_videos(path, settings.exclude)[:1], settings, size, square=True
+        )
+        return videos[0].read(slice(None))
+
+    def _apply(self, restore: Callable[[Tensor], Tensor], signal: Tensor) -> Tensor:
+        if self.video:
+            restored = blend_patches(restore, signal.permute(3, 0, 1, 2)[None])
+            return restored[0].permute(1, 2, 3, 0).clamp(0, PEAK)
+        return restore(signal.unflatten(0, (-1, self.window)).mT).mT.flatten(0, 1)
+
+    def _cut(self, signal: Tensor) -> Tensor:
+        """The (piece, node, window) batch that `_apply` hands to a network."""
+        pieces: list[Tensor] = []
+
+        def keep(batch: Tensor) -> Tensor:
+            pieces.append(batch)
+            return batch
+
+        self._apply(keep, signal)
+        return pieces[0]
+
+
+def fit(
+    network: Network, noisy: Tensor, clean: Tensor, epochs: int, lr: float, tick: Callable[[], None]
+) -> None:
+    """Give every piece of the batch its own orders and filter, and fit them all with Adam."""
+    for module in network.modules():
+        for name, parameter in list(module.named_parameters(recurse=False)):
+            copies = parameter.detach().expand(len(noisy), *parameter.shape)
+            setattr(module, name, nn.Parameter(copies.contiguous()))
+    optimizer = torch.optim.Adam(network.parameters(), lr, fused=True)
+    known, target = ~clean.isnan(), clean.nan_to_num()
+    for _ in range(epochs):
+        optimizer.zero_grad()
+        restored = network(noisy)
+        # The gradient of each piece's own squared error, whatever else is in the batch.
+        restored.backward((restored.detach() - target) * known)
+        optimizer.step()
+        tick()

@@ -1,0 +1,168 @@
+"""A comparison's rows as CSV, Markdown, LaTeX and a figure."""
+
+import csv
+import io
+import re
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rich.console import Console
+from scipy import stats
+
+from dmpjnet.formats.cells import inert
+from dmpjnet.runs.report import LABELS, print_table
+from dmpjnet.storage import atomic, write_text
+
+Row = dict[str, Any]
+_LATEX = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "±": r"$\pm$",
+    "σ": r"$\sigma$",
+    "<": "$<$",
+    ">": "$>$",
+    "|": "$|$",
+    "[": "{[}",
+    "]": "{]}",
+}
+_LATEX |= {mark: f"\\{mark}" for mark in "&%$#_{}"}
+
+
+@dataclass(frozen=True)
+class Entry:
+    """The runs of one model at one noise level and shift operator, by seed."""
+
+    label: str
+    sigma: float
+    runs: dict[int, Row]
+
+    def values(self, name: str) -> np.ndarray:
+        """One column over the seeds; NaN where a run has no such figure."""
+        return np.array([run.get(name) for run in self.runs.values()], dtype=float)
+
+
+def write_rows(path: Path, rows: list[Row]) -> None:
+    """Write rows as CSV. Text that a spreadsheet would run stays text."""
+    names = list(dict.fromkeys(name for row in sorted(rows, key=len, reverse=True) for name in row))
+    text = io.StringIO()
+    writer = csv.DictWriter(text, names, lineterminator="\n")
+    writer.writeheader()
+    for row in rows:
+        writer.writerow({k: inert(v, ".") if isinstance(v, str) else v for k, v in row.items()})
+    write_text(path, text.getvalue())
+
+
+def paired_difference(entry: Entry, best: Entry, metric: str) -> tuple[float, float]:
+    """The mean difference from `best` over shared seeds, and its 95% Student half-width."""
+    seeds = [seed for seed in entry.runs if seed in best.runs]
+    gaps = np.array([entry.runs[seed][metric] - best.runs[seed][metric] for seed in seeds])
+    if len(gaps) < 2:
+        return (gaps[0] if len(gaps) else np.nan), np.nan
+    return gaps.mean(), stats.t.ppf(0.975, len(gaps) - 1) * stats.sem(gaps)
+
+
+def rank(rows: list[Row], metric: str) -> list[list[Entry]]:
+    """For each noise level, the entries from best to worst."""
+    several_shifts = len({row["gso"] for row in rows} - {""}) > 1
+    grouped: dict[float, dict[str, dict[int, Row]]] = defaultdict(lambda: defaultdict(dict))
+    for row in rows:
+        label = f"{row['model']} ({row['gso']})" if several_shifts and row["gso"] else row["model"]
+        grouped[row["sigma"]][label][row["seed"]] = row
+    return [
+        sorted(
+            (Entry(label, sigma, runs) for label, runs in grouped[sigma].items()),
+            key=lambda entry: -entry.values(metric).mean(),
+        )
+        for sigma in sorted(grouped)
+    ]
+
+
+def publish(out: Path, rows: list[Row], console: Console) -> None:
+    """Write results.csv and, from the runs that succeeded, the tables and the figure."""
+    write_rows(out / "results.csv", rows)
+    scored = [row for row in rows if not row["error"]]
+    if not scored:
+        return
+    metrics = ["psnr", "ssim"] if "psnr" in scored[0] else ["snr"]
+    levels = rank(scored, metrics[0])
+    header = [
+        "model",
+        "σ",
+        *(LABELS[name] for name in metrics),
+        "vs best (95%)",
+        "parameters",
+        "train (s)",
+        "test (s)",
+    ]
+    body = [_cells(entry, level[0], metrics) for level in levels for entry in level]
+    write_text(out / "results.md", markdown(header, body))
+    write_text(out / "results.tex", latex(header, body))
+    _draw(out / "results.png", levels, metrics[0])
+    print_table(console, header, body)
+
+
+def markdown(header: list[str], body: list[list[str]]) -> str:
+    """A Markdown table whose first column is text."""
+    escaped = [[re.sub(r"([\\`*_<>|\[\]&])", r"\\\1", c) for c in row] for row in (header, *body)]
+    rule = ["---", *["--:"] * (len(header) - 1)]
+    return "".join(f"| {' | '.join(row)} |\n" for row in (escaped[0], rule, *escaped[1:]))
+
+
+def latex(header: list[str], body: list[list[str]]) -> str:
+    """A booktabs table whose first column is text."""
+    head, *lines = (
+        " & ".join(cell.translate(str.maketrans(_LATEX)) for cell in row) + r" \\"
+        for row in (header, *body)
+    )
+    opening = rf"\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}"
+    return "\n".join(
+        [opening, r"\toprule", head, r"\midrule", *lines, r"\bottomrule", r"\end{tabular}", ""]
+    )
+
+
+def _cells(entry: Entry, best: Entry, metrics: list[str]) -> list[str]:
+    def figure(value: float, margin: float = np.nan, style: str = ".2f") -> str:
+        spread = "" if np.isnan(margin) else f" ± {margin:{style}}"
+        return "" if np.isnan(value) else f"{value:{style}}{spread}"
+
+    scores = []
+    for name in metrics:
+        values = entry.values(name)
+        deviation = values.std(ddof=1) if len(values) > 1 else np.nan
+        scores.append(figure(values.mean(), deviation, ".4f" if name == "ssim" else ".2f"))
+    return [
+        entry.label,
+        f"{entry.sigma:g}",
+        *scores,
+        "best" if entry is best else figure(*paired_difference(entry, best, metrics[0])),
+        figure(entry.values("parameters").mean(), style=",.0f"),
+        figure(entry.values("train_seconds").mean(), style=".1f"),
+        figure(entry.values("test_seconds").mean()),
+    ]
+
+
+def _draw(path: Path, levels: list[list[Entry]], metric: str) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(
+        (1 + 4.5 * len(levels), 1.3 + 0.26 * max(map(len, levels))), layout="constrained"
+    )
+    for axes, level in zip(figure.subplots(1, len(levels), squeeze=False)[0], levels, strict=True):
+        for place, entry in enumerate(level):
+            values = entry.values(metric)
+            axes.plot(values, [place] * len(values), ".", color="0.6")
+            axes.plot(values.mean(), place, "|", color="tab:red", markersize=12, markeredgewidth=2)
+        axes.set_yticks(range(len(level)), [entry.label for entry in level], parse_math=False)
+        before = level[0].values(f"input_{metric}").mean()
+        axes.set(
+            xlabel=f"{LABELS[metric]}: each seed, and their mean",
+            title=f"σ = {level[0].sigma:g}, input {before:.1f} dB",
+        )
+        axes.invert_yaxis()
+        axes.grid(alpha=0.3)
+    with atomic(path) as draft:
+        figure.savefig(draft, dpi=110)
