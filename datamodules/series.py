@@ -148,7 +148,7 @@ def _split(steps: int, settings: DataSettings) -> dict[str, np.ndarray]:
     window = settings.window or PAPER_WINDOW
     paper = settings.protocol == "paper"
     needed = 5 * window if paper else -(-25 * window // 4) + 1
-    if steps < needed:
+    if steps < needed and (paper or steps < 3 or len(splits.in_order(steps)["val"]) < window):
         raise DmpjnetError(
             f"{settings.data} is too short: it has {steps} steps, and training, validation and "
             f"test parts with a window of {window} need {needed}. Use more steps or a smaller "

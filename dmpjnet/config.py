@@ -19,8 +19,8 @@ class _Loader(yaml.SafeLoader):
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         keys = [key.value for key, _ in node.value]
-        for key, _ in node.value:
-            if keys.count(key.value) > 1:
+        for position, (key, _) in enumerate(node.value):
+            if key.value in keys[:position]:
                 raise yaml.MarkedYAMLError(
                     None, None, f"'{key.value}' is set twice", key.start_mark
                 )
@@ -34,14 +34,14 @@ def read_config(path: Path) -> dict[str, Any]:
     bom, encoding = detect_encoding(path)
     text = path.read_bytes()[len(bom) :].decode(encoding, "replace").rstrip("\x1a\0")
     try:
-        values = yaml.load(text.replace("\xa0", " ").expandtabs(2), _Loader) or {}
+        values = yaml.load(text.replace("\xa0", " ").expandtabs(2), _Loader)
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         problem = getattr(error, "problem", None) or first_line(error)
         where = f", line {mark.line + 1}" if mark else ""
         raise DmpjnetError(f"{path}{where}: {problem}. Write one 'name: value' a line.") from error
     if not isinstance(values, dict):
-        raise DmpjnetError(f"{path} is not a list of settings. Write one 'name: value' a line.")
+        raise DmpjnetError(f"{path} holds no settings. Write one 'name: value' a line.")
     if (version := values.pop("version", VERSION)) != VERSION:
         raise DmpjnetError(
             f"{path} has config version {version}, and this dmpjnet reads {VERSION}. Upgrade it."

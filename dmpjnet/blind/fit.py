@@ -84,5 +84,6 @@ def _denoise(
     if not known.all():
         terms = (terms + estimators.terms(y - dither, neighbours)[0]) / 2
     # For an estimate near the posterior mean, the error is the divergence (Tweedie's formula).
-    risk = np.clip(_OPTIMISM * (weights @ divergences + 1) / known.sum(1), 0, 1)
+    spent = max(weights @ divergences, defaults @ divergences, key=np.sum)
+    risk = np.clip(_OPTIMISM * (spent + 1) / known.sum(1), 0, 1)
     return mean + np.tensordot(weights, terms, 1), risk

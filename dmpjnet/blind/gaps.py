@@ -9,6 +9,7 @@ from dmpjnet.blind.spectra import principal_axes, smooth_spectrum
 from dmpjnet.windows import interpolate_gaps
 
 _ROUNDS = 3
+_RANKS = (4, 12)
 
 
 def interpolate(series: np.ndarray) -> np.ndarray:
@@ -52,10 +53,23 @@ def _fillings(series: np.ndarray) -> list[np.ndarray]:
     scale = np.diff(current).std(1, keepdims=True)
     scale = np.maximum(scale, 0.3 * scale.mean() + 1e-300)
     current /= scale
+    for rank in _RANKS:
+        fillings.append(_low_rank(current, missing, rank) * scale + mean)
     for _ in range(_ROUNDS):
         current = _most_likely(current, missing)
         fillings.append(current * scale + mean)
     return fillings
+
+
+def _low_rank(current: np.ndarray, missing: np.ndarray, rank: int) -> np.ndarray:
+    """The missing values that a few patterns, shared by all sensors, would give."""
+    axes = principal_axes(current)[:, : min(rank, len(current) // 3)]
+    for _ in range(20 if axes.size else 0):
+        level = current.mean(1, keepdims=True)
+        centred = current - level
+        axes = np.linalg.qr(centred @ (centred.T @ axes))[0]
+        current = np.where(missing, level + axes @ (axes.T @ centred), current)
+    return current
 
 
 def _most_likely(current: np.ndarray, missing: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """`dmpjnet COMMAND`."""
 
+import io
 import sys
 from importlib import import_module
 
@@ -19,6 +20,9 @@ COMMANDS = {
 
 def main(arguments: list[str] | None = None) -> int:
     """Run a command and return its exit status. Bad input gets one message and no traceback."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # not every console can show σ, or a user's ids
     name, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if name in ("-h", "--help"):
         listing = "\n".join(f"  {command:<10}{text}" for command, text in COMMANDS.items())

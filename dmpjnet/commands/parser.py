@@ -73,6 +73,10 @@ class Parser(ArgumentParser):
                     raise DmpjnetError(
                         f"{path} has an unknown setting '{key}'.{suggestion(key, values)} See '{self.prog} --help'."
                     )
+                if from_file[key] is None and self.get_default(key) is not None:
+                    raise DmpjnetError(
+                        f"{path}: '{key}' has no value. Give it one, or delete the line."
+                    )
             merged |= {key: value for key, value in from_file.items() if value is not None}
             try:
                 base = self.parse_object(merged)

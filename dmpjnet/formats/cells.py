@@ -79,6 +79,11 @@ def identifier(cell: Any) -> str:
     return re.sub(r"^(\d+)[.,]0+$", r"\1", plain)
 
 
+def loosely(name: str) -> str:
+    """An id without the differences that typing it by hand brings: case, and a final stop."""
+    return name.casefold().rstrip(".")
+
+
 def keyword(cell: Any) -> str:
     """A column name reduced to its letters, without a unit in brackets."""
     return re.sub(r"[(\[].*|[^a-z]", "", text(cell).lower())

@@ -1,10 +1,14 @@
 """Tell how a text file is encoded."""
 
 import codecs
+import re
+from collections import Counter
+from itertools import islice
 from pathlib import Path
 
 from dmpjnet.errors import DmpjnetError
 
+_NOT_ASCII = re.compile(rb"[\x80-\xff]+")
 _BOMS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
@@ -32,9 +36,21 @@ def detect_encoding(path: Path, named: str | None = None) -> tuple[bytes, str]:
                 raise DmpjnetError(f"{path} is not text. Give it the suffix of its real format.")
             return b"", "utf-16-be" if even > odd else "utf-16-le"
         file.seek(0)
-        try:
-            for _ in codecs.iterdecode(iter(lambda: file.read(2**20), b""), "utf-8"):
-                pass
-        except UnicodeDecodeError:
-            return b"", "cp1252"
-    return b"", "utf-8"
+        runs = Counter(islice((run for line in file for run in _NOT_ASCII.findall(line)), 10_000))
+    unicode = sum(
+        count for run, count in runs.items() if "\ufffd" not in run.decode("utf-8", "replace")
+    )
+    if unicode >= runs.total() / 2:
+        return b"", "utf-8"
+    # Western text has an accent here and there; other scripts are whole words of such bytes.
+    western = sum(
+        count
+        for run, count in runs.items()
+        if len(run) == 1 or (len(run) == 2 and min(run) >= 0xE0)
+    )
+    if western < 0.8 * runs.total():
+        raise DmpjnetError(
+            f"{path} is neither UTF-8 nor Western European text. Save it as UTF-8, or for a table "
+            "name its encoding, as in --encoding gbk."
+        )
+    return b"", "cp1252"

@@ -7,6 +7,7 @@ import numpy as np
 
 from dmpjnet import graphs
 from dmpjnet.errors import DmpjnetError, some
+from dmpjnet.formats.cells import loosely
 
 _DESCRIPTIONS = {
     "adjacency": "adjacency matrix",
@@ -106,6 +107,10 @@ class EdgeList:
     def _places(self, nodes: int, ids: list[str] | None) -> tuple[dict[str, int], str]:
         named = set(self.ends.ravel().tolist())
         by_id = {name: node for node, name in enumerate(ids or ())}
+        loose = {loosely(name): node for name, node in by_id.items()}
+        by_id |= {
+            name: loose[loosely(name)] for name in named - set(by_id) if loosely(name) in loose
+        }
         if named <= set(by_id):
             return by_id, "edge list by sensor id"
         for first in (0, 1):

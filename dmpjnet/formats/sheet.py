@@ -1,5 +1,6 @@
 """Find the header and the body of a table, among titles, comments and empty rows."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
@@ -28,7 +29,8 @@ class Sheet:
         usual = filled.most_common(1)[0][0]
         while len(top) > 1 and self._is_title(top[0][1], usual):
             top.pop(0)
-        self.first_line, self.first = top[0]
+        self.first_line = top[0][0]
+        self._header: list[Row] = []
         spans = [_used(row) for _, row in top]
         self.columns = range(min(span.start for span in spans), max(span.stop for span in spans))
         lengths = Counter(len(row) for _, row in top)
@@ -41,16 +43,29 @@ class Sheet:
         self.sample = [self._cut(row) for _, row in top if not _is_footer(row)]
 
     def take_header(self) -> None:
-        """Treat the first row as names."""
-        self.names = [cells.identifier(cell) for cell in self.sample.pop(0)]
-        if not self.sample:
+        """Treat the first row as names. Of several rows of text, such as units, the richest is."""
+        if len(self.sample) == 1:
             raise DmpjnetError(f"{self.path} has a header but no data. Export it again.")
+        depth = 1
+        if any(map(self._holds_data, self.sample[1:5])) and not self.table.named:
+            while not self._holds_data(self.sample[depth]):
+                depth += 1
+        self._header, self.sample = self.sample[:depth], self.sample[depth:]
+        names = max(self._header, key=lambda row: len(set(map(cells.text, row)) - {""}))
+        self.names = [cells.identifier(cell) for cell in names]
+
+    def _holds_data(self, row: Row) -> bool:
+        given = [cell for cell in row if not cells.is_missing(cell)]
+        return not given or any(self.number(c) is not None or looks_like_time(c) for c in given)
 
     def body(self, keep_empty: bool = False) -> Iterator[tuple[int, Row]]:
         """The data rows. With `keep_empty`, rows of empty cells count, unless they end the table."""
         empty: list[tuple[int, Row]] = []
         for line, row in self.table.rows():
-            if line < self.first_line or (self.names and row == self.first):
+            if (
+                line < self.first_line
+                or row[self.columns.start : self.columns.stop] in self._header
+            ):
                 continue
             if not any(map(cells.text, row)):
                 empty += [(line, self._cut(row))] if keep_empty and len(row) > 1 else []
@@ -111,8 +126,8 @@ def _used(row: Row) -> range:
 
 
 def _is_comment(row: Row) -> bool:
-    first = cells.text(row[0])
-    return first.startswith(("#", "sep=")) and not cells.is_missing(first)
+    first = cells.text(row[0])  # #N/A and #DIV/0! are cells, not comments
+    return first.startswith(("#", "sep=")) and not re.fullmatch(r"#[A-Z/0]+[!?A]", first)
 
 
 def _is_footer(row: Row) -> bool:

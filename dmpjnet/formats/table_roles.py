@@ -152,8 +152,10 @@ def _has_header(sheet: Sheet) -> bool:
     dated = [c for c, column in enumerate(columns) if _mostly_times(column)]
     if dated:
         return not looks_like_time(first[dated[0]])
-    if any(sheet.number(first[c]) is None for c in numeric):
-        return True
+    values = [sheet.number(first[c]) for c in numeric]
+    if None in values:
+        # Among fractions, one word is a bad reading and not a name.
+        return sum(value is not None and value % 1 > 0 for value in values) <= len(values) / 2
     if not cells.text(first[0]) and all(cells.text(cell) for cell in columns[0]):
         numeric = [c for c in numeric if c]  # pandas leaves the corner above its index empty
     ids = [cells.text(first[c]) for c in numeric]

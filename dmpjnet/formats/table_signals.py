@@ -125,17 +125,32 @@ class LongTable(TableSignal):
             moments.append(stamps.setdefault(self._stamp(row), len(stamps)))
             nodes.append(sensors.setdefault(self._sensor(line, row), len(sensors)))
             readings.extend(self.sheet.numbers(line, row, self.roles.values))
-        ids = sorted(sensors, key=int) if all(map(str.isdecimal, sensors)) else list(sensors)
+        usual = self._usual_spellings(list(sensors), np.array(nodes), np.array(moments))
+        ids = list(dict.fromkeys(usual))
+        ids = sorted(ids, key=int) if all(map(str.isdecimal, ids)) else ids
         self.nodes, self.ids = len(ids), ids
         placed = timeline.from_stamps(self.path, list(stamps), self.reading.dates, True)
         self.timeline = timeline.Timeline(np.arange(placed.steps), placed.notes)
         check_values(self.path, (self.steps, self.nodes))
-        rank = np.argsort([sensors[name] for name in ids])
+        place = {name: node for node, name in enumerate(ids)}
+        rank = np.array([place[name] for name in usual])
         self._places = placed.slots[moments] * self.nodes + rank[nodes]
         self._readings = np.array(readings)
         self.notes.append("read as long (time, sensor, value)")
         if repeats := len(self._places) - len(np.unique(self._places)):
             self.notes.append(f"{repeats:,} repeated readings averaged")
+
+    def _usual_spellings(
+        self, names: list[str], nodes: np.ndarray, moments: np.ndarray
+    ) -> list[str]:
+        """Each name's commonest spelling. Names that report at the same time are different sensors."""
+        usual, commonest = list(names), dict[str, int]()
+        for node in np.argsort(-np.bincount(nodes), kind="stable").tolist():
+            other = commonest.setdefault(cells.loosely(names[node]), node)
+            if other != node and not np.isin(moments[nodes == node], moments[nodes == other]).any():
+                usual[node] = names[other]
+                self.notes.append(f"'{names[node]}' taken as '{names[other]}'")
+        return usual
 
     def _read(self) -> Iterator[np.ndarray]:
         readings = self._masked(self._readings)

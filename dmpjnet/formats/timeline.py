@@ -124,8 +124,8 @@ def from_stamps(
     if not valid:
         best = min(readings, key=lambda reading: np.isnat(reading).sum())
         raise _bad_stamp(path, stamps[int(np.isnat(best).argmax())])
-    gapless = [line for line in valid if line.steps == len(np.unique(line.slots))]
-    candidates = gapless or valid
+    steady = [line for line in valid if set(np.diff(line.slots)) - {0} in ({1}, {-1})]
+    candidates = steady or valid
     if not np.array_equal(candidates[0].slots, candidates[-1].slots):
         raise DmpjnetError(
             f"{path}: '{stamps[0]}' may put the day or the month first. Add --dates dmy or "

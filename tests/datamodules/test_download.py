@@ -1,0 +1,71 @@
+import io
+import socket
+import subprocess
+import threading
+import zipfile
+from dataclasses import replace
+from functools import partial
+from http.server import HTTPServer, SimpleHTTPRequestHandler
+from pathlib import Path
+
+import pytest
+
+from dmpjnet.datamodules import download
+from dmpjnet.datamodules.catalogue import DATASETS, Download
+
+FILES = ("PeMSD7_V_228.csv", "PeMSD7_W_228.csv")
+COMMAND = "download pemsd7m --data-dir data"
+
+
+@pytest.fixture
+def source(tmp_path, monkeypatch):
+    """Serves a zip on loopback; call it to point pemsd7m at that, or at another port or hash."""
+    archive = io.BytesIO()
+    with zipfile.ZipFile(archive, "w") as file:
+        for name in (*FILES, "PeMSD7_V_1026.csv"):
+            file.writestr(f"PeMSD7_Full/{name}", name)
+    (tmp_path / "all.zip").write_bytes(archive.getvalue())
+    blob_id = subprocess.check_output(["git", "hash-object", "all.zip"], text=True).strip()
+    server = HTTPServer(("127.0.0.1", 0), partial(_Quiet, directory=tmp_path))
+    threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+
+    def point(port=server.server_port, blob_id=blob_id):
+        pinned = Download(f"http://127.0.0.1:{port}/all.zip", blob_id, FILES)
+        monkeypatch.setitem(DATASETS, "pemsd7m", replace(DATASETS["pemsd7m"], downloads=(pinned,)))
+
+    yield point
+    server.shutdown()
+    server.server_close()
+
+
+class _Quiet(SimpleHTTPRequestHandler):
+    def log_message(self, *_):
+        pass
+
+
+def test_a_download_keeps_the_wanted_files_and_is_not_repeated(source, run):
+    source()
+    assert "Caltrans" in run(COMMAND)
+    assert {path.name: path.read_text() for path in Path("data/pemsd7m").iterdir()} == {
+        n: n for n in FILES
+    }
+    Path("all.zip").unlink()
+    run(COMMAND)
+
+
+def test_a_wrong_hash_leaves_nothing(source, refused):
+    source(blob_id="0" * 40)
+    assert "hash is wrong" in refused(COMMAND)
+    assert not Path("data").exists()
+
+
+@pytest.mark.parametrize("listening", [False, True], ids=["offline", "stalled"])
+def test_without_an_answer_it_says_which_file_to_put_where(source, refused, monkeypatch, listening):
+    monkeypatch.setattr(download, "TIMEOUT_SECONDS", 0.1)
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        if listening:
+            silent.listen()
+        source(port=silent.getsockname()[1])
+        assert f"put {FILES[0]} and {FILES[1]} from it in data/pemsd7m" in refused(COMMAND)

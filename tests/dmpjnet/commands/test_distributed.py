@@ -1,0 +1,70 @@
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+from tests.samples import ROOT, drifting_video, metrics_in, python, rows_in, write_frames
+
+TWO = ["--trainer.devices", "2", "--trainer.strategy", "ddp"]
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return str(probe.getsockname()[1])
+
+
+def loopback():
+    return {
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": free_port(),
+        "GLOO_SOCKET_IFNAME": socket.if_indextoname(1),
+    }
+
+
+def test_two_processes_train_write_once_and_score_as_one_does(run, series_csv):
+    printed = python(ROOT / "train.py", "--data", series_csv, "--epochs", 2, *TWO, **loopback())
+    (folder,) = Path("runs").iterdir()
+    assert printed.count("Saved in") == 1 and len(rows_in(folder / "metrics.csv")) == 3
+    run(f"evaluate --checkpoint {folder} --out one")
+    assert metrics_in("one")["test"] == metrics_in(folder)["test"]
+
+
+def test_two_processes_score_an_odd_number_of_clips_exactly(run):
+    write_frames("clip", drifting_video(15, 16, 16))
+    run(
+        "train --data clip --protocol paper --size 16 --window 1 --model jfrft --epochs 1 --out run"
+    )
+    python("-m", "dmpjnet", "evaluate", "--checkpoint", "run", "--out", "two", *TWO, **loopback())
+    assert metrics_in("two")["test"] == metrics_in("run")["test"]
+
+
+def test_torchrun_across_two_nodes(series_csv):
+    environment = loopback()
+    launch = f"-m torch.distributed.run --nnodes 2 --nproc-per-node 1 --master-addr 127.0.0.1 --local-addr 127.0.0.1 --master-port {environment['MASTER_PORT']}"
+    flags = f"--data {series_csv} --model gcn --window 6 --batch-size 16 --epochs 2 --out run"
+    nodes = [
+        subprocess.Popen(
+            [
+                sys.executable,
+                *launch.split(),
+                f"--node-rank={rank}",
+                ROOT / "train.py",
+                *flags.split(),
+            ],
+            env=os.environ | environment,
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+        for rank in range(2)
+    ]
+    try:
+        printed = [node.communicate(timeout=240)[0] for node in nodes]
+    finally:
+        for node in nodes:
+            node.terminate()
+    assert [node.returncode for node in nodes] == [0, 0]
+    assert ["Saved in" in text for text in printed] == [True, False]
+    # 123 windows make 8 batches, so each node takes 4 steps an epoch.
+    assert [row["step"] for row in rows_in("run/metrics.csv")] == ["0", "4", "8"]

@@ -1,0 +1,213 @@
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+import yaml
+
+from dmpjnet import list_models, load_pretrained
+from dmpjnet.runs import callbacks
+from dmpjnet.runs.train import train
+from dmpjnet.settings import Settings
+from tests.samples import (
+    ROOT,
+    drifting_video,
+    metrics_in,
+    python,
+    rows_in,
+    sensor_series,
+    write_csv,
+    write_frames,
+)
+
+
+@pytest.fixture
+def quick(series_csv):
+    return f"train --data {series_csv} --model dmpjfrft-i-i --sigma 3 --epochs 3"
+
+
+def test_a_run_leaves_its_files_and_evaluate_repeats_its_score(run, quick):
+    printed = run(quick)
+    folder = Path("runs/dmpjfrft-i-i-series")
+    assert "200 steps × 8 nodes" in printed and "gain" in printed
+    expected = "best.ckpt config.yaml filter.png last.ckpt learning_curve.png metrics.csv metrics.json traces.png"
+    assert sorted(path.name for path in folder.glob("[!.]*")) == expected.split()
+    run(f"evaluate --checkpoint {folder}/best.ckpt --out again")
+    assert all(metrics_in("again")[part] == metrics_in(folder)[part] for part in ("test", "input"))
+    assert metrics_in(folder)["input"]["mse"] == pytest.approx(9, rel=0.2)
+
+
+@pytest.mark.parametrize("model", list_models())
+def test_every_model_learns_on_a_series_with_gaps_and_dead_sensors(model):
+    values = sensor_series(150, 10)
+    values[::17, 2], values[:, 3], values[:, 4] = np.nan, np.nan, 7
+    path = write_csv("x.csv", values, "abcdefghij")
+    metrics = train(Settings(data=str(path), model=model, sigma=5, epochs=3, out="run"), quiet=True)
+    assert metrics["test"]["snr"] > metrics["input"]["snr"] + 0.5
+    restored = load_pretrained("run")(torch.tensor(values[-7:]))
+    assert restored.shape == (7, 10) and restored.isfinite().all()
+
+
+@pytest.mark.parametrize("model", list_models())
+def test_every_model_trains_on_video(model):
+    write_frames("clip", drifting_video(8, 19, 21))
+    limits = {"limit_train_batches": 2, "max_epochs": 1}
+    settings = Settings(data="clip", model=model, window=4, batch_size=1, trainer=limits, out="run")
+    metrics = train(settings, quiet=True)
+    assert metrics["test"]["psnr"] > metrics["input"]["psnr"] and 0 < metrics["test"]["ssim"] < 1
+
+
+def test_deblurring_video_improves_it_and_draws_the_frames(run):
+    write_frames("clip", drifting_video(20))
+    run(
+        "train --data clip --task deblur --window 4 --epochs 1 --trainer.limit_train_batches 2 --out run"
+    )
+    assert metrics_in("run")["test"]["psnr"] > metrics_in("run")["input"]["psnr"] + 1
+    assert Path("run/frames.png").is_file()
+
+
+def test_the_seed_fixes_the_metrics_and_the_config_repeats_the_run(run, quick):
+    run(quick, "--out", "a")
+    run("train --config a/config.yaml --out b")
+    run("train --seed 1 --config a/config.yaml --out c")
+    a, b, c = (metrics_in(name)["test"] for name in "abc")
+    assert a == b != c
+
+
+def test_the_best_epoch_is_tested_not_the_last(run, quick):
+    run(quick, *"--protocol paper --lr 0.5 --epochs 12 --out run".split())
+    errors = [float(row["val_mse"]) for row in rows_in("run/metrics.csv")]
+    assert (
+        metrics_in("run")["val"]["mse"] == pytest.approx(min(errors)) and min(errors) < errors[-1]
+    )
+
+
+@pytest.mark.parametrize("model", ["dmpjfrft-i-i", "dmpjfrft-adaptive"])
+def test_an_interrupted_run_resumes_to_the_same_result(run, quick, monkeypatch, capsys, model):
+    monkeypatch.setattr(callbacks, "SAVE_EVERY_SECONDS", 0)
+    run(quick, "--model", model, "--out", "whole")
+
+    def crash_in_the_third_epoch(self, trainer, *_):
+        assert trainer.current_epoch < 2
+
+    with monkeypatch.context() as patch, pytest.raises(AssertionError):
+        patch.setattr(callbacks.EpochBar, "on_train_batch_end", crash_in_the_third_epoch)
+        run(quick, "--model", model, "--out", "broken")
+    capsys.readouterr()
+    assert "epoch 1," not in run("train --resume --out broken")
+    assert metrics_in("broken")["test"] == metrics_in("whole")["test"]
+    assert rows_in("broken/metrics.csv") == rows_in("whole/metrics.csv")
+
+
+def test_a_killed_run_resumes(run, quick):
+    command = [
+        sys.executable,
+        ROOT / "train.py",
+        *quick.split()[1:],
+        "--epochs",
+        "9999",
+        "--out",
+        "run",
+    ]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+        while not Path("run/last.ckpt").exists() and process.poll() is None:
+            time.sleep(0.02)
+        process.kill()
+    done = torch.load("run/last.ckpt", weights_only=True)["epoch"] + 1
+    run(f"train --resume --out run --epochs {done + 2}")
+    assert [int(row["epoch"]) for row in rows_in("run/metrics.csv")] == list(range(done + 3))
+
+
+def test_results_are_never_replaced_unasked(run, refused, quick):
+    run(quick, "--out", "run")
+    before = Path("run/best.ckpt").read_bytes()
+    assert "--resume or --overwrite" in refused(quick, "--out", "run")
+    assert "--sigma 3.0, not 4.0" in refused("train --out run --resume --sigma 4")
+    refused(quick, *"--out run --overwrite --steps 10".split())
+    assert "--overwrite" in refused("evaluate --checkpoint run --out run")
+    assert Path("run/best.ckpt").read_bytes() == before
+
+
+def test_fine_tuning_starts_from_the_stored_weights(run, refused, quick, series_csv):
+    run(quick, "--out", "first")
+    run(f"train --data {series_csv} --sigma 3 --init first/best.ckpt --epochs 1 --out second")
+    first, second = (
+        [float(row["val_mse"]) for row in rows_in(f"{n}/metrics.csv")] for n in ("first", "second")
+    )
+    assert second[0] == pytest.approx(min(first))
+    assert "144 sensors, but the checkpoint is for a graph of 8" in refused("train --init first")
+
+
+@pytest.mark.parametrize(
+    "model", ["dmpjfrft-ii-ii", "dmpjfrft-adaptive", "gcn", "gat", "specformer"]
+)
+def test_mixed_precision_trains(run, quick, model):
+    run(quick, *f"--model {model} --epochs 1 --trainer.precision bf16-mixed --out run".split())
+    assert metrics_in("run")["test"]["snr"] > metrics_in("run")["input"]["snr"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--modle gcn", "Did you mean '--model'?"),
+        ("--model chebnet", "Did you mean 'chebynet'?"),
+        ("--data pems8", "Did you mean 'pems08'?"),
+        ("--data sst --data-dir nowhere", "dmpjnet download sst"),
+        ("--gso laplace", "Choose from: adj, lap"),
+        ("--sigma -1", "--sigma must be at least 0"),
+        ("--sigma nan", "sigma"),
+        ("--epochs many", "epochs"),
+        ("--steps 12", "too short"),
+        ("--window 100", "too short"),
+        ("--trainer.max_epoch 2", "Did you mean 'max_epochs'?"),
+        ("--trainer.precision 13", "--trainer"),
+        ("--options.ordr 1", "Did you mean 'order'?"),
+        ("--options.order high", "takes a float"),
+        ("--lr 1e9", "diverged"),
+        ("--config none.yaml", "no config file"),
+    ],
+)
+def test_a_mistake_gets_one_clear_message(refused, quick, flags, message):
+    assert message in refused(quick, *flags.split())
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("modle: gcn", "Did you mean 'model'?"),
+        ("lr: fast", "lr"),
+        ("seed: 1\nseed: 2", "line 2: 'seed' is set twice"),
+        ("version: 2", "Upgrade"),
+        ("data: !!python/object/apply:os.getcwd []", "line 1"),
+    ],
+)
+def test_a_bad_config_is_named(refused, text, message):
+    Path("run.yaml").write_text(text)
+    error = refused("train --config run.yaml")
+    assert "run.yaml" in error and message in error
+
+
+def test_a_config_as_windows_saves_it(run, series_csv):
+    text = f"data: {series_csv}\r\nmodel: mean\r\nbatch-size: 4\r\nlr: 1e-3\r\n"
+    Path("run.yaml").write_text(text, encoding="utf-16", newline="")
+    run("train --config run.yaml --out run")
+    stored = yaml.safe_load(Path("run/config.yaml").read_text())
+    assert (stored["batch_size"], stored["lr"], stored["version"]) == (4, 0.001, 1)
+
+
+def test_wandb_logs_offline(quick, tmp_path):
+    private = {f"WANDB_{kind}_DIR": str(tmp_path / kind) for kind in ("CONFIG", "CACHE", "DATA")}
+    assert os.environ["WANDB_MODE"] == "offline"
+    python("-m", "dmpjnet", *quick.split(), "--wandb", "--out", "run", **private)
+    (log,) = Path("run/wandb").glob("offline-run-*/*.wandb")
+    assert b"val_snr" in log.read_bytes() and b"test_snr" in log.read_bytes()
+
+
+@pytest.mark.parametrize(("data", "paper"), [("pemsd7m", 17.47), ("pems08", 13.95), ("sst", 21.64)])
+def test_the_papers_headline_figures(real_data, data, paper):
+    settings = Settings(data=data, model="dmpjfrft-i-i", protocol="paper", out="run")
+    assert train(settings, quiet=True)["test"]["snr"] > paper - 0.5

@@ -1,0 +1,130 @@
+import zlib
+from pathlib import Path
+
+import av
+import numpy as np
+import pytest
+from PIL import Image
+
+from dmpjnet import DmpjnetError
+from dmpjnet.formats.footage import blurred_twin, find_videos, open_footage
+from tests.samples import drifting_video, write_frames, write_video
+
+VIDEO = drifting_video()
+
+
+def read(path):
+    return np.stack(list(open_footage(Path(path)).frames()))
+
+
+def copy(source, target):
+    footage = open_footage(Path(source))
+    footage.write(Path(target), footage.frames())
+
+
+def write_deep_png(path, samples):
+    def chunk(kind, body):
+        return len(body).to_bytes(4) + kind + body + zlib.crc32(kind + body).to_bytes(4)
+
+    height, width = samples.shape[:2]
+    header = width.to_bytes(4) + height.to_bytes(4) + bytes([16, 2, 0, 0, 0])
+    rows = b"".join(b"\0" + row.astype(">u2").tobytes() for row in samples)
+    body = chunk(b"IHDR", header) + chunk(b"IDAT", zlib.compress(rows)) + chunk(b"IEND", b"")
+    Path(path).write_bytes(b"\x89PNG\r\n\x1a\n" + body)
+
+
+def test_frames_come_in_numeric_order_past_stray_files():
+    folder = write_frames("clip", VIDEO)
+    for stray in ("Thumbs.db", "._1.png", "notes.txt", "cover.jpg"):
+        (folder / stray).write_text("x")
+    np.testing.assert_array_equal(read(folder), VIDEO)
+
+
+@pytest.mark.parametrize("channels", [1, 2, 4])
+def test_grey_and_alpha_survive_a_round_trip(channels):
+    pixels = np.dstack([VIDEO[0], VIDEO[1]])[..., :channels].squeeze()
+    Image.fromarray(pixels).save("in.png")
+    assert read("in.png").shape == (1, 32, 48, 3 if channels == 4 else 1)
+    copy("in.png", "out.png")
+    np.testing.assert_array_equal(Image.open("out.png"), pixels)
+
+
+def test_16_bit_frames_keep_all_their_bits():
+    samples = np.random.default_rng(0).integers(2**16, size=(12, 14, 3), dtype=np.uint16)
+    write_deep_png("colour.png", samples)
+    Image.fromarray(samples[..., 0]).save("grey.png")
+    for name, expected in (("colour.png", samples), ("grey.png", samples[..., :1])):
+        copy(name, f"out-{name}")
+        np.testing.assert_allclose(read(f"out-{name}")[0], expected / 257, atol=1e-4)
+
+
+@pytest.mark.parametrize("degrees", [90, -90, 180])
+def test_a_phones_rotation_is_applied(degrees):
+    write_video("flat.mp4", VIDEO)
+    write_video("phone.mp4", VIDEO, rotation=degrees)
+    expected = np.rot90(read("flat.mp4"), degrees // 90, (1, 2))
+    np.testing.assert_array_equal(read("phone.mp4"), expected)
+    copy("phone.mp4", "out.mp4")
+    assert np.abs(read("out.mp4") - expected).mean() < 4
+
+
+@pytest.mark.parametrize(
+    ("name", "codec"),
+    [("x.mp4", "libx264"), ("x.mkv", "ffv1"), ("x.avi", "mpeg4"), ("x.webm", "libvpx-vp9")],
+)
+def test_writing_keeps_codec_size_rate_and_audio(name, codec):
+    def facts(path):
+        with av.open(path) as file:
+            video = file.streams.video[0]
+            sound = [bytes(p) for p in file.demux() if p.stream.type == "audio"]
+            return video.codec.canonical_name, video.width, video.height, video.guessed_rate, sound
+
+    write_video(name, VIDEO, codec, rate=30, audio=name == "x.mp4")
+    copy(name, f"out-{name}")
+    assert facts(f"out-{name}") == facts(name)
+    assert np.abs(read(f"out-{name}") - read(name)).mean() < 4
+
+
+def test_a_frame_of_another_size_is_named():
+    folder = write_frames("clip", VIDEO)
+    Image.fromarray(VIDEO[0, :20]).save(folder / "7.png")
+    with pytest.raises(DmpjnetError, match=r"7\.png is 48×20 colour.*48×32"):
+        read(folder)
+
+
+@pytest.mark.parametrize(
+    ("name", "save"),
+    [
+        ("x.png", Image.fromarray(VIDEO[0]).save),
+        ("x.jpg", Image.fromarray(VIDEO[0]).save),
+        ("x.mp4", lambda path: write_video(path, drifting_video(60))),
+        ("streaming.mp4", lambda path: write_video(path, drifting_video(60), movflags="faststart")),
+        ("x.webm", lambda path: write_video(path, drifting_video(60), "libvpx-vp9")),
+    ],
+)
+def test_a_truncated_file_is_named(name, save):
+    save(name)
+    whole = Path(name).read_bytes()
+    Path(name).write_bytes(whole[: len(whole) * 3 // 4])
+    with pytest.raises(DmpjnetError, match=f"{name}.*truncated"):
+        read(name)
+
+
+@pytest.mark.parametrize(
+    ("sharp", "blurred", "others"),
+    [
+        (
+            "train/GOPR0372_07_00/sharp",
+            "train/GOPR0372_07_00/blur",
+            ["train/GOPR0372_07_00/blur_gamma"],
+        ),
+        ("test/GOPR0384_11_00", None, []),
+        ("val/val_sharp/000", "val/val_blur/000", []),
+        ("train_sharp_bicubic/X4/000", "train_blur_bicubic/X4/000", []),
+    ],
+)
+def test_the_official_layouts(tmp_path, sharp, blurred, others):
+    for folder in filter(None, [sharp, blurred, *others]):
+        write_frames(tmp_path / folder, VIDEO[:1], first=4001)
+    assert find_videos(tmp_path) == [tmp_path / sharp]
+    assert blurred_twin(tmp_path / sharp) == (blurred and tmp_path / blurred)
