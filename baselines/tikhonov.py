@@ -38,7 +38,7 @@ class Tikhonov(Network):
             self.weights[axis] = weight
             return data.validation_error()
 
-        for axis in (1, 0, 1, 0, 1):
+        for axis in (1, 0, 1, 0):
             self.weights[axis] = min((error_with(axis, w), w) for w in _WEIGHTS)[1]
         self.hop = max(1, self.window // 4)
 

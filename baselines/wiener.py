@@ -30,10 +30,11 @@ class Wiener(Network):
         self.register_buffer("power", torch.ones(graph.nodes, window))
 
     def calibrate(self, data: Calibration) -> None:
-        trials = []
+        # Video is validated without overlap, so there it stays at a half.
+        trials, overlaps = [], (2,) if data.series is None else (1, 2, 4, 12)
         for window in data.windows:
             self._fit(data, window)
-            for self.hop in sorted({max(1, window // parts) for parts in (1, 2, 4, 12)}):
+            for self.hop in sorted({max(1, window // parts) for parts in overlaps}):
                 trials.append((data.validation_error(), window, self.hop))
         _, window, self.hop = min(trials)
         self._fit(data, window)

@@ -60,27 +60,26 @@ class SeriesDataModule(RestorationData):
             f"graph: {origin}; {np.count_nonzero(self.adjacency) // 2:,} edges, "
             f"{(self.adjacency.sum(1) == 0).sum()} isolated nodes"
         )
-        self._known = torch.from_numpy(~np.isnan(self.clean["train"])).T
-        self._complete = bool(self._known.all())
         self._filled, self._blurred = self._fill_and_blur("train")
-        self._noisy = torch.from_numpy(self._add_noise("train", self._blurred)).T
-        self._plan: tuple[object, tuple[Tensor, ...]] = None, ()
+        # Under the default protocol, "noisy" gets its noise only as each batch is cut.
+        noisy = (
+            torch.from_numpy(self._add_noise("train", self._blurred)) if paper else self._blurred.T
+        )
+        self._training = {"clean": self._filled.T.contiguous(), "noisy": noisy.contiguous()}
+        if (missing := np.isnan(self.clean["train"])).any():
+            self._training["known"] = torch.from_numpy(~missing)
+        self._planned: tuple[object, list[Batch]] = None, []
 
     def batches_per_epoch(self) -> int:
-        return len(self._starts(0))
+        return len(self._plan(0))
 
     def training_batch(self, epoch: int, index: int) -> Batch:
-        starts = self._starts(epoch)[index]
-        batch = {"clean": self._cut(self._filled, starts), "starts": starts}
+        batch = self._plan(epoch)[index]
         if self.paper:
-            batch["noisy"] = self._cut(self._noisy, starts)
-            batch["sigma"] = torch.full((len(starts),), self.noise.sigma)
-        else:
-            random = np.random.default_rng([self.settings.seed, epoch, index, 1])
-            blurred = self._cut(self._blurred, starts)
-            batch["noisy"], batch["sigma"] = self.noise.fresh(blurred, random)
-        if not self._complete:
-            batch["known"] = self._cut(self._known, starts)
+            return batch
+        batch = self._cut(batch["starts"])
+        random = np.random.default_rng([self.settings.seed, epoch, index, 1])
+        batch["noisy"], batch["sigma"] = self.noise.fresh(batch["noisy"], random)
         return batch
 
     def items(self, part: str) -> Sequence[Callable[[], Batch]]:
@@ -128,20 +127,29 @@ class SeriesDataModule(RestorationData):
     def _stride(self, window: int) -> int:
         return window if self.paper else max(1, window // _STARTS_PER_WINDOW)
 
-    def _starts(self, epoch: int) -> tuple[Tensor, ...]:
+    def _plan(self, epoch: int) -> list[Batch]:
+        """Where an epoch's windows start. The paper's are disjoint, so they are all cut at once."""
         key = epoch, self.window, self.batch_size
-        if self._plan[0] != key:
+        if self._planned[0] != key:
             random = np.random.default_rng([self.settings.seed, epoch])
             stride, last = self._stride(self.window), len(self.rows["train"]) - self.window
             starts = random.permutation(np.arange(0, last + 1, stride))
-            if not self.paper:
+            if self.paper:
+                whole = self._cut(torch.from_numpy(starts))
+                whole["sigma"] = torch.full((len(starts),), self.noise.sigma)
+            else:
                 starts = np.minimum(starts + random.integers(stride, size=len(starts)), last)
-            self._plan = key, torch.from_numpy(starts).split(self.batch_size)
-        return self._plan[1]
+                whole = {"starts": torch.from_numpy(starts)}
+            batches = zip(*(part.split(self.batch_size) for part in whole.values()), strict=True)
+            self._planned = key, [dict(zip(whole, batch, strict=True)) for batch in batches]
+        return self._planned[1]
 
-    def _cut(self, series: Tensor, starts: Tensor) -> Tensor:
+    def _cut(self, starts: Tensor) -> Batch:
         # Laid out as (batch, time, node) in memory, which is the order the transforms work in.
-        return series.T.unfold(0, self.window, 1).mT.index_select(0, starts).mT
+        return {"starts": starts} | {
+            name: series.unfold(0, self.window, 1).mT.index_select(0, starts).mT
+            for name, series in self._training.items()
+        }
 
 
 def _split(steps: int, settings: DataSettings) -> dict[str, np.ndarray]:

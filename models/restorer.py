@@ -8,6 +8,7 @@ import torch
 from lightning import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
+from torch.nn import functional
 
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.metrics import PEAK, FrameScores, SignalScores
@@ -65,21 +66,25 @@ class Restorer(LightningModule):
         return blend_stream(restore, checked, window, self.network.hop if overlap else window)
 
     def training_step(self, batch: dict[str, Tensor], index: int) -> dict[str, Tensor]:
-        noisy, noise = self.scaler(batch["noisy"]), self.scaler.noise(batch["sigma"])
+        network, settings = self.network, self.card.settings
+        noisy, clean, noise = batch["noisy"], batch["clean"], batch["sigma"]
+        scaled = network.scaling[settings["protocol"] == "paper"] != "none" or settings["init"]
+        if scaled:
+            noisy, noise = self.scaler(noisy), self.scaler.noise(noise)
         if self.card.video:
-            restored = self.network.forward_clips(noisy, noise, overlap=False)
+            restored = network.forward_clips(noisy, noise, overlap=False)
         else:
-            restored = self.network.forward_training(noisy, noise, batch["starts"])
-        errors = self.scaler.inverse(restored) - batch["clean"]
+            restored = network.forward_training(noisy, noise, batch["starts"])
+        restored = self.scaler.inverse(restored) if scaled else restored
         if "known" in batch:
-            errors = errors * batch["known"]
-        if margin := self.network.margin:
-            errors = errors[..., margin:-margin, margin:-margin]
-        if self.card.settings["sigma_range"] is None:
-            loss = errors.square().mean()
+            restored = torch.where(batch["known"], restored, clean)
+        if margin := network.margin:
+            restored, clean = (x[..., margin:-margin, margin:-margin] for x in (restored, clean))
+        if settings["sigma_range"] is None:
+            loss = functional.mse_loss(restored, clean)
             return {"loss": loss, "mse": loss.detach()}
         # The root keeps the highest noise levels from drowning out the lowest.
-        each = errors.square().flatten(1).mean(1)
+        each = (restored - clean).square().flatten(1).mean(1)
         loss = (each / self.scaler.spread.square().mean() + 1e-6).sqrt().mean()
         return {"loss": loss, "mse": each.detach().mean()}
 

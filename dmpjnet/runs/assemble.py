@@ -80,6 +80,8 @@ def assemble(settings: Settings, data: RestorationData, start: Restorer | None) 
     if start is None:
         graph = Graph(data.adjacency, settings.gso)
         network = build_network(settings.model, graph, data.window, settings.options, data.video)
+        if data.video:  # patches overlap fourfold already, so clips need not start at every frame
+            network.hop = max(network.hop, min(3, data.window))
         model = Restorer(network, data.adjacency, card)
         mode = network.scaling[data.paper]
         model.scaler.fit(data.training_values(), data.noise.sigma, mode)
@@ -97,12 +99,12 @@ def assemble(settings: Settings, data: RestorationData, start: Restorer | None) 
 
 
 def validation_scores(model: Restorer, data: RestorationData) -> dict[str, float]:
-    """Scores on the validation part, restored as the test part will be."""
-    scores = SignalScores()
+    """Scores on the validation part. A series is restored as for testing, video more quickly."""
+    scores, overlap = SignalScores(), not (data.paper or data.video)
     with torch.no_grad():
         for make in data.items("val"):
             item = make()
-            scores.update(model(item["noisy"], overlap=not data.paper).cpu(), item["clean"])
+            scores.update(model(item["noisy"], overlap).cpu(), item["clean"])
     return {name: value.item() for name, value in scores.compute().items()}
 
 

@@ -4,6 +4,7 @@ import inspect
 import logging
 import os
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from lightning import Callback, Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.loggers import CSVLogger, Logger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.profilers import PassThroughProfiler
 
 from dmpjnet.datamodules.base import RestorationData
 from dmpjnet.errors import DmpjnetError, check_name, first_line
@@ -28,6 +30,7 @@ _SETTLED = (
     "sync_dist=True",
     "Using `DistributedSampler`",
 )
+_NOTHING = nullcontext()
 
 
 class SafeCheckpointIO(TorchCheckpointIO):
@@ -40,6 +43,13 @@ class SafeCheckpointIO(TorchCheckpointIO):
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
         return checkpoint.read(Path(path))
+
+
+class _NoProfiler(PassThroughProfiler):
+    """Lightning's idle profiler still builds a generator around each of a step's 50 hooks."""
+
+    def profile(self, action_name: str) -> Any:
+        return _NOTHING
 
 
 def parse_trainer_options(options: dict[str, Any]) -> dict[str, Any]:
@@ -75,6 +85,7 @@ def make_trainer(
         "accelerator": "cuda" if torch.cuda.is_available() else "cpu",
         "devices": int(os.environ.get("LOCAL_WORLD_SIZE", 1)),
         "logger": False,
+        "profiler": _NoProfiler(),
         "enable_checkpointing": bool(callbacks),  # with a Saver among them, Lightning adds none
         "enable_progress_bar": False,
         "enable_model_summary": False,
