@@ -95,7 +95,7 @@ def time_temporal(length: int) -> tuple[str, str, dict[str, float]]:
 
 
 def time_fit(data_name: str) -> tuple[str, str, dict[str, float]]:
-    """A whole run, with set-up, checkpoints and testing, against only its training and validation."""
+    """A whole run, with set-up, checkpoints and testing, against its bare steps."""
     settings = Settings(
         data=data_name,
         model="dmpjfrft-i-i",

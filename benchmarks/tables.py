@@ -16,7 +16,8 @@ FOOTAGE = "--data video --exclude reds_x4 flower gopro --split time --size 180 -
 #: For each table, its commands by the folder they run in. Tables share runs through folders.
 TABLES = {
     "paper_models": {
-        f"paper-{data}": f"compare --data {data} --protocol paper --models paper --sigma {_NOISE[data]}"
+        f"paper-{data}": f"compare --data {data} --protocol paper --models paper "
+        f"--sigma {_NOISE[data]}"
         for data in SENSOR_SETS
     },
     "paper_shifts": {

@@ -66,14 +66,11 @@ class RestorationData(LightningDataModule):
         raise NotImplementedError
 
     def train_dataloader(self) -> Any:
-        rank, world = (
-            (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
-        )
+        rank, world, epoch = 0, 1, 0
+        if trainer := self.trainer:
+            rank, world, epoch = trainer.global_rank, trainer.world_size, trainer.current_epoch
         sampler = _EpochSampler(self.batches_per_epoch(), rank, world)
-        # On resuming, Lightning starts the workers before it tells the sampler the epoch.
-        sampler.set_epoch(
-            self.trainer.fit_loop.epoch_progress.current.processed if self.trainer else 0
-        )
+        sampler.set_epoch(epoch)  # on resuming, Lightning starts iterating before it says so itself
         if not self.workers:
             return _Loader(sampler, self.training_batch)
         batches = _Batches(self.training_batch)

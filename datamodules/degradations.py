@@ -29,7 +29,8 @@ class GaussianNoise:
         """Add a new draw to each item of a batch, and return each one's level too."""
         sigma = torch.full((len(batch),), self.sigma)
         if self.levels is not None:
-            sigma = torch.from_numpy(np.exp(random.uniform(*np.log(self.levels), len(batch))))
+            low, high = np.log(self.levels)
+            sigma = torch.from_numpy(np.exp(random.uniform(low, high, len(batch))))
         sigma = sigma.float()
         noise = torch.from_numpy(random.standard_normal(tuple(batch.shape), dtype=np.float32))
         return torch.addcmul(batch, noise, sigma.view(-1, *[1] * (batch.ndim - 1))), sigma

@@ -25,7 +25,8 @@ def fetch(download: Download, folder: Path, progress: Progress) -> None:
     wanted = [member for member in download.members or (name,) if not (folder / member).exists()]
     if not wanted:
         return
-    by_hand = f"Get it by other means, and put {' and '.join(wanted)}{' from it' * bool(download.members)} in {folder}."
+    files = " and ".join(wanted) + (" from it" if download.members else "")
+    by_hand = f"Get it by other means, and put {files} in {folder}."
     with tempfile.TemporaryFile() as file:
         try:
             _receive(download.url, file, progress)
@@ -35,7 +36,7 @@ def fetch(download: Download, folder: Path, progress: Progress) -> None:
             ) from error
         if _blob_id(file) != download.blob_id:
             raise DmpjnetError(
-                f"{download.url} arrived cut short or changed: its hash is wrong. Try again. {by_hand}"
+                f"{download.url} arrived cut short or changed: its hash is wrong. {by_hand}"
             )
         file.seek(0)
         if not download.members:

@@ -110,7 +110,7 @@ class SeriesDataModule(RestorationData):
         return {"steps": self.steps, "split": split, "fingerprint": self.fingerprint}
 
     def _fill_and_blur(self, part: str) -> tuple[Tensor, Tensor]:
-        """A part as (node, time) without gaps, and the same as the task degrades it before noise."""
+        """A part as (node, time) without gaps, and the same blurred if the task is to deblur."""
         clean = torch.from_numpy(self.clean[part]).T
         dead = clean.isnan().all(1, keepdim=True)
         filled = torch.where(dead, clean.nanmean(), interpolate_gaps(clean))

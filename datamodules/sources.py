@@ -36,7 +36,8 @@ def load_source(settings: DataSettings, like: Sensors | None = None) -> Source:
         unset = {k: value for k, value in dataset.reading.items() if getattr(settings, k) is None}
         reading = replace(settings, **unset)
     graph = open_graph(Path(settings.graph).expanduser(), settings) if settings.graph else None
-    signal = open_signal(path, reading, len(like.adjacency) if like else graph and graph.nodes)
+    nodes = len(like.adjacency) if like else graph.nodes if graph else None
+    signal = open_signal(path, reading, nodes)
     graphs.check_size(signal.nodes)
     values = signal.values()
     summary = signal.describe(settings.data, [values])

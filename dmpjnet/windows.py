@@ -90,7 +90,7 @@ def blend_patches(restore: Restore, clips: Tensor, hop: int = PATCH) -> Tensor:
     ordered by clip, and pixels within one are row-major.
     """
     *_, window, height, width = clips.shape
-    size = [PATCH + hop * -(-max(0, side - PATCH) // hop) for side in (height, width)]
+    size = tuple(PATCH + hop * -(-max(0, side - PATCH) // hop) for side in (height, width))
     padded = mirror(mirror(clips, size[0], -2), size[1], -1).flatten(0, 1)
     patches = padded.unfold(2, PATCH, hop).unfold(3, PATCH, hop).permute(0, 2, 3, 1, 4, 5)
     restored = restore(patches.reshape(-1, window, PATCH**2).mT).mT.to(clips.dtype)

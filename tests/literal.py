@@ -5,7 +5,7 @@ from scipy.linalg import block_diag, dft
 
 
 def gft_eigenpairs(fourier, angles):
-    """Eigenpairs of a GFT matrix, in the order of `angles`, with −1 on the upper side of the cut."""
+    """Eigenpairs of a GFT matrix, in the order of `angles`, with −1 above the branch cut."""
     values, vectors = np.linalg.eig(fourier)
     values = np.where(np.abs(values.imag) < 1e-10, values.real + 0j, values)
     order = np.lexsort((values.real, np.angle(values).round(9)))

@@ -17,6 +17,13 @@ from dmpjnet import graphs
 ROOT = Path(__file__).parent.parent
 
 
+class Trap:
+    """Leaves a file behind if it is ever unpickled."""
+
+    def __reduce__(self):
+        return Path.touch, (Path("sprung"),)
+
+
 def random_graph(nodes=7, seed=0):
     """Connected, weighted, and without repeated eigenvalues."""
     random = np.random.default_rng(seed)

@@ -73,7 +73,7 @@ def _gain(energy: np.ndarray, threshold: float) -> np.ndarray:
 
 
 def _temporal_power(spectrum: np.ndarray) -> np.ndarray:
-    """Signal power by frequency, over all sensors: smoothed, except for peaks that are surely real."""
+    """Signal power by frequency over all sensors: smoothed, but for peaks that are real."""
     energy, error = (spectrum**2).mean(0), np.sqrt(2 / len(spectrum))
     sharp = ndimage.uniform_filter1d(energy, 3) - 1
     broad = smooth_spectrum(np.minimum(energy, 1 + 4 * error)) - 1

@@ -17,7 +17,7 @@ def series_noise(filled: np.ndarray, known: np.ndarray) -> np.ndarray:
     """
     order = 4 if known.mean() > 0.97 and filled.shape[1] > 100 else 2
     changes = np.diff(filled, order) / np.sqrt(special.comb(2 * order, order))
-    valid = np.lib.stride_tricks.sliding_window_view(known, order + 1, 1).all(-1)
+    valid = np.asarray(np.lib.stride_tricks.sliding_window_view(known, order + 1, 1).all(-1))
     if valid.sum() < 0.02 * known.sum():
         valid = np.ones_like(valid)
     rough = np.sqrt(_variance(changes, valid))

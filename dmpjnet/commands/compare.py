@@ -86,8 +86,8 @@ def _score_stored(
     if wanted and not published:
         offered = sorted({entry["data"] for entry in zoo.entries().values()})
         raise DmpjnetError(
-            f"The zoo has none of these models to {task} '{data}'; its data are {', '.join(offered)}. "
-            "Drop --pretrained to train the baselines on yours."
+            f"The zoo has none of these models to {task} '{data}'; its data are "
+            f"{', '.join(offered)}. Drop --pretrained to train the baselines on yours."
         )
     overrides = {name: values.get(name) or None for name in OVERRIDES}
     return [

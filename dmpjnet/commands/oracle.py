@@ -74,7 +74,7 @@ def run(arguments: list[str]) -> None:
     metric = "psnr" if experiment.video else "snr"
     fresh = "fresh noise" if any(row["sigma"] for row in rows) else "later steps"
     body = [
-        [row["model"], row["gso"], f"{row['sigma']:g}"]
+        [str(row["model"]), str(row["gso"]), f"{row['sigma']:g}"]
         + [f"{row[prefix + metric]:.2f}" for prefix in ("input_", "", "fresh_")]
         for row in rows
     ]

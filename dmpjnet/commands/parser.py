@@ -18,7 +18,7 @@ class Parser(ArgumentParser):
     """Raises one short message on a mistake, in place of the whole usage text."""
 
     def __init__(self, command: str = "train", **arguments: Any) -> None:
-        defaults = {
+        defaults: dict[str, Any] = {
             "prog": f"dmpjnet {command}",
             "description": COMMANDS[command].capitalize() + ".",
         }
@@ -71,7 +71,8 @@ class Parser(ArgumentParser):
             for key in from_file:
                 if key.split(".")[0] not in values:
                     raise DmpjnetError(
-                        f"{path} has an unknown setting '{key}'.{suggestion(key, values)} See '{self.prog} --help'."
+                        f"{path} has an unknown setting '{key}'.{suggestion(key, values)} "
+                        f"See '{self.prog} --help'."
                     )
                 if from_file[key] is None and self.get_default(key) is not None:
                     raise DmpjnetError(

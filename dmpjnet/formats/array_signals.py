@@ -99,7 +99,7 @@ class PandasFrame(SignalFile):
             or f"{group}/axis0" not in arrays.shapes
         ):
             raise DmpjnetError(
-                f"{self.path} is not a plain numeric DataFrame in pandas' fixed format. Convert it: "
+                f"{self.path} is no plain numeric DataFrame in pandas' fixed format. Convert it: "
                 "pandas.read_hdf(FILE).to_parquet('out.parquet')."
             )
         ids = [cells.identifier(name) for name in arrays.read(f"{group}/axis0")]

@@ -152,7 +152,7 @@ def matrix_kind(path: Path, matrix: np.ndarray) -> str:
 
 
 def _is_sparse(matrix: np.ndarray) -> bool:
-    return np.count_nonzero(matrix) < 0.9 * len(matrix) * (len(matrix) - 1)
+    return int(np.count_nonzero(matrix)) < 0.9 * len(matrix) * (len(matrix) - 1)
 
 
 def _are_positions(ids: list[str]) -> bool:

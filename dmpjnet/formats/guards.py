@@ -32,9 +32,9 @@ def check_file(path: Path) -> str:
         raise DmpjnetError(f"{path} is empty. Export it again.")
     if suffix in _PICKLES or (start[0] == 0x80 and start[-1] in range(2, 6)):
         raise DmpjnetError(
-            f"{path} is a pickle, which can run code, so it is not opened. If you trust it, convert "
-            "it: numpy.save('out.npy', pandas.read_pickle(FILE)); for METR-LA's adj_mx.pkl, save "
-            "item [2]."
+            f"{path} is a pickle, which can run code, so it is not opened. If you trust it, "
+            "convert it: numpy.save('out.npy', pandas.read_pickle(FILE)); of METR-LA's adj_mx.pkl, "
+            "save item [2]."
         )
     if suffix not in TABLES + ARRAYS:
         raise DmpjnetError(

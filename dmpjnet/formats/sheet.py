@@ -59,7 +59,7 @@ class Sheet:
         return not given or any(self.number(c) is not None or looks_like_time(c) for c in given)
 
     def body(self, keep_empty: bool = False) -> Iterator[tuple[int, Row]]:
-        """The data rows. With `keep_empty`, rows of empty cells count, unless they end the table."""
+        """The data rows. With `keep_empty`, rows of empty cells count, except at the end."""
         empty: list[tuple[int, Row]] = []
         for line, row in self.table.rows():
             if (
@@ -73,7 +73,7 @@ class Sheet:
                 if len(row) < self.columns.stop or any(map(cells.text, row[self.columns.stop :])):
                     raise DmpjnetError(
                         f"{self.path}, line {line}: {len(row)} cells, where other rows have "
-                        f"{self.columns.stop}. Mend the row; leave a cell empty for a missing value."
+                        f"{self.columns.stop}. Mend the row; an empty cell is a missing value."
                     )
                 yield from empty
                 empty = []

@@ -91,8 +91,8 @@ def _layout(sheet: Sheet, roles: Roles, words: list[str], nodes: int | None) -> 
     if roles.time and len(roles.values) == 1 and roles.sensor is not None:
         return "long"
     if roles.sensor is not None and named_sensor and not roles.time and roles.sensor not in repeats:
-        if not _counts_up(sheet, roles.sensor) or words[roles.sensor] != "id":
-            return "node-time"
+        row_numbers = words[roles.sensor] == "id" and _counts_up(sheet, roles.sensor)
+        return "time-node" if row_numbers else "node-time"
     if len(words) == 3 and _is_unnamed_long(sheet, repeats):
         return "long"
     if roles.time or (sheet.names and nodes != sum(1 for _ in sheet.body())):
@@ -115,13 +115,9 @@ def _is_unnamed_long(sheet: Sheet, repeats: list[int]) -> bool:
     whole &= all(second.isdecimal() for _, second in keys)
     if not whole or len(set(keys)) < 0.9 * len(keys):
         return False
-    return 0 in repeats or (
-        1 in repeats
-        and not sheet.names
-        and len({b for _, b in keys})
-        <= 1 + sum(a[1] != b[1] for a, b in pairwise(keys))
-        <= len(keys) / 10
-    )
+    # Sorted by sensor, the sample may hold one sensor only, and then no time repeats in it.
+    changes = sum(before[1] != after[1] for before, after in pairwise(keys))
+    return 0 in repeats or (not sheet.names and changes < len(keys) // 10)
 
 
 def _settle_long(sheet: Sheet, roles: Roles, key: str | None) -> None:

@@ -143,7 +143,7 @@ class LongTable(TableSignal):
     def _usual_spellings(
         self, names: list[str], nodes: np.ndarray, moments: np.ndarray
     ) -> list[str]:
-        """Each name's commonest spelling. Names that report at the same time are different sensors."""
+        """Each name's commonest spelling. Names that report at the same time stay apart."""
         usual, commonest = list(names), dict[str, int]()
         for node in np.argsort(-np.bincount(nodes), kind="stable").tolist():
             other = commonest.setdefault(cells.loosely(names[node]), node)

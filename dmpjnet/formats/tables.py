@@ -131,7 +131,7 @@ class Spreadsheet(Table):
             if sheet is not None:
                 check_name(f"sheet of {path}", sheet, filled)
             raise DmpjnetError(
-                f"{path} has {len(filled)} sheets with content ({some(filled)}). Name one with --key."
+                f"{path} has {len(filled)} filled sheets ({some(filled)}). Name one with --key."
             )
         self.book, self.sheet = book, book[sheet if sheet in filled else filled[0]]
         check_values(path, [50, self.sheet.max_row, self.sheet.max_column])

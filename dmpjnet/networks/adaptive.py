@@ -21,11 +21,15 @@ _ORDER_RATE = 0.01  # orders multiply angles of up to 50π, so they must move sl
 class AdaptiveFilter(Network):
     """A Wiener filter in the DMPJFRFT domain of the data's covariance, and what it learns on top.
 
-    Each switch is one row of the ablation. `covariance`: the shift operator is the covariance,
-    not the graph's. `local_gains`: gains follow the energy around each coefficient. `coupling`: the
-    leading components are filtered jointly. `drift`: a second estimate uses the statistics of the noisy window. `refine`: a small network over time
-    weighs corrections at each node. `learn_orders`: the orders, which start at 1, are trained.
-    The transform covers `frame` steps, and several overlapping frames cover the window.
+    The transform covers `frame` steps, and overlapping frames cover the window. Each switch is a
+    row of the ablation:
+
+    - `covariance`: the shift operator is the data's covariance, not the graph's.
+    - `local_gains`: gains follow the energy around each coefficient.
+    - `coupling`: the leading components are filtered jointly.
+    - `drift`: a second estimate uses the statistics of the noisy window.
+    - `refine`: a small network over time weighs corrections at each node.
+    - `learn_orders`: the orders, which start at 1, are trained.
     """
 
     scaling = ("centre", "centre")

@@ -50,7 +50,7 @@ class AdaptiveVideoFilter(Network):
         return min(_TAPS // 2, self.crop // 4) if self.sharpening.any() else 0
 
     def calibrate(self, data: Calibration) -> None:
-        """Fit by least squares the kernel that predicts sharp − blurred. Without blur it is zero."""
+        """Fit the least-squares kernel that predicts sharp − blurred. Without blur it is zero."""
         gram = torch.zeros(_TAPS**2, _TAPS**2, dtype=torch.float64)
         cross, count = torch.zeros_like(gram[0]), 0
         for pair in data.examples(4):

@@ -6,7 +6,7 @@ from torch.nn import functional
 
 
 class _Residual(nn.Module):
-    """Convolutions over space, time and space again, on (clips × frames, channel, height, width)."""
+    """Convolutions over space, time and space, on (clips × frames, channel, height, width)."""
 
     def __init__(self, channels: int, gap: int) -> None:
         super().__init__()

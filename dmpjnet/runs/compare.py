@@ -39,7 +39,13 @@ def plan(
                 f"seed{seed}",
             )
             out = Path(str(base.out), "runs", "_".join(filter(None, parts)))
-            changes = {"model": model, "sigma": sigma, "gso": gso, "seed": seed, "out": str(out)}
+            changes: dict[str, Any] = {
+                "model": model,
+                "sigma": sigma,
+                "gso": gso,
+                "seed": seed,
+                "out": str(out),
+            }
             runs.append(replace(base, resume=not base.overwrite, **changes))
     return runs
 

@@ -80,7 +80,7 @@ def make_trainer(
         logging.getLogger(name).setLevel(logging.WARNING)
     for advice in _SETTLED:
         warnings.filterwarnings("ignore", f"(?s).*{advice}")
-    arguments = {
+    arguments: dict[str, Any] = {
         # Apple's GPUs lack the float64 that scores are summed in.
         "accelerator": "cuda" if torch.cuda.is_available() else "cpu",
         "devices": int(os.environ.get("LOCAL_WORLD_SIZE", 1)),
@@ -97,7 +97,7 @@ def make_trainer(
     arguments["callbacks"] = [*(callbacks or []), *_listed(options.get("callbacks"))]
     arguments["plugins"] = [SafeCheckpointIO(), *_listed(options.get("plugins"))]
     try:
-        return Trainer(**arguments)  # type: ignore[arg-type]
+        return Trainer(**arguments)
     except (MisconfigurationException, ValueError, TypeError) as error:
         raise DmpjnetError(
             f"Lightning refuses the --trainer options: {first_line(error)}."

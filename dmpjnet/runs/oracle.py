@@ -44,8 +44,8 @@ class Experiment:
         self.clean, self.degraded = self._load_video(path) if self.video else self._load_series()
         if not 0 < self.length <= len(self.clean):
             raise DmpjnetError(
-                f"{settings.data} gives {min(len(self.clean), settings.steps or len(self.clean))} steps, and this needs "
-                f"{self.length or self.window}. Lower --window or --steps."
+                f"{settings.data} is too short for {self.length or self.window} steps in windows "
+                f"of {self.window}. Change --window or --steps."
             )
 
     def default_sigmas(self) -> Sequence[float]:

@@ -29,7 +29,8 @@ def train_all(
         context = multiprocessing.get_context("forkserver")
         context.set_forkserver_preload(["dmpjnet.runs.train", "torch_geometric.nn"])
     threads = int(os.environ.get("OMP_NUM_THREADS") or max(1, available_cores() // jobs))
-    waiting, running = list(runs), {}
+    waiting = list(runs)
+    running: dict[Any, tuple[Settings, Any]] = {}
     try:
         while waiting or running:
             while waiting and len(running) < jobs:

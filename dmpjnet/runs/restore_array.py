@@ -44,7 +44,8 @@ def restore(
         )
     if graph is not None or np.isnan(values).any():
         raise DmpjnetError(
-            "An array of 3 or 4 axes is video, which takes no graph and no NaNs. For a series with channels, pass one channel at a time."
+            "An array of 3 or 4 axes is video, which takes no graph and no NaNs. For a series "
+            "with channels, pass one channel at a time."
         )
     frames = values.astype(np.float32).reshape(*values.shape[:3], -1)
     model = load_model(VIDEO_MODEL if checkpoint is None else checkpoint, True, "the array")
@@ -90,6 +91,7 @@ def _adjacency(graph: Any, nodes: int, ids: list[str] | None) -> np.ndarray:
     adjacency = graphs.from_adjacency(graph)
     if len(adjacency) != nodes:
         raise DmpjnetError(
-            f"The graph has {len(adjacency)} nodes, but the array has {nodes}. Pass it as (time, node)."
+            f"The graph has {len(adjacency)} nodes, but the array has {nodes}. Pass the array as "
+            "(time, node)."
         )
     return adjacency

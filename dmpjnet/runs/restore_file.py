@@ -24,7 +24,8 @@ def restore_signal(
     """Restore a graph signal."""
     model = load_model(checkpoint, False, source) if checkpoint else None
     graph = open_graph(Path(settings.graph).expanduser(), settings) if settings.graph else None
-    signal = open_signal(source, settings, len(model.adjacency) if model else graph and graph.nodes)
+    nodes = len(model.adjacency) if model else graph.nodes if graph else None
+    signal = open_signal(source, settings, nodes)
     graphs.check_size(signal.nodes)
     adjacency, origin = graph.match(signal.nodes, signal.ids) if graph else (None, "none")
     method: Blind | Trained = Blind(source, settings.sigma, adjacency)

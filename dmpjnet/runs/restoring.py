@@ -65,7 +65,8 @@ class Blind:
     def findings(self) -> str:
         """What the stream turned out to hold."""
         levels = np.sqrt(np.ma.masked_invalid([f.sigma**2 for f in self._found]).mean(0))
-        text = f"noise: σ = {np.sqrt((levels**2).mean()):.3g} ({'estimated' if self.sigma is None else 'given'}"
+        origin = "estimated" if self.sigma is None else "given"
+        text = f"noise: σ = {np.sqrt((levels**2).mean()):.3g} ({origin}"
         if levels.max() > 1.3 * levels.min():
             text += f"; {levels.min():.3g} to {levels.max():.3g} by sensor"
         text += f")\nexpected error: {np.sqrt(np.mean([f.error for f in self._found])):.3g} RMS"
@@ -118,7 +119,7 @@ class Trained:
         """The noise level that was used."""
         settings = self.model.card.settings
         if self.sigma is None or not self.model.network.uses_sigma:
-            return f"{self.model.card.model} was trained to {settings['task']} at σ = {settings['sigma']:g}, and assumes it"
+            return f"noise: σ = {settings['sigma']:g} (what the model was trained for, and assumes)"
         text = f"noise: σ = {self.sigma:.3g} ({self._origin})"
         low, high = settings["sigma_range"] or (0, np.inf)
         if not low <= self.sigma <= high:

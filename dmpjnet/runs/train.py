@@ -31,7 +31,7 @@ def train(
         start = _starting_model(settings, folder)
         if start is not None:
             settings = _inherit(settings, start)
-        data = load_data(settings, start and assemble.sensors_of(start))
+        data = load_data(settings, assemble.sensors_of(start) if start else None)
         if start is not None:
             assemble.check_kind(start, data.video, settings.init or folder.path, settings.data)
         console.print(data.summary)

@@ -76,7 +76,7 @@ def decompose_dft(length: int) -> Decomposition:
     steps = np.arange(length)
     commuting = np.roll(identity, 1, 0) + np.roll(identity, -1, 0)
     commuting += np.diag(2 * np.cos(2 * np.pi * steps / length))
-    modes = {}
+    modes: dict[int, np.ndarray] = {}
     # Even and odd vectors are found apart, as an even and an odd one can share an eigenvalue.
     for parity, sign in enumerate((1, -1)):
         span = (identity + sign * identity[-steps])[:, parity : (length + 2 - parity) // 2]

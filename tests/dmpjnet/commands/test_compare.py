@@ -5,13 +5,16 @@ import pytest
 from scipy import stats
 
 from dmpjnet.runs import summary
+from dmpjnet.runs.oracle import Experiment
+from dmpjnet.settings import Settings
 from tests.samples import drifting_video, rows_in, write_csv, write_frames
 
 
 def test_runs_share_their_noise_and_a_second_call_does_only_what_is_missing(
     run, refused, series_csv
 ):
-    command = f"compare --data {series_csv} --models jfrft,mean --gso adj,lap --sigma 2,4 --seeds 2 --epochs 1 --out out"
+    command = f"compare --data {series_csv} --models jfrft,mean --gso adj,lap --sigma 2,4"
+    command += " --seeds 2 --epochs 1 --out out"
     run(command)
     rows = rows_in("out/results.csv")
     assert len(rows) == 3 * 2 * 2
@@ -57,7 +60,9 @@ def test_users_names_stay_text():
 
 def test_the_oracle_shows_that_its_fit_does_not_carry_over(run, series_csv):
     printed = run(
-        f"oracle --data {series_csv} --sigma 10 --models dmpjfrft-i-i,gfrft2d --epochs 200 --out out"
+        f"oracle --data {series_csv} --sigma 10 --models dmpjfrft-i-i,gfrft2d",
+        "--epochs=200",
+        "--out=out",
     )
     rich, poor = rows_in("out/results.csv")
     assert "fresh noise" in printed
@@ -66,9 +71,6 @@ def test_the_oracle_shows_that_its_fit_does_not_carry_over(run, series_csv):
 
 
 def test_the_oracle_fits_each_window_apart_from_the_others(series_csv):
-    from dmpjnet.runs.oracle import Experiment
-    from dmpjnet.settings import Settings
-
     alone, among = (
         Experiment(Settings(data=str(series_csv), steps=steps, epochs=20)).run(
             "jfrft", "lap", 5, lambda: None

@@ -42,7 +42,8 @@ def test_two_processes_score_an_odd_number_of_clips_exactly(run):
 
 def test_torchrun_across_two_nodes(series_csv):
     environment = loopback()
-    launch = f"-m torch.distributed.run --nnodes 2 --nproc-per-node 1 --master-addr 127.0.0.1 --local-addr 127.0.0.1 --master-port {environment['MASTER_PORT']}"
+    launch = "-m torch.distributed.run --nnodes 2 --nproc-per-node 1 --master-addr 127.0.0.1"
+    launch += f" --local-addr 127.0.0.1 --master-port {environment['MASTER_PORT']}"
     flags = f"--data {series_csv} --model gcn --window 6 --batch-size 16 --epochs 2 --out run"
     nodes = [
         subprocess.Popen(

@@ -12,7 +12,7 @@ from scipy.io import loadmat, savemat
 from dmpjnet import DmpjnetError
 from dmpjnet.formats.signals import open_signal
 from dmpjnet.settings import Reading
-from tests.samples import ROOT, sensor_series
+from tests.samples import ROOT, Trap, sensor_series
 
 VALUES = sensor_series(40, 4)
 POSITIONS = np.array([[10.0, 20], [11, 21], [12, 23], [14, 20]])
@@ -79,11 +79,6 @@ def test_several_arrays_need_a_choice():
     with pytest.raises(DmpjnetError, match=r"speed \(40, 4\), flow.*--key"):
         opened("x.npz")
     np.testing.assert_array_equal(opened("x.npz", key="flow").values(), -VALUES)
-
-
-class Trap:
-    def __reduce__(self):
-        return Path.touch, (Path("sprung"),)
 
 
 @pytest.mark.parametrize("name", ["x.pkl", "x.csv", "x.npy", "x.npz"])

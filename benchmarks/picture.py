@@ -1,0 +1,42 @@
+"""The README's picture: the weather and a flower, before and after. Both may be redistributed."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import dmpjnet
+from dmpjnet.datamodules.catalogue import locate_data
+from dmpjnet.datamodules.degradations import GaussianNoise
+from dmpjnet.datamodules.sources import load_source
+from dmpjnet.datamodules.video import load_videos
+from dmpjnet.runs import plots
+from dmpjnet.settings import DataSettings
+
+
+def main() -> None:
+    weather = load_source(DataSettings()).values[292:]  # the test part
+    noisy = GaussianNoise(5).fixed(weather, 0)
+    restored = dmpjnet.restore(noisy, "dmpjfrft-adaptive.weather")
+    node = np.argsort(np.nanstd(weather, 0))[weather.shape[1] // 2]
+    paths = [locate_data("video/clips/flower.mp4", None)]
+    (video,), _ = load_videos(paths, DataSettings(steps=16), 270, square=False)
+    frames = GaussianNoise(45).fixed(video.read(slice(None), slice(270), slice(105, 375))[0], 0)
+
+    figure = Figure((10.5, 3), layout="constrained")
+    trace, *panels = figure.subplots(1, 3, width_ratios=(2, 1, 1))
+    trace.plot(noisy[:, node], ".", color="0.65", label="noisy, σ = 5")
+    trace.plot(weather[:, node], color="black", linewidth=1, label="true")
+    trace.plot(restored[:, node], color="tab:red", label="restored")
+    trace.set(title="one of 144 weather stations", xlabel="day", ylabel="°C")
+    trace.legend(frameon=False)
+    clips = {"noisy, σ = 45": frames, "restored": dmpjnet.restore(frames)}
+    for axes, (title, clip) in zip(panels, clips.items(), strict=True):
+        axes.imshow(np.clip(clip[8] / 255, 0, 1))
+        axes.set_title(title)
+        axes.set_axis_off()
+    plots.save(figure, Path(__file__).parent.parent / "docs" / "before_after.png")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,103 @@
+"""Copy finished runs into checkpoints/, and write the manifest from what the runs recorded.
+
+It needs the `default`, `weather` and `video` tables. The adaptive video models are trained here.
+"""
+
+import json
+import shlex
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from benchmarks.common import SENSOR_SETS, WORK
+from benchmarks.tables import FOOTAGE
+from dmpjnet.commands.main import main as dmpjnet
+from dmpjnet.config import read_config
+from dmpjnet.datamodules.catalogue import DATASETS
+from dmpjnet.models import checkpoint, zoo
+from dmpjnet.models.registry import complete_options, list_models
+from dmpjnet.settings import Settings, flag
+from dmpjnet.storage import atomic, write_text
+
+ADAPTIVE_VIDEO = {
+    "denoise": "--sigma-range 8 58 --epochs 44 --trainer.precision bf16-mixed",
+    "deblur": "--task deblur --window 4 --options.crop 64 --lr 0.001 --epochs 16 "
+    "--trainer.precision bf16-mixed",
+}
+VIDEO_CREDIT = (
+    "REDS (Nah et al. 2019, CC BY 4.0); car-detection (intel-iot-devkit/sample-videos, CC BY 4.0); "
+    "Tears of Steel (Blender Foundation, CC BY 3.0); four clips of "
+    "facebookresearch/sam2 (Apache-2.0)"
+)
+
+
+def _runs() -> Iterator[tuple[str, Path]]:
+    def run_of(table: str, model: str) -> Path:
+        (folder,) = (WORK / table / "runs").glob(f"{model}_*seed0")
+        return folder
+
+    for data in ("weather", *SENSOR_SETS):
+        for model in list_models():
+            yield f"{model}.{data}", run_of(f"default-{data}", model)
+    for task, flags in ADAPTIVE_VIDEO.items():
+        name = f"dmpjfrft-adaptive.video-{task}"
+        out = WORK / "video" / name
+        if not (out / "metrics.json").is_file():
+            dmpjnet(["train", *f"{FOOTAGE} {flags} --resume --out".split(), str(out)])
+        yield name, out
+        for model in ("dmpjfrft-i-i", "dmpjfrft-i-ii", "jfrft"):
+            yield f"{model}.video-{task}", run_of(f"video-{task}", model)
+
+
+def _command(config: dict[str, Any], video: bool) -> str:
+    """The run's flags, with what it left to defaults spelled out."""
+    blank, words = vars(Settings()), ["dmpjnet", "train"]
+    usual = {"options": complete_options(config["model"], {}, video), "trainer": {}}
+    for name, value in config.items():
+        if name in usual:
+            for key in (key for key in value if value[key] != usual[name].get(key)):
+                words += [f"{flag(name)}.{key}", str(value[key])]
+        elif name in ("data", "model", "seed") or value != blank[name]:
+            words += [flag(name), *map(str, value if isinstance(value, list) else [value])]
+    return shlex.join(words)
+
+
+def _entry(run: Path, published: Path) -> dict[str, Any]:
+    config, card = read_config(run / "config.yaml"), checkpoint.load(published).card
+    metrics = json.loads((run / "metrics.json").read_text(encoding="utf-8"))
+    return {
+        **{
+            key: config[key]
+            for key in ("model", "data", "task", "protocol", "sigma", "sigma_range", "seed")
+        },
+        "sha256": zoo.sha256(published),
+        "parameters": metrics["run"]["parameters"],
+        "credit": VIDEO_CREDIT if card.video else DATASETS[config["data"]].credit,
+        "split": card.data["split"],
+        "command": _command(config, card.video),
+        "scores": {part: metrics[part] for part in ("test", "input")},
+    }
+
+
+def main() -> None:
+    entries = {}
+    for name, run in _runs():
+        published = zoo.FOLDER / f"{name}.ckpt"
+        with atomic(published) as draft:
+            shutil.copyfile(run / "best.ckpt", draft)
+        entries[name] = _entry(run, published)
+    # One entry a line, so that a diff shows which entries changed.
+    lines = ",\n".join(
+        f"  {json.dumps(name)}: {json.dumps(entry)}" for name, entry in entries.items()
+    )
+    write_text(
+        zoo.FOLDER / "manifest.json",
+        f'{{"version": {zoo.MANIFEST_VERSION}, "entries": {{\n{lines}\n}}}}\n',
+    )
+    size = sum(path.stat().st_size for path in zoo.FOLDER.glob("*.ckpt"))
+    print(f"{len(entries)} entries, {size / 1e6:.1f} MB")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,140 @@
+import tracemalloc
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+
+import dmpjnet
+from dmpjnet import graphs
+from dmpjnet.datamodules.sources import load_source
+from dmpjnet.formats import signal_file
+from dmpjnet.formats.footage import open_footage
+from dmpjnet.models.restorer import Restorer
+from dmpjnet.settings import DataSettings
+from tests.samples import drifting_video, sensor_series, snr, write_csv, write_frames, write_video
+
+WEATHER = load_source(DataSettings())
+MODEL = "--checkpoint dmpjfrft-adaptive.weather"
+
+
+def noisy(clean, sigma):
+    return clean + sigma * np.random.default_rng(0).standard_normal(clean.shape)
+
+
+@pytest.fixture
+def weather():
+    frame = pd.DataFrame(noisy(WEATHER.values[292:], 3), columns=WEATHER.ids)
+    frame.to_csv("in.csv", index=False)
+    return frame
+
+
+def test_with_nothing_but_the_file(run):
+    clean = sensor_series(400, 12)
+    frame = pd.DataFrame(
+        noisy(clean, 3), pd.date_range("2025-01-01", periods=400, name="day")
+    ).add_prefix("s")
+    frame.iloc[50:60, 2] = np.nan
+    frame.to_csv("in.csv", sep=";")
+    printed = run("restore in.csv -o out.csv")
+    restored = pd.read_csv("out.csv", sep=";", index_col=0, parse_dates=True)
+    assert restored.index.equals(frame.index) and restored.columns.equals(frame.columns)
+    assert np.std(restored.to_numpy() - clean) < 0.8
+    assert "0.2% missing" in printed and "expected error" in printed
+    assert float(printed.split("σ = ")[1].split()[0]) == pytest.approx(3, rel=0.1)
+
+
+def test_columns_are_matched_to_the_checkpoint_by_id(run, weather):
+    weather.sample(frac=1, axis=1, random_state=0).to_csv("shuffled.csv", index=False)
+    run(f"restore in.csv -o a.csv {MODEL}")
+    run(f"restore shuffled.csv -o b.csv {MODEL}")
+    plain, shuffled = pd.read_csv("a.csv"), pd.read_csv("b.csv")
+    assert list(shuffled) == list(pd.read_csv("shuffled.csv"))
+    pd.testing.assert_frame_equal(shuffled[plain.columns], plain)
+    assert np.nanstd(plain.to_numpy() - WEATHER.values[292:]) < 2.2
+    np.testing.assert_allclose(
+        dmpjnet.restore(weather, "dmpjfrft-adaptive.weather"), plain, atol=1e-3
+    )
+
+
+@pytest.mark.parametrize("name", ["dmpjfrft-adaptive", "dmpjfrft-i-i", "wiener", "tikhonov"])
+@pytest.mark.parametrize("steps", [1, 5, 131])
+def test_any_length(name, steps):
+    clean = np.nan_to_num(WEATHER.values[:steps])
+    assert snr(dmpjnet.restore(noisy(clean, 5), f"{name}.weather"), clean) > 0
+
+
+def test_a_checkpoint_for_another_graph_is_refused(refused, weather):
+    assert "144 sensors, but the checkpoint is for a graph of 100" in refused(
+        "restore in.csv -o x.csv --checkpoint gcn.sst"
+    )
+    weather.rename(columns={WEATHER.ids[3]: "new"}).to_csv("renamed.csv", index=False)
+    assert f"lacks {WEATHER.ids[3]}, and has new" in refused(
+        f"restore renamed.csv -o x.csv {MODEL}"
+    )
+    np.save("g.npy", graphs.grid(144))
+    assert "edges differ, such as USW" in refused(f"restore in.csv -o x.csv --graph g.npy {MODEL}")
+    assert "restores video" in refused("restore in.csv -o x.csv --checkpoint jfrft.video-deblur")
+    assert not Path("x.csv").exists()
+
+
+def test_nothing_is_overwritten_unasked_and_the_input_never(run, refused, weather):
+    Path("link.csv").symlink_to("in.csv")
+    Path("out.csv").write_text("mine")
+    assert "never overwritten" in refused("restore in.csv -o link.csv --overwrite")
+    assert "--overwrite" in refused("restore in.csv -o out.csv")
+    assert "must be a .csv file" in refused("restore in.csv -o out.npy")
+    assert Path("out.csv").read_text() == "mine"
+    run("restore in.csv -o out.csv --overwrite")
+    assert pd.read_csv("out.csv").shape == weather.shape
+
+
+def test_an_interruption_leaves_no_output(monkeypatch, weather):
+    def half_way(self, chunks, sigma):
+        yield next(chunks)[:10]
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Restorer, "stream", half_way)
+    assert dmpjnet.commands.main.main(f"restore in.csv -o out.csv {MODEL}".split()) == 130
+    assert [path.name for path in Path().iterdir()] == ["in.csv"]
+
+
+@pytest.mark.parametrize("suffix", ["csv", "h5"])
+def test_memory_stays_flat_for_ten_times_the_length(run, monkeypatch, suffix):
+    monkeypatch.setattr(signal_file, "CHUNK_VALUES", 144 * 20)
+    peaks = []
+    for steps in (10, 300, 3000):
+        values = sensor_series(steps, 144)
+        write_csv("in.csv", values)
+        with h5py.File("in.h5", "w") as file:
+            file["data"] = values
+        tracemalloc.start()
+        run(f"restore in.{suffix} -o {steps}.{suffix} --checkpoint gcn.weather")
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] - peaks[1] < values.nbytes / 4
+
+
+def test_a_video_file_is_denoised_by_the_zoos_model(run):
+    clean = drifting_video(20, 34, 50)
+    write_video("in.mp4", np.clip(noisy(clean, 25), 0, 255).astype(np.uint8), audio=True)
+    run("restore in.mp4 -o out.mp4")
+    before, after = (
+        np.stack(list(open_footage(Path(name)).frames())) for name in ("in.mp4", "out.mp4")
+    )
+    assert snr(after, clean) > snr(before, clean) + 3
+
+
+def test_a_folder_of_frames_keeps_its_names(run):
+    write_frames("in", drifting_video(3), first=9)
+    run("restore in -o out --checkpoint dmpjfrft-adaptive.video-deblur")
+    assert sorted(path.name for path in Path("out").iterdir()) == ["10.png", "11.png", "9.png"]
+
+
+@pytest.mark.parametrize("shape", [(1, 33, 21, 3), (5, 30, 40), (17, 9, 210, 3)])
+@pytest.mark.parametrize("sigma", [10, 55])
+def test_video_arrays_of_any_shape(shape, sigma):
+    clean = drifting_video(*shape[:3])[..., 0 if len(shape) == 3 else slice(3)].astype(float)
+    restored = dmpjnet.restore(noisy(clean, sigma))
+    assert restored.shape == shape and snr(restored, clean) > snr(noisy(clean, sigma), clean) + 3

@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+import torch
+from scipy.ndimage import gaussian_filter
+
+from dmpjnet import create_model, graphs
+from dmpjnet.networks import motion
+from dmpjnet.networks.adaptive_prior import Prior
+from dmpjnet.networks.base import Calibration
+from dmpjnet.networks.shrinkage import shrink_singular_values
+from dmpjnet.transforms import planes
+from tests.samples import sensor_series
+
+CLEAN = torch.tensor(sensor_series(600, 20)).float().T
+
+
+def calibrated(window=48):
+    network = create_model("dmpjfrft-adaptive", graphs.grid(20), window)
+    with torch.no_grad():
+        network.calibrate(Calibration(None, (CLEAN, CLEAN), 1.0, [window], None))
+    return network
+
+
+def test_it_starts_as_the_wiener_filter_in_the_covariances_eigenbasis():
+    network, y = calibrated(6), torch.randn(1, 20, 6)
+    covariance = np.cov(CLEAN.double())
+    vectors = np.linalg.eigh(covariance + 0.05 * np.diag(covariance.diagonal()))[1]
+    level, power = CLEAN.mean(1, keepdim=True), network.log_power.detach().exp().T.numpy()
+    spectrum = np.fft.fft(vectors.T @ y[0].numpy()) * power / (power + 4)
+    restored = network(y + level, torch.tensor([2.0]))[0] - level
+    np.testing.assert_allclose(restored.detach(), vectors @ np.fft.ifft(spectrum).real, atol=1e-3)
+
+
+def test_no_training_window_was_seen_by_the_prior_that_serves_it():
+    network = calibrated()
+    for start in (0, 68, 69, 552):
+        changed = CLEAN.clone()
+        changed[:, start : start + 48] += 100
+        other = calibrated()
+        other.prepare_training(Calibration(None, (changed, changed), 1.0, [48], None))
+        assert torch.equal(other._fold_for(start).level, network._fold_for(start).level)
+
+
+def test_the_drift_estimate_keeps_a_pattern_that_training_never_saw():
+    prior = Prior(20, 12).fit(CLEAN)
+    novel = 3 * torch.randn(20, 1) * torch.sin(torch.arange(240) / 9)
+    noise, sigma = torch.randn(1, 20, 240), torch.ones(1, 1, 1)
+    assert (prior.follow_drift(novel + noise, sigma) - novel).std() < 0.25 * novel.std()
+    assert prior.follow_drift(noise, sigma).std() < 0.4
+
+
+def test_coupling_projects_onto_a_travelling_wave():
+    wave = torch.sin(2 * torch.pi * (torch.arange(480.0) / 12 + torch.rand(6, 1))) * 30
+    prior = Prior(6, 12).fit(wave)
+    spectrum = planes.from_complex(prior.transform(wave[:, :12]).mT).detach()[None, None]
+    noise = torch.randn(1, 400, *spectrum.shape[2:]) / 2**0.5
+    errors = prior.couple(spectrum + noise, torch.ones(1, 1, 1, 1)) - spectrum
+    # One complex amplitude at each of two frequencies is left; a diagonal filter would leave four.
+    assert errors.square().sum((2, 3, 4)).mean().item() == pytest.approx(2, rel=0.2)
+
+
+def test_singular_values_shrink_as_gavish_and_donoho_say():
+    y = torch.zeros(100, 100)
+    y[0, 0], y[1, 1] = 25, 19  # 2.5 and 1.9 times √n; the square case keeps √(y² − 4) above 2
+    assert shrink_singular_values(y).diagonal()[:2].tolist() == pytest.approx([15, 0])
+
+
+def test_the_flow_follows_a_known_pan():
+    texture = gaussian_filter(np.random.default_rng(0).normal(size=(120, 160)), 3)
+    frames = torch.tensor(np.stack([texture[t : t + 96, 3 * t : 3 * t + 128] for t in range(5)]))
+    frames = (frames / frames.std()).float()
+    index = motion.nearest_pixels(motion.estimate_flow(frames, 2))
+    lined_up = frames.flatten(1).gather(1, index).view(frames.shape)[:, 16:-16, 16:-16]
+    assert (lined_up == lined_up[2]).float().mean() > 0.98

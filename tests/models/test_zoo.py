@@ -1,0 +1,91 @@
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from lightning import LightningModule
+
+import dmpjnet
+from dmpjnet.models import zoo
+from dmpjnet.runs import evaluate
+from tests.samples import metrics_in, rows_in
+
+ENTRIES = zoo.entries()
+
+
+def test_the_zoo_is_complete_and_small():
+    series = {
+        f"{model}.{data}"
+        for model in dmpjnet.list_models()
+        for data in ("weather", "pemsd7m", "pems08", "sst")
+    }
+    video = {
+        f"{model}.video-{task}"
+        for model in ("dmpjfrft-adaptive", "dmpjfrft-i-i", "dmpjfrft-i-ii", "jfrft")
+        for task in ("denoise", "deblur")
+    }
+    files = list(zoo.FOLDER.glob("*.ckpt"))
+    assert set(dmpjnet.list_pretrained()) == series | video == {path.stem for path in files}
+    assert sum(path.stat().st_size for path in files) <= 30e6
+
+
+@pytest.mark.parametrize("data", ["weather", "pemsd7m", "pems08", "sst", "video"])
+def test_every_entry_reproduces_its_score(data, request):
+    if data != "weather":
+        request.getfixturevalue("real_data")
+    for name, entry in ENTRIES.items():
+        if entry["data"] == data:
+            model = dmpjnet.load_pretrained(name)
+            scores = evaluate.rescore(model, evaluate.data_for(model, name, {}), {})["test"]
+            metric = "psnr" if data == "video" else "snr"
+            assert scores[metric] == pytest.approx(entry["scores"]["test"][metric], abs=0.01), name
+
+
+def test_the_full_download_scores_as_our_cut_does(real_data, run):
+    shutil.copytree(real_data / "pems08", "data/pems08", copy_function=shutil.copyfile)
+    flow = np.load("data/pems08/pems08.npz")["data"]
+    np.savez("data/pems08/pems08.npz", data=np.tile(flow, (3, 1, 3)) * [1, 0.1, 7])
+    assert "note" not in run("evaluate --checkpoint wiener.pems08 --data-dir data --out out")
+    assert metrics_in("out")["test"] == pytest.approx(
+        ENTRIES["wiener.pems08"]["scores"]["test"], rel=1e-4
+    )
+
+
+def test_an_entrys_command_remakes_it(run):
+    entry = ENTRIES["gcn.weather"]
+    run(entry["command"].removeprefix("dmpjnet "), "--out", "run")
+    assert metrics_in("run")["test"]["snr"] == pytest.approx(
+        entry["scores"]["test"]["snr"], abs=0.1
+    )
+
+
+def test_an_altered_entry_fails_its_hash(monkeypatch, tmp_path):
+    shutil.copy(zoo.FOLDER / "manifest.json", tmp_path)
+    shutil.copy(zoo.FOLDER / "gat.sst.ckpt", tmp_path / "gcn.sst.ckpt")
+    monkeypatch.setattr(zoo, "FOLDER", tmp_path)
+    with pytest.raises(dmpjnet.DmpjnetError, match="SHA-256"):
+        dmpjnet.load_pretrained("gcn.sst")
+
+
+def test_a_loaded_model_works_in_the_datas_own_units():
+    model = dmpjnet.load_pretrained("dmpjfrft-adaptive.pemsd7m")
+    assert isinstance(model, LightningModule)
+    assert model(torch.full((50, 228), 60.0)).mean().item() == pytest.approx(60, abs=2)
+    assert model.double()(torch.full((50, 228), 60.0)).dtype == torch.float64
+
+
+def test_listing_and_filtering(run, refused):
+    assert list(json.loads(run("zoo --model gcn --data sst --json"))) == ["gcn.sst"]
+    assert len(run("zoo *.video-deblur").splitlines()) == 1 + 4
+    assert "Did you mean 'gcn.sst'?" in refused("evaluate --checkpoint gcn.ssr")
+
+
+def test_a_users_checkpoint_beside_the_published_ones(run):
+    run("train --init gcn.weather --epochs 1 --lr 0.0001 --out mine")
+    run("compare --pretrained mine/best.ckpt --models gcn,wiener --out out")
+    rows = {row["model"]: row for row in rows_in("out/results.csv")}
+    assert set(rows) == {"gcn", "wiener", str(Path("mine/best.ckpt"))}
+    assert len({row["input_snr"] for row in rows.values()}) == 1
+    assert float(rows["mine/best.ckpt"]["snr"]) == pytest.approx(float(rows["gcn"]["snr"]), abs=0.3)
