@@ -1,7 +1,8 @@
 """Choose each trainable baseline's learning rate and window, on validation data alone.
 
 Every model gets the same four trials on SST and PEMS08: three learning rates at a window of 12,
-then the best of them at a window of 48. The winners are the defaults in models/registry.py.
+then the best of them at a window of 48, or the next lower one if that diverges. The winners are the
+defaults in models/registry.py.
 """
 
 from collections import defaultdict
@@ -14,6 +15,7 @@ from dmpjnet.runs import compare, report
 from dmpjnet.settings import Settings
 
 MODELS = (*PAPER_MODELS, "dmpjfrft-ii-i", "dmpjfrft-ii-ii")
+RATES = (3e-3, 1e-2, 3e-2)
 Trial = tuple[str, int, float]
 
 
@@ -49,8 +51,10 @@ def winners(rows: list[dict[str, Any]]) -> list[Trial]:
 
 def main() -> None:
     jobs = jobs_parser(__doc__).parse_args().jobs
-    rows = _run([(model, 12, lr) for model in MODELS for lr in (3e-3, 1e-2, 3e-2)], jobs)
+    rows = _run([(model, 12, lr) for model in MODELS for lr in RATES], jobs)
     rows += _run([(model, 48, lr) for model, _, lr in winners(rows)], jobs)
+    diverged = {(row["model"], row["lr"]) for row in rows if row["val_snr"] == float("-inf")}
+    rows += _run([(model, 48, RATES[RATES.index(lr) - 1]) for model, lr in sorted(diverged)], jobs)
     save("tuning", rows)
     for model, window, lr in winners(rows):
         print(f"{model}: window {window}, lr {lr}")

@@ -100,7 +100,7 @@ class Network(nn.Module):
         """The optimiser's parameter groups."""
         return [{"params": list(self.parameters()), "lr": lr}]
 
-    def with_slow(self, slow: list[nn.Parameter], lr: float, factor: float) -> list[dict[str, Any]]:
+    def with_slow(self, slow: Sequence[Tensor], lr: float, factor: float) -> list[dict[str, Any]]:
         """Parameter groups in which `slow` learn at `factor` times the rate of the rest."""
         rest = [p for p in self.parameters() if all(p is not other for other in slow)]
         return [{"params": rest, "lr": lr}, {"params": slow, "lr": lr * factor}]

@@ -1,11 +1,16 @@
 """The paper's networks: a learned diagonal filter between a joint transform and its inverse."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from dmpjnet.networks.base import Graph, Network
 from dmpjnet.transforms import DMPJFRFT, JFRFT, planes
+from dmpjnet.transforms.basis import TimeBasis
 from dmpjnet.transforms.joint import JointTransform
+
+_STEADY_WINDOW = 12
 
 
 class SpectralFilter(Network):
@@ -25,6 +30,12 @@ class SpectralFilter(Network):
 
     def forward(self, y: Tensor, sigma: Tensor | None = None) -> Tensor:
         return self.transform.filter_fixed(y, self.gain)
+
+    def parameter_groups(self, lr: float) -> list[dict[str, Any]]:
+        # A time order multiplies angles of up to πT/2, so in a long window it must move slowly.
+        if self.window <= _STEADY_WINDOW or not isinstance(self.transform.time, TimeBasis):
+            return super().parameter_groups(lr)
+        return self.with_slow([self.transform.time_orders], lr, (_STEADY_WINDOW / self.window) ** 2)
 
     def response(self, sigma: Tensor) -> Tensor:
         return self.gain.norm(dim=planes.AXIS)
