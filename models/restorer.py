@@ -36,12 +36,15 @@ class Restorer(LightningModule):
     def forward(self, signal: Tensor, sigma: float | None = None, overlap: bool = True) -> Tensor:
         """Restore a (time, node) series, or (frame, height, width[, channel]) video on 0-255.
 
-        NaN marks a missing reading. `sigma` defaults to the level that the model was trained at.
+        Series may also come in a batch, shaped as networks take them: (batch, node, time). NaN
+        marks a missing reading. `sigma` defaults to the level that the model was trained at.
         Without `overlap`, windows and patches are disjoint: faster, and a little worse.
         """
         signal = torch.as_tensor(signal)
         if self.card.video and signal.ndim == 3:
             return self(signal.unsqueeze(-1), sigma, overlap).squeeze(-1)
+        if signal.ndim == 3 and signal.shape[1] == len(self.adjacency):
+            return torch.stack([self(series.T, sigma, overlap).T for series in signal])
         return torch.cat(list(self.stream([signal], sigma, overlap)))
 
     def stream(

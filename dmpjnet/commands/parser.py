@@ -94,6 +94,8 @@ class Parser(ArgumentParser):
 
 
 def _text(value: object) -> str:
-    if isinstance(value, list | dict | bool):
+    if isinstance(value, list):  # in YAML, the natural way to write --models a,b
+        return ",".join(map(_text, value))
+    if isinstance(value, dict | bool):
         raise argparse.ArgumentTypeError(f"expected text, got {value!r}")
     return str(value)

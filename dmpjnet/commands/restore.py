@@ -1,5 +1,6 @@
 """`dmpjnet restore`."""
 
+import signal
 from pathlib import Path
 
 from dmpjnet.commands.parser import Parser
@@ -36,7 +37,12 @@ def run(arguments: list[str]) -> None:
 
     console = report.make_console()
     restore = restore_footage if is_footage(source) else restore_signal
-    restore(source, target, values["checkpoint"], settings, console)
+    # Taken as Ctrl-C, a polite kill also removes the unfinished draft.
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        restore(source, target, values["checkpoint"], settings, console)
+    finally:
+        signal.signal(signal.SIGTERM, previous)
     console.print(f"Saved {target}")
 
 

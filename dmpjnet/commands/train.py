@@ -3,6 +3,7 @@
 from dmpjnet.commands.parser import Parser
 from dmpjnet.datamodules.catalogue import locate_data
 from dmpjnet.models.registry import recipe_for
+from dmpjnet.models.zoo import load_pretrained
 from dmpjnet.runs.folder import run_path
 from dmpjnet.settings import Settings
 
@@ -12,6 +13,10 @@ def run(arguments: list[str]) -> None:
     parser.add_config()
     parser.add_settings(Settings)
     settings = Settings.pick(parser.parse(arguments))
+    if settings.init:
+        stored = load_pretrained(settings.init).card.settings
+        parser.set_defaults({name: stored[name] for name in ("model", "gso", "data", "task")})
+        settings = Settings.pick(parser.parse(arguments))
     folder = run_path(settings)
     if settings.resume and (folder / "config.yaml").is_file():
         values = parser.parse(arguments, stored=folder / "config.yaml")

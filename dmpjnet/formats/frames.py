@@ -24,14 +24,14 @@ class Footage:
         self.path, self.files = path, files
         #: The number of frames, if it is known without decoding them.
         self.length: int | None = None
-        #: Whether samples have more than 8 bits; known once a frame is read.
+        #: Whether the first frame has more than 8 bits; known once it is read.
         self.deep = False
 
     def frames(self) -> Iterator[np.ndarray]:
         """Decode the frames in order."""
         first = None
         for name, pixels in self._decode():
-            self.deep |= pixels.dtype != np.uint8
+            self.deep = self.deep if first else pixels.dtype != np.uint8
             frame = pixels[..., : 3 if pixels.shape[2] > 2 else 1].astype(np.float32)
             first = first or frame.shape
             if frame.shape != first:

@@ -89,9 +89,8 @@ def _inherit(settings: Settings, start: Restorer) -> Settings:
     """Stored weights fix the architecture."""
     stored = start.card.settings
     if settings.init and not settings.resume:
-        blank = Settings()
         for name in ("model", "window", "gso"):
-            if getattr(settings, name) not in (getattr(blank, name), stored[name]):
+            if getattr(settings, name) not in (None, stored[name]):
                 raise DmpjnetError(
                     f"{settings.init} has {flag(name)} {stored[name]}, which fine-tuning cannot "
                     f"change. Drop {flag(name)}, or drop --init."

@@ -141,7 +141,10 @@ def test_fine_tuning_starts_from_the_stored_weights(run, refused, quick, series_
         [float(row["val_mse"]) for row in rows_in(f"{n}/metrics.csv")] for n in ("first", "second")
     )
     assert second[0] == pytest.approx(min(first))
-    assert "144 sensors, but the checkpoint is for a graph of 8" in refused("train --init first")
+    assert "144 sensors, but the checkpoint is for a graph of 8" in refused(
+        "train --init first --data weather"
+    )
+    assert "cannot change" in refused("train --init first --model gcn")
 
 
 @pytest.mark.parametrize(
