@@ -34,8 +34,9 @@ class Wiener(Network):
         trials, overlaps = [], (2,) if data.series is None else (1, 2, 4, 12)
         for window in data.windows:
             self._fit(data, window)
-            for self.hop in sorted({max(1, window // parts) for parts in overlaps}):
-                trials.append((data.validation_error(), window, self.hop))
+            for hop in sorted({max(1, window // parts) for parts in overlaps}):
+                self.hop = hop
+                trials.append((data.validation_error(), window, hop))
         _, window, self.hop = min(trials)
         self._fit(data, window)
 

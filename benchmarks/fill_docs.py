@@ -59,6 +59,12 @@ def paper_shifts() -> pd.DataFrame:
 
 
 @table
+def paper_regular() -> pd.DataFrame:
+    rows = _read("paper_regular").assign(graph="complete graph, adj")
+    return _pivot(rows, "graph", rows.model, _with_paper(rows))
+
+
+@table
 def paper_oracle() -> pd.DataFrame:
     rows = _read("paper_oracle").query("gso == 'lap'")
     rows = rows[rows.sigma == rows.groupby("data").sigma.transform("min")]

@@ -1,12 +1,16 @@
 """The result tables: each is a few `dmpjnet` commands, merged into one CSV."""
 
 import csv
+import shlex
 from pathlib import Path
+
+import numpy as np
 
 from benchmarks.common import SENSOR_SETS, WORK, jobs_parser, save
 from dmpjnet.commands.main import main as dmpjnet
 from dmpjnet.models.registry import PAPER_MODELS, PAPER_TRANSFORMS
 
+_COMPLETE_GRAPH = WORK / "complete-228.npy"
 _NOISE = {"pemsd7m": "40,50,60", "pems08": "200,240,280", "sst": "15,20,25"}
 _TRANSFORMS = ",".join(PAPER_TRANSFORMS)
 _VIDEO_MODELS = ",".join([*PAPER_MODELS, "wiener", "tikhonov"])
@@ -24,6 +28,10 @@ TABLES = {
         f"paper-{data}": f"compare --data {data} --protocol paper --models {_TRANSFORMS} --gso all "
         f"--sigma {_NOISE[data].split(',')[0]}"
         for data in SENSOR_SETS
+    },
+    "paper_regular": {
+        "paper-regular": f"compare --data pemsd7m --protocol paper --models {_TRANSFORMS} "
+        f"--gso adj --graph {shlex.quote(str(_COMPLETE_GRAPH))}"
     },
     "paper_oracle": {
         f"oracle-{data}": f"oracle --data {data} --gso all --overwrite" for data in SENSOR_SETS
@@ -58,11 +66,13 @@ def main() -> None:
     parser = jobs_parser(__doc__)
     parser.add_argument("table", choices=TABLES)
     arguments = parser.parse_args()
+    WORK.mkdir(parents=True, exist_ok=True)
+    np.save(_COMPLETE_GRAPH, 1 - np.eye(228))
     rows = []
     for folder, command in TABLES[arguments.table].items():
         print(f"dmpjnet {command}", flush=True)
         jobs = ["--jobs", str(arguments.jobs)] if command.startswith("compare") else []
-        if dmpjnet([*command.split(), *jobs, "--out", str(WORK / folder)]):
+        if dmpjnet([*shlex.split(command), *jobs, "--out", str(WORK / folder)]):
             raise SystemExit(1)
         rows += _read(WORK / folder / "results.csv")
     if arguments.table.startswith("paper"):

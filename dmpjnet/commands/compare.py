@@ -1,10 +1,7 @@
 """`dmpjnet compare`."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
-
-from rich.console import Console
 
 from dmpjnet.commands.evaluate import OVERRIDES
 from dmpjnet.commands.parser import Parser
@@ -50,7 +47,7 @@ def run(arguments: list[str]) -> int:
     ).expanduser()
     if stored:
         refuse_to_replace(out, () if values["overwrite"] else ("results.csv",), "--overwrite")
-        rows = _score_stored(values, models, sigmas or [None], console)
+        rows = _score_stored(values, models, sigmas)
     else:
         base = Settings.pick(values | {"out": str(out), "data": values["data"] or data})
         runs = compare.plan(base, models, sigmas or [None], shifts, values["seeds"])
@@ -66,34 +63,18 @@ def run(arguments: list[str]) -> int:
 
 
 def _score_stored(
-    values: dict[str, Any], models: list[str], sigmas: Sequence[float | None], console: Console
+    values: dict[str, Any], models: list[str], sigmas: list[float]
 ) -> list[compare.Row]:
-    known = list_models()
-    own = values["pretrained"] + [
-        name for name in models if name not in known and Path(name).exists()
-    ]
-    data, task = values["data"], values["task"]
-    if data is None and own:
+    from dmpjnet.runs import compare_stored
+
+    paths = [name for name in models if name not in list_models() and Path(name).exists()]
+    own, wanted = values["pretrained"] + paths, [name for name in models if name not in paths]
+    for name in wanted:
+        recipe_for(name)
+    data, task = values["data"] or Settings().data, values["task"]
+    if own and values["data"] is None:
         settings = zoo.load_pretrained(own[0]).card.settings
         data, task = settings["data"], settings["task"]
-    wanted = [name for name in models if name not in own and recipe_for(name)]
-    published = [
-        name
-        for name, entry in zoo.entries().items()
-        if (entry["data"], entry["task"]) == (data or Settings().data, task)
-        and entry["model"] in wanted
-    ]
-    if wanted and not published:
-        offered = sorted({entry["data"] for entry in zoo.entries().values()})
-        raise DmpjnetError(
-            f"The zoo has none of these models to {task} '{data}'; its data are "
-            f"{', '.join(offered)}. Drop --pretrained to train the baselines on yours."
-        )
+    names = compare_stored.published(wanted, data, task) + own
     overrides = {name: values.get(name) or None for name in OVERRIDES}
-    return [
-        row
-        for sigma in sigmas
-        for row in compare.score_stored(
-            published + own, overrides | {"sigma": sigma}, values["seeds"], console
-        )
-    ]
+    return list(compare_stored.score(names, overrides, sigmas, values["seeds"]))

@@ -1,7 +1,7 @@
 """Many runs on the same splits and noise, gathered into rows."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from itertools import product
 from pathlib import Path
@@ -10,7 +10,6 @@ from typing import Any
 from rich.console import Console
 
 from dmpjnet.config import read_config, write_config
-from dmpjnet.errors import DmpjnetError
 from dmpjnet.models.registry import recipe_for
 from dmpjnet.runs import pool
 from dmpjnet.runs.folder import check_same, refuse_to_replace
@@ -99,40 +98,3 @@ def _row_of(run: Settings, error: str | None) -> Row:
     folder = Path(str(run.out))
     metrics = json.loads((folder / "metrics.json").read_text(encoding="utf-8"))
     return make_row(run.model, read_config(folder / "config.yaml"), metrics)
-
-
-def score_stored(
-    names: list[str], overrides: dict[str, Any], seeds: int, console: Console
-) -> Iterator[Row]:
-    """Score checkpoints on one split: that of the longest series, whose test part none has seen."""
-    from dmpjnet.models.zoo import load_pretrained
-    from dmpjnet.runs import evaluate
-
-    models = {name: load_pretrained(name) for name in names}
-    for name, model in models.items():
-        if model.card.settings["protocol"] == "paper" and len(models) > 1:
-            raise DmpjnetError(
-                f"{name} was trained on windows drawn at random, so it has seen the others' test "
-                "steps. Train it under the default protocol, or compare without --pretrained."
-            )
-    widest = max(models, key=lambda name: models[name].card.data.get("steps", 0))
-    shared = {
-        key: value
-        for key, value in models[widest].card.settings.items()
-        if key not in ("graph", "window")
-    }
-    shared |= {"steps": models[widest].card.data.get("steps", shared["steps"])}
-    shared |= {key: value for key, value in overrides.items() if value is not None}
-    for seed in range(shared["seed"], shared["seed"] + seeds):
-        for name, model in models.items():
-            data = evaluate.data_for(model, name, shared | {"seed": seed})
-            metrics = evaluate.rescore(model, data, {})
-            label = model.card.model if name.startswith(f"{model.card.model}.") else name
-            yield make_row(
-                label,
-                model.card.settings
-                | shared
-                | {"seed": seed, "model": model.card.model, "gso": model.card.settings["gso"]},
-                metrics,
-            )
-    console.print(data.summary.splitlines()[0])
