@@ -1,6 +1,6 @@
 """What each part of `dmpjfrft-adaptive` adds: the model is retrained with one part taken away."""
 
-from benchmarks.common import SENSOR_SETS, WORK, jobs_parser, save
+from benchmarks.common import WORK, jobs_parser, save
 from dmpjnet.runs import compare, report
 from dmpjnet.settings import Settings
 
@@ -15,7 +15,7 @@ VARIANTS = {
 def main() -> None:
     jobs = jobs_parser(__doc__).parse_args().jobs
     names, runs = [], []
-    for data in SENSOR_SETS:
+    for data in ("pems08", "sst"):
         for name, changes in VARIANTS.items():
             out = WORK / "ablation" / f"{data}_{name.replace(' ', '_')}"
             if not changes:

@@ -22,7 +22,7 @@ from dmpjnet.storage import atomic, write_text
 
 ADAPTIVE_VIDEO = {
     "denoise": "--sigma-range 8 58 --epochs 44 --trainer.precision bf16-mixed",
-    "deblur": "--task deblur --window 4 --options.crop 64 --lr 0.001 --epochs 16 "
+    "deblur": "--task deblur --window 4 --options.crop 64 --lr 0.001 --epochs 12 "
     "--trainer.precision bf16-mixed",
 }
 VIDEO_CREDIT = (

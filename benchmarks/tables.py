@@ -13,7 +13,7 @@ from dmpjnet.models.registry import PAPER_MODELS, PAPER_TRANSFORMS
 _COMPLETE_GRAPH = WORK / "complete-228.npy"
 _NOISE = {"pemsd7m": "40,50,60", "pems08": "200,240,280", "sst": "15,20,25"}
 _TRANSFORMS = ",".join(PAPER_TRANSFORMS)
-_VIDEO_MODELS = ",".join([*PAPER_MODELS, "wiener", "tikhonov"])
+_VIDEO_MODELS = ",".join([*PAPER_MODELS, "wiener"])
 #: The footage of the video comparison and of the zoo. `flower` and `reds_x4` are kept for testing.
 FOOTAGE = "--data video --exclude reds_x4 flower gopro --split time --size 180 --test-frames 64"
 
@@ -44,7 +44,7 @@ TABLES = {
         f"video-{task}": f"compare {FOOTAGE} --task {task} --models {_VIDEO_MODELS}"
         for task in ("denoise", "deblur")
     },
-    "video_oracle": {"oracle-reds": "oracle --data reds --task deblur --overwrite"},
+    "video_oracle": {"oracle-reds": "oracle --data reds --task deblur --size 128 --overwrite"},
 }
 
 

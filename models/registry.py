@@ -102,7 +102,7 @@ PAPER_MODELS = (
     *("appnp", "arma", "bernnet", "chebynet", "gat"),
     *("gcn", "lanczosnet", "specformer", "spectralcnn", "unimp"),
 )
-_VIDEO = {"window": 5, "lr": 1e-2, "batch_size": 2, "updates": 750}
+_VIDEO = {"window": 5, "lr": 1e-2, "batch_size": 2, "updates": 500}
 
 
 def list_models() -> list[str]:

@@ -4,6 +4,7 @@ from dataclasses import fields
 from functools import partial
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 from dmpjnet.commands.parser import Parser
 from dmpjnet.commands.sweeps import add_sweeps, split, take_sweeps
@@ -53,28 +54,29 @@ def run(arguments: list[str]) -> None:
     from dmpjnet.runs.oracle import Experiment
 
     experiment = Experiment(settings)
-    fits = list(product(sigmas or experiment.default_sigmas(), shifts, models))
-    console, rows, panels = report.make_console(), [], {}
+    sigmas = sigmas or list(experiment.default_sigmas())
+    console, fits = report.make_console(), {}
     with report.make_progress(console) as progress:
-        tick = partial(
-            progress.advance, progress.add_task("fitting", total=len(fits) * experiment.epochs)
-        )
-        for sigma, gso, model in fits:
-            scores, panels[model] = experiment.run(model, gso, sigma, tick)
-            rows.append(
-                {"model": model, "data": Path(settings.data).name, "sigma": sigma, "gso": gso}
-                | scores
-            )
+        task = progress.add_task("fitting", total=len(shifts) * len(models) * experiment.epochs)
+        for gso, model in product(shifts, models):
+            fits[model, gso] = experiment.run(model, gso, sigmas, partial(progress.advance, task))
+    data = Path(settings.data).name
+    rows: list[dict[str, Any]] = [
+        {"model": model, "data": data, "sigma": sigma, "gso": gso} | fits[model, gso][level].scores
+        for level, sigma in enumerate(sigmas)
+        for model, gso in fits
+    ]
     summary.write_rows(out / "results.csv", rows)
     if experiment.video:
-        shown = dict(zip(("clean", "degraded"), experiment.example, strict=True)) | panels
-        plots.save(
-            plots.frames({k: v[len(v) // 2].numpy() for k, v in shown.items()}), out / "frames.png"
-        )
+        first = fits[models[0], shifts[0]][0]
+        panels = {"clean": first.clean, "degraded": first.degraded}
+        panels |= {model: fits[model, shifts[0]][0].restored for model in models}
+        middles = {name: clip[len(clip) // 2].numpy() for name, clip in panels.items()}
+        plots.save(plots.frames(middles), out / "frames.png")
     metric = "psnr" if experiment.video else "snr"
     fresh = "fresh noise" if any(row["sigma"] for row in rows) else "later steps"
     body = [
-        [str(row["model"]), str(row["gso"]), f"{row['sigma']:g}"]
+        [row["model"], row["gso"], f"{row['sigma']:g}"]
         + [f"{row[prefix + metric]:.2f}" for prefix in ("input_", "", "fresh_")]
         for row in rows
     ]

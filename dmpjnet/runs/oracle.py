@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -24,6 +25,15 @@ from dmpjnet.windows import PATCH, blend_patches, interpolate_gaps
 
 #: The paper's noise levels for this experiment.
 SIGMAS = {"pemsd7m": (70, 80, 90), "pems08": (80, 100, 120), "sst": (15, 20, 25)}
+
+
+class Fit(NamedTuple):
+    """One transform at one noise level."""
+
+    scores: dict[str, float]
+    clean: Tensor
+    degraded: Tensor
+    restored: Tensor
 
 
 class Experiment:
@@ -55,33 +65,39 @@ class Experiment:
         return [SIGMA] if self.video else SIGMAS.get(self.settings.data, [self._sigma])
 
     def run(
-        self, model: str, gso: str, sigma: float, tick: Callable[[], None]
-    ) -> tuple[dict[str, float], Tensor]:
-        """Fit one transform. Returns the scores, and the fitted restoration."""
-        noise, first = GaussianNoise(sigma), slice(self.length)
-        later = first if sigma else slice(len(self.clean) - self.length, None)
-        noisy, fresh = (
-            torch.from_numpy(noise.fixed(self.degraded[steps], self.settings.seed, draw))
-            for draw, steps in enumerate((first, later))
+        self, model: str, gso: str, sigmas: Sequence[float], tick: Callable[[], None]
+    ) -> list[Fit]:
+        """Fit one transform at each noise level, all in one batch."""
+        first, last = slice(self.length), slice(len(self.clean) - self.length, None)
+        pairs = [
+            [self._draw(first, sigma, 0), self._draw(first if sigma else last, sigma, 1)]
+            for sigma in sigmas
+        ]
+        # Indexed by [the fitted draw or the other][degraded or clean].
+        batches = [
+            [torch.cat([self._cut(pair[d][k]) for pair in pairs]) for k in (0, 1)] for d in (0, 1)
+        ]
+        network = build_network(
+            model, Graph(self.adjacency, gso), self.window, recipe_for(model).paper
         )
-        clean, other = (torch.from_numpy(self.clean[steps]) for steps in (first, later))
-        options = recipe_for(model).paper
-        network = build_network(model, Graph(self.adjacency, gso), self.window, options)
-        fit(
-            network, self._cut(noisy), self._cut(clean), self.epochs, self.settings.lr or 0.01, tick
-        )
+        fit(network, batches[0][0], batches[0][1], self.epochs, self.settings.lr or 0.01, tick)
         with torch.no_grad():
-            fitted, tried = self._apply(network, noisy), self._apply(network, fresh)
-        scores: dict[str, float] = {}
-        for prefix, pair in {
-            "": (fitted, clean),
-            "fresh_": (tried, other),
-            "input_": (noisy, clean),
-        }.items():
-            meter = FrameScores() if self.video else SignalScores()
-            scores |= {prefix + name: value.item() for name, value in meter(*pair).items()}
-        self.example = clean, noisy
-        return scores, fitted
+            outputs = [network(degraded).chunk(len(sigmas)) for degraded, _ in batches]
+        fits = []
+        for ((noisy, clean), (_, other)), fitted, tried in zip(pairs, *outputs, strict=True):
+            restored = self._join(fitted, clean)
+            scores = self._score("", restored, clean) | self._score("input_", noisy, clean)
+            scores |= self._score("fresh_", self._join(tried, other), other)
+            fits.append(Fit(scores, clean, noisy, restored))
+        return fits
+
+    def _draw(self, steps: slice, sigma: float, draw: int) -> tuple[Tensor, Tensor]:
+        noisy = GaussianNoise(sigma).fixed(self.degraded[steps], self.settings.seed, draw)
+        return torch.from_numpy(noisy), torch.from_numpy(self.clean[steps])
+
+    def _score(self, prefix: str, restored: Tensor, clean: Tensor) -> dict[str, float]:
+        meter = FrameScores() if self.video else SignalScores()
+        return {prefix + name: value.item() for name, value in meter(restored, clean).items()}
 
     def _load_series(self) -> tuple[np.ndarray, np.ndarray]:
         source = load_source(self.settings)
@@ -111,6 +127,10 @@ class Experiment:
             restored = blend_patches(restore, signal.permute(3, 0, 1, 2)[None])
             return restored[0].permute(1, 2, 3, 0).clamp(0, PEAK)
         return restore(signal.unflatten(0, (-1, self.window)).mT).mT.flatten(0, 1)
+
+    def _join(self, pieces: Tensor, like: Tensor) -> Tensor:
+        """The inverse of `_cut`."""
+        return self._apply(lambda _: pieces, like)
 
     def _cut(self, signal: Tensor) -> Tensor:
         """The (piece, node, window) batch that `_apply` hands to a network."""

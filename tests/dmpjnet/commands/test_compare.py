@@ -72,9 +72,9 @@ def test_the_oracle_shows_that_its_fit_does_not_carry_over(run, series_csv):
 
 def test_the_oracle_fits_each_window_apart_from_the_others(series_csv):
     alone, among = (
-        Experiment(Settings(data=str(series_csv), steps=steps, epochs=20)).run(
-            "jfrft", "lap", 5, lambda: None
-        )[1]
+        Experiment(Settings(data=str(series_csv), steps=steps, epochs=20))
+        .run("jfrft", "lap", [5], lambda: None)[0]
+        .restored
         for steps in (10, 30)
     )
     np.testing.assert_allclose(among[:10], alone, atol=1e-2)
