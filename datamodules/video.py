@@ -25,6 +25,7 @@ SIGMA, SIZE, PAPER_SIZE, PAPER_WINDOW = 45.0, 256, 128, 5
 _BATCHES_PER_EPOCH = 250
 _TEST_FRAMES = 40  # a test item's length bounds memory; it is the same for every model
 _SAMPLED_FRAMES = 16
+_RIM = PATCH // 2
 _VALIDATION_CLIPS, _VALIDATION_FRAMES, _VALIDATION_SIDE = 8, 16, 128
 
 
@@ -166,6 +167,12 @@ class VideoDataModule(RestorationData):
             self.noise.fixed(frame, self.settings.seed, stretch.video, index)
             for index, frame in enumerate(degraded, stretch.start)
         ]
+        if side and self.settings.task == "deblur" and min(video.shape[1:3]) > side:
+            # What blurred into the rim of this cut lies outside it, so the rim is not scored.
+            inner = clean[:, _RIM:-_RIM, _RIM:-_RIM]
+            clean = np.pad(
+                inner, ((0, 0), (_RIM, _RIM), (_RIM, _RIM), (0, 0)), constant_values=np.nan
+            )
         return {"clean": torch.from_numpy(clean), "noisy": torch.from_numpy(np.stack(noisy))}
 
     def _paper_batch(self, epoch: int, index: int) -> Batch:

@@ -12,7 +12,7 @@ from dmpjnet.networks.base import Calibration, Graph, Network
 from dmpjnet.networks.video_blocks import BLOCK, HOP, BlockFilter
 from dmpjnet.networks.video_refiner import VideoRefiner
 from dmpjnet.transforms.basis import full_precision
-from dmpjnet.windows import PATCH, blend, mirror
+from dmpjnet.windows import PATCH, mirror, taper
 
 _TAPS = PATCH - 1
 _TILE, _TILE_OVERLAP = 192, 16  # frames are processed in tiles, which bounds memory
@@ -47,7 +47,8 @@ class AdaptiveVideoFilter(Network):
     @property
     def margin(self) -> int:
         """A deconvolution cannot be right at the rim of a crop, so training does not score that."""
-        return min(_TAPS // 2, self.crop // 4) if self.sharpening.any() else 0
+        cropped = self.training and torch.is_grad_enabled() and self.sharpening.any()
+        return min(PATCH // 2, self.crop // 4) if cropped else 0
 
     def calibrate(self, data: Calibration) -> None:
         """Fit the least-squares kernel that predicts sharp − blurred. Without blur it is zero."""
@@ -72,7 +73,13 @@ class AdaptiveVideoFilter(Network):
                 clips = functional.pad(y, (0, 0, 0, 0, 0, 0, 0, 2))  # luminance, and no colour
             else:
                 clips = torch.einsum("oc,bcthw->bothw", self.opponent, y)
-        restored = self._in_tiles(clips, sigma)
+            clips = torch.cat([clips, self._sharpen(clips)], 1)
+        if margin := self.margin:
+            # Cut here, the rim that the networks learn on is like that of a real frame.
+            inner = self(clips[..., margin:-margin, margin:-margin], sigma)
+            restored = functional.pad(inner, [margin] * 4)
+        else:
+            restored = self._in_tiles(clips, sigma)
         if overlap and self.align and bool(sigma.any()):
             triples = zip(clips, restored, sigma.split(1), strict=True)
             restored = torch.stack([self._aligned(*triple) for triple in triples])
@@ -84,49 +91,47 @@ class AdaptiveVideoFilter(Network):
             )
 
     def forward(self, y: Tensor, sigma: Tensor) -> Tensor:
-        """One pass over (batch, 3, window, height, width) clips in opponent colour."""
+        """One pass over (batch, 6, window, height, width): opponent colours, then those sharpened."""
         height, width = y.shape[-2:]
         for axis in (-2, -1):
             y = mirror(y, max(BLOCK, HOP * math.ceil(y.shape[axis] / HOP)), axis)
-        sharpened = y
-        if self.sharpening.any():
-            with full_precision(y):
-                frames = functional.pad(y.flatten(1, 2), [_TAPS // 2] * 4, mode="reflect")
-                kernels = self.sharpening.expand(frames.shape[1], -1, -1, -1)
-                sharpened = y + functional.conv2d(frames, kernels, groups=len(kernels)).view(
-                    y.shape
-                )
-        return self.refiner(self.blocks(sharpened, sigma), y, sigma)[..., :height, :width]
+        degraded, sharpened = y.chunk(2, 1)
+        return self.refiner(self.blocks(sharpened, sigma), degraded, sigma)[..., :height, :width]
+
+    def _sharpen(self, clips: Tensor) -> Tensor:
+        if not self.sharpening.any() or min(clips.shape[-2:]) <= _TAPS // 2:
+            return clips
+        frames = functional.pad(clips.flatten(1, 2), [_TAPS // 2] * 4, mode="reflect")
+        kernels = self.sharpening.expand(frames.shape[1], -1, -1, -1)
+        return clips + functional.conv2d(frames, kernels, groups=len(kernels)).view(clips.shape)
 
     def _in_tiles(self, clips: Tensor, sigma: Tensor, axes: tuple[int, ...] = (3, 4)) -> Tensor:
         if not axes:
             return self(clips, sigma)
-        side = clips.shape[axes[0]]
+        axis, side = axes[0], clips.shape[axes[0]]
         if side <= _TILE:
             return self._in_tiles(clips, sigma, axes[1:])
-
-        def restore(tiles: Tensor) -> Tensor:
-            turned = (tile.movedim(0, axes[0]) for tile in tiles)
-            return torch.stack(
-                [self._in_tiles(t, sigma, axes[1:]).movedim(axes[0], 0) for t in turned]
-            )
-
-        hop = math.ceil((side - _TILE_OVERLAP) / math.ceil(side / _TILE))
-        return blend(restore, clips.movedim(axes[0], 0), hop + _TILE_OVERLAP, hop).movedim(
-            0, axes[0]
-        )
+        count = math.ceil(side / _TILE)
+        length = math.ceil((side - _TILE_OVERLAP) / count) + _TILE_OVERLAP
+        total = torch.zeros_like(clips[:, :3]).movedim(axis, -1)
+        weight, fade = clips.new_zeros(side), taper(length, clips)
+        for start in ((side - length) * index // (count - 1) for index in range(count)):
+            tile = self._in_tiles(clips.narrow(axis, start, length), sigma, axes[1:])
+            total[..., start : start + length] += tile.movedim(axis, -1) * fade
+            weight[start : start + length] += fade
+        return (total / weight).movedim(-1, axis)
 
     def _aligned(self, clip: Tensor, pilot: Tensor, sigma: Tensor) -> Tensor:
         if min(clip.shape[-2:]) < PATCH:
             return pilot
         with full_precision(clip):
             flow = motion.estimate_flow(pilot[0] / 3**0.5, self.window // 2)
-        index = motion.nearest_pixels(flow).expand(3, -1, -1)
+        index = motion.nearest_pixels(flow).expand(len(clip), -1, -1)
         lined_up = clip.flatten(2).gather(2, index).view(clip.shape)
         restored = self._in_tiles(lined_up[None], sigma)[0].flatten(2)
         # Pixels that no trajectory reaches keep their first estimate.
-        total = (_UNALIGNED_SHARE * pilot.flatten(2)).scatter_add(2, index, restored)
+        total = (_UNALIGNED_SHARE * pilot.flatten(2)).scatter_add(2, index[:3], restored)
         weight = torch.full_like(total[0], _UNALIGNED_SHARE).scatter_add(
             1, index[0], torch.ones_like(total[0])
         )
-        return (total / weight).view(clip.shape)
+        return (total / weight).view(pilot.shape)
