@@ -7,7 +7,7 @@ train: setup
 	$(BIN)/python train.py $(ARGS)
 
 test: lint
-	$(BIN)/python -m pytest -n 2 $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 # mypy follows imports by folder, so it must see the sibling folders where they get installed.
 lint: setup

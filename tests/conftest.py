@@ -68,3 +68,8 @@ def refused(capsys):
         return lines[0]
 
     return call
+
+
+def pytest_collection_modifyitems(items):
+    # The longest test goes first, or one worker would still be on it when the other is done.
+    items.sort(key=lambda item: item.name != "test_every_entry_reproduces_its_score[video]")
