@@ -10,6 +10,8 @@ from dmpjnet.blind.spectra import principal_axes, smooth_spectrum
 from dmpjnet.networks.shrinkage import bands, dct, idct, shrink_singular_values
 from dmpjnet.windows import blend
 
+_MOST_SEASONS, _PADDING = 4, 8
+
 
 def terms(y: np.ndarray, neighbours: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     """Terms (K, node, time) whose weighted sum estimates the signal less its node means.
@@ -17,12 +19,34 @@ def terms(y: np.ndarray, neighbours: np.ndarray | None) -> tuple[np.ndarray, np.
     Also returns the weights to use where the data cannot tell: those that suited validation data.
     """
     centred = y - y.mean(1, keepdims=True)
+    seasons = _seasons(centred)
+    centred = centred - seasons
     weights, estimates = zip(*_estimates(centred), strict=True)
     base = np.tensordot(weights, np.array(estimates), 1)
     # Differences from the base are small, so their weights can be told apart.
-    pairs = [(1.0, base), *((0.0, estimate - base) for estimate in estimates)]
+    pairs = [(1.0, seasons), (1.0, base), *((0.0, estimate - base) for estimate in estimates)]
     pairs += _corrections(centred - base, neighbours)
     return np.array([term for _, term in pairs]), np.array([weight for weight, _ in pairs])
+
+
+def _seasons(centred: np.ndarray) -> np.ndarray:
+    """Steady oscillations, each fitted as one sinusoid: cheaper than the many bins it leaks into."""
+    length = centred.shape[1]
+    seasons, steps, reach = np.zeros_like(centred), np.arange(length), 10 * _PADDING
+    for _ in range(_MOST_SEASONS if length > 100 else 0):
+        rest = centred - seasons
+        power = (np.abs(fft.rfft(rest, _PADDING * length)) ** 2).mean(0) / length
+        peak = 2 * reach + power[2 * reach :].argmax()
+        if power[peak] < (2.5 + 15 / len(rest)) * np.median(power[peak - reach : peak + reach]):
+            break
+        offset = 0.0
+        if 2 * reach < peak < len(power) - 1:  # the vertex of a parabola through three bins
+            before, top, after = power[peak - 1 : peak + 2]
+            offset = (before - after) / (2 * (before - 2 * top + after))
+        angles = 2 * np.pi * (peak + offset) / (_PADDING * length) * steps
+        waves = np.linalg.qr(np.stack([np.cos(angles), np.sin(angles)], 1))[0]
+        seasons += shrink_singular_values(torch.from_numpy(rest @ waves)).numpy() @ waves.T
+    return seasons
 
 
 def _estimates(centred: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:

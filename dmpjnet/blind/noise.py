@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft, ndimage, special
 
 _QUIET_SHARES, _BLOCK = (0.3, 0.1), 12
-_SIGNAL_FALL = 0.7  # real series had this much more power in the middle band than in the top one
+_SIGNAL_FALL = 0.6  # real series have at least this much more power in the middle band than on top
 _CLIP = 2.5  # deviations at which squares are capped, so that outliers weigh little
 _CLIPPED_VARIANCE = special.chdtr(3, _CLIP**2) + _CLIP**2 * special.chdtrc(1, _CLIP**2)
 

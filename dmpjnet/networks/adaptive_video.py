@@ -17,14 +17,15 @@ from dmpjnet.windows import PATCH, mirror, taper
 _TAPS = PATCH - 1
 _TILE, _TILE_OVERLAP = 192, 16  # frames are processed in tiles, which bounds memory
 _UNALIGNED_SHARE = 0.3
+_REACH = 0.45  # of a window
 _ORDER_RATE = 0.02
 
 
 class AdaptiveVideoFilter(Network):
     """A linear deconvolution, predicted gains in the DMPJFRFT domain, and a small U-Net.
 
-    Colour is decorrelated first. With `align`, noisy clips pass twice: the first result gives the
-    motion, and the second pass sees the frames lined up. Training draws crops of side `crop`.
+    Colour is decorrelated first. With `align`, a first result gives the motion of noisy clips,
+    and three more passes see the frames lined up. Training draws crops of side `crop`.
     """
 
     scaling = ("global", "global")
@@ -38,6 +39,9 @@ class AdaptiveVideoFilter(Network):
     ) -> None:
         super().__init__(graph, window)
         self.align, self.crop = align, crop
+        self.hop = (
+            max(1, window // 2) if window > 8 else self.hop
+        )  # a long window has several references inside it
         self.blocks = BlockFilter(window, 2 * hidden, graph.blank)
         self.refiner = VideoRefiner(hidden)
         opponent = torch.tensor([[1.0, 1, 1], [1, 0, -1], [1, -2, 1]])
@@ -124,14 +128,17 @@ class AdaptiveVideoFilter(Network):
     def _aligned(self, clip: Tensor, pilot: Tensor, sigma: Tensor) -> Tensor:
         if min(clip.shape[-2:]) < PATCH:
             return pilot
-        with full_precision(clip):
-            flow = motion.estimate_flow(pilot[0] / 3**0.5, self.window // 2)
-        index = motion.nearest_pixels(flow).expand(len(clip), -1, -1)
-        lined_up = clip.flatten(2).gather(2, index).view(clip.shape)
-        restored = self._in_tiles(lined_up[None], sigma)[0].flatten(2)
         # Pixels that no trajectory reaches keep their first estimate.
-        total = (_UNALIGNED_SHARE * pilot.flatten(2)).scatter_add(2, index[:3], restored)
-        weight = torch.full_like(total[0], _UNALIGNED_SHARE).scatter_add(
-            1, index[0], torch.ones_like(total[0])
-        )
+        total = _UNALIGNED_SHARE * pilot.flatten(2)
+        weight = torch.full_like(total[0], _UNALIGNED_SHARE)
+        frames = torch.arange(self.window, device=clip.device)[:, None]
+        for reference in (self.window * sixths // 6 for sixths in (1, 3, 5)):
+            with full_precision(clip):
+                index = motion.nearest_pixels(motion.estimate_flow(pilot[0] / 3**0.5, reference))
+            lined_up = clip.flatten(2).gather(2, index.expand(len(clip), -1, -1)).view(clip.shape)
+            restored = self._in_tiles(lined_up[None], sigma)[0].flatten(2)
+            # Frames line up less well the further they are from the reference.
+            trust = (-((frames - reference) / (_REACH * self.window)).square()).exp().to(total)
+            total = total.scatter_add(2, index.expand(3, -1, -1), trust * restored)
+            weight = weight.scatter_add(1, index, trust.expand_as(weight))
         return (total / weight).view(pilot.shape)
