@@ -27,7 +27,7 @@ def main() -> None:
                 )
             )
     rows = compare.run_all(runs, jobs, report.make_console())
-    kept = ("data", "seed", "val_snr", "snr")
+    kept = ("data", "seed", "snr")
     save(
         "ablation",
         [

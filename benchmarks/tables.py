@@ -77,7 +77,10 @@ def main() -> None:
         rows += _read(WORK / folder / "results.csv")
     if arguments.table.startswith("paper"):
         rows = _beside_the_paper(rows, "oracle" if "oracle" in arguments.table else "network")
-    save(arguments.table, [{k: _number(v) for k, v in row.items()} for row in rows])
+    save(
+        arguments.table,
+        [{k: _number(v) for k, v in row.items() if not k.startswith("val_")} for row in rows],
+    )
 
 
 def _number(cell: str) -> float | str:

@@ -30,7 +30,7 @@ def terms(y: np.ndarray, neighbours: np.ndarray | None) -> tuple[np.ndarray, np.
 
 
 def _seasons(centred: np.ndarray) -> np.ndarray:
-    """Steady oscillations, each fitted as one sinusoid: cheaper than the many bins it leaks into."""
+    """Steady oscillations, each fitted as one sinusoid and not as the bins it leaks into."""
     length = centred.shape[1]
     seasons, steps, reach = np.zeros_like(centred), np.arange(length), 10 * _PADDING
     for _ in range(_MOST_SEASONS if length > 100 else 0):

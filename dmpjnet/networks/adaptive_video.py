@@ -95,7 +95,7 @@ class AdaptiveVideoFilter(Network):
             )
 
     def forward(self, y: Tensor, sigma: Tensor) -> Tensor:
-        """One pass over (batch, 6, window, height, width): opponent colours, then those sharpened."""
+        """One pass over (batch, 6, window, height, width): 3 opponent colours, 3 sharpened."""
         height, width = y.shape[-2:]
         for axis in (-2, -1):
             y = mirror(y, max(BLOCK, HOP * math.ceil(y.shape[axis] / HOP)), axis)

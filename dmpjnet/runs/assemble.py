@@ -104,7 +104,7 @@ def validation_scores(model: Restorer, data: RestorationData) -> dict[str, float
     with torch.no_grad():
         for make in data.items("val"):
             item = make()
-            scores.update(model(item["noisy"], overlap).cpu(), item["clean"])
+            scores.update(model(item["noisy"], overlap=overlap).cpu(), item["clean"])
     return {name: value.item() for name, value in scores.compute().items()}
 
 

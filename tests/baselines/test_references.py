@@ -48,6 +48,7 @@ def test_wiener_keeps_the_window_that_validates_best(run, series_csv):
         run(f"train --model wiener --sigma 3 --window {window} --out {window} --data", series_csv)
         scores[window] = metrics_in(str(window))["val"]["snr"]
     run("train --model wiener --sigma 3 --out free --data", series_csv)
+    assert metrics_in("free")["val"]["mse"] < 0.15 * 3**2  # so validation was told the true σ
     assert metrics_in("free")["run"]["window"] == max(scores, key=scores.get)
 
 

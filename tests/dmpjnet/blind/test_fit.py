@@ -75,6 +75,12 @@ def test_any_shape_is_improved(shape):
     assert snr(restore(noisy), clean) > snr(noisy, clean)
 
 
+def test_a_season_is_followed_to_the_ends_of_the_series():
+    season = np.random.default_rng(4).normal(size=(30, 1)) * np.sin(np.arange(600) * 0.53 + 1)
+    errors = restore_series(season + 2 * NOISE).values - season
+    assert rms(errors[:, :20]) < 1.3 * rms(errors) < 0.3
+
+
 def test_the_units_do_not_matter():
     noisy = (CLEAN + NOISE).T[:200]
     np.testing.assert_allclose((restore(1e-6 * noisy + 5) - 5) * 1e6, restore(noisy), atol=1e-3)
