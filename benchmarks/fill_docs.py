@@ -191,40 +191,6 @@ def speed() -> pd.DataFrame:
     )
 
 
-def _scaling(first: int, last: int, **names: str) -> pd.DataFrame:
-    rows = _read("scaling").set_index("case")[first:last]
-    return pd.DataFrame(
-        {label: _fixed(rows[key], 0 if key == "peak_mb" else 2) for key, label in names.items()}
-    )
-
-
-@table
-def growth() -> pd.DataFrame:
-    return _scaling(
-        0,
-        4,
-        setup_seconds="set-up (s)",
-        step_ms="step (ms)",
-        seconds="epoch (s)",
-        peak_mb="peak (MB)",
-    )
-
-
-@table
-def large_graph() -> pd.DataFrame:
-    times = {
-        "eigh_seconds": "one eigh (s)",
-        "setup_seconds": "set-up (s)",
-        "cached_seconds": "cached (s)",
-    }
-    return _scaling(4, 7, **times, seconds="run (s)", peak_mb="peak (MB)")
-
-
-@table
-def streaming() -> pd.DataFrame:
-    return _scaling(7, 13, seconds="time (s)", peak_mb="peak (MB)")
-
-
 def filled(text: str) -> str:
     """A page with each of its tables made afresh."""
 

@@ -22,7 +22,7 @@ class Parser(ArgumentParser):
             "prog": f"dmpjnet {command}",
             "description": COMMANDS[command].capitalize() + ".",
         }
-        super().__init__(**defaults | {"allow_abbrev": False} | arguments)
+        super().__init__(allow_abbrev=False, **defaults, **arguments)
 
     def add_settings(
         self, kind: type[Options], names: Iterable[str] | None = None, skip: Iterable[str] = ()

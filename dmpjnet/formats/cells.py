@@ -44,6 +44,8 @@ def text(cell: Any) -> str:
         cell = cell.decode("utf-8", "replace")
     plain = str(cell)
     if not plain.isascii():
+        # A byte that is not UTF-8 among bytes that are was typed in an older Windows program.
+        plain = re.sub("[\udca0-\udcff]", lambda stray: chr(ord(stray[0]) - 0xDC00), plain)
         plain = re.sub("[\u200b\ufeff]", "", unicodedata.normalize("NFKC", plain)).replace("−", "-")
     return plain.strip()
 
