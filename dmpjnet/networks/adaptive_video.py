@@ -39,9 +39,8 @@ class AdaptiveVideoFilter(Network):
     ) -> None:
         super().__init__(graph, window)
         self.align, self.crop = align, crop
-        self.hop = (
-            max(1, window // 2) if window > 8 else self.hop
-        )  # a long window has several references inside it
+        if window > 8:  # a long window has several references inside it
+            self.hop = window // 2
         self.blocks = BlockFilter(window, 2 * hidden, graph.blank)
         self.refiner = VideoRefiner(hidden)
         opponent = torch.tensor([[1.0, 1, 1], [1, 0, -1], [1, -2, 1]])

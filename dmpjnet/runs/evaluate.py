@@ -24,9 +24,8 @@ def data_for(model: Restorer, name: object, overrides: dict[str, Any]) -> Restor
         # A longer copy of the same data must give the same split.
         stored["steps"] = model.card.data["steps"]
     if stored["protocol"] != "paper":
-        stored["window"] = (
-            1  # the split does not depend on it, and a model fits itself to any length
-        )
+        # The split does not depend on the window, and a model fits itself to any length.
+        stored["window"] = 1
     settings = DataSettings.pick(stored | {k: v for k, v in overrides.items() if v is not None})
     video = is_footage(locate_data(settings.data, settings.data_dir))
     assemble.check_kind(model, video, name, settings.data)
