@@ -1,7 +1,7 @@
 """Fixed bases, and how fractional orders become eigenvalues in them."""
 
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -11,9 +11,11 @@ from dmpjnet.errors import DmpjnetError, check_name
 from dmpjnet.transforms import planes
 from dmpjnet.transforms.constant import Constant
 from dmpjnet.transforms.decompose import Decomposition, decompose_dft, decompose_gft
+from dmpjnet.transforms.layouts import Dense, Paired
 
 TYPES = ("I", "II")
 MAX_CONDITION = 1e5  # beyond it, float32 leaves the type II coefficients under two digits
+_Layout = TypeVar("_Layout", Paired, Dense)
 _BLANK = Decomposition(*[np.empty(0)] * len(Decomposition._fields))
 
 
@@ -62,16 +64,16 @@ class Basis(nn.Module):
         self.angles = Constant(decomposition.angles)
         self.log_radii = Constant(decomposition.log_radii)
         self.paired = Constant(decomposition.paired)
+        #: Whether the Fourier matrix is unitary.
+        self.orthogonal = decomposition.dual.size == 0
+        self._rotations = int(decomposition.paired.sum()) // 2
+        self._layouts: dict[object, tuple[Tensor, Any]] = {}
+        self.register_load_state_dict_post_hook(type(self)._after_loading)
 
     @property
     def dtype(self) -> torch.dtype:
         """The precision that the basis computes in."""
         return self.vectors.value.dtype
-
-    @property
-    def orthogonal(self) -> bool:
-        """Whether the Fourier matrix is unitary."""
-        return self.dual.value.numel() == 0
 
     @property
     def unitary(self) -> bool:
@@ -85,10 +87,15 @@ class Basis(nn.Module):
 
     def eigenvalues(self, orders: Tensor) -> Tensor:
         """Orders (..., rows, n or 1) to planes (..., 2, rows, n)."""
-        values = planes.unit(orders * self.angles.value)
+        values = planes.unit(orders, self.angles.value)
         if self.orthogonal:
             return values
         return values * (orders * self.log_radii.value).exp().unsqueeze(planes.AXIS)
+
+    def both_ways(self, orders: Tensor) -> list[Tensor]:
+        """The `eigenvalues`, then those of the inverse's adjoint unless they are the same."""
+        values = self.eigenvalues(orders)
+        return [values] if self.unitary else [values, planes.conjugate_reciprocal(values)]
 
     def coordinates(self, x: Tensor) -> Tensor:
         """Signals along the last axis, in the real basis."""
@@ -103,15 +110,25 @@ class Basis(nn.Module):
         half_gap = (eigenvalues - eigenvalues.flip(-1)) * (self.paired.value / 2)
         return Mixing(eigenvalues - half_gap, planes.times_minus_j(half_gap))
 
-    def mixing_adjoint(self, own: Tensor, partner: Tensor) -> Tensor:
-        """The gradient of the eigenvalues, from the gradients of the two parts of their mixing."""
-        gap = own + planes.times_minus_j(partner)
-        return torch.addcmul(own, gap - gap.flip(-1), self.paired.value, value=-0.5)
+    def layout(self, kind: type[_Layout], *sizes: int) -> _Layout:
+        """The basis as the fused filter takes it, kept until a load or a cast replaces it."""
+        vectors = self.vectors.value
+        kept = self._layouts.get((kind, sizes))
+        if kept is None or kept[0] is not vectors:
+            dual = None if self.orthogonal else self.dual.value
+            with torch.inference_mode(False):  # or training could not use what inference made
+                kept = vectors, kind.of(vectors, dual, self._rotations, *sizes)
+            self._layouts[kind, sizes] = kept
+        return kept[1]
 
     def matrix(self, eigenvalues: Tensor) -> Tensor:
         """The dense operator, as planes (..., 2, n, n), for one row of eigenvalues."""
         identity = torch.eye(self.size, dtype=self.dtype, device=eigenvalues.device)
         return self.signal(self.mixing(eigenvalues).apply(self.coordinates(identity))).mT
+
+    def _after_loading(self, _: object) -> None:
+        self.orthogonal = self.dual.value.numel() == 0
+        self._rotations = int(self.paired.exact().sum()) // 2
 
 
 class GraphPolynomialBasis(Basis):
@@ -122,7 +139,6 @@ class GraphPolynomialBasis(Basis):
     def __init__(self, size: int, decomposition: Decomposition) -> None:
         super().__init__(size, decomposition)
         self.powers, self.interpolation = Constant(persistent=False), Constant()
-        self.register_load_state_dict_post_hook(GraphPolynomialBasis._after_loading)
         if decomposition is _BLANK:
             return
         powers = self._tabulate_powers()
@@ -143,7 +159,8 @@ class GraphPolynomialBasis(Basis):
         self.powers.set([powers.real.T, powers.imag.T])
         return powers
 
-    def _after_loading(self, _: object) -> None:
+    def _after_loading(self, keys: object) -> None:
+        super()._after_loading(keys)
         self._tabulate_powers()
 
     def eigenvalues(self, orders: Tensor) -> Tensor:
@@ -174,7 +191,9 @@ class TimePolynomialBasis(TimeBasis):
         steps = torch.arange(self.size, dtype=self.dtype, device=orders.device)
         # Dₜ as the geometric sum it stands for: the closed form is 0/0 at t = T·aₜ/4.
         offsets = 2 * torch.pi / self.size * steps - torch.pi / 2 * orders
-        coefficients = planes.unit(offsets.unsqueeze(-1).mul(steps).flatten(-2))
+        coefficients = planes.unit(
+            offsets.repeat_interleave(self.size, -1), steps.repeat(self.size)
+        )
         coefficients = coefficients.unflatten(-1, (self.size, self.size)).mean(-1)
         turns = torch.outer(steps, self.angles.value * (4 / self.size))
         return coefficients @ turns.cos() - planes.times_minus_j(coefficients @ turns.sin())

@@ -5,112 +5,154 @@ nodes and over time are each one contiguous GEMM. Every step is linear, so the b
 same chain, transposed and run in reverse.
 """
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from dmpjnet.transforms import planes
 from dmpjnet.transforms.basis import Basis
+from dmpjnet.transforms.layouts import Dense, Paired
+from dmpjnet.transforms.workspace import Buffer, Workspace
+
+_CACHED_VALUES = 2**15
 
 
-class FusedFilter(torch.autograd.Function):
-    """Filters (T, batch, N) by the planes `gain`, given the eigenvalues of the graph factor.
+class _Factor:
+    """The graph or the time factor at given orders, and the way from its gradient to theirs.
 
-    `values_back` are those of its inverse's adjoint, and `time_back` is the adjoint of the inverse
-    of the matrix `time`. For a unitary factor they are the same again, and None stands for that.
+    `there` is the operator and `back` the adjoint of its inverse. Autograd follows `inputs`.
     """
 
+    def __init__(self, basis: Basis, layout: Paired | Dense, orders: Tensor) -> None:
+        self.layout, self.unitary = layout, basis.unitary
+        if self.unitary:  # the usual case, and simple enough to spare autograd the eigenvalues
+            self.inputs, self.angles = [orders], basis.angles.value
+            self.rows = orders.detach().t()
+            self.phases = planes.phases(self.rows, self.angles)
+            self.there = self.back = layout.operator(self.phases.cos())
+        else:
+            self.inputs = basis.both_ways(torch.atleast_2d(orders.t()))
+            self.there, self.back = (layout.operator(values.detach()) for values in self.inputs)
+
+    def gradients(self, d_there: Tensor, d_back: Tensor) -> list[Tensor]:
+        """The gradients of `inputs`."""
+        if not self.unitary:
+            return [self.layout.adjoint(d_there), self.layout.adjoint(d_back)]
+        d_values = self.layout.adjoint(d_there.add_(d_back))
+        d_orders = d_values.mul_(self.phases.sin()).mul_(-self.angles)
+        return [d_orders.sum_to_size(self.rows.shape).t()]
+
+
+class _Chain(NamedTuple):
+    paired: Paired
+    graph: _Factor
+    time: _Factor
+    gain: Sequence[Tensor]
+
+
+def fused_filter(
+    x: Tensor, gain: Tensor, graph: tuple[Basis, Tensor], time: tuple[Basis, Tensor]
+) -> Tensor:
+    """Filter (batch, N, T) signals by the planes `gain`, (2, T or 1, N).
+
+    Each basis comes with its orders: (N or 1, T or 1) on the graph, and (T or 1,) over time.
+    """
+    paired = graph[0].layout(Paired, graph[1].shape[1])
+    dtype = paired.synthesis.dtype
+    x, gain, graph_orders, time_orders = (
+        part if part.dtype == dtype else part.to(dtype) for part in (x, gain, graph[1], time[1])
+    )
+    chain = _Chain(
+        paired,
+        _Factor(graph[0], paired, graph_orders),
+        _Factor(time[0], time[0].layout(Dense), time_orders),
+        gain.detach().unsqueeze(2).unbind(),
+    )
+    if torch.is_grad_enabled() or not x.is_cpu:
+        inputs = x, gain, *chain.graph.inputs, *chain.time.inputs
+        return _Filter.apply(chain, *inputs).permute(1, 2, 0)
+    filtered = []
+    # A large batch goes in pieces that stay in the processor's cache.
+    for piece in x.split(max(1, _CACHED_VALUES // x.shape[1:].numel())):
+        work = _advance(chain, _half_spectrum(piece.permute(2, 0, 1), paired.analysis))
+        filtered.append(_real_signal(chain.graph.back, work.returned, paired.synthesis))
+        work.give_back()
+    return torch.cat([piece.transpose(0, 1) for piece in filtered]).mT
+
+
+class _Filter(torch.autograd.Function):
+    """Returns (T, batch, N). `chain` was made from `gain` and the arguments after it."""
+
     @staticmethod
-    def forward(
-        ctx: Any,
-        basis: Basis,
-        x: Tensor,
-        gain: Tensor,
-        values: Tensor,
-        values_back: Tensor | None,
-        time: Tensor,
-        time_back: Tensor | None,
-    ) -> Tensor:
-        vectors, inverse = basis.vectors.value, basis.inverse_vectors
-        there = _per_signal(basis, values)
-        back = there if values_back is None else _per_signal(basis, values_back)
-        source = _with_partners(_over_nodes(x, inverse.T))
-        turned = _spread(there, source)
-        spectrum = _over_nodes(_over_time(time, turned), vectors.T)
-        filtered = _over_nodes(_multiply(gain.unsqueeze(2), spectrum, 1), inverse.T)
-        returned = _over_time((time if time_back is None else time_back).T, filtered)
-        ctx.basis, ctx.steps = basis, (there, back, source, turned, spectrum, filtered, returned)
-        ctx.save_for_backward(gain, time, time_back)
-        return _over_nodes(_gather(back, returned), vectors.T)
+    def forward(ctx: Any, chain: _Chain, x: Tensor, gain: Tensor, *_: Tensor) -> Tensor:
+        source = _half_spectrum(x.permute(2, 0, 1), chain.paired.analysis)
+        ctx.chain, ctx.work = chain, _advance(chain, source)
+        ctx.save_for_backward(source, gain)  # so that autograd notices if the gain is changed
+        return _real_signal(chain.graph.back, ctx.work.returned, chain.paired.synthesis)
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, d_output: Tensor) -> tuple[Tensor | None, ...]:
-        gain, time, time_back = ctx.saved_tensors
-        there, back, source, turned, spectrum, filtered, returned = ctx.steps
-        basis = ctx.basis
-        vectors, inverse = basis.vectors.value, basis.inverse_vectors
-        d_target = _with_partners(_over_nodes(d_output.contiguous(), vectors))
-        d_returned = _spread(back, d_target)
-        d_filtered = _over_time(time if time_back is None else time_back, d_returned)
-        d_product = _over_nodes(d_filtered, inverse)
-        d_mixed = _over_nodes(_multiply(gain.unsqueeze(2), d_product, -1), vectors)
-        d_turned = _over_time(time.T, d_mixed)
+        source, _ = ctx.saved_tensors
+        paired, graph, time, gain = ctx.chain
+        # This pass uses the workspace up, so a second one through a retained graph refills it.
+        work, ctx.work = ctx.work or _advance(ctx.chain, source), None
 
-        d_x = _over_nodes(_gather(there, d_turned), inverse) if ctx.needs_input_grad[1] else None
-        d_gain = _multiply(spectrum, d_product, -1).sum(2).sum_to_size(gain.shape)
-        d_there = [d_turned * part for part in source]
-        d_values_back = None
-        if back is there:
-            d_there = [
-                d.addcmul_(returned, part) for d, part in zip(d_there, d_target, strict=True)
-            ]
-        else:
-            d_values_back = basis.mixing_adjoint(*((returned * part).sum(2) for part in d_target))
-        d_values = basis.mixing_adjoint(*(d.sum(2) for d in d_there))
-        d_time, d_time_back = _outer(d_mixed, turned), _outer(filtered, d_returned)
-        if time_back is None:
-            return None, d_x, d_gain, d_values, d_values_back, d_time.add_(d_time_back), None
-        return None, d_x, d_gain, d_values, d_values_back, d_time, d_time_back
+        # Each gradient goes where an earlier value is no longer needed.
+        d_returned, d_product, d_mixed = work.spare, work.over_spare, work.spare
+        d_filtered, d_spectrum, d_turned = work.filtered, work.over_filtered, work.filtered
+        d_target = _half_spectrum(d_output, paired.synthesis)
+        torch.mul(graph.back, d_target, out=d_returned.pairs.planes)
+        d_time_back = torch.mm(work.filtered.by_step, d_returned.by_step.mT)
+        torch.mm(time.back, d_returned.by_step, out=d_filtered.by_step)
+        torch.mm(d_filtered.by_node, paired.analysis.mT, out=d_product.by_node)
+        d_gain = _multiply(work.spectrum.parts, d_product, -1, out=work.over_filtered).sum(2)
+        _multiply(gain, d_product, -1, out=d_spectrum)
+        torch.mm(d_spectrum.by_node, paired.synthesis, out=d_mixed.by_node)
+        d_time = torch.mm(d_mixed.by_step, work.turned.by_step.mT)
+        torch.mm(time.there.mT, d_mixed.by_step, out=d_turned.by_step)
 
-
-def _per_signal(basis: Basis, values: Tensor) -> list[Tensor]:
-    return [part.unsqueeze(2) for part in basis.mixing(values)]
+        d_x = None
+        if ctx.needs_input_grad[1]:
+            d_x = _real_signal(graph.there, d_turned, paired.analysis).permute(1, 2, 0)
+        d_graph = d_turned.pairs.planes.mul_(source.conj_physical())
+        d_graph_back = work.returned.pairs.planes.mul_(d_target.conj_physical_())
+        d_factors = *graph.gradients(d_graph, d_graph_back), *time.gradients(d_time, d_time_back)
+        work.give_back()
+        return None, d_x, d_gain, *d_factors  # autograd sums over the steps that share a gain
 
 
-def _over_nodes(z: Tensor, matrix: Tensor) -> Tensor:
-    return torch.mm(z.view(-1, len(matrix)), matrix).view_as(z)
+def _advance(chain: _Chain, source: Tensor) -> Workspace:
+    """From the half spectrum of the signals to `returned`, one step short of the result."""
+    paired, graph, time, gain = chain
+    work = Workspace.take(source, paired.synthesis.shape[0])
+    mixed, product = work.spare, work.over_spare
+    torch.mul(graph.there, source, out=work.turned.pairs.planes)
+    torch.mm(time.there, work.turned.by_step, out=mixed.by_step)
+    torch.mm(mixed.by_node, paired.synthesis.mT, out=work.spectrum.by_node)
+    _multiply(gain, work.spectrum, 1, out=product)
+    torch.mm(product.by_node, paired.analysis, out=work.filtered.by_node)
+    torch.mm(time.back.mT, work.filtered.by_step, out=work.returned.by_step)
+    return work
 
 
-def _over_time(matrix: Tensor, z: Tensor) -> Tensor:
-    return torch.mm(matrix, z.view(len(matrix), -1)).view_as(z)
+def _half_spectrum(x: Tensor, basis: Tensor) -> Tensor:
+    """Real (T, batch, N) to complex (T, batch, pairs)."""
+    return torch.matmul(x.contiguous(), basis).view(x.dtype.to_complex())
 
 
-def _outer(a: Tensor, b: Tensor) -> Tensor:
-    rows = 2 * a.shape[1]
-    return torch.mm(a.view(rows, -1), b.view(rows, -1).T)
+def _real_signal(factors: Tensor, z: Buffer, basis: Tensor) -> Tensor:
+    """The adjoint of multiplying by α and β, and then the way back to real (T, batch, N)."""
+    (alpha, beta), (real, imaginary) = factors.conj_physical().unbind(), z.pairs.parts
+    return torch.matmul((alpha * real).addcmul_(beta, imaginary).view(basis.dtype), basis.mT)
 
 
-def _with_partners(c: Tensor) -> tuple[Tensor, Tensor]:
-    return c, c.flip(-1)
-
-
-def _spread(mixing: list[Tensor], source: tuple[Tensor, Tensor]) -> Tensor:
-    return (mixing[0] * source[0]).addcmul_(mixing[1], source[1])
-
-
-def _gather(mixing: list[Tensor], z: Tensor) -> Tensor:
-    real, imaginary = z.unbind()
-    own, partner = ((a * real).addcmul_(b, imaginary) for a, b in map(torch.unbind, mixing))
-    return own.add_(partner.flip(-1))
-
-
-def _multiply(a: Tensor, z: Tensor, sign: int) -> Tensor:
+def _multiply(a: Sequence[Tensor], z: Buffer, sign: int, out: Buffer) -> Tensor:
     """a · z, or conj(a) · z if `sign` is −1."""
-    (a_real, a_imaginary), (real, imaginary) = a.unbind(), z.unbind()
-    product = a_real * z
-    new_real, new_imaginary = product.unbind()
-    new_real.addcmul_(a_imaginary, imaginary, value=-sign)
-    new_imaginary.addcmul_(a_imaginary, real, value=sign)
-    return product
+    torch.mul(a[0], z.planes, out=out.planes)
+    out.parts[0].addcmul_(a[1], z.parts[1], value=-sign)
+    out.parts[1].addcmul_(a[1], z.parts[0], value=sign)
+    return out.planes

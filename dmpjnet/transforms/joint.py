@@ -18,10 +18,8 @@ from dmpjnet.transforms.basis import (
     is_blank,
     time_basis,
 )
-from dmpjnet.transforms.fused import FusedFilter
+from dmpjnet.transforms.fused import fused_filter
 from dmpjnet.transforms.single import learnable_orders
-
-_CACHED_VALUES = 2**15
 
 
 class _Factors(NamedTuple):
@@ -43,6 +41,7 @@ class JointTransform(nn.Module):
     def __init__(self, graph: Basis, time: Basis) -> None:
         super().__init__()
         self.graph, self.time = graph, time
+        self._shape = graph.size, time.size
 
     def forward(self, x: Tensor) -> Tensor:
         """Transform a real or complex (..., N, T) signal."""
@@ -81,46 +80,28 @@ class JointTransform(nn.Module):
 
     def filter_fixed(self, x: Tensor, gain: Tensor) -> Tensor:
         """`filter` by the complex `gain`, (..., 2, T or 1, N), which does not depend on `x`."""
-        if gain.ndim > 3:  # each signal has its own, so there is no one GEMM to be had
+        # There is no one GEMM to be had if each signal has its own gain, or if there is no signal.
+        # A compiler cannot follow the fused filter's buffers, and does its own fusing.
+        if gain.ndim > 3 or not x.numel() or torch.compiler.is_compiling():
             return self.filter(x, lambda spectrum: planes.multiply(gain, spectrum))
         self._check_shape(x)
-        dtype = self.graph.dtype
-        signals = x.reshape(-1, *x.shape[-2:]).to(dtype)
+        if x.ndim != 3:
+            return self.filter_fixed(x.reshape(-1, *x.shape[-2:]), gain).reshape(x.shape)
+        graph_orders, time_orders = self.orders()
         with full_precision(x):
-            operators = gain.to(dtype), *self._eigenvalues(), *self._time_matrices()
-
-            def run(piece: Tensor) -> Tensor:
-                laid_out = piece.permute(2, 0, 1).contiguous()
-                return FusedFilter.apply(self.graph, laid_out, *operators).permute(1, 2, 0)
-
-            if torch.is_grad_enabled() or not x.is_cpu:
-                return run(signals).reshape(x.shape)
-            # A large batch goes in pieces that stay in the processor's cache.
-            pieces = signals.split(max(1, _CACHED_VALUES // (self.graph.size * self.time.size)))
-            return torch.cat([run(piece).mT for piece in pieces]).mT.reshape(x.shape)
+            return fused_filter(x, gain, (self.graph, graph_orders), (self.time, time_orders))
 
     def orders(self) -> tuple[Tensor, Tensor]:
         """The graph orders and the time orders."""
         return self.graph_orders, self.time_orders
 
-    def _eigenvalues(self) -> tuple[Tensor, Tensor | None]:
-        """Of the graph factor and, unless that is unitary, of the adjoint of its inverse."""
-        values = self.graph.eigenvalues(self.orders()[0].to(self.graph.dtype).mT.contiguous())
-        return values, None if self.graph.unitary else planes.conjugate_reciprocal(values)
-
-    def _time_matrices(self) -> tuple[Tensor, Tensor | None]:
-        """The time factor and, unless it is unitary, the adjoint of its inverse."""
-        values = self.time.eigenvalues(self.orders()[1].to(self.time.dtype).unsqueeze(-2))
-        matrix = planes.as_real_matrix(self.time.matrix(values))
-        if self.time.unitary:
-            return matrix, None
-        return matrix, planes.as_real_matrix(self.time.matrix(planes.conjugate_reciprocal(values)))
-
     def _factors(self) -> _Factors:
-        (values, values_back), (time, time_back) = self._eigenvalues(), self._time_matrices()
-        graph = self.graph.mixing(values)
-        graph_back = graph if values_back is None else self.graph.mixing(values_back)
-        return _Factors(graph, graph_back, time, (time if time_back is None else time_back).mT)
+        graph_orders, time_orders = (orders.to(self.graph.dtype) for orders in self.orders())
+        graph_values = self.graph.both_ways(graph_orders.mT.contiguous())
+        time_values = self.time.both_ways(time_orders.unsqueeze(-2))
+        graph = [self.graph.mixing(values) for values in graph_values]
+        time = [planes.as_real_matrix(self.time.matrix(values)) for values in time_values]
+        return _Factors(graph[0], graph[-1], time[0], time[-1].mT)
 
     def _analyse(self, x: Tensor, factors: _Factors) -> Tensor:
         coordinates = self.graph.coordinates(x.mT.to(self.graph.dtype).contiguous())
@@ -131,7 +112,7 @@ class JointTransform(nn.Module):
         return self.graph.signal(factors.graph_inverse_adjoint.real_adjoint(coordinates)).mT
 
     def _check_shape(self, x: Tensor) -> None:
-        if x.shape[-2:] != (self.graph.size, self.time.size):
+        if x.shape[-2:] != self._shape:
             raise DmpjnetError(
                 f"Expected a signal of shape (..., {self.graph.size} nodes, {self.time.size} "
                 f"steps), got {tuple(x.shape)}."

@@ -13,9 +13,15 @@ from torch import Tensor
 AXIS = -3
 
 
-def unit(angles: Tensor) -> Tensor:
-    """exp(j · angles)."""
-    return torch.stack([angles.cos(), angles.sin()], AXIS)
+def unit(angles: Tensor, times: Tensor) -> Tensor:
+    """exp(j · angles · times)."""
+    return phases(angles, times).cos()
+
+
+def phases(angles: Tensor, times: Tensor) -> Tensor:
+    """What `unit` is the cosine of: a sine is a cosine a quarter turn late."""
+    delays = _one_each(0, -torch.pi / 2, angles)
+    return torch.addcmul(delays, angles.unsqueeze(AXIS) if angles.ndim > 2 else angles, times)
 
 
 def times_minus_j(z: Tensor) -> Tensor:
@@ -25,13 +31,19 @@ def times_minus_j(z: Tensor) -> Tensor:
 
 def conjugate(z: Tensor) -> Tensor:
     """The complex conjugate."""
-    return z * _signs(z.dtype, z.device)
+    return z * _one_each(1, -1, z)
+
+
+def _one_each(real: float, imaginary: float, like: Tensor) -> Tensor:
+    # What is made while torch.export traces holds no data, so it must not be kept.
+    make = _constant.__wrapped__ if torch.compiler.is_compiling() else _constant
+    return make(real, imaginary, like.dtype, like.device)
 
 
 @cache
 @torch.inference_mode(False)  # or training could not use a tensor that inference asked for first
-def _signs(dtype: torch.dtype, device: torch.device) -> Tensor:
-    return torch.tensor([1, -1], dtype=dtype, device=device).view(2, 1, 1)
+def _constant(real: float, imaginary: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.tensor([real, imaginary], dtype=dtype, device=device).view(2, 1, 1)
 
 
 def multiply(gain: Tensor, z: Tensor) -> Tensor:

@@ -189,7 +189,10 @@ def test_mixed_precision_leaves_the_transform_in_float32():
 @every_type
 def test_all_state_follows_the_device(types):
     transform = DMPJFRFT(LAPLACIAN, 6, *types).to("meta")
-    assert transform.inverse(transform(torch.empty(NODES, 6, device="meta"))).is_meta
+    x, gain = torch.empty(NODES, 6, device="meta"), torch.empty(2, 6, NODES, device="meta")
+    assert transform.inverse(transform(x)).is_meta
+    transform.filter_fixed(x, gain).sum().backward()
+    assert transform.graph_orders.grad.is_meta
 
 
 def test_the_state_dict_carries_the_basis():
