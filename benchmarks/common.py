@@ -34,13 +34,14 @@ def jobs_parser(description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
-def race(rounds: int, **contenders: Callable[[], object]) -> dict[str, float]:
-    """Median seconds of each contender. They take turns, so that drift hits all alike."""
-    seconds: dict[str, list[float]] = {name: [] for name in contenders}
+def race(rounds: int, **contenders: Callable[[], object]) -> dict[str, list[float]]:
+    """Each contender's median seconds in each round. Turns are short, so drift hits all alike."""
+    medians: dict[str, list[float]] = {name: [] for name in contenders}
     for _ in range(rounds):
         for name, contender in contenders.items():
-            turn_ends = time.perf_counter() + _TURN_SECONDS
+            seconds, turn_ends = [], time.perf_counter() + _TURN_SECONDS
             while (began := time.perf_counter()) < turn_ends:
                 contender()
-                seconds[name].append(time.perf_counter() - began)
-    return {name: statistics.median(times) for name, times in seconds.items()}
+                seconds.append(time.perf_counter() - began)
+            medians[name].append(statistics.median(seconds))
+    return medians

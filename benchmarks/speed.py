@@ -25,6 +25,8 @@ from dmpjnet.settings import Settings
 from dmpjnet.transforms import planes
 
 NODES, WINDOW = 228, 6
+#: The task, its yardstick, and the seconds of both in each round.
+Timing = tuple[str, str, dict[str, list[float]]]
 
 
 def dense_filter(network: Any, adjacency: np.ndarray) -> Callable[[Tensor], Tensor]:
@@ -64,19 +66,19 @@ def floor(batch: int, products: int) -> Callable[[], None]:
     return run
 
 
-def time_filter() -> list[tuple[str, str, dict[str, float]]]:
+def time_filter() -> list[Timing]:
     adjacency = graphs.from_coordinates(np.random.default_rng(0).random((NODES, 2)))
     network: Any = dmpjnet.create_model("dmpjfrft-i-i", adjacency, WINDOW)
     dense, x = dense_filter(network, adjacency), torch.randn(16, NODES, WINDOW)
     training = race(
-        20,
+        100,
         ours=lambda: network(x).square().mean().backward(),
         dense=lambda: dense(x).square().mean().backward(),
         floor=floor(16, 11),
     )
     many = torch.randn(1024, NODES, WINDOW)
     with torch.inference_mode():
-        inference = race(10, ours=lambda: network(many), floor=floor(1024, 6))
+        inference = race(20, ours=lambda: network(many), floor=floor(1024, 6))
     return [
         ("forward and backward, batch 16", "dense", training),
         ("forward and backward, batch 16", "floor", training),
@@ -84,24 +86,19 @@ def time_filter() -> list[tuple[str, str, dict[str, float]]]:
     ]
 
 
-def time_temporal(length: int) -> tuple[str, str, dict[str, float]]:
+def time_temporal(length: int) -> Timing:
     transform, x = dmpjnet.DFRFT(length), torch.randn(16 * NODES, length)
     order = torch.tensor(0.5, requires_grad=True)
     contenders = {
         "ours": lambda: transform(x).real.sum().backward(),
         "torch-frft": lambda: dfrft(x, order).real.sum().backward(),
     }
-    return f"DFRFT forward and backward, T={length}", "torch-frft", race(10, **contenders)
+    return f"DFRFT forward and backward, T={length}", "torch-frft", race(20, **contenders)
 
 
-def time_fit(data_name: str) -> tuple[str, str, dict[str, float]]:
-    """A whole run, with set-up, checkpoints and testing, against its bare steps."""
-    settings = Settings(
-        data=data_name,
-        model="dmpjfrft-i-i",
-        protocol="paper",
-        epochs=1600 // {"sst": 160}.get(data_name, 40),
-    )
+def time_fit(data_name: str) -> Timing:
+    """A whole run, from reading the files to testing, against its bare steps."""
+    settings = Settings(data=data_name, model="dmpjfrft-i-i", protocol="paper")
     data = load_data(settings)
     resolved = assemble.resolve(settings, data)
     batches = [data.training_batch(0, index) for index in range(data.batches_per_epoch())]
@@ -124,11 +121,23 @@ def time_fit(data_name: str) -> tuple[str, str, dict[str, float]]:
         with tempfile.TemporaryDirectory() as folder:
             train(replace(settings, out=str(Path(folder, "run"))), quiet=True)
 
-    return (
-        f"paper-protocol run of 1600 steps, {data_name}",
-        "bare loop",
-        race(3, **{"ours": ours, "bare loop": bare}),
-    )
+    task = f"paper-protocol run, {data_name}, {len(batches) * (resolved.epochs or 0):,} steps"
+    return task, "bare loop", race(5, **{"ours": ours, "bare loop": bare})
+
+
+def summarise(task: str, yardstick: str, seconds: dict[str, list[float]]) -> dict[str, Any]:
+    """Median times, and the quartiles of the ratio within a round."""
+    ours, other = np.array(seconds["ours"]), np.array(seconds[yardstick])
+    low, median, high = np.quantile(ours / other, [0.25, 0.5, 0.75])
+    return {
+        "task": task,
+        "yardstick": yardstick,
+        "ours_ms": 1e3 * np.median(ours),
+        "yardstick_ms": 1e3 * np.median(other),
+        "ours_over_yardstick": median,
+        "lower_quartile": low,
+        "upper_quartile": high,
+    }
 
 
 def main() -> None:
@@ -140,16 +149,7 @@ def main() -> None:
         time_fit("pemsd7m"),
         time_fit("sst"),
     ]
-    rows = [
-        {
-            "task": task,
-            "yardstick": name,
-            "ours_ms": 1e3 * seconds["ours"],
-            "yardstick_ms": 1e3 * seconds[name],
-            "ours_over_yardstick": seconds["ours"] / seconds[name],
-        }
-        for task, name, seconds in timings
-    ]
+    rows = [summarise(*timing) for timing in timings]
     for row in rows:
         print(*row.values(), sep="\t")
     save("speed", rows)

@@ -29,6 +29,8 @@ class RestorationData(LightningDataModule):
     summary: str
     #: The longest window that the data allows.
     longest_window: int
+    #: Tells `LeanModule` that none of Lightning's batch transfer hooks is overridden here.
+    has_batch_hooks = False
 
     def __init__(self, settings: DataSettings, sigma: float) -> None:
         super().__init__()

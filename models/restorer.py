@@ -1,11 +1,9 @@
 """The one LightningModule behind every model."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import numpy as np
 import torch
-from lightning import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 from torch.nn import functional
@@ -13,6 +11,7 @@ from torch.nn import functional
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.metrics import PEAK, FrameScores, SignalScores
 from dmpjnet.models.card import Card
+from dmpjnet.models.lean import LeanModule
 from dmpjnet.models.scaler import Scaler
 from dmpjnet.networks.base import Network
 from dmpjnet.windows import blend_stream, interpolate_gaps, mirror
@@ -20,7 +19,7 @@ from dmpjnet.windows import blend_stream, interpolate_gaps, mirror
 _GAP_ROUNDS = 3
 
 
-class Restorer(LightningModule):
+class Restorer(LeanModule):
     """A network with its scaler and graph. It takes and returns the data's own units."""
 
     def __init__(self, network: Network, adjacency: np.ndarray, card: Card) -> None:
@@ -123,22 +122,6 @@ class Restorer(LightningModule):
 
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, trapezium)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
-
-    def transfer_batch_to_device(
-        self, batch: Any, device: torch.device, dataloader_idx: int
-    ) -> Any:
-        # Lightning's walk over arbitrary collections costs a tenth of a small model's step.
-        return {
-            name: part.to(device, non_blocking=device.type == "cuda")
-            for name, part in batch.items()
-        }
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        # Lightning sets this around every hook, 40 times a step; nn.Module's own setter is slow.
-        if name == "_current_fx_name":
-            self.__dict__[name] = value
-        else:
-            super().__setattr__(name, value)
 
     def _fill(self, y: Tensor, noise: Tensor) -> Tensor:
         """Run the network, with gaps first interpolated and then refilled from its own output."""

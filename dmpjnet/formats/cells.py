@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -102,12 +103,12 @@ def decimal_mark(path: Path, cells: Iterable[Any], delimiter: str) -> str:
     """The decimal mark that the numbers among `cells` show."""
     votes = {".": 0, ",": 0}
     doubtful = {".": "", ",": ""}
-    for cell in cells:
-        plain = _SPACERS.sub("", text(cell)) if isinstance(cell, str) else ""
+    for cell, count in Counter(cell for cell in cells if isinstance(cell, str)).items():
+        plain = _SPACERS.sub("", text(cell))
         if _NUMBER_LIKE.fullmatch(plain):
             readable = [mark for mark in votes if number(plain, mark) is not None]
             if len(readable) == 1:
-                votes[readable[0]] += 1
+                votes[readable[0]] += count
             elif readable and not plain.lstrip("+-").isdigit():
                 doubtful["," if "," in plain else "."] = plain
     if any(votes.values()):

@@ -34,10 +34,9 @@ class Sheet:
         spans = [_used(row) for _, row in top]
         self.columns = range(min(span.start for span in spans), max(span.stop for span in spans))
         lengths = Counter(len(row) for _, row in top)
+        # A row that is longer than the rest should be the one blamed.
         if self.columns.stop > (length := lengths.most_common(1)[0][0]):
-            self.columns = range(
-                self.columns.start, length
-            )  # so that the odd row is the one blamed
+            self.columns = range(self.columns.start, length)
         self.names: list[str] | None = None
         #: The first rows, cut to `columns`.
         self.sample = [self._cut(row) for _, row in top if not _is_footer(row)]
@@ -121,8 +120,11 @@ class Sheet:
 
 
 def _used(row: Row) -> range:
-    filled = [column for column, cell in enumerate(row) if cells.text(cell)]
-    return range(filled[0], filled[-1] + 1) if filled else range(0)
+    columns = range(len(row))
+    first = next((column for column in columns if cells.text(row[column])), None)
+    if first is None:
+        return range(0)
+    return range(first, next(column for column in columns[::-1] if cells.text(row[column])) + 1)
 
 
 def _is_comment(row: Row) -> bool:
