@@ -17,7 +17,7 @@ from dmpjnet.models.restorer import Restorer
 from dmpjnet.networks.base import Graph
 from dmpjnet.storage import atomic
 
-VERSION = 1
+VERSION = 2  # which only adds to 1: see docs/zoo.md
 
 
 def header(model: Restorer) -> dict[str, Any]:

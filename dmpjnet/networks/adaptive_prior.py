@@ -1,25 +1,31 @@
 """What `dmpjfrft-adaptive` knows of a sensor network before it sees the noisy series."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
-from dmpjnet.networks.shrinkage import bands, dct, idct, shrink_singular_values
+from dmpjnet.networks.adaptive_drift import DIAGONAL_LOADING, by_eigenvectors, by_factor
+from dmpjnet.networks.shrinkage import bands, dct, idct
 from dmpjnet.transforms import DMPJFRFT, planes
 from dmpjnet.transforms.basis import blank_shift
 from dmpjnet.windows import mirror
 
 BAND_EDGES = (1 / 32, 1 / 12, 1 / 4)
-_DIAGONAL_LOADING = 0.05
 _COUPLED = 12  # leading components whose cross-spectrum is kept
 
 
 class Prior(nn.Module):
-    """Node levels, the DMPJFRFT of the node covariance, and a covariance for each band of time."""
+    """Node levels, the DMPJFRFT of the node covariance, and a covariance for each band of time.
+
+    Those are held as eigenvectors and powers or, with far fewer samples than nodes, as factors.
+    """
 
     level: Tensor
     spread: Tensor
-    band_vectors: Tensor
-    band_powers: Tensor
+    band_vectors: Tensor | None
+    band_powers: Tensor | None
+    band_factors: Tensor | None
     cross_spectrum: Tensor
 
     def __init__(self, nodes: int, frame: int) -> None:
@@ -27,8 +33,9 @@ class Prior(nn.Module):
         self.transform = DMPJFRFT(blank_shift(nodes), frame, order=1.0)
         self.register_buffer("level", torch.zeros(nodes, 1))
         self.register_buffer("spread", torch.ones(nodes, 1))
-        self.register_buffer("band_vectors", torch.zeros(len(BAND_EDGES) + 1, nodes, nodes))
-        self.register_buffer("band_powers", torch.zeros(len(BAND_EDGES) + 1, nodes, 1))
+        for name in ("band_vectors", "band_powers", "band_factors"):
+            self.register_buffer(name, None)
+        self._allocate_bands(rank=1)
         self.coupled = min(_COUPLED, nodes)
         self.register_buffer(
             "cross_spectrum", torch.zeros(frame // 2 + 1, self.coupled, self.coupled, 2)
@@ -47,13 +54,40 @@ class Prior(nn.Module):
         leading = fitted(frames)[:, -self.coupled :, : frame // 2 + 1]
         products = torch.einsum("wkf,wlf->fkl", leading, leading.conj()) / len(leading)
         self.cross_spectrum.copy_(torch.view_as_real(products))
-        spectrum = dct(centred)
-        for index, band in enumerate(bands(clean.shape[1], BAND_EDGES)):
-            wider = spectrum[:, int(0.7 * band.start) : int(1.3 * band.stop) + 1]
-            powers, vectors = torch.linalg.eigh(_covariance(wider))
-            self.band_vectors[index] = vectors
-            self.band_powers[index, :, 0] = powers.clamp_min(0)
+        self._fit_bands(dct(centred))
         return self
+
+    def _fit_bands(self, spectrum: Tensor) -> None:
+        nodes, length = spectrum.shape
+        wider = [
+            spectrum[:, int(0.7 * band.start) : int(1.3 * band.stop) + 1]
+            for band in bands(length, BAND_EDGES)
+        ]
+        rank = max(samples.shape[1] for samples in wider)
+        self._allocate_bands(rank if 2 * rank <= nodes else None)
+        for index, samples in enumerate(wider):
+            count = samples.shape[1]
+            if self.band_factors is not None:
+                self.band_factors[index, :, :count] = samples / count**0.5
+            else:
+                assert self.band_vectors is not None and self.band_powers is not None
+                powers, self.band_vectors[index] = torch.linalg.eigh(_covariance(samples))
+                self.band_powers[index, :, 0] = powers.clamp_min(0)
+
+    def _allocate_bands(self, rank: int | None) -> None:
+        def zeros(columns: int) -> Tensor:
+            return self.level.new_zeros(len(BAND_EDGES) + 1, len(self.level), columns)
+
+        self.band_factors = zeros(rank) if rank else None
+        self.band_vectors = None if rank else zeros(len(self.level))
+        self.band_powers = None if rank else zeros(1)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        if (factors := state_dict.get(f"{prefix}band_factors")) is not None:
+            self._allocate_bands(factors.shape[-1])
+        elif f"{prefix}band_vectors" in state_dict:
+            self._allocate_bands(None)
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def couple(self, leading: Tensor, noise: Tensor) -> Tensor:
         """The joint Wiener estimate of the leading components, planes (batch, frames, 2, T, K).
@@ -72,22 +106,19 @@ class Prior(nn.Module):
         )
 
     def follow_drift(self, centred: Tensor, sigma: Tensor) -> Tensor:
-        """Estimate (batch, node, time) signals band by band, allowing for patterns never seen.
-
-        Whitened by what the prior expects, a band of the noisy series should look like pure
-        noise. What stands out of it is new structure and is kept; the rest gets the Wiener gain.
-        """
+        """Estimate (batch, node, time) signals band by band, allowing for patterns never seen."""
         spectrum = dct(centred / sigma)
-        parts = []
-        cuts = bands(centred.shape[-1], BAND_EDGES)
-        for band, vectors, powers in zip(cuts, self.band_vectors, self.band_powers, strict=True):
-            expected = powers / sigma**2 + 1
-            coefficients = vectors.T @ spectrum[..., band]
-            novel = shrink_singular_values(coefficients / expected.sqrt()) * expected.sqrt()
-            parts.append(vectors @ (coefficients - (coefficients - novel) / expected))
+        parts = [spectrum[..., band] for band in bands(centred.shape[-1], BAND_EDGES)]
+        for index, y in enumerate(parts):
+            if self.band_factors is not None:
+                parts[index] = by_factor(y, sigma, self.band_factors[index])
+            else:
+                assert self.band_vectors is not None and self.band_powers is not None
+                covariance = self.band_vectors[index], self.band_powers[index]
+                parts[index] = by_eigenvectors(y, sigma, *covariance)
         return idct(torch.cat(parts, -1)) * sigma
 
 
 def _covariance(samples: Tensor) -> Tensor:
     covariance = samples @ samples.T / samples.shape[1]
-    return covariance + _DIAGONAL_LOADING * covariance.diagonal().diag()
+    return covariance + DIAGONAL_LOADING * covariance.diagonal().diag()

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy import fft
 from scipy.ndimage import gaussian_filter
 
 from dmpjnet import create_model, graphs
@@ -47,6 +48,29 @@ def test_the_drift_estimate_keeps_a_pattern_that_training_never_saw():
     noise, sigma = torch.randn(1, 20, 240), torch.ones(1, 1, 1)
     assert (prior.follow_drift(novel + noise, sigma) - novel).std() < 0.25 * novel.std()
     assert prior.follow_drift(noise, sigma).std() < 0.4
+
+
+@pytest.mark.parametrize(("nodes", "by_factors"), [(30, False), (90, True)])
+@pytest.mark.parametrize("sigma", [1e-3, 2.0])
+def test_the_drift_estimate_is_its_formula_in_either_form(nodes, by_factors, sigma):
+    clean = torch.tensor(sensor_series(40, nodes)).float().T
+    clean[3] = 1  # a constant sensor has no variance to load
+    prior = Prior(nodes, 6)
+    prior.load_state_dict(Prior(nodes, 6).fit(clean).state_dict())
+    assert (prior.band_factors is not None) == by_factors
+    y = torch.randn(2, nodes, 64) + 9 * torch.randn(2, nodes, 1) * torch.randn(64)
+    known = fft.dct((clean - clean.mean(1, keepdim=True)).double().numpy(), norm="ortho")
+    for noisy, actual in zip(y, prior.follow_drift(y, torch.full((2, 1, 1), sigma)), strict=True):
+        parts = np.split(fft.dct(noisy.double().numpy() / sigma, norm="ortho"), [2, 5, 16], 1)
+        for index, (low, high) in enumerate([(0, 2), (0, 4), (2, 14), (7, 40)]):
+            covariance = known[:, low:high] @ known[:, low:high].T / (high - low)
+            covariance += 0.05 * np.diag(covariance.diagonal())
+            root = np.linalg.cholesky(covariance / sigma**2 + np.eye(nodes))
+            white = np.linalg.solve(root, parts[index])
+            rest = white - shrink_singular_values(torch.tensor(white)).numpy()
+            parts[index] -= np.linalg.solve(root.T, rest)
+        expected = sigma * fft.idct(np.hstack(parts), norm="ortho")
+        np.testing.assert_allclose(actual, expected, atol=1e-3)
 
 
 def test_coupling_projects_onto_a_travelling_wave():
