@@ -104,6 +104,15 @@ def blend_patches(restore: Restore, clips: Tensor, hop: int = PATCH) -> Tensor:
 
 def interpolate_gaps(x: Tensor) -> Tensor:
     """Fill NaNs linearly along the last axis. Ends are held, and an empty row becomes zero."""
+    filled = x.clone(memory_format=torch.contiguous_format)
+    rows = filled.view(-1, x.shape[-1])
+    # A few rows at a time: the indices take many times the memory of the values.
+    for index in rows.isnan().any(1).nonzero()[:, 0].split(max(1, _BATCH_VALUES // x.shape[-1])):
+        rows[index] = _interpolate(rows[index])
+    return filled
+
+
+def _interpolate(x: Tensor) -> Tensor:
     seen = ~x.isnan()
     length = x.shape[-1]
     steps = torch.arange(length, device=x.device)
