@@ -1,7 +1,6 @@
 """Lightning's cost for each step, cut where it is of no use to us.
 
-A step of the paper's networks takes under a millisecond, and Lightning's bookkeeping would add
-more than half as much again.
+A step of the paper's networks takes about a millisecond, so its bookkeeping shows.
 """
 
 import inspect
@@ -9,6 +8,7 @@ from typing import Any
 
 import torch
 from lightning import LightningModule
+from torch.nn.parallel import DistributedDataParallel
 
 
 class LeanModule(LightningModule):
@@ -26,6 +26,13 @@ class LeanModule(LightningModule):
             self.__dict__[name] = value
         else:
             super().__setattr__(name, value)
+
+    def on_train_start(self) -> None:
+        # DDP has copied the buffers once. It would send every N×N basis again before each step.
+        wrapper = self.trainer.strategy.model
+        changing = any(getattr(part, "track_running_stats", False) for part in self.modules())
+        if isinstance(wrapper, DistributedDataParallel) and not changing:
+            wrapper.broadcast_buffers = False
 
     def _call_batch_hook(self, hook_name: str, *args: Any) -> Any:
         # Three times a step, Lightning searches the classes for who has overridden a batch hook.
