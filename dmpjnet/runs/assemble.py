@@ -38,7 +38,7 @@ def check_kind(model: Restorer, video: bool, checkpoint: object, data: object) -
 
 
 def resolve(settings: Settings, data: RestorationData) -> Settings:
-    """Fill in every setting that was left to the protocol, the model or the data."""
+    """Fill in every setting that was left open, and set `data` to cut its batches accordingly."""
     recipe = recipe_for(settings.model, data.video)
     network = recipe.network_class()
     sigma, levels = data.noise.sigma, settings.sigma_range

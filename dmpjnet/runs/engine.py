@@ -3,6 +3,7 @@
 import inspect
 import logging
 import os
+import time
 import warnings
 from contextlib import nullcontext
 from pathlib import Path
@@ -116,6 +117,11 @@ def make_loggers(out: Path, wandb: bool, config: dict[str, Any], group: str | No
             WandbLogger(out.name, out, offline=offline, project=project, config=config, group=group)
         )
     return loggers
+
+
+def clock() -> float:
+    """CPU seconds, which other runs on the machine disturb least; with a GPU, elapsed seconds."""
+    return time.perf_counter() if torch.cuda.is_available() else time.process_time()
 
 
 def score(trainer: Trainer, model: Restorer, data: RestorationData) -> dict[str, dict[str, float]]:

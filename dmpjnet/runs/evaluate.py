@@ -1,6 +1,5 @@
 """Score a stored model again."""
 
-import time
 from pathlib import Path
 from typing import Any
 
@@ -39,12 +38,12 @@ def rescore(
     if model.network.uses_sigma:
         model.card.settings["sigma"] = data.noise.sigma
     model.card.settings["protocol"] = data.settings.protocol
-    began = time.process_time()
+    began = engine.clock()
     metrics: dict[str, Any] = engine.score(engine.make_trainer(trainer_options), model, data)
     metrics["run"] = {
         "parameters": sum(p.numel() for p in model.parameters()),
         "window": model.network.window,
-        "test_seconds": round(time.process_time() - began, 3),
+        "test_seconds": round(engine.clock() - began, 3),
     }
     return metrics
 

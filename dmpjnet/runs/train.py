@@ -1,6 +1,5 @@
 """One training run, from settings to a folder of results."""
 
-import time
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -39,8 +38,7 @@ def train(
         folder.check_unchanged(settings)
 
         torch.manual_seed(settings.seed)
-        clock = time.perf_counter if torch.cuda.is_available() else time.process_time
-        began = clock()
+        began = engine.clock()
         model = assemble.assemble(settings, data, start)
         parameters = sum(p.numel() for p in model.parameters())
         console.print(
@@ -61,13 +59,13 @@ def train(
             if parameters:
                 trainer.fit(model, datamodule=data, ckpt_path=folder.checkpoint_to_resume())
                 model.load_state_dict(tracker.best_state())
-        trained = clock()
+        trained = engine.clock()
         metrics: dict[str, Any] = engine.score(trainer, model, data) if test else {}
         metrics["run"] = {
             "parameters": parameters,
             "window": model.network.window,
             "train_seconds": round(trained - began, 3),
-            "test_seconds": round(clock() - trained, 3),
+            "test_seconds": round(engine.clock() - trained, 3),
         }
         if trainer.is_global_zero:
             metrics["val"] = assemble.validation_scores(model.eval(), data)
