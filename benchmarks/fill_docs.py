@@ -183,12 +183,59 @@ def against_bm4d() -> pd.DataFrame:
 @table
 def speed() -> pd.DataFrame:
     rows = _read("speed").set_index("task")
-    ratio = rows.ours_over_yardstick.map(
-        lambda r: f"{r:.2f}× its time" if r >= 1 else f"{1 / r:.1f}× faster"
-    )
-    return pd.DataFrame(
-        {"ours (ms)": _fixed(rows.ours_ms, 2), "yardstick": rows.yardstick, "against it": ratio}
-    )
+
+    def ratio(row: pd.Series) -> str:
+        median, low, high = row.ours_over_yardstick, row.lower_quartile, row.upper_quartile
+        if row.yardstick in ("floor", "bare loop"):
+            return f"{median:.2f}× its time ({low:.2f} to {high:.2f})"
+        return f"{1 / median:.1f}× as fast ({1 / high:.1f} to {1 / low:.1f})"
+
+    columns = {"ours (ms)": _fixed(rows.ours_ms), "yardstick": rows.yardstick}
+    return pd.DataFrame(columns | {"against it": rows.apply(ratio, axis=1)})
+
+
+def _scaling(group: str) -> pd.DataFrame:
+    return _read("scaling").set_index(["group", "case"]).loc[group]
+
+
+@table
+def growth() -> pd.DataFrame:
+    rows = _scaling("growth")
+    base = rows.dropna(subset="seconds").iloc[0]
+    columns = {
+        "set-up (s)": _fixed(rows.setup_seconds, 2),
+        "step (ms)": _fixed(rows.step_ms),
+        "epoch (s)": _fixed(rows.seconds, 2),
+        "epoch, relative": _fixed(rows.seconds / base.seconds),
+        "multiplications, relative": _fixed(rows.epoch_products / base.epoch_products),
+        "peak (MB)": _fixed(rows.peak_mb, 0),
+    }
+    return pd.DataFrame(columns)
+
+
+@table
+def large_graph() -> pd.DataFrame:
+    rows = _scaling("large graph").rename_axis("model")
+    columns = {
+        "set-up (s)": _fixed(rows.setup_seconds),
+        "in eighs": _fixed(rows.setup_seconds / rows.eigh_seconds),
+        "from the cache (s)": _fixed(rows.cached_seconds),
+        "run of one epoch (s)": _fixed(rows.seconds),
+        "peak (MB)": _fixed(rows.peak_mb, 0),
+    }
+    return pd.DataFrame(columns)
+
+
+@table
+def long_files() -> pd.DataFrame:
+    rows = _scaling("long files")
+    return pd.DataFrame({"time (s)": _fixed(rows.seconds), "peak (MB)": _fixed(rows.peak_mb, 0)})
+
+
+@table
+def processes() -> pd.DataFrame:
+    rows = _scaling("processes").rename_axis("processes")
+    return pd.DataFrame({"epoch (s)": _fixed(rows.seconds, 2)})
 
 
 def filled(text: str) -> str:

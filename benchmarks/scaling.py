@@ -3,6 +3,8 @@
 import math
 import os
 import resource
+import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -21,7 +23,8 @@ import dmpjnet
 from benchmarks.common import save
 from dmpjnet import graphs
 from dmpjnet.commands.main import main as command
-from dmpjnet.datamodules.sources import load_source
+from dmpjnet.datamodules.loading import load_data
+from dmpjnet.runs import assemble
 from dmpjnet.runs.train import train
 from dmpjnet.settings import Settings
 
@@ -42,39 +45,75 @@ def _series(steps: int, nodes: int) -> np.ndarray:
     return waves + random.standard_normal((steps, nodes), np.float32)
 
 
-def training(nodes: int, window: int, steps: int) -> dict[str, float]:
-    """Set-up and one paper-protocol epoch of DMPJFRFT-I-I, in batches of 4."""
+def _peak_mb() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def _write_data(nodes: int, steps: int) -> np.ndarray:
+    """Write data.npz, and return the Laplacian of its graph."""
     points = np.random.default_rng(0).uniform(100, 200, (nodes, 2))
     np.savez("data.npz", data=_series(steps, nodes), position=points)
-    shift = graphs.shift_operator(graphs.from_coordinates(points))
+    return graphs.shift_operator(graphs.from_coordinates(points))
+
+
+def libraries() -> dict[str, float]:
+    """Nothing but the imports, which every peak includes."""
+    return {}
+
+
+def training(nodes: int, window: int, steps: int, epochs: int) -> dict[str, float]:
+    """Set-up and a paper-protocol epoch of DMPJFRFT-I-I, in batches of 4."""
+    shift = _write_data(nodes, steps)
     setup = _seconds(lambda: dmpjnet.DMPJFRFT(shift, window))
     base = Settings(
         data="data.npz", model="dmpjfrft-i-i", protocol="paper", steps=steps, window=window
     )
+
+    def run(count: int, out: str) -> float:
+        return _seconds(lambda: train(replace(base, epochs=count, out=out), quiet=True))
+
     # The first run pays for what is done once in a process; the others differ only in epochs.
-    _, short, long = (
-        _seconds(partial(train, replace(base, epochs=epochs, out=f"run{index}"), quiet=True))
-        for index, epochs in enumerate((1, 1, 5))
-    )
-    epoch = (long - short) / 4
+    run(1, "first")
+    peak = _peak_mb()
+    epoch = (run(1 + epochs, "long") - run(1, "short")) / epochs
     batches = math.ceil(0.64 * steps / window / 4)
-    return {"setup_seconds": setup, "seconds": epoch, "step_ms": 1e3 * epoch / batches}
+    # Multiplications: 11 products over nodes, and 6 with the real 2T×2T matrix over time.
+    products = 11 * nodes**2 * window + 6 * (2 * window) ** 2 * nodes
+    return {
+        "setup_seconds": setup,
+        "seconds": epoch,
+        "step_ms": 1e3 * epoch / batches,
+        "epoch_products": 4.0 * batches * products,
+        "peak_mb": peak,
+    }
+
+
+def processes(count: int, epochs: int = 20) -> dict[str, float]:
+    """An epoch as in `training`, on 1,000 nodes, shared out over processes on this machine."""
+    dmpjnet.DMPJFRFT(_write_data(1000, 3000))  # so that both runs find the basis in the cache
+    flags = "train --data data.npz --model dmpjfrft-i-i --protocol paper --steps 3000"
+    flags += f" --trainer.devices {count} --trainer.strategy ddp" if count > 1 else ""
+
+    def run(length: int) -> float:
+        line = [sys.executable, "-m", "dmpjnet", *flags.split(), f"--epochs={length}"]
+        return _seconds(lambda: subprocess.run(line, check=True, capture_output=True))
+
+    return {"seconds": (run(1 + epochs) - run(1)) / epochs}
 
 
 def covid(model: str) -> dict[str, float]:
-    """One epoch on the 3,340-node graph, set-up included."""
+    """The 3,340-node graph: building a model beside one float64 `eigh`, then training it."""
     settings = Settings(data=COVID, model=model, epochs=1, out="run")
-    return {"seconds": _seconds(lambda: train(settings, quiet=True))}
-
-
-def covid_setup() -> dict[str, float]:
-    """The basis of that graph beside one float64 `eigh`, and then from the cache."""
-    shift = graphs.shift_operator(load_source(Settings(data=COVID)).adjacency)
-    return {
-        "eigh_seconds": _seconds(lambda: np.linalg.eigh(shift)),
-        "setup_seconds": _seconds(lambda: dmpjnet.DMPJFRFT(shift)),
-        "cached_seconds": _seconds(lambda: dmpjnet.DMPJFRFT(shift)),
+    data = load_data(settings)
+    shift = graphs.shift_operator(data.adjacency)
+    build = partial(assemble.assemble, assemble.resolve(settings, data), data, None)
+    figures = {
+        "eigh_seconds": _seconds(partial(np.linalg.eigh, shift)),
+        "setup_seconds": _seconds(build),
+        "cached_seconds": _seconds(build),
     }
+    del data, shift, build
+    return figures | {"seconds": _seconds(lambda: train(settings, quiet=True))}
 
 
 def restoring(suffix: str, length: int) -> dict[str, float]:
@@ -105,35 +144,38 @@ def _alone(case: Callable[..., dict[str, float]], *arguments: Any) -> dict[str, 
         os.chdir(folder)
         os.environ["DMPJNET_CACHE"] = folder
         figures = case(*arguments)
-    return figures | {"peak_mb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}
+    return {"peak_mb": _peak_mb()} | figures
 
 
-CASES: dict[str, tuple[Any, ...]] = {
-    "200 nodes, window 6, 3,000 steps": (training, 200, 6, 3000),
-    "10× the nodes": (training, 2000, 6, 3000),
-    "10× the window": (training, 200, 60, 3000),
-    "10× the steps": (training, 200, 6, 30_000),
-    "covid, basis": (covid_setup,),
-    "covid, dmpjfrft-i-i": (covid, "dmpjfrft-i-i"),
-    "covid, dmpjfrft-adaptive": (covid, "dmpjfrft-adaptive"),
-    "CSV, 3,000 steps": (restoring, ".csv", 3000),
-    "CSV, 30,000 steps": (restoring, ".csv", 30_000),
-    "HDF5, 5,000 steps": (restoring, ".h5", 5000),
-    "HDF5, 50,000 steps": (restoring, ".h5", 50_000),
-    "video, 32 frames": (restoring, ".mp4", 32),
-    "video, 320 frames": (restoring, ".mp4", 320),
+CASES: dict[str, dict[str, tuple[Any, ...]]] = {
+    "growth": {
+        "libraries alone": (libraries,),
+        "200 nodes, window 6, 3,000 steps": (training, 200, 6, 3000, 50),
+        "10× the nodes": (training, 2000, 6, 3000, 4),
+        "10× the window": (training, 200, 60, 3000, 100),
+        "10× the steps": (training, 200, 6, 30_000, 6),
+    },
+    "large graph": {model: (covid, model) for model in ("dmpjfrft-i-i", "dmpjfrft-adaptive")},
+    "long files": {
+        "CSV, 3,000 steps": (restoring, ".csv", 3000),
+        "CSV, 30,000 steps": (restoring, ".csv", 30_000),
+        "HDF5, 5,000 steps": (restoring, ".h5", 5000),
+        "HDF5, 50,000 steps": (restoring, ".h5", 50_000),
+        "video, 32 frames": (restoring, ".mp4", 32),
+        "video, 320 frames": (restoring, ".mp4", 320),
+    },
+    "processes": {"1": (processes, 1), "2": (processes, 2)},
 }
 
 
 def main() -> None:
-    os.environ["OMP_NUM_THREADS"] = "1"
-    context = get_context("forkserver")
-    context.set_forkserver_preload(["benchmarks.scaling"])
+    os.environ |= {"OMP_NUM_THREADS": "1", "MASTER_ADDR": "127.0.0.1"}
     rows = []
-    for name, case in CASES.items():
-        with ProcessPoolExecutor(1, context) as pool:
-            rows.append({"case": name} | pool.submit(_alone, *case).result())
-        print(rows[-1], flush=True)
+    for group, cases in CASES.items():
+        for name, case in cases.items():
+            with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+                rows.append({"group": group, "case": name} | pool.submit(_alone, *case).result())
+            print(rows[-1], flush=True)
     save("scaling", rows)
 
 
