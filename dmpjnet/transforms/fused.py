@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from dmpjnet.transforms import planes
-from dmpjnet.transforms.basis import Basis
+from dmpjnet.transforms.basis import Basis, full_precision
 from dmpjnet.transforms.layouts import Dense, Paired
 from dmpjnet.transforms.workspace import Buffer, Workspace
 
@@ -97,32 +97,12 @@ class _Filter(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, d_output: Tensor) -> tuple[Tensor | None, ...]:
         source, _ = ctx.saved_tensors
-        paired, graph, time, gain = ctx.chain
-        # This pass uses the workspace up, so a second one through a retained graph refills it.
-        work, ctx.work = ctx.work or _advance(ctx.chain, source), None
-
-        # Each gradient goes where an earlier value is no longer needed.
-        d_returned, d_product, d_mixed = work.spare, work.over_spare, work.spare
-        d_filtered, d_spectrum, d_turned = work.filtered, work.over_filtered, work.filtered
-        d_target = _half_spectrum(d_output, paired.synthesis)
-        torch.mul(graph.back, d_target, out=d_returned.pairs.planes)
-        d_time_back = torch.mm(work.filtered.by_step, d_returned.by_step.mT)
-        torch.mm(time.back, d_returned.by_step, out=d_filtered.by_step)
-        torch.mm(d_filtered.by_node, paired.analysis.mT, out=d_product.by_node)
-        d_gain = _multiply(work.spectrum.parts, d_product, -1, out=work.over_filtered).sum(2)
-        _multiply(gain, d_product, -1, out=d_spectrum)
-        torch.mm(d_spectrum.by_node, paired.synthesis, out=d_mixed.by_node)
-        d_time = torch.mm(d_mixed.by_step, work.turned.by_step.mT)
-        torch.mm(time.there.mT, d_mixed.by_step, out=d_turned.by_step)
-
-        d_x = None
-        if ctx.needs_input_grad[1]:
-            d_x = _real_signal(graph.there, d_turned, paired.analysis).permute(1, 2, 0)
-        d_graph = d_turned.pairs.planes.mul_(source.conj_physical())
-        d_graph_back = work.returned.pairs.planes.mul_(d_target.conj_physical_())
-        d_factors = *graph.gradients(d_graph, d_graph_back), *time.gradients(d_time, d_time_back)
+        with full_precision(d_output):
+            # This pass uses the workspace up, so a second one through a retained graph refills it.
+            work, ctx.work = ctx.work or _advance(ctx.chain, source), None
+            gradients = _retrace(ctx.chain, source, work, d_output, ctx.needs_input_grad[1])
         work.give_back()
-        return None, d_x, d_gain, *d_factors  # autograd sums over the steps that share a gain
+        return None, *gradients
 
 
 def _advance(chain: _Chain, source: Tensor) -> Workspace:
@@ -137,6 +117,34 @@ def _advance(chain: _Chain, source: Tensor) -> Workspace:
     torch.mm(product.by_node, paired.analysis, out=work.filtered.by_node)
     torch.mm(time.back.mT, work.filtered.by_step, out=work.returned.by_step)
     return work
+
+
+def _retrace(
+    chain: _Chain, source: Tensor, work: Workspace, d_output: Tensor, for_x: bool
+) -> tuple[Tensor | None, ...]:
+    """The gradients of the signals if `for_x`, of the gain, and of the factors' inputs."""
+    paired, graph, time, gain = chain
+    # Each gradient goes where an earlier value is no longer needed.
+    d_returned, d_product, d_mixed = work.spare, work.over_spare, work.spare
+    d_filtered, d_spectrum, d_turned = work.filtered, work.over_filtered, work.filtered
+    d_target = _half_spectrum(d_output, paired.synthesis)
+    torch.mul(graph.back, d_target, out=d_returned.pairs.planes)
+    d_time_back = torch.mm(work.filtered.by_step, d_returned.by_step.mT)
+    torch.mm(time.back, d_returned.by_step, out=d_filtered.by_step)
+    torch.mm(d_filtered.by_node, paired.analysis.mT, out=d_product.by_node)
+    d_gain = _multiply(work.spectrum.parts, d_product, -1, out=work.over_filtered).sum(2)
+    _multiply(gain, d_product, -1, out=d_spectrum)
+    torch.mm(d_spectrum.by_node, paired.synthesis, out=d_mixed.by_node)
+    d_time = torch.mm(d_mixed.by_step, work.turned.by_step.mT)
+    torch.mm(time.there.mT, d_mixed.by_step, out=d_turned.by_step)
+
+    d_x = None
+    if for_x:
+        d_x = _real_signal(graph.there, d_turned, paired.analysis).permute(1, 2, 0)
+    d_graph = d_turned.pairs.planes.mul_(source.conj_physical())
+    d_graph_back = work.returned.pairs.planes.mul_(d_target.conj_physical_())
+    d_factors = *graph.gradients(d_graph, d_graph_back), *time.gradients(d_time, d_time_back)
+    return d_x, d_gain, *d_factors  # autograd sums over the steps that share a gain
 
 
 def _half_spectrum(x: Tensor, basis: Tensor) -> Tensor:

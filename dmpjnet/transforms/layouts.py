@@ -69,7 +69,7 @@ class Paired(NamedTuple):
 class Dense(NamedTuple):
     """For time: the complex eigenvectors W, as real matrices that act on stacked planes."""
 
-    #: W and jW, each (2n, 2, n).
+    #: W and jW, each (2n, 2, n), and W⁻¹, (2n, 2n).
     vectors: Tensor
     inverse: Tensor
 

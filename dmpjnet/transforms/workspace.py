@@ -33,7 +33,7 @@ class Buffer:
         return self.planes.view(2 * self.planes.shape[1], -1)
 
     @cached_property
-    @torch.inference_mode(False)
+    @torch.inference_mode(False)  # a view as another dtype would be an inference tensor
     def pairs(self) -> "Buffer":
         """With each two neighbours on the last axis as one complex number."""
         return Buffer(self.planes.view(self.planes.dtype.to_complex()))

@@ -78,6 +78,13 @@ def test_passes_that_overlap_do_not_share_buffers(network):
     torch.testing.assert_close(threaded, expected * 10)
 
 
+def test_a_backward_pass_inside_autocast_stays_in_float32(network):
+    x = torch.randn(3, NODES, 5)
+    expected = gradients(network, network(x))
+    with torch.autocast("cpu", torch.bfloat16):
+        torch.testing.assert_close(gradients(network, network(x)), expected)
+
+
 def test_a_compiled_network_trains_alike(network):
     x = torch.randn(3, NODES, 5)
     compiled = torch.compile(network, backend="aot_eager")
