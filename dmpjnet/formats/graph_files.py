@@ -153,6 +153,8 @@ def _from_sheet(sheet: Sheet, kind: str | None) -> GraphFile:
         third = (weights or lengths or [c for c in rest if c > second])[:1]
         kind = kind or ("edges" if weights else "edge-distances" if lengths else None)
         ends = np.array([labels(first), labels(second)]).T
+        if (ends == "").any(1).all():
+            raise DmpjnetError(f"{sheet.path}: no edge has both its ends. Fill in the two columns.")
         return _edge_list(sheet.path, ends, numbers(third)[:, 0] if third else None, kind)
     if worded == [0] or (width == len(rows) + 1 and sheet.names):
         ids, values = labels(0), numbers(list(range(1, width)))

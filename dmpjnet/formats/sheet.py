@@ -47,7 +47,7 @@ class Sheet:
             raise DmpjnetError(f"{self.path} has a header but no data. Export it again.")
         depth = 1
         if any(map(self._holds_data, self.sample[1:5])) and not self.table.named:
-            while not self._holds_data(self.sample[depth]):
+            while not self._holds_data(self.sample[depth]) and not self._recurs(depth):
                 depth += 1
         self._header, self.sample = self.sample[:depth], self.sample[depth:]
         names = max(self._header, key=lambda row: len(set(map(cells.text, row)) - {""}))
@@ -56,6 +56,12 @@ class Sheet:
     def _holds_data(self, row: Row) -> bool:
         given = [cell for cell in row if not cells.is_missing(cell)]
         return not given or any(self.number(c) is not None or looks_like_time(c) for c in given)
+
+    def _recurs(self, index: int) -> bool:
+        """Whether a row names what the data names. An edge with a bad weight is all text too."""
+        names = {cells.text(cell) for cell in self.sample[index] if not cells.is_missing(cell)}
+        data = filter(self._holds_data, self.sample[index + 1 :])
+        return any(not names.isdisjoint(map(cells.text, row)) for row in data)
 
     def body(self, keep_empty: bool = False) -> Iterator[tuple[int, Row]]:
         """The data rows. With `keep_empty`, rows of empty cells count, except at the end."""

@@ -31,7 +31,9 @@ class TableSignal(SignalFile):
         raise NotImplementedError
 
     def _rows(self) -> Iterator[tuple[int, Row]]:
-        return self.sheet.body(keep_empty=not self.roles.time and self.roles.sensor is None)
+        if self.roles.time:  # with no time and no reading, such as dashes for units, it is no step
+            return (pair for pair in self.sheet.body() if not all(map(cells.is_missing, pair[1])))
+        return self.sheet.body(keep_empty=self.roles.sensor is None)
 
     def _stamp(self, row: Row) -> str:
         return " ".join(self._time_text(row[column]) for column in self.roles.time)

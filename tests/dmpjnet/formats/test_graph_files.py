@@ -97,6 +97,36 @@ def test_ids_that_match_nothing_are_refused():
         read(ids=IDS)
 
 
+def write_edges(second_line):
+    rows = [f"{IDS[a]},{IDS[b]},{WEIGHTS[a, b]}" for a, b in EDGES]
+    Path("g.csv").write_text("\n".join(["from,to,weight", second_line, *rows]))
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("s0,s11,about 1", "line 2, column 3: 'about 1' is not a number"),
+        ("s0,s11,", "neither negative nor missing"),
+    ],
+)
+def test_a_bad_first_edge_is_not_taken_for_part_of_the_header(row, message):
+    write_edges(row)
+    with pytest.raises(DmpjnetError, match=message):
+        read(ids=IDS)
+
+
+@pytest.mark.parametrize("units", ["id,id,share", ",,-"])
+def test_a_row_of_units_under_an_edge_lists_header_is_passed_over(units):
+    write_edges(units)
+    np.testing.assert_allclose(read(ids=IDS), WEIGHTS)
+
+
+def test_an_edge_list_with_an_empty_column_is_refused():
+    Path("g.csv").write_text("from,to\n" + "".join(f",{name}\n" for name in IDS))
+    with pytest.raises(DmpjnetError, match="no edge has both its ends"):
+        read(ids=IDS)
+
+
 def test_a_graph_of_another_size_is_refused():
     write_csv("g.csv", WEIGHTS[:9, :9])
     with pytest.raises(DmpjnetError, match="has 9 nodes, but the signal has 12"):

@@ -50,6 +50,12 @@ SAVERS = {
     "units.csv": lambda path: Path(path).write_text(
         FRAME.to_csv().replace("\n", "\n,°C,°C,°C,°C\n", 1), "cp1252"
     ),
+    "dashes.csv": lambda path: Path(path).write_text(
+        FRAME.to_csv().replace("\n", "\n,-,-,-,-\n", 1)
+    ),
+    "long-dashes.csv": lambda path: Path(path).write_text(
+        LONG.to_csv(index=False).replace("\n", "\n,,-\n", 1)
+    ),
     "typed.csv": lambda path: Path(path).write_text(
         LONG.to_csv(index=False).replace(",e,", ",E.,", 1)
     ),
