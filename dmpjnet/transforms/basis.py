@@ -87,7 +87,7 @@ class Basis(nn.Module):
 
     def eigenvalues(self, orders: Tensor) -> Tensor:
         """Orders (..., rows, n or 1) to planes (..., 2, rows, n)."""
-        values = planes.unit(orders, self.angles.value)
+        values = planes.unit(orders * self.angles.value)
         if self.orthogonal:
             return values
         return values * (orders * self.log_radii.value).exp().unsqueeze(planes.AXIS)
@@ -191,9 +191,7 @@ class TimePolynomialBasis(TimeBasis):
         steps = torch.arange(self.size, dtype=self.dtype, device=orders.device)
         # Dₜ as the geometric sum it stands for: the closed form is 0/0 at t = T·aₜ/4.
         offsets = 2 * torch.pi / self.size * steps - torch.pi / 2 * orders
-        coefficients = planes.unit(
-            offsets.repeat_interleave(self.size, -1), steps.repeat(self.size)
-        )
+        coefficients = planes.unit(offsets.unsqueeze(-1).mul(steps).flatten(-2))
         coefficients = coefficients.unflatten(-1, (self.size, self.size)).mean(-1)
         turns = torch.outer(steps, self.angles.value * (4 / self.size))
         return coefficients @ turns.cos() - planes.times_minus_j(coefficients @ turns.sin())

@@ -13,15 +13,14 @@ from torch import Tensor
 AXIS = -3
 
 
-def unit(angles: Tensor, times: Tensor) -> Tensor:
-    """exp(j · angles · times)."""
-    return phases(angles, times).cos()
+def unit(angles: Tensor) -> Tensor:
+    """exp(j · angles)."""
+    return torch.stack([angles.cos(), angles.sin()], AXIS)
 
 
-def phases(angles: Tensor, times: Tensor) -> Tensor:
-    """What `unit` is the cosine of: a sine is a cosine a quarter turn late."""
-    delays = _one_each(0, -torch.pi / 2, angles)
-    return torch.addcmul(delays, angles.unsqueeze(AXIS) if angles.ndim > 2 else angles, times)
+def phases(orders: Tensor, angles: Tensor) -> Tensor:
+    """The planes whose cosine is exp(j · orders · angles), for at most two axes."""
+    return torch.addcmul(_one_each(0, -torch.pi / 2, angles), orders, angles)
 
 
 def times_minus_j(z: Tensor) -> Tensor:
