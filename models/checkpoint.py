@@ -62,7 +62,7 @@ def read(path: Path) -> dict[str, Any]:
         raise DmpjnetError(damaged) from error
     try:
         contents = torch.load(path, map_location="cpu", weights_only=True)
-        version = contents["dmpjnet"]["version"]
+        version = (contents if isinstance(contents, dict) else {})["dmpjnet"]["version"]
         newer = version > VERSION
     except (pickle.UnpicklingError, RuntimeError, LookupError, TypeError) as error:
         raise DmpjnetError(foreign) from error
