@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -36,12 +37,12 @@ class Timeline:
     slots: np.ndarray
     notes: list[str] = field(default_factory=list)
 
-    @property
+    @cached_property
     def steps(self) -> int:
         """The length of the regular series."""
         return int(self.slots.max(initial=-1)) + 1
 
-    @property
+    @cached_property
     def ordered(self) -> bool:
         """Whether the records run forward in time, so that they can be streamed."""
         return bool((np.diff(self.slots) >= 0).all())
