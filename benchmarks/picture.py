@@ -10,7 +10,7 @@ from dmpjnet.datamodules.catalogue import locate_data
 from dmpjnet.datamodules.degradations import GaussianNoise
 from dmpjnet.datamodules.sources import load_source
 from dmpjnet.datamodules.video import load_videos
-from dmpjnet.runs import plots
+from dmpjnet.runs.report import save_figure
 from dmpjnet.settings import DataSettings
 
 
@@ -35,7 +35,7 @@ def main() -> None:
         axes.imshow(np.clip(clip[8] / 255, 0, 1))
         axes.set_title(title)
         axes.set_axis_off()
-    plots.save(figure, Path(__file__).parent.parent / "docs" / "before_after.png")
+    save_figure(figure, Path(__file__).parent.parent / "docs" / "before_after.png")
 
 
 if __name__ == "__main__":

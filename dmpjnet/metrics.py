@@ -5,6 +5,8 @@ from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.functional.image import structural_similarity_index_measure
 
+from dmpjnet.transforms.basis import full_precision
+
 PEAK = 255.0
 _SSIM_RADIUS = 5
 
@@ -56,7 +58,7 @@ class FrameScores(SignalScores):
         inner = slice(_SSIM_RADIUS, -_SSIM_RADIUS)  # scikit-image leaves the padded rim out
         for pair in zip(restored, clean, strict=True):
             first, second = (frame.permute(2, 0, 1)[None].float() for frame in pair)
-            with torch.autocast(first.device.type, enabled=False):
+            with full_precision(first):
                 _, local = structural_similarity_index_measure(
                     first, second, data_range=PEAK, return_full_image=True
                 )

@@ -72,7 +72,7 @@ def run(arguments: list[str]) -> None:
         panels = {"clean": first.clean, "degraded": first.degraded}
         panels |= {model: fits[model, shifts[0]][0].restored for model in models}
         middles = {name: clip[len(clip) // 2].numpy() for name, clip in panels.items()}
-        plots.save(plots.frames(middles), out / "frames.png")
+        report.save_figure(plots.frames(middles), out / "frames.png")
     metric = "psnr" if experiment.video else "snr"
     fresh = "fresh noise" if any(row["sigma"] for row in rows) else "later steps"
     body = [

@@ -206,10 +206,9 @@ class Hdf5(Arrays):
         elif isinstance(item, h5py.Dataset) and item.shape and not name.startswith("#"):
             if item.external or item.is_virtual:
                 return  # their values live in other files, which the user did not name
+            # Past any real compression, an array only claims to be big.
             if item.nbytes > 2000 * item.id.get_storage_size():
-                check_values(
-                    self.path, item.shape
-                )  # past any compression: it only claims to be big
+                check_values(self.path, item.shape)
             text = item.attrs.get("MATLAB_class") == b"char"
             self._add(name, self._turn(item.shape), item.dtype.kind in "biuf" and not text)
 

@@ -8,30 +8,24 @@ from matplotlib.patches import Rectangle
 from scipy.ndimage import uniform_filter
 
 from dmpjnet.models.restorer import Restorer
-from dmpjnet.storage import atomic
+from dmpjnet.runs.report import save_figure
 from dmpjnet.transforms.joint import JointTransform
-
-
-def save(figure: Figure, path: Path) -> None:
-    """Write a figure atomically."""
-    with atomic(path) as draft:
-        figure.savefig(draft, dpi=110)
 
 
 def draw_run(out: Path, model: Restorer, history: list[dict[str, float]]) -> None:
     """Draw whichever of the figures apply to this model."""
     if len(history) > 1:
-        save(learning_curve(history), out / "learning_curve.png")
+        save_figure(learning_curve(history), out / "learning_curve.png")
     clean, degraded, restored = (x.float().numpy() for x in model.example)
     if model.card.video:
         middle = len(clean) // 2
         panels = {"clean": clean, "degraded": degraded, "restored": restored}
-        save(frames({name: x[middle] for name, x in panels.items()}), out / "frames.png")
+        save_figure(frames({name: x[middle] for name, x in panels.items()}), out / "frames.png")
     else:
-        save(traces(clean, degraded, restored, model.card.ids), out / "traces.png")
+        save_figure(traces(clean, degraded, restored, model.card.ids), out / "traces.png")
     transform = next((m for m in model.modules() if isinstance(m, JointTransform)), None)
     if transform is not None:
-        save(orders_and_filter(model, transform), out / "filter.png")
+        save_figure(orders_and_filter(model, transform), out / "filter.png")
 
 
 def learning_curve(history: list[dict[str, float]]) -> Figure:

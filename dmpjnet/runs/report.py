@@ -9,9 +9,11 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn, TimeRemainingColumn
 from rich.table import Table
 
-from dmpjnet.storage import write_text
+from dmpjnet.storage import atomic, write_text
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from dmpjnet.models.restorer import Restorer
 
 LABELS = {"snr": "SNR (dB)", "mse": "MSE", "psnr": "PSNR (dB)", "ssim": "SSIM"}
@@ -46,6 +48,12 @@ def print_table(console: Console, header: list[str], rows: list[list[str]], left
     width, console.width = console.width, 1000  # a narrow terminal must not cut figures short
     console.print(table)
     console.width = width
+
+
+def save_figure(figure: "Figure", path: Path) -> None:
+    """Write a figure atomically."""
+    with atomic(path) as draft:
+        figure.savefig(draft, dpi=110)
 
 
 def publish(

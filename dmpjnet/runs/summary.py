@@ -6,17 +6,16 @@ import re
 from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from rich.console import Console
 from scipy import stats
 
 from dmpjnet.formats.cells import inert
-from dmpjnet.runs.report import LABELS, print_table
-from dmpjnet.storage import atomic, write_text
+from dmpjnet.runs.compare import Row
+from dmpjnet.runs.report import LABELS, print_table, save_figure
+from dmpjnet.storage import write_text
 
-Row = dict[str, Any]
 _LATEX = {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -164,5 +163,4 @@ def _draw(path: Path, levels: list[list[Entry]], metric: str) -> None:
         )
         axes.invert_yaxis()
         axes.grid(alpha=0.3)
-    with atomic(path) as draft:
-        figure.savefig(draft, dpi=110)
+    save_figure(figure, path)
