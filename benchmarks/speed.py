@@ -149,6 +149,8 @@ def main() -> None:
         time_fit("pemsd7m"),
         time_fit("sst"),
     ]
+    torch.set_num_threads(2)
+    timings += [(f"{task}, two threads", name, seconds) for task, name, seconds in time_filter()]
     rows = [summarise(*timing) for timing in timings]
     for row in rows:
         print(*row.values(), sep="\t")
