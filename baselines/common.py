@@ -18,6 +18,7 @@ from dmpjnet.networks.base import Calibration, Graph, Network
 from dmpjnet.transforms.basis import full_precision
 
 HIDDEN = 32
+_STEADY_WINDOW = 8
 
 
 class ResidualGNN(Network):
@@ -26,6 +27,10 @@ class ResidualGNN(Network):
     A linear path over time runs beside the layers. It starts as the least-squares filter that all
     nodes share, and the head as zero, so that no baseline spends its training on relearning that.
     """
+
+    # Residual layers without normalisation meet rare huge gradients, which Adam takes hundreds of
+    # steps to forget.
+    gradient_limit = 0.01
 
     def __init__(
         self, graph: Graph, window: int, hidden: int, layers: int, layer: Callable[[], nn.Module]
@@ -48,6 +53,12 @@ class ResidualGNN(Network):
             )
             cross += degraded.T @ clean
         self.direct.weight.copy_(torch.linalg.solve(gram, cross).T)
+
+    def parameter_groups(self, lr: float) -> list[dict[str, Any]]:
+        # Adam moves each of the linear path's window² weights by the full rate, though they shrink
+        # as the window grows: at the layers' rate, a few steps would undo the least-squares start.
+        factor = min(1.0, (_STEADY_WINDOW / self.window) ** 2)
+        return self.with_slow(list(self.direct.parameters()), lr, factor)
 
     def forward(self, y: Tensor, sigma: Tensor | None = None) -> Tensor:
         batch, nodes, window = y.shape

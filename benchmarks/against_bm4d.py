@@ -1,20 +1,25 @@
 """The zoo's video denoiser beside BM4D, at σ = 45, on footage that it never trained on.
 
 Needs `pip install bm4d`, which is no dependency of dmpjnet. Each clip is the 128×128 centre of 16
-frames at a short side of 180. Both methods are told σ, and timed in CPU seconds.
+frames at a short side of 180. Both methods are told σ, and timed in CPU seconds on one thread.
+
+Every documented setting of BM4D is tried on the 64×64 centre of each clip, and the best two then
+run on all of it. The choice sees the clean clip, which can only favour BM4D.
 """
 
+import json
 import time
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 import torch
-from bm4d import bm4d
+from bm4d import bm4d, bm4d_multichannel, profiles
 
 import dmpjnet
-from benchmarks.common import save
+from benchmarks.common import WORK, save
 from dmpjnet.datamodules.catalogue import locate_data
 from dmpjnet.datamodules.degradations import GaussianNoise
 from dmpjnet.datamodules.video import load_videos
@@ -22,40 +27,70 @@ from dmpjnet.formats.footage import find_videos
 from dmpjnet.metrics import FrameScores
 from dmpjnet.runs.restoring import VIDEO_MODEL
 from dmpjnet.settings import DataSettings
+from dmpjnet.storage import write_text
 
-SIGMA, FRAMES, SIDE = 45.0, 16, 128
+SIGMA, FRAMES, SIDE, TRIAL_SIDE, FINALISTS = 45.0, 16, 128, 64, 2
 CLIPS = {"reds_x4": "video/reds_x4", "flower": "video/clips/flower.mp4"}
+PROFILES = {
+    "np": profiles.BM4DProfile,
+    "lc": profiles.BM4DProfileLC,
+    "refilter": profiles.BM4DProfileRefilter,
+    "8x8": profiles.BM4DProfile2D,
+    "8x8refilter": profiles.BM4DProfile2DRefilter,
+}
+SETTINGS = list(product(("multichannel", "channels apart"), PROFILES))
 _OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 
 
-def colour_bm4d(noisy: np.ndarray) -> np.ndarray:
-    """BM4D on each channel of an orthonormal opponent colour space."""
+def colour_bm4d(noisy: np.ndarray, colours: str, profile_name: str) -> np.ndarray:
+    """BM4D in an orthonormal opponent colour space. Multichannel matches blocks on luminance."""
     channels = np.moveaxis(noisy @ _OPPONENT.T, (3, 0), (0, 3))
-    restored = np.moveaxis(np.array([bm4d(channel, SIGMA) for channel in channels]), (0, 3), (3, 0))
-    return np.clip(restored @ _OPPONENT, 0, 255)
+    profile = PROFILES[profile_name]()
+    profile.num_threads = 1
+    noise: Any = SIGMA
+    if profile.denoise_residual:  # refiltering fails on a bare σ, so it gets the flat spectrum
+        noise = np.full(channels[0].shape, channels[0].size * SIGMA**2)
+    if colours == "multichannel":
+        restored = bm4d_multichannel(channels, noise, profile)
+    else:
+        restored = np.array([bm4d(channel, noise, profile) for channel in channels])
+    return np.clip(np.moveaxis(restored, (0, 3), (3, 0)) @ _OPPONENT, 0, 255)
+
+
+def measure(clip: str, side: int, method: Callable[[np.ndarray], np.ndarray]) -> dict[str, Any]:
+    """A method's scores and time on the centre of a clip."""
+    paths = find_videos(locate_data(CLIPS[clip], None))
+    (video,), _ = load_videos(paths, DataSettings(steps=FRAMES), 180, square=False)
+    centre = [slice((n - side) // 2, (n + side) // 2) for n in video.shape[1:3]]
+    clean = video.read(slice(None), *centre)[0]
+    noisy = GaussianNoise(SIGMA).fixed(clean, 0)
+    began = time.process_time()
+    restored = method(noisy)
+    seconds = time.process_time() - began
+    scores = FrameScores()(torch.from_numpy(restored), torch.from_numpy(clean))
+    figures = {key: scores[key].item() for key in ("psnr", "ssim")}
+    return {"clip": clip, "side": side, **figures, "cpu_seconds": seconds}
+
+
+def bm4d_row(clip: str, side: int, colours: str, profile: str) -> dict[str, Any]:
+    """One setting's row. It takes minutes, so it is kept for a rerun."""
+    kept = WORK / "bm4d" / f"{clip} {side} {colours} {profile}.json"
+    if not kept.is_file():
+        method = partial(colour_bm4d, colours=colours, profile_name=profile)
+        write_text(kept, json.dumps(measure(clip, side, method)))
+    row = json.loads(kept.read_text(encoding="utf-8"))
+    return {"method": "BM4D", "setting": f"{colours}, {profile}"} | row
 
 
 def main() -> None:
     torch.set_num_threads(1)
-    model = dmpjnet.load_pretrained(VIDEO_MODEL)
-    methods: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-        "dmpjfrft-adaptive": partial(dmpjnet.restore, checkpoint=model, sigma=SIGMA),
-        "BM4D": colour_bm4d,
-    }
-    rows: list[dict[str, Any]] = []
-    for clip, path in CLIPS.items():
-        paths = find_videos(locate_data(path, None))
-        (video,), _ = load_videos(paths, DataSettings(steps=FRAMES), 180, square=False)
-        centre = [slice((n - SIDE) // 2, (n + SIDE) // 2) for n in video.shape[1:3]]
-        clean = video.read(slice(None), *centre)[0]
-        noisy = GaussianNoise(SIGMA).fixed(clean, 0)
-        for name, method in methods.items():
-            began = time.process_time()
-            restored = method(noisy)
-            seconds = time.process_time() - began
-            scores = FrameScores()(torch.from_numpy(restored), torch.from_numpy(clean))
-            figures = {key: scores[key].item() for key in ("psnr", "ssim")}
-            rows.append({"clip": clip, "method": name, **figures, "cpu_seconds": seconds})
+    ours = partial(dmpjnet.restore, checkpoint=dmpjnet.load_pretrained(VIDEO_MODEL), sigma=SIGMA)
+    rows = []
+    for clip in CLIPS:
+        trials = {setting: bm4d_row(clip, TRIAL_SIDE, *setting) for setting in SETTINGS}
+        best = sorted(trials, key=lambda setting: -trials[setting]["psnr"])[:FINALISTS]
+        rows.append({"method": "dmpjfrft-adaptive", "setting": ""} | measure(clip, SIDE, ours))
+        rows += [*(bm4d_row(clip, SIDE, *setting) for setting in best), *trials.values()]
     save("against_bm4d", rows)
 
 

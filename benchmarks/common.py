@@ -1,10 +1,11 @@
 """Where results go, and how timings are taken."""
 
 import argparse
+import csv
 import os
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,24 @@ _TURN_SECONDS = 0.1
 SENSOR_SETS = ("pemsd7m", "pems08", "sst")
 
 
-def save(name: str, rows: list[dict[str, Any]]) -> None:
-    """Write benchmarks/results/NAME.csv, with figures cut to six digits."""
+def read(path: Path) -> list[dict[str, str]]:
+    """The rows of a CSV file."""
+    with path.open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def save(name: str, rows: list[dict[str, Any]], only: Sequence[str] = ()) -> None:
+    """Write benchmarks/results/NAME.csv, with figures cut to six digits.
+
+    With `only`, the rows of those models are replaced, and the others stay.
+    """
     from dmpjnet.runs.summary import write_rows
 
+    if only:
+        stored = read(RESULTS / f"{name}.csv")
+        order = list(dict.fromkeys(row["model"] for row in (*stored, *rows)))
+        rows = [*(row for row in stored if row["model"] not in only), *rows]
+        rows.sort(key=lambda row: order.index(row["model"]))
     rounded = [
         {key: f"{value:.6g}" if isinstance(value, float) else value for key, value in row.items()}
         for row in rows
@@ -32,6 +47,11 @@ def jobs_parser(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--jobs", type=int, default=2, help="runs at a time")
     return parser
+
+
+def add_models(parser: argparse.ArgumentParser) -> None:
+    """Add --models, to remake the results of some models and keep the rest."""
+    parser.add_argument("--models", nargs="+", default=[], help="remake only these models' results")
 
 
 def race(rounds: int, **contenders: Callable[[], object]) -> dict[str, list[float]]:

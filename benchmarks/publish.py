@@ -3,6 +3,7 @@
 It needs the `default`, `weather` and `video` tables. The adaptive video models are trained here.
 """
 
+import argparse
 import json
 import shlex
 import shutil
@@ -10,7 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from benchmarks.common import SENSOR_SETS, WORK
+from benchmarks.common import SENSOR_SETS, WORK, add_models
 from benchmarks.tables import FOOTAGE
 from dmpjnet.commands.main import main as dmpjnet
 from dmpjnet.config import read_config
@@ -32,21 +33,22 @@ VIDEO_CREDIT = (
 )
 
 
-def _runs() -> Iterator[tuple[str, Path]]:
+def _runs(models: list[str]) -> Iterator[tuple[str, Path]]:
     def run_of(table: str, model: str) -> Path:
         (folder,) = (WORK / table / "runs").glob(f"{model}_*seed0")
         return folder
 
     for data in ("weather", *SENSOR_SETS):
-        for model in list_models():
+        for model in models:
             yield f"{model}.{data}", run_of(f"default-{data}", model)
     for task, flags in ADAPTIVE_VIDEO.items():
-        name = f"dmpjfrft-adaptive.video-{task}"
-        out = WORK / "video" / name
-        if not (out / "metrics.json").is_file():
-            dmpjnet(["train", *f"{FOOTAGE} {flags} --resume --out".split(), str(out)])
-        yield name, out
-        for model in ("dmpjfrft-i-i", "dmpjfrft-i-ii", "jfrft"):
+        if "dmpjfrft-adaptive" in models:
+            name = f"dmpjfrft-adaptive.video-{task}"
+            out = WORK / "video" / name
+            if not (out / "metrics.json").is_file():
+                dmpjnet(["train", *f"{FOOTAGE} {flags} --resume --out".split(), str(out)])
+            yield name, out
+        for model in (m for m in ("dmpjfrft-i-i", "dmpjfrft-i-ii", "jfrft") if m in models):
             yield f"{model}.video-{task}", run_of(f"video-{task}", model)
 
 
@@ -81,8 +83,10 @@ def _entry(run: Path, published: Path) -> dict[str, Any]:
 
 
 def main() -> None:
-    entries = {}
-    for name, run in _runs():
+    parser = argparse.ArgumentParser(description=__doc__)
+    add_models(parser)
+    entries = zoo.entries()
+    for name, run in _runs(parser.parse_args().models or list_models()):
         published = zoo.FOLDER / f"{name}.ckpt"
         with atomic(published) as draft:
             shutil.copyfile(run / "best.ckpt", draft)

@@ -1,12 +1,11 @@
 """The result tables: each is a few `dmpjnet` commands, merged into one CSV."""
 
-import csv
 import shlex
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import SENSOR_SETS, WORK, jobs_parser, save
+from benchmarks.common import SENSOR_SETS, WORK, add_models, jobs_parser, read, save
 from dmpjnet.commands.main import main as dmpjnet
 from dmpjnet.models.registry import PAPER_MODELS, PAPER_TRANSFORMS
 
@@ -48,16 +47,11 @@ TABLES = {
 }
 
 
-def _read(path: Path) -> list[dict[str, str]]:
-    with path.open(encoding="utf-8", newline="") as file:
-        return list(csv.DictReader(file))
-
-
 def _beside_the_paper(rows: list[dict[str, str]], experiment: str) -> list[dict[str, str]]:
     def key(row: dict[str, str]) -> tuple[str, float, str, str]:
         return row["data"], float(row["sigma"]), row["gso"], row["model"]
 
-    figures = _read(Path(__file__).with_name("paper_figures.csv"))
+    figures = read(Path(__file__).with_name("paper_figures.csv"))
     printed = {key(row): row["paper_snr"] for row in figures if row["experiment"] == experiment}
     return [row | {"paper_snr": printed[key(row)]} for row in rows]
 
@@ -65,6 +59,7 @@ def _beside_the_paper(rows: list[dict[str, str]], experiment: str) -> list[dict[
 def main() -> None:
     parser = jobs_parser(__doc__)
     parser.add_argument("table", choices=TABLES)
+    add_models(parser)
     arguments = parser.parse_args()
     WORK.mkdir(parents=True, exist_ok=True)
     np.save(_COMPLETE_GRAPH, 1 - np.eye(228))
@@ -72,14 +67,16 @@ def main() -> None:
     for folder, command in TABLES[arguments.table].items():
         print(f"dmpjnet {command}", flush=True)
         jobs = ["--jobs", str(arguments.jobs)] if command.startswith("compare") else []
-        if dmpjnet([*shlex.split(command), *jobs, "--out", str(WORK / folder)]):
+        models = ["--models", ",".join(arguments.models)] if arguments.models else []
+        if dmpjnet([*shlex.split(command), *jobs, *models, "--out", str(WORK / folder)]):
             raise SystemExit(1)
-        rows += _read(WORK / folder / "results.csv")
+        rows += read(WORK / folder / "results.csv")
     if arguments.table.startswith("paper"):
         rows = _beside_the_paper(rows, "oracle" if "oracle" in arguments.table else "network")
     save(
         arguments.table,
         [{k: _number(v) for k, v in row.items() if not k.startswith("val_")} for row in rows],
+        arguments.models,
     )
 
 

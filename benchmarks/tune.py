@@ -9,7 +9,7 @@ from collections import defaultdict
 from statistics import mean
 from typing import Any
 
-from benchmarks.common import WORK, jobs_parser, save
+from benchmarks.common import WORK, add_models, jobs_parser, save
 from dmpjnet.models.registry import PAPER_MODELS
 from dmpjnet.runs import compare, report
 from dmpjnet.settings import Settings
@@ -46,16 +46,20 @@ def winners(rows: list[dict[str, Any]]) -> list[Trial]:
     scores: dict[Trial, list[float]] = defaultdict(list)
     for row in rows:
         scores[row["model"], int(row["window"]), float(row["lr"])].append(float(row["val_snr"]))
-    return [max((t for t in scores if t[0] == m), key=lambda t: mean(scores[t])) for m in MODELS]
+    models = dict.fromkeys(trial[0] for trial in scores)
+    return [max((t for t in scores if t[0] == m), key=lambda t: mean(scores[t])) for m in models]
 
 
 def main() -> None:
-    jobs = jobs_parser(__doc__).parse_args().jobs
-    rows = _run([(model, 12, lr) for model in MODELS for lr in RATES], jobs)
+    parser = jobs_parser(__doc__)
+    add_models(parser)
+    arguments = parser.parse_args()
+    jobs = arguments.jobs
+    rows = _run([(model, 12, lr) for model in arguments.models or MODELS for lr in RATES], jobs)
     rows += _run([(model, 48, lr) for model, _, lr in winners(rows)], jobs)
     diverged = {(row["model"], row["lr"]) for row in rows if row["val_snr"] == float("-inf")}
     rows += _run([(model, 48, RATES[RATES.index(lr) - 1]) for model, lr in sorted(diverged)], jobs)
-    save("tuning", rows)
+    save("tuning", rows, arguments.models)
     for model, window, lr in winners(rows):
         print(f"{model}: window {window}, lr {lr}")
 

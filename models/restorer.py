@@ -84,7 +84,10 @@ class Restorer(LeanModule):
             restored, clean = (x[..., margin:-margin, margin:-margin] for x in (restored, clean))
         if settings["sigma_range"] is None:
             loss = functional.mse_loss(restored, clean)
-            return {"loss": loss, "mse": loss.detach()}
+            if self.card.video or settings["protocol"] == "paper":
+                return {"loss": loss, "mse": loss.detach()}
+            # A series has any units, which must not decide what Adam's ε and clipping do.
+            return {"loss": loss / self.scaler.spread.square().mean(), "mse": loss.detach()}
         # The root keeps the highest noise levels from drowning out the lowest.
         each = (restored - clean).square().flatten(1).mean(1)
         loss = (each / self.scaler.spread.square().mean() + 1e-6).sqrt().mean()
