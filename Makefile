@@ -9,7 +9,7 @@ train: setup
 test: lint
 	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
-# mypy follows imports by folder, so it must see the sibling folders where they get installed.
+# mypy and import-linter go by folder, so they must see the sibling folders where they get installed.
 lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -17,6 +17,7 @@ lint: setup
 	$(BIN)/pip install --quiet --no-deps --no-build-isolation --target build/installed .
 	cd build/installed && ../../$(BIN)/mypy --config-file ../../pyproject.toml \
 		--cache-dir ../../.mypy_cache dmpjnet ../../train.py
+	cd build/installed && ../../$(BIN)/lint-imports --no-cache ../../pyproject.toml
 
 setup: .venv/.ready
 

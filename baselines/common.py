@@ -13,6 +13,7 @@ import torch
 from scipy import sparse
 from torch import Tensor, nn
 
+from dmpjnet.devices import for_linear_algebra
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.networks.base import Calibration, Graph, Network
 from dmpjnet.transforms.basis import full_precision
@@ -46,11 +47,10 @@ class ResidualGNN(Network):
 
     def calibrate(self, data: Calibration) -> None:
         gram, cross = torch.zeros(2, self.window, self.window, dtype=torch.float64)
+        noise = data.interference.over_time() if data.interference else torch.eye(self.window)
         for pair in data.examples(self.window):
             clean, degraded = (x.flatten(0, 1).double() for x in pair)
-            gram += degraded.T @ degraded + len(clean) * (data.sigma**2 + 1e-4) * torch.eye(
-                self.window
-            )
+            gram += degraded.T @ degraded + len(clean) * (data.sigma**2 + 1e-4) * noise
             cross += degraded.T @ clean
         self.direct.weight.copy_(torch.linalg.solve(gram, cross).T)
 
@@ -96,12 +96,15 @@ class Propagation(nn.Module):
         if features.ndim == 3:
             return torch.stack([self(stack) for stack in features])
         nodes = len(self.offsets) - 1
+        offsets, columns, weights, x = map(
+            for_linear_algebra, (self.offsets, self.columns, self.weights, features)
+        )
         with warnings.catch_warnings(action="ignore"):  # torch calls its CSR support beta
             matrix = torch.sparse_csr_tensor(
-                self.offsets, self.columns, self.weights, (nodes, nodes), check_invariants=False
+                offsets, columns, weights, (nodes, nodes), check_invariants=False
             )
-        columns = features.reshape(nodes, -1).to(self.weights.dtype)
-        return _SymmetricProduct.apply(matrix, columns).view(features.shape)
+        product = _SymmetricProduct.apply(matrix, x.reshape(nodes, -1).to(weights.dtype))
+        return product.view(features.shape).to(features.device)
 
 
 class _SymmetricProduct(torch.autograd.Function):

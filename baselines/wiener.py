@@ -1,9 +1,16 @@
 """The Wiener filter in the separable principal-component basis of the training windows."""
 
+from copy import deepcopy
+from typing import Any
+
 import torch
 from torch import Tensor
 
+from dmpjnet.interference import WHITE_SHARE, Interference
 from dmpjnet.networks.base import Calibration, Graph, Network
+from dmpjnet.transforms.basis import full_precision
+
+_MOST_ITERATIONS, _TOLERANCE = 500, 1e-4
 
 
 class Wiener(Network):
@@ -11,7 +18,8 @@ class Wiener(Network):
 
     The basis is the eigenvectors of the spatial and of the temporal covariance. Under blur, the
     numerator is the cross-power of sharp and blurred, and P the blurred power. Window and overlap
-    are chosen on validation data.
+    are chosen on validation data. Interference is not diagonal in that basis, so the filter is
+    given its covariance, and solves the whole system.
     """
 
     scaling = ("centre", "centre")
@@ -21,6 +29,7 @@ class Wiener(Network):
     temporal: Tensor
     cross: Tensor
     power: Tensor
+    interference: Interference | None
 
     def __init__(self, graph: Graph, window: int) -> None:
         super().__init__(graph, window)
@@ -28,21 +37,57 @@ class Wiener(Network):
         self.register_buffer("temporal", torch.eye(window))
         self.register_buffer("cross", torch.ones(graph.nodes, window))
         self.register_buffer("power", torch.ones(graph.nodes, window))
+        self.register_module("interference", None)
 
     def calibrate(self, data: Calibration) -> None:
-        # Video is validated without overlap, so there it stays at a half.
-        trials, overlaps = [], (2,) if data.series is None else (1, 2, 4, 12)
+        self.interference = deepcopy(data.interference)
+        trials = []
         for window in data.windows:
             self._fit(data, window)
-            for hop in sorted({max(1, window // parts) for parts in overlaps}):
+            for hop in sorted({max(1, window // parts) for parts in data.overlaps}):
                 self.hop = hop
                 trials.append((data.validation_error(), window, hop))
         _, window, self.hop = min(trials)
         self._fit(data, window)
 
     def forward(self, y: Tensor, sigma: Tensor) -> Tensor:
-        gains = self.cross / (self.power + sigma.view(-1, 1, 1) ** 2).clamp_min(1e-12)
-        return ((self._analyse(y) * gains).mT @ self.spatial.T).mT @ self.temporal.T
+        variance, spectrum = sigma.view(-1, 1, 1) ** 2, self._analyse(y)
+        if self.interference is None:
+            gains = self.cross / (self.power + variance).clamp_min(1e-12)
+            return self._synthesise(spectrum * gains)
+        with full_precision(y):
+            solution = self._solve(spectrum.to(self.power.dtype), variance, self.interference)
+        return self._synthesise(self.cross * solution)
+
+    def _solve(self, spectrum: Tensor, variance: Tensor, noise: Interference) -> Tensor:
+        """(P + σ² C)⁻¹ y for each signal, by conjugate gradients, C being the noise covariance."""
+
+        def dot(a: Tensor, b: Tensor) -> Tensor:
+            return (a * b).sum((1, 2), keepdim=True).clamp_min(1e-30)
+
+        diagonal = (self.power + WHITE_SHARE * variance).clamp_min(1e-12)
+        solution, residual = torch.zeros_like(spectrum), spectrum
+        direction = residual / diagonal
+        first = size = dot(residual, direction)
+        for _ in range(_MOST_ITERATIONS):
+            coloured = self._analyse(noise.covariance(self._synthesise(direction)))
+            product = self.power * direction + variance * coloured
+            step = size / dot(direction, product)
+            solution, residual = solution + step * direction, residual - step * product
+            before, size = size, dot(residual, residual / diagonal)
+            if (size <= _TOLERANCE**2 * first).all():
+                break
+            direction = residual / diagonal + size / before * direction
+        return solution
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        if (waves := state_dict.get(f"{prefix}interference.waves")) is not None:
+            blank = Interference(torch.ones(self.power.shape), torch.ones(waves.shape), False)
+            self.interference = blank.to(self.power.device)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def _synthesise(self, z: Tensor) -> Tensor:
+        return (z.mT @ self.spatial.T).mT @ self.temporal.T
 
     def _analyse(self, x: Tensor) -> Tensor:
         return (x.mT @ self.spatial).mT @ self.temporal

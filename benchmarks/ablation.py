@@ -1,7 +1,8 @@
 """What each part of `dmpjfrft-adaptive` adds: the model is retrained with one part taken away."""
 
 from benchmarks.common import WORK, jobs_parser, save
-from dmpjnet.runs import compare, report
+from dmpjnet.experiments import compare
+from dmpjnet.reports.console import make_console
 from dmpjnet.settings import Settings
 
 _SWITCHES = ("covariance", "coupling", "local_gains", "drift", "refine", "learn_orders")
@@ -26,7 +27,7 @@ def main() -> None:
                     {"data": data, "steps": 1500, "out": str(out), "resume": True} | changes
                 )
             )
-    rows = compare.run_all(runs, jobs, report.make_console())
+    rows = compare.run_all(runs, jobs, make_console())
     kept = ("data", "seed", "snr")
     save(
         "ablation",

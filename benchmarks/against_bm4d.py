@@ -20,12 +20,10 @@ from bm4d import bm4d, bm4d_multichannel, profiles
 
 import dmpjnet
 from benchmarks.common import WORK, save
-from dmpjnet.datamodules.catalogue import locate_data
 from dmpjnet.datamodules.degradations import GaussianNoise
-from dmpjnet.datamodules.video import load_videos
-from dmpjnet.formats.footage import find_videos
+from dmpjnet.datamodules.video_sources import gather_videos
 from dmpjnet.metrics import FrameScores
-from dmpjnet.runs.restoring import VIDEO_MODEL
+from dmpjnet.restoring.video.footage import VIDEO_MODEL
 from dmpjnet.settings import DataSettings
 from dmpjnet.storage import write_text
 
@@ -59,8 +57,7 @@ def colour_bm4d(noisy: np.ndarray, colours: str, profile_name: str) -> np.ndarra
 
 def measure(clip: str, side: int, method: Callable[[np.ndarray], np.ndarray]) -> dict[str, Any]:
     """A method's scores and time on the centre of a clip."""
-    paths = find_videos(locate_data(CLIPS[clip], None))
-    (video,), _ = load_videos(paths, DataSettings(steps=FRAMES), 180, square=False)
+    (video,) = gather_videos(CLIPS[clip], None, DataSettings(steps=FRAMES), 180, False)[0].values()
     centre = [slice((n - side) // 2, (n + side) // 2) for n in video.shape[1:3]]
     clean = video.read(slice(None), *centre)[0]
     noisy = GaussianNoise(SIGMA).fixed(clean, 0)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from benchmarks.common import SENSOR_SETS, save
-from dmpjnet.blind.fit import restore_series
-from dmpjnet.blind.gaps import interpolate
 from dmpjnet.datamodules.sources import load_source
+from dmpjnet.restoring.series.blind.fit import restore_series
+from dmpjnet.restoring.series.blind.gaps import interpolate
 from dmpjnet.settings import DataSettings
 
 

@@ -27,7 +27,7 @@ def save(name: str, rows: list[dict[str, Any]], only: Sequence[str] = ()) -> Non
 
     With `only`, the rows of those models are replaced, and the others stay.
     """
-    from dmpjnet.runs.summary import write_rows
+    from dmpjnet.reports.tables import write_rows
 
     if only:
         stored = read(RESULTS / f"{name}.csv")

@@ -8,7 +8,7 @@ import pandas as pd
 
 from benchmarks.common import RESULTS, SENSOR_SETS
 from dmpjnet.models import zoo
-from dmpjnet.runs.summary import markdown
+from dmpjnet.reports.tables import markdown
 from dmpjnet.settings import SHIFTS
 from dmpjnet.storage import write_text
 

@@ -6,11 +6,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import dmpjnet
-from dmpjnet.datamodules.catalogue import locate_data
 from dmpjnet.datamodules.degradations import GaussianNoise
 from dmpjnet.datamodules.sources import load_source
-from dmpjnet.datamodules.video import load_videos
-from dmpjnet.runs.report import save_figure
+from dmpjnet.datamodules.video_sources import gather_videos
+from dmpjnet.reports.plots import save_figure
 from dmpjnet.settings import DataSettings
 
 
@@ -19,8 +18,8 @@ def main() -> None:
     noisy = GaussianNoise(5).fixed(weather, 0)
     restored = dmpjnet.restore(noisy, "dmpjfrft-adaptive.weather")
     node = np.argsort(np.nanstd(weather, 0))[weather.shape[1] // 2]
-    paths = [locate_data("video/clips/flower.mp4", None)]
-    (video,), _ = load_videos(paths, DataSettings(steps=16), 270, square=False)
+    clip = "video/clips/flower.mp4"
+    (video,) = gather_videos(clip, None, DataSettings(steps=16), 270, False)[0].values()
     frames = GaussianNoise(45).fixed(video.read(slice(None), slice(270), slice(105, 375))[0], 0)
 
     figure = Figure((10.5, 3), layout="constrained")

@@ -16,8 +16,10 @@ from benchmarks.tables import FOOTAGE
 from dmpjnet.commands.main import main as dmpjnet
 from dmpjnet.config import read_config
 from dmpjnet.datamodules.catalogue import DATASETS
-from dmpjnet.models import checkpoint, zoo
-from dmpjnet.models.registry import complete_options, list_models
+from dmpjnet.media import Medium
+from dmpjnet.models import zoo
+from dmpjnet.models.loading import load_pretrained
+from dmpjnet.models.registry import list_models, recipe_for
 from dmpjnet.settings import Settings, flag
 from dmpjnet.storage import atomic, write_text
 
@@ -52,10 +54,11 @@ def _runs(models: list[str]) -> Iterator[tuple[str, Path]]:
             yield f"{model}.video-{task}", run_of(f"video-{task}", model)
 
 
-def _command(config: dict[str, Any], video: bool) -> str:
+def _command(config: dict[str, Any], medium: Medium) -> str:
     """The run's flags, with what it left to defaults spelled out."""
     blank, words = vars(Settings()), ["dmpjnet", "train"]
-    usual = {"options": complete_options(config["model"], {}, video), "trainer": {}}
+    model = config["model"]
+    usual = {"options": recipe_for(model).on(medium).complete(model, {}), "trainer": {}}
     for name, value in config.items():
         if name in usual:
             for key in (key for key in value if value[key] != usual[name].get(key)):
@@ -66,7 +69,7 @@ def _command(config: dict[str, Any], video: bool) -> str:
 
 
 def _entry(run: Path, published: Path) -> dict[str, Any]:
-    config, card = read_config(run / "config.yaml"), checkpoint.load(published).card
+    config, card = read_config(run / "config.yaml"), load_pretrained(published).card
     metrics = json.loads((run / "metrics.json").read_text(encoding="utf-8"))
     return {
         **{
@@ -77,7 +80,7 @@ def _entry(run: Path, published: Path) -> dict[str, Any]:
         "parameters": metrics["run"]["parameters"],
         "credit": VIDEO_CREDIT if card.video else DATASETS[config["data"]].credit,
         "split": card.data["split"],
-        "command": _command(config, card.video),
+        "command": _command(config, card.medium),
         "scores": {part: metrics[part] for part in ("test", "input")},
     }
 

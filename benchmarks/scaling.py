@@ -24,9 +24,8 @@ from benchmarks.common import save
 from dmpjnet import graphs
 from dmpjnet.commands.main import main as command
 from dmpjnet.datamodules.loading import load_data
-from dmpjnet.runs import assemble
-from dmpjnet.runs.train import train
 from dmpjnet.settings import Settings
+from dmpjnet.training.run import train
 
 COVID = "covid/covid19-usa.mat"
 
@@ -106,13 +105,16 @@ def covid(model: str) -> dict[str, float]:
     settings = Settings(data=COVID, model=model, epochs=1, out="run")
     data = load_data(settings)
     shift = graphs.shift_operator(data.adjacency)
-    build = partial(assemble.assemble, assemble.resolve(settings, data), data, None)
+
+    def build() -> None:
+        dmpjnet.SeriesRestorer(model).prepare(data)
+
     figures = {
         "eigh_seconds": _seconds(partial(np.linalg.eigh, shift)),
         "setup_seconds": _seconds(build),
         "cached_seconds": _seconds(build),
     }
-    del data, shift, build
+    data = shift = None  # or they would count towards the peak
     return figures | {"seconds": _seconds(lambda: train(settings, quiet=True))}
 
 

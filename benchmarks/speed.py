@@ -19,9 +19,8 @@ import dmpjnet
 from benchmarks.common import race, save
 from dmpjnet import graphs
 from dmpjnet.datamodules.loading import load_data
-from dmpjnet.runs import assemble
-from dmpjnet.runs.train import train
 from dmpjnet.settings import Settings
+from dmpjnet.training.run import train
 from dmpjnet.transforms import planes
 
 NODES, WINDOW = 228, 6
@@ -100,8 +99,9 @@ def time_fit(data_name: str) -> Timing:
     """A whole run, from reading the files to testing, against its bare steps."""
     settings = Settings(data=data_name, model="dmpjfrft-i-i", protocol="paper")
     data = load_data(settings)
-    resolved = assemble.resolve(settings, data)
-    batches = [data.training_batch(0, index) for index in range(data.batches_per_epoch())]
+    model = dmpjnet.SeriesRestorer(settings.model).prepare(data)
+    resolved, count = model.card.run, data.batches_per_epoch(model.batching)
+    batches = [data.training_batch(model.batching, 0, index) for index in range(count)]
     noisy, clean = (
         data.items("val")[0]()[k].unflatten(0, (-1, WINDOW)).mT for k in ("noisy", "clean")
     )

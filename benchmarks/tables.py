@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.common import SENSOR_SETS, WORK, add_models, jobs_parser, read, save
 from dmpjnet.commands.main import main as dmpjnet
-from dmpjnet.models.registry import PAPER_MODELS, PAPER_TRANSFORMS
+from dmpjnet.models.registry import GNNS, PAPER_MODELS, PAPER_TRANSFORMS
 
 _COMPLETE_GRAPH = WORK / "complete-228.npy"
 _NOISE = {"pemsd7m": "40,50,60", "pems08": "200,240,280", "sst": "15,20,25"}
@@ -39,6 +39,9 @@ TABLES = {
         f"default-{data}": f"compare --data {data} --steps 1500 --seeds 3" for data in SENSOR_SETS
     },
     "weather": {"default-weather": "compare --data weather"},
+    "steadiness": {
+        "default-weather": f"compare --data weather --models {','.join(GNNS)} --seeds 6"
+    },
     "video": {
         f"video-{task}": f"compare {FOOTAGE} --task {task} --models {_VIDEO_MODELS}"
         for task in ("denoise", "deblur")

@@ -10,8 +10,9 @@ from statistics import mean
 from typing import Any
 
 from benchmarks.common import WORK, add_models, jobs_parser, save
+from dmpjnet.experiments import compare
 from dmpjnet.models.registry import PAPER_MODELS
-from dmpjnet.runs import compare, report
+from dmpjnet.reports.console import make_console
 from dmpjnet.settings import Settings
 
 MODELS = (*PAPER_MODELS, "dmpjfrft-ii-i", "dmpjfrft-ii-ii")
@@ -33,7 +34,7 @@ def _run(trials: list[Trial], jobs: int) -> list[dict[str, Any]]:
         for model, window, lr in trials
         for data in ("sst", "pems08")
     ]
-    rows = compare.run_all(runs, jobs, report.make_console(), test=False)
+    rows = compare.run_all(runs, jobs, make_console(), test=False)
     return [
         {"model": run.model, "data": run.data, "window": run.window, "lr": run.lr}
         | {"val_snr": row.get("val_snr", float("-inf"))}

@@ -1,54 +1,116 @@
 """What the series and the video data modules share."""
 
+import inspect
+import os
+import uuid
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from dataclasses import asdict, dataclass
+from functools import partial
+from typing import Any, ClassVar, Self
 
 import numpy as np
-from lightning import LightningDataModule
+from lightning import LightningDataModule, LightningModule
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from dmpjnet.datamodules.degradations import GaussianNoise
+from dmpjnet.formats.series.sensors import Sensors
+from dmpjnet.interference import Interference
+from dmpjnet.media import Medium
+from dmpjnet.protocols import Protocol
 from dmpjnet.settings import DataSettings
 
 Batch = dict[str, Tensor]
+#: What stands for the path, in the settings of data that came as an array.
+IN_MEMORY = "the array"
+
+
+@dataclass(frozen=True)
+class Batching:
+    """How a model wants its training batches cut."""
+
+    window: int
+    size: int
+    #: The side of video crops.
+    crop: int = 32
+    #: The range of noise levels to draw from, if the level is to vary.
+    levels: Sequence[float] | None = None
+    #: The most batches in an epoch.
+    limit: int | None = None
 
 
 class RestorationData(LightningDataModule):
-    """Pairs of degraded and clean data.
+    """Pairs of degraded and clean data. No model changes one, so several can share it.
 
     A training batch is a function of (seed, epoch, index) alone, so that a resumed run sees what
     an unbroken one would. Validation and test items are whole stretches, which each model cuts
     into its own windows; every process scores all of them.
     """
 
-    video: bool
-    adjacency: np.ndarray
+    medium: ClassVar[Medium]
+    protocol: Protocol
+    noise: GaussianNoise
+    #: The window, if the user, the protocol or the interference fixes it.
+    window: int | None
+    #: For models that choose on validation: their window, and how many windows cover a step.
+    window_choices: Sequence[int]
+    overlaps: Sequence[int]
     ids: list[str] | None = None
-    #: A line or two on what was read.
-    summary: str
-    #: The longest window that the data allows.
-    longest_window: int
-    #: Tells `LeanModule` that none of Lightning's batch transfer hooks is overridden here.
-    has_batch_hooks = False
 
-    def __init__(self, settings: DataSettings, sigma: float) -> None:
+    def __init__(self, settings: DataSettings) -> None:
         super().__init__()
-        self.settings = settings
-        self.paper = settings.protocol == "paper"
-        self.noise = GaussianNoise(sigma)
-        self.window, self.batch_size, self.crop, self.workers = settings.window or 6, 1, 32, 0
+        self.settings, self.batch_size = settings, settings.batch_size
+        #: Tells this data from any other, also after a copy or a trip to another process.
+        self.token = uuid.uuid4().hex
+        blank = asdict(DataSettings())
+        given = {
+            name: value
+            for name, value in asdict(settings).items()
+            if value != blank[name] or name in ("data", "task", "protocol", "seed")
+        }
+        save_hyperparameters(self, {"source": given.pop("data")} | given)
 
-    def batches_per_epoch(self) -> int:
+    @classmethod
+    def from_settings(cls, settings: DataSettings, like: Sensors | None = None) -> Self:
+        """The data that flags name. With `like`, it is for a model that has these sensors."""
+        raise NotImplementedError
+
+    @property
+    def adjacency(self) -> np.ndarray:
+        """The graph, as a dense matrix."""
+        raise NotImplementedError
+
+    @property
+    def summary(self) -> str:
+        """A line or two on what was read."""
+        raise NotImplementedError
+
+    @property
+    def interference(self) -> Interference | None:
+        """The statistics of the noise, if it is not white."""
+        return None
+
+    def arranged(self, sensors: Sensors) -> Self:
+        """This data with a model's graph, and its sensors in the model's order."""
+        return self
+
+    def usual_window(self, wanted: int) -> int:
+        """The window for a model whose default is `wanted`."""
+        return self.window or wanted
+
+    def check_window(self, window: int) -> None:
+        """Refuse a window that the data is too short to train with."""
+
+    def batches_per_epoch(self, batching: Batching) -> int:
         """The number of training batches in an epoch, over all processes."""
         raise NotImplementedError
 
-    def training_batch(self, epoch: int, index: int) -> Batch:
+    def training_batch(self, batching: Batching, epoch: int, index: int) -> Batch:
         """Windows under "noisy" and "clean", with each one's noise level under "sigma"."""
         raise NotImplementedError
 
     def items(self, part: str) -> Sequence[Callable[[], Batch]]:
-        """The stretches of "val" or "test", each made when called."""
+        """The stretches of "val" or "test", with the same keys, each made when called."""
         raise NotImplementedError
 
     def training_values(self) -> Tensor:
@@ -67,65 +129,79 @@ class RestorationData(LightningDataModule):
         """The exact split and a fingerprint of the data, as plain values."""
         raise NotImplementedError
 
-    def train_dataloader(self) -> Any:
+    def train_dataloader(self) -> DataLoader[Batch]:
         rank, world, epoch = 0, 1, 0
         if trainer := self.trainer:
             rank, world, epoch = trainer.global_rank, trainer.world_size, trainer.current_epoch
-        sampler = _EpochSampler(self.batches_per_epoch(), rank, world)
-        sampler.set_epoch(epoch)  # on resuming, Lightning starts iterating before it says so itself
-        if not self.workers:
-            return _Loader(sampler, self.training_batch)
-        batches = _Batches(self.training_batch)
-        return DataLoader(batches, batch_size=None, sampler=sampler, num_workers=self.workers)
+        # A LightningModule that is no restorer gets short windows in small batches.
+        usual = Batching(self.usual_window(min(self.window_choices)), self.batch_size or 8)
+        data, batching = self._served(), getattr(self._model(), "batching", usual)
+        count = data.batches_per_epoch(batching)
+        batches = _Batches(partial(data.training_batch, batching), batching.limit or count)
+        # On resuming, Lightning starts iterating before it says which epoch it is.
+        sampler = _EpochSampler(batches, rank, world, epoch)
+        return DataLoader(batches, None, sampler=sampler, num_workers=self.settings.workers)
 
-    def val_dataloader(self) -> Any:
+    def val_dataloader(self) -> DataLoader[Batch]:
         return self._stretches("val")
 
-    def test_dataloader(self) -> Any:
+    def test_dataloader(self) -> DataLoader[Batch]:
         return self._stretches("test")
 
-    def _stretches(self, part: str) -> "_Loader":
-        items = self.items(part)
-        return _Loader(_EpochSampler(len(items)), lambda _, index: items[index]())
+    def predict_dataloader(self) -> DataLoader[Batch]:
+        return self._stretches("test")
+
+    def _model(self) -> Any:
+        return self.trainer.lightning_module if self.trainer else None
+
+    def _served(self) -> Self:
+        sensors = getattr(self._model(), "sensors", None)
+        return self.arranged(sensors) if isinstance(sensors, Sensors) else self
+
+    def _stretches(self, part: str) -> DataLoader[Batch]:
+        items = self._served().items(part)
+        batches = _Batches(lambda _, index: items[index](), len(items))
+        return DataLoader(batches, None, sampler=_EpochSampler(batches))
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"trainer": None}  # worker processes need only the data
 
 
-class _EpochSampler:
-    """Yields this process's (epoch, index) keys; a few repeat so that all processes get as many."""
-
-    def __init__(self, batches: int, rank: int = 0, world: int = 1) -> None:
-        self.indices = [(first + rank) % batches for first in range(0, batches, world)]
-        self.epoch = 0
-
-    def set_epoch(self, epoch: int) -> None:
-        self.epoch = epoch
-
-    def __len__(self) -> int:
-        return len(self.indices)
-
-    def __iter__(self) -> Iterator[tuple[int, int]]:
-        return ((self.epoch, index) for index in self.indices)
+def save_hyperparameters(
+    module: LightningModule | LightningDataModule, values: dict[str, Any]
+) -> None:
+    """Record plain `values` for checkpoints and loggers, and none of the arrays they came from."""
+    # Lightning compares them with each constructor argument up the stack, which fails on arrays.
+    outermost = inspect.currentframe()
+    while outermost and outermost.f_back:
+        outermost = outermost.f_back
+    module.save_hyperparameters(values, frame=outermost)
 
 
-class _Loader:
-    """A DataLoader without its cost for each batch."""
-
-    def __init__(self, sampler: _EpochSampler, make: Callable[[int, int], Batch]) -> None:
-        self.sampler, self.make = sampler, make
-        self.batch_sampler = None  # Lightning looks for one
-
-    def __len__(self) -> int:
-        return len(self.sampler)
-
-    def __iter__(self) -> Iterator[Batch]:
-        return (self.make(*key) for key in self.sampler)
+def usual_seed(seed: int | None) -> int:
+    """`seed`, else that of Lightning's `seed_everything`, else 0."""
+    return int(os.environ.get("PL_GLOBAL_SEED", 0)) if seed is None else seed
 
 
 class _Batches(Dataset[Batch]):
-    def __init__(self, make: Callable[[int, int], Batch]) -> None:
-        self.make = make
+    def __init__(self, make: Callable[[int, int], Batch], count: int) -> None:
+        self.make, self.count = make, count
 
-    def __getitem__(self, key: tuple[int, int]) -> Batch:
-        return self.make(*key)
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, key: tuple[int, int] | int) -> Batch:
+        return self.make(*key) if isinstance(key, tuple) else self.make(0, range(self.count)[key])
+
+
+class _EpochSampler(DistributedSampler[tuple[int, int]]):
+    """This process's (epoch, index) keys. Being a DistributedSampler, Lightning leaves it alone."""
+
+    def __init__(self, batches: _Batches, rank: int = 0, world: int = 1, epoch: int = 0) -> None:
+        super().__init__(batches, world, rank, shuffle=False)
+        self.set_epoch(epoch)
+
+    def __iter__(self) -> Iterator[Any]:
+        epoch = self.epoch
+        yield from ((epoch, index) for index in super().__iter__())
+        self.set_epoch(epoch + 1)  # for a plain loop, which never calls it

@@ -8,32 +8,68 @@ import torch
 from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
+from dmpjnet.interference import Interference
+
 BLUR_TAPS = 15
 BLUR_WIDTH = 2.6  # the paper gives only the size; this is the width OpenCV derives from it
 
 
 @dataclass(frozen=True)
 class GaussianNoise:
-    """White noise of deviation `sigma`, or, in training, of a level drawn from `levels`."""
+    """White noise of deviation `sigma`."""
 
     sigma: float
-    levels: Sequence[float] | None = None
 
     def fixed(self, clean: np.ndarray, *key: int) -> np.ndarray:
         """Add the one draw that `key` stands for."""
         # RandomState, unlike Generator, promises the same stream in every NumPy release.
-        noise = np.random.RandomState(key).standard_normal(clean.shape)
+        noise = self._whole(clean.shape, np.random.RandomState(key))
         return (clean + self.sigma * noise).astype(np.float32)
 
-    def fresh(self, batch: Tensor, random: np.random.Generator) -> tuple[Tensor, Tensor]:
-        """Add a new draw to each item of a batch, and return each one's level too."""
+    def fresh(
+        self, batch: Tensor, random: np.random.Generator, levels: Sequence[float] | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Add a new draw to each item, perhaps at a level between `levels`; return those too."""
         sigma = torch.full((len(batch),), self.sigma)
-        if self.levels is not None:
-            low, high = np.log(self.levels)
+        if levels is not None:
+            low, high = np.log(levels)
             sigma = torch.from_numpy(np.exp(random.uniform(low, high, len(batch))))
         sigma = sigma.float()
-        noise = torch.from_numpy(random.standard_normal(tuple(batch.shape), dtype=np.float32))
+        noise = self._windows(tuple(batch.shape), random)
         return torch.addcmul(batch, noise, sigma.view(-1, *[1] * (batch.ndim - 1))), sigma
+
+    def _whole(self, shape: tuple[int, ...], random: np.random.RandomState) -> np.ndarray:
+        return random.standard_normal(shape)
+
+    def _windows(self, shape: tuple[int, ...], random: np.random.Generator) -> Tensor:
+        return torch.from_numpy(random.standard_normal(shape, dtype=np.float32))
+
+
+@dataclass(frozen=True)
+class InterferingNoise(GaussianNoise):
+    """`Interference` of deviation `sigma`, for series that are a whole number of its windows."""
+
+    interference: Interference
+
+    def _whole(self, shape: tuple[int, ...], random: np.random.RandomState) -> np.ndarray:
+        count = shape[0] // self.interference.envelope.shape[1]
+        return self.interference.draw(count, random).mT.flatten(0, 1).numpy()
+
+    def _windows(self, shape: tuple[int, ...], random: np.random.Generator) -> Tensor:
+        return self.interference.draw(shape[0], random)
+
+
+@dataclass(frozen=True)
+class RecordedNoise(GaussianNoise):
+    """Noise that is in the data already: nothing is added, and models are told `sigma`."""
+
+    def fixed(self, clean: np.ndarray, *key: int) -> np.ndarray:
+        return clean.astype(np.float32)
+
+    def fresh(
+        self, batch: Tensor, random: np.random.Generator, levels: Sequence[float] | None = None
+    ) -> tuple[Tensor, Tensor]:
+        return batch, torch.full((len(batch),), self.sigma)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from torch.nn import functional
 
 from dmpjnet.datamodules.degradations import GaussianBlur
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.formats.frames import Footage, quantise
+from dmpjnet.formats.video.frames import Footage, quantise
 from dmpjnet.storage import cached
 
 _TILE = 64  # chunks are tiles of a frame, so that a training crop reads little else
@@ -64,32 +64,31 @@ class CachedFrames:
 class CachedVideo:
     """One video's clean frames, and its degraded ones if they differ before noise is added.
 
-    `blurred` is real blurred footage or a blur to apply. `size` is the short side to shrink to, or
-    with `square` the side of both; 0 keeps the size. At most `limit` frames are kept.
+    `degraded` is a real copy or a blur to apply. `size` is the short side to shrink to, or with
+    `square` the side of both; 0 keeps the size. At most `limit` frames are kept. Arrays stay in
+    memory.
     """
 
     def __init__(
         self,
-        sharp: Footage,
-        blurred: Footage | GaussianBlur | None,
+        sharp: Footage | np.ndarray,
+        degraded: Footage | np.ndarray | GaussianBlur | None,
         size: int,
         square: bool,
         limit: int | None,
     ) -> None:
         self.clean = self.degraded = clean = _decoded(sharp, size, square, limit)
         self.shape = clean.shape
-        if isinstance(blurred, Footage):
-            self.degraded = _decoded(blurred, size, square, limit)
+        if isinstance(degraded, GaussianBlur):
+            self.degraded = _blurred(clean, degraded)
+        elif degraded is not None:
+            self.degraded = _decoded(degraded, size, square, limit)
             if self.degraded.shape != clean.shape:
+                first, second = (getattr(x, "path", "the array") for x in (degraded, sharp))
                 raise DmpjnetError(
-                    f"{blurred.path} has the shape {self.degraded.shape}, but {sharp.path} has "
-                    f"{clean.shape}. Sharp and blurred frames must match."
+                    f"The degraded copy ({first}) has the shape {self.degraded.shape}, but "
+                    f"{second} has {clean.shape}. Their frames must match."
                 )
-        elif blurred is not None:
-            self.degraded = CachedFrames(
-                (clean.path.name, blurred),
-                lambda: (quantise(blurred(clean[index]), clean.deep) for index in range(len(self))),
-            )
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -100,7 +99,19 @@ class CachedVideo:
         return clean, clean if self.degraded is self.clean else self.degraded[where]
 
 
-def _decoded(footage: Footage, size: int, square: bool, limit: int | None) -> CachedFrames:
+def _blurred(clean: CachedFrames | np.ndarray, blur: GaussianBlur) -> CachedFrames | np.ndarray:
+    frames = (blur(clean[index]) for index in range(clean.shape[0]))
+    if isinstance(clean, np.ndarray):
+        return np.stack([quantise(frame, False) for frame in frames]).astype(np.float32)
+    return CachedFrames((clean.path.name, blur), lambda: (quantise(x, clean.deep) for x in frames))
+
+
+def _decoded(
+    footage: Footage | np.ndarray, size: int, square: bool, limit: int | None
+) -> CachedFrames | np.ndarray:
+    if isinstance(footage, np.ndarray):
+        return np.stack([_resize(frame, size, square) for frame in footage[:limit]])
+
     def make() -> Iterator[np.ndarray]:
         for frame in islice(footage.frames(), limit):
             yield quantise(_resize(frame, size, square), footage.deep)

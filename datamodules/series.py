@@ -1,8 +1,10 @@
-"""Windows and splits of a time-varying graph signal."""
+"""The data module of time-varying graph signals."""
 
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from copy import copy
+from dataclasses import asdict, replace
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -10,172 +12,242 @@ from torch import Tensor
 
 from dmpjnet import graphs
 from dmpjnet.datamodules import splits
-from dmpjnet.datamodules.base import Batch, RestorationData
-from dmpjnet.datamodules.degradations import BLUR_WIDTH, GaussianBlur
-from dmpjnet.datamodules.sources import Source
+from dmpjnet.datamodules.base import IN_MEMORY, Batch, Batching, RestorationData, usual_seed
+from dmpjnet.datamodules.degradations import (
+    BLUR_WIDTH,
+    GaussianBlur,
+    GaussianNoise,
+    InterferingNoise,
+    RecordedNoise,
+)
+from dmpjnet.datamodules.series_schemes import SCHEMES
+from dmpjnet.datamodules.sources import Source, gather
 from dmpjnet.errors import DmpjnetError
+from dmpjnet.formats.memory import is_path
+from dmpjnet.formats.series.sensors import Sensors
+from dmpjnet.interference import KINDS, Interference
+from dmpjnet.media import SERIES
 from dmpjnet.settings import DataSettings
 from dmpjnet.windows import batches_of, interpolate_gaps
 
-PAPER_STEPS, PAPER_WINDOW = 1500, 6
-_STARTS_PER_WINDOW = 12  # longer windows start further apart: neighbours would be near copies
+_WINDOWS = (6, 12, 24, 48, 96, 192)
 
 
 class SeriesDataModule(RestorationData):
-    """One (time, node) series under either protocol.
+    """A clean (time, node) series, split 64/16/20 and degraded.
 
-    Under the paper's, a part is its randomly chosen windows laid end to end.
+    `source` is an array, a DataFrame, a path or a dataset's name, with NaN for missing readings.
+    `graph` is an adjacency matrix, an `edge_index` or a graph file; without one, each sensor is
+    joined to those that it correlates with most. `sigma` is the deviation of the added noise.
+    `noisy`, a really degraded copy of `source`, takes the place of that noise. `settings` are the
+    other data flags of `dmpjnet train`, such as `window`, `batch_size` and `protocol`.
+
+    >>> data = SeriesDataModule(np.ones((100, 3)).cumsum(0), sigma=0.5, window=12, batch_size=4)
+    >>> next(iter(data.train_dataloader()))["noisy"].shape
+    torch.Size([4, 3, 12])
     """
 
-    video = False
+    medium = SERIES
 
-    def __init__(self, source: Source, settings: DataSettings) -> None:
-        paper = settings.protocol == "paper"
+    def __init__(
+        self,
+        source: Any = "weather",
+        graph: Any = None,
+        sigma: float | None = None,
+        *,
+        noisy: Any = None,
+        seed: int | None = None,
+        **settings: Any,
+    ) -> None:
+        read = source if isinstance(source, Source) else None
+        named = DataSettings.named(
+            settings,
+            data=read.name if read else source if is_path(source) else IN_MEMORY,
+            graph=graph if is_path(graph) else None,
+            noisy=noisy if noisy is None or is_path(noisy) else IN_MEMORY,
+            sigma=sigma,
+            seed=usual_seed(seed),
+        )
+        super().__init__(named)
+        self._take(read or gather(source, graph, noisy, named))
+
+    @classmethod
+    def from_settings(cls, settings: DataSettings, like: Sensors | None = None) -> Self:
+        keywords = asdict(DataSettings.pick(vars(settings)))
+        nodes = len(like.adjacency) if like else None
+        data = cls(
+            gather(keywords.pop("data"), settings.graph, settings.noisy, settings, nodes),
+            **keywords,
+        )
+        return data.arranged(like) if like else data
+
+    def _take(self, source: Source) -> None:
+        settings, scheme = self.settings, SCHEMES[self.settings.protocol]
         if settings.steps and settings.steps > len(source.values):
             raise DmpjnetError(
                 f"{settings.data} has {len(source.values):,} steps, but {settings.steps:,} are "
                 "asked for. Lower --steps, or use the whole series."
             )
-        values = source.values[: settings.steps or (PAPER_STEPS if paper else None)]
-        values = values.astype(np.float32)
-        self.steps, self.ids = len(values), source.ids
-        self.rows = _split(len(values), settings)
-        self.clean = {part: values[rows] for part, rows in self.rows.items()}
-        for part, clean in self.clean.items():
-            if np.isnan(clean).all():
+        values = source.values[: settings.steps or scheme.usual_steps].astype(np.float32)
+        self._scheme = scheme(settings, len(values))
+        self.protocol, self.window = self._scheme.protocol, self._scheme.window
+        self.window_choices = [w for w in _WINDOWS if w <= self._scheme.longest_window]
+        self.overlaps = (1,) if settings.interference else (1, 2, 4, 12)
+        self._clean = {part: values[rows] for part, rows in self._scheme.rows.items()}
+        self._source = source
+        for part, clean in self._clean.items():
+            recorded = self._recorded(part)
+            if np.isnan(clean if recorded is None else clean - recorded).all():
                 raise DmpjnetError(
                     f"{settings.data} has no readings in its {part} part. Cut the empty stretch "
                     "out, or change --steps."
                 )
-        super().__init__(settings, _noise_level(source, settings, self.clean["train"]))
-        self.longest_window = self.window if paper else len(self.rows["val"])
-        self.fingerprint = hashlib.sha256(np.nan_to_num(values).tobytes()).hexdigest()[:16]
-        self.adjacency, origin = source.adjacency, source.graph_origin  # type: ignore[assignment]
+        self._fingerprint = hashlib.sha256(np.nan_to_num(values).tobytes()).hexdigest()[:16]
         if source.adjacency is None:
-            self.adjacency = graphs.from_correlations(self.clean["train"])
             origin = "none given, so built from correlations in the training part"
-        used = f"; using the first {self.steps:,} steps" if self.steps < len(source.values) else ""
-        self.summary = (
+            inferred = graphs.from_correlations(self._clean["train"])
+            source = replace(source, adjacency=inferred, graph_origin=origin)
+        self._source, self.ids = source, source.ids
+        self.noise = self._noise()
+        self._filled, self._blurred = self._fill_and_blur("train")
+        degraded = self._degraded("train")
+        if not self._scheme.fresh_noise:
+            degraded = self._add_noise("train", degraded)
+        self._training = {"clean": self._filled.T.contiguous(), "noisy": torch.from_numpy(degraded)}
+        if (missing := np.isnan(self._clean["train"])).any():
+            self._training["known"] = torch.from_numpy(~missing)
+        self._planned: tuple[object, Sequence[Tensor]] = None, ()
+
+    @property
+    def adjacency(self) -> np.ndarray:
+        assert self._source.adjacency is not None
+        return self._source.adjacency
+
+    @property
+    def summary(self) -> str:
+        source, steps = self._source, self._scheme.steps
+        used = f"; using the first {steps:,} steps" if steps < len(source.values) else ""
+        return (
             f"{source.summary}{used}\n"
-            f"graph: {origin}; {np.count_nonzero(self.adjacency) // 2:,} edges, "
+            f"graph: {source.graph_origin}; {np.count_nonzero(self.adjacency) // 2:,} edges, "
             f"{(self.adjacency.sum(1) == 0).sum()} isolated nodes"
         )
-        self._filled, self._blurred = self._fill_and_blur("train")
-        # Under the default protocol, "noisy" gets its noise only as each batch is cut.
-        noisy = (
-            torch.from_numpy(self._add_noise("train", self._blurred)) if paper else self._blurred.T
-        )
-        self._training = {"clean": self._filled.T.contiguous(), "noisy": noisy.contiguous()}
-        if (missing := np.isnan(self.clean["train"])).any():
-            self._training["known"] = torch.from_numpy(~missing)
-        self._planned: tuple[object, list[Batch]] = None, []
 
-    def batches_per_epoch(self) -> int:
-        return len(self._plan(0))
+    @property
+    def interference(self) -> Interference | None:
+        return self.noise.interference if isinstance(self.noise, InterferingNoise) else None
 
-    def training_batch(self, epoch: int, index: int) -> Batch:
-        batch = self._plan(epoch)[index]
-        if self.paper:
-            return batch
-        batch = self._cut(batch["starts"])
+    def arranged(self, sensors: Sensors) -> Self:
+        source = self._source.arranged(sensors, self.settings.graph or "The graph")
+        if source is self._source:
+            return self
+        other = copy(self)
+        other._take(source)
+        return other
+
+    def usual_window(self, wanted: int) -> int:
+        return self.window or min(wanted, self._scheme.longest_window)
+
+    def check_window(self, window: int) -> None:
+        self._scheme.check_window(window)
+
+    def batches_per_epoch(self, batching: Batching) -> int:
+        return len(self._starts(batching, 0))
+
+    def training_batch(self, batching: Batching, epoch: int, index: int) -> Batch:
+        starts = self._starts(batching, epoch)[index]
+        # Laid out as (batch, time, node) in memory, which is the order the transforms work in.
+        batch = {"starts": starts} | {
+            name: series.unfold(0, batching.window, 1).mT.index_select(0, starts).mT
+            for name, series in self._training.items()
+        }
+        if not self._scheme.fresh_noise:
+            return batch | {"sigma": torch.full((len(starts),), self.noise.sigma)}
         random = np.random.default_rng([self.settings.seed, epoch, index, 1])
-        batch["noisy"], batch["sigma"] = self.noise.fresh(batch["noisy"], random)
+        batch["noisy"], batch["sigma"] = self.noise.fresh(batch["noisy"], random, batching.levels)
         return batch
 
     def items(self, part: str) -> Sequence[Callable[[], Batch]]:
-        clean = self.clean[part]
-        noisy = self._add_noise(part, self._fill_and_blur(part)[1])
-        noisy[np.isnan(clean)] = np.nan
+        clean, recorded = self._clean[part], self._recorded(part)
+        noisy = self._add_noise(part, self._degraded(part))
+        noisy[np.isnan(clean if recorded is None else recorded)] = np.nan
         item = {"noisy": torch.from_numpy(noisy), "clean": torch.from_numpy(clean)}
+        item["sigma"] = torch.tensor(float(self.noise.sigma))
+        if self._source.columns is not None:
+            item["columns"] = torch.tensor(self._source.columns)
         return [lambda: item]
 
     def training_values(self) -> Tensor:
-        return torch.from_numpy(self.clean["train"])
+        return torch.from_numpy(self._clean["train"])
 
     def training_series(self) -> tuple[Tensor, Tensor]:
         return self._filled, self._blurred
 
     def examples(self, window: int) -> Iterator[tuple[Tensor, Tensor]]:
         clean, blurred = (
-            batches_of(series.unfold(1, window, self._stride(window)).transpose(0, 1))
+            batches_of(series.unfold(1, window, self._scheme.stride(window)).transpose(0, 1))
             for series in self.training_series()
         )
         return zip(clean, blurred, strict=True)
 
     def describe(self) -> dict[str, Any]:
-        split = {
-            part: rows[:: self.window].tolist() if self.paper else [int(rows[0]), int(rows[-1]) + 1]
-            for part, rows in self.rows.items()
-        }
-        return {"steps": self.steps, "split": split, "fingerprint": self.fingerprint}
+        split = {part: self._scheme.describe(part) for part in splits.PARTS}
+        return {"steps": self._scheme.steps, "split": split, "fingerprint": self._fingerprint}
+
+    def _noise(self) -> GaussianNoise:
+        settings, training, recorded = self.settings, self._clean["train"], self._recorded("train")
+        if settings.sigma is not None:
+            sigma = settings.sigma
+        elif settings.task == "deblur":
+            sigma = 0.0
+        elif recorded is not None:
+            sigma = float(np.sqrt(np.nanmean((recorded - training) ** 2)))
+        else:
+            half = 0.5 * np.sqrt(np.ma.masked_invalid(training).var(0).mean())
+            sigma = self._source.sigma or float(f"{half or 1:.2g}")
+        if recorded is not None:
+            return RecordedNoise(float(sigma))
+        if settings.interference and self.window:
+            make = KINDS[settings.interference]
+            return InterferingNoise(float(sigma), make(self.adjacency, self.window))
+        return GaussianNoise(float(sigma))
+
+    def _recorded(self, part: str) -> np.ndarray | None:
+        noisy = self._source.noisy
+        return None if noisy is None else noisy[self._scheme.rows[part]].astype(np.float32)
+
+    def _degraded(self, part: str) -> np.ndarray:
+        """A part as (time, node) without gaps, lacking only the noise that is to be added."""
+        recorded = self._recorded(part)
+        series = self._fill_and_blur(part)[1] if recorded is None else _filled(recorded)
+        return series.T.contiguous().numpy()
 
     def _fill_and_blur(self, part: str) -> tuple[Tensor, Tensor]:
         """A part as (node, time) without gaps, and the same blurred if the task is to deblur."""
-        clean = torch.from_numpy(self.clean[part]).T
-        dead = clean.isnan().all(1, keepdim=True)
-        filled = torch.where(dead, clean.nanmean(), interpolate_gaps(clean))
+        filled = _filled(self._clean[part])
         if self.settings.task == "denoise":
             return filled, filled
+        if (recorded := self._recorded(part)) is not None:
+            return filled, _filled(recorded)
         blur = GaussianBlur(self.settings.blur or BLUR_WIDTH, axes=(-1,))
-        pieces = filled.reshape(len(filled), -1, self.window) if self.paper else filled
+        pieces = filled.reshape(len(filled), -1, self._scheme.unbroken(part))
         return filled, torch.from_numpy(blur(pieces.numpy())).reshape(filled.shape)
 
-    def _add_noise(self, part: str, series: Tensor) -> np.ndarray:
-        key = self.settings.seed, splits.PARTS.index(part)
-        return self.noise.fixed(series.T.contiguous().numpy(), *key)
+    def _add_noise(self, part: str, series: np.ndarray) -> np.ndarray:
+        return self.noise.fixed(series, self.settings.seed, splits.PARTS.index(part))
 
-    def _stride(self, window: int) -> int:
-        return window if self.paper else max(1, window // _STARTS_PER_WINDOW)
-
-    def _plan(self, epoch: int) -> list[Batch]:
-        """Where an epoch's windows start. The paper's are disjoint, so they are all cut at once."""
-        key = epoch, self.window, self.batch_size
+    def _starts(self, batching: Batching, epoch: int) -> Sequence[Tensor]:
+        """The starts of an epoch's windows, batch by batch."""
+        key = epoch, batching.window, batching.size
         if self._planned[0] != key:
             random = np.random.default_rng([self.settings.seed, epoch])
-            stride, last = self._stride(self.window), len(self.rows["train"]) - self.window
-            starts = random.permutation(np.arange(0, last + 1, stride))
-            if self.paper:
-                whole = self._cut(torch.from_numpy(starts))
-                whole["sigma"] = torch.full((len(starts),), self.noise.sigma)
-            else:
-                starts = np.minimum(starts + random.integers(stride, size=len(starts)), last)
-                whole = {"starts": torch.from_numpy(starts)}
-            batches = zip(*(part.split(self.batch_size) for part in whole.values()), strict=True)
-            self._planned = key, [dict(zip(whole, batch, strict=True)) for batch in batches]
+            starts = torch.from_numpy(self._scheme.starts(batching.window, random))
+            self._planned = key, starts.split(batching.size)
         return self._planned[1]
 
-    def _cut(self, starts: Tensor) -> Batch:
-        # Laid out as (batch, time, node) in memory, which is the order the transforms work in.
-        return {"starts": starts} | {
-            name: series.unfold(0, self.window, 1).mT.index_select(0, starts).mT
-            for name, series in self._training.items()
-        }
 
-
-def _split(steps: int, settings: DataSettings) -> dict[str, np.ndarray]:
-    window = settings.window or PAPER_WINDOW
-    paper = settings.protocol == "paper"
-    needed = 5 * window if paper else -(-25 * window // 4) + 1
-    if steps < needed and (paper or steps < 3 or len(splits.in_order(steps)["val"]) < window):
-        raise DmpjnetError(
-            f"{settings.data} is too short: it has {steps} steps, and training, validation and "
-            f"test parts with a window of {window} need {needed}. Use more steps or a smaller "
-            "--window."
-        )
-    if not paper:
-        return {part: np.array(span) for part, span in splits.in_order(steps).items()}
-    return {
-        part: (window * np.array(chosen)[:, None] + np.arange(window)).ravel()
-        for part, chosen in splits.at_random(steps // window, settings.seed).items()
-    }
-
-
-def _noise_level(source: Source, settings: DataSettings, training: np.ndarray) -> float:
-    if settings.sigma is not None:
-        return settings.sigma
-    if settings.task == "deblur":
-        return 0.0
-    if source.sigma is not None:
-        return source.sigma
-    masked = np.ma.masked_invalid(training)
-    return float(f"{0.5 * np.sqrt(masked.var(0).mean()) or 1:.2g}")
+def _filled(values: np.ndarray) -> Tensor:
+    """(time, node) as (node, time), with gaps interpolated and dead sensors at the mean."""
+    series = torch.from_numpy(values).T
+    dead = series.isnan().all(1, keepdim=True)
+    return torch.where(dead, series.nanmean().nan_to_num(), interpolate_gaps(series))

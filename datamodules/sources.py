@@ -1,15 +1,20 @@
-"""Graph signals by name or by path."""
+"""Graph signals by name, by path or from memory."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 
 from dmpjnet import graphs
 from dmpjnet.datamodules.catalogue import DATASETS, locate_data
-from dmpjnet.formats.graph_files import open_graph
-from dmpjnet.formats.sensors import Sensors
-from dmpjnet.formats.signals import open_signal
+from dmpjnet.errors import DmpjnetError, some
+from dmpjnet.formats import memory
+from dmpjnet.formats.graphs.files import open_graph
+from dmpjnet.formats.guards import medium_of
+from dmpjnet.formats.series.opening import open_signal
+from dmpjnet.formats.series.sensors import Sensors
+from dmpjnet.media import SERIES
 from dmpjnet.settings import DataSettings, Reading
 
 
@@ -17,34 +22,105 @@ from dmpjnet.settings import DataSettings, Reading
 class Source:
     """A (time, node) series with NaN for missing values, and its graph if it has one."""
 
+    name: str
     values: np.ndarray
-    adjacency: np.ndarray | None = None
-    graph_origin: str = ""
     ids: list[str] | None = None
-    #: The noise level to use when none is asked for.
-    sigma: float | None = None
     #: What was understood of the file.
     summary: str = ""
+    adjacency: np.ndarray | None = None
+    graph_origin: str = ""
+    #: Whether the user gave the graph. Then a stored model must have the same one.
+    graph_given: bool = False
+    #: The noise level to use when none is asked for.
+    sigma: float | None = None
+    #: A really degraded copy of `values`.
+    noisy: np.ndarray | None = None
+    #: Where each sensor stood in the user's data, if they have been put in another order.
+    columns: list[int] | None = None
+
+    def arranged(self, sensors: Sensors, graph_name: str) -> Self:
+        """With a model's graph and order of sensors, if they are the same sensors."""
+        given = self.adjacency if self.graph_given else None
+        order = sensors.match(self.name, self.values.shape[1], self.ids, graph_name, given)
+        moved = order != sorted(order)
+        if not moved and np.array_equal(self.adjacency, sensors.adjacency):  # type: ignore[arg-type]
+            return self
+        return replace(
+            self,
+            values=self.values[:, order],
+            noisy=None if self.noisy is None else self.noisy[:, order],
+            columns=order if moved else None,
+            ids=sensors.ids,
+            adjacency=sensors.adjacency,
+            graph_origin="the checkpoint's",
+        )
 
 
-def load_source(settings: DataSettings, like: Sensors | None = None) -> Source:
-    """Read the series that `settings.data` names, and its graph; or fit it to a model's sensors."""
+def gather(
+    data: Any, graph: Any, noisy: Any, settings: DataSettings, nodes: int | None = None
+) -> Source:
+    """A series with its graph and its degraded copy, each from a file or from memory.
+
+    `nodes` is the size of the model that the series is for, which has a graph of its own.
+    """
+    if graph is not None and not memory.is_path(graph) and len(set(np.shape(graph))) == 1:
+        nodes = np.shape(graph)[0]
+    source = load_source(settings, nodes) if memory.is_path(data) else _held(data, settings.data)
+    if graph is not None and not source.graph_given:
+        adjacency, origin = memory.match_graph(graph, source.values.shape[1], source.ids, settings)
+        source = replace(source, adjacency=adjacency, graph_origin=origin, graph_given=True)
+    return source if noisy is None else replace(source, noisy=_partner(source, noisy, settings))
+
+
+def load_source(settings: DataSettings, nodes: int | None = None) -> Source:
+    """Read the series that `settings.data` names, and its graph unless `nodes` is given."""
     reading: Reading = settings
     path, graph_path, sigma = locate_data(settings.data, settings.data_dir), None, None
+    if medium_of(path) != SERIES:
+        raise DmpjnetError(f"{path} is footage, not a graph signal. Use VideoDataModule for it.")
     if dataset := DATASETS.get(settings.data):
         graph_path, sigma = path.with_name(dataset.graph), dataset.sigma
         unset = {k: value for k, value in dataset.reading.items() if getattr(settings, k) is None}
         reading = replace(settings, **unset)
     graph = open_graph(Path(settings.graph).expanduser(), settings) if settings.graph else None
-    nodes = len(like.adjacency) if like else graph.nodes if graph else None
-    signal = open_signal(path, reading, nodes)
+    signal = open_signal(path, reading, nodes or (graph.nodes if graph else None))
     graphs.check_size(signal.nodes)
     values = signal.values()
     summary = signal.describe(settings.data, [values])
-    if graph is None and like is None and (graph_path or signal.has_graph):
+    if graph is None and nodes is None and (graph_path or signal.has_graph):
         graph = open_graph(graph_path or path, reading)
     adjacency, origin = graph.match(signal.nodes, signal.ids) if graph else (None, "")
-    if like is None:
-        return Source(values, adjacency, origin, signal.ids, sigma, summary)
-    order = like.match(path, signal.nodes, signal.ids, settings.graph, adjacency)
-    return Source(values[:, order], like.adjacency, "the checkpoint's", like.ids, sigma, summary)
+    given = bool(settings.graph)
+    return Source(settings.data, values, signal.ids, summary, adjacency, origin, given, sigma)
+
+
+def _held(array: Any, name: str) -> Source:
+    values = memory.as_floats(array)
+    if values.ndim > 2 or not values.ndim:
+        raise DmpjnetError(
+            f"A series has the shape (time, node), but {name} has {values.shape}. Pass one "
+            "channel at a time, or use VideoDataModule for video."
+        )
+    values = values.reshape(len(values), -1)
+    graphs.check_size(values.shape[1])
+    summary = f"{name}: {len(values):,} steps × {values.shape[1]:,} nodes"
+    return Source(name, values, memory.ids_of(array), summary)
+
+
+def _partner(source: Source, noisy: Any, settings: DataSettings) -> np.ndarray:
+    """The degraded copy, with its sensors in the order of the clean one."""
+    nodes = source.values.shape[1]
+    if memory.is_path(noisy):
+        copy = load_source(replace(settings, data=noisy, graph=None), nodes)
+    else:
+        copy = _held(noisy, "the noisy array")
+    if copy.values.shape != source.values.shape:
+        raise DmpjnetError(
+            f"{copy.name} has the shape {copy.values.shape}, but {source.name} has "
+            f"{source.values.shape}. A noisy copy needs the same steps and the same sensors."
+        )
+    if not (source.ids and copy.ids):
+        return copy.values
+    if absent := [name for name in source.ids if name not in copy.ids]:
+        raise DmpjnetError(f"{copy.name} lacks the sensors {some(absent)}. Name both alike.")
+    return copy.values[:, [copy.ids.index(name) for name in source.ids]]

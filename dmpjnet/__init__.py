@@ -23,12 +23,16 @@ _HOMES = {
     "MPGFRFT": "transforms",
     "DmpjnetError": "errors",
     "Network": "networks.base",
+    "SeriesDataModule": "datamodules.series",
+    "SeriesRestorer": "models.series",
+    "VideoDataModule": "datamodules.video",
+    "VideoRestorer": "models.video",
     "create_model": "models.registry",
     "list_models": "models.registry",
     "list_pretrained": "models.zoo",
-    "load_pretrained": "models.zoo",
+    "load_pretrained": "models.loading",
     "register_model": "models.registry",
-    "restore": "runs.restore_array",
+    "restore": "restoring.arrays",
 }
 __all__ = [
     "DFRFT",
@@ -40,6 +44,10 @@ __all__ = [
     "MPGFRFT",
     "DmpjnetError",
     "Network",
+    "SeriesDataModule",
+    "SeriesRestorer",
+    "VideoDataModule",
+    "VideoRestorer",
     "create_model",
     "graphs",
     "list_models",
@@ -51,11 +59,16 @@ __all__ = [
 
 if TYPE_CHECKING:
     from dmpjnet import graphs
+    from dmpjnet.datamodules.series import SeriesDataModule
+    from dmpjnet.datamodules.video import VideoDataModule
     from dmpjnet.errors import DmpjnetError
+    from dmpjnet.models.loading import load_pretrained
     from dmpjnet.models.registry import create_model, list_models, register_model
-    from dmpjnet.models.zoo import list_pretrained, load_pretrained
+    from dmpjnet.models.series import SeriesRestorer
+    from dmpjnet.models.video import VideoRestorer
+    from dmpjnet.models.zoo import list_pretrained
     from dmpjnet.networks.base import Network
-    from dmpjnet.runs.restore_array import restore
+    from dmpjnet.restoring.arrays import restore
     from dmpjnet.transforms import DFRFT, DMPJFRFT, GFRFT, GFT, JFRFT, MPDFRFT, MPGFRFT
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import yaml
 
 from dmpjnet.errors import DmpjnetError, first_line
-from dmpjnet.formats.encoding import detect_encoding
+from dmpjnet.formats.containers.encoding import detect_encoding
 from dmpjnet.settings import Settings
 from dmpjnet.storage import write_text
 

@@ -12,7 +12,10 @@ _SSIM_RADIUS = 5
 
 
 class SignalScores(Metric):
-    """MSE and SNR (dB) over everything seen. Entries whose clean value is NaN are not scored."""
+    """MSE and SNR (dB) over everything seen. Entries whose clean value is NaN are not scored.
+
+    Sums are in float64 on the CPU, wherever the signals are.
+    """
 
     error: Tensor
     energy: Tensor
@@ -25,6 +28,7 @@ class SignalScores(Metric):
             self.add_state(name, torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
 
     def update(self, restored: Tensor, clean: Tensor) -> None:
+        restored, clean = restored.detach().cpu(), clean.cpu()
         known = ~clean.isnan()
         self.error += torch.where(known, restored - clean, 0).double().square().sum()
         self.energy += clean.double().square().nansum()
@@ -51,6 +55,7 @@ class FrameScores(SignalScores):
             self.add_state(name, torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
 
     def update(self, restored: Tensor, clean: Tensor) -> None:
+        restored, clean = restored.detach().cpu(), clean.cpu()
         super().update(restored, clean)
         errors = (restored - clean).double().square().mean((1, 2, 3))
         self.psnr += (10 * torch.log10(PEAK**2 / errors.clamp_min(1e-12))).sum()

@@ -1,12 +1,14 @@
 """Every setting of a run, with its default and its help. Flags and YAML keys are made from them."""
 
 import math
+import os
 from copy import deepcopy
 from dataclasses import dataclass, field, fields
 from typing import Any, Self, TypeVar
 
 from dmpjnet.errors import DmpjnetError, check_name
 
+DEFAULT_MODEL = "dmpjfrft-adaptive"
 SHIFTS = ("adj", "lap", "norm-lap", "row-adj", "sym-adj")
 GRAPH_KINDS = ("adjacency", "distances", "edges", "edge-distances", "coordinates", "lat-lon")
 #: Where and how a run executes. These are no part of the model, so checkpoints leave them out.
@@ -15,9 +17,32 @@ CIRCUMSTANCES = ("data_dir", "out", "resume", "overwrite", "wandb", "workers", "
 Value = TypeVar("Value")
 
 
-def option(default: Value, text: str, **rules: Any) -> Value:
-    """A setting. `rules` may hold `choices`, `least` (inclusive) or `above` (exclusive)."""
-    return field(default_factory=lambda: deepcopy(default), metadata={"help": text, **rules})
+@dataclass(frozen=True)
+class Group:
+    """Makes the settings that the help lists under one title."""
+
+    title: str
+
+    def __call__(self, default: Value, text: str, **rules: Any) -> Value:
+        """`rules` may hold `choices`, `least` (inclusive), `above` (exclusive) and `metavar`."""
+        metadata = {"help": text, "group": self.title, **rules}
+        return field(default_factory=lambda: deepcopy(default), metadata=metadata)
+
+
+of_data, of_damage, of_video = Group("data"), Group("what to undo"), Group("video")
+of_model, of_training, of_output = Group("model"), Group("training"), Group("output")
+of_reading = Group("reading a file")
+
+
+def plain(value: Any) -> Any:
+    """`value` in the built-in types that YAML and a weights-only checkpoint can hold."""
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def flag(name: str) -> str:
@@ -31,9 +56,14 @@ class Options:
 
     def __post_init__(self) -> None:
         for spec in fields(self):
-            value, rules = getattr(self, spec.name), spec.metadata
+            value, rules = plain(getattr(self, spec.name)), spec.metadata
+            setattr(self, spec.name, value)
             if value is None:
                 continue
+            kind = int if spec.type in (int, int | None) else int | float
+            if rules.keys() & {"least", "above"} and not isinstance(value, kind):
+                number = "a whole number" if kind is int else "a number"
+                raise DmpjnetError(f"{flag(spec.name)} takes {number}, not {value!r}.")
             if "choices" in rules:
                 check_name(flag(spec.name), value, rules["choices"])
             if "least" in rules and not rules["least"] <= value < math.inf:
@@ -46,6 +76,13 @@ class Options:
                 )
 
     @classmethod
+    def named(cls, keywords: dict[str, Any], **more: Any) -> Self:
+        """Make one from a user's `keywords`, refusing any that it has no field for."""
+        for name in keywords:
+            check_name("keyword", name, [s.name for s in fields(cls) if s.name not in more])
+        return cls(**keywords, **more)
+
+    @classmethod
     def pick(cls, values: dict[str, Any]) -> Self:
         """Make one from those of `values` that it has a field for."""
         return cls(**{spec.name: values[spec.name] for spec in fields(cls) if spec.name in values})
@@ -55,71 +92,96 @@ class Options:
 class Reading(Options):
     """What settles a file that can be read in more than one way."""
 
-    layout: str | None = option(
+    layout: str | None = of_reading(
         None, "how the signal file is laid out", choices=("time-node", "node-time", "long")
     )
-    header: bool | None = option(None, "whether a table's first row holds names: true or false")
-    index: bool | None = option(None, "whether a table's first column holds labels: true or false")
-    key: str | None = option(None, "the array, sheet or value column to read, if there are several")
-    channel: int | None = option(None, "the channel of a (time, node, channel) array", least=0)
-    zeros_missing: bool = option(False, "read zeros as 'no reading'")
-    encoding: str | None = option(None, "the encoding of a text file, such as cp1251")
-    decimal: str | None = option(None, "the decimal mark of a text file", choices=(".", ","))
-    dates: str | None = option(None, "how to read 01/02/2025", choices=("dmy", "mdy"))
-    graph_kind: str | None = option(None, "what the graph file holds", choices=GRAPH_KINDS)
+    header: bool | None = of_reading(None, "whether a table's first row holds names")
+    index: bool | None = of_reading(None, "whether a table's first column holds labels")
+    key: str | None = of_reading(None, "the array, sheet or value column, if there are several")
+    channel: int | None = of_reading(None, "the channel of a (time, node, channel) array", least=0)
+    zeros_missing: bool = of_reading(False, "read zeros as 'no reading'")
+    encoding: str | None = of_reading(None, "the encoding of a text file, such as cp1251")
+    decimal: str | None = of_reading(None, "the decimal mark of a text file", choices=(".", ","))
+    dates: str | None = of_reading(None, "how to read 01/02/2025", choices=("dmy", "mdy"))
+    graph_kind: str | None = of_reading(None, "what the graph file holds", choices=GRAPH_KINDS)
 
 
 @dataclass
 class DataSettings(Reading):
     """Which data a run uses, and how it is degraded and split."""
 
-    data: str = option("weather", "weather, pemsd7m, pems08, sst, gopro, reds, or a path")
-    graph: str | None = option(None, "a graph file (default: the data's own, else by correlation)")
-    data_dir: str | None = option(None, "where named data lives (default: $DMPJNET_DATA, or cache)")
-    task: str = option("denoise", "what to undo", choices=("denoise", "deblur"))
-    sigma: float | None = option(None, "noise deviation in data units (default: by data)", least=0)
-    blur: float | None = option(
+    data: str = of_data(
+        "weather", "weather, pemsd7m, pems08, sst, gopro, reds, or a path", metavar="NAME|PATH"
+    )
+    graph: str | None = of_data(
+        None, "a graph file (default: the data's own, else by correlation)", metavar="PATH"
+    )
+    data_dir: str | None = of_data(
+        None, "where named data lives (default: $DMPJNET_DATA, else the cache)", metavar="DIR"
+    )
+    steps: int | None = of_data(None, "use only the first steps, or frames of a video", least=1)
+    task: str = of_damage("denoise", "remove noise, or blur", choices=("denoise", "deblur"))
+    sigma: float | None = of_damage(
+        None, "noise deviation in the data's units (default: by data)", least=0
+    )
+    interference: str | None = of_damage(
+        None,
+        "make nine tenths of the noise a sweeping tone, or a front that crosses the graph",
+        choices=("chirps", "moving"),
+    )
+    blur: float | None = of_damage(
         None, "deviation of the 15-tap Gaussian blur (default: real pairs, else 2.6)", above=0
     )
-    gso: str = option("lap", "graph shift operator", choices=SHIFTS)
-    protocol: str = option("default", "how to split and train", choices=("default", "paper"))
-    steps: int | None = option(None, "use only the first steps, or frames of a video", least=1)
-    window: int | None = option(None, "steps the model sees at once (default: by model)", least=1)
-    size: int | None = option(
-        None, "shrink video to this short side; 0 keeps it (default: 256; paper: 128×128)", least=0
+    noisy: str | None = of_damage(
+        None, "a really degraded copy of the data, in place of added noise", metavar="PATH"
     )
-    split: str | None = option(
-        None, "split footage by (default: video from 5 videos up)", choices=("time", "video")
+    window: int | None = of_model(None, "steps the model sees at once (default: by model)", least=1)
+    protocol: str = of_training("default", "how to split and train", choices=("default", "paper"))
+    seed: int = of_training(0, "fixes the split, the noise and the initial weights", least=0)
+    batch_size: int | None = of_training(None, "windows in a batch (default: by model)", least=1)
+    size: int | None = of_video(
+        None, "shrink to this short side; 0 keeps the size (default: 256; paper: 128×128)", least=0
     )
-    exclude: list[str] = option([], "leave out videos whose path contains one of these")
-    test_frames: int | None = option(
+    split: str | None = of_video(
+        None, "how to split footage (default: by video from five up)", choices=("time", "video")
+    )
+    exclude: list[str] = of_video(
+        [], "leave out videos whose path contains one of these", metavar="TEXT"
+    )
+    test_frames: int | None = of_video(
         None, "score only about this many test frames, spread over the test part", least=1
     )
-    seed: int = option(0, "fixes the split, the noise and the initial weights", least=0)
+    workers: int = of_video(0, "processes that load batches", least=0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.seed >= 2**32:
+            raise DmpjnetError(f"--seed must be below {2**32}.")
+        if self.noisy and (self.interference or self.blur):
+            raise DmpjnetError("--noisy is degraded already. Drop --interference and --blur.")
 
 
 @dataclass
 class Settings(DataSettings):
     """A training run. None means 'by protocol, model and data'."""
 
-    model: str = option("dmpjfrft-adaptive", "a name from dmpjnet.list_models()")
-    options: dict[str, Any] = option({}, "the model's own options, as in --options.hidden 64")
-    init: str | None = option(None, "fine-tune from this zoo name or checkpoint")
-    epochs: int | None = option(None, "passes over the training part (default: by model)", least=1)
-    lr: float | None = option(None, "learning rate (default: by model)", above=0)
-    batch_size: int | None = option(None, "windows in a batch (default: by model)", least=1)
-    sigma_range: list[float] | None = option(None, "train on noise levels from LOW to HIGH")
-    workers: int = option(0, "processes that load video batches", least=0)
-    trainer: dict[str, Any] = option({}, "any Lightning Trainer option, as in --trainer.devices 2")
-    wandb: bool = option(False, "also log to Weights & Biases")
-    out: str | None = option(None, "the run's folder (default: runs/MODEL-DATA)")
-    resume: bool = option(False, "continue the run in --out")
-    overwrite: bool = option(False, "replace the run in --out")
+    model: str = of_model(DEFAULT_MODEL, "a name from dmpjnet.list_models()", metavar="NAME")
+    options: dict[str, Any] = of_model({}, "one of the model's own, as in --options.hidden 64")
+    gso: str = of_model("lap", "graph shift operator", choices=SHIFTS)
+    init: str | None = of_model(None, "fine-tune a zoo entry or a checkpoint", metavar="NAME|PATH")
+    epochs: int | None = of_training(None, "passes over the data (default: by model)", least=1)
+    lr: float | None = of_training(None, "learning rate (default: by model)", above=0)
+    sigma_range: list[float] | None = of_damage(
+        None, "train on noise levels between these two", metavar="LEVEL"
+    )
+    trainer: dict[str, Any] = of_training({}, "any Trainer option, as in --trainer.devices 2")
+    out: str | None = of_output(None, "the run's folder (default: runs/MODEL-DATA)", metavar="DIR")
+    resume: bool = of_output(False, "continue the run in --out")
+    overwrite: bool = of_output(False, "replace the run in --out")
+    wandb: bool = of_output(False, "also log to Weights & Biases")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         levels = self.sigma_range
         if levels is not None and not (len(levels) == 2 and 0 < levels[0] <= levels[1]):
             raise DmpjnetError("--sigma-range takes two levels above 0, the lower one first.")
-        if self.seed >= 2**32:
-            raise DmpjnetError(f"--seed must be below {2**32}.")

@@ -23,6 +23,8 @@ def atomic(path: Path) -> Iterator[Path]:
     draft = path.with_name(f".{path.stem[:80]}.{uuid.uuid4().hex[:8]}.part{path.suffix}")
     try:
         yield draft
+        if draft.is_dir() and path.is_dir():
+            path.rmdir()  # Windows cannot replace a folder, even an empty one
         draft.replace(path)
     finally:
         if draft.is_dir():

@@ -1,1 +1,1 @@
-"""The model registry, the LightningModule, checkpoints and the zoo."""
+"""The model registry, the LightningModules, checkpoints and the zoo."""

@@ -2,9 +2,11 @@
 
 import pickle
 import zipfile
-from dataclasses import asdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -12,32 +14,45 @@ import torch
 from dmpjnet import graphs
 from dmpjnet.errors import DmpjnetError, first_line
 from dmpjnet.models.card import Card
-from dmpjnet.models.registry import build_network
-from dmpjnet.models.restorer import Restorer
-from dmpjnet.networks.base import Graph
 from dmpjnet.storage import atomic
 
-VERSION = 2  # which only adds to 1: see docs/zoo.md
+VERSION = 3  # each only adds to the one before: see docs/zoo.md
+KEY = "dmpjnet"
 
 
-def header(model: Restorer) -> dict[str, Any]:
-    """What goes under the key "dmpjnet", beside "state_dict"."""
-    edges = np.nonzero(np.triu(model.adjacency))
-    return {
-        "version": VERSION,
-        "card": asdict(model.card),
-        "window": model.network.window,
-        "hop": model.network.hop,
-        "nodes": len(model.adjacency),
-        "edges": torch.tensor(np.stack(edges), dtype=torch.int32),
-        "edge_weights": torch.tensor(model.adjacency[edges]),
-    }
+@dataclass(frozen=True)
+class Header:
+    """What goes under `KEY`, beside "state_dict"."""
+
+    card: Card
+    window: int
+    hop: int
+    adjacency: np.ndarray
+
+    def stored(self) -> dict[str, Any]:
+        """As plain values and tensors."""
+        edges = np.nonzero(np.triu(self.adjacency))
+        return {
+            "version": VERSION,
+            "card": asdict(self.card),
+            "window": self.window,
+            "hop": self.hop,
+            "nodes": len(self.adjacency),
+            "edges": torch.tensor(np.stack(edges), dtype=torch.int32),
+            "edge_weights": torch.tensor(self.adjacency[edges]),
+        }
+
+    @classmethod
+    def parse(cls, stored: dict[str, Any]) -> Self:
+        """The inverse of `stored`."""
+        adjacency = graphs.from_edge_index(stored["edges"], stored["edge_weights"], stored["nodes"])
+        return cls(Card(**stored["card"]), stored["window"], stored["hop"], adjacency)
 
 
-def save(model: Restorer, path: Path, state: dict[str, torch.Tensor] | None = None) -> None:
-    """Write the model, or the model with the weights `state`, without optimiser state."""
-    weights = {name: value.cpu() for name, value in (state or model.state_dict()).items()}
-    write({"dmpjnet": header(model), "state_dict": weights}, path)
+def save(header: Header, state: dict[str, torch.Tensor], path: Path) -> None:
+    """Write a model without its optimiser."""
+    weights = {name: value.cpu() for name, value in state.items()}
+    write({KEY: header.stored(), "state_dict": weights}, path)
 
 
 def write(contents: dict[str, Any], path: Path) -> None:
@@ -62,7 +77,7 @@ def read(path: Path) -> dict[str, Any]:
         raise DmpjnetError(damaged) from error
     try:
         contents = torch.load(path, map_location="cpu", weights_only=True)
-        version = (contents if isinstance(contents, dict) else {})["dmpjnet"]["version"]
+        version = (contents if isinstance(contents, dict) else {})[KEY]["version"]
         newer = version > VERSION
     except (pickle.UnpicklingError, RuntimeError, LookupError, TypeError) as error:
         raise DmpjnetError(foreign) from error
@@ -74,26 +89,15 @@ def read(path: Path) -> dict[str, Any]:
     return contents
 
 
-def load(path: Path) -> Restorer:
-    """Rebuild a model, in eval mode. Its name is only ever looked up in the registry."""
-    contents = read(path)
+@contextmanager
+def rebuilding(path: object) -> Iterator[None]:
+    """Name the file in whatever goes wrong while a model is made from its contents."""
     try:
-        head = contents["dmpjnet"]
-        card = Card(**head["card"])
-        adjacency = graphs.from_edge_index(head["edges"], head["edge_weights"], head["nodes"])
-        graph = Graph(adjacency, card.settings["gso"], blank=True)
-        with torch.random.fork_rng(devices=[]):
-            network = build_network(card.model, graph, head["window"], card.options, card.video)
-        network.hop = head["hop"]
-        model = Restorer(network, adjacency, card)
-        model.load_state_dict(contents["state_dict"])
+        yield
     except DmpjnetError as error:
-        raise DmpjnetError(
-            f"{path} cannot be loaded. {error} (A model of your own must be registered first.)"
-        ) from error
+        raise DmpjnetError(f"{path} cannot be loaded. {error}") from error
     except (LookupError, TypeError, RuntimeError, AttributeError) as error:
         raise DmpjnetError(
             f"{path} was altered: its contents do not fit the model it names "
             f"({first_line(error)}). Use the original file."
         ) from error
-    return model.eval()

@@ -6,6 +6,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from dmpjnet.errors import DmpjnetError, check_name
+from dmpjnet.media import SERIES, Medium
 from dmpjnet.settings import SHIFTS
 
 if TYPE_CHECKING:
@@ -27,12 +28,15 @@ class Recipe:
     updates: int = 1000
     #: Noise levels to train on, as multiples of --sigma, for a model that is told the level.
     sigma_range: tuple[float, float] | None = None
-    #: Constructor arguments that the name stands for, and those that the paper protocol adds.
+    #: Constructor arguments that the name stands for, and those that a protocol adds.
     fixed: dict[str, Any] = field(default_factory=dict)
-    paper: dict[str, Any] = field(default_factory=dict)
+    by_protocol: dict[str, dict[str, Any]] = field(default_factory=dict)
     #: Whether --gso has any effect on the model.
     uses_gso: bool = False
+    #: The recipe for video, if it is more than this network run on patches.
     video: "Recipe | None" = None
+    #: How many long windows of video cover each frame.
+    clip_overlap: int = 4
 
     def network_class(self) -> "type[Network]":
         """The class, imported if need be."""
@@ -40,6 +44,32 @@ class Recipe:
             return self.network
         module, name = self.network.split(":")
         return getattr(import_module(f"dmpjnet.{module}"), name)
+
+    def on(self, medium: Medium) -> "Recipe":
+        """The recipe for series or for video."""
+        if medium == SERIES:
+            return self
+        return self.video or replace(self, window=5, lr=1e-2, batch_size=2, updates=500)
+
+    def complete(self, name: str, options: dict[str, Any]) -> dict[str, Any]:
+        """Check options and add the defaults, so that checkpoints outlive changes to those."""
+        parameters = list(inspect.signature(self.network_class()).parameters.values())[2:]
+        defaults = {p.name: p.default for p in parameters if p.name not in self.fixed}
+        for key, value in options.items():
+            check_name(f"option of {name}", key, defaults)
+            kind = type(defaults[key])
+            allowed = (int, float) if kind is float else (kind,)
+            if kind in (bool, int, str, float) and type(value) not in allowed:
+                raise DmpjnetError(
+                    f"The option {key} of {name} takes a {kind.__name__}, not {value!r}."
+                )
+            if kind is int and value < 1:
+                raise DmpjnetError(f"The option {key} of {name} must be at least 1, not {value}.")
+        return defaults | options
+
+    def build(self, name: str, graph: "Graph", window: int, options: dict[str, Any]) -> "Network":
+        """Construct the network."""
+        return self.network_class()(graph, window, **self.fixed | self.complete(name, options))
 
 
 def _dmpjfrft(graph_type: str, time_type: str, window: int, lr: float) -> Recipe:
@@ -53,7 +83,7 @@ def _product(shared: bool, window: int, lr: float) -> Recipe:
         window,
         lr,
         fixed={"shared": shared},
-        paper={"over_time": False},
+        by_protocol={"paper": {"over_time": False}},
         uses_gso=True,
     )
 
@@ -61,17 +91,18 @@ def _product(shared: bool, window: int, lr: float) -> Recipe:
 # Windows and learning rates are the winners of benchmarks/tune.py.
 _RECIPES = {
     "dmpjfrft-adaptive": Recipe(
-        "networks.adaptive:AdaptiveFilter",
+        "networks.series.adaptive:AdaptiveFilter",
         window=240,
         batch_size=1,
         updates=500,
         sigma_range=(0.25, 2.0),
         video=Recipe(
-            "networks.adaptive_video:AdaptiveVideoFilter",
+            "networks.video.adaptive:AdaptiveVideoFilter",
             window=16,
             lr=2e-3,
             batch_size=2,
             updates=500,
+            clip_overlap=2,  # a long window has several references for its motion inside it
         ),
     ),
     "dmpjfrft-i-i": _dmpjfrft("I", "I", 48, 0.03),
@@ -81,16 +112,16 @@ _RECIPES = {
     "jfrft": Recipe("networks.spectral_filter:JFRFTNet", 12, 0.01, uses_gso=True),
     "gfrft2d": _product(True, 48, 0.03),
     "gbfrft2d": _product(False, 48, 0.03),
-    "appnp": Recipe("baselines.appnp:APPNP", 48, 0.003),
-    "arma": Recipe("baselines.arma:ARMA", 48, 0.01),
-    "bernnet": Recipe("baselines.bernnet:BernNet", 48, 0.003),
+    "appnp": Recipe("baselines.appnp:APPNP", 48, 0.03),
+    "arma": Recipe("baselines.arma:ARMA", 48, 0.03),
+    "bernnet": Recipe("baselines.bernnet:BernNet", 48, 0.01),
     "chebynet": Recipe("baselines.chebynet:ChebyNet", 48, 0.01),
-    "gat": Recipe("baselines.gat:GAT", 48, 0.003),
+    "gat": Recipe("baselines.gat:GAT", 48, 0.01),
     "gcn": Recipe("baselines.gcn:GCN", 48, 0.03),
-    "lanczosnet": Recipe("baselines.lanczosnet:LanczosNet", 48, 0.03),
+    "lanczosnet": Recipe("baselines.lanczosnet:LanczosNet", 48, 0.01),
     "specformer": Recipe("baselines.specformer:Specformer", 48, 0.01),
-    "spectralcnn": Recipe("baselines.spectralcnn:SpectralCNN", 48, 0.03),
-    "unimp": Recipe("baselines.unimp:UniMP", 48, 0.003),
+    "spectralcnn": Recipe("baselines.spectralcnn:SpectralCNN", 48, 0.01),
+    "unimp": Recipe("baselines.unimp:UniMP", 48, 0.01),
     "mean": Recipe("baselines.mean:Mean"),
     "tikhonov": Recipe("baselines.tikhonov:Tikhonov"),
     "wiener": Recipe("baselines.wiener:Wiener"),
@@ -102,7 +133,7 @@ PAPER_MODELS = (
     *("appnp", "arma", "bernnet", "chebynet", "gat"),
     *("gcn", "lanczosnet", "specformer", "spectralcnn", "unimp"),
 )
-_VIDEO = {"window": 5, "lr": 1e-2, "batch_size": 2, "updates": 500}
+GNNS = PAPER_MODELS[len(PAPER_TRANSFORMS) :]
 
 
 def list_models() -> list[str]:
@@ -133,41 +164,19 @@ def create_model(
     from dmpjnet.networks.base import Graph
 
     check_name("shift operator", gso, SHIFTS)
-    window = recipe_for(name).window if window is None else window
-    return build_network(name, Graph(from_adjacency(graph), gso), window, options)
+    recipe, checked = recipe_for(name), Graph(from_adjacency(graph), gso)
+    network = recipe.build(name, checked, recipe.window if window is None else window, options)
+    network.made_from = name, checked, options
+    return network
 
 
-def recipe_for(name: str, video: bool = False) -> Recipe:
-    """The recipe of a model, for series or for video."""
+def recipe_for(name: str) -> Recipe:
+    """The recipe of a registered model."""
     check_name("model", name, _RECIPES)
-    recipe = _RECIPES[name]
-    return recipe.video or replace(recipe, **_VIDEO) if video else recipe  # type: ignore[arg-type]
+    return _RECIPES[name]
 
 
-def complete_options(name: str, options: dict[str, Any], video: bool = False) -> dict[str, Any]:
-    """Check a model's options and add its defaults, so that checkpoints outlive changes to them."""
-    recipe = recipe_for(name, video)
-    parameters = list(inspect.signature(recipe.network_class()).parameters.values())[2:]
-    defaults = {p.name: p.default for p in parameters if p.name not in recipe.fixed}
-    for key, value in options.items():
-        check_name(f"option of {name}", key, defaults)
-        kind = type(defaults[key])
-        if kind in (bool, int, str, float) and type(value) not in {
-            kind,
-            int if kind is float else kind,
-        }:
-            raise DmpjnetError(
-                f"The option {key} of {name} takes a {kind.__name__}, not {value!r}."
-            )
-        if kind is int and value < 1:
-            raise DmpjnetError(f"The option {key} of {name} must be at least 1, not {value}.")
-    return defaults | options
-
-
-def build_network(
-    name: str, graph: "Graph", window: int, options: dict[str, Any], video: bool = False
-) -> "Network":
-    """Construct a registered network."""
-    recipe = recipe_for(name, video)
-    arguments = recipe.fixed | complete_options(name, options, video)
-    return recipe.network_class()(graph, window, **arguments)
+def recipe_of(network: "type[Network]") -> tuple[str, Recipe]:
+    """The name and recipe of a user's class. One that is not registered goes by its own name."""
+    registered = ((name, r) for name, r in _RECIPES.items() if r.network is network)
+    return next(registered, (network.__name__, Recipe(network)))

@@ -1,124 +1,187 @@
-"""The one LightningModule behind every model."""
+"""How a restorer trains, validates, tests and predicts under any Lightning Trainer."""
 
-from collections.abc import Iterable, Iterator
+import multiprocessing
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
 
-import numpy as np
 import torch
+from lightning import LightningModule, Trainer
+from lightning.pytorch.trainer.states import TrainerFn
+from lightning.pytorch.utilities import rank_zero_info
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
+from torch.nn.parallel import DistributedDataParallel
 
+from dmpjnet.datamodules.base import Batch, RestorationData
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.metrics import PEAK, FrameScores, SignalScores
-from dmpjnet.models.card import Card
-from dmpjnet.models.lean import LeanModule
-from dmpjnet.models.scaler import Scaler
-from dmpjnet.networks.base import Network
-from dmpjnet.windows import blend_stream, interpolate_gaps, mirror
+from dmpjnet.metrics import SignalScores
+from dmpjnet.models import checkpoint
+from dmpjnet.models.buildable import Buildable
+from dmpjnet.models.checkpoint import Header
+from dmpjnet.protocols import PROTOCOLS, Protocol
 
-_GAP_ROUNDS = 3
+_IDLE = "idle"
 
 
-class Restorer(LeanModule):
-    """A network with its scaler and graph. It takes and returns the data's own units."""
+class Scores(NamedTuple):
+    """Not submodules, so that their float64 sums stay on the CPU: Apple's GPUs have none."""
 
-    def __init__(self, network: Network, adjacency: np.ndarray, card: Card) -> None:
-        super().__init__()
-        self.network, self.adjacency, self.card = network, adjacency, card
-        self.scaler = Scaler(1 if card.video else len(adjacency))
-        self.validation_scores = SignalScores()
-        scores = FrameScores if card.video else SignalScores
-        self.test_scores, self.input_scores = scores(), scores()
-        #: The first test item as (clean, degraded, restored), for plots.
-        self.example: tuple[Tensor, ...] = ()
+    validation: SignalScores
+    test: SignalScores
+    input: SignalScores
 
-    def forward(self, signal: Tensor, sigma: float | None = None, overlap: bool = True) -> Tensor:
-        """Restore a (time, node) series, or (frame, height, width[, channel]) video on 0-255.
 
-        Series may also come in a batch, shaped as networks take them: (batch, node, time). NaN
-        marks a missing reading. `sigma` defaults to the level that the model was trained at.
-        Without `overlap`, windows and patches are disjoint: faster, and a little worse.
-        """
-        signal = torch.as_tensor(signal)
-        if self.card.video and signal.ndim == 3:
-            return self(signal.unsqueeze(-1), sigma, overlap).squeeze(-1)
-        if signal.ndim == 3 and signal.shape[1] == len(self.adjacency):
-            return torch.stack([self(series.T, sigma, overlap).T for series in signal])
-        return torch.cat(list(self.stream([signal], sigma, overlap)))
+class Restorer(Buildable):
+    """The Lightning side of `SeriesRestorer` and `VideoRestorer`."""
 
-    def stream(
-        self, chunks: Iterable[Tensor], sigma: float | None = None, overlap: bool = True
-    ) -> Iterator[Tensor]:
-        """`forward` for a signal that arrives in chunks along time, in bounded memory."""
-        level = self.scaler.mean.new_tensor(self.card.settings["sigma"] if sigma is None else sigma)
-        window = self.network.window
+    test_metric: ClassVar[type[SignalScores]] = SignalScores
+    #: The first test item as (clean, degraded, restored), for plots.
+    example: tuple[Tensor, ...] = ()
+    _protocol: Protocol
+    _length_is_ours = False
+    _one_group = False
+    _spawned = False
 
-        def restore(windows: Tensor) -> Tensor:
-            length = windows.shape[1]
-            if not self.network.any_length:
-                windows = mirror(windows, window, 1)
-            noise = self.scaler.noise(level).expand(len(windows))
-            if self.card.video:
-                scaled = self.scaler(windows.permute(0, 4, 1, 2, 3))
-                restored = self.scaler.inverse(self.network.forward_clips(scaled, noise, overlap))
-                return restored.permute(0, 2, 3, 4, 1)[:, :length].clamp(0, PEAK)
-            return self.scaler.inverse(self._fill(self.scaler(windows.mT), noise)).mT[:, :length]
+    @cached_property
+    def scores(self) -> Scores:
+        """The metrics of the latest validation and test."""
+        return Scores(SignalScores(), self.test_metric(), self.test_metric())
 
-        checked = (self._checked(chunk) for chunk in chunks)
-        return blend_stream(restore, checked, window, self.network.hop if overlap else window)
+    validation_scores = property(lambda self: self.scores.validation)
+    test_scores = property(lambda self: self.scores.test)
+    input_scores = property(lambda self: self.scores.input)
 
-    def training_step(self, batch: dict[str, Tensor], index: int) -> dict[str, Tensor]:
-        network, settings = self.network, self.card.settings
-        noisy, clean, noise = batch["noisy"], batch["clean"], batch["sigma"]
-        scaled = network.scaling[settings["protocol"] == "paper"] != "none" or settings["init"]
-        if scaled:
-            noisy, noise = self.scaler(noisy), self.scaler.noise(noise)
-        if self.card.video:
-            restored = network.forward_clips(noisy, noise, overlap=False)
-        else:
-            restored = network.forward_training(noisy, noise, batch["starts"])
-        restored = self.scaler.inverse(restored) if scaled else restored
+    @property
+    def trainer(self) -> Trainer:
+        return super().trainer
+
+    @trainer.setter
+    def trainer(self, trainer: Trainer | None) -> None:
+        # This is the last moment at which a Trainer shows that it was given no length.
+        self._length_is_ours = bool(trainer and trainer.max_epochs is None)
+        LightningModule.trainer.fset(self, trainer)  # type: ignore[attr-defined]
+
+    def setup(self, stage: str) -> None:
+        trainer = self.trainer
+        data = self._data()
+        if data is None and not self.built:
+            raise DmpjnetError(
+                f"A new {type(self).__name__} learns its graph and scaling from a data module. "
+                "Pass a SeriesDataModule or a VideoDataModule, or call model.prepare(data) first."
+            )
+        if data is not None and (stage == "fit" or not self.built):
+            self._prepare_for(trainer, data)
+        elif data is not None:
+            self.matched(data)
+        self._protocol = data.protocol if data else PROTOCOLS[self.card.run.protocol]
+        if stage == "fit":
+            self.train()
+            if not any(p.requires_grad for p in self.parameters()):
+                # Without a parameter DDP refuses the model, and ModelCheckpoint sees no step.
+                self.register_parameter(_IDLE, nn.Parameter(torch.zeros(1)))
+
+    def teardown(self, stage: str) -> None:
+        if hasattr(self, _IDLE):
+            delattr(self, _IDLE)
+        self._one_group = False
+        self._spawned = self.trainer.world_size > 1 and bool(multiprocessing.parent_process())
+
+    def on_train_start(self) -> None:
+        # DDP has copied the buffers once. It would send every N×N basis again before each step.
+        wrapper = self.trainer.strategy.model
+        changing = any(getattr(part, "track_running_stats", False) for part in self.modules())
+        if isinstance(wrapper, DistributedDataParallel) and not changing:
+            wrapper.broadcast_buffers = False
+
+    def restore_batch(self, batch: Batch, noisy: Tensor, noise: Tensor) -> Tensor:
+        """Run the network on the scaled windows `noisy` of a training batch."""
+        raise NotImplementedError
+
+    def unit_loss(self, mse: Tensor) -> Tensor:
+        """The loss that a mean squared error stands for, under a tuned protocol."""
+        return mse
+
+    def loss(self, batch: Batch) -> dict[str, Tensor]:
+        """A training batch's "loss", and its "mse" in the data's own units."""
+        noisy, clean, run = batch["noisy"], batch["clean"], self.card.run
+        sigma = (
+            batch["sigma"] if "sigma" in batch else noisy.new_full((len(noisy),), run.sigma or 0)
+        )
+        restored = self.restore_batch(batch, self.scaler(noisy), self.scaler.noise(sigma))
+        restored = self.scaler.inverse(restored)
         if "known" in batch:
             restored = torch.where(batch["known"], restored, clean)
-        if margin := network.margin:
+        if margin := self.network.margin:
             restored, clean = (x[..., margin:-margin, margin:-margin] for x in (restored, clean))
-        if settings["sigma_range"] is None:
-            loss = functional.mse_loss(restored, clean)
-            if self.card.video or settings["protocol"] == "paper":
-                return {"loss": loss, "mse": loss.detach()}
-            # A series has any units, which must not decide what Adam's ε and clipping do.
-            return {"loss": loss / self.scaler.spread.square().mean(), "mse": loss.detach()}
+        if run.sigma_range is None:
+            mse = functional.mse_loss(restored, clean)
+            loss = self.unit_loss(mse) if PROTOCOLS[run.protocol].tuned else mse
+            return {"loss": loss, "mse": mse.detach()}
         # The root keeps the highest noise levels from drowning out the lowest.
         each = (restored - clean).square().flatten(1).mean(1)
         loss = (each / self.scaler.spread.square().mean() + 1e-6).sqrt().mean()
         return {"loss": loss, "mse": each.detach().mean()}
 
-    def validation_step(self, batch: dict[str, Tensor], index: int) -> None:
-        self.validation_scores.update(self(batch["noisy"], overlap=False), batch["clean"])
+    def training_step(self, batch: Batch, batch_idx: int) -> dict[str, Tensor]:
+        result = self.loss(batch)
+        if hasattr(self, _IDLE):
+            result["loss"] = result["loss"] + 0 * getattr(self, _IDLE).sum()
+        for name, value in result.items():
+            self.log(
+                f"train/{name}",
+                value,
+                prog_bar=name == "loss",
+                on_step=False,
+                on_epoch=True,
+                sync_dist=True,
+                batch_size=len(batch["clean"]),
+            )
+        return result
 
     def on_validation_epoch_start(self) -> None:
-        self.validation_scores.reset()
+        self.scores.validation.reset()
+
+    def validation_step(self, batch: Batch, batch_idx: int) -> None:
+        restored = self(batch["noisy"], batch.get("sigma"), overlap=False)
+        self.scores.validation.update(restored, batch["clean"])
+
+    def on_validation_epoch_end(self) -> None:
+        self._log_scores("val/", self.scores.validation)
 
     def on_test_epoch_start(self) -> None:
-        self.test_scores.reset()
-        self.input_scores.reset()
+        self.scores.test.reset()
+        self.scores.input.reset()
 
-    def test_step(self, batch: dict[str, Tensor], index: int) -> None:
+    def test_step(self, batch: Batch, batch_idx: int) -> None:
         noisy, clean = batch["noisy"], batch["clean"]
-        restored = self(noisy, overlap=self.card.settings["protocol"] != "paper")
-        self.test_scores.update(restored, clean)
-        self.input_scores.update(noisy, clean)
-        if index == 0:
+        restored = self(noisy, batch.get("sigma"), self._protocol.overlap)
+        self.scores.test.update(restored, clean)
+        self.scores.input.update(noisy, clean.masked_fill(noisy.isnan(), torch.nan))
+        if batch_idx == 0:
             self.example = tuple(x.cpu() for x in (clean, noisy, restored))
 
+    def on_test_epoch_end(self) -> None:
+        self._log_scores("test/", self.scores.test)
+        self._log_scores("test/input_", self.scores.input)
+
+    def predict_step(self, batch: Batch | Tensor, batch_idx: int = 0) -> Tensor:
+        item = batch if isinstance(batch, dict) else {"noisy": batch}
+        restored = self(item["noisy"], item.get("sigma"), self._protocol.overlap)
+        return restored[:, item["columns"].argsort()] if "columns" in item else restored
+
     def configure_optimizers(self) -> OptimizerLRScheduler:
-        groups = self.network.parameter_groups(self.card.settings["lr"])
+        lr = self.lr or self.card.run.lr or 0.0
+        groups = self.network.parameter_groups(lr)
+        if self._one_group or hasattr(self, _IDLE):
+            groups = [{"params": list(self.parameters()), "lr": lr}]
         # Lightning cannot clip the gradients of a fused optimiser under mixed precision.
         fused = self.device.type in ("cpu", "cuda") and "mixed" not in str(self.trainer.precision)
         optimizer = torch.optim.Adam(groups, fused=fused)
-        if self.card.settings["protocol"] == "paper":
-            return optimizer
         total = max(1.0, self.trainer.estimated_stepping_batches)
+        if not self._protocol.tuned or total == float("inf"):
+            return optimizer
 
         def trapezium(step: int) -> float:
             return max(0.0, min((step + 1) / (0.03 * total), 1.0, 2 * (1 - step / total)))
@@ -126,24 +189,69 @@ class Restorer(LeanModule):
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, trapezium)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
-    def _fill(self, y: Tensor, noise: Tensor) -> Tensor:
-        """Run the network, with gaps first interpolated and then refilled from its own output."""
-        missing = y.isnan()
-        if not missing.any():
-            return self.network(y, noise)
-        restored = interpolate_gaps(y)
-        for _ in range(_GAP_ROUNDS if self.card.settings["task"] == "denoise" else 1):
-            restored = self.network(torch.where(missing, restored, y), noise)
-        return restored
+    def configure_gradient_clipping(
+        self,
+        optimizer: Any,
+        gradient_clip_val: float | None = None,
+        gradient_clip_algorithm: str | None = None,
+    ) -> None:
+        if gradient_clip_val is None and self._protocol.tuned:
+            gradient_clip_val = self.network.gradient_limit
+        if gradient_clip_val:
+            self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
 
-    def _checked(self, chunk: Tensor) -> Tensor:
-        shape = tuple(chunk.shape)
-        if self.card.video and (len(shape) != 4 or shape[-1] not in (1, 3)):
+    def on_save_checkpoint(self, contents: dict[str, Any]) -> None:
+        super().on_save_checkpoint(contents)
+        contents["state_dict"].pop(_IDLE, None)
+
+    def on_load_checkpoint(self, contents: dict[str, Any]) -> None:
+        under_way = "_protocol" in vars(self)  # else no Trainer is loading this
+        super().on_load_checkpoint(contents)
+        if hasattr(self, _IDLE):
+            contents["state_dict"][_IDLE] = torch.zeros(1)
+        if not under_way:
+            return
+        if self.trainer.state.fn == TrainerFn.FITTING:
+            # A run carries on with the parameter groups that it began with.
+            stored = contents.get("optimizer_states") or [{"param_groups": []}]
+            self._one_group = len(stored[0]["param_groups"]) == 1
+            self._asked.init = self.card.run.init
+            if data := self._data():
+                self._prepare_for(self.trainer, data)
+        elif data := self._data():
+            self.matched(data)
+
+    def state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        state = super().state_dict(*args, **kwargs)
+        # Spawned processes send their parent only this, and the parent's model is not built yet.
+        return state | {checkpoint.KEY: self.header.stored()} if self._spawned else state
+
+    def load_state_dict(self, state_dict: Any, *args: Any, **kwargs: Any) -> Any:
+        if checkpoint.KEY in state_dict:
+            state_dict = dict(state_dict)
+            self.adopt(Header.parse(state_dict.pop(checkpoint.KEY)))
+        if not self.built:
             raise DmpjnetError(
-                f"This is a video model: it takes (frame, height, width[, 3]), not {shape}."
+                "This model has no network yet. Use load_from_checkpoint, or call "
+                "model.prepare(data) first."
             )
-        if not self.card.video and shape[1:] != (len(self.adjacency),):
-            raise DmpjnetError(
-                f"This model takes a (time, {len(self.adjacency)} nodes) series, not {shape}."
-            )
-        return chunk.to(self.scaler.mean)
+        return super().load_state_dict(state_dict, *args, **kwargs)
+
+    def _data(self) -> RestorationData | None:
+        data = getattr(self.trainer, "datamodule", None)
+        return data if isinstance(data, RestorationData) else None
+
+    def _prepare_for(self, trainer: Trainer, data: RestorationData) -> None:
+        limited = (trainer.max_epochs or 0) > 0
+        ours = self._length_is_ours and limited
+        self.prepare(data, trainer.max_epochs if limited and not ours else None)
+        epochs = self.card.run.epochs
+        if not list(self.network.parameters()):  # fitted already, so an epoch is a formality
+            self.batching, epochs = replace(self.batching, limit=1), 1
+        if ours and trainer.max_epochs != epochs:
+            rank_zero_info(f"Setting max_epochs to {epochs}, as is usual for this model and data.")
+            trainer.fit_loop.max_epochs = epochs
+
+    def _log_scores(self, prefix: str, scores: SignalScores) -> None:
+        for name, value in scores.compute().items():
+            self.log(prefix + name, value.item(), prog_bar=name == "snr", sync_dist=True)

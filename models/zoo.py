@@ -4,13 +4,10 @@ import hashlib
 import json
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from dmpjnet import checkpoints
 from dmpjnet.errors import DmpjnetError, suggestion
-
-if TYPE_CHECKING:
-    from dmpjnet.models.restorer import Restorer
 
 FOLDER = Path(checkpoints.__file__).parent
 MANIFEST_VERSION = 1
@@ -49,16 +46,3 @@ def locate(name_or_path: str | os.PathLike[str]) -> Path:
             "'dmpjnet zoo' lists the entries."
         )
     return path
-
-
-def load_pretrained(name_or_path: str | os.PathLike[str]) -> "Restorer":
-    """Load a zoo entry or a checkpoint, as a LightningModule that works in the data's own units.
-
-    >>> import torch
-    >>> load_pretrained("dmpjfrft-i-i.weather")(torch.full((30, 144), 15.0)).shape
-    torch.Size([30, 144])
-    """
-    path = locate(name_or_path)
-    from dmpjnet.models.checkpoint import load
-
-    return load(path)

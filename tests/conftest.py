@@ -27,6 +27,8 @@ def _private_cache(tmp_path_factory):
 def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     torch.manual_seed(0)
+    yield
+    os.environ.pop("PL_GLOBAL_SEED", None)  # left by Lightning's seed_everything
 
 
 @pytest.fixture(scope="session")

@@ -15,6 +15,7 @@ from scipy.ndimage import gaussian_filter
 from dmpjnet import graphs
 
 ROOT = Path(__file__).parent.parent
+CLOSED_FORM = ("mean", "tikhonov", "wiener")
 
 
 class Trap:

@@ -64,8 +64,12 @@ def test_no_table_is_stale(page):
         "transforms.single",
         "transforms.joint",
         "models.registry",
-        "models.zoo",
-        "runs.restore_array",
+        "models.loading",
+        "models.series",
+        "models.video",
+        "datamodules.series",
+        "datamodules.video",
+        "restoring.arrays",
     ],
 )
 def test_docstring_examples(module):

@@ -24,7 +24,7 @@ HEAVY = "{'torch', 'lightning', 'torch_geometric', 'wandb'}"
 )
 def test_libraries_load_only_when_needed(code, expected):
     opening = "import sys, json, dmpjnet; from contextlib import suppress\n"
-    opening += "from dmpjnet.commands.main import *\n"
+    opening += "from dmpjnet.commands.main import COMMANDS, main\n"
     printed = python(
         "-c", f"{opening}{code}\nprint(json.dumps(sorted({HEAVY} & set(sys.modules))))"
     )

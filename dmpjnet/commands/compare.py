@@ -1,37 +1,42 @@
 """`dmpjnet compare`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from dmpjnet.commands.evaluate import OVERRIDES
 from dmpjnet.commands.parser import Parser
-from dmpjnet.commands.sweeps import add_sweeps, split, take_sweeps
+from dmpjnet.commands.sweeps import SWEPT, add_sweeps, split, take_sweeps
 from dmpjnet.datamodules.catalogue import locate_data
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.models import zoo
+from dmpjnet.experiments import compare, pool
 from dmpjnet.models.registry import PAPER_MODELS, list_models, recipe_for
-from dmpjnet.runs import compare, pool, report
-from dmpjnet.runs.folder import default_folder, refuse_to_replace
+from dmpjnet.reports.console import make_console
+from dmpjnet.reports.tables import Row
 from dmpjnet.settings import Settings
+from dmpjnet.training.folder import default_folder, refuse_to_replace
 
 
 def run(arguments: list[str]) -> int:
     parser = Parser(
-        "compare", epilog="The same command, run again, finishes what a kill cut short."
+        "compare",
+        "--models dmpjfrft-adaptive,wiener,gcn --seeds 3",
+        "--data sst --models paper --protocol paper --sigma 15,20,25",
+        note="The same command, run again, finishes what a kill cut short.",
     )
-    parser.add_text("--models", default="all", metavar="NAME,…", help="models, or all, or paper")
-    parser.add_argument("--seeds", type=int, default=1, help="how many seeds, counted from --seed")
-    parser.add_argument("--jobs", type=int, default=pool.available_cores(), help="runs at a time")
-    parser.add_text(
+    add = partial(parser.add_flag, group=SWEPT)
+    add("--models", default="all", metavar="NAME,…", help="models, or all, or paper")
+    add_sweeps(parser)
+    add("--seeds", type=int, default=1, help="how many seeds, counted from --seed")
+    add("--jobs", type=int, default=pool.available_cores(), help="runs at a time")
+    add(
         "--pretrained",
         nargs="*",
         metavar="CHECKPOINT",
         help="train nothing: score the zoo's models, and these",
     )
-    add_sweeps(parser)
+    parser.add_settings(Settings, skip=("model", "sigma", "gso", "init"), unset=["data"])
     parser.add_config()
-    parser.add_settings(Settings, skip=("model", "sigma", "gso", "init"))
-    parser.set_defaults(data=None)
     values = parser.parse(arguments)
     sigmas, shifts = take_sweeps(values)
     if min(values["seeds"], values["jobs"]) < 1:
@@ -39,7 +44,7 @@ def run(arguments: list[str]) -> int:
     groups = {"all": list_models(), "paper": PAPER_MODELS}
     listed = split(values["models"]) or [""]
     models = list(dict.fromkeys(model for name in listed for model in groups.get(name, [name])))
-    console = report.make_console()
+    console = make_console()
     stored = values["pretrained"] is not None
     data = Path(values["data"] or Settings().data).stem
     out = Path(
@@ -54,18 +59,17 @@ def run(arguments: list[str]) -> int:
         locate_data(base.data, base.data_dir)
         compare.claim(out, base)
         rows = compare.run_all(runs, values["jobs"], console, group=out.name)
-    from dmpjnet.runs import summary
+    from dmpjnet.reports import comparison
 
-    summary.publish(out, rows, console)
+    comparison.publish(out, rows, console)
     failed = sum(bool(row["error"]) for row in rows)
     console.print(f"Saved in {out}" + (f"; {failed} of {len(rows)} runs failed" if failed else ""))
     return int(failed == len(rows))
 
 
-def _score_stored(
-    values: dict[str, Any], models: list[str], sigmas: list[float]
-) -> list[compare.Row]:
-    from dmpjnet.runs import compare_stored
+def _score_stored(values: dict[str, Any], models: list[str], sigmas: list[float]) -> list[Row]:
+    from dmpjnet.experiments import compare_stored
+    from dmpjnet.models.loading import load_pretrained
 
     paths = [name for name in models if name not in list_models() and Path(name).exists()]
     own, wanted = values["pretrained"] + paths, [name for name in models if name not in paths]
@@ -73,8 +77,8 @@ def _score_stored(
         recipe_for(name)
     data, task = values["data"] or Settings().data, values["task"]
     if own and values["data"] is None:
-        settings = zoo.load_pretrained(own[0]).card.settings
-        data, task = settings["data"], settings["task"]
+        stored = load_pretrained(own[0]).card.run
+        data, task = stored.data, stored.task
     names = compare_stored.published(wanted, data, task) + own
     overrides = {name: values.get(name) or None for name in OVERRIDES}
     return list(compare_stored.score(names, overrides, sigmas, values["seeds"]))

@@ -4,20 +4,20 @@ from dmpjnet.commands.parser import Parser
 from dmpjnet.datamodules.catalogue import DATASETS, FOOTAGE, data_root, locate_data
 from dmpjnet.datamodules.download import fetch
 from dmpjnet.errors import check_name
-from dmpjnet.runs import report
+from dmpjnet.reports.console import make_console, make_progress
 from dmpjnet.settings import Settings
 
 
 def run(arguments: list[str]) -> None:
-    parser = Parser("download")
-    parser.add_text("names", nargs="+", metavar="NAME", help="pemsd7m, pems08 or sst")
+    parser = Parser("download", "pemsd7m pems08 sst", "sst --data-dir datasets")
+    parser.add_flag("names", nargs="+", metavar="NAME", group="data", help="pemsd7m, pems08 or sst")
     parser.add_settings(Settings, ["data_dir"])
     values = parser.parse(arguments)
     for name in values["names"]:
         check_name("dataset", name, DATASETS | FOOTAGE)
-    console = report.make_console()
+    console = make_console()
     for name in values["names"]:
-        with report.make_progress(console) as progress:
+        with make_progress(console) as progress:
             for download in DATASETS[name].downloads if name in DATASETS else ():
                 fetch(download, data_root(values["data_dir"]) / name, progress)
         # For footage, which cannot be fetched unattended, this says where to get it.

@@ -1,28 +1,38 @@
 """`dmpjnet evaluate`."""
 
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 
 from dmpjnet.commands.parser import Parser
 from dmpjnet.models.zoo import locate
-from dmpjnet.runs.folder import default_folder, is_first_process, refuse_to_replace
 from dmpjnet.settings import Reading, Settings
+from dmpjnet.training.folder import default_folder, is_first_process, refuse_to_replace
 
 OVERRIDES = (
-    *("data", "data_dir", "graph", "sigma", "seed", "steps", "size", "test_frames"),
+    *("data", "data_dir", "graph", "noisy", "sigma", "seed", "steps", "size", "test_frames"),
     *(spec.name for spec in fields(Reading)),
 )
 
 
 def run(arguments: list[str]) -> None:
-    parser = Parser("evaluate", epilog="Flags that are not given keep the checkpoint's values.")
-    parser.add_text(
-        "--checkpoint", required=True, help="a zoo name, a checkpoint or a run's folder"
+    parser = Parser(
+        "evaluate",
+        "--checkpoint dmpjfrft-adaptive.weather",
+        "--checkpoint runs/mine --sigma 10 --out runs/mine-noisier",
+        note="Flags that are not given keep the checkpoint's values.",
     )
-    parser.add_text("--out", metavar="DIR", help="where metrics.json goes (default: runs/evaluate)")
-    parser.add_argument("--overwrite", action="store_true", help="replace the results in --out")
-    parser.add_settings(Settings, (*OVERRIDES, "trainer"))
-    parser.set_defaults(data=None, seed=None)
+    parser.add_flag(
+        "--checkpoint",
+        required=True,
+        metavar="NAME|PATH",
+        group="model",
+        help="a zoo name, a checkpoint or a run's folder",
+    )
+    add = partial(parser.add_flag, group="output")
+    add("--out", metavar="DIR", help="where metrics.json goes (default: runs/evaluate)")
+    add("--overwrite", action="store_true", help="replace the results in --out")
+    parser.add_settings(Settings, (*OVERRIDES, "trainer"), unset=["data", "seed"])
     values = parser.parse(arguments)
     overrides = {name: values[name] for name in OVERRIDES if values[name] is not None}
     overrides["zeros_missing"] = values["zeros_missing"] or None
@@ -36,6 +46,6 @@ def run(arguments: list[str]) -> None:
             else ("metrics.json", "traces.png", "frames.png", "filter.png")
         )
         refuse_to_replace(out, results, "--overwrite")
-    from dmpjnet.runs.evaluate import evaluate
+    from dmpjnet.training.evaluate import evaluate
 
     evaluate(values["checkpoint"], out, overrides, values["trainer"])

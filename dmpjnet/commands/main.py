@@ -5,17 +5,8 @@ import sys
 from importlib import import_module
 
 from dmpjnet import __version__
+from dmpjnet.commands import COMMANDS
 from dmpjnet.errors import DmpjnetError, check_name
-
-COMMANDS = {
-    "train": "train a model and score it",
-    "evaluate": "rescore a checkpoint",
-    "compare": "train several models on the same splits and noise",
-    "oracle": "fit the paper's section IV filter, with the clean signal known",
-    "restore": "clean a file of your own",
-    "zoo": "list the pretrained checkpoints",
-    "download": "fetch a dataset",
-}
 
 
 def main(arguments: list[str] | None = None) -> int:

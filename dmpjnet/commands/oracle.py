@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from dmpjnet.commands.parser import Parser
-from dmpjnet.commands.sweeps import add_sweeps, split, take_sweeps
+from dmpjnet.commands.sweeps import SWEPT, add_sweeps, split, take_sweeps
 from dmpjnet.errors import check_name
 from dmpjnet.models.registry import PAPER_TRANSFORMS, list_models, recipe_for
-from dmpjnet.runs import report
-from dmpjnet.runs.folder import default_folder, refuse_to_replace
+from dmpjnet.reports.console import LABELS, headline, make_console, make_progress, print_table
 from dmpjnet.settings import Reading, Settings
+from dmpjnet.training.folder import default_folder, refuse_to_replace
 
 _FLAGS = (
     *("data", "data_dir", "graph", "task", "blur", "steps", "window", "size", "exclude"),
@@ -26,13 +26,16 @@ _DEFAULTS = (
 
 
 def run(arguments: list[str]) -> None:
-    parser = Parser("oracle", epilog=_DEFAULTS)
-    parser.add_text(
+    parser = Parser(
+        "oracle", "--data sst --gso all", "--data clip.mp4 --task deblur --size 128", note=_DEFAULTS
+    )
+    parser.add_flag(
         "--models",
         "--model",
         default=",".join(PAPER_TRANSFORMS),
         metavar="NAME,…",
-        help="transforms",
+        group=SWEPT,
+        help="transforms, or all",
     )
     add_sweeps(parser)
     parser.add_settings(Settings, _FLAGS)
@@ -50,13 +53,14 @@ def run(arguments: list[str]) -> None:
     refuse_to_replace(
         out, () if settings.overwrite else ("results.csv", "frames.png"), "--overwrite"
     )
-    from dmpjnet.runs import plots, summary
-    from dmpjnet.runs.oracle import Experiment
+    from dmpjnet.experiments.oracle import experiment_for
+    from dmpjnet.reports import plots
+    from dmpjnet.reports.tables import write_rows
 
-    experiment = Experiment(settings)
+    experiment = experiment_for(settings)
     sigmas = sigmas or list(experiment.default_sigmas())
-    console, fits = report.make_console(), {}
-    with report.make_progress(console) as progress:
+    console, fits = make_console(), {}
+    with make_progress(console) as progress:
         task = progress.add_task("fitting", total=len(shifts) * len(models) * experiment.epochs)
         for gso, model in product(shifts, models):
             fits[model, gso] = experiment.run(model, gso, sigmas, partial(progress.advance, task))
@@ -66,23 +70,17 @@ def run(arguments: list[str]) -> None:
         for level, sigma in enumerate(sigmas)
         for model, gso in fits
     ]
-    summary.write_rows(out / "results.csv", rows)
-    if experiment.video:
-        first = fits[models[0], shifts[0]][0]
-        panels = {"clean": first.clean, "degraded": first.degraded}
-        panels |= {model: fits[model, shifts[0]][0].restored for model in models}
-        middles = {name: clip[len(clip) // 2].numpy() for name, clip in panels.items()}
-        report.save_figure(plots.frames(middles), out / "frames.png")
-    metric = "psnr" if experiment.video else "snr"
+    write_rows(out / "results.csv", rows)
+    if pictures := experiment.pictures({model: fits[model, shifts[0]][0] for model in models}):
+        plots.save_figure(plots.frames(pictures), out / "frames.png")
+    metric = headline(rows[0])[0]
     fresh = "fresh noise" if any(row["sigma"] for row in rows) else "later steps"
     body = [
         [row["model"], row["gso"], f"{row['sigma']:g}"]
         + [f"{row[prefix + metric]:.2f}" for prefix in ("input_", "", "fresh_")]
         for row in rows
     ]
-    report.print_table(
-        console, [report.LABELS[metric], "shift", "σ", "input", "fitted", fresh], body, left=2
-    )
+    print_table(console, [LABELS[metric], "shift", "σ", "input", "fitted", fresh], body, left=2)
     console.print(
         f"'fitted' has seen the clean signal, so it is no estimate of real use; '{fresh}' is.\n"
         f"Saved in {out}"

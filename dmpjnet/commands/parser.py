@@ -8,55 +8,96 @@ from typing import Any, NoReturn
 
 from jsonargparse import ArgumentParser
 
-from dmpjnet.commands.main import COMMANDS
+from dmpjnet.commands import COMMANDS
+from dmpjnet.commands.help import Entry, render
 from dmpjnet.config import read_config
 from dmpjnet.errors import DmpjnetError, suggestion
-from dmpjnet.settings import Options, flag
+from dmpjnet.settings import Options, flag, of_reading, of_training
+
+_METAVARS: dict[object, str] = {int: "N", int | None: "N", float | None: "X"}
+_METAVARS[bool | None] = "true|false"
 
 
 class Parser(ArgumentParser):
     """Raises one short message on a mistake, in place of the whole usage text."""
 
-    def __init__(self, command: str = "train", **arguments: Any) -> None:
-        defaults: dict[str, Any] = {
-            "prog": f"dmpjnet {command}",
-            "description": COMMANDS[command].capitalize() + ".",
-        }
-        super().__init__(allow_abbrev=False, **defaults, **arguments)
+    def __init__(self, command: str = "train", *examples: str, note: str = "") -> None:
+        super().__init__(prog=f"dmpjnet {command}", allow_abbrev=False)
+        self._about, self._note = COMMANDS[command].capitalize() + ".", note
+        self._examples = [f"{self.prog} {example}".strip() for example in examples]
+        self._needed: list[str] = []
+        self._entries: list[Entry] = []
+        self._flags = ["--help"]
+
+    def add_flag(self, *flags: str, group: str, help: str, **details: Any) -> None:
+        """Add a flag or an argument. With no `type` or `action`, it is taken as it is typed."""
+        value = details.pop("metavar", "N" if details.get("type") is int else "VALUE")
+        if "action" not in details:
+            details.setdefault("type", _text)
+        self.add_argument(*flags, **details)
+        self._flags += flags
+        default = details.get("default")
+        if isinstance(default, str | int | float) and not isinstance(default, bool):
+            help += "" if "default" in help else f" (default: {default})"
+        value += " …" if details.get("nargs") in ("*", "+") else ""
+        spelling = ", ".join(flags) + ("" if "action" in details else f" {value}")
+        if isinstance(default, dict):
+            spelling = f"{flags[0]}.NAME VALUE"
+        if not flags[0].startswith("-"):
+            spelling = value
+            self._needed.append(f"[{value}]" if details.get("nargs") == "?" else value)
+        elif details.get("required"):
+            self._needed.append(f"{flags[0]} {value}")
+        self._entries.append(Entry(group, spelling, help))
 
     def add_settings(
-        self, kind: type[Options], names: Iterable[str] | None = None, skip: Iterable[str] = ()
+        self,
+        kind: type[Options],
+        names: Iterable[str] | None = None,
+        skip: Iterable[str] = (),
+        unset: Iterable[str] = (),
     ) -> None:
-        """Add a flag for each field of `kind`, or for those in `names`."""
+        """Add a flag for each field of `kind`, or for those in `names`. `unset` get no default."""
         blank = kind()
-        for spec in fields(kind):
+        # The flags for reading files are the least needed, so they come last.
+        for spec in sorted(fields(kind), key=lambda s: s.metadata["group"] == of_reading.title):
             if spec.name in skip or (names is not None and spec.name not in names):
                 continue
-            details: dict[str, Any] = {"type": spec.type, "default": getattr(blank, spec.name)}
+            rules, default = (
+                spec.metadata,
+                None if spec.name in unset else getattr(blank, spec.name),
+            )
+            details: dict[str, Any] = {"type": spec.type, "default": default}
+            details["metavar"] = "|".join(rules.get("choices", ())) or rules.get(
+                "metavar", _METAVARS.get(spec.type, spec.name.upper())
+            )
             if spec.type is bool:
                 details = {"action": "store_true"}
             elif spec.type in (str, str | None):
-                details |= {
-                    "type": _text,
-                    "metavar": "|".join(spec.metadata.get("choices", [spec.name.upper()])),
-                }
+                details["type"] = _text
             elif spec.name in ("exclude", "sigma_range"):
                 details |= {"type": _text if spec.name == "exclude" else float, "nargs": "+"}
-            self.add_argument(flag(spec.name), help=spec.metadata["help"], **details)
-
-    def add_text(self, *flags: str, **details: Any) -> None:
-        """Add an argument whose value is taken as it is typed, never as YAML."""
-        self.add_argument(*flags, type=_text, **details)
+            elif spec.name in unset:
+                details["type"] = spec.type | None  # type: ignore[operator]
+            self.add_flag(flag(spec.name), group=rules["group"], help=rules["help"], **details)
 
     def add_config(self) -> None:
         """Add --config, whose values flags override wherever it stands among them."""
-        self.add_text(
-            "--config", dest="config_file", metavar="FILE", help="a YAML file of settings"
+        self.add_flag(
+            "--config",
+            dest="config_file",
+            metavar="FILE",
+            group=of_training.title,
+            help="a YAML file of settings, which flags override",
         )
+
+    def format_help(self, *_: Any, **__: Any) -> str:
+        usage = " ".join([self.prog, *self._needed, "[flags]"])
+        return render(usage, self._about, self._entries, self._examples, self._note)
 
     def parse(self, arguments: list[str], stored: Path | None = None) -> dict[str, Any]:
         """The defaults, overridden by the `stored` config, then --config, then the flags."""
-        known = list(self._option_string_actions)
+        known = self._flags
         for argument in arguments:
             name = argument.split("=")[0].split(".")[0]
             if argument.startswith("--") and name not in known:

@@ -1,42 +1,44 @@
 """`dmpjnet restore`."""
 
 import signal
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 
 from dmpjnet.commands.parser import Parser
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.formats.guards import check_file, is_footage
-from dmpjnet.runs import report
+from dmpjnet.formats.guards import check_file, medium_of
+from dmpjnet.media import SERIES, VIDEO
+from dmpjnet.reports.console import make_console
 from dmpjnet.settings import DataSettings, Reading
+
+_HOMES = {SERIES: "series.signals", VIDEO: "video.footage"}
 
 
 def run(arguments: list[str]) -> None:
-    parser = Parser("restore")
-    parser.add_text("input", help="a signal file, a video, an image or a folder of frames")
-    parser.add_text(
-        "-o", "--output", required=True, help="where the result goes, in the same format"
-    )
-    parser.add_text(
+    parser = Parser("restore", "noisy.csv -o clean.csv", "noisy.mp4 -o clean.mp4")
+    add = partial(parser.add_flag, group="files")
+    add("input", metavar="INPUT", help="a signal file, a video, an image or a folder of frames")
+    add("-o", "--output", required=True, metavar="PATH", help="the result, in the same format")
+    add("--overwrite", action="store_true", help="replace the output if it exists")
+    add = partial(parser.add_flag, group="method")
+    add(
         "--checkpoint",
         metavar="NAME|PATH",
-        help="default: fit to the input alone; for video, the zoo's denoiser",
+        help="a model (default: fit to the input alone; for video, the zoo's denoiser)",
     )
-    parser.add_text("--graph", metavar="PATH", help="a graph file")
-    parser.add_argument(
-        "--sigma", type=float | None, help="the noise deviation (default: estimated)"
-    )
-    parser.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
+    add("--graph", metavar="PATH", help="a graph file")
+    add("--sigma", type=float | None, metavar="X", help="the noise deviation (default: estimated)")
     parser.add_settings(Reading)
     values = parser.parse(arguments)
     settings = DataSettings.pick(values)
     source, target = (Path(values[name]).expanduser() for name in ("input", "output"))
-    if not is_footage(source) or not source.exists():
+    medium = medium_of(source)
+    if medium == SERIES or not source.exists():
         check_file(source)
     _check_target(source, target, values["overwrite"], [values["graph"], values["checkpoint"]])
-    from dmpjnet.runs.restore_file import restore_footage, restore_signal
-
-    console = report.make_console()
-    restore = restore_footage if is_footage(source) else restore_signal
+    restore = import_module(f"dmpjnet.restoring.{_HOMES[medium]}").restore_file
+    console = make_console()
     # Taken as Ctrl-C, a polite kill also removes the unfinished draft.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

@@ -1,16 +1,25 @@
 """The list-valued flags that `compare` and `oracle` share."""
 
+from functools import partial
 from typing import Any
 
 from dmpjnet.commands.parser import Parser
 from dmpjnet.errors import DmpjnetError, check_name
 from dmpjnet.settings import SHIFTS, DataSettings
 
+SWEPT = "what to compare"
+
 
 def add_sweeps(parser: Parser) -> None:
     """Add --sigma and --gso as comma-separated lists."""
-    parser.add_text("--sigma", metavar="S,…", help="noise levels (default: by data)")
-    parser.add_text("--gso", metavar="NAME,…", default="lap", help=f"{', '.join(SHIFTS)}, or all")
+    add = partial(parser.add_flag, group=SWEPT)
+    add("--sigma", metavar="X,…", help="noise levels (default: by data)")
+    add(
+        "--gso",
+        metavar="NAME,…",
+        default="lap",
+        help=f"shift operators: {', '.join(SHIFTS)}, or all",
+    )
 
 
 def split(text: str) -> list[str]:

@@ -3,19 +3,27 @@
 from dmpjnet.commands.parser import Parser
 from dmpjnet.datamodules.catalogue import locate_data
 from dmpjnet.models.registry import recipe_for
-from dmpjnet.models.zoo import load_pretrained
-from dmpjnet.runs.folder import run_path
 from dmpjnet.settings import Settings
+from dmpjnet.training.folder import run_path
 
 
 def run(arguments: list[str]) -> None:
-    parser = Parser("train")
-    parser.add_config()
+    parser = Parser(
+        "train",
+        "--data speeds.csv --graph roads.csv --sigma 5",
+        "--data clip.mp4 --task deblur",
+        "--data pemsd7m --model dmpjfrft-i-i --protocol paper",
+        note="With no flags, it trains the default model on the bundled weather data.",
+    )
     parser.add_settings(Settings)
+    parser.add_config()
     settings = Settings.pick(parser.parse(arguments))
     if settings.init:
-        stored = load_pretrained(settings.init).card.settings
-        parser.set_defaults({name: stored[name] for name in ("model", "gso", "data", "task")})
+        from dmpjnet.models.loading import load_pretrained
+
+        stored = load_pretrained(settings.init).card.run
+        kept = "model", "gso", "data", "task"
+        parser.set_defaults({name: getattr(stored, name) for name in kept})
         settings = Settings.pick(parser.parse(arguments))
     folder = run_path(settings)
     if settings.resume and (folder / "config.yaml").is_file():
@@ -24,6 +32,6 @@ def run(arguments: list[str]) -> None:
     # Checked before torch is imported, so that a typo is answered at once.
     recipe_for(settings.model)
     locate_data(settings.data, settings.data_dir)
-    from dmpjnet.runs.train import train
+    from dmpjnet.training.run import train
 
     train(settings)

@@ -2,23 +2,23 @@
 
 import json
 from fnmatch import fnmatch
+from functools import partial
 
 from dmpjnet.commands.parser import Parser
 from dmpjnet.errors import DmpjnetError, check_name, suggestion
 from dmpjnet.models import zoo
-from dmpjnet.runs import report
+from dmpjnet.reports.console import headline, make_console, print_table
 
 _FILTERS = ("model", "data", "task")
 
 
 def run(arguments: list[str]) -> None:
-    parser = Parser("zoo")
-    parser.add_text(
-        "pattern", nargs="?", default="*", help="part of a name, or a glob such as 'g*.sst'"
-    )
+    parser = Parser("zoo", "--data sst", "'*.video-*' --json")
+    add = partial(parser.add_flag, group="what to list")
+    add("pattern", nargs="?", default="*", metavar="PATTERN", help="part of a name, or a glob")
     for name in _FILTERS:
-        parser.add_text(f"--{name}", help=f"only entries of this {name}")
-    parser.add_argument("--json", action="store_true", help="print the entries in full")
+        add(f"--{name}", metavar="NAME", help=f"only entries of this {name}")
+    add("--json", action="store_true", help="print the entries in full")
     values = parser.parse(arguments)
     entries, pattern = zoo.entries(), values["pattern"]
     chosen = {
@@ -37,10 +37,10 @@ def run(arguments: list[str]) -> None:
         return
     rows = []
     for name, entry in chosen.items():
-        metric = "psnr" if "psnr" in entry["scores"]["test"] else "snr"
+        metric = headline(entry["scores"]["test"])[0]
         scores = [f"{entry['scores'][part][metric]:.2f}" for part in ("input", "test")]
         rows.append(
             [name, metric.upper(), f"{entry['sigma']:g}", f"{entry['parameters']:,}", *scores]
         )
     header = ["name", "metric", "σ", "parameters", "input (dB)", "test (dB)"]
-    report.print_table(report.make_console(), header, rows, left=2)
+    print_table(make_console(), header, rows, left=2)

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from dmpjnet.errors import DmpjnetError, first_line
+from dmpjnet.media import SERIES, VIDEO, Medium
 
 MAX_VALUES = 250_000_000
 TABLES = (".csv", ".tsv", ".txt", ".tab", ".dat", ".xlsx", ".parquet", ".pq")
@@ -16,9 +17,9 @@ IMAGES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp")
 _PICKLES = (".pkl", ".pickle", ".pt", ".pth", ".joblib")
 
 
-def is_footage(path: Path) -> bool:
-    """Whether a path stands for video rather than for a graph signal."""
-    return path.is_dir() or path.suffix.lower() in VIDEOS + IMAGES
+def medium_of(path: Path) -> Medium:
+    """Whether a path stands for video or for a graph signal."""
+    return VIDEO if path.is_dir() or path.suffix.lower() in VIDEOS + IMAGES else SERIES
 
 
 def check_file(path: Path) -> str:

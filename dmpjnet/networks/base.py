@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from dmpjnet import graphs
+from dmpjnet.interference import Interference
 from dmpjnet.transforms.basis import blank_shift
 from dmpjnet.transforms.decompose import shift_eigenvectors
 from dmpjnet.windows import PATCH, batches_of, blend_patches
@@ -58,6 +59,10 @@ class Calibration:
     windows: Sequence[int]
     #: The validation MSE of the model as it stands, at its `window` and `hop`.
     validation_error: Callable[[], float]
+    #: How many times over the windows may cover the data, for a model that chooses its hop.
+    overlaps: Sequence[int] = (2,)
+    #: The statistics of the noise, if it is not white.
+    interference: Interference | None = None
 
 
 class Network(nn.Module):
@@ -77,6 +82,8 @@ class Network(nn.Module):
     chooses_window: ClassVar[bool] = False
     #: The norm that gradients are clipped to under the default protocol, if any.
     gradient_limit: ClassVar[float | None] = None
+    #: The name, graph and options that `create_model` was given, if it made this network.
+    made_from: tuple[str, Graph, dict[str, Any]] | None = None
 
     def __init__(self, graph: Graph, window: int) -> None:
         super().__init__()

@@ -5,10 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from dmpjnet.errors import check_name
 from dmpjnet.networks.base import Graph, Network
 from dmpjnet.transforms import DMPJFRFT, JFRFT, planes
 from dmpjnet.transforms.basis import TimeBasis
 from dmpjnet.transforms.joint import JointTransform
+from dmpjnet.transforms.single import learnable_orders
 
 _STEADY_WINDOW = 12
 
@@ -42,7 +44,11 @@ class SpectralFilter(Network):
 
 
 class DMPJFRFTNet(SpectralFilter):
-    """The filter in the DMPJFRFT domain. All orders start at `order`."""
+    """The filter in the DMPJFRFT domain. All orders start at `order`.
+
+    `orders` says how many are learned: none if "fixed", "one" for the graph and one for time, one
+    for each "frequency", or the paper's "dynamic" ones, which also change with the step.
+    """
 
     def __init__(
         self,
@@ -51,8 +57,15 @@ class DMPJFRFTNet(SpectralFilter):
         graph_type: str = "I",
         time_type: str = "I",
         order: float = 0.5,
+        orders: str = "dynamic",
     ) -> None:
-        super().__init__(graph, DMPJFRFT(graph.shift(), window, graph_type, time_type, order))
+        rows = {"fixed": (1, 1), "one": (1, 1), "frequency": (graph.nodes, window)}
+        check_name("kind of orders", orders, [*rows, "dynamic"])
+        transform = DMPJFRFT(graph.shift(), window, graph_type, time_type, order)
+        if orders in rows:
+            transform.graph_orders = learnable_orders(order, rows[orders][0], 1)
+            transform.time_orders = learnable_orders(order, rows[orders][1])
+        super().__init__(graph, transform.requires_grad_(orders != "fixed"))
 
 
 class JFRFTNet(SpectralFilter):

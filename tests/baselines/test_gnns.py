@@ -12,14 +12,13 @@ from dmpjnet import create_model, graphs
 from dmpjnet.baselines.common import renormalised_adjacency
 from dmpjnet.baselines.lanczosnet import LONG_SCALES, lanczos
 from dmpjnet.baselines.specformer import encode_eigenvalues
-from dmpjnet.models.registry import PAPER_MODELS, PAPER_TRANSFORMS
+from dmpjnet.models.registry import GNNS
 from dmpjnet.networks.base import Graph
 from tests.samples import random_graph
 
 NODES, BATCH, HIDDEN = 9, 3, 4
 ADJACENCY = random_graph(NODES)
 EDGES, WEIGHTS = dense_to_sparse(torch.tensor(ADJACENCY).float())
-GNNS = [name for name in PAPER_MODELS if name not in PAPER_TRANSFORMS]
 
 
 def build(name, **options):

@@ -3,21 +3,20 @@ import pytest
 import torch
 from scipy.ndimage import convolve1d
 
-from dmpjnet import DmpjnetError
+from dmpjnet import DmpjnetError, SeriesDataModule
+from dmpjnet.datamodules.base import Batching
 from dmpjnet.datamodules.loading import load_data
-from dmpjnet.datamodules.series import SeriesDataModule
-from dmpjnet.datamodules.sources import Source, load_source
+from dmpjnet.datamodules.sources import load_source
 from dmpjnet.settings import DataSettings
 from tests.samples import sensor_series
 
 # Each value is its own step number, so that a batch shows where it came from.
 CLOCK = np.tile(np.arange(1600.0)[:, None], 3)
+WHOLE_EPOCH = Batching(window=6, size=10**6)
 
 
 def make(values=CLOCK, **settings):
-    data = SeriesDataModule(Source(values), DataSettings(**{"sigma": 2.0} | settings))
-    data.batch_size = 10**6
-    return data
+    return SeriesDataModule(values, **{"sigma": 2.0} | settings)
 
 
 def item(data, part="test"):
@@ -27,7 +26,7 @@ def item(data, part="test"):
 def test_the_default_split_is_by_time_and_no_window_crosses_it():
     data = make(steps=1500)
     assert data.describe()["split"] == {"train": [0, 960], "val": [960, 1200], "test": [1200, 1500]}
-    windows = data.training_batch(0, 0)["clean"][:, 0]
+    windows = data.training_batch(WHOLE_EPOCH, 0, 0)["clean"][:, 0]
     assert sorted(windows[:, 0].tolist()) == list(range(955)) and (windows.diff() == 1).all()
     assert item(data)["clean"][:, 0].tolist() == list(range(1200, 1500))
 
@@ -42,7 +41,7 @@ def test_the_papers_split_is_disjoint_windows_at_random():
 @pytest.mark.parametrize(("protocol", "fresh"), [("default", True), ("paper", False)])
 def test_training_noise_is_fresh_only_under_the_default_protocol(protocol, fresh):
     data = make(protocol=protocol)
-    batches = [data.training_batch(epoch, 0) for epoch in (0, 1)]
+    batches = [data.training_batch(WHOLE_EPOCH, epoch, 0) for epoch in (0, 1)]
     first, second = ((b["noisy"] - b["clean"])[b["starts"].argsort()] for b in batches)
     assert first.std() == pytest.approx(2, rel=0.05)
     assert torch.equal(first, second) != fresh
@@ -58,7 +57,7 @@ def test_missing_values_are_marked_in_training_and_stay_missing_in_testing():
     values = CLOCK.copy()
     values[[10, 1500], 1] = np.nan
     data = make(values)
-    batch = data.training_batch(0, 0)
+    batch = data.training_batch(WHOLE_EPOCH, 0, 0)
     assert batch["noisy"].isfinite().all() and (~batch["known"]).sum() == 6
     assert item(data)["noisy"].isnan().sum() == item(data)["clean"].isnan().sum() == 1
 

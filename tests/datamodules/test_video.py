@@ -3,10 +3,13 @@ import pytest
 import torch
 
 from dmpjnet import DmpjnetError
+from dmpjnet.datamodules.base import Batching
 from dmpjnet.datamodules.loading import load_data
-from dmpjnet.formats.frames import Images
+from dmpjnet.formats.video.frames import Images
 from dmpjnet.settings import DataSettings
 from tests.samples import drifting_video, write_frames
+
+SINGLE_CLIPS = Batching(window=5, size=1)
 
 
 def load(data="clip", **settings):
@@ -30,7 +33,7 @@ def test_one_video_is_split_by_time_and_crops_stay_in_the_training_part():
     assert frames_of(data, "val") == list(range(32, 40)) and frames_of(data, "test") == list(
         range(40, 50)
     )
-    seen = torch.cat([data.training_batch(0, index)["clean"] for index in range(200)])
+    seen = torch.cat([data.training_batch(SINGLE_CLIPS, 0, index)["clean"] for index in range(200)])
     assert seen.unique().tolist() == list(range(32))
 
 
@@ -46,7 +49,7 @@ def test_the_paper_protocol_cuts_128_pixel_clips_of_five_and_keeps_the_last_shor
     data = load(protocol="paper")
     clips = sorted(clip[1:] for part in data.describe()["split"].values() for clip in part)
     assert clips == [[0, 5], [5, 10], [10, 15], [15, 20], [20, 23]]
-    batch = data.training_batch(0, 0)
+    batch = data.training_batch(SINGLE_CLIPS, 0, 0)
     assert batch["noisy"].shape == (1, 3, 5, 128, 128)
     assert (batch["noisy"] - batch["clean"]).std() == pytest.approx(45, rel=0.02)
 
@@ -73,10 +76,8 @@ def test_frames_are_decoded_once_until_a_file_changes(monkeypatch):
 
 def test_worker_processes_give_the_same_batches():
     write_frames("clip", drifting_video())
-    data = load()
-    alone = next(iter(data.train_dataloader()))
-    data.workers = 2
-    assert torch.equal(next(iter(data.train_dataloader()))["noisy"], alone["noisy"])
+    alone, helped = (next(iter(load(workers=count).train_dataloader())) for count in (0, 2))
+    assert torch.equal(helped["noisy"], alone["noisy"])
 
 
 def test_too_few_frames_are_refused():

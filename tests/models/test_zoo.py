@@ -9,7 +9,7 @@ from lightning import LightningModule
 
 import dmpjnet
 from dmpjnet.models import zoo
-from dmpjnet.runs import evaluate
+from dmpjnet.training import evaluate
 from tests.samples import metrics_in, rows_in
 
 ENTRIES = zoo.entries()

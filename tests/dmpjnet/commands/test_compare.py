@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dmpjnet.runs import summary
-from dmpjnet.runs.oracle import Experiment
+from dmpjnet.experiments.oracle import OnSeries
+from dmpjnet.reports import comparison, tables
 from dmpjnet.settings import Settings
 from tests.samples import drifting_video, rows_in, write_csv, write_frames
 
@@ -45,17 +45,17 @@ def test_the_interval_is_scipys_paired_one():
         for model, values in scores.items()
         for seed, value in enumerate(values)
     ]
-    ((best, other),) = summary.rank(rows, "snr")
-    gap, margin = summary.paired_difference(other, best, "snr")
+    ((best, other),) = comparison.rank(rows, "snr")
+    gap, margin = comparison.paired_difference(other, best, "snr")
     expected = stats.ttest_rel(scores["b"], scores["a"]).confidence_interval()
     assert (gap - margin, gap + margin) == pytest.approx(tuple(expected))
 
 
 def test_users_names_stay_text():
-    summary.write_rows(Path("x.csv"), [{"data": "=cmd()", "snr": -3.5}])
+    tables.write_rows(Path("x.csv"), [{"data": "=cmd()", "snr": -3.5}])
     assert rows_in("x.csv") == [{"data": "'=cmd()", "snr": "-3.5"}]
-    assert r"a\|\<b\>" in summary.markdown(["model"], [["a|<b>"]])
-    assert r"\textbackslash{}input\{x\}\_50\%" in summary.latex(["model"], [[r"\input{x}_50%"]])
+    assert r"a\|\<b\>" in tables.markdown(["model"], [["a|<b>"]])
+    assert r"\textbackslash{}input\{x\}\_50\%" in tables.latex(["model"], [[r"\input{x}_50%"]])
 
 
 def test_the_oracle_shows_that_its_fit_does_not_carry_over(run, series_csv):
@@ -72,7 +72,7 @@ def test_the_oracle_shows_that_its_fit_does_not_carry_over(run, series_csv):
 
 def test_the_oracle_fits_each_window_apart_from_the_others(series_csv):
     alone, among = (
-        Experiment(Settings(data=str(series_csv), steps=steps, epochs=20))
+        OnSeries(Settings(data=str(series_csv), steps=steps, epochs=20))
         .run("jfrft", "lap", [5], lambda: None)[0]
         .restored
         for steps in (10, 30)

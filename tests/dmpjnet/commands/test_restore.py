@@ -9,8 +9,8 @@ import pytest
 import dmpjnet
 from dmpjnet import graphs
 from dmpjnet.datamodules.sources import load_source
-from dmpjnet.formats import signal_file
-from dmpjnet.formats.footage import open_footage
+from dmpjnet.formats.series import signal_file
+from dmpjnet.formats.video.footage import open_footage
 from dmpjnet.models.restorer import Restorer
 from dmpjnet.settings import DataSettings
 from tests.samples import drifting_video, sensor_series, snr, write_csv, write_frames, write_video

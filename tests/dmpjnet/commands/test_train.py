@@ -10,9 +10,9 @@ import torch
 import yaml
 
 from dmpjnet import list_models, load_pretrained
-from dmpjnet.runs import callbacks
-from dmpjnet.runs.train import train
 from dmpjnet.settings import Settings
+from dmpjnet.training import callbacks
+from dmpjnet.training.run import train
 from tests.samples import (
     ROOT,
     drifting_video,

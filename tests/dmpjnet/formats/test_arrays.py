@@ -10,7 +10,7 @@ from numpy.lib import format as npy
 from scipy.io import loadmat, savemat
 
 from dmpjnet import DmpjnetError
-from dmpjnet.formats.signals import open_signal
+from dmpjnet.formats.series.opening import open_signal
 from dmpjnet.settings import Reading
 from tests.samples import ROOT, Trap, sensor_series
 

@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 
 from dmpjnet import DmpjnetError
-from dmpjnet.formats.footage import blurred_twin, find_videos, open_footage
+from dmpjnet.formats.video.footage import blurred_twin, find_videos, open_footage
 from tests.samples import drifting_video, write_frames, write_video
 
 VIDEO = drifting_video()

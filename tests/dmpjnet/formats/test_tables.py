@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from dmpjnet import DmpjnetError
-from dmpjnet.formats import signal_file
-from dmpjnet.formats.signals import open_signal
+from dmpjnet.formats.series import signal_file
+from dmpjnet.formats.series.opening import open_signal
 from dmpjnet.settings import Reading
 from tests.samples import sensor_series, write_csv
 

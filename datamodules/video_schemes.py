@@ -1,0 +1,188 @@
+"""How each protocol splits footage, and cuts batches from it. Whole frames go to one part."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dmpjnet import protocols
+from dmpjnet.datamodules import splits
+from dmpjnet.datamodules.augment import roughen, shuffle_axes
+from dmpjnet.datamodules.base import Batch, Batching
+from dmpjnet.datamodules.degradations import GaussianNoise
+from dmpjnet.datamodules.frame_cache import CachedVideo
+from dmpjnet.errors import DmpjnetError
+from dmpjnet.settings import DataSettings
+from dmpjnet.windows import PATCH, mirror
+
+PAPER_WINDOW = 5
+_BATCHES_PER_EPOCH = 250
+_TEST_FRAMES = 40  # a test item's length bounds memory; it is the same for every model
+_SAMPLED_FRAMES = 16
+_RIM = PATCH // 2
+_VALIDATION_CLIPS, _VALIDATION_FRAMES, _VALIDATION_SIDE = 8, 16, 128
+
+
+class Stretch(NamedTuple):
+    """Consecutive frames of one video."""
+
+    video: int
+    start: int
+    stop: int
+
+
+class RandomCrops:
+    """The default protocol. Training draws random crops, validation scores the centres of a few
+    evenly spread clips, and testing scores every frame of the test part.
+    """
+
+    protocol = protocols.DEFAULT
+    #: The short side of frames unless --size is given, and whether the long side gets it too.
+    usual_size, square = 256, False
+    usual_window: ClassVar[int | None] = None
+
+    def __init__(
+        self, videos: list[CachedVideo], noise: GaussianNoise, settings: DataSettings
+    ) -> None:
+        self.videos, self.noise, self.settings = videos, noise, settings
+        self.window = settings.window or self.usual_window
+        whole = [Stretch(index, 0, len(video)) for index, video in enumerate(videos)]
+        self.parts, self.how = self._split(whole)
+        # A long video is drawn more often than a short one, but holds fewer new scenes per frame.
+        weights = np.array([stop - start for _, start, stop in self.parts["train"]]) ** 0.25
+        self._chances = weights / weights.sum()
+        self._channels = max(video.shape[3] for video in videos)
+
+    def batches_per_epoch(self, batching: Batching) -> int:
+        """The number of training batches in an epoch."""
+        return _BATCHES_PER_EPOCH
+
+    def training_batch(self, batching: Batching, epoch: int, index: int) -> Batch:
+        """Clips as (batch, channel, time, height, width)."""
+        random = np.random.default_rng([self.settings.seed, epoch, index])
+        crops = [self.crop(random, batching.window, batching.crop) for _ in range(batching.size)]
+        clean, degraded = torch.stack([shuffle_axes(crop, random) for crop in crops], 1)
+        noisy, sigma = self.noise.fresh(degraded, random, batching.levels)
+        if batching.levels is not None:
+            clean, noisy = roughen(clean, noisy, random)
+        return {"clean": clean, "noisy": noisy, "sigma": sigma}
+
+    def items(self, part: str) -> Sequence[Callable[[], Batch]]:
+        """Clips to score, as (frame, height, width, channel)."""
+        if part == "val":
+            pieces = self._pieces(part, _VALIDATION_FRAMES, _VALIDATION_CLIPS)
+            return [partial(self._item, piece, _VALIDATION_SIDE) for piece in pieces]
+        pieces = self._pieces(part, _TEST_FRAMES)
+        if limit := self.settings.test_frames:
+            pieces = self._pieces(part, min(limit, _SAMPLED_FRAMES), -(-limit // _SAMPLED_FRAMES))
+        return [partial(self._item, piece) for piece in pieces]
+
+    def crop(self, random: np.random.Generator, window: int, side: int) -> Tensor:
+        """A random (clean and degraded, channel, window, side, side) piece of the training part."""
+        index, start, stop = self.parts["train"][random.choice(len(self._chances), p=self._chances)]
+        video = self.videos[index]
+        where = []
+        for low, high, extent in (
+            (start, stop, window),
+            (0, video.shape[1], side),
+            (0, video.shape[2], side),
+        ):
+            first = int(random.integers(low, max(low, high - extent) + 1))
+            where.append(slice(first, min(first + extent, high)))
+        pair = [self._channels_first(torch.from_numpy(x), window) for x in video.read(*where)]
+        return mirror(mirror(torch.stack(pair), side, -2), side, -1)
+
+    def _split(self, whole: list[Stretch]) -> tuple[dict[str, list[Stretch]], str]:
+        if (self.settings.split or ("video" if len(whole) >= 5 else "time")) == "video":
+            self._need_three(len(whole), "videos", "--split time")
+            spans = splits.in_order(len(whole))
+            return {part: [whole[i] for i in spans[part]] for part in spans}, "by video"
+        self._need_three(max(map(len, self.videos)), "frames in a video", "--split video")
+        parts: dict[str, list[Stretch]] = {part: [] for part in splits.PARTS}
+        for video, _, length in whole:
+            spans = splits.in_order(length) if length >= 3 else {"train": range(length)}
+            for part, span in spans.items():
+                parts[part].append(Stretch(video, span.start, span.stop))
+        return parts, "by time"
+
+    def _pieces(self, part: str, length: int, most: int | None = None) -> list[Stretch]:
+        """A part cut into clips of up to `length` frames; with `most`, that many, evenly spread."""
+        pieces = [
+            Stretch(video, int(frames[0]), int(frames[-1]) + 1)
+            for video, start, stop in self.parts[part]
+            for frames in np.array_split(np.arange(start, stop), -(-(stop - start) // length))
+        ]
+        count = min(most or len(pieces), len(pieces))
+        return [pieces[(2 * k + 1) * len(pieces) // (2 * count)] for k in range(count)]
+
+    def _need_three(self, count: int, things: str, remedy: str) -> None:
+        if count < 3:
+            raise DmpjnetError(
+                f"{self.settings.data} is too short: training, validation and testing need 3 "
+                f"{things}, and it has {count}. Use more footage, or {remedy}."
+            )
+
+    def _item(self, stretch: Stretch, side: int | None = None) -> Batch:
+        video = self.videos[stretch.video]
+        centre = (
+            [slice(max(0, n - side) // 2, (n + side) // 2) for n in video.shape[1:3]]
+            if side
+            else []
+        )
+        clean, degraded = video.read(slice(stretch.start, stretch.stop), *centre)
+        noisy = [
+            self.noise.fixed(frame, self.settings.seed, stretch.video, index)
+            for index, frame in enumerate(degraded, stretch.start)
+        ]
+        if side and self.settings.task == "deblur" and min(video.shape[1:3]) > side:
+            # What blurred into the rim of this cut lies outside it, so the rim is not scored.
+            inner = clean[:, _RIM:-_RIM, _RIM:-_RIM]
+            clean = np.pad(
+                inner, ((0, 0), (_RIM, _RIM), (_RIM, _RIM), (0, 0)), constant_values=np.nan
+            )
+        item = {"clean": torch.from_numpy(clean), "noisy": torch.from_numpy(np.stack(noisy))}
+        return item | {"sigma": torch.tensor(self.noise.sigma)}
+
+    def _channels_first(self, frames: Tensor, window: int) -> Tensor:
+        return mirror(frames, window).permute(3, 0, 1, 2).expand(self._channels, -1, -1, -1)
+
+
+class PaperClips(RandomCrops):
+    """The paper's protocol: small square clips, split at random, each with one draw of noise."""
+
+    protocol = protocols.paper(500, 1, 1)
+    usual_size, square = 128, True
+    usual_window = PAPER_WINDOW
+
+    def batches_per_epoch(self, batching: Batching) -> int:
+        return -(-len(self.parts["train"]) // batching.size)
+
+    def training_batch(self, batching: Batching, epoch: int, index: int) -> Batch:
+        clips = self.parts["train"]
+        order = np.random.default_rng([self.settings.seed, epoch]).permutation(len(clips))
+        items = [self._item(clips[i]) for i in order[index * batching.size :][: batching.size]]
+        batch = {
+            name: torch.stack([self._channels_first(x[name], batching.window) for x in items])
+            for name in ("clean", "noisy")
+        }
+        return batch | {"sigma": torch.full((len(items),), self.noise.sigma)}
+
+    def items(self, part: str) -> Sequence[Callable[[], Batch]]:
+        return [partial(self._item, stretch) for stretch in self.parts[part]]
+
+    def _split(self, whole: list[Stretch]) -> tuple[dict[str, list[Stretch]], str]:
+        window = self.window or PAPER_WINDOW
+        clips = [
+            Stretch(video, start, min(start + window, stop))
+            for video, _, stop in whole
+            for start in range(0, stop, window)
+        ]
+        self._need_three(len(clips), f"clips of {window} frames", "a smaller --window")
+        chosen = splits.at_random(len(clips), self.settings.seed)
+        return {part: [clips[i] for i in chosen[part]] for part in chosen}, "by clip, at random"
+
+
+SCHEMES = {"default": RandomCrops, "paper": PaperClips}

@@ -1,0 +1,206 @@
+"""Section IV of the paper: fit a filter to the very clean signal that it is scored on."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from dmpjnet import graphs
+from dmpjnet.datamodules.catalogue import locate_data
+from dmpjnet.datamodules.degradations import BLUR_WIDTH, GaussianBlur, GaussianNoise
+from dmpjnet.datamodules.sources import load_source
+from dmpjnet.datamodules.video import SIGMA
+from dmpjnet.datamodules.video_sources import gather_videos
+from dmpjnet.errors import DmpjnetError
+from dmpjnet.formats.guards import medium_of
+from dmpjnet.formats.video.footage import find_videos
+from dmpjnet.media import SERIES, VIDEO, Medium
+from dmpjnet.metrics import PEAK, FrameScores, SignalScores
+from dmpjnet.models.registry import recipe_for
+from dmpjnet.networks.base import Graph, Network
+from dmpjnet.settings import Settings
+from dmpjnet.windows import PATCH, blend_patches, interpolate_gaps
+
+#: The paper's noise levels for this experiment.
+SIGMAS = {"pemsd7m": (70, 80, 90), "pems08": (80, 100, 120), "sst": (15, 20, 25)}
+
+
+class Fit(NamedTuple):
+    """One transform at one noise level."""
+
+    scores: dict[str, float]
+    clean: Tensor
+    degraded: Tensor
+    restored: Tensor
+
+
+class Experiment:
+    """The first steps of the data, and other data like them on which to try the fitted filter.
+
+    With noise, that other data is the same signal under a fresh draw. Without, it is later steps.
+    """
+
+    medium: ClassVar[Medium]
+    meter: ClassVar[type[SignalScores]]
+    usual_window: ClassVar[int]
+    usual_epochs: ClassVar[int]
+    adjacency: np.ndarray
+    #: The paper's noise levels for this data, or else a fitting one.
+    levels: Sequence[float]
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.window = settings.window or self.usual_window
+        self.epochs = settings.epochs or self.usual_epochs
+        self.length = self._length()
+        self.clean, self.degraded = self._load()
+        if not 0 < self.length <= len(self.clean):
+            raise DmpjnetError(
+                f"{settings.data} is too short for {self.length or self.window} steps in windows "
+                f"of {self.window}. Change --window or --steps."
+            )
+
+    def default_sigmas(self) -> Sequence[float]:
+        """The noise levels to use when none are asked for."""
+        return [0.0] if self.settings.task == "deblur" else self.levels
+
+    def pictures(self, fits: dict[str, Fit]) -> dict[str, np.ndarray]:
+        """Frames to show side by side, if the data has any."""
+        return {}
+
+    def run(
+        self, model: str, gso: str, sigmas: Sequence[float], tick: Callable[[], None]
+    ) -> list[Fit]:
+        """Fit one transform at each noise level, all in one batch."""
+        first, last = slice(self.length), slice(len(self.clean) - self.length, None)
+        pairs = [
+            [self._draw(first, sigma, 0), self._draw(first if sigma else last, sigma, 1)]
+            for sigma in sigmas
+        ]
+        # Indexed by [the fitted draw or the other][degraded or clean].
+        batches = [
+            [torch.cat([self._cut(pair[d][k]) for pair in pairs]) for k in (0, 1)] for d in (0, 1)
+        ]
+        recipe = recipe_for(model)
+        options = recipe.by_protocol.get("paper", {})
+        network = recipe.build(model, Graph(self.adjacency, gso), self.window, options)
+        fit(network, batches[0][0], batches[0][1], self.epochs, self.settings.lr or 0.01, tick)
+        with torch.no_grad():
+            outputs = [network(degraded).chunk(len(sigmas)) for degraded, _ in batches]
+        fits = []
+        for ((noisy, clean), (_, other)), fitted, tried in zip(pairs, *outputs, strict=True):
+            restored = self._join(fitted, clean)
+            scores = self._score("", restored, clean) | self._score("input_", noisy, clean)
+            scores |= self._score("fresh_", self._join(tried, other), other)
+            fits.append(Fit(scores, clean, noisy, restored))
+        return fits
+
+    def _draw(self, steps: slice, sigma: float, draw: int) -> tuple[Tensor, Tensor]:
+        noisy = GaussianNoise(sigma).fixed(self.degraded[steps], self.settings.seed, draw)
+        return torch.from_numpy(noisy), torch.from_numpy(self.clean[steps])
+
+    def _score(self, prefix: str, restored: Tensor, clean: Tensor) -> dict[str, float]:
+        scores = self.meter()(restored, clean)
+        return {prefix + name: value.item() for name, value in scores.items()}
+
+    def _length(self) -> int:
+        return self.window
+
+    def _load(self) -> tuple[np.ndarray, np.ndarray]:
+        raise NotImplementedError
+
+    def _apply(self, restore: Callable[[Tensor], Tensor], signal: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _join(self, pieces: Tensor, like: Tensor) -> Tensor:
+        """The inverse of `_cut`."""
+        return self._apply(lambda _: pieces, like)
+
+    def _cut(self, signal: Tensor) -> Tensor:
+        """The (piece, node, window) batch that `_apply` hands to a network."""
+        pieces: list[Tensor] = []
+
+        def keep(batch: Tensor) -> Tensor:
+            pieces.append(batch)
+            return batch
+
+        self._apply(keep, signal)
+        return pieces[0]
+
+
+class OnSeries(Experiment):
+    """The first 30 steps, in windows of 10."""
+
+    medium, meter, usual_window, usual_epochs = SERIES, SignalScores, 10, 1000
+
+    def _length(self) -> int:
+        return (self.settings.steps or 30) // self.window * self.window
+
+    def _load(self) -> tuple[np.ndarray, np.ndarray]:
+        source = load_source(self.settings)
+        clean = source.values[: 2 * self.length].astype(np.float32)
+        self.adjacency = (
+            graphs.from_correlations(source.values)
+            if source.adjacency is None
+            else source.adjacency
+        )
+        self.levels = SIGMAS.get(self.settings.data, [source.sigma or float(np.nanstd(clean))])
+        filled = interpolate_gaps(torch.from_numpy(clean).T).T.numpy()
+        if self.settings.task == "deblur":
+            filled = GaussianBlur(self.settings.blur or BLUR_WIDTH, (0,))(filled)
+        return clean, filled
+
+    def _apply(self, restore: Callable[[Tensor], Tensor], signal: Tensor) -> Tensor:
+        return restore(signal.unflatten(0, (-1, self.window)).mT).mT.flatten(0, 1)
+
+
+class OnVideo(Experiment):
+    """The first 3 frames of the first video, patch by patch."""
+
+    medium, meter, usual_window, usual_epochs = VIDEO, FrameScores, 3, 800
+
+    def pictures(self, fits: dict[str, Fit]) -> dict[str, np.ndarray]:
+        first = next(iter(fits.values()))
+        clips = {"clean": first.clean, "degraded": first.degraded}
+        clips |= {model: fitted.restored for model, fitted in fits.items()}
+        return {name: clip[len(clip) // 2].numpy() for name, clip in clips.items()}
+
+    def _load(self) -> tuple[np.ndarray, np.ndarray]:
+        self.adjacency, self.levels = graphs.grid(PATCH, PATCH), [SIGMA]
+        settings = replace(self.settings, steps=2 * self.length)
+        first = find_videos(locate_data(settings.data, settings.data_dir), settings.exclude)[0]
+        size = 512 if settings.size is None else settings.size
+        videos, _ = gather_videos(first, None, settings, size, square=True)
+        return videos["."].read(slice(None))
+
+    def _apply(self, restore: Callable[[Tensor], Tensor], signal: Tensor) -> Tensor:
+        restored = blend_patches(restore, signal.permute(3, 0, 1, 2)[None])
+        return restored[0].permute(1, 2, 3, 0).clamp(0, PEAK)
+
+
+def experiment_for(settings: Settings) -> Experiment:
+    """The experiment that --data calls for."""
+    medium = medium_of(locate_data(settings.data, settings.data_dir))
+    return {kind.medium: kind for kind in (OnSeries, OnVideo)}[medium](settings)
+
+
+def fit(
+    network: Network, noisy: Tensor, clean: Tensor, epochs: int, lr: float, tick: Callable[[], None]
+) -> None:
+    """Give every piece of the batch its own orders and filter, and fit them all with Adam."""
+    for module in network.modules():
+        for name, parameter in list(module.named_parameters(recurse=False)):
+            copies = parameter.detach().expand(len(noisy), *parameter.shape)
+            setattr(module, name, nn.Parameter(copies.contiguous()))
+    optimizer = torch.optim.Adam(network.parameters(), lr, fused=True)
+    known, target = ~clean.isnan(), clean.nan_to_num()
+    for _ in range(epochs):
+        optimizer.zero_grad()
+        restored = network(noisy)
+        # The gradient of each piece's own squared error, whatever else is in the batch.
+        restored.backward((restored.detach() - target) * known)
+        optimizer.step()
+        tick()

@@ -1,0 +1,84 @@
+"""Run trainings side by side, each in a process of its own so that none can take down another."""
+
+import multiprocessing
+import os
+import threading
+import traceback
+from collections.abc import Iterator, Sequence
+from multiprocessing.connection import Connection, wait
+from pathlib import Path
+from typing import Any
+
+from dmpjnet.errors import DmpjnetError, first_line
+from dmpjnet.settings import Settings
+from dmpjnet.storage import write_text
+
+
+def available_cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def train_all(
+    runs: Sequence[Settings], jobs: int, **arguments: Any
+) -> Iterator[tuple[Settings, str | None]]:
+    """Yield each run as it ends, with its error if it failed. `arguments` go to `train`."""
+    context: Any = multiprocessing.get_context("spawn")
+    if "forkserver" in multiprocessing.get_all_start_methods():
+        # Importing torch, Lightning and PyG takes as long as many of the runs: do it once.
+        context = multiprocessing.get_context("forkserver")
+        context.set_forkserver_preload(["dmpjnet.training.run", "torch_geometric.nn"])
+    threads = int(os.environ.get("OMP_NUM_THREADS") or max(1, available_cores() // jobs))
+    waiting = list(runs)
+    running: dict[Any, tuple[Settings, Any]] = {}
+    try:
+        while waiting or running:
+            while waiting and len(running) < jobs:
+                settings = waiting.pop(0)
+                receiver, sender = context.Pipe(duplex=False)
+                process = context.Process(target=_work, args=(settings, threads, arguments, sender))
+                process.start()
+                sender.close()
+                running[receiver] = settings, process
+            for receiver in wait(list(running)):
+                settings, process = running.pop(receiver)
+                yield settings, _outcome(receiver, process)
+    finally:
+        for _, process in running.values():
+            process.kill()
+
+
+def _outcome(receiver: Any, process: Any) -> str | None:
+    try:
+        return receiver.recv()
+    except EOFError:
+        process.join()
+        return f"the process died with status {process.exitcode}, perhaps out of memory"
+    finally:
+        receiver.close()
+        process.join()
+
+
+def _work(settings: Settings, threads: int, arguments: dict[str, Any], sender: Connection) -> None:
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    import torch
+
+    from dmpjnet.training.run import train
+
+    torch.set_num_threads(threads)
+    try:
+        train(settings, quiet=True, **arguments)
+        sender.send(None)
+    except DmpjnetError as error:
+        sender.send(str(error))
+    except Exception as error:
+        log = Path(str(settings.out), "error.log")
+        write_text(log, traceback.format_exc())
+        sender.send(f"{type(error).__name__}: {first_line(error)} (see {log})")
+
+
+def _exit_with_parent() -> None:
+    """An orphan would keep its folder locked against the run that resumes it."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)

@@ -1,0 +1,142 @@
+"""Find the header and the body of a table, among titles, comments and empty rows."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+
+import numpy as np
+
+from dmpjnet.errors import DmpjnetError
+from dmpjnet.formats.containers import cells
+from dmpjnet.formats.containers.tables import SAMPLE_ROWS, Row, Table
+from dmpjnet.formats.containers.timeline import looks_like_time
+
+_FOOTERS = {"total", "totals", "grandtotal", "sum", "mean", "average"}
+
+
+class Sheet:
+    """The rectangle of a table that holds data. Whether it has a header is the caller's to say."""
+
+    def __init__(self, table: Table) -> None:
+        self.table, self.path = table, table.path
+        top = [(line, row) for line, row in islice(table.rows(), SAMPLE_ROWS) if _used(row)]
+        top = [(line, row) for line, row in top if not _is_comment(row) or table.named]
+        if not top:
+            raise DmpjnetError(f"{self.path} has no data. Export it again.")
+        filled = Counter(sum(bool(cells.text(cell)) for cell in row) for _, row in top)
+        usual = filled.most_common(1)[0][0]
+        while len(top) > 1 and self._is_title(top[0][1], usual):
+            top.pop(0)
+        self.first_line = top[0][0]
+        self._header: list[Row] = []
+        spans = [_used(row) for _, row in top]
+        self.columns = range(min(span.start for span in spans), max(span.stop for span in spans))
+        lengths = Counter(len(row) for _, row in top)
+        # A row that is longer than the rest should be the one blamed.
+        if self.columns.stop > (length := lengths.most_common(1)[0][0]):
+            self.columns = range(self.columns.start, length)
+        self.names: list[str] | None = None
+        #: The first rows, cut to `columns`.
+        self.sample = [self._cut(row) for _, row in top if not _is_footer(row)]
+
+    def take_header(self) -> None:
+        """Treat the first row as names. Of several rows of text, such as units, the richest is."""
+        if len(self.sample) == 1:
+            raise DmpjnetError(f"{self.path} has a header but no data. Export it again.")
+        depth = 1
+        if any(map(self._holds_data, self.sample[1:5])) and not self.table.named:
+            while not self._holds_data(self.sample[depth]) and not self._recurs(depth):
+                depth += 1
+        self._header, self.sample = self.sample[:depth], self.sample[depth:]
+        names = max(self._header, key=lambda row: len(set(map(cells.text, row)) - {""}))
+        self.names = [cells.identifier(cell) for cell in names]
+
+    def _holds_data(self, row: Row) -> bool:
+        given = [cell for cell in row if not cells.is_missing(cell)]
+        return not given or any(self.number(c) is not None or looks_like_time(c) for c in given)
+
+    def _recurs(self, index: int) -> bool:
+        """Whether a row names what the data names. An edge with a bad weight is all text too."""
+        names = {cells.text(cell) for cell in self.sample[index] if not cells.is_missing(cell)}
+        data = filter(self._holds_data, self.sample[index + 1 :])
+        return any(not names.isdisjoint(map(cells.text, row)) for row in data)
+
+    def body(self, keep_empty: bool = False) -> Iterator[tuple[int, Row]]:
+        """The data rows. With `keep_empty`, rows of empty cells count, except at the end."""
+        empty: list[tuple[int, Row]] = []
+        for line, row in self.table.rows():
+            if (
+                line < self.first_line
+                or row[self.columns.start : self.columns.stop] in self._header
+            ):
+                continue
+            if not any(map(cells.text, row)):
+                empty += [(line, self._cut(row))] if keep_empty and len(row) > 1 else []
+            elif not _is_comment(row) and not _is_footer(row):
+                if len(row) < self.columns.stop or any(map(cells.text, row[self.columns.stop :])):
+                    raise DmpjnetError(
+                        f"{self.path}, line {line}: {len(row)} cells, where other rows have "
+                        f"{self.columns.stop}. Mend the row; an empty cell is a missing value."
+                    )
+                yield from empty
+                empty = []
+                yield line, row[self.columns.start : self.columns.stop]
+
+    def column(self, index: int) -> Row:
+        """The sampled cells of a column."""
+        return [row[index] for row in self.sample]
+
+    def number(self, cell: object) -> float | None:
+        """`cells.number` under this table's decimal mark."""
+        return cells.number(cell, self.table.decimal)
+
+    def is_numeric(self, column: Row) -> bool:
+        """Whether most of these cells, missing ones aside, are numbers."""
+        parsed = [
+            self.number(cell) is not None for cell in column[:50] if not cells.is_missing(cell)
+        ]
+        return sum(parsed) >= len(parsed) / 2
+
+    def numbers(self, line: int, row: Row, columns: list[int]) -> np.ndarray:
+        """Some cells of a row as floats, NaN where missing."""
+        chosen = [row[column] for column in columns]
+        if self.table.decimal == ".":
+            with suppress(ValueError, TypeError):
+                return np.array(chosen, dtype=np.float64)
+        values = [self.number(cell) for cell in chosen]
+        if None in values:
+            bad = values.index(None)
+            raise DmpjnetError(
+                f"{self.path}, line {line}, column {self.columns[columns[bad]] + 1}: "
+                f"'{cells.text(chosen[bad])[:40]}' is not a number. Correct it, or leave the cell "
+                "empty for a missing value."
+            )
+        return np.array(values)
+
+    def _cut(self, row: Row) -> Row:
+        return [row[column] if column < len(row) else "" for column in self.columns]
+
+    def _is_title(self, row: Row, usual: int) -> bool:
+        filled = [cell for cell in row if cells.text(cell)]
+        if self.table.named or self.number(filled[0]) is not None or looks_like_time(filled[0]):
+            return False
+        return len(filled) == 1 < usual or len(row) < usual - 1
+
+
+def _used(row: Row) -> range:
+    columns = range(len(row))
+    first = next((column for column in columns if cells.text(row[column])), None)
+    if first is None:
+        return range(0)
+    return range(first, next(column for column in columns[::-1] if cells.text(row[column])) + 1)
+
+
+def _is_comment(row: Row) -> bool:
+    first = cells.text(row[0])  # #N/A and #DIV/0! are cells, not comments
+    return first.startswith(("#", "sep=")) and not re.fullmatch(r"#[A-Z/0]+[!?A]", first)
+
+
+def _is_footer(row: Row) -> bool:
+    return isinstance(row[0], str) and row[0].strip(" :").replace(" ", "").lower() in _FOOTERS

@@ -1,0 +1,190 @@
+"""Read a graph file, and tell which form it is in."""
+
+from collections.abc import Container
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from dmpjnet import graphs
+from dmpjnet.errors import DmpjnetError, some
+from dmpjnet.formats.containers import cells
+from dmpjnet.formats.containers.arrays import Arrays, open_arrays
+from dmpjnet.formats.containers.names import SENSOR_NAMES
+from dmpjnet.formats.containers.sheet import Sheet
+from dmpjnet.formats.containers.tables import open_table
+from dmpjnet.formats.graphs.forms import EdgeList, NodeTable, matrix_kind
+from dmpjnet.formats.guards import TABLES, check_file
+from dmpjnet.settings import Reading
+
+GraphFile = NodeTable | EdgeList
+
+_KIND_OF_ARRAY = {
+    **dict.fromkeys(("adjacency", "adj", "adj_mx"), "adjacency"),
+    "edge_index": "edges",
+    "distances": "distances",
+    "lat_lon": "lat-lon",
+    **dict.fromkeys(("position", "positions", "coordinates", "coords")),
+}
+GRAPH_ARRAYS = tuple(_KIND_OF_ARRAY)
+ID_ARRAYS = ("ids", "sensor_ids", "station_ids", "node_ids")
+_SOURCES = {"from", "source", "src", "fromid", "fromnode", "origin", "u", "i", "start"}
+_TARGETS = {"to", "target", "dst", "toid", "tonode", "destination", "dest", "v", "j", "end"}
+_LENGTHS = ("cost", "dist", "length", "km", "miles", "meters", "metres")
+_WEIGHTS = ("weight", "w", "similarity", "strength")
+
+
+def open_graph(path: Path, reading: Reading) -> GraphFile:
+    """Read a graph. Of the `reading` flags, those about the signal's shape do not apply."""
+    if check_file(path) not in TABLES:
+        return graph_in(open_arrays(path), reading)
+    return _from_sheet(Sheet(open_table(path, replace(reading, key=None))), reading.graph_kind)
+
+
+def graph_in(arrays: Arrays, reading: Reading) -> GraphFile:
+    """The graph among a file's arrays."""
+    matrices = [name for name in arrays.numeric if len(arrays.shapes[name]) == 2]
+    square = [name for name in matrices if len(set(arrays.shapes[name])) == 1]
+    name = arrays.find(*GRAPH_ARRAYS)
+    if name not in matrices:
+        if len(square or matrices) != 1:
+            raise DmpjnetError(
+                f"{arrays.path} holds {some(arrays.shapes) or 'nothing'}, and no one array is "
+                f"clearly the graph. Name it one of {', '.join(GRAPH_ARRAYS)}."
+            )
+        name = (square or matrices)[0]
+    assert name is not None
+    graphs.check_size(min(arrays.shapes[name]))
+    values = arrays.read(name).astype(np.float64)
+    named = arrays.find(*ID_ARRAYS)
+    ids = [cells.identifier(cell) for cell in arrays.read(named).ravel()] if named else None
+    kind = reading.graph_kind or _KIND_OF_ARRAY.get(name.rsplit("/")[-1].lower())
+    if len(values) == 2 and (values.shape[1] > 2 or kind == "edges"):
+        values = values.T
+    if kind is None and name.rsplit("/")[-1].lower() in _KIND_OF_ARRAY:
+        kind = _coordinate_kind(values)
+    return from_numbers(arrays.path, values, kind, ids if ids and len(ids) == len(values) else None)
+
+
+def from_numbers(
+    path: Path, values: np.ndarray, kind: str | None, ids: list[str] | None = None
+) -> GraphFile:
+    """A graph from a matrix that has no column names to go by."""
+    rows, columns = values.shape
+    pairs = values[:, :2]
+    indices = columns in (2, 3) and bool(((pairs == np.round(pairs)) & (pairs >= 0)).all())
+    if kind is None and rows == columns:
+        kind = matrix_kind(path, values)
+    if indices and kind in (None, "edges", "edge-distances"):
+        ends = pairs.astype(np.int64).astype(str)
+        return _edge_list(path, ends, values[:, 2] if columns == 3 else None, kind)
+    if kind is None and columns in (2, 3):
+        numbered = columns == 3 and (values[:, 0] == np.round(values[:, 0])).all()
+        if numbered and len(np.unique(values[:, 0])) == rows:
+            ids, values = [cells.identifier(name) for name in values[:, 0]], values[:, 1:]
+        kind = _coordinate_kind(values)
+    if kind in (None, "edges", "edge-distances"):
+        raise DmpjnetError(
+            f"{path} is {rows:,} × {columns:,}, which is no square matrix, edge list or list of "
+            "coordinates. Name its columns from,to or latitude,longitude."
+        )
+    assert kind is not None
+    return NodeTable(path, kind, values, ids)
+
+
+def _coordinate_kind(points: np.ndarray) -> str:
+    on_earth = points.shape[1] == 2 and (np.abs(points).max(0) <= (90, 360)).all()
+    return "lat-lon" if on_earth else "coordinates"
+
+
+def _edge_list(
+    path: Path, ends: np.ndarray, values: np.ndarray | None, kind: str | None
+) -> EdgeList:
+    if kind is None and values is not None and values.max() > 1 and np.ptp(values) > 0:
+        raise DmpjnetError(
+            f"{path}: the third column may be weights (large is close) or distances (large is "
+            "far). Add --graph-kind edges for weights, or --graph-kind edge-distances."
+        )
+    return EdgeList(path, kind or "edges", ends, values)
+
+
+def _from_sheet(sheet: Sheet, kind: str | None) -> GraphFile:
+    if _has_header(sheet):
+        sheet.take_header()
+    width = len(sheet.columns)
+    graphs.check_size(width - 1)
+    rows = list(sheet.body())
+    words = [cells.keyword(name) for name in sheet.names or [""] * width]
+
+    def column(names: Container[str]) -> int | None:
+        return next((c for c, word in enumerate(words) if word in names), None)
+
+    def numbers(columns: list[int]) -> np.ndarray:
+        return np.stack([sheet.numbers(line, row, columns) for line, row in rows])
+
+    def labels(index: int) -> list[str]:
+        return [cells.identifier(row[index]) for _, row in rows]
+
+    worded = [c for c in range(width) if not sheet.is_numeric(sheet.column(c))]
+    named = column(SENSOR_NAMES)
+    named = worded[0] if named is None and worded else named
+    ids = None if named is None else labels(named)
+    sphere = [column({"lat", "latitude"}), column({"lon", "lng", "long", "longitude"})]
+    plane = [column({axis}) for axis in "xyz"]
+    for axes, found in ((sphere, "lat-lon"), (plane, "coordinates")):
+        if None not in axes[:2] and kind in (None, "lat-lon", "coordinates"):
+            points = numbers([axis for axis in axes if axis is not None])
+            return NodeTable(sheet.path, kind or found, points, ids)
+    pair = [column(_SOURCES), column(_TARGETS)]
+    if (
+        None not in pair
+        or worded[:2] == [0, 1]
+        or (
+            width <= 3
+            and kind is None
+            and len(rows) > 3
+            and _are_pairs(labels(0), labels(width > 1))
+        )
+    ):
+        first, second = (0, 1) if pair[0] is None or pair[1] is None else (pair[0], pair[1])
+        rest = [c for c in range(width) if c not in (first, second, *worded)]
+        lengths = [c for c in rest if words[c].startswith(_LENGTHS)]
+        weights = [c for c in rest if words[c] in _WEIGHTS]
+        third = (weights or lengths or [c for c in rest if c > second])[:1]
+        kind = kind or ("edges" if weights else "edge-distances" if lengths else None)
+        ends = np.array([labels(first), labels(second)]).T
+        if (ends == "").any(1).all():
+            raise DmpjnetError(f"{sheet.path}: no edge has both its ends. Fill in the two columns.")
+        return _edge_list(sheet.path, ends, numbers(third)[:, 0] if third else None, kind)
+    if worded == [0] or (width == len(rows) + 1 and sheet.names):
+        ids, values = labels(0), numbers(list(range(1, width)))
+        if sheet.names and sorted(sheet.names[1:]) == sorted(ids):
+            values = values[:, [sheet.names[1:].index(name) for name in ids]]
+        return from_numbers(sheet.path, values, kind, ids)
+    ids = sheet.names if width == len(rows) else None
+    return from_numbers(sheet.path, numbers(list(range(width))), kind, ids)
+
+
+def _are_pairs(first: list[str], second: list[str]) -> bool:
+    """Whether two columns both hold whole numbers, as the ends of edges do."""
+    return all(map(str.isdecimal, first + second))
+
+
+def _has_header(sheet: Sheet) -> bool:
+    first, *rest = sheet.sample
+    width = len(first)
+    if sheet.table.named:
+        return True
+    if not rest:
+        return False
+    numeric = [c for c in range(width) if sheet.is_numeric([row[c] for row in rest])]
+    if any(sheet.number(first[c]) is None for c in numeric) or cells.keyword(
+        first[0]
+    ) in _SOURCES - {"u", "i"}:
+        return True
+    labels = [cells.identifier(cell) for cell in first]
+    # Numeric ids above a square matrix: they make one row too many, or repeat down the side.
+    beside = [cells.identifier(row[0]) for row in rest]
+    if not labels[0] and set(beside) <= set(labels):
+        return True
+    return width > 3 and len(set(labels)) == width and sum(1 for _ in sheet.body()) == width + 1

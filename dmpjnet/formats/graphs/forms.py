@@ -1,0 +1,159 @@
+"""The forms a graph comes in, and how each is matched to a signal's sensors."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from dmpjnet import graphs
+from dmpjnet.errors import DmpjnetError, some
+from dmpjnet.formats.containers.cells import loosely
+
+_DESCRIPTIONS = {
+    "adjacency": "adjacency matrix",
+    "distances": f"distance matrix, {graphs.NEIGHBOURS} nearest neighbours",
+    "coordinates": f"coordinates, {graphs.NEIGHBOURS} nearest neighbours",
+    "lat-lon": f"latitude and longitude, {graphs.NEIGHBOURS} nearest neighbours",
+}
+
+
+@dataclass(frozen=True)
+class NodeTable:
+    """A graph given by one row for each node: a square matrix, or coordinates."""
+
+    path: Path
+    kind: str
+    values: np.ndarray
+    ids: list[str] | None = None
+
+    @property
+    def nodes(self) -> int:
+        """The number of nodes that the file describes."""
+        return len(self.values)
+
+    def match(self, nodes: int, ids: list[str] | None) -> tuple[np.ndarray, str]:
+        """The adjacency in the order of the signal's sensors, and what it was made from."""
+        numbered = [str(node) for node in range(self.nodes)]
+        own = self.ids if self.ids and set(self.ids) != set(numbered) else None
+        place = {name: row for row, name in enumerate(self.ids or numbered)}
+        if ids and all(name in place for name in ids):
+            order = [place[name] for name in ids]
+        elif ids and own and not _are_positions(ids):
+            raise DmpjnetError(
+                f"{self.path} lacks the sensors {some(n for n in ids if n not in place)}; its own "
+                f"ids are like {some(own)}. Use the same ids in both files."
+            )
+        elif nodes == self.nodes:
+            order = list(range(nodes))
+        else:
+            raise DmpjnetError(
+                f"{self.path} has {self.nodes:,} nodes, but the signal has {nodes:,}. Use the "
+                "graph that belongs to it, or check --layout and --index."
+            )
+        try:
+            return self._adjacency(order), _DESCRIPTIONS[self.kind]
+        except DmpjnetError as error:
+            raise DmpjnetError(f"{self.path}: {error}") from error
+
+    def _adjacency(self, order: list[int]) -> np.ndarray:
+        rows = self.values[order]
+        if self.kind in ("coordinates", "lat-lon"):
+            return graphs.from_coordinates(rows, geographic=self.kind == "lat-lon")
+        matrix = graphs.square_matrix(self.values, self.kind)[np.ix_(order, order)]
+        if self.kind == "adjacency":
+            return graphs.from_adjacency(np.where(np.isnan(matrix), 0, matrix))
+        # Sensors can share a spot, but where most distances are 0, it stands for 'no road'.
+        return graphs.from_distances(
+            np.where(matrix > 0, matrix, np.inf) if _is_sparse(matrix) else matrix
+        )
+
+
+@dataclass(frozen=True)
+class EdgeList:
+    """A graph given by pairs of indices or of sensor ids, with weights, distances or neither."""
+
+    path: Path
+    kind: str
+    ends: np.ndarray
+    values: np.ndarray | None = None
+
+    @property
+    def nodes(self) -> int:
+        """The number of nodes that have an edge."""
+        return len(np.unique(self.ends))
+
+    def match(self, nodes: int, ids: list[str] | None) -> tuple[np.ndarray, str]:
+        """The adjacency in the order of the signal's sensors, and what it was made from."""
+        place, origin = self._places(nodes, ids)
+        edges = np.array([[place.get(end, -1) for end in pair] for pair in self.ends.tolist()]).T
+        kept = (edges >= 0).all(0)
+        if not kept.all():
+            origin += f", without {np.sum(~kept):,} edges to sensors that the signal lacks"
+        values = None if self.values is None else self.values[kept]
+        edges = edges[:, kept]
+        try:
+            if self.kind == "edges" or values is None:
+                return graphs.from_edge_index(edges, values, nodes), origin
+            adjacency = graphs.from_edge_index(edges, nodes=nodes)
+            if adjacency.sum() <= 2 * graphs.NEIGHBOURS * nodes:
+                return adjacency, f"{origin}, unweighted as its third column is distance"
+            distances = np.full((nodes, nodes), np.inf)
+            np.fmin.at(distances, tuple(edges), values)
+            nearest = graphs.from_distances(np.minimum(distances, distances.T))
+            return nearest, f"{origin}, {graphs.NEIGHBOURS} nearest neighbours"
+        except DmpjnetError as error:
+            raise DmpjnetError(f"{self.path}: {error}") from error
+
+    def _places(self, nodes: int, ids: list[str] | None) -> tuple[dict[str, int], str]:
+        named = set(self.ends.ravel().tolist())
+        by_id = {name: node for node, name in enumerate(ids or ())}
+        loose = {loosely(name): node for name, node in by_id.items()}
+        by_id |= {
+            name: loose[loosely(name)] for name in named - set(by_id) if loosely(name) in loose
+        }
+        if named <= set(by_id):
+            return by_id, "edge list by sensor id"
+        for first in (0, 1):
+            by_index = {str(node + first): node for node in range(nodes)}
+            if named <= set(by_index):
+                return by_index, f"edge list by index from {first}"
+        if len(named & set(by_id)) > nodes / 2:
+            return by_id, "edge list by sensor id"
+        sensors = f"the sensors are {some(ids)}" if ids else "the signal has no ids"
+        raise DmpjnetError(
+            f"{self.path} joins nodes such as {some(sorted(named - set(by_id), reverse=True))}, "
+            f"but {sensors}. Use the signal's ids, or indices from 0 to {nodes - 1}."
+        )
+
+
+def matrix_kind(path: Path, matrix: np.ndarray) -> str:
+    """Whether a square matrix holds weights or distances."""
+    if np.isinf(matrix).any():
+        return "distances"
+    known = np.nan_to_num(matrix)
+    others = known[~np.eye(len(known), dtype=bool)]
+    if known.diagonal().any() or len(np.unique(others[others != 0])) <= 1 or known.min() < 0:
+        return "adjacency"
+    if _is_sparse(known):
+        if others.max() <= 10:
+            return "adjacency"
+    else:
+        # Distances obey the triangle inequality; weights have no reason to.
+        a, b, c = np.random.RandomState(0).randint(len(known), size=(3, 5000))
+        broken = np.mean(known[a, c] > 1.001 * (known[a, b] + known[b, c]))
+        if broken < 0.01 and (others.max() > 1 or others.max() > 4 * others[others > 0].min()):
+            return "distances"
+        if broken > 0.03 and others.max() <= 1:
+            return "adjacency"
+    raise DmpjnetError(
+        f"{path} may hold weights (large is close) or distances (large is far). Add --graph-kind "
+        "adjacency or --graph-kind distances."
+    )
+
+
+def _is_sparse(matrix: np.ndarray) -> bool:
+    return int(np.count_nonzero(matrix)) < 0.9 * len(matrix) * (len(matrix) - 1)
+
+
+def _are_positions(ids: list[str]) -> bool:
+    return ids == [str(node) for node in range(len(ids))]

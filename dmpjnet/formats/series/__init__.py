@@ -1,0 +1,1 @@
+"""Time-varying graph signals in files, read and written back."""

@@ -1,0 +1,160 @@
+"""Signals in files of arrays."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dmpjnet.errors import DmpjnetError, check_name, some
+from dmpjnet.formats.containers import cells, timeline
+from dmpjnet.formats.containers.arrays import Arrays, Hdf5, Pieces
+from dmpjnet.formats.graphs.files import GRAPH_ARRAYS, ID_ARRAYS, graph_in
+from dmpjnet.formats.series.signal_file import SignalFile, nodes_come_first
+from dmpjnet.settings import Reading
+
+_SIGNAL_ARRAYS = ("data", "signal", "values", "x")
+_TIME_ARRAYS = ("time", "times", "timestamps", "dates")
+
+
+class ArraySignal(SignalFile):
+    """A (time, node) or (node, time) array, perhaps with channels on a last axis."""
+
+    def __init__(self, arrays: Arrays, reading: Reading, nodes: int | None) -> None:
+        super().__init__(arrays.path, reading)
+        self.arrays, self.name = arrays, _signal_name(arrays, reading.key)
+        shape = arrays.shapes[self.name]
+        self.channel = self._channel(shape)
+        ids, stamps = (arrays.find(*names) for names in (ID_ARRAYS, _TIME_ARRAYS))
+        self.has_graph = arrays.find(*GRAPH_ARRAYS) not in (None, self.name)
+        if ids:
+            nodes = max(arrays.shapes[ids], default=0)
+        elif self.has_graph:
+            nodes = graph_in(arrays, reading).nodes
+        if reading.layout == "long":
+            raise DmpjnetError(
+                f"{self.path} is an array, and only tables can be long. Drop --layout."
+            )
+        self.transposed = reading.layout == "node-time"
+        if reading.layout is None and not (isinstance(arrays, Hdf5) and arrays.ours):
+            corner = arrays.read(self.name, (slice(300), slice(300), *self.channel))
+            self.transposed = nodes_come_first(self.path, shape, corner.astype(float), nodes)
+        steps, self.nodes = shape[1::-1] if self.transposed else shape[:2]
+        self.notes += ["read as node × time"] if self.transposed else []
+        if ids and np.prod(arrays.shapes[ids]) == self.nodes:
+            self._set_ids([cells.identifier(name) for name in arrays.read(ids).ravel()])
+        self.timeline = timeline.untimed(steps)
+        if stamps and np.prod(arrays.shapes[stamps]) == steps:
+            self.timeline = _timeline(self.path, arrays.read(stamps).ravel(), reading)
+
+    def _channel(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        if len(shape) == 2:
+            return ()
+        chosen = self.reading.channel
+        if (chosen is None and shape[2] > 1) or (chosen or 0) >= shape[2]:
+            raise DmpjnetError(
+                f"{self.path} has shape {shape}, so {shape[2]} channels. Pick one with --channel, "
+                f"from 0 to {shape[2] - 1}."
+            )
+        return (chosen or 0,)
+
+    def _where(self, start: int, length: int) -> tuple[Any, ...]:
+        axes = slice(start, start + length), slice(None)
+        return *(axes[::-1] if self.transposed else axes), *self.channel
+
+    def _read(self) -> Iterator[np.ndarray]:
+        for start in range(0, len(self.timeline.slots), self.chunk_length):
+            chunk = self.arrays.read(self.name, self._where(start, self.chunk_length))
+            if np.iscomplexobj(chunk):
+                raise DmpjnetError(f"{self.path} holds complex numbers. Save the real part alone.")
+            yield (chunk.T if self.transposed else chunk).astype(np.float64)
+
+    def _write(self, target: Path, records: Iterator[np.ndarray]) -> None:
+        def pieces() -> Pieces:
+            start = 0
+            for chunk in records:
+                yield self._where(start, len(chunk)), chunk.T if self.transposed else chunk
+                start += len(chunk)
+
+        self.arrays.rewrite(target, self.name, pieces())
+
+
+class PandasFrame(SignalFile):
+    """A DataFrame in pandas' fixed HDF5 format, as METR-LA is: one block for each column type."""
+
+    def __init__(self, arrays: Hdf5, reading: Reading) -> None:
+        super().__init__(arrays.path, reading)
+        self.arrays = arrays
+        if reading.key is None and len(arrays.frames) > 1:
+            raise DmpjnetError(f"{self.path} holds {some(arrays.frames)}. Name one with --key.")
+        group = (reading.key or arrays.frames[0]).strip("/")
+        check_name(f"table of {self.path}", group, arrays.frames)
+        blocks = [
+            n for n in arrays.shapes if re.fullmatch(rf"{re.escape(group)}/block\d+_values", n)
+        ]
+        if (
+            not blocks
+            or not set(blocks) <= set(arrays.numeric)
+            or f"{group}/axis0" not in arrays.shapes
+        ):
+            raise DmpjnetError(
+                f"{self.path} is no plain numeric DataFrame in pandas' fixed format. Convert it: "
+                "pandas.read_hdf(FILE).to_parquet('out.parquet')."
+            )
+        ids = [cells.identifier(name) for name in arrays.read(f"{group}/axis0")]
+        self._set_ids(ids)
+        self.nodes = len(ids)
+        place = {name: column for column, name in enumerate(ids)}
+        self.blocks = {
+            block: [place[cells.identifier(n)] for n in arrays.read(f"{block[:-6]}items")]
+            for block in blocks
+        }
+        self.timeline = _timeline(self.path, arrays.read(f"{group}/axis1"), reading)
+
+    def _read(self) -> Iterator[np.ndarray]:
+        records = len(self.timeline.slots)
+        for start in range(0, records, self.chunk_length):
+            stop = min(start + self.chunk_length, records)
+            chunk = np.empty((stop - start, self.nodes))
+            for block, columns in self.blocks.items():
+                chunk[:, columns] = self.arrays.read(block, (slice(start, stop),))
+            yield chunk
+
+    def _write(self, target: Path, records: Iterator[np.ndarray]) -> None:
+        with self.arrays.copy(target, list(self.blocks)) as file:
+            start = 0
+            for chunk in records:
+                for block, columns in self.blocks.items():
+                    file[block][start : start + len(chunk)] = chunk[:, columns]
+                start += len(chunk)
+
+
+def _timeline(path: Path, stamps: np.ndarray, reading: Reading) -> timeline.Timeline:
+    if stamps.dtype.kind in "iufM":
+        return timeline.from_instants(stamps)
+    return timeline.from_stamps(path, [cells.text(stamp) for stamp in stamps], reading.dates)
+
+
+def _signal_name(arrays: Arrays, key: str | None) -> str:
+    matrices = [
+        n for n in arrays.numeric if len(arrays.shapes[n]) in (2, 3) and all(arrays.shapes[n])
+    ]
+    if key is not None and matrices:
+        check_name(f"array of {arrays.path}", key.strip("/"), matrices)
+        return key.strip("/")
+    if (usual := arrays.find(*_SIGNAL_ARRAYS)) in matrices:
+        return str(usual)
+    others = {arrays.find(name) for name in (*GRAPH_ARRAYS, *ID_ARRAYS, *_TIME_ARRAYS)}
+    candidates = [
+        name for name in matrices if name not in others and min(arrays.shapes[name][:2]) > 1
+    ]
+    if len(candidates) == 1:
+        return candidates[0]
+    found = some(f"{name} {shape}" for name, shape in arrays.shapes.items()) or "nothing"
+    if candidates:
+        raise DmpjnetError(f"{arrays.path} holds several arrays: {found}. Name one with --key.")
+    raise DmpjnetError(
+        f"{arrays.path} holds no (time, node) array of numbers, only {found}. A graph goes after "
+        "--graph; save a single sensor with the shape (time, 1)."
+    )

@@ -1,0 +1,72 @@
+"""Noise that is not stationary: its statistics change over each window, in the same way."""
+
+import numpy as np
+import torch
+from scipy.sparse.csgraph import shortest_path
+from scipy.stats import rankdata
+from torch import Tensor, nn
+
+WHITE_SHARE = 0.1  # of the power
+_TOP_FREQUENCY = 0.25  # cycles a step, at the end of a chirp's sweep
+_FRONT_WIDTH = 0.06  # of a window
+_FRONT_MEMORY = 0.8  # the correlation of a front's strength from one step to the next
+
+
+class Interference(nn.Module):
+    """n[i, t] = envelope[i, t] · Σₖ aₖ waves[k, t], plus white noise, at a mean power of 1.
+
+    The aₖ are standard normal, drawn anew for each window: once if `shared`, else for each node.
+    """
+
+    envelope: Tensor
+    waves: Tensor
+    shared: Tensor
+
+    def __init__(self, envelope: Tensor, waves: Tensor, shared: bool) -> None:
+        super().__init__()
+        power = (envelope.square() * waves.square().sum(0)).mean()
+        self.register_buffer("envelope", (envelope * ((1 - WHITE_SHARE) / power).sqrt()).float())
+        self.register_buffer("waves", waves.float())
+        self.register_buffer("shared", torch.tensor(shared))
+
+    def draw(self, count: int, random: np.random.Generator | np.random.RandomState) -> Tensor:
+        """`count` windows, as (count, node, time)."""
+        sources = 1 if self.shared else len(self.envelope)
+        amplitudes, white = (
+            torch.from_numpy(random.standard_normal((count, *shape))).float()
+            for shape in ((sources, len(self.waves)), self.envelope.shape)
+        )
+        return self.envelope * (amplitudes @ self.waves) + WHITE_SHARE**0.5 * white
+
+    def covariance(self, x: Tensor) -> Tensor:
+        """The covariance matrix of a window times each of (batch, node, time) `x`."""
+        amplitudes = (self.envelope * x) @ self.waves.T
+        amplitudes = amplitudes.sum(1, keepdim=True) if self.shared else amplitudes
+        return self.envelope * (amplitudes @ self.waves) + WHITE_SHARE * x
+
+    def over_time(self) -> Tensor:
+        """The (time, time) covariance, averaged over the nodes."""
+        nodes, window = self.envelope.shape
+        overlap = self.envelope.T @ self.envelope / nodes
+        return overlap * (self.waves.T @ self.waves) + WHITE_SHARE * torch.eye(window)
+
+
+def chirps(adjacency: np.ndarray, window: int) -> Interference:
+    """A tone that sweeps up once a window, with its own strength and phase at each node."""
+    phases = torch.pi * _TOP_FREQUENCY * torch.arange(window).double() ** 2 / window
+    waves = torch.stack([phases.cos(), phases.sin()])
+    return Interference(torch.ones(len(adjacency), window), waves, shared=False)
+
+
+def moving(adjacency: np.ndarray, window: int) -> Interference:
+    """A front of changing strength, which crosses the graph from its first node once a window."""
+    hops = shortest_path(adjacency, unweighted=True, indices=0)
+    arrivals = torch.from_numpy((rankdata(hops) - 0.5) / len(hops))
+    steps = torch.arange(window).double()
+    width = max(_FRONT_WIDTH, 0.5 / window)
+    envelope = (-0.5 * ((arrivals[:, None] - (steps + 0.5) / window) / width) ** 2).exp()
+    waves = torch.linalg.cholesky(_FRONT_MEMORY ** (steps[:, None] - steps).abs()).T
+    return Interference(envelope, waves, shared=True)
+
+
+KINDS = {"chirps": chirps, "moving": moving}

@@ -1,0 +1,126 @@
+"""What `dmpjfrft-adaptive` knows of a sensor network before it sees the noisy series."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from dmpjnet.devices import for_linear_algebra
+from dmpjnet.networks.series.drift import DIAGONAL_LOADING, by_eigenvectors, by_factor
+from dmpjnet.networks.series.shrinkage import bands, dct, idct
+from dmpjnet.transforms import DMPJFRFT, planes
+from dmpjnet.transforms.basis import blank_shift
+from dmpjnet.windows import mirror
+
+BAND_EDGES = (1 / 32, 1 / 12, 1 / 4)
+_COUPLED = 12  # leading components whose cross-spectrum is kept
+
+
+class Prior(nn.Module):
+    """Node levels, the DMPJFRFT of the node covariance, and a covariance for each band of time.
+
+    Those are held as eigenvectors and powers or, with far fewer samples than nodes, as factors.
+    """
+
+    level: Tensor
+    spread: Tensor
+    band_vectors: Tensor | None
+    band_powers: Tensor | None
+    band_factors: Tensor | None
+    cross_spectrum: Tensor
+
+    def __init__(self, nodes: int, frame: int) -> None:
+        super().__init__()
+        self.transform = DMPJFRFT(blank_shift(nodes), frame, order=1.0)
+        self.register_buffer("level", torch.zeros(nodes, 1))
+        self.register_buffer("spread", torch.ones(nodes, 1))
+        for name in ("band_vectors", "band_powers", "band_factors"):
+            self.register_buffer(name, None)
+        self._allocate_bands(rank=1)
+        self.coupled = min(_COUPLED, nodes)
+        self.register_buffer(
+            "cross_spectrum", torch.zeros(frame // 2 + 1, self.coupled, self.coupled, 2)
+        )
+
+    def fit(self, clean: Tensor, shift: object = None) -> "Prior":
+        """Take all statistics from a (node, time) series. `shift` replaces the covariance."""
+        self.level = clean.mean(1, keepdim=True)
+        self.spread = clean.std(1, keepdim=True)
+        centred = (clean - self.level).double()
+        shift = _covariance(centred) if shift is None else shift
+        fitted = DMPJFRFT(shift, self.transform.time.size, order=1.0)
+        self.transform.load_state_dict(fitted.state_dict())
+        frame = self.transform.time.size
+        frames = mirror(centred, frame, 1).unfold(1, frame, 1 + frame // 16).transpose(0, 1)
+        leading = fitted(frames)[:, -self.coupled :, : frame // 2 + 1]
+        products = torch.einsum("wkf,wlf->fkl", leading, leading.conj()) / len(leading)
+        self.cross_spectrum.copy_(torch.view_as_real(products))
+        self._fit_bands(dct(centred))
+        return self
+
+    def _fit_bands(self, spectrum: Tensor) -> None:
+        nodes, length = spectrum.shape
+        wider = [
+            spectrum[:, int(0.7 * band.start) : int(1.3 * band.stop) + 1]
+            for band in bands(length, BAND_EDGES)
+        ]
+        rank = max(samples.shape[1] for samples in wider)
+        self._allocate_bands(rank if 2 * rank <= nodes else None)
+        for index, samples in enumerate(wider):
+            count = samples.shape[1]
+            if self.band_factors is not None:
+                self.band_factors[index, :, :count] = samples / count**0.5
+            else:
+                assert self.band_vectors is not None and self.band_powers is not None
+                powers, self.band_vectors[index] = torch.linalg.eigh(_covariance(samples))
+                self.band_powers[index, :, 0] = powers.clamp_min(0)
+
+    def _allocate_bands(self, rank: int | None) -> None:
+        def zeros(columns: int) -> Tensor:
+            return self.level.new_zeros(len(BAND_EDGES) + 1, len(self.level), columns)
+
+        self.band_factors = zeros(rank) if rank else None
+        self.band_vectors = None if rank else zeros(len(self.level))
+        self.band_powers = None if rank else zeros(1)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        if (factors := state_dict.get(f"{prefix}band_factors")) is not None:
+            self._allocate_bands(factors.shape[-1])
+        elif f"{prefix}band_vectors" in state_dict:
+            self._allocate_bands(None)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def couple(self, leading: Tensor, noise: Tensor) -> Tensor:
+        """The joint Wiener estimate of the leading components, planes (batch, frames, 2, T, K).
+
+        A diagonal filter treats components as independent. A season or a travelling wave ties
+        several together at one frequency, with fixed delays, and this uses those ties.
+        """
+        half = torch.view_as_complex(self.cross_spectrum.to(leading.dtype))
+        frame = leading.shape[-2]
+        cross = torch.cat([half, half[1 : (frame + 1) // 2].flip(0).conj()])
+        identity = torch.eye(self.coupled, device=leading.device)
+        floor = 1e-5 * self.cross_spectrum.max()  # keeps it invertible in float32
+        system = cross + noise.clamp_min(floor) * identity, cross
+        gains = torch.linalg.solve(*map(for_linear_algebra, system)).to(leading.device)
+        return planes.from_complex(
+            torch.einsum("btkl,bwtl->bwtk", gains, planes.to_complex(leading))
+        )
+
+    def follow_drift(self, centred: Tensor, sigma: Tensor) -> Tensor:
+        """Estimate (batch, node, time) signals band by band, allowing for patterns never seen."""
+        spectrum = dct(centred / sigma)
+        parts = [spectrum[..., band] for band in bands(centred.shape[-1], BAND_EDGES)]
+        for index, y in enumerate(parts):
+            if self.band_factors is not None:
+                parts[index] = by_factor(y, sigma, self.band_factors[index])
+            else:
+                assert self.band_vectors is not None and self.band_powers is not None
+                covariance = self.band_vectors[index], self.band_powers[index]
+                parts[index] = by_eigenvectors(y, sigma, *covariance)
+        return idct(torch.cat(parts, -1)) * sigma
+
+
+def _covariance(samples: Tensor) -> Tensor:
+    covariance = samples @ samples.T / samples.shape[1]
+    return covariance + DIAGONAL_LOADING * covariance.diagonal().diag()

@@ -1,0 +1,32 @@
+"""How a protocol has a model trained and tested. How it splits the data is in `datamodules`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """Whatever is left as None is the model's own choice."""
+
+    name: str
+    #: Which of the two entries of `Network.scaling` applies.
+    scaling: int
+    #: Whether test windows and patches overlap.
+    overlap: bool
+    #: Whether the rate follows a schedule, gradients are clipped, and the noise level may vary.
+    tuned: bool
+    lr: float | None = None
+    epochs: int | None = None
+    #: By the model's scaling, which tells the paper's own networks from its GNNs.
+    batch_sizes: Mapping[str, int] = field(default_factory=dict)
+
+
+DEFAULT = Protocol("default", scaling=0, overlap=True, tuned=True)
+PAPER = Protocol("paper", scaling=1, overlap=False, tuned=False, lr=1e-3)
+PROTOCOLS = {protocol.name: protocol for protocol in (DEFAULT, PAPER)}
+
+
+def paper(epochs: int, own_batch: int, gnn_batch: int) -> Protocol:
+    """The paper's protocol for one dataset."""
+    sizes = dict.fromkeys(("node", "centre", "global"), gnn_batch) | {"none": own_batch}
+    return replace(PAPER, epochs=epochs, batch_sizes=sizes)

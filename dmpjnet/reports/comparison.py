@@ -1,0 +1,119 @@
+"""A comparison's rows as CSV, Markdown, LaTeX and a figure."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from rich.console import Console
+from scipy import stats
+
+from dmpjnet.reports.console import LABELS, headline, print_table
+from dmpjnet.reports.plots import save_figure
+from dmpjnet.reports.tables import Row, latex, markdown, write_rows
+from dmpjnet.storage import write_text
+
+
+@dataclass(frozen=True)
+class Entry:
+    """The runs of one model at one noise level and shift operator, by seed."""
+
+    label: str
+    sigma: float
+    runs: dict[int, Row]
+
+    def values(self, name: str) -> np.ndarray:
+        """One column over the seeds; NaN where a run has no such figure."""
+        return np.array([run.get(name) for run in self.runs.values()], dtype=float)
+
+
+def paired_difference(entry: Entry, best: Entry, metric: str) -> tuple[float, float]:
+    """The mean difference from `best` over shared seeds, and its 95% Student half-width."""
+    seeds = [seed for seed in entry.runs if seed in best.runs]
+    gaps = np.array([entry.runs[seed][metric] - best.runs[seed][metric] for seed in seeds])
+    if len(gaps) < 2:
+        return (gaps[0] if len(gaps) else np.nan), np.nan
+    return gaps.mean(), stats.t.ppf(0.975, len(gaps) - 1) * stats.sem(gaps)
+
+
+def rank(rows: list[Row], metric: str) -> list[list[Entry]]:
+    """For each noise level, the entries from best to worst."""
+    several_shifts = len({row["gso"] for row in rows} - {""}) > 1
+    grouped: dict[float, dict[str, dict[int, Row]]] = defaultdict(lambda: defaultdict(dict))
+    for row in rows:
+        label = f"{row['model']} ({row['gso']})" if several_shifts and row["gso"] else row["model"]
+        grouped[row["sigma"]][label][row["seed"]] = row
+    return [
+        sorted(
+            (Entry(label, sigma, runs) for label, runs in grouped[sigma].items()),
+            key=lambda entry: -entry.values(metric).mean(),
+        )
+        for sigma in sorted(grouped)
+    ]
+
+
+def publish(out: Path, rows: list[Row], console: Console) -> None:
+    """Write results.csv and, from the runs that succeeded, the tables and the figure."""
+    write_rows(out / "results.csv", rows)
+    scored = [row for row in rows if not row["error"]]
+    if not scored:
+        return
+    metrics = headline(scored[0])
+    levels = rank(scored, metrics[0])
+    header = [
+        "model",
+        "σ",
+        *(LABELS[name] for name in metrics),
+        "vs best (95%)",
+        "parameters",
+        "train (s)",
+        "test (s)",
+    ]
+    body = [_cells(entry, level[0], metrics) for level in levels for entry in level]
+    write_text(out / "results.md", markdown(header, body))
+    write_text(out / "results.tex", latex(header, body))
+    _draw(out / "results.png", levels, metrics[0])
+    print_table(console, header, body)
+
+
+def _cells(entry: Entry, best: Entry, metrics: Sequence[str]) -> list[str]:
+    def figure(value: float, margin: float = np.nan, style: str = ".2f") -> str:
+        spread = "" if np.isnan(margin) else f" ± {margin:{style}}"
+        return "" if np.isnan(value) else f"{value:{style}}{spread}"
+
+    scores = []
+    for name in metrics:
+        values = entry.values(name)
+        deviation = values.std(ddof=1) if len(values) > 1 else np.nan
+        scores.append(figure(values.mean(), deviation, ".4f" if name == "ssim" else ".2f"))
+    return [
+        entry.label,
+        f"{entry.sigma:g}",
+        *scores,
+        "best" if entry is best else figure(*paired_difference(entry, best, metrics[0])),
+        figure(entry.values("parameters").mean(), style=",.0f"),
+        figure(entry.values("train_seconds").mean(), style=".1f"),
+        figure(entry.values("test_seconds").mean()),
+    ]
+
+
+def _draw(path: Path, levels: list[list[Entry]], metric: str) -> None:
+    figure = Figure(
+        (1 + 4.5 * len(levels), 1.3 + 0.26 * max(map(len, levels))), layout="constrained"
+    )
+    for axes, level in zip(figure.subplots(1, len(levels), squeeze=False)[0], levels, strict=True):
+        for place, entry in enumerate(level):
+            values = entry.values(metric)
+            axes.plot(values, [place] * len(values), ".", color="0.6")
+            axes.plot(values.mean(), place, "|", color="tab:red", markersize=12, markeredgewidth=2)
+        axes.set_yticks(range(len(level)), [entry.label for entry in level], parse_math=False)
+        before = level[0].values(f"input_{metric}").mean()
+        axes.set(
+            xlabel=f"{LABELS[metric]}: each seed, and their mean",
+            title=f"σ = {level[0].sigma:g}, input {before:.1f} dB",
+        )
+        axes.invert_yaxis()
+        axes.grid(alpha=0.3)
+    save_figure(figure, path)

@@ -1,0 +1,55 @@
+"""What the terminal shows. Importing this needs no torch."""
+
+from collections.abc import Container, Iterable, Iterator, Sized
+from typing import TypeVar
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn, TimeRemainingColumn
+from rich.table import Table
+
+Chunk = TypeVar("Chunk", bound=Sized)
+LABELS = {"snr": "SNR (dB)", "mse": "MSE", "psnr": "PSNR (dB)", "ssim": "SSIM"}
+
+
+def headline(scores: Container[str]) -> list[str]:
+    """Which of these scores a table shows, the one to rank by first."""
+    return [name for name in ("psnr", "ssim") if name in scores] or ["snr"]
+
+
+def make_console(quiet: bool = False) -> Console:
+    """A console that prints users' names and paths as they are, never as markup."""
+    return Console(quiet=quiet, markup=False, emoji=False, highlight=False, soft_wrap=True)
+
+
+def make_progress(console: Console) -> Progress:
+    """A progress bar that leaves nothing behind."""
+    columns = TextColumn("{task.description}", markup=False), BarColumn()
+    return Progress(
+        *columns,
+        TimeElapsedColumn(),
+        TimeRemainingColumn(),
+        console=console,
+        transient=True,
+        refresh_per_second=2,
+        disable=not console.is_terminal or console.quiet,
+    )
+
+
+def tracked(chunks: Iterable[Chunk], total: int, progress: Progress) -> Iterator[Chunk]:
+    """`chunks`, whose lengths move a bar towards `total`."""
+    task = progress.add_task("restoring", total=total)
+    for chunk in chunks:
+        progress.advance(task, len(chunk))
+        yield chunk
+
+
+def print_table(console: Console, header: list[str], rows: list[list[str]], left: int = 1) -> None:
+    """Print a table whose first `left` columns are text and whose others are numbers."""
+    table = Table(box=None, pad_edge=False)
+    for index, name in enumerate(header):
+        table.add_column(name, justify="left" if index < left else "right", no_wrap=True)
+    for row in rows:
+        table.add_row(*row)
+    width, console.width = console.width, 1000  # a narrow terminal must not cut figures short
+    console.print(table)
+    console.width = width

@@ -1,0 +1,1 @@
+"""Restoring sensor readings."""

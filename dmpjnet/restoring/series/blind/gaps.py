@@ -1,0 +1,98 @@
+"""Fill gaps from a sensor's own past and future, and from the other sensors."""
+
+import numpy as np
+import torch
+from scipy import fft, ndimage
+from scipy.sparse.linalg import LinearOperator, cg
+
+from dmpjnet.restoring.series.blind.spectra import principal_axes, smooth_spectrum
+from dmpjnet.windows import interpolate_gaps
+
+_ROUNDS = 3
+_RANKS = (4, 12)
+
+
+def interpolate(series: np.ndarray) -> np.ndarray:
+    """Fill gaps linearly in time."""
+    return interpolate_gaps(torch.from_numpy(series)).numpy()
+
+
+def fill_gaps(series: np.ndarray) -> np.ndarray:
+    """Blend several fillings, with weights fitted on readings that are hidden for the purpose."""
+    missing = np.isnan(series)
+    if not missing.any():
+        return series
+    # Gaps shaped like the real ones, and a sprinkling more in case those are few.
+    hidden = np.roll(missing, (1, series.shape[1] // 3), (0, 1))
+    hidden[np.arange(len(series)) % 2 == 0] &= missing.mean() < 0.05
+    if hidden.sum() < 200:
+        hidden |= np.random.RandomState(0).random_sample(series.shape) < 0.02
+    hidden &= ~missing
+    hidden[(hidden | missing).all(1)] = False
+    first, *others = (x[hidden] for x in _fillings(np.where(hidden, np.nan, series)))
+    changes = np.stack(others, 1) - first[:, None]
+    gram = changes.T @ changes
+    ridge = (np.trace(gram) / (hidden.sum() + 1) + 1e-300) * np.eye(len(others))
+    weights = np.linalg.solve(gram + ridge, changes.T @ (series[hidden] - first))
+    first, *others = _fillings(series)
+    return np.where(missing, first + np.tensordot(weights, np.array(others) - first, 1), series)
+
+
+def _fillings(series: np.ndarray) -> list[np.ndarray]:
+    missing = np.isnan(series)
+    straight = interpolate(series)
+    mean = np.nanmean(series, 1, keepdims=True)
+    # A line between two noisy readings is a poor guess, so the fit starts from local means.
+    total, count = (
+        ndimage.gaussian_filter1d(x, 2.0) for x in (np.nan_to_num(series), 1.0 - missing)
+    )
+    local = interpolate(np.where(count > 0.2, total / np.maximum(count, 0.2), np.nan))
+    local = np.where((count > 0.2).any(1, keepdims=True), local, mean)
+    fillings = [straight, local]
+    current = np.where(missing, local, series) - mean
+    scale = np.diff(current).std(1, keepdims=True)
+    scale = np.maximum(scale, 0.3 * scale.mean() + 1e-300)
+    current /= scale
+    for rank in _RANKS:
+        fillings.append(_low_rank(current, missing, rank) * scale + mean)
+    for _ in range(_ROUNDS):
+        current = _most_likely(current, missing)
+        fillings.append(current * scale + mean)
+    return fillings
+
+
+def _low_rank(current: np.ndarray, missing: np.ndarray, rank: int) -> np.ndarray:
+    """The missing values that a few patterns, shared by all sensors, would give."""
+    axes = principal_axes(current)[:, : min(rank, len(current) // 3)]
+    for _ in range(20 if axes.size else 0):
+        level = current.mean(1, keepdims=True)
+        centred = current - level
+        axes = np.linalg.qr(centred @ (centred.T @ axes))[0]
+        current = np.where(missing, level + axes @ (axes.T @ centred), current)
+    return current
+
+
+def _most_likely(current: np.ndarray, missing: np.ndarray) -> np.ndarray:
+    """The missing values that are likeliest under a Gaussian with `current`'s joint spectrum."""
+    spectrum = fft.dct(current, norm="ortho")
+    level = smooth_spectrum((spectrum**2).mean(0)) + 1e-12
+    axes = principal_axes(spectrum / level**0.25)
+    energy = (axes.T @ spectrum) ** 2
+    power = ndimage.uniform_filter1d(smooth_spectrum(energy), 3, axis=0) + 0.05 * level
+    power[:2] = smooth_spectrum(energy[:2]) + 0.05 * level
+    outside = 1 / power.min(0)  # for directions past the rank, when sensors outnumber steps
+
+    def precision(x: np.ndarray) -> np.ndarray:
+        x = fft.dct(x, norm="ortho")
+        weighted = axes @ ((axes.T @ x) * (1 / power - outside)) + x * outside
+        return fft.idct(weighted, norm="ortho")[missing]
+
+    def among_missing(values: np.ndarray) -> np.ndarray:
+        x = np.zeros_like(current)
+        x[missing] = values
+        return precision(x)
+
+    operator = LinearOperator((missing.sum(),) * 2, among_missing, dtype=float)
+    updated = current.copy()
+    updated[missing] -= cg(operator, precision(current), rtol=0.01, maxiter=30)[0]
+    return updated

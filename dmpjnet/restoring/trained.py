@@ -1,0 +1,81 @@
+"""Restore a stream of chunks with a checkpoint."""
+
+import os
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+import torch
+
+from dmpjnet.media import Medium
+
+if TYPE_CHECKING:
+    from dmpjnet.models.restorer import Restorer
+
+
+def load_model(
+    checkpoint: "str | os.PathLike[str] | Restorer", medium: Medium, data: object
+) -> "Restorer":
+    """The model that `checkpoint` names, if it is for this kind of data."""
+    from dmpjnet.models.loading import load_pretrained  # Lightning is slow to import
+
+    if isinstance(checkpoint, str | os.PathLike):
+        model = load_pretrained(checkpoint).to("cuda" if torch.cuda.is_available() else "cpu")
+    else:
+        model, checkpoint = checkpoint, "this model"
+    model.check_medium(medium, checkpoint, data)
+    return model
+
+
+class Trained:
+    """Restores with a model, which is told the noise level if it has a use for it."""
+
+    #: How many steps from the start the noise is estimated on.
+    sample: ClassVar[int]
+
+    def __init__(self, model: "Restorer", sigma: float | None) -> None:
+        self.model, self.sigma = model, sigma
+        self._origin = "estimated" if sigma is None else "given"
+
+    def estimate(self, first: np.ndarray) -> float | None:
+        """The noise deviation of the first steps, if they tell it."""
+        raise NotImplementedError
+
+    def stream(self, chunks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        """Restore chunks whose first axis is time."""
+        run = self.model.card.run
+        # The estimate is of white noise, so it says nothing of any other damage.
+        white = run.task == "denoise" and not run.interference and not run.noisy
+        if self.sigma is None and self.model.network.uses_sigma and white:
+            first, chunks = peek(chunks, self.sample)
+            self.sigma = self.estimate(first[: self.sample])
+        restored = self.model.stream(map(torch.from_numpy, chunks), self.sigma)
+        while True:
+            # Entered for each chunk, so that the mode does not leak out of this generator.
+            with torch.inference_mode():
+                chunk = next(restored, None)
+            if chunk is None:
+                return
+            yield chunk.cpu().numpy()
+
+    def findings(self) -> str:
+        """The noise level that was used."""
+        run = self.model.card.run
+        if self.sigma is None or not self.model.network.uses_sigma:
+            return f"noise: σ = {run.sigma:g} (what the model was trained for, and assumes)"
+        text = f"noise: σ = {self.sigma:.3g} ({self._origin})"
+        low, high = run.sigma_range or (0, np.inf)
+        if not low <= self.sigma <= high:
+            text += f"; the model was trained on {low:g} to {high:g}"
+        return text
+
+
+def peek(chunks: Iterable[np.ndarray], length: int) -> tuple[np.ndarray, Iterator[np.ndarray]]:
+    """At least the first `length` steps, if there are as many, and all the chunks still to read."""
+    rest, taken = iter(chunks), []
+    for chunk in rest:
+        taken.append(chunk)
+        if sum(map(len, taken)) >= length:
+            break
+    return np.concatenate([chunk[:length] for chunk in taken]), chain(taken, rest)

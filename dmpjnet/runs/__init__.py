@@ -1,1 +1,0 @@
-"""What the commands do: train, evaluate, compare, fit the oracle, restore."""

@@ -1,0 +1,1 @@
+"""One run: fit a model, test it, and keep its folder."""

@@ -1,0 +1,118 @@
+"""What `dmpjnet train` adds to a Trainer: history, best weights, saving and a progress bar."""
+
+import math
+import time
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint
+from rich.progress import Progress
+from torch import Tensor
+
+from dmpjnet.errors import DmpjnetError
+from dmpjnet.models import checkpoint
+from dmpjnet.models.restorer import Restorer
+from dmpjnet.reports.tables import write_rows
+
+SAVE_EVERY_SECONDS = 5.0
+_BLOWN_UP, _PATIENCE = 1000, 3
+
+
+class Tracker(Callback):
+    """Records each epoch, keeps the weights that validate best, and stops a diverging run.
+
+    The starting weights compete too, so training never returns something worse than it began with.
+    """
+
+    def __init__(self, model: Restorer) -> None:
+        self.model = model
+        self.history: list[dict[str, float]] = []
+        self.best_error = math.inf
+        self.best_weights: dict[str, Tensor] = {}
+        self._losses: list[Tensor] = []
+
+    def on_train_batch_end(
+        self, trainer: Trainer, _: LightningModule, outputs: Any, *rest: Any
+    ) -> None:
+        self._losses.append(outputs["mse"])
+
+    def on_validation_epoch_end(self, trainer: Trainer, _: LightningModule) -> None:
+        scores = {f"val_{k}": v.item() for k, v in self.model.scores.validation.compute().items()}
+        if self.history:
+            self._check(scores["val_mse"], trainer)
+        if self._losses:
+            loss = torch.stack(self._losses).mean().item()
+            self._losses.clear()
+            row = {"epoch": trainer.current_epoch + 1, "step": trainer.global_step}
+            self.history.append(row | {"train_mse": loss} | scores)
+            # Callbacks given by --trainer.callbacks may watch the names in metrics.csv too.
+            self.model.log_dict(scores, logger=False, sync_dist=True)
+        elif not self.history:
+            self.history.append({"epoch": 0, "step": 0, "train_mse": math.nan} | scores)
+        if scores["val_mse"] < self.best_error:
+            self.best_error = scores["val_mse"]
+            # Only parameters change in training; a large basis is not worth copying each epoch.
+            self.best_weights = {n: p.detach().clone() for n, p in self.model.named_parameters()}
+
+    def best_state(self) -> dict[str, Tensor]:
+        """The model's state dict with the best weights in it."""
+        return self.model.state_dict() | self.best_weights
+
+    def state_dict(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("history", "best_error", "best_weights")}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        vars(self).update(state_dict)
+
+    def _check(self, error: float, trainer: Trainer) -> None:
+        needed = min(_PATIENCE, trainer.max_epochs or _PATIENCE)
+        recent = [*(row["val_mse"] for row in self.history), error][-needed:]
+        reference = max(self.history[0]["val_mse"], self.model.scaler.spread.square().mean().item())
+        if not math.isfinite(error) or min(recent) > _BLOWN_UP * reference:
+            lr = self.model.lr
+            raise DmpjnetError(
+                f"Training diverged in epoch {trainer.current_epoch + 1}: the validation MSE went "
+                f"from {self.history[0]['val_mse']:.3g} to {error:.3g}. Lower --lr from {lr:g}."
+            )
+
+
+class Saver(Checkpoint):
+    """Writes last.ckpt, best.ckpt and metrics.csv after an epoch, if a few seconds have passed."""
+
+    def __init__(self, tracker: Tracker, out: Path) -> None:
+        self.tracker, self.out = tracker, out
+        self._saved_at = -math.inf
+
+    def on_train_epoch_end(self, trainer: Trainer, _: LightningModule) -> None:
+        due = time.monotonic() - self._saved_at > SAVE_EVERY_SECONDS
+        last = trainer.current_epoch + 1 == trainer.max_epochs or trainer.should_stop
+        # Saving makes the processes wait for each other, so one clock must decide for all.
+        if trainer.strategy.broadcast(due or last or trainer.global_step == trainer.max_steps):
+            trainer.save_checkpoint(self.out / "last.ckpt", weights_only=False)
+            if trainer.is_global_zero:
+                header = self.tracker.model.header
+                checkpoint.save(header, self.tracker.best_state(), self.out / "best.ckpt")
+                rows = [dict(sorted(row.items())) for row in self.tracker.history]
+                write_rows(self.out / "metrics.csv", rows)
+            self._saved_at = time.monotonic()
+
+
+class EpochBar(Callback):
+    """A progress bar over epochs, with the latest validation SNR."""
+
+    def __init__(self, tracker: Tracker, progress: Progress) -> None:
+        self.tracker, self.progress = tracker, progress
+        self.task = progress.add_task("training", total=None)
+
+    def on_train_epoch_end(self, trainer: Trainer, _: LightningModule) -> None:
+        done, history = trainer.current_epoch + 1, self.tracker.history
+        label = f"epoch {done}" + (
+            f", validation {history[-1]['val_snr']:.2f} dB" if history else ""
+        )
+        total = trainer.max_epochs if (trainer.max_epochs or 0) > 0 else None
+        self.progress.update(self.task, completed=done, total=total, description=label)
+        # A log file shows no bar, so it gets a line for each tenth of the run.
+        if not self.progress.console.is_terminal and done % max(1, (total or 0) // 10) == 0:
+            self.progress.console.print(label)

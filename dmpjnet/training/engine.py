@@ -1,0 +1,120 @@
+"""The Lightning Trainer, set up the same way for every command."""
+
+import inspect
+import logging
+import os
+import time
+import warnings
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import Callback, Trainer
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.profilers import PassThroughProfiler
+
+from dmpjnet.datamodules.base import RestorationData
+from dmpjnet.errors import DmpjnetError, check_name, first_line
+from dmpjnet.models import checkpoint
+from dmpjnet.models.restorer import Restorer
+
+# Lightning's advice on matters that are settled here on purpose.
+_SETTLED = (
+    "smaller than the logging interval",
+    "exists and is not empty",
+    "does not have many workers",
+    "LeafSpec",
+    "Using `DistributedSampler`",
+)
+_NOTHING = nullcontext()
+
+
+class SafeCheckpointIO(TorchCheckpointIO):
+    """Lightning's checkpoints, written atomically and read with `weights_only`."""
+
+    def save_checkpoint(
+        self, contents: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
+        checkpoint.write(contents, Path(path))
+
+    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
+        return checkpoint.read(Path(path))
+
+
+class _NoProfiler(PassThroughProfiler):
+    """Lightning's idle profiler still builds a generator around each of a step's 50 hooks."""
+
+    def profile(self, action_name: str) -> Any:
+        return _NOTHING
+
+
+def parse_trainer_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Check --trainer.* against the Trainer's signature, as Lightning's own command line does."""
+    if not options:
+        return {}
+    from jsonargparse import ArgumentError, ArgumentParser
+
+    for name in options:
+        check_name("--trainer option", name, inspect.signature(Trainer).parameters)
+    parser = ArgumentParser(exit_on_error=False)
+    parser.add_class_arguments(Trainer, "trainer", instantiate=False)
+    try:
+        parsed = parser.instantiate(parser.parse_object({"trainer": options}))["trainer"]
+    except ArgumentError as error:
+        raise DmpjnetError(
+            f"A --trainer option has a wrong value in {options} ({first_line(error)}). Lightning's "
+            "Trainer documents them."
+        ) from error
+    return {name: parsed[name] for name in options}
+
+
+def make_trainer(
+    options: dict[str, Any], callbacks: list[Callback] | None = None, **defaults: Any
+) -> Trainer:
+    """A quiet Trainer on one device, unless the parsed user `options` say otherwise."""
+    for name in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    for advice in _SETTLED:
+        warnings.filterwarnings("ignore", f"(?s).*{advice}")
+    arguments: dict[str, Any] = {
+        # An Apple GPU must be asked for: parts of several models would run on the CPU anyway.
+        "accelerator": "cuda" if torch.cuda.is_available() else "cpu",
+        "devices": int(os.environ.get("LOCAL_WORLD_SIZE", 1)),
+        "logger": False,
+        "profiler": _NoProfiler(),
+        "enable_checkpointing": bool(callbacks),  # with a Saver among them, Lightning adds none
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+        "num_sanity_val_steps": -1,
+    }
+    arguments["num_nodes"] = int(os.environ.get("GROUP_WORLD_SIZE", 1))  # set by torchrun
+    arguments |= defaults | options
+    arguments["callbacks"] = [*(callbacks or []), *_listed(options.get("callbacks"))]
+    arguments["plugins"] = [SafeCheckpointIO(), *_listed(options.get("plugins"))]
+    try:
+        return Trainer(**arguments)
+    except (MisconfigurationException, ValueError, TypeError) as error:
+        raise DmpjnetError(
+            f"Lightning refuses the --trainer options: {first_line(error)}."
+        ) from error
+
+
+def clock() -> float:
+    """CPU seconds, which other runs on the machine disturb least; with a GPU, elapsed seconds."""
+    return time.perf_counter() if torch.cuda.is_available() else time.process_time()
+
+
+def score(trainer: Trainer, model: Restorer, data: RestorationData) -> dict[str, dict[str, float]]:
+    """The test scores of the model, and of doing nothing."""
+    trainer.test(model, datamodule=data, verbose=False)
+    parts = {"test": model.scores.test, "input": model.scores.input}
+    return {
+        part: {name: value.item() for name, value in scores.compute().items()}
+        for part, scores in parts.items()
+    }
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [] if value is None else [value]

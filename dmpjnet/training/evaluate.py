@@ -1,0 +1,60 @@
+"""Score a stored model again."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from dmpjnet.datamodules.base import IN_MEMORY, RestorationData
+from dmpjnet.datamodules.loading import load_data, module_for
+from dmpjnet.errors import DmpjnetError
+from dmpjnet.models.loading import load_pretrained
+from dmpjnet.models.restorer import Restorer
+from dmpjnet.protocols import PROTOCOLS
+from dmpjnet.reports.console import make_console
+from dmpjnet.training import engine, results
+from dmpjnet.training.folder import is_first_process
+
+
+def data_for(model: Restorer, name: object, overrides: dict[str, Any]) -> RestorationData:
+    """The data, split and noise that a model was tested on, but for `overrides`."""
+    stored = model.card.run
+    # A longer copy of the same series must give the same split.
+    settings = replace(stored, graph=None, steps=model.card.data.get("steps", stored.steps))
+    if overrides.get("data") not in (None, stored.data):
+        settings = replace(settings, steps=None, exclude=[], test_frames=None, noisy=None)
+    if PROTOCOLS[stored.protocol].overlap and not stored.interference:
+        # The split does not depend on the window, and a model fits itself to any length.
+        settings = replace(settings, window=1)
+    settings = replace(settings, **{k: v for k, v in overrides.items() if v is not None})
+    if IN_MEMORY in (settings.data, settings.noisy):
+        raise DmpjnetError(f"{name} was trained on an array. Name a file to score with --data.")
+    model.check_medium(module_for(settings).medium, name, settings.data)
+    return load_data(settings, model.sensors)
+
+
+def rescore(
+    model: Restorer, data: RestorationData, trainer_options: dict[str, Any]
+) -> results.Metrics:
+    """What metrics.json holds of a model on the test part of `data`."""
+    began = engine.clock()
+    metrics = engine.score(engine.make_trainer(trainer_options), model, data)
+    return metrics | {"run": results.run_facts(model, test=engine.clock() - began)}
+
+
+def evaluate(
+    checkpoint: str, out: Path, overrides: dict[str, Any], trainer: dict[str, Any]
+) -> results.Metrics:
+    """Rescore a checkpoint, and write metrics.json and the plots to `out`."""
+    trainer_options = engine.parse_trainer_options(trainer)
+    console = make_console(not is_first_process())
+    model = load_pretrained(checkpoint)
+    data = data_for(model, checkpoint, overrides)
+    console.print(data.summary)
+    if data.describe()["fingerprint"] != model.card.data["fingerprint"]:
+        console.print(
+            "note: this is not the data the checkpoint was made with, so scores will differ"
+        )
+    metrics = rescore(model, data, trainer_options)
+    if model.trainer.is_global_zero:
+        results.publish(out, model, metrics, [], console)
+    return metrics

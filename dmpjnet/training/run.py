@@ -1,0 +1,92 @@
+"""One training run, from settings to a folder of results."""
+
+from dataclasses import asdict, replace
+
+import torch
+
+from dmpjnet.datamodules.base import RestorationData
+from dmpjnet.datamodules.loading import load_data, module_for
+from dmpjnet.errors import DmpjnetError
+from dmpjnet.models import checkpoint
+from dmpjnet.models.loading import RESTORERS, load_pretrained
+from dmpjnet.models.restorer import Restorer
+from dmpjnet.reports.console import make_console, make_progress
+from dmpjnet.settings import CIRCUMSTANCES, Settings, flag
+from dmpjnet.training import engine, results, weights_and_biases
+from dmpjnet.training.callbacks import EpochBar, Saver, Tracker
+from dmpjnet.training.folder import RunFolder
+
+
+def train(
+    settings: Settings, quiet: bool = False, group: str | None = None, test: bool = True
+) -> results.Metrics:
+    """Train, then score the best validation weights. Returns what metrics.json holds.
+
+    `quiet` prints and plots nothing. `group` is the W&B group. Tuning passes `test=False`, and
+    then never sees a test score.
+    """
+    trainer_options = engine.parse_trainer_options(settings.trainer)
+    with RunFolder(settings) as folder:
+        console = make_console(quiet or not folder.is_writer)
+        model, data = model_and_data(settings, folder.checkpoint_to_resume() or settings.init)
+        console.print(data.summary)
+        torch.manual_seed(settings.seed)
+        began = engine.clock()
+        model.prepare(data, settings.epochs)
+        kept = {name: getattr(settings, name) for name in (*CIRCUMSTANCES, "init")}
+        run = replace(model.card.run, **kept)
+        folder.check_unchanged(run)
+        parameters = sum(p.numel() for p in model.parameters())
+        console.print(
+            f"{run.model}: {parameters:,} parameters, window {model.network.window}, "
+            f"σ = {run.sigma:g}, {run.protocol} protocol"
+        )
+        tracker = Tracker(model)
+        with make_progress(console) as progress:
+            trainer = engine.make_trainer(
+                trainer_options,
+                [tracker, EpochBar(tracker, progress), Saver(tracker, folder.path)],
+                max_epochs=run.epochs,
+                default_root_dir=folder.path,
+                logger=run.wandb
+                and weights_and_biases.make_logger(folder.path, asdict(run), group),
+            )
+            folder.begin(run)
+            if parameters:
+                trainer.fit(model, data, ckpt_path=folder.checkpoint_to_resume())
+                model.load_state_dict(tracker.best_state())
+        trained = engine.clock()
+        metrics: results.Metrics = engine.score(trainer, model, data) if test else {}
+        metrics["run"] = results.run_facts(
+            model, train=trained - began, test=engine.clock() - trained
+        )
+        if trainer.is_global_zero:
+            metrics["val"] = model.eval().validate_on(data)
+            checkpoint.save(model.header, model.state_dict(), folder.path / "best.ckpt")
+            if not (folder.path / "last.ckpt").exists():
+                checkpoint.save(model.header, model.state_dict(), folder.path / "last.ckpt")
+            results.publish(folder.path, model, metrics, tracker.history, console)
+            if run.wandb:
+                weights_and_biases.finish(folder.path, metrics)
+    return metrics
+
+
+def model_and_data(settings: Settings, origin: object = None) -> tuple[Restorer, RestorationData]:
+    """What a user of the Python interface would write. `origin` has the weights to start from."""
+    medium = module_for(settings).medium
+    choices = settings.options | {"lr": settings.lr, "sigma_range": settings.sigma_range}
+    if origin is None:
+        model = RESTORERS[medium](
+            settings.model, window=settings.window, gso=settings.gso, **choices
+        )
+        return model, load_data(settings)
+    model = load_pretrained(str(origin), **choices)
+    model.check_medium(medium, origin, settings.data)
+    stored = model.card.run
+    for name in ("model", "window", "gso") if origin == settings.init else ():
+        if getattr(settings, name) not in (None, getattr(stored, name)):
+            raise DmpjnetError(
+                f"{origin} has {flag(name)} {getattr(stored, name)}, which fine-tuning cannot "
+                f"change. Drop {flag(name)}, or drop --init."
+            )
+    return model, load_data(replace(settings, window=stored.window), model.sensors)
