@@ -38,6 +38,7 @@ PROFILES = {
 }
 SETTINGS = list(product(("multichannel", "channels apart"), PROFILES))
 _OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
+np.trapz = np.trapezoid  # BM4D 4.2.5 calls it by the name that NumPy has dropped
 
 
 def colour_bm4d(noisy: np.ndarray, colours: str, profile_name: str) -> np.ndarray:

@@ -69,10 +69,13 @@ def time_filter() -> list[Timing]:
     adjacency = graphs.from_coordinates(np.random.default_rng(0).random((NODES, 2)))
     network: Any = dmpjnet.create_model("dmpjfrft-i-i", adjacency, WINDOW)
     dense, x = dense_filter(network, adjacency), torch.randn(16, NODES, WINDOW)
+    transform = network.transform
+    gain = torch.ones(NODES, WINDOW, dtype=torch.complex64, requires_grad=True)
     training = race(
-        100,
+        60,
         ours=lambda: network(x).square().mean().backward(),
         dense=lambda: dense(x).square().mean().backward(),
+        public=lambda: transform.inverse(transform(x) * gain).real.square().mean().backward(),
         floor=floor(16, 11),
     )
     many = torch.randn(1024, NODES, WINDOW)
@@ -81,6 +84,7 @@ def time_filter() -> list[Timing]:
     return [
         ("forward and backward, batch 16", "dense", training),
         ("forward and backward, batch 16", "floor", training),
+        ("the same as t.inverse(t(x) * H)", "dense", training | {"ours": training["public"]}),
         ("inference, 1024 windows", "floor", inference),
     ]
 

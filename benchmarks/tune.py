@@ -1,8 +1,8 @@
 """Choose each trainable baseline's learning rate and window, on validation data alone.
 
-Every model gets the same four trials on SST and PEMS08: three learning rates at a window of 12,
-then the best of them at a window of 48, or the next lower one if that diverges. The winners are the
-defaults in models/registry.py.
+Every model is tried on SST and PEMS08 with three learning rates at a window of 12, and then with
+the best of them at a window of 48; the GNNs with all three. The winners are the defaults in
+models/registry.py.
 """
 
 from collections import defaultdict
@@ -11,7 +11,7 @@ from typing import Any
 
 from benchmarks.common import WORK, add_models, jobs_parser, save
 from dmpjnet.experiments import compare
-from dmpjnet.models.registry import PAPER_MODELS
+from dmpjnet.models.registry import GNNS, PAPER_MODELS
 from dmpjnet.reports.console import make_console
 from dmpjnet.settings import Settings
 
@@ -57,9 +57,8 @@ def main() -> None:
     arguments = parser.parse_args()
     jobs = arguments.jobs
     rows = _run([(model, 12, lr) for model in arguments.models or MODELS for lr in RATES], jobs)
-    rows += _run([(model, 48, lr) for model, _, lr in winners(rows)], jobs)
-    diverged = {(row["model"], row["lr"]) for row in rows if row["val_snr"] == float("-inf")}
-    rows += _run([(model, 48, RATES[RATES.index(lr) - 1]) for model, lr in sorted(diverged)], jobs)
+    best = {model: RATES if model in GNNS else [lr] for model, _, lr in winners(rows)}
+    rows += _run([(model, 48, lr) for model in best for lr in best[model]], jobs)
     save("tuning", rows, arguments.models)
     for model, window, lr in winners(rows):
         print(f"{model}: window {window}, lr {lr}")

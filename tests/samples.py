@@ -13,6 +13,8 @@ from PIL import Image
 from scipy.ndimage import gaussian_filter
 
 from dmpjnet import graphs
+from dmpjnet.commands import parser
+from dmpjnet.commands.main import main
 
 ROOT = Path(__file__).parent.parent
 CLOSED_FORM = ("mean", "tikhonov", "wiener")
@@ -96,6 +98,26 @@ def metrics_in(folder):
 def rows_in(path):
     with Path(path).open(newline="", encoding="utf-8") as file:
         return list(csv.DictReader(file))
+
+
+def parses(arguments, monkeypatch):
+    """Whether a command's flags are real ones. It is stopped before it runs."""
+
+    class Parsed(Exception):
+        pass
+
+    def parse_and_stop(self, arguments, parse=parser.Parser.parse):
+        parse(self, arguments)
+        raise Parsed
+
+    with monkeypatch.context() as patch:
+        patch.setattr(parser.Parser, "parse", parse_and_stop)
+        patch.setattr(parser, "read_config", lambda _: {})
+        try:
+            main(arguments)
+        except Parsed:
+            return True
+    return False
 
 
 def python(*arguments, **environment):

@@ -2,16 +2,15 @@
 
 import doctest
 import re
+import runpy
 import shlex
 from importlib import import_module
 
 import pytest
 
 from benchmarks import fill_docs
-from dmpjnet.commands import parser
-from dmpjnet.commands.main import main
 from dmpjnet.models import registry
-from tests.samples import ROOT
+from tests.samples import ROOT, parses
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -33,22 +32,18 @@ def test_python_examples_run(page, monkeypatch):
 
 @every_page
 def test_commands_have_real_flags_and_links_lead_somewhere(page, monkeypatch):
-    class Parsed(Exception):
-        pass
-
-    def parse_and_stop(self, arguments, parse=parser.Parser.parse):
-        parse(self, arguments)
-        raise Parsed
-
-    monkeypatch.setattr(parser.Parser, "parse", parse_and_stop)
-    monkeypatch.setattr(parser, "read_config", lambda _: {})
     for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
         words = shlex.split(line.replace("python train.py", "dmpjnet train"), comments=True)
         if words[:1] == ["dmpjnet"]:
-            with pytest.raises(Parsed):
-                main(words[1:])
+            assert parses(words[1:], monkeypatch), line
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_an_example_runs_and_gains(example):
+    found = runpy.run_path(str(example))
+    assert found["after"] > found["before"] + 0.2
 
 
 @every_page

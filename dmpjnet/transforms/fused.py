@@ -1,8 +1,9 @@
 """The fixed diagonal filter as one autograd node: 6 real N×N products forward and 5 backward.
 
-It computes what `JointTransform.filter` does, laid out as (2, T, batch, N): then the products over
-nodes and over time are each one contiguous GEMM. Every step is linear, so the backward pass is the
-same chain, transposed and run in reverse.
+It computes what `JointTransform.filter` does, laid out as (lane, 2, T, batch, N): then the products
+over nodes and over time are each one contiguous GEMM. Each thread gets a lane of the batch, so
+that its values stay in its own cache from step to step. Every step is linear, so the backward pass
+is the same chain, transposed and run in reverse.
 """
 
 from collections.abc import Sequence
@@ -18,6 +19,7 @@ from dmpjnet.transforms.layouts import Dense, Paired
 from dmpjnet.transforms.workspace import Buffer, Workspace
 
 _CACHED_VALUES = 2**15
+_CACHED_NODES = 512  # threads had better share a larger basis than each read all of it
 
 
 class _Factor:
@@ -72,23 +74,30 @@ def fused_filter(
         gain.detach().unsqueeze(2).unbind(),
     )
     if torch.is_grad_enabled() or not x.is_cpu:
-        inputs = x, gain, *chain.graph.inputs, *chain.time.inputs
-        return _Filter.apply(chain, *inputs).permute(1, 2, 0)
+        inputs = _in_lanes(x), gain, *chain.graph.inputs, *chain.time.inputs
+        return _Filter.apply(chain, *inputs).permute(0, 2, 3, 1).flatten(0, 1)
     filtered = []
     # A large batch goes in pieces that stay in the processor's cache.
-    for piece in x.split(max(1, _CACHED_VALUES // x.shape[1:].numel())):
-        work = _advance(chain, _half_spectrum(piece.permute(2, 0, 1), paired.analysis))
-        filtered.append(_real_signal(chain.graph.back, work.returned, paired.synthesis))
+    for piece in x.split(torch.get_num_threads() * max(1, _CACHED_VALUES // x.shape[1:].numel())):
+        work = _advance(chain, _half_spectrum(_in_lanes(piece), paired.analysis))
+        filtered += _real_signal(chain.graph.back, work.returned, paired.synthesis).unbind()
         work.give_back()
-    return torch.cat([piece.transpose(0, 1) for piece in filtered]).mT
+    return torch.cat([lane.transpose(0, 1) for lane in filtered]).mT
+
+
+def _in_lanes(x: Tensor) -> Tensor:
+    """(batch, N, T) as (lane, T, batch, N), with a lane for each thread if they come out even."""
+    threads = torch.get_num_threads()
+    shared_out = x.is_cpu and x.shape[1] <= _CACHED_NODES and len(x) % threads == 0
+    return x.unflatten(0, (threads if shared_out else 1, -1)).permute(0, 3, 1, 2)
 
 
 class _Filter(torch.autograd.Function):
-    """Returns (T, batch, N). `chain` was made from `gain` and the arguments after it."""
+    """Filters (lane, T, batch, N). `chain` was made from `gain` and the arguments after it."""
 
     @staticmethod
     def forward(ctx: Any, chain: _Chain, x: Tensor, gain: Tensor, *_: Tensor) -> Tensor:
-        source = _half_spectrum(x.permute(2, 0, 1), chain.paired.analysis)
+        source = _half_spectrum(x, chain.paired.analysis)
         ctx.chain, ctx.work = chain, _advance(chain, source)
         ctx.save_for_backward(source, gain)  # so that autograd notices if the gain is changed
         return _real_signal(chain.graph.back, ctx.work.returned, chain.paired.synthesis)
@@ -111,11 +120,11 @@ def _advance(chain: _Chain, source: Tensor) -> Workspace:
     work = Workspace.take(source, paired.synthesis.shape[0])
     mixed, product = work.spare, work.over_spare
     torch.mul(graph.there, source, out=work.turned.pairs.planes)
-    torch.mm(time.there, work.turned.by_step, out=mixed.by_step)
-    torch.mm(mixed.by_node, paired.synthesis.mT, out=work.spectrum.by_node)
+    _over_time(time.there, work.turned, out=mixed)
+    _over_nodes(mixed, paired.synthesis.mT, out=work.spectrum)
     _multiply(gain, work.spectrum, 1, out=product)
-    torch.mm(product.by_node, paired.analysis, out=work.filtered.by_node)
-    torch.mm(time.back.mT, work.filtered.by_step, out=work.returned.by_step)
+    _over_nodes(product, paired.analysis, out=work.filtered)
+    _over_time(time.back.mT, work.filtered, out=work.returned)
     return work
 
 
@@ -129,33 +138,45 @@ def _retrace(
     d_filtered, d_spectrum, d_turned = work.filtered, work.over_filtered, work.filtered
     d_target = _half_spectrum(d_output, paired.synthesis)
     torch.mul(graph.back, d_target, out=d_returned.pairs.planes)
-    d_time_back = torch.mm(work.filtered.by_step, d_returned.by_step.mT)
-    torch.mm(time.back, d_returned.by_step, out=d_filtered.by_step)
-    torch.mm(d_filtered.by_node, paired.analysis.mT, out=d_product.by_node)
-    d_gain = _multiply(work.spectrum.parts, d_product, -1, out=work.over_filtered).sum(2)
+    d_time_back = torch.bmm(work.filtered.by_step, d_returned.by_step.mT).sum(0)
+    _over_time(time.back, d_returned, out=d_filtered)
+    _over_nodes(d_filtered, paired.analysis.mT, out=d_product)
+    d_gain = _multiply(work.spectrum.parts, d_product, -1, out=work.over_filtered).sum((0, 3))
     _multiply(gain, d_product, -1, out=d_spectrum)
-    torch.mm(d_spectrum.by_node, paired.synthesis, out=d_mixed.by_node)
-    d_time = torch.mm(d_mixed.by_step, work.turned.by_step.mT)
-    torch.mm(time.there.mT, d_mixed.by_step, out=d_turned.by_step)
+    _over_nodes(d_spectrum, paired.synthesis, out=d_mixed)
+    d_time = torch.bmm(d_mixed.by_step, work.turned.by_step.mT).sum(0)
+    _over_time(time.there.mT, d_mixed, out=d_turned)
 
-    d_x = None
-    if for_x:
-        d_x = _real_signal(graph.there, d_turned, paired.analysis).permute(1, 2, 0)
+    d_x = _real_signal(graph.there, d_turned, paired.analysis) if for_x else None
     d_graph = d_turned.pairs.planes.mul_(source.conj_physical())
     d_graph_back = work.returned.pairs.planes.mul_(d_target.conj_physical_())
     d_factors = *graph.gradients(d_graph, d_graph_back), *time.gradients(d_time, d_time_back)
     return d_x, d_gain, *d_factors  # autograd sums over the steps that share a gain
 
 
+def _over_nodes(z: Buffer, matrix: Tensor, out: Buffer) -> None:
+    torch.bmm(z.by_node, matrix.expand(len(z.planes), -1, -1), out=out.by_node)
+
+
+def _over_time(matrix: Tensor, z: Buffer, out: Buffer) -> None:
+    torch.bmm(matrix.expand(len(z.planes), -1, -1), z.by_step, out=out.by_step)
+
+
 def _half_spectrum(x: Tensor, basis: Tensor) -> Tensor:
-    """Real (T, batch, N) to complex (T, batch, pairs)."""
-    return torch.matmul(x.contiguous(), basis).view(x.dtype.to_complex())
+    """Real (lane, T, batch, N) to complex (lane, 1, T, batch, pairs)."""
+    lanes, window, batch, nodes = x.shape
+    product = torch.bmm(x.reshape(lanes, -1, nodes), basis.expand(lanes, -1, -1))
+    return product.view(lanes, 1, window, batch, -1).view(x.dtype.to_complex())
 
 
 def _real_signal(factors: Tensor, z: Buffer, basis: Tensor) -> Tensor:
-    """The adjoint of multiplying by α and β, and then the way back to real (T, batch, N)."""
+    """The adjoint of multiplying by α and β, and the way back to real (lane, T, batch, N)."""
     (alpha, beta), (real, imaginary) = factors.conj_physical().unbind(), z.pairs.parts
-    return torch.matmul((alpha * real).addcmul_(beta, imaginary).view(basis.dtype), basis.mT)
+    lanes, _, window, batch, width = z.planes.shape
+    mixed = (alpha * real).addcmul_(beta, imaginary).view(basis.dtype).view(lanes, -1, width)
+    signal = mixed.new_empty(lanes, window, batch, len(basis))
+    torch.bmm(mixed, basis.mT.expand(lanes, -1, -1), out=signal.view(lanes, -1, len(basis)))
+    return signal
 
 
 def _multiply(a: Sequence[Tensor], z: Buffer, sign: int, out: Buffer) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from dmpjnet import graphs
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.transforms import planes
+from dmpjnet.transforms import paired, planes
 from dmpjnet.transforms.basis import (
     Basis,
     Mixing,
@@ -47,6 +47,8 @@ class JointTransform(nn.Module):
         """Transform a real or complex (..., N, T) signal."""
         self._check_shape(x)
         with full_precision(x):
+            if self._shares_orders(x):
+                return self._paired(paired.analyse, x)
             factors = self._factors()
             return planes.extend_to_complex(lambda part: self._analyse(part, factors), x).mT
 
@@ -54,6 +56,8 @@ class JointTransform(nn.Module):
         """Undo `forward`, time first and then the graph. The result is complex."""
         self._check_shape(z)
         with full_precision(z):
+            if self._shares_orders(z):
+                return self._paired(paired.synthesise, z)
             factors = self._factors()
             spectrum = planes.from_complex(z.mT).to(self.graph.dtype)
             real = self._synthesise(spectrum, factors)
@@ -94,6 +98,18 @@ class JointTransform(nn.Module):
     def orders(self) -> tuple[Tensor, Tensor]:
         """The graph orders and the time orders."""
         return self.graph_orders, self.time_orders
+
+    def _shares_orders(self, x: Tensor) -> bool:
+        """Whether all of `x` can go through one GEMM. A compiler is left to find its own way."""
+        graph_orders, time_orders = self.orders()
+        shared = graph_orders.ndim == 2 and time_orders.ndim == 1
+        return shared and x.numel() > 0 and not torch.compiler.is_compiling()
+
+    def _paired(self, apply: Callable[..., Tensor], x: Tensor) -> Tensor:
+        graph_orders, time_orders = self.orders()
+        steps = x.reshape(-1, *self._shape).permute(2, 0, 1)
+        result = apply(steps, (self.graph, graph_orders), (self.time, time_orders))
+        return result.permute(1, 2, 0).reshape(x.shape)
 
     def _factors(self) -> _Factors:
         graph_orders, time_orders = (orders.to(self.graph.dtype) for orders in self.orders())

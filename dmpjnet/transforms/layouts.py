@@ -54,13 +54,13 @@ class Paired(NamedTuple):
 
     def operator(self, eigenvalues: Tensor) -> Tensor:
         """α and β, as complex (2, rows, 1, pairs)."""
-        factors = eigenvalues.take(self.places).mul_(self.weights).sum(0)
-        return factors.view(factors.dtype.to_complex())
+        terms = eigenvalues.reshape(-1).gather(0, self.places.view(-1)).view(self.places.shape)
+        return torch.view_as_complex((terms * self.weights).sum(0).unflatten(-1, (-1, 2)))
 
     def adjoint(self, d_operator: Tensor) -> Tensor:
-        """The gradient of the eigenvalues, from the operator's for each step and signal."""
+        """The gradient of the eigenvalues, from the operator's for each lane, step and signal."""
         shape = 2, self.places.shape[2], self.synthesis.shape[0]
-        summed = d_operator.sum(2 if shape[1] > 1 else (1, 2), keepdim=True)
+        summed = d_operator.sum((0, 3) if shape[1] > 1 else (0, 2, 3), keepdim=True)
         terms = self.weights * summed.view(self.weights.dtype)
         total = terms.new_zeros(math.prod(shape))
         return total.index_add_(0, self.places.view(-1), terms.view(-1)).view(shape)

@@ -12,25 +12,25 @@ _KEPT_PAIRS = 2**16  # a workspace of this size takes 5 MB in float32
 
 
 class Buffer:
-    """Planes (2, T, batch, n), seen as each operation needs them."""
+    """Planes (lane, 2, T, batch, n), seen as each operation needs them."""
 
     def __init__(self, planes: Tensor) -> None:
         self.planes = planes
 
     @cached_property
     def parts(self) -> tuple[Tensor, ...]:
-        """The real and the imaginary plane."""
-        return self.planes.unbind()
+        """The real and the imaginary plane, each (lane, 1, T, batch, n)."""
+        return self.planes.split(1, 1)
 
     @cached_property
     def by_node(self) -> Tensor:
         """For a product over the last axis."""
-        return self.planes.flatten(0, 2)
+        return self.planes.flatten(1, 3)
 
     @cached_property
     def by_step(self) -> Tensor:
         """For a product over time."""
-        return self.planes.view(2 * self.planes.shape[1], -1)
+        return self.planes.view(len(self.planes), 2 * self.planes.shape[2], -1)
 
     @cached_property
     @torch.inference_mode(False)  # a view as another dtype would be an inference tensor
@@ -44,12 +44,12 @@ class Workspace:
 
     @torch.inference_mode(False)  # or training could not write to what inference allocated
     def __init__(self, source: Tensor, nodes: int) -> None:
-        window, batch, pairs = source.shape
-        rows, width = 2 * window * batch, 2 * pairs
+        lanes, _, window, batch, pairs = source.shape
+        rows, width = 2 * lanes * window * batch, 2 * pairs
         blocks = [source.new_empty(rows * width, dtype=source.dtype.to_real()) for _ in range(5)]
 
         def shaped(block: Tensor, last: int) -> Buffer:
-            return Buffer(block[: rows * last].view(2, window, batch, last))
+            return Buffer(block[: rows * last].view(lanes, 2, window, batch, last))
 
         self.turned, self.filtered = shaped(blocks[0], width), shaped(blocks[1], width)
         self.returned, self.spare = shaped(blocks[2], width), shaped(blocks[3], width)
@@ -60,7 +60,7 @@ class Workspace:
 
     @staticmethod
     def take(source: Tensor, nodes: int) -> "Workspace":
-        """A workspace for signals whose half spectrum, (T, batch, pairs), is `source`."""
+        """A workspace for signals whose half spectrum, (lane, 1, T, batch, pairs), is `source`."""
         # A GPU may still be using what was given back, and a tracer's tensors hold no data.
         if not source.is_cpu or type(source) is not Tensor or source.numel() > _KEPT_PAIRS:
             return Workspace(source, nodes)

@@ -96,6 +96,8 @@ def test_resuming_with_clipping_accumulation_and_bf16(name):
     loop.fit(resumed, series(), ckpt_path="whole/epoch=0.ckpt")
     assert loop.global_step == (2 if name in CLOSED_FORM else 4)
     torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), atol=0, rtol=0)
+    halfway = dmpjnet.load_pretrained("whole/epoch=0.ckpt")
+    assert name in CLOSED_FORM or not torch.equal(weights(halfway), weights(whole))
 
 
 @pytest.mark.parametrize("name", [n for n in dmpjnet.list_models() if n not in CLOSED_FORM])

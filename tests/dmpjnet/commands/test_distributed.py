@@ -1,10 +1,23 @@
+import json
 import os
 import socket
 import subprocess
 import sys
 from pathlib import Path
 
-from tests.samples import ROOT, drifting_video, metrics_in, python, rows_in, write_frames
+import pytest
+
+import dmpjnet
+from dmpjnet.training import evaluate
+from tests.samples import (
+    ROOT,
+    drifting_video,
+    metrics_in,
+    python,
+    rows_in,
+    sensor_series,
+    write_frames,
+)
 
 TWO = ["--trainer.devices", "2", "--trainer.strategy", "ddp"]
 
@@ -38,6 +51,31 @@ def test_two_processes_score_an_odd_number_of_clips_exactly(run):
     )
     python("-m", "dmpjnet", "evaluate", "--checkpoint", "run", "--out", "two", *TWO, **loopback())
     assert metrics_in("two")["test"] == metrics_in("run")["test"]
+
+
+def stock_trainer(*arguments):
+    python(ROOT / "tests/two_processes.py", *arguments, PYTHONPATH=str(ROOT), **loopback())
+    return [json.loads(path.read_text()) for path in sorted(Path().glob("rank*.json"))]
+
+
+def score_alone(path):
+    data = dmpjnet.SeriesDataModule(sensor_series(), sigma=3, window=12)
+    return evaluate.rescore(dmpjnet.load_pretrained(path), data, {})["test"]["snr"]
+
+
+def test_a_stock_trainer_keeps_every_model_the_same_in_two_processes():
+    first, second = stock_trainer("ddp", *dmpjnet.list_models())
+    assert first == second and len(first) == len(dmpjnet.list_models()) + 1
+    for found in first[:-1]:
+        assert score_alone(found["path"]) == pytest.approx(found["snr"], abs=1e-4)
+
+
+def test_spawned_processes_send_the_trained_model_home():
+    ((found,),) = stock_trainer("ddp_spawn", "jfrft")
+    stored = dmpjnet.load_pretrained(found["path"])
+    total = sum(p.double().abs().sum().item() for p in stored.parameters())
+    assert found["weights"] == pytest.approx(total, rel=1e-12)
+    assert score_alone(found["path"]) == pytest.approx(found["snr"], abs=1e-4)
 
 
 def test_torchrun_across_two_nodes(series_csv):

@@ -1,7 +1,10 @@
 import os
+import re
+import shlex
 import subprocess
 import sys
 import time
+from dataclasses import fields, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,13 +13,17 @@ import torch
 import yaml
 
 from dmpjnet import list_models, load_pretrained
-from dmpjnet.settings import Settings
+from dmpjnet.commands import COMMANDS
+from dmpjnet.commands.main import main
+from dmpjnet.settings import Settings, flag
 from dmpjnet.training import callbacks
 from dmpjnet.training.run import train
 from tests.samples import (
+    CLOSED_FORM,
     ROOT,
     drifting_video,
     metrics_in,
+    parses,
     python,
     rows_in,
     sensor_series,
@@ -42,24 +49,37 @@ def test_a_run_leaves_its_files_and_evaluate_repeats_its_score(run, quick):
     assert metrics_in(folder)["input"]["mse"] == pytest.approx(9, rel=0.2)
 
 
+def learning(folder):
+    """The best validation error after training, over that before the first step."""
+    first, *later = (float(row["val_mse"]) for row in rows_in(Path(folder, "metrics.csv")))
+    return min(later) / first
+
+
 @pytest.mark.parametrize("model", list_models())
 def test_every_model_learns_on_a_series_with_gaps_and_dead_sensors(model):
     values = sensor_series(150, 10)
     values[::17, 2], values[:, 3], values[:, 4] = np.nan, np.nan, 7
-    path = write_csv("x.csv", values, "abcdefghij")
-    metrics = train(Settings(data=str(path), model=model, sigma=5, epochs=3, out="run"), quiet=True)
+    # Closed-form starts are near the best for white noise, so only steps can learn this offset.
+    noisy = values + 3 + np.random.default_rng(0).normal(0, 4, values.shape)
+    write_csv("x.csv", values, "abcdefghij"), write_csv("y.csv", noisy, "abcdefghij")
+    settings = Settings(data="x.csv", noisy="y.csv", model=model, epochs=4, out="run")
+    metrics = train(settings, quiet=True)
     assert metrics["test"]["snr"] > metrics["input"]["snr"] + 0.5
+    assert model in CLOSED_FORM or learning("run") < 0.9
     restored = load_pretrained("run")(torch.tensor(values[-7:]))
     assert restored.shape == (7, 10) and restored.isfinite().all()
 
 
 @pytest.mark.parametrize("model", list_models())
-def test_every_model_trains_on_video(model):
-    write_frames("clip", drifting_video(8, 19, 21))
-    limits = {"limit_train_batches": 2, "max_epochs": 1}
-    settings = Settings(data="clip", model=model, window=4, batch_size=1, trainer=limits, out="run")
-    metrics = train(settings, quiet=True)
+def test_every_model_learns_on_video(model):
+    clean = drifting_video(8, 19, 21)
+    noisy = clean + 30 + np.random.default_rng(0).normal(0, 40, clean.shape)
+    write_frames("clip", clean), write_frames("copy", noisy.clip(0, 255).astype(np.uint8))
+    limits = {"limit_train_batches": 8, "max_epochs": 1}
+    settings = Settings(data="clip", noisy="copy", model=model, window=4, batch_size=1, out="run")
+    metrics = train(replace(settings, trainer=limits), quiet=True)
     assert metrics["test"]["psnr"] > metrics["input"]["psnr"] and 0 < metrics["test"]["ssim"] < 1
+    assert model in CLOSED_FORM or learning("run") < 0.97
 
 
 def test_deblurring_video_improves_it_and_draws_the_frames(run):
@@ -147,12 +167,9 @@ def test_fine_tuning_starts_from_the_stored_weights(run, refused, quick, series_
     assert "cannot change" in refused("train --init first --model gcn")
 
 
-@pytest.mark.parametrize(
-    "model", ["dmpjfrft-ii-ii", "dmpjfrft-adaptive", "gcn", "gat", "specformer"]
-)
-def test_mixed_precision_trains(run, quick, model):
-    run(quick, *f"--model {model} --epochs 1 --trainer.precision bf16-mixed --out run".split())
-    assert metrics_in("run")["test"]["snr"] > metrics_in("run")["input"]["snr"]
+def test_mixed_precision_trains(run, quick):
+    run(quick, "--trainer.precision=bf16-mixed", "--out=run")
+    assert learning("run") < 0.9
 
 
 @pytest.mark.parametrize(
@@ -209,7 +226,40 @@ def test_wandb_logs_offline(quick, tmp_path):
     assert os.environ["WANDB_MODE"] == "offline"
     python("-m", "dmpjnet", *quick.split(), "--wandb", "--out", "run", **private)
     (log,) = Path("run/wandb").glob("offline-run-*/*.wandb")
-    assert b"val_snr" in log.read_bytes() and b"test_snr" in log.read_bytes()
+    assert all(key in log.read_bytes() for key in (b"train/loss", b"val/snr", b"test_snr"))
+
+
+def test_a_login_to_a_self_hosted_wandb_is_found(tmp_path):
+    # As `wandb login --host` leaves them. The mode is offline, so no server is asked.
+    Path("settings").write_text("[default]\nbase_url = http://127.0.0.1:8080\n")
+    for name, machine in (("own", "127.0.0.1:8080"), ("other", "127.0.0.1:9090")):
+        Path(name).write_text(f"machine {machine}\n  login user\n  password {'a' * 40}\n")
+    code = "import os, wandb; from dmpjnet.training.weights_and_biases import is_logged_in\n"
+    code += "for os.environ['NETRC'] in ('own', 'other'):\n"
+    code += "    print(is_logged_in(wandb.setup().settings))"
+    folders = {f"WANDB_{kind}_DIR": str(tmp_path) for kind in ("CONFIG", "CACHE")}
+    assert python("-c", code, **folders).split()[-2:] == ["True", "False"]
+
+
+def test_callbacks_can_watch_either_name_of_a_score(run, quick):
+    for monitor in ("val_snr", "val/snr"):
+        arguments = f"{{monitor: {monitor}, mode: max, min_delta: 99, patience: 1}}"
+        stopper = f"[{{class_path: EarlyStopping, init_args: {arguments}}}]"
+        run(quick, "--epochs=9", "--out=run", "--overwrite", "--trainer.callbacks", stopper)
+        assert rows_in("run/metrics.csv")[-1]["epoch"] == "2"
+
+
+def test_help_is_plain_and_its_examples_parse(capsys, monkeypatch):
+    pages = {}
+    for command in COMMANDS:
+        with pytest.raises(SystemExit):
+            main([command, "--help"])
+        pages[command] = capsys.readouterr().out
+        assert not re.search(r"null|type:|0x|None|Union", pages[command])
+    assert all(flag(spec.name) in pages["train"] for spec in fields(Settings))
+    for command, page in pages.items():
+        examples = re.findall(rf"^  dmpjnet ({command} .*)", page, re.MULTILINE)
+        assert examples and all(parses(shlex.split(line), monkeypatch) for line in examples)
 
 
 def test_the_papers_figure_on_pems08(real_data):

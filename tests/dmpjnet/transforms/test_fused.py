@@ -1,4 +1,5 @@
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -36,8 +37,9 @@ def small_transforms():
             yield ProductGFRFT(shift, window, shared=gso == "lap")
 
 
-@pytest.mark.parametrize("batch", [1, 3])
-def test_the_fused_gradients_are_those_of_autograd(batch):
+@pytest.mark.parametrize(("batch", "threads"), [(1, 1), (3, 2), (4, 2)])
+def test_the_fused_gradients_are_those_of_autograd(batch, threads, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
     for transform in small_transforms():
         nodes, window = transform.graph.size, transform.time.size
         for orders in transform.double().parameters():
@@ -45,13 +47,30 @@ def test_the_fused_gradients_are_those_of_autograd(batch):
         x, weights = torch.randn(2, batch, nodes, window, dtype=torch.float64)
         gain = torch.randn(2, window if batch > 1 else 1, nodes, dtype=torch.float64)
         inputs = x.requires_grad_(), gain.requires_grad_(), *transform.parameters()
-        plain = transform.inverse(planes.to_complex(gain).T * transform(x)).real
+        plain = transform.filter(x, partial(planes.multiply, gain))
+        public = transform.inverse(planes.to_complex(gain).T * transform(x)).real
         fused = transform.filter_fixed(x, gain)
         expected = torch.autograd.grad(plain, inputs, weights)
-        torch.testing.assert_close(fused, plain)
-        for _ in range(2):  # the backward pass writes over buffers, but not over what it keeps
+        with torch.no_grad():
+            inferred = transform.filter_fixed(x, gain)
+        torch.testing.assert_close([fused, public, inferred], [plain] * 3)
+        torch.testing.assert_close(torch.autograd.grad(public, inputs, weights), expected)
+        for _ in range(2):  # the backward pass writes over buffers, but not what it keeps
             actual = torch.autograd.grad(fused, inputs, weights, retain_graph=True)
             torch.testing.assert_close(actual, expected)
+
+
+def test_the_public_transform_has_second_derivatives_and_works_with_torch_func():
+    transform = DMPJFRFT(LAPLACIAN, 3).double()
+    x, gain = torch.randn(2, NODES, 3).double(), torch.randn(NODES, 3, dtype=torch.cdouble)
+
+    def filtered(x, *_):
+        return transform.inverse((transform(x) * gain).conj()).real
+
+    inputs = x.requires_grad_(), *transform.orders()
+    assert torch.autograd.gradgradcheck(filtered, inputs, fast_mode=True)
+    torch.testing.assert_close(torch.vmap(filtered)(x), filtered(x))
+    torch.testing.assert_close(torch.func.jvp(filtered, (x,), (x,))[1], filtered(x))
 
 
 def test_the_fused_filter_follows_casts_and_loads_and_trains_after_inference():
