@@ -117,7 +117,8 @@ _RECIPES = {
     "bernnet": Recipe("baselines.bernnet:BernNet", 48, 0.003),
     "chebynet": Recipe("baselines.chebynet:ChebyNet", 48, 0.01),
     "gat": Recipe("baselines.gat:GAT", 48, 0.01),
-    "gcn": Recipe("baselines.gcn:GCN", 48, 0.03),
+    # Narrower than its window, a GCN does well only at rates that make its training chaotic.
+    "gcn": Recipe("baselines.gcn:GCN", 48, 0.003, by_protocol={"default": {"hidden": 64}}),
     "lanczosnet": Recipe("baselines.lanczosnet:LanczosNet", 48, 0.01),
     "specformer": Recipe("baselines.specformer:Specformer", 48, 0.01),
     "spectralcnn": Recipe("baselines.spectralcnn:SpectralCNN", 48, 0.03),
