@@ -19,7 +19,7 @@ from dmpjnet.networks.base import Calibration, Graph, Network
 from dmpjnet.transforms.basis import full_precision
 
 HIDDEN = 32
-_STEADY_WINDOW = 8
+_STEADY_RATE = 0.1  # over the window
 
 
 class ResidualGNN(Network):
@@ -55,9 +55,9 @@ class ResidualGNN(Network):
         self.direct.weight.copy_(torch.linalg.solve(gram, cross).T)
 
     def parameter_groups(self, lr: float) -> list[dict[str, Any]]:
-        # Adam moves each of the linear path's window² weights by the full rate, though they shrink
-        # as the window grows: at the layers' rate, a few steps would undo the least-squares start.
-        factor = min(1.0, (_STEADY_WINDOW / self.window) ** 2)
+        # Adam moves each of the linear path's weights by the full rate, though they shrink as the
+        # window grows: at a high rate, a few steps would undo the least-squares start.
+        factor = min(1.0, _STEADY_RATE / self.window / lr)
         return self.with_slow(list(self.direct.parameters()), lr, factor)
 
     def forward(self, y: Tensor, sigma: Tensor | None = None) -> Tensor:

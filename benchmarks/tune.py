@@ -1,8 +1,8 @@
 """Choose each trainable baseline's learning rate and window, on validation data alone.
 
-Every model is tried on SST and PEMS08 with three learning rates at a window of 12, and then with
-the best of them at a window of 48; the GNNs with all three. The winners are the defaults in
-models/registry.py.
+Every model gets four trials on SST and PEMS08: three learning rates at one window, then the best
+of them at the other. The windows are 12 and 48, and the GNNs start with 48. The winners are the
+defaults in models/registry.py.
 """
 
 from collections import defaultdict
@@ -56,9 +56,11 @@ def main() -> None:
     add_models(parser)
     arguments = parser.parse_args()
     jobs = arguments.jobs
-    rows = _run([(model, 12, lr) for model in arguments.models or MODELS for lr in RATES], jobs)
-    best = {model: RATES if model in GNNS else [lr] for model, _, lr in winners(rows)}
-    rows += _run([(model, 48, lr) for model in best for lr in best[model]], jobs)
+    windows = {
+        model: (48, 12) if model in GNNS else (12, 48) for model in arguments.models or MODELS
+    }
+    rows = _run([(model, windows[model][0], lr) for model in windows for lr in RATES], jobs)
+    rows += _run([(model, windows[model][1], lr) for model, _, lr in winners(rows)], jobs)
     save("tuning", rows, arguments.models)
     for model, window, lr in winners(rows):
         print(f"{model}: window {window}, lr {lr}")
