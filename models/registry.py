@@ -113,11 +113,11 @@ _RECIPES = {
     "gfrft2d": _product(True, 48, 0.03),
     "gbfrft2d": _product(False, 48, 0.03),
     "appnp": Recipe("baselines.appnp:APPNP", 48, 0.01),
-    "arma": Recipe("baselines.arma:ARMA", 48, 0.003),
-    "bernnet": Recipe("baselines.bernnet:BernNet", 48, 0.003),
+    "arma": Recipe("baselines.arma:ARMA", 48, 0.01),
+    "bernnet": Recipe("baselines.bernnet:BernNet", 48, 0.01),
     "chebynet": Recipe("baselines.chebynet:ChebyNet", 48, 0.01),
     "gat": Recipe("baselines.gat:GAT", 48, 0.01),
-    # Narrower than its window, a GCN does well only at rates that make its training chaotic.
+    # At 0.01, which validates 0.15 dB better, or narrower than its window, it trains chaotically.
     "gcn": Recipe("baselines.gcn:GCN", 48, 0.003, by_protocol={"default": {"hidden": 64}}),
     "lanczosnet": Recipe("baselines.lanczosnet:LanczosNet", 48, 0.01),
     "specformer": Recipe("baselines.specformer:Specformer", 48, 0.01),
