@@ -1,14 +1,15 @@
 """`dmpjnet.restore` with no checkpoint, graph or σ, scored on the last fifth of 1,500 steps."""
 
+import re
 import time
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+import dmpjnet
 from benchmarks.common import SENSOR_SETS, save
 from dmpjnet.datamodules.sources import load_source
-from dmpjnet.restoring.series.blind.fit import restore_series
 from dmpjnet.restoring.series.blind.gaps import interpolate
 from dmpjnet.settings import DataSettings
 
@@ -38,8 +39,9 @@ def cases(
 def measure(clean: np.ndarray, added: np.ndarray) -> dict[str, float]:
     """With gaps, only the gaps are scored, and the input is their linear interpolation."""
     began = time.process_time()
-    found = restore_series(clean + added)
-    seconds = time.process_time() - began
+    found = dmpjnet.clean((clean + added).T)
+    restored = found.data.T
+    seconds, level = time.process_time() - began, re.search(r"σ = (\S+)", found.summary)
     scored = ~np.isnan(clean) & (np.isnan(added) | ~np.isnan(added).any())
     scored[:, : round(0.8 * clean.shape[1])] = False
 
@@ -51,10 +53,10 @@ def measure(clean: np.ndarray, added: np.ndarray) -> dict[str, float]:
 
     return {
         "input_snr": snr(interpolate(clean + added)),
-        "snr": snr(found.values),
-        "sigma_found": float(np.sqrt(np.mean(found.sigma**2))),
-        "expected_rms": found.error**0.5,
-        "actual_rms": float(np.sqrt(np.nanmean((found.values - clean) ** 2))),
+        "snr": snr(restored),
+        "sigma_found": float(level[1]) if level else 0.0,
+        "expected_rms": float(np.sqrt(np.mean(found.error**2))),
+        "actual_rms": float(np.sqrt(np.nanmean((restored - clean) ** 2))),
         "cpu_seconds": seconds,
     }
 

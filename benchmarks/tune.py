@@ -56,9 +56,8 @@ def main() -> None:
     add_models(parser)
     arguments = parser.parse_args()
     jobs = arguments.jobs
-    windows = {
-        model: (48, 12) if model in GNNS else (12, 48) for model in arguments.models or MODELS
-    }
+    models = arguments.models or MODELS
+    windows = {model: (48, 12) if model in GNNS else (12, 48) for model in models}
     rows = _run([(model, windows[model][0], lr) for model in windows for lr in RATES], jobs)
     rows += _run([(model, windows[model][1], lr) for model, _, lr in winners(rows)], jobs)
     save("tuning", rows, arguments.models)

@@ -1,6 +1,7 @@
 """Graph signals by name, by path or from memory."""
 
 from dataclasses import dataclass, replace
+from itertools import compress
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,9 +13,13 @@ from dmpjnet.errors import DmpjnetError, some
 from dmpjnet.formats import memory
 from dmpjnet.formats.graphs.files import open_graph
 from dmpjnet.formats.guards import medium_of
+from dmpjnet.formats.series.held import hold
 from dmpjnet.formats.series.opening import open_signal
 from dmpjnet.formats.series.sensors import Sensors
+from dmpjnet.formats.series.signal_file import SignalFile
 from dmpjnet.media import SERIES
+from dmpjnet.screening.kinds import LABEL
+from dmpjnet.screening.screen import Screen, code_notes
 from dmpjnet.settings import DataSettings, Reading
 
 
@@ -42,7 +47,7 @@ class Source:
         """With a model's graph and order of sensors, if they are the same sensors."""
         given = self.adjacency if self.graph_given else None
         order = sensors.match(self.name, self.values.shape[1], self.ids, graph_name, given)
-        moved = order != sorted(order)
+        moved = order != list(range(self.values.shape[1]))
         if not moved and np.array_equal(self.adjacency, sensors.adjacency):  # type: ignore[arg-type]
             return self
         return replace(
@@ -65,7 +70,10 @@ def gather(
     """
     if graph is not None and not memory.is_path(graph) and len(set(np.shape(graph))) == 1:
         nodes = np.shape(graph)[0]
-    source = load_source(settings, nodes) if memory.is_path(data) else _held(data, settings.data)
+    if memory.is_path(data):
+        source = load_source(settings, nodes)
+    else:
+        source = _held(data, settings.data, settings, nodes)
     if graph is not None and not source.graph_given:
         adjacency, origin = memory.match_graph(graph, source.values.shape[1], source.ids, settings)
         source = replace(source, adjacency=adjacency, graph_origin=origin, graph_given=True)
@@ -84,27 +92,45 @@ def load_source(settings: DataSettings, nodes: int | None = None) -> Source:
         reading = replace(settings, **unset)
     graph = open_graph(Path(settings.graph).expanduser(), settings) if settings.graph else None
     signal = open_signal(path, reading, nodes or (graph.nodes if graph else None))
-    graphs.check_size(signal.nodes)
-    values = signal.values()
-    summary = signal.describe(settings.data, [values])
     if graph is None and nodes is None and (graph_path or signal.has_graph):
         graph = open_graph(graph_path or path, reading)
-    adjacency, origin = graph.match(signal.nodes, signal.ids) if graph else (None, "")
+    source = _source(settings.data, signal, not dataset, nodes or (graph.nodes if graph else None))
+    adjacency, origin = graph.match(source.values.shape[1], source.ids) if graph else (None, "")
     given = bool(settings.graph)
-    return Source(settings.data, values, signal.ids, summary, adjacency, origin, given, sigma)
+    return replace(source, adjacency=adjacency, graph_origin=origin, graph_given=given, sigma=sigma)
 
 
-def _held(array: Any, name: str) -> Source:
-    values = memory.as_floats(array)
-    if values.ndim > 2 or not values.ndim:
+def _held(array: Any, name: str, settings: DataSettings, nodes: int | None) -> Source:
+    signal = hold(array, name, settings, settings.ids).signal
+    if len(np.shape(array)) > 2 and np.shape(array)[2] > 1:
         raise DmpjnetError(
-            f"A series has the shape (time, node), but {name} has {values.shape}. Pass one "
+            f"A series has the shape (time, node), but {name} has {np.shape(array)}. Pass one "
             "channel at a time, or use VideoDataModule for video."
         )
-    values = values.reshape(len(values), -1)
-    graphs.check_size(values.shape[1])
-    summary = f"{name}: {len(values):,} steps × {values.shape[1]:,} nodes"
-    return Source(name, values, memory.ids_of(array), summary)
+    return _source(name, signal, True, nodes)
+
+
+def _source(name: str, signal: SignalFile, screen: bool, nodes: int | None) -> Source:
+    """A signal's values. If it is a user's own, codes become gaps, and labels are left out."""
+    graphs.check_size(signal.nodes)
+    values, ids, notes = signal.values(), signal.ids, []
+    if screen:
+        flags = np.zeros(values.shape, np.uint16)
+        sensors = Screen(values, flags, signal.names(), signal.named, signal.reading).sensors
+        values[flags != 0], notes = np.nan, code_notes(sensors)
+        # A constant sensor does no harm, and a graph of this size has a node for every column.
+        varied = np.fmax.reduce(values) > np.fmin.reduce(values)
+        told = np.array([s.choice.listed is False or s.choice.kind == LABEL for s in sensors])
+        guessed = np.array([sensor.kind == LABEL for sensor in sensors])
+        unwanted = told | (guessed & varied & (nodes != signal.nodes))
+        if unwanted.all():
+            raise DmpjnetError(f"{name} holds only labels. Name its readings with --columns.")
+        if unwanted.any():
+            labels = [sensor.name for sensor, out in zip(sensors, unwanted, strict=True) if out]
+            notes.append(f"not readings, so left out: {some(labels)} (see --columns)")
+            values, ids = values[:, ~unwanted], ids and list(compress(ids, ~unwanted))
+    summary = signal.describe(name, np.isnan(values).mean(), np.mean(values == 0))
+    return Source(name, values, ids, "; ".join([summary, *notes]))
 
 
 def _partner(source: Source, noisy: Any, settings: DataSettings) -> np.ndarray:
@@ -113,7 +139,7 @@ def _partner(source: Source, noisy: Any, settings: DataSettings) -> np.ndarray:
     if memory.is_path(noisy):
         copy = load_source(replace(settings, data=noisy, graph=None), nodes)
     else:
-        copy = _held(noisy, "the noisy array")
+        copy = _held(noisy, "the noisy array", settings, nodes)
     if copy.values.shape != source.values.shape:
         raise DmpjnetError(
             f"{copy.name} has the shape {copy.values.shape}, but {source.name} has "

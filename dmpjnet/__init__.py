@@ -22,11 +22,13 @@ _HOMES = {
     "MPDFRFT": "transforms",
     "MPGFRFT": "transforms",
     "DmpjnetError": "errors",
+    "Flag": "screening.flags",
     "Network": "networks.base",
     "SeriesDataModule": "datamodules.series",
     "SeriesRestorer": "models.series",
     "VideoDataModule": "datamodules.video",
     "VideoRestorer": "models.video",
+    "clean": "restoring.series.clean",
     "create_model": "models.registry",
     "list_models": "models.registry",
     "list_pretrained": "models.zoo",
@@ -43,11 +45,13 @@ __all__ = [
     "MPDFRFT",
     "MPGFRFT",
     "DmpjnetError",
+    "Flag",
     "Network",
     "SeriesDataModule",
     "SeriesRestorer",
     "VideoDataModule",
     "VideoRestorer",
+    "clean",
     "create_model",
     "graphs",
     "list_models",
@@ -69,6 +73,8 @@ if TYPE_CHECKING:
     from dmpjnet.models.zoo import list_pretrained
     from dmpjnet.networks.base import Network
     from dmpjnet.restoring.arrays import restore
+    from dmpjnet.restoring.series.clean import clean
+    from dmpjnet.screening.flags import Flag
     from dmpjnet.transforms import DFRFT, DMPJFRFT, GFRFT, GFT, JFRFT, MPDFRFT, MPGFRFT
 
 

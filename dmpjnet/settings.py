@@ -2,6 +2,7 @@
 
 import math
 import os
+from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, field, fields
 from typing import Any, Self, TypeVar
@@ -11,6 +12,8 @@ from dmpjnet.errors import DmpjnetError, check_name
 DEFAULT_MODEL = "dmpjfrft-adaptive"
 SHIFTS = ("adj", "lap", "norm-lap", "row-adj", "sym-adj")
 GRAPH_KINDS = ("adjacency", "distances", "edges", "edge-distances", "coordinates", "lat-lon")
+KINDS = ("continuous", "count", "intermittent", "cumulative", "angle", "label")
+STAGES = ("gaps", "faults", "noise")
 #: Where and how a run executes. These are no part of the model, so checkpoints leave them out.
 CIRCUMSTANCES = ("data_dir", "out", "resume", "overwrite", "wandb", "workers", "trainer")
 
@@ -24,14 +27,17 @@ class Group:
     title: str
 
     def __call__(self, default: Value, text: str, **rules: Any) -> Value:
-        """`rules` may hold `choices`, `least` (inclusive), `above` (exclusive) and `metavar`."""
+        """`rules` may hold `choices`, `least` (inclusive), `above` (exclusive), `listed`
+        and `metavar`.
+        """
         metadata = {"help": text, "group": self.title, **rules}
         return field(default_factory=lambda: deepcopy(default), metadata=metadata)
 
 
 of_data, of_damage, of_video = Group("data"), Group("what to undo"), Group("video")
 of_model, of_training, of_output = Group("model"), Group("training"), Group("output")
-of_reading = Group("reading a file")
+of_columns, of_reading = Group("what the columns hold"), Group("reading a file")
+of_method = Group("what to do")
 
 
 def plain(value: Any) -> Any:
@@ -43,6 +49,18 @@ def plain(value: Any) -> Any:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _listed(value: Any) -> list[str]:
+    def text(item: Any) -> str:
+        pair = isinstance(item, list)
+        return ":".join("" if x is None else str(x) for x in item) if pair else str(item)
+
+    if isinstance(value, dict):
+        return [f"{name}={text(item)}" for name, item in value.items()]
+    if isinstance(value, list | set):
+        return [text(item) for item in value]
+    return [part.strip() for part in str(value).split(",") if part.strip()]
 
 
 def flag(name: str) -> str:
@@ -57,9 +75,9 @@ class Options:
     def __post_init__(self) -> None:
         for spec in fields(self):
             value, rules = plain(getattr(self, spec.name)), spec.metadata
-            setattr(self, spec.name, value)
             if value is None:
                 continue
+            setattr(self, spec.name, _listed(value) if rules.get("listed") else value)
             kind = int if spec.type in (int, int | None) else int | float
             if rules.keys() & {"least", "above"} and not isinstance(value, kind):
                 number = "a whole number" if kind is int else "a number"
@@ -90,8 +108,30 @@ class Options:
 
 @dataclass
 class Reading(Options):
-    """What settles a file that can be read in more than one way."""
+    """What settles a file that can be read in more than one way, and overrides guesses about it.
 
+    A list may be given as one text with commas, and `kind` and `bounds` as dicts.
+    """
+
+    missing: list[str] | None = of_columns(
+        None, "what stands for 'no reading', as in -200,M; or none (default: found)", listed=True
+    )
+    columns: list[str] | None = of_columns(
+        None, "the columns of readings; others are left alone (default: found)", listed=True
+    )
+    station: list[str] | None = of_columns(
+        None, "the column that tells stations apart; or none (default: found)", listed=True
+    )
+    kind: list[str] | None = of_columns(
+        None, f"as in rain=intermittent; one of {', '.join(KINDS)}", listed=True
+    )
+    bounds: list[str] | None = of_columns(
+        None, "as in rh=0:100 or flow=0: ; readings outside them are gaps", listed=True
+    )
+    ids: str | None = of_columns(None, "a file of the sensors' ids, in order", metavar="FILE")
+    repeats: str | None = of_columns(
+        None, "rows with the same time are separate steps, or averaged", choices=("apart", "mean")
+    )
     layout: str | None = of_reading(
         None, "how the signal file is laid out", choices=("time-node", "node-time", "long")
     )
@@ -104,6 +144,66 @@ class Reading(Options):
     decimal: str | None = of_reading(None, "the decimal mark of a text file", choices=(".", ","))
     dates: str | None = of_reading(None, "how to read 01/02/2025", choices=("dmy", "mdy"))
     graph_kind: str | None = of_reading(None, "what the graph file holds", choices=GRAPH_KINDS)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for entry in self.kind or ():
+            split_kind(entry)
+        for entry in self.bounds or ():
+            split_bounds(entry)
+
+    def missing_numbers(self) -> list[float]:
+        """The numbers among `missing`."""
+        numbers = []
+        for marker in self.missing or ():
+            with suppress(ValueError):
+                numbers.append(float(marker))
+        return numbers
+
+
+def split_kind(entry: str) -> tuple[str, str]:
+    """The column and the kind in "rain=intermittent". With no column, it is all of them."""
+    name, _, kind = entry.rpartition("=")
+    check_name("--kind", kind, KINDS)
+    return name or "*", kind
+
+
+def split_bounds(entry: str) -> tuple[str, float, float]:
+    """The column and the limits in "rh=0:100". Either limit may be left out."""
+    name, _, limits = entry.rpartition("=")
+    with suppress(ValueError):
+        low, high = limits.split(":")
+        if (lowest := float(low or "-inf")) < (highest := float(high or "inf")):
+            return name or "*", lowest, highest
+    raise DmpjnetError(f"--bounds takes NAME=LOW:HIGH with LOW below HIGH, not '{entry}'.")
+
+
+@dataclass
+class Cleaning(Reading):
+    """What `restore` does to a file."""
+
+    graph: str | None = of_method(None, "a graph file", metavar="PATH")
+    sigma: float | None = of_method(
+        None, "the noise deviation (default: estimated); 0 only fills gaps", least=0
+    )
+    only: list[str] | None = of_method(
+        None, f"the stages to run, of {','.join(STAGES)} (default: all)", listed=True
+    )
+    max_gap: int | None = of_method(None, "leave longer gaps empty (default: fill all)", least=0)
+    dry_run: bool = of_method(False, "print the findings, and write nothing")
+    flags: str | None = of_output(None, "write what was done to each cell, as CSV", metavar="FILE")
+    report: str | None = of_output(None, "write a page that shows the work", metavar="FILE.html")
+    overwrite: bool = of_output(False, "replace these files if they exist")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for stage in self.only or ():
+            check_name("stage in --only", stage, STAGES)
+
+    @property
+    def stages(self) -> set[str]:
+        """The stages to run."""
+        return set(self.only or (("gaps",) if self.sigma == 0 else STAGES))
 
 
 @dataclass

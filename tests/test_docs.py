@@ -65,6 +65,8 @@ def test_no_table_is_stale(page):
         "datamodules.series",
         "datamodules.video",
         "restoring.arrays",
+        "restoring.series.clean",
+        "screening.flags",
     ],
 )
 def test_docstring_examples(module):

@@ -1,6 +1,7 @@
 """Flags made from the settings classes, on jsonargparse."""
 
 import argparse
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import fields
 from pathlib import Path
@@ -12,7 +13,7 @@ from dmpjnet.commands import COMMANDS
 from dmpjnet.commands.help import Entry, render
 from dmpjnet.config import read_config
 from dmpjnet.errors import DmpjnetError, suggestion
-from dmpjnet.settings import Options, flag, of_reading, of_training
+from dmpjnet.settings import Options, flag, of_columns, of_reading, of_training
 
 _METAVARS: dict[object, str] = {int: "N", int | None: "N", float | None: "X"}
 _METAVARS[bool | None] = "true|false"
@@ -28,6 +29,7 @@ class Parser(ArgumentParser):
         self._needed: list[str] = []
         self._entries: list[Entry] = []
         self._flags = ["--help"]
+        self._listed: list[str] = []
 
     def add_flag(self, *flags: str, group: str, help: str, **details: Any) -> None:
         """Add a flag or an argument. With no `type` or `action`, it is taken as it is typed."""
@@ -59,8 +61,9 @@ class Parser(ArgumentParser):
     ) -> None:
         """Add a flag for each field of `kind`, or for those in `names`. `unset` get no default."""
         blank = kind()
-        # The flags for reading files are the least needed, so they come last.
-        for spec in sorted(fields(kind), key=lambda s: s.metadata["group"] == of_reading.title):
+        # The flags that describe a file are the least needed, so they come last.
+        last = {of_columns.title: 1, of_reading.title: 2}
+        for spec in sorted(fields(kind), key=lambda spec: last.get(spec.metadata["group"], 0)):
             if spec.name in skip or (names is not None and spec.name not in names):
                 continue
             rules, default = (
@@ -73,6 +76,9 @@ class Parser(ArgumentParser):
             )
             if spec.type is bool:
                 details = {"action": "store_true"}
+            elif rules.get("listed"):
+                details |= {"type": _text, "metavar": "A,…"}
+                self._listed.append(flag(spec.name))
             elif spec.type in (str, str | None):
                 details["type"] = _text
             elif spec.name in ("exclude", "sigma_range"):
@@ -97,7 +103,7 @@ class Parser(ArgumentParser):
 
     def parse(self, arguments: list[str], stored: Path | None = None) -> dict[str, Any]:
         """The defaults, overridden by the `stored` config, then --config, then the flags."""
-        known = self._flags
+        known, arguments = self._flags, self._with_lists_joined(arguments)
         for argument in arguments:
             name = argument.split("=")[0].split(".")[0]
             if argument.startswith("--") and name not in known:
@@ -125,6 +131,19 @@ class Parser(ArgumentParser):
             except DmpjnetError as error:
                 raise DmpjnetError(f"{path}: {error}") from error
         return self.parse_args(arguments, namespace=base).as_dict()
+
+    def _with_lists_joined(self, arguments: list[str]) -> list[str]:
+        """A list may start with a minus, as -200,M does, and its flag may be given again."""
+        others, lists, words = [], defaultdict(list), iter(arguments)
+        for word in words:
+            name, joined, value = word.partition("=")
+            if name not in self._listed:
+                others.append(word)
+            elif joined or not (value := next(words, "--")).startswith("--"):
+                lists[name].append(value)
+            else:
+                self.error(f"{name} needs a value.")
+        return [*(f"{name}={','.join(values)}" for name, values in lists.items()), *others]
 
     def error(self, message: str, *_: Any, **__: Any) -> NoReturn:
         lines = [line.strip(" -") for line in str(message).splitlines() if line.strip()]

@@ -4,14 +4,18 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 
 from dmpjnet.errors import DmpjnetError, first_line
 from dmpjnet.media import SERIES, VIDEO, Medium
 
 MAX_VALUES = 250_000_000
-TABLES = (".csv", ".tsv", ".txt", ".tab", ".dat", ".xlsx", ".parquet", ".pq")
-ARRAYS = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf")
+TEXTS = (".csv", ".tsv", ".txt", ".tab", ".dat")
+TABLES = (*TEXTS, ".gz", ".bz2", ".xz", ".zip", ".xlsx", ".parquet", ".pq")
+NETCDF = (".nc", ".nc4", ".cdf")
+ARRAYS = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", *NETCDF)
 VIDEOS = (".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".mpg", ".mpeg", ".ts")
 IMAGES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp")
 _PICKLES = (".pkl", ".pickle", ".pt", ".pth", ".joblib")
@@ -46,12 +50,36 @@ def check_file(path: Path) -> str:
 
 def check_values(path: Path, shape: Sequence[int]) -> None:
     """Refuse an array that is too large to hold in memory."""
-    limit = int(os.environ.get("DMPJNET_MAX_VALUES", MAX_VALUES))
+    limit = _most_values()
     if (count := math.prod(shape)) > limit:
         raise DmpjnetError(
             f"{path} holds or claims {count:,} values, about {8 * count / 1e9:,.1f} GB in memory; "
             f"the limit is {limit:,}. Use a part of it, or set DMPJNET_MAX_VALUES."
         )
+
+
+def check_unpacked(path: Path, size: int) -> None:
+    """Refuse a compressed file that holds more bytes than the largest array would."""
+    if size > (limit := 8 * _most_values()):
+        raise DmpjnetError(
+            f"{path} unpacks to more than the limit of {limit:,} bytes. Unpack it yourself, or "
+            "set DMPJNET_MAX_VALUES."
+        )
+
+
+def _most_values() -> int:
+    return int(os.environ.get("DMPJNET_MAX_VALUES", MAX_VALUES))
+
+
+def need(module: str, extra: str, path: Path) -> ModuleType:
+    """Import a library that only some files need, or say how to get it."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise DmpjnetError(
+            f"{path} needs {module}, which is not installed. Install dmpjnet's '{extra}' extra: "
+            f'pip install ".[{extra}]" in its folder.'
+        ) from None
 
 
 @contextmanager

@@ -8,7 +8,6 @@ import numpy as np
 
 from dmpjnet import graphs
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.formats.containers.cells import identifier
 from dmpjnet.formats.graphs.files import open_graph
 from dmpjnet.settings import Reading
 
@@ -18,23 +17,21 @@ def is_path(source: object) -> bool:
     return isinstance(source, str | os.PathLike)
 
 
-def as_floats(array: Any) -> np.ndarray:
-    """Any array with NaN for what is missing: float32 if it is that or video, else float64."""
+def as_floats(array: Any, single: bool = False) -> np.ndarray:
+    """Any array with NaN for what is missing: float32 if it is that or `single`, else float64."""
     try:
         values = np.ma.asarray(array.detach().cpu() if hasattr(array, "detach") else array)
     except ValueError as error:
         raise DmpjnetError("Expected an array, but its rows differ in length.") from error
     if values.dtype.kind not in "biuf" or not values.size:
         raise DmpjnetError(f"Expected an array of real numbers, got {values.dtype} {values.shape}.")
-    floats = values.astype(
-        np.float32 if values.dtype == np.float32 or values.ndim > 2 else np.float64
-    )
+    floats = values.astype(np.float32 if single or values.dtype == np.float32 else np.float64)
     return np.ascontiguousarray(np.ma.masked_invalid(floats).filled(np.nan))
 
 
 def as_frames(array: Any) -> np.ndarray:
     """Video as float32 (frame, height, width, 1 or 3)."""
-    values = as_floats(array)
+    values = as_floats(array, single=True)
     if values.ndim not in (3, 4) or values.shape[3:] not in ((), (1,), (3,)):
         raise DmpjnetError(
             f"Expected video as (frame, height, width[, 3]), got shape {values.shape}. Put the "
@@ -46,11 +43,6 @@ def as_frames(array: Any) -> np.ndarray:
             "pass one channel at a time."
         )
     return values.reshape(*values.shape[:3], -1)
-
-
-def ids_of(array: Any) -> list[str] | None:
-    """A DataFrame's columns are matched by name, as a file's are."""
-    return [identifier(name) for name in array.columns] if hasattr(array, "columns") else None
 
 
 def match_graph(

@@ -35,9 +35,11 @@ def make_progress(console: Console) -> Progress:
     )
 
 
-def tracked(chunks: Iterable[Chunk], total: int, progress: Progress) -> Iterator[Chunk]:
+def tracked(
+    chunks: Iterable[Chunk], total: int, progress: Progress, name: str = "restoring"
+) -> Iterator[Chunk]:
     """`chunks`, whose lengths move a bar towards `total`."""
-    task = progress.add_task("restoring", total=total)
+    task = progress.add_task(name, total=total)
     for chunk in chunks:
         progress.advance(task, len(chunk))
         yield chunk

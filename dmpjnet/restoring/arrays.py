@@ -6,37 +6,49 @@ import numpy as np
 
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats import memory
-from dmpjnet.restoring.series.signals import restore_values
+from dmpjnet.formats.series.held import MOST_CHANNELS
+from dmpjnet.restoring.series.clean import clean
 from dmpjnet.restoring.video.footage import restore_frames
-from dmpjnet.settings import DataSettings
+from dmpjnet.settings import Cleaning
 
 
 def restore(
-    array: Any, checkpoint: Any = None, graph: Any = None, sigma: float | None = None
+    array: Any,
+    checkpoint: Any = None,
+    graph: Any = None,
+    sigma: float | None = None,
+    **options: Any,
 ) -> np.ndarray:
-    """Denoise, or undo whatever `checkpoint` was trained on, and fill gaps.
+    """Restore a series or a video, and return a NumPy array of its shape.
 
-    `array` is a (time, node) series with NaN for missing readings, or (frame, height, width[, 3])
-    video on a 0-255 scale. The result has its shape, in float32 for video and for float32 input,
-    else in float64. `checkpoint` is a zoo name, a path or a loaded model; without one, a series is
-    restored from itself and video by the zoo's denoiser. `graph` is an adjacency matrix, an
-    `edge_index` or a graph file. `sigma`, the noise deviation, is estimated unless given.
+    For a series this is `clean(...).data`, and `options` are those of `clean`. Video is
+    (frame, height, width[, 3]) on a 0-255 scale, and is restored in float32 by the zoo's denoiser
+    unless a `checkpoint` is given. Three axes are a series with channels if the last has at most
+    four entries. `sigma`, the noise deviation, is estimated unless given.
 
     >>> steps = np.arange(400)[:, None]
-    >>> clean = np.sin(steps / 20 + np.linspace(0, 1, 30))
-    >>> noisy = clean + 0.5 * np.random.default_rng(0).standard_normal(clean.shape)
-    >>> bool(np.std(restore(noisy) - clean) < 0.1)
+    >>> truth = np.sin(steps / 20 + np.linspace(0, 1, 30))
+    >>> noisy = truth + 0.5 * np.random.default_rng(0).standard_normal(truth.shape)
+    >>> bool(np.std(restore(noisy) - truth) < 0.1)
     True
     """
-    DataSettings(sigma=sigma)
-    axes = memory.as_floats(array).ndim
-    if axes == 2:
-        return restore_values(array, checkpoint, graph, sigma)
-    if axes < 2:
-        raise DmpjnetError("Expected (time, node). Give a single sensor the shape (time, 1).")
-    if graph is not None:
+    shape = array.shape if hasattr(array, "shape") else memory.as_floats(array).shape
+    if len(shape) < 3 or (len(shape) == 3 and shape[2] <= MOST_CHANNELS):
+        restored = clean(array, graph, checkpoint=checkpoint, sigma=sigma, **options).data
+        return _as_array(restored)
+    if graph is not None or options:
         raise DmpjnetError(
-            "An array of 3 or 4 axes is video, which takes no graph. For a series with channels, "
-            "pass one channel at a time."
+            f"An array of shape {tuple(shape)} is video, which takes only a checkpoint and sigma. "
+            "For a series with so many channels, pass one channel at a time."
         )
-    return restore_frames(array, checkpoint, sigma)
+    return restore_frames(array, checkpoint, Cleaning(sigma=sigma).sigma)
+
+
+def _as_array(data: Any) -> np.ndarray:
+    if not hasattr(data, "iloc"):
+        return memory.as_floats(data)
+    types = [data.dtype] if data.ndim == 1 else list(data.dtypes)
+    if not all(dtype.kind in "biuf" for dtype in types):
+        return data.to_numpy()
+    single = all(dtype == np.float32 for dtype in types)
+    return data.to_numpy(np.float32 if single else np.float64, na_value=np.nan)

@@ -1,6 +1,7 @@
 """One training run, from settings to a folder of results."""
 
 from dataclasses import asdict, replace
+from typing import Any
 
 import torch
 
@@ -74,7 +75,8 @@ def train(
 def model_and_data(settings: Settings, origin: object = None) -> tuple[Restorer, RestorationData]:
     """What a user of the Python interface would write. `origin` has the weights to start from."""
     medium = module_for(settings).medium
-    choices = settings.options | {"lr": settings.lr, "sigma_range": settings.sigma_range}
+    choices: dict[str, Any] = {"lr": settings.lr, "sigma_range": settings.sigma_range}
+    choices |= settings.options
     if origin is None:
         model = RESTORERS[medium](
             settings.model, window=settings.window, gso=settings.gso, **choices

@@ -76,7 +76,7 @@ def fused_filter(
     if torch.is_grad_enabled() or not x.is_cpu:
         inputs = _in_lanes(x), gain, *chain.graph.inputs, *chain.time.inputs
         return _Filter.apply(chain, *inputs).permute(0, 2, 3, 1).flatten(0, 1)
-    filtered = []
+    filtered: list[Tensor] = []
     # A large batch goes in pieces that stay in the processor's cache.
     for piece in x.split(torch.get_num_threads() * max(1, _CACHED_VALUES // x.shape[1:].numel())):
         work = _advance(chain, _half_spectrum(_in_lanes(piece), paired.analysis))

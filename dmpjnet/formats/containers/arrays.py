@@ -5,6 +5,8 @@ import shutil
 import zipfile
 from collections.abc import Iterator
 from copy import copy as duplicate
+from importlib.util import find_spec
+from io import BytesIO
 from pathlib import Path
 from typing import IO, Any
 
@@ -12,14 +14,22 @@ import h5py
 import numpy as np
 from numpy.lib import format as npy
 from scipy import io, sparse
+from scipy.io.matlab import varmats_from_mat
 
 from dmpjnet import graphs
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.formats.guards import check_values, parsing
+from dmpjnet.formats.guards import check_values, need, parsing
 
 HDF5_VERSION = 1
-#: Where new values go, and what they are.
+_BUILT_IN_FILTERS, _MAT_COMPRESSED = 255, 15
+_MAT_HEADER, _MAT_OBJECTS = 128, slice(116, 124)  # the latter holds the offset of their data
+#: Where new values go, and what they are, as `updated` takes them.
 Pieces = Iterator[tuple[tuple[Any, ...], np.ndarray]]
+
+
+def updated(old: np.ndarray, new: np.ndarray, empty: float = np.nan) -> np.ndarray:
+    """`old` with the values of `new`, where NaN stands for no change and infinity for `empty`."""
+    return np.where(np.isnan(new), old, np.where(np.isinf(new), empty, new))
 
 
 class Arrays:
@@ -45,8 +55,12 @@ class Arrays:
         array = self.read(name)
         array = array.astype(array.dtype if array.dtype.kind == "f" else np.float64)
         for where, values in pieces:
-            array[where] = values
+            array[where] = updated(array[where], values)
         self._save(target, name, array)
+
+    def fill_values(self, name: str) -> list[float]:
+        """The numbers that the file says stand for no reading in an array."""
+        return []
 
     def find(self, *names: str) -> str | None:
         """The first array that has one of these lower-case names, in any case and any group."""
@@ -179,11 +193,27 @@ class Mat(Arrays):
         return _dense(array) if sparse.issparse(array) else array
 
     def _save(self, target: Path, name: str, array: np.ndarray) -> None:
+        """Other variables are copied as bytes: SciPy cannot write back all that it reads."""
         for shape in self.shapes.values():
             check_values(self.path, shape)
-        stored = io.loadmat(self.path, mat_dtype=True)
-        kept = {key: value for key, value in stored.items() if not key.startswith("__")}
-        io.savemat(target, kept | {name: array}, long_field_names=True, appendmat=False)
+        with self.path.open("rb") as file:
+            header = bytearray(file.read(_MAT_HEADER))
+            file.seek(0)
+            if header[-2:] != b"IM":  # version 4, or big-endian: plain arrays only
+                stored = {k: v for k, v in io.loadmat(file).items() if not k.startswith("__")}
+                io.savemat(target, stored | {name: array}, appendmat=False)
+                return
+            # MATLAB's own objects all go by one name, so this cannot be a dict.
+            names, parts = zip(*varmats_from_mat(file), strict=True)
+        variables = [part.getvalue()[_MAT_HEADER:] for part in parts]
+        old = variables[position := names.index(name)]
+        io.savemat(new := BytesIO(), {name: array}, do_compression=old[0] == _MAT_COMPRESSED)
+        variables[position] = new.getvalue()[_MAT_HEADER:]
+        objects = int.from_bytes(header[_MAT_OBJECTS], "little")
+        if 0 < objects < self.path.stat().st_size:
+            objects += len(variables[position]) - len(old)
+            header[_MAT_OBJECTS] = objects.to_bytes(8, "little")
+        target.write_bytes(b"".join([header, *variables]))
 
 
 class Hdf5(Arrays):
@@ -194,11 +224,17 @@ class Hdf5(Arrays):
         self.reversed = path.suffix.lower() == ".mat"
         #: Groups that pandas wrote, and whether the file is in our own format.
         self.frames: list[str] = []
+        self._plugins: set[int] = set()
+        self._fills: dict[str, list[float]] = {}
         with h5py.File(path) as file:
             self.ours = file.attrs.get("format") == "dmpjnet-series"
             if self.ours and file.attrs["version"] > HDF5_VERSION:
                 raise DmpjnetError(f"{path} is in a newer format than this dmpjnet reads. Upgrade.")
             file.visititems(self._visit)
+        for code in self._plugins:
+            # netCDF4 brings filters too, which fail under h5py: these must take their place.
+            if find_spec("hdf5plugin") or not h5py.h5z.filter_avail(code):
+                need("hdf5plugin", "blosc", path).register(code)
 
     def _visit(self, name: str, item: Any) -> None:
         if isinstance(item, h5py.Group):
@@ -209,6 +245,11 @@ class Hdf5(Arrays):
             # Past any real compression, an array only claims to be big.
             if item.nbytes > 2000 * item.id.get_storage_size():
                 check_values(self.path, item.shape)
+            self._plugins |= set(_plugins(item))
+            fills = (np.ravel(item.attrs.get(key, [])) for key in ("_FillValue", "missing_value"))
+            self._fills[name] = [
+                x for values in fills if values.dtype.kind in "iuf" for x in values
+            ]
             text = item.attrs.get("MATLAB_class") == b"char"
             self._add(name, self._turn(item.shape), item.dtype.kind in "biuf" and not text)
 
@@ -222,7 +263,12 @@ class Hdf5(Arrays):
     def rewrite(self, target: Path, name: str, pieces: Pieces) -> None:
         with self.copy(target, [name]) as file:
             for where, values in pieces:
-                file[name][self._turn(where)] = values.T if self.reversed else values
+                index, empty = self._turn(where), [*self.fill_values(name), np.nan][0]
+                new = values.T if self.reversed else values
+                file[name][index] = updated(file[name][index], new, empty)
+
+    def fill_values(self, name: str) -> list[float]:
+        return self._fills.get(name, [])
 
     def copy(self, target: Path, names: list[str]) -> h5py.File:
         """An open copy of the file in which the arrays `names` can hold fractions."""
@@ -232,7 +278,7 @@ class Hdf5(Arrays):
             if (old := file[name]).dtype.kind == "f":
                 continue
             del file[name]
-            new = file.create_dataset(name, old.shape, np.float64, compression=old.compression)
+            new = file.create_dataset(name, old.shape, np.float64, **_compression(old))
             new.attrs.update({key: old.attrs[key] for key in old.attrs})
             if self.reversed:
                 new.attrs["MATLAB_class"] = np.bytes_("double")
@@ -242,3 +288,17 @@ class Hdf5(Arrays):
 
     def _turn(self, axes: tuple[Any, ...]) -> tuple[Any, ...]:
         return axes[::-1] if self.reversed else axes
+
+
+def _plugins(dataset: h5py.Dataset) -> dict[int, tuple[int, ...]]:
+    """The settings of each filter that a dataset needs and h5py lacks, by its number."""
+    plist = dataset.id.get_create_plist()
+    found = (plist.get_filter(index) for index in range(plist.get_nfilters()))
+    foreign = (f for f in found if f[0] > _BUILT_IN_FILTERS and f[0] != h5py.h5z.FILTER_LZF)
+    return {code: settings for code, _, settings, _ in foreign}
+
+
+def _compression(dataset: h5py.Dataset) -> dict[str, Any]:
+    """The arguments that compress a new dataset as this one is."""
+    code, settings = next(iter(_plugins(dataset).items()), (dataset.compression, None))
+    return {"compression": code, "compression_opts": settings}

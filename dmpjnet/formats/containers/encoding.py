@@ -4,9 +4,9 @@ import codecs
 import re
 from collections import Counter
 from itertools import islice
-from pathlib import Path
 
 from dmpjnet.errors import DmpjnetError
+from dmpjnet.formats.containers.packing import Packing
 
 _NOT_ASCII = re.compile(rb"[\x80-\xff]+")
 _BOMS = {
@@ -18,9 +18,10 @@ _BOMS = {
 }
 
 
-def detect_encoding(path: Path, named: str | None = None) -> tuple[bytes, str]:
+def detect_encoding(source: Packing, named: str | None = None) -> tuple[bytes, str]:
     """A text file's byte-order mark, if any, and its encoding."""
-    with path.open("rb") as file:
+    path = source.path
+    with source.open() as file:
         start = file.read(4096)
         for bom, encoding in _BOMS.items():
             if start.startswith(bom):

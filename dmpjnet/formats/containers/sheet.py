@@ -10,8 +10,8 @@ import numpy as np
 
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.containers import cells
+from dmpjnet.formats.containers.stamps import looks_like_time
 from dmpjnet.formats.containers.tables import SAMPLE_ROWS, Row, Table
-from dmpjnet.formats.containers.timeline import looks_like_time
 
 _FOOTERS = {"total", "totals", "grandtotal", "sum", "mean", "average"}
 
@@ -21,7 +21,11 @@ class Sheet:
 
     def __init__(self, table: Table) -> None:
         self.table, self.path = table, table.path
-        top = [(line, row) for line, row in islice(table.rows(), SAMPLE_ROWS) if _used(row)]
+        top = [
+            (line, row)
+            for line, row in islice(table.rows(), table.preamble, SAMPLE_ROWS)
+            if _used(row)
+        ]
         top = [(line, row) for line, row in top if not _is_comment(row) or table.named]
         if not top:
             raise DmpjnetError(f"{self.path} has no data. Export it again.")
@@ -67,10 +71,8 @@ class Sheet:
         """The data rows. With `keep_empty`, rows of empty cells count, except at the end."""
         empty: list[tuple[int, Row]] = []
         for line, row in self.table.rows():
-            if (
-                line < self.first_line
-                or row[self.columns.start : self.columns.stop] in self._header
-            ):
+            cut = row[self.columns.start : self.columns.stop]
+            if line < self.first_line or cut in self._header:
                 continue
             if not any(map(cells.text, row)):
                 empty += [(line, self._cut(row))] if keep_empty and len(row) > 1 else []
@@ -82,7 +84,7 @@ class Sheet:
                     )
                 yield from empty
                 empty = []
-                yield line, row[self.columns.start : self.columns.stop]
+                yield line, cut
 
     def column(self, index: int) -> Row:
         """The sampled cells of a column."""
@@ -94,9 +96,8 @@ class Sheet:
 
     def is_numeric(self, column: Row) -> bool:
         """Whether most of these cells, missing ones aside, are numbers."""
-        parsed = [
-            self.number(cell) is not None for cell in column[:50] if not cells.is_missing(cell)
-        ]
+        given = [cell for cell in column if not cells.is_missing(cell)][:50]
+        parsed = [not isinstance(c, bool) and self.number(c) is not None for c in given]
         return sum(parsed) >= len(parsed) / 2
 
     def numbers(self, line: int, row: Row, columns: list[int]) -> np.ndarray:

@@ -1,23 +1,20 @@
-"""Delimited text, spreadsheets and Parquet as rows of cells."""
+"""Tables as rows of cells: spreadsheets, Parquet and DataFrames."""
 
-import csv
-import io
+import json
+import math
 import zipfile
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import suppress
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from dmpjnet.errors import DmpjnetError, check_name, some
-from dmpjnet.formats.containers import cells
-from dmpjnet.formats.containers.encoding import detect_encoding
-from dmpjnet.formats.guards import check_values, parsing
-from dmpjnet.settings import Reading
+from dmpjnet.formats.containers.stamps import looks_like_time
+from dmpjnet.formats.guards import check_values
 
 Row = list[Any]
 #: Given a row's number, the new values of that row by column; called for every row, in order.
+#: Infinity empties a cell.
 Edit = Callable[[int], dict[int, float]]
 
 SAMPLE_ROWS = 300
@@ -29,6 +26,8 @@ class Table:
     decimal = "."
     #: Whether the format itself says that the first row holds names.
     named = False
+    #: How many rows at the top the format says are no part of the table.
+    preamble = 0
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -41,80 +40,6 @@ class Table:
     def rewrite(self, target: Path, edit: Edit) -> None:
         """Write a copy in the same form, with `edit` applied."""
         raise NotImplementedError
-
-
-def open_table(path: Path, reading: Reading) -> Table:
-    """Open a table by its suffix."""
-    with parsing(path):
-        if path.suffix.lower() == ".xlsx":
-            return Spreadsheet(path, reading.key)
-        if path.suffix.lower() in (".parquet", ".pq"):
-            return Parquet(path)
-        return Delimited(path, reading)
-
-
-class Delimited(Table):
-    """CSV and its kin. Encoding, line ends, delimiter and decimal mark are found, and kept."""
-
-    def __init__(self, path: Path, reading: Reading) -> None:
-        super().__init__(path)
-        self.bom, self.encoding = detect_encoding(path, reading.encoding)
-        if self.encoding == "cp1252" and not reading.encoding:
-            self.notes.append("not UTF-8, so read as Windows-1252 (see --encoding)")
-        with self._open() as file:
-            lines = list(islice(file, SAMPLE_ROWS))
-        first = lines[0] if lines else "\n"
-        self.newline = first[len(first.rstrip("\r\n")) :] or "\n"
-        self.delimiter = _delimiter(lines)
-        sample = (cell for _, row in islice(self.rows(), SAMPLE_ROWS) for cell in row[:100])
-        self.decimal = reading.decimal or cells.decimal_mark(path, sample, self.delimiter)
-
-    def rows(self) -> Iterator[tuple[int, Row]]:
-        with parsing(self.path), self._open() as file:
-            lines = (line.rstrip("\x1a") for line in file)
-            if self.delimiter == " ":
-                lines = (line.strip() for line in lines)
-            reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
-            for row in reader:
-                yield reader.line_num, row
-
-    def rewrite(self, target: Path, edit: Edit) -> None:
-        target.write_bytes(self.bom)
-        with target.open("ab") as raw, self._text(raw) as file:
-            writer = csv.writer(file, delimiter=self.delimiter, lineterminator=self.newline)
-            for line, row in self.rows():
-                changes = edit(line)
-                if row and row[0].startswith("sep=") and line == 1:
-                    file.write(f"sep={self.delimiter}{self.newline}")
-                    continue
-                row += [""] * (max(changes, default=-1) + 1 - len(row))
-                writer.writerow(
-                    f"{changes[column]:.8g}".replace(".", self.decimal)
-                    if column in changes
-                    else cells.inert(cell, self.decimal)
-                    for column, cell in enumerate(row)
-                )
-
-    def _open(self) -> io.TextIOWrapper:
-        raw = self.path.open("rb")
-        raw.seek(len(self.bom))
-        return self._text(raw)
-
-    def _text(self, raw: Any) -> io.TextIOWrapper:
-        return io.TextIOWrapper(raw, self.encoding, errors="surrogateescape", newline="")
-
-
-def _delimiter(lines: list[str]) -> str:
-    if lines and lines[0].startswith("sep=") and len(lines[0]) > 4:
-        return lines[0][4]
-    content = [line for line in lines if line.strip() and not line.startswith("#")]
-    # The comma comes late, as it may be a decimal mark between other delimiters.
-    for delimiter in "\t;|, ":
-        split = csv.reader(content, delimiter=delimiter, skipinitialspace=True)
-        with suppress(csv.Error):  # a whole wide line, taken for one field, can be too long
-            if sum(len(row) > 1 for row in split) > len(content) / 2:
-                return delimiter
-    return ","
 
 
 class Spreadsheet(Table):
@@ -150,7 +75,7 @@ class Spreadsheet(Table):
     def rewrite(self, target: Path, edit: Edit) -> None:
         for line in range(1, self.sheet.max_row + 1):
             for column, value in edit(line).items():
-                self.sheet.cell(line, column + 1).value = value
+                self.sheet.cell(line, column + 1).value = None if math.isinf(value) else value
         self.book.save(target)
 
     def _load(self, data_only: bool) -> Any:
@@ -190,9 +115,62 @@ class Parquet(Table):
         for row in range(table.num_rows):
             for column, value in edit(row + 2).items():
                 columns[column][row] = value
-        for column, values in columns.items():
-            field = table.field(column)
-            if not pa.types.is_floating(field.type):
+        for column, new in columns.items():
+            field, old = table.field(column), table.column(column).to_pylist()
+            changed, emptied = np.flatnonzero(~np.isnan(new)).tolist(), np.isinf(new)
+            worded = pa.types.is_string(field.type) or pa.types.is_large_string(field.type)
+            whole = pa.types.is_integer(field.type) and (new == np.round(new))[changed].all()
+            if not (worded or whole or pa.types.is_floating(field.type)):
                 field = field.with_type(pa.float64())
+            for row in changed:
+                old[row] = None if emptied[row] else f"{new[row]:.8g}" if worded else new[row]
+            values = (
+                old if worded else [x if x is None else (int if whole else float)(x) for x in old]
+            )
             table = table.set_column(column, field, pa.array(values).cast(field.type))
-        parquet.write_table(table, target)
+        parquet.write_table(_with_true_types(table), target)
+
+
+def _with_true_types(table: Any) -> Any:
+    """pandas records each column's type beside the table, and would cast back to a stale one."""
+    import pyarrow as pa
+
+    if not (described := table.schema.pandas_metadata):
+        return table
+    for column in described["columns"]:
+        was = str(column["numpy_type"])
+        if "int" in was.lower() and pa.types.is_floating(table.field(column["field_name"]).type):
+            now = "float64" if was.islower() else "Float64"
+            column |= {"numpy_type": now, "pandas_type": "float64"}
+    return table.replace_schema_metadata(table.schema.metadata | {b"pandas": json.dumps(described)})
+
+
+class Frame(Table):
+    """A DataFrame. Its index comes first, or a row number if the index says nothing of time."""
+
+    named = True
+
+    def __init__(self, frame: Any, name: str) -> None:
+        import pandas as pd
+
+        super().__init__(Path(name))
+        index = frame.index
+        self._names = [level or f"__index_level_{k}__" for k, level in enumerate(index.names)]
+        self._levels = [index.get_level_values(k) for k in range(index.nlevels)]
+        if isinstance(index, pd.PeriodIndex):
+            self._levels = [index.to_timestamp()]
+        elif isinstance(index, pd.TimedeltaIndex):
+            self._names, self._levels = ["time"], [index.total_seconds()]
+        elif index.nlevels == 1 and not looks_like_time(index[0]):
+            self._names, self._levels = ["__index_level_0__"], [range(len(frame))]
+        self._frame = frame
+        #: The number of columns before the DataFrame's own.
+        self.lead = len(self._levels)
+
+    def rows(self) -> Iterator[tuple[int, Row]]:
+        yield 1, [*self._names, *self._frame.columns]
+        for start in range(0, len(self._frame), 1024):
+            block = self._frame.iloc[start : start + 1024].to_numpy(object, na_value=None)
+            leading = zip(*(level[start : start + 1024] for level in self._levels), strict=True)
+            for line, (first, rest) in enumerate(zip(leading, block.tolist(), strict=True), start):
+                yield line + 2, [*first, *rest]

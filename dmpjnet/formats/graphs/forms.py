@@ -122,7 +122,8 @@ class EdgeList:
         sensors = f"the sensors are {some(ids)}" if ids else "the signal has no ids"
         raise DmpjnetError(
             f"{self.path} joins nodes such as {some(sorted(named - set(by_id), reverse=True))}, "
-            f"but {sensors}. Use the signal's ids, or indices from 0 to {nodes - 1}."
+            f"but {sensors}. Use the signal's ids or indices from 0 to {nodes - 1}, or list the "
+            "signal's ids in a file for --ids."
         )
 
 

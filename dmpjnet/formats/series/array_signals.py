@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from dmpjnet.errors import DmpjnetError, check_name, some
-from dmpjnet.formats.containers import cells, timeline
-from dmpjnet.formats.containers.arrays import Arrays, Hdf5, Pieces
+from dmpjnet.formats.containers import cells, stamps
+from dmpjnet.formats.containers.arrays import Arrays, Hdf5, Pieces, updated
 from dmpjnet.formats.graphs.files import GRAPH_ARRAYS, ID_ARRAYS, graph_in
-from dmpjnet.formats.series.signal_file import SignalFile, nodes_come_first
+from dmpjnet.formats.series import timeline
+from dmpjnet.formats.series.signal_file import SignalFile, gaps_as_nan, nodes_come_first
 from dmpjnet.settings import Reading
 
 _SIGNAL_ARRAYS = ("data", "signal", "values", "x")
@@ -26,7 +27,7 @@ class ArraySignal(SignalFile):
         self.arrays, self.name = arrays, _signal_name(arrays, reading.key)
         shape = arrays.shapes[self.name]
         self.channel = self._channel(shape)
-        ids, stamps = (arrays.find(*names) for names in (ID_ARRAYS, _TIME_ARRAYS))
+        ids, times = (arrays.find(*names) for names in (ID_ARRAYS, _TIME_ARRAYS))
         self.has_graph = arrays.find(*GRAPH_ARRAYS) not in (None, self.name)
         if ids:
             nodes = max(arrays.shapes[ids], default=0)
@@ -45,8 +46,8 @@ class ArraySignal(SignalFile):
         if ids and np.prod(arrays.shapes[ids]) == self.nodes:
             self._set_ids([cells.identifier(name) for name in arrays.read(ids).ravel()])
         self.timeline = timeline.untimed(steps)
-        if stamps and np.prod(arrays.shapes[stamps]) == steps:
-            self.timeline = _timeline(self.path, arrays.read(stamps).ravel(), reading)
+        if times and np.prod(arrays.shapes[times]) == steps:
+            self.timeline = _timeline(self.path, arrays.read(times).ravel(), reading)
 
     def _channel(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         if len(shape) == 2:
@@ -68,7 +69,9 @@ class ArraySignal(SignalFile):
             chunk = self.arrays.read(self.name, self._where(start, self.chunk_length))
             if np.iscomplexobj(chunk):
                 raise DmpjnetError(f"{self.path} holds complex numbers. Save the real part alone.")
-            yield (chunk.T if self.transposed else chunk).astype(np.float64)
+            empty = np.isin(chunk, self.arrays.fill_values(self.name))
+            values = gaps_as_nan(np.where(empty, np.nan, chunk))
+            yield values.T if self.transposed else values
 
     def _write(self, target: Path, records: Iterator[np.ndarray]) -> None:
         def pieces() -> Pieces:
@@ -104,7 +107,7 @@ class PandasFrame(SignalFile):
             )
         ids = [cells.identifier(name) for name in arrays.read(f"{group}/axis0")]
         self._set_ids(ids)
-        self.nodes = len(ids)
+        self.nodes, self.columns = len(ids), ids
         place = {name: column for column, name in enumerate(ids)}
         self.blocks = {
             block: [place[cells.identifier(n)] for n in arrays.read(f"{block[:-6]}items")]
@@ -119,21 +122,25 @@ class PandasFrame(SignalFile):
             chunk = np.empty((stop - start, self.nodes))
             for block, columns in self.blocks.items():
                 chunk[:, columns] = self.arrays.read(block, (slice(start, stop),))
-            yield chunk
+            yield gaps_as_nan(chunk)
 
     def _write(self, target: Path, records: Iterator[np.ndarray]) -> None:
         with self.arrays.copy(target, list(self.blocks)) as file:
             start = 0
             for chunk in records:
                 for block, columns in self.blocks.items():
-                    file[block][start : start + len(chunk)] = chunk[:, columns]
+                    rows = slice(start, start + len(chunk))
+                    file[block][rows] = updated(file[block][rows], chunk[:, columns])
                 start += len(chunk)
 
 
-def _timeline(path: Path, stamps: np.ndarray, reading: Reading) -> timeline.Timeline:
-    if stamps.dtype.kind in "iufM":
-        return timeline.from_instants(stamps)
-    return timeline.from_stamps(path, [cells.text(stamp) for stamp in stamps], reading.dates)
+def _timeline(path: Path, times: np.ndarray, reading: Reading) -> timeline.Timeline:
+    if times.dtype.kind in "iufM":
+        return timeline.place(path, stamps.Instants.of(times), reading.repeats)
+    written = [cells.text(stamp) for stamp in times]
+    if stamps.are_clocks(written):
+        return timeline.untimed(len(written))
+    return timeline.place(path, stamps.parse(path, written, reading.dates), reading.repeats)
 
 
 def _signal_name(arrays: Arrays, key: str | None) -> str:

@@ -1,30 +1,68 @@
-"""Open a signal file of any format."""
+"""Open a signal of any format."""
 
+import re
 from pathlib import Path
 
+from dmpjnet.errors import DmpjnetError
+from dmpjnet.formats.containers import cells
 from dmpjnet.formats.containers.arrays import Hdf5, open_arrays
+from dmpjnet.formats.containers.names import SENSOR_NAMES
+from dmpjnet.formats.containers.opening import open_table
 from dmpjnet.formats.containers.sheet import Sheet
-from dmpjnet.formats.containers.tables import open_table
 from dmpjnet.formats.guards import TABLES, check_file
+from dmpjnet.formats.series import netcdf, stations
 from dmpjnet.formats.series.array_signals import ArraySignal, PandasFrame
+from dmpjnet.formats.series.long_table import LongTable
 from dmpjnet.formats.series.signal_file import SignalFile
 from dmpjnet.formats.series.table_roles import assign_roles
-from dmpjnet.formats.series.table_signals import LongTable, TransposedTable, WideTable
+from dmpjnet.formats.series.table_signals import TableSignal, TransposedTable, WideTable, data_rows
 from dmpjnet.settings import Reading
-
-_LAYOUTS = {"time-node": WideTable, "node-time": TransposedTable, "long": LongTable}
 
 
 def open_signal(path: Path, reading: Reading, nodes: int | None = None) -> SignalFile:
     """Open a series. `nodes`, the size of its graph or checkpoint, tells which axis is time."""
     signal: SignalFile
+    ids = read_ids(Path(reading.ids).expanduser(), reading) if reading.ids else None
+    nodes = len(ids) if ids else nodes
     if check_file(path) in TABLES:
-        sheet = Sheet(open_table(path, reading))
-        roles = assign_roles(sheet, reading, nodes)
-        signal = _LAYOUTS[roles.layout](sheet, roles, reading)
+        signal = open_sheet(Sheet(open_table(path, reading)), reading, nodes)
+    elif netcdf.is_netcdf(path):
+        signal = netcdf.NetCdf(path, reading)
     elif isinstance(arrays := open_arrays(path), Hdf5) and arrays.frames:
         signal = PandasFrame(arrays, reading)
     else:
         signal = ArraySignal(arrays, reading, nodes)
-    signal.notes += signal.timeline.notes
+    if ids:
+        signal.name_sensors(ids, reading.ids)
     return signal
+
+
+def open_sheet(sheet: Sheet, reading: Reading, nodes: int | None) -> TableSignal:
+    """The signal in a table. `nodes` is the size of its graph or checkpoint, if it has one."""
+    roles = assign_roles(sheet, reading, nodes)
+    if roles.transposed:
+        return TransposedTable(sheet, roles, reading)
+    found = stations.survey(sheet, roles, data_rows(sheet, roles), reading)
+    roles.station = stations.station_columns(sheet, roles, found)
+    roles.values = [column for column in roles.values if column not in roles.station]
+    if roles.station:
+        return LongTable(sheet, roles, reading, found, nodes)
+    return WideTable(sheet, roles, reading, found)
+
+
+def read_ids(path: Path, reading: Reading) -> list[str]:
+    """Sensor ids from a file: one a line, all on one line, or a table's column of them."""
+    if check_file(path) not in TABLES:
+        raise DmpjnetError(f"{path} is no list of ids. Write them in a text file, one a line.")
+    table = open_table(path, Reading(encoding=reading.encoding, decimal="."))
+    rows = [[cells.identifier(cell) for cell in row] for _, row in table.rows()]
+    rows = [row for row in rows if any(row) and not row[0].startswith("#")]
+    if not rows:
+        raise DmpjnetError(f"{path} lists no ids. Write them one a line.")
+    if len(rows) == 1:
+        return list(filter(None, rows[0]))
+    header = ["" if re.search(r"\d", name) else cells.keyword(name) for name in rows[0]]
+    if named := [column for column, word in enumerate(header) if word in SENSOR_NAMES]:
+        return [row[named[0]] for row in rows[1:] if len(row) > named[0]]
+    spaced = getattr(table, "delimiter", "") == " "
+    return [" ".join(row) if spaced else row[0] for row in rows]

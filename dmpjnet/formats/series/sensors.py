@@ -24,7 +24,8 @@ class Sensors:
     ) -> list[int]:
         """Each of the model's nodes' column in a signal, by id if both have ids.
 
-        The signal's `adjacency`, if it has one, must be the model's.
+        A signal that has all the model's ids may have other columns too. Its `adjacency`, if it
+        has one, must be the model's.
         """
         order = self._order(source, nodes, ids)
         if adjacency is not None:
@@ -33,6 +34,9 @@ class Sensors:
 
     def _order(self, source: object, nodes: int, ids: list[str] | None) -> list[int]:
         way_out = "Train on this network, or restore it without a checkpoint."
+        place = {name: column for column, name in enumerate(ids or ())}
+        if self.ids and set(self.ids) <= set(place):
+            return [place[name] for name in self.ids]
         if nodes != len(self.adjacency):
             raise DmpjnetError(
                 f"{source} has {nodes:,} sensors, but the checkpoint is for a graph of "
@@ -40,7 +44,6 @@ class Sensors:
             )
         positions = [str(node) for node in range(nodes)]
         own = self.ids or positions
-        place = {name: column for column, name in enumerate(ids or ())}
         if set(own) == set(place):
             return [place[name] for name in own]
         if self.ids and ids and positions not in (ids, self.ids):

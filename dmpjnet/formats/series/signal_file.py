@@ -1,17 +1,21 @@
 """What every signal file offers, whatever its format."""
 
+import csv
+import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 
 from dmpjnet.errors import DmpjnetError, some
-from dmpjnet.formats.containers.timeline import Timeline
+from dmpjnet.formats.containers.cells import inert
 from dmpjnet.formats.guards import check_values
+from dmpjnet.formats.series.timeline import Timeline
 from dmpjnet.settings import Reading
 
 CHUNK_VALUES = 2**17
+Spelling = Callable[[int], str]
 
 
 class SignalFile:
@@ -20,12 +24,13 @@ class SignalFile:
     nodes: int
     timeline: Timeline
     ids: list[str] | None = None
+    #: The column or variable that each sensor was read from, if those have names.
+    columns: list[str] | None = None
     #: Whether the same file also holds a graph.
     has_graph = False
 
     def __init__(self, path: Path, reading: Reading) -> None:
         self.path, self.reading = path, reading
-        #: What was assumed or mended, for the user to see.
         self.notes: list[str] = []
 
     @property
@@ -38,39 +43,72 @@ class SignalFile:
         """How many records to read at a time."""
         return max(1, CHUNK_VALUES // self.nodes)
 
+    def names(self) -> list[tuple[str, str]]:
+        """Each sensor's own name, or its number from 0, and the name of its column."""
+        ids = self.ids or [str(node) for node in range(self.nodes)]
+        return list(zip(ids, self.columns or ids, strict=True))
+
+    @property
+    def named(self) -> bool:
+        """Whether columns are named in words, so that not all of them need be sensors."""
+        return any(not re.fullmatch(r"[\d.]*", name) for name in self.columns or ())
+
+    def name_sensors(self, ids: list[str], origin: object) -> None:
+        """Give the sensors the ids that the user listed."""
+        if len(ids) != self.nodes:
+            raise DmpjnetError(
+                f"{origin} lists {len(ids):,} ids, but {self.path} has {self.nodes:,} sensors. "
+                "List one for each, in order."
+            )
+        self._set_ids(ids)
+
+    def remarks(self) -> list[str]:
+        """What was assumed or mended, for the user to see. It is whole once the file is read."""
+        return self.notes
+
+    def marked_chunks(self) -> Iterator[np.ndarray]:
+        """The series in float64, with NaN for gaps, and infinity for text such as <0.5."""
+        return self.timeline.regular(self._read())
+
     def chunks(self) -> Iterator[np.ndarray]:
-        """The series in float64, with NaN for missing readings."""
-        return self.timeline.regular(self._masked(chunk) for chunk in self._read())
+        """The series in float64, with NaN wherever there is no reading."""
+        for chunk in self.marked_chunks():
+            missing = np.isinf(chunk) | ((chunk == 0) & self.reading.zeros_missing)
+            yield np.where(missing, np.nan, chunk)
 
     def values(self) -> np.ndarray:
         """The whole series."""
         check_values(self.path, (self.steps, self.nodes))
         return np.concatenate(list(self.chunks()))
 
-    def describe(self, name: object, chunks: Iterable[np.ndarray]) -> str:
-        """One line on what was understood of the file, given its `chunks`."""
-        counts = np.sum([(np.isnan(chunk).sum(), (chunk == 0).sum()) for chunk in chunks], 0)
-        missing, zeros = counts / (self.steps * self.nodes)
+    def present(self, node: int) -> np.ndarray:
+        """The steps at which the file has a cell for a sensor."""
+        return np.bincount(self.timeline.slots, minlength=self.steps) > 0
+
+    def describe(self, name: object, missing: float, zeros: float) -> str:
+        """One line on what was understood of the file, given these shares of its cells."""
         facts = [f"{name}: {self.steps:,} steps × {self.nodes:,} nodes, {missing:.1%} missing"]
         if zeros > 0.05:
             facts.append(f"{zeros:.0%} zeros: add --zeros-missing if they mean 'no reading'")
-        return "; ".join(facts + self.notes)
+        return "; ".join(facts + self.remarks() + self.timeline.notes)
 
     def write(self, target: Path, chunks: Iterable[np.ndarray]) -> None:
-        """Write a copy of the file whose readings are `chunks`."""
+        """Write a copy with new readings. NaN leaves a cell as it is, and infinity empties it."""
         self._write(target, self.timeline.records(chunks))
+
+    def write_words(self, target: Path, chunks: Iterable[np.ndarray], spell: Spelling) -> None:
+        """Write a CSV file that has, for each reading, the word for its number in `chunks`."""
+        with target.open("w", encoding="utf-8", newline="") as file:
+            writer = csv.writer(file, lineterminator="\n")
+            writer.writerow(inert(name, ".") for name, _ in self.names())
+            for records in self.timeline.records(chunks):
+                writer.writerows(map(spell, row) for row in records.tolist())
 
     def _read(self) -> Iterator[np.ndarray]:
         raise NotImplementedError
 
     def _write(self, target: Path, records: Iterator[np.ndarray]) -> None:
         raise NotImplementedError
-
-    def _masked(self, values: np.ndarray) -> np.ndarray:
-        missing = ~np.isfinite(values)
-        if self.reading.zeros_missing:
-            missing |= values == 0
-        return np.where(missing, np.nan, values)
 
     def _set_ids(self, ids: list[str] | None) -> None:
         if ids and (repeated := [name for name, count in Counter(ids).items() if count > 1]):
@@ -79,6 +117,12 @@ class SignalFile:
                 "its own id."
             )
         self.ids = ids
+
+
+def gaps_as_nan(values: np.ndarray) -> np.ndarray:
+    """An array's numbers in float64. An infinity is no reading."""
+    floats = values.astype(np.float64)
+    return np.where(np.isinf(floats), np.nan, floats)
 
 
 def nodes_come_first(

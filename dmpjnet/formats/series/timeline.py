@@ -1,33 +1,18 @@
 """Place a file's timestamps on a regular grid of steps."""
 
-import datetime
-import re
-import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.formats.containers import cells
+from dmpjnet.formats.containers.stamps import DAY, LONGEST_GAP, Instants, on_grid
 
-LONGEST_GAP = 1000  # steps; a longer gap tells a model nothing more, and may be a mistyped year
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_TIME = re.compile(
-    rf"\d{{4}}[-/.]\d{{1,2}}[-/.]\d{{1,2}}|\d{{4}}[-/]\d\d$|\d{{1,2}}([-/.])\d{{1,2}}\1\d{{2,4}}"
-    rf"|\d{{1,2}}:\d\d|\d{{8}}T\d|(\w+,? )?(\d{{1,2}}[-. ]+{_MONTH}[-,. ]+\d|{_MONTH}[-. ]+\d)",
-    re.IGNORECASE,
-)
-_DAY_OR_MONTH_FIRST = re.compile(r"(\d{1,2})[-/.](\d{1,2})[-/.](\d{4}|\d\d)\b")
-_CLOCK = re.compile(r"\d{1,2}:\d\d")
-
-
-def looks_like_time(cell: Any) -> bool:
-    """Whether a cell is a date or a time of day."""
-    return isinstance(cell, datetime.date | datetime.time) or bool(_TIME.match(cells.text(cell)))
+_HOUR = 3600
+_CLOCKS_GO_BACK = (2, 3, 4, 9, 10, 11)  # months, in the south and in the north
+MANY_REPEATS = 0.1  # of the rows
 
 
 @dataclass(frozen=True)
@@ -36,6 +21,8 @@ class Timeline:
 
     slots: np.ndarray
     notes: list[str] = field(default_factory=list)
+    #: The steps in a day, if that is known and whole.
+    day: int | None = None
 
     @cached_property
     def steps(self) -> int:
@@ -48,7 +35,7 @@ class Timeline:
         return bool((np.diff(self.slots) >= 0).all())
 
     def regular(self, chunks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-        """Records to steps: gaps become NaN, and repeats are averaged."""
+        """Records to steps: gaps become NaN, and records of one step are averaged."""
         if not self.ordered:
             yield average_into(self.slots, np.concatenate(list(chunks)), self.steps)
             return
@@ -79,7 +66,7 @@ def average_into(slots: np.ndarray, values: np.ndarray, count: int) -> np.ndarra
     if len(slots) == count and np.array_equal(slots, np.arange(count)):
         return values
     total, seen = np.zeros((2, count, *values.shape[1:]))
-    np.add.at(total, slots, np.nan_to_num(values))
+    np.add.at(total, slots, np.where(np.isnan(values), 0, values))
     np.add.at(seen, slots, ~np.isnan(values))
     return np.divide(total, seen, out=np.full_like(total, np.nan), where=seen > 0)
 
@@ -89,88 +76,111 @@ def untimed(count: int) -> Timeline:
     return Timeline(np.arange(count))
 
 
-def from_instants(instants: np.ndarray, repeats_expected: bool = False) -> Timeline:
-    """The timeline of numeric instants; the step is their median spacing."""
-    distinct, inverse = np.unique(instants, return_inverse=True)
-    spacing = np.diff(distinct).astype(np.float64)
-    step = np.quantile(spacing, 0.5, method="lower") if len(spacing) else 1
-    jumps = np.clip(np.round(spacing / step), 1, LONGEST_GAP + 1).astype(np.int64)
-    notes = []
-    if jumps.sum() > 10 * len(distinct) + LONGEST_GAP:
-        jumps[:] = 1
-        notes.append("timestamps too irregular for a grid, so taken as consecutive")
-    if skipped := int(jumps.sum() - len(jumps)):
-        notes.append(f"{skipped:,} steps absent from the timestamps count as missing")
-    if not repeats_expected and (repeats := len(instants) - len(distinct)):
-        notes.append(f"{repeats:,} repeated timestamps averaged")
-    return Timeline(np.concatenate([[0], jumps.cumsum()])[inverse], notes)
-
-
-def from_stamps(
-    path: Path, stamps: Sequence[str], dates: str | None, repeats_expected: bool = False
+def place(
+    path: Path,
+    instants: Instants,
+    repeats: str | None,
+    contents: np.ndarray | None = None,
+    stations: np.ndarray | None = None,
 ) -> Timeline:
-    """The timeline of written timestamps. `dates` is "dmy", "mdy", or None to work it out."""
-    if not looks_like_time(stamps[0]):
-        return from_instants(_counters(path, stamps), repeats_expected)
-    if _CLOCK.match(stamps[0]) and len(stamps[0]) <= 12:
-        if not repeats_expected:
-            return untimed(len(stamps))  # without dates, midnight would look like a repeat
-        stamps = [f"2000-01-01 {stamp}" for stamp in stamps]
-    orders = [dates] if dates else ["dmy", "mdy"]
-    readings = [
-        _instants(stamps, order)
-        for order in orders[: 1 + bool(_DAY_OR_MONTH_FIRST.match(stamps[0]))]
-    ]
-    valid = [from_instants(r, repeats_expected) for r in readings if not np.isnat(r).any()]
-    if not valid:
-        best = min(readings, key=lambda reading: np.isnat(reading).sum())
-        raise _bad_stamp(path, stamps[int(np.isnat(best).argmax())])
-    steady = [line for line in valid if set(np.diff(line.slots)) - {0} in ({1}, {-1})]
-    candidates = steady or valid
-    if not np.array_equal(candidates[0].slots, candidates[-1].slots):
-        raise DmpjnetError(
-            f"{path}: '{stamps[0]}' may put the day or the month first. Add --dates dmy or "
-            "--dates mdy."
-        )
-    return candidates[0]
+    """The timeline of records at these instants, each perhaps from one of several `stations`.
+
+    Records with the same time and `contents`, a hash, are copies of one. Others with the same
+    time are separate steps, unless `repeats` is "mean".
+    """
+    count, notes = len(instants.values), []
+    stations = np.zeros(count, np.int64) if stations is None else stations
+    times = _aligned(instants.values, stations)
+    turn = np.zeros(count, np.int64)
+    if repeated := count - count_distinct(times, stations):
+        turn = _turns(times, stations, np.arange(count) if contents is None else contents)
+        if copies := count - count_distinct(times, stations, turn):
+            notes.append(f"{copies:,} rows are copies of others")
+        repeated -= copies
+    twice = _clocks_went_back(times, turn) if instants.dated else np.zeros(count, bool)
+    if twice.any():
+        notes.append("the hour that came twice when the clocks went back is two hours")
+    if repeats == "mean":
+        turn = np.where(twice, turn, 0)
+    if others := repeated - int(twice.sum()):
+        if repeats is None and others > MANY_REPEATS * count:
+            raise DmpjnetError(
+                f"{path}: {others:,} of {count:,} rows repeat the time of another, with other "
+                "readings. If they are from several stations, name their column with --station. "
+                "Otherwise add --repeats apart or --repeats mean."
+            )
+        done = "averaged" if repeats == "mean" else "kept as separate steps (see --repeats)"
+        notes.append(f"{others:,} repeated timestamps {done}")
+    slots, step = on_grid(times)
+    distinct = len(np.unique(slots))
+    if slots.max() >= 10 * distinct + LONGEST_GAP:
+        slots = np.unique(slots, return_inverse=True)[1]
+        notes.append("timestamps too irregular for a grid, so taken as consecutive")
+    if skipped := int(slots.max()) + 1 - distinct:
+        notes.append(f"{skipped:,} steps absent from the timestamps count as missing")
+    if turn.any():
+        slots = _with_repeats(slots, times, turn, twice)
+    whole_day = instants.dated and abs(DAY / step - round(DAY / step)) < 1e-6 and step <= DAY
+    return Timeline(slots, notes, round(DAY / step) if whole_day else None)
 
 
-def _instants(stamps: Sequence[str], order: str) -> np.ndarray:
-    import pandas as pd
-
-    # Reordered here because pandas takes `dayfirst` as a hint, and swaps the two when it must.
-    def year_first(match: re.Match[str]) -> str:
-        day, month = (match[1], match[2]) if order == "dmy" else (match[2], match[1])
-        year = match[3] if len(match[3]) == 4 else ("20" if match[3] < "69" else "19") + match[3]
-        return f"{year}-{month:0>2}-{day:0>2}" if int(month) <= 12 else "?"
-
-    if _DAY_OR_MONTH_FIRST.match(stamps[0]):
-        stamps = [_DAY_OR_MONTH_FIRST.sub(year_first, stamp, count=1) for stamp in stamps]
-    with warnings.catch_warnings(action="ignore"):
-        for form in ("ISO8601", "mixed"):
-            parsed = pd.to_datetime(pd.Index(stamps), format=form, utc=True, errors="coerce")
-            if not parsed.hasnans:
-                break
-    return parsed.tz_localize(None).to_numpy()
+def count_distinct(*keys: np.ndarray) -> int:
+    """The number of distinct rows that these columns make."""
+    order = np.lexsort(keys)
+    return 1 + int(np.any([np.diff(key[order]) != 0 for key in keys], 0).sum())
 
 
-def _counters(path: Path, stamps: Sequence[str]) -> np.ndarray:
-    """Numbers as time: counters and epochs as they are, 20250131 and 202501 as dates."""
-    import pandas as pd
-
-    forms = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
-    if (form := forms.get(len(stamps[0]))) and stamps[0][:2] in ("19", "20"):
-        parsed = pd.to_datetime(pd.Index(stamps), format=form, errors="coerce")
-        if not parsed.hasnans:
-            return parsed.to_numpy()
-    values = np.array([cells.number(stamp) for stamp in stamps], dtype=np.float64)
-    if not np.isfinite(values).all():
-        raise _bad_stamp(path, stamps[int(np.isfinite(values).argmin())])
-    return values
-
-
-def _bad_stamp(path: Path, stamp: str) -> DmpjnetError:
-    return DmpjnetError(
-        f"{path}: '{stamp[:40]}' stands among the timestamps but is not one. Correct it, as in "
-        "2025-01-31 18:00, or delete its row."
+def _aligned(times: np.ndarray, stations: np.ndarray) -> np.ndarray:
+    """Stations that each keep their own clock, moved to the nearest ticks of one."""
+    order = np.lexsort((times, stations))
+    spacing = np.diff(times[order])[np.diff(stations[order]) == 0]
+    if not stations.any() or not (spacing > 0).any():
+        return times
+    step = np.median(spacing[spacing > 0])
+    if on_grid(times)[1] > 0.6 * step:
+        return times
+    # Each is rounded around its own offset, so that its jitter seldom crosses a tick.
+    phases = np.exp(2j * np.pi * (times - times.min()) / step)
+    offsets = np.angle(np.bincount(stations, phases.real) + 1j * np.bincount(stations, phases.imag))
+    return times.min() + step * np.round(
+        (times - times.min()) / step - offsets[stations] / 2 / np.pi
     )
+
+
+def _turns(times: np.ndarray, stations: np.ndarray, contents: np.ndarray) -> np.ndarray:
+    """For each record, how many different ones its station had at that time before it."""
+    order = np.lexsort((times, stations))
+    again = (np.diff(times[order]) == 0) & (np.diff(stations[order]) == 0)
+    turn, seen = np.zeros(len(times), np.int64), dict[int, int]()
+    for position in np.flatnonzero(again).tolist():
+        if position == 0 or not again[position - 1]:
+            seen = {int(contents[order[position]]): 0}
+        record = order[position + 1]
+        turn[record] = seen.setdefault(int(contents[record]), len(seen))
+    return turn
+
+
+def _clocks_went_back(seconds: np.ndarray, turn: np.ndarray) -> np.ndarray:
+    """The records in the second of two hours that local time gives the same name."""
+    repeats = np.flatnonzero(turn > 0)
+    hours = seconds[repeats] // _HOUR
+    months = seconds[repeats].astype("datetime64[s]").astype("datetime64[M]").astype(int) % 12 + 1
+    fitting = np.isin(months, _CLOCKS_GO_BACK) & np.isin(hours % 24, (23, 0, 1, 2, 3))
+    # It happens once in a season, so other repeats near it speak against it.
+    distinct = np.unique(hours)
+    near = distinct.searchsorted(hours + 48) - distinct.searchsorted(hours - 48)
+    twice = np.zeros(len(seconds), bool)
+    twice[repeats] = fitting & (near <= 2) & (turn[repeats] == 1)
+    return twice
+
+
+def _with_repeats(
+    slots: np.ndarray, times: np.ndarray, turn: np.ndarray, twice: np.ndarray
+) -> np.ndarray:
+    """Make room for each repeat: after its time, or for a repeated hour after all of that."""
+    after = slots.copy()
+    for hour in np.unique(times[twice] // _HOUR):
+        within = times // _HOUR == hour
+        after[within & twice] = slots[within].max()
+    keys, inverse = np.unique(np.stack([after, turn, slots], 1), axis=0, return_inverse=True)
+    return np.concatenate([[0], np.maximum(np.diff(keys[:, 0]), 1).cumsum()])[inverse.ravel()]

@@ -1,56 +1,39 @@
-"""Restore a graph signal, in a file or in memory."""
+"""Restore a signal file into another of the same form, in bounded memory."""
 
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 from rich.console import Console
 
-from dmpjnet import graphs
-from dmpjnet.formats import memory
 from dmpjnet.formats.graphs.files import open_graph
 from dmpjnet.formats.series.opening import open_signal
-from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.media import SERIES
 from dmpjnet.reports.console import make_progress, tracked
-from dmpjnet.restoring.series.methods import Blind, TrainedOnSeries
+from dmpjnet.restoring.series import account, pipeline
+from dmpjnet.restoring.series.grids import Grids, chunks_of
 from dmpjnet.restoring.trained import load_model
-from dmpjnet.settings import DataSettings, Reading
+from dmpjnet.settings import Cleaning
 from dmpjnet.storage import atomic
 
 
-def restore_values(array: Any, checkpoint: Any, graph: Any, sigma: float | None) -> np.ndarray:
-    """Restore a (time, node) array."""
-    values, ids = memory.as_floats(array), memory.ids_of(array)
-    nodes = values.shape[1]
-    graphs.check_size(nodes)
-    adjacency = None if graph is None else memory.match_graph(graph, nodes, ids, Reading())[0]
-    method: Blind | TrainedOnSeries = Blind("The array", sigma, adjacency)
-    if checkpoint is not None:
-        model = load_model(checkpoint, SERIES, "the array")
-        sensors = Sensors(model.adjacency, model.card.ids)
-        order = sensors.match("The array", nodes, ids, "The graph", adjacency)
-        method = TrainedOnSeries(model, sigma, order)
-    return np.concatenate(list(method.stream([values.astype(np.float64)]))).astype(values.dtype)
-
-
 def restore_file(
-    source: Path, target: Path, checkpoint: str | None, settings: DataSettings, console: Console
+    source: Path, target: Path | None, checkpoint: str | None, settings: Cleaning, console: Console
 ) -> None:
-    """Restore a graph signal."""
+    """Restore a graph signal. Without a `target`, only the findings are printed."""
     model = load_model(checkpoint, SERIES, source) if checkpoint else None
     graph = open_graph(Path(settings.graph).expanduser(), settings) if settings.graph else None
     nodes = len(model.adjacency) if model else graph.nodes if graph else None
     signal = open_signal(source, settings, nodes)
-    graphs.check_size(signal.nodes)
     adjacency, origin = graph.match(signal.nodes, signal.ids) if graph else (None, "none")
-    method: Blind | TrainedOnSeries = Blind(source, settings.sigma, adjacency)
-    if model is not None:
-        sensors = Sensors(model.adjacency, model.card.ids)
-        order = sensors.match(source, signal.nodes, signal.ids, settings.graph, adjacency)
-        method, origin = TrainedOnSeries(model, settings.sigma, order), "the checkpoint's"
-    # A first pass, so that a bad cell at the end is met before the slow work and not after it.
-    console.print(f"{signal.describe(source, signal.chunks())}\ngraph: {origin}")
-    with make_progress(console) as progress, atomic(target) as draft:
-        signal.write(draft, tracked(method.stream(signal.chunks()), signal.steps, progress))
-    console.print(method.findings())
+    trained = pipeline.method_for(signal, model, adjacency, settings)
+    with Grids(signal.steps, on_disk=True) as grids, make_progress(console) as progress:
+        work = pipeline.run(signal, trained, adjacency, settings, grids, progress)
+        origin = "the checkpoint's" if trained else origin
+        findings = account.findings_of(signal, work, trained, origin, settings)
+        with ExitStack() as drafts:
+            if target is not None:
+                changes = chunks_of(work.result, signal.chunk_length)
+                draft = drafts.enter_context(atomic(target))
+                signal.write(draft, tracked(changes, signal.steps, progress, "writing"))
+                account.write_records(signal, work, findings, settings, drafts)
+    console.print(str(findings))

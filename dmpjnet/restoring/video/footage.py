@@ -13,10 +13,11 @@ from dmpjnet.media import VIDEO
 from dmpjnet.reports.console import make_progress, tracked
 from dmpjnet.restoring.trained import Trained, load_model
 from dmpjnet.restoring.video.noise import video_noise
-from dmpjnet.settings import DataSettings
+from dmpjnet.settings import Cleaning, flag
 from dmpjnet.storage import atomic
 
 VIDEO_MODEL = "dmpjfrft-adaptive.video-denoise"
+_FOR_SERIES = ("only", "max_gap", "flags", "report", "missing", "columns", "kind", "bounds")
 
 
 class TrainedOnVideo(Trained):
@@ -37,16 +38,21 @@ def restore_frames(array: Any, checkpoint: Any, sigma: float | None) -> np.ndarr
 
 
 def restore_file(
-    source: Path, target: Path, checkpoint: str | None, settings: DataSettings, console: Console
+    source: Path, target: Path | None, checkpoint: str | None, settings: Cleaning, console: Console
 ) -> None:
     """Restore a video file, a folder of frames or an image, in bounded memory."""
     if settings.graph:
         raise DmpjnetError(f"{source} is footage, whose graph is the pixel grid. Drop --graph.")
+    for name in _FOR_SERIES:
+        if getattr(settings, name) is not None:
+            raise DmpjnetError(f"{source} is footage, and {flag(name)} is for sensors. Drop it.")
     footage = open_footage(source)
     method = TrainedOnVideo(load_model(checkpoint or VIDEO_MODEL, VIDEO, source), settings.sigma)
     # A first pass, so that a bad frame at the end is met before the slow work and not after it.
     count = sum(1 for _ in footage.frames())
     console.print(f"{source}: {count:,} frames, restored by {checkpoint or VIDEO_MODEL}")
+    if target is None:
+        return
     with make_progress(console) as progress, atomic(target) as draft:
         chunks = tracked(method.stream(frame[None] for frame in footage.frames()), count, progress)
         footage.write(draft, (frame for chunk in chunks for frame in chunk))

@@ -12,6 +12,7 @@ from dmpjnet.datamodules.sources import load_source
 from dmpjnet.formats.series import signal_file
 from dmpjnet.formats.video.footage import open_footage
 from dmpjnet.models.restorer import Restorer
+from dmpjnet.restoring.series import from_itself
 from dmpjnet.settings import DataSettings
 from tests.samples import drifting_video, sensor_series, snr, write_csv, write_frames, write_video
 
@@ -100,17 +101,20 @@ def test_an_interruption_leaves_no_output(monkeypatch, weather):
     assert [path.name for path in Path().iterdir()] == ["in.csv"]
 
 
-@pytest.mark.parametrize("suffix", ["csv", "h5"])
-def test_memory_stays_flat_for_ten_times_the_length(run, monkeypatch, suffix):
+@pytest.mark.parametrize(
+    ("suffix", "method"), [("csv", "--checkpoint=gcn.weather"), ("h5", "--only=gaps,faults")]
+)
+def test_memory_stays_flat_for_ten_times_the_length(run, monkeypatch, suffix, method):
+    monkeypatch.setattr(from_itself, "_STEPS", 100)
     monkeypatch.setattr(signal_file, "CHUNK_VALUES", 144 * 20)
     peaks = []
-    for steps in (10, 300, 3000):
+    for steps in (10, 200, 2000):
         values = sensor_series(steps, 144)
         write_csv("in.csv", values)
         with h5py.File("in.h5", "w") as file:
             file["data"] = values
         tracemalloc.start()
-        run(f"restore in.{suffix} -o {steps}.{suffix} --checkpoint gcn.weather")
+        run(f"restore in.{suffix} -o {steps}.{suffix} {method}")
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] - peaks[1] < values.nbytes / 4

@@ -130,24 +130,26 @@ def test_a_long_table_with_numeric_ids_and_no_header():
     assert_reads(opened(), ids=list("0123"))
 
 
-def test_a_long_table_with_two_measures_asks_which():
+def test_a_long_table_with_two_measures_asks_which_only_for_a_graph():
     LONG.rename(columns={"value": "speed"}).assign(flow=1.5).to_csv("x.csv", index=False)
+    assert opened().ids[:3] == ["n/speed", "n/flow", "e/speed"]
     with pytest.raises(DmpjnetError, match=r"speed, flow.*--key"):
-        opened()
+        opened(nodes=4)
     assert_reads(opened(key="speed"))
 
 
 @pytest.mark.parametrize("chunk_values", [4, 12, 10**6])
-def test_gaps_become_missing_and_repeats_are_averaged(monkeypatch, chunk_values):
+def test_gaps_become_missing_and_repeats_are_averaged_if_asked(monkeypatch, chunk_values):
     monkeypatch.setattr(signal_file, "CHUNK_VALUES", chunk_values)
     frame = pd.concat([FRAME[:3], FRAME[2:3] + 2, FRAME[3:10], FRAME[12:]])
     frame.to_csv("x.csv")
     expected = VALUES.copy()
     expected[2] += 1
     expected[10:12] = np.nan
-    assert_reads(opened(), expected)
-    assert [note[:1] for note in opened().notes] == ["2", "1"]
-    plus_one(opened(), "y.csv")
+    signal = opened(repeats="mean")
+    assert_reads(signal, expected)
+    assert [note[:1] for note in signal.timeline.notes] == ["1", "2"]
+    plus_one(signal, "y.csv")
     written = pd.read_csv("y.csv", index_col=0, parse_dates=True)
     assert list(written.index) == list(frame.index)
     np.testing.assert_allclose(written.iloc[-28:], VALUES[12:] + 1)
@@ -161,7 +163,7 @@ def test_months_of_unequal_length_leave_no_gaps():
 def test_zeros_are_missing_only_when_asked():
     write_csv("x.csv", [[1.5, 0], [0, 2.5], [1.5, 2.5]], "ab")
     assert not np.isnan(opened().values()).any()
-    assert "--zeros-missing" in opened().describe("x", opened().chunks())
+    assert "--zeros-missing" in opened().describe("x", 0, 1 / 3)
     assert np.isnan(opened(zeros_missing=True).values()).sum() == 2
 
 
@@ -180,7 +182,7 @@ def test_missing_markers_and_grouped_digits():
         ("a,b,c\n1,2,3\n4,5,6\n7,8\n", "line 4: 2 cells"),
         ("a,b\n1,2\n4,5\n7,8,9\n", "line 4: 3 cells"),
         ("t,a\n2025-01-01,1\n2025-01-02,2\nsoon,3\n", "'soon' stands among the timestamps"),
-        ("#DIV/0!,1.5,2.5\n1,2,3\n4,5,6\n1,2,2\n", "line 1, column 1"),
+        ("1..2,1.5,2.5\n1,2,3\n4,5,6\n1,2,2\n", "line 1, column 1"),
         ("a,a\n1,2\n", "more than one sensor 'a'"),
         ("a,b\n", "no data"),
         ("", "is empty"),

@@ -3,7 +3,7 @@ import pytest
 
 from dmpjnet import DmpjnetError, graphs, restore
 from dmpjnet.datamodules.sources import load_source
-from dmpjnet.restoring.series.blind.fit import restore_series
+from dmpjnet.restoring.series.blind import fit
 from dmpjnet.restoring.video.noise import video_noise
 from dmpjnet.settings import DataSettings
 from tests.samples import drifting_video, sensor_series, snr
@@ -17,6 +17,11 @@ def rms(x):
     return np.sqrt(np.mean(x**2))
 
 
+def restore_series(series, adjacency=None):
+    """The fit alone, on (node, time)."""
+    return fit.restore_series(series, np.full(len(series), np.nan), adjacency)
+
+
 def interpolated(series):
     steps = np.arange(series.shape[1])
     return np.stack([np.interp(steps, steps[row == row], row[row == row]) for row in series])
@@ -27,7 +32,7 @@ def test_it_finds_the_noise_removes_most_and_knows_its_error(sigma):
     found = restore_series(CLEAN + sigma * NOISE)
     error = rms(found.values - CLEAN)
     assert rms(found.sigma) == pytest.approx(sigma, rel=0.05)
-    assert error < 0.25 * sigma and 0.6 < np.sqrt(found.error) / error < 2
+    assert error < 0.25 * sigma and 0.6 < np.sqrt(found.variance.mean()) / error < 2
 
 
 def test_clean_input_comes_back_nearly_untouched():
@@ -43,7 +48,7 @@ def test_each_sensor_gets_its_own_noise_level():
 
 def test_spikes_do_not_wreck_it():
     spikes = 50 * (np.random.default_rng(1).random(CLEAN.shape) < 0.01)
-    calm, spiky = (rms(restore_series(CLEAN + 3 * NOISE + s).values - CLEAN) for s in (0, spikes))
+    calm, spiky = (rms(restore((CLEAN + 3 * NOISE + s).T) - CLEAN.T) for s in (0, spikes))
     assert spiky < 1.2 * calm
 
 
@@ -63,9 +68,10 @@ def test_gaps_are_filled_better_than_by_interpolation(sigma, run_length):
 def test_a_constant_sensor_stays_and_a_dead_one_follows_its_neighbours():
     series = CLEAN + NOISE
     series[0], series[5] = 7, np.nan
-    restored = restore_series(series, adjacency=graphs.grid(30)).values
+    restored = restore(series.T, graph=graphs.grid(30)).T
     assert (restored[0] == 7).all()
     np.testing.assert_allclose(restored[5], restored[[4, 6]].mean(0), atol=1e-5)
+    assert np.isnan(restore(series.T)[:, 5]).all()
 
 
 @pytest.mark.parametrize("shape", [(8, 1), (9, 3), (20, 100), (300, 1), (2500, 2)])

@@ -7,6 +7,8 @@ import numpy as np
 from dmpjnet.restoring.series.blind import estimators, gaps, noise
 
 MIN_STEPS = 8
+_FAINTEST = 1e-6  # of the spread; fainter noise is none
+_REACH = 4.0  # noise deviations that a reading may be moved by
 _PROBES, _NUDGE = 3, 0.05
 _FREEDOM = 0.25  # how far, as a deviation, a weight may plausibly lie from its default
 _OPTIMISM = 1.35  # the divergence misses patterns too weak to detect; measured on validation data
@@ -15,43 +17,42 @@ _LEVEL_ERROR = 0.01  # the relative error of an estimated noise variance
 
 @dataclass(frozen=True)
 class Restoration:
-    """A restored (node, time) series, and what was found on the way."""
+    """A restored (node, time) series. A sensor with no readings is NaN throughout."""
 
     values: np.ndarray
-    #: Each sensor's noise deviation; NaN for a sensor with no readings.
+    #: The expected squared error of each value.
+    variance: np.ndarray
+    #: Each sensor's noise deviation.
     sigma: np.ndarray
-    #: The expected mean squared error where there were readings.
-    error: float
-    spikes: int
 
 
 def restore_series(
-    series: np.ndarray, sigma: float | None = None, adjacency: np.ndarray | None = None
+    series: np.ndarray, sigma: np.ndarray, adjacency: np.ndarray | None = None
 ) -> Restoration:
-    """Denoise and fill a (node, time) series of at least `MIN_STEPS` steps."""
-    restored, levels = np.full_like(series, np.nan), np.full(len(series), np.nan)
+    """Fill and denoise a (node, time) series whose sensors all have about the same spread.
+
+    `sigma` is each one's noise deviation: NaN to estimate it, and 0 to keep its readings.
+    """
+    values, variance = np.full((2, *series.shape), np.nan)
     alive = ~np.isnan(series).all(1)
+    levels = np.where(alive, sigma, np.nan)
     if not alive.any():
-        return Restoration(restored, levels, np.nan, 0)
-    y = series[alive]
-    spikes = noise.find_spikes(gaps.interpolate(y), ~np.isnan(y)) & (sigma != 0)
-    known = ~np.isnan(y) & ~spikes
-    y = gaps.fill_gaps(np.where(known, y, np.nan))
-    level = noise.series_noise(y, known) if sigma is None else np.full(len(y), sigma)
-    noisy = (level > 0) & (np.ptp(y, axis=1) > 0)
-    error = 0.0
-    if noisy.any():
-        chosen = np.flatnonzero(alive)[noisy]
-        neighbours = None if adjacency is None else _averaging(adjacency[np.ix_(chosen, chosen)])
-        scale = level[noisy, None]
-        estimate, risk = _denoise(y[noisy] / scale, known[noisy], neighbours)
-        y[noisy] = estimate * scale
-        error = float(np.sum(risk * level[noisy] ** 2) / len(y))
-    restored[alive], levels[alive] = y, level
-    # A sensor with no readings gets the mean of its neighbours, or else of all sensors.
-    links = np.zeros((len(series), len(y))) if adjacency is None else adjacency[:, alive]
-    restored[~alive] = _averaging(links[~alive] + 1e-9) @ y
-    return Restoration(restored, levels, error, int(spikes.sum()))
+        return Restoration(values, variance, levels)
+    known = ~np.isnan(series)
+    values[alive], variance[alive] = gaps.fill_gaps(series[alive])
+    if (unknown := alive & np.isnan(sigma)).any():
+        levels[unknown] = noise.unitless_noise(values[unknown], known[unknown])
+        levels[unknown & (levels < _FAINTEST)] = 0
+    if (noisy := (levels > 0) & (np.ptp(values, axis=1) > 0)).any():
+        neighbours = None if adjacency is None else _averaging(adjacency[np.ix_(noisy, noisy)])
+        scale = levels[noisy, None]
+        y = values[noisy] / scale
+        estimate, risk = _denoise(y, known[noisy], neighbours)
+        # Noise is never this large, so what stands out further is mostly real.
+        estimate = np.where(known[noisy], estimate.clip(y - _REACH, y + _REACH), estimate)
+        values[noisy] = estimate * scale
+        variance[noisy] = np.maximum(variance[noisy] - scale**2, risk[:, None] * scale**2)
+    return Restoration(values, variance, levels)
 
 
 def _averaging(weights: np.ndarray) -> np.ndarray:

@@ -5,11 +5,14 @@ import torch
 from scipy import fft, ndimage
 from scipy.sparse.linalg import LinearOperator, cg
 
+from dmpjnet.restoring.series.blind import doubt
 from dmpjnet.restoring.series.blind.spectra import principal_axes, smooth_spectrum
 from dmpjnet.windows import interpolate_gaps
 
 _ROUNDS = 3
 _RANKS = (4, 12)
+_FEW_SENSORS = 40  # too few for shared patterns to show, and few enough to regress on each
+_LAGS, _MEMORY = (0, -2, 2), 12
 
 
 def interpolate(series: np.ndarray) -> np.ndarray:
@@ -17,25 +20,45 @@ def interpolate(series: np.ndarray) -> np.ndarray:
     return interpolate_gaps(torch.from_numpy(series)).numpy()
 
 
-def fill_gaps(series: np.ndarray) -> np.ndarray:
-    """Blend several fillings, with weights fitted on readings that are hidden for the purpose."""
+def fill_gaps(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The filled series, and the expected squared error in its gaps.
+
+    Several fillings are blended, by weights fitted on readings that are hidden for the purpose.
+    Those also show how much better the blend is than the nearest readings alone would allow.
+    """
     missing = np.isnan(series)
     if not missing.any():
-        return series
-    # Gaps shaped like the real ones, and a sprinkling more in case those are few.
-    hidden = np.roll(missing, (1, series.shape[1] // 3), (0, 1))
-    hidden[np.arange(len(series)) % 2 == 0] &= missing.mean() < 0.05
-    if hidden.sum() < 200:
-        hidden |= np.random.RandomState(0).random_sample(series.shape) < 0.02
-    hidden &= ~missing
-    hidden[(hidden | missing).all(1)] = False
+        return series, np.zeros_like(series)
+    hidden = _to_hide(missing)
     first, *others = (x[hidden] for x in _fillings(np.where(hidden, np.nan, series)))
     changes = np.stack(others, 1) - first[:, None]
     gram = changes.T @ changes
     ridge = (np.trace(gram) / (hidden.sum() + 1) + 1e-300) * np.eye(len(others))
     weights = np.linalg.solve(gram + ridge, changes.T @ (series[hidden] - first))
+    errors, expected = np.zeros((2, *series.shape))
+    errors[hidden] = (series[hidden] - first - changes @ weights) ** 2
+    expected[hidden] = doubt.in_gaps(np.where(hidden, np.nan, series))[hidden]
     first, *others = _fillings(series)
-    return np.where(missing, first + np.tensordot(weights, np.array(others) - first, 1), series)
+    filled = first + np.tensordot(weights, np.array(others) - first, 1)
+    filled, variance = doubt.weigh(series, filled, doubt.skill(errors, expected, hidden))
+    return np.where(missing, filled, series), variance
+
+
+def _to_hide(missing: np.ndarray) -> np.ndarray:
+    """Readings in runs shaped like the real gaps, and a sprinkling more if those are few."""
+    nodes, length = missing.shape
+    if nodes <= _FEW_SENSORS:  # each is like no other, so it is tried on its own readings
+        hidden = np.roll(missing, length // 3, 1) & ~missing
+        hidden &= hidden.cumsum(1) <= 0.3 * (~missing).sum(1, keepdims=True)
+    else:
+        hidden = np.roll(missing, (1, length // 3), (0, 1))
+        hidden[::2] &= missing.mean() < 0.05
+    if (count := hidden.sum()) < 200:
+        share = min(0.02, max(count, 30) / missing.size)  # or they would outvote the runs
+        hidden |= np.random.RandomState(0).random_sample(missing.shape) < share
+    hidden &= ~missing
+    hidden[(hidden | missing).all(1)] = False
+    return hidden
 
 
 def _fillings(series: np.ndarray) -> list[np.ndarray]:
@@ -55,6 +78,9 @@ def _fillings(series: np.ndarray) -> list[np.ndarray]:
     current /= scale
     for rank in _RANKS:
         fillings.append(_low_rank(current, missing, rank) * scale + mean)
+    if 1 < len(series) <= _FEW_SENSORS:
+        current = _regressed(_regressed(current, missing), missing)
+        fillings.append(current * scale + mean)
     for _ in range(_ROUNDS):
         current = _most_likely(current, missing)
         fillings.append(current * scale + mean)
@@ -70,6 +96,27 @@ def _low_rank(current: np.ndarray, missing: np.ndarray, rank: int) -> np.ndarray
         axes = np.linalg.qr(centred @ (centred.T @ axes))[0]
         current = np.where(missing, level + axes @ (axes.T @ centred), current)
     return current
+
+
+def _regressed(current: np.ndarray, missing: np.ndarray) -> np.ndarray:
+    """The missing values that the others' readings predict, at that time and just around it."""
+    nodes, length = current.shape
+    steps = np.arange(length)
+    lagged = [current[:, (steps + lag).clip(0, length - 1)] for lag in _LAGS]
+    inputs = np.vstack(lagged)
+    updated = current.copy()
+    for node in np.flatnonzero(missing.any(1)):
+        known, others = ~missing[node], inputs[np.arange(len(inputs)) % nodes != node]
+        seen = others[:, known] - (centre := others[:, known].mean(1, keepdims=True))
+        gram = seen @ seen.T
+        ridge = len(gram) / known.sum() * 0.05 * gram.diagonal() + 1e-9 * gram.max() + 1e-300
+        weights = np.linalg.solve(gram + np.diag(ridge), seen @ current[node, known])
+        fitted = current[node, known].mean() + weights @ (others - centre)
+        # What the others miss at the edges of a gap, they go on missing for a while.
+        left = np.where(known, current[node] - fitted, np.nan)
+        fading = np.exp(-ndimage.distance_transform_cdt(~known) / _MEMORY)
+        updated[node, ~known] = (fitted + fading * interpolate(left[None])[0])[~known]
+    return updated
 
 
 def _most_likely(current: np.ndarray, missing: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Estimate the noise of a series, and find spikes."""
+"""Estimate the noise of a series."""
 
 import numpy as np
 from scipy import fft, ndimage, special
@@ -38,20 +38,11 @@ def series_noise(filled: np.ndarray, known: np.ndarray) -> np.ndarray:
     return levels * np.sqrt(_white_share(filled[live] / levels[live, None], known.mean()))
 
 
-def find_spikes(series: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Lone readings far outside what their sensor does, overall and around that time."""
-    deviation = np.abs(series - ndimage.median_filter(series, (1, 5), mode="mirror"))
-    steps = np.abs(np.diff(series, prepend=series[:, 1:2])) / np.sqrt(2)
-    usual = np.quantile(steps, 0.8, axis=1, keepdims=True) / 1.28
-    nearby = ndimage.median_filter(steps, (1, 15), mode="mirror") / 0.67
-    crowd = np.maximum(1, np.median(steps / np.maximum(usual, 1e-30), 0) / 0.67)
-    padded = np.pad(series, ((0, 0), (1, 1)), mode="reflect")
-    lone = np.abs(padded[:, 2:] - padded[:, :-2]) < 0.7 * deviation
-    # Within a sensor's ordinary range, a jump may be real, and does little harm if it is not.
-    swing = np.diff(np.quantile(series, [0.1, 0.9], axis=1), axis=0).T
-    glaring = deviation > 1.75 * swing
-    odd = lone & (deviation > np.maximum(3 * nearby, swing))
-    return known & (usual > 0) & (deviation > 5 * usual * crowd) & (glaring | odd)
+def unitless_noise(filled: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """`series_noise` for sensors in any units: levels are pooled as shares of their own steps."""
+    steps = np.sqrt(_variance(np.diff(filled), known[:, 1:] & known[:, :-1]))
+    steps = np.where(steps > 0, steps, 1)
+    return series_noise(filled / steps[:, None], known) * steps
 
 
 def _variance(values: np.ndarray, valid: np.ndarray) -> np.ndarray:

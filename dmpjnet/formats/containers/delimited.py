@@ -1,0 +1,115 @@
+"""CSV and its kin."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from itertools import islice
+from pathlib import Path
+from typing import IO, Any
+
+from dmpjnet.formats.containers import cells
+from dmpjnet.formats.containers.encoding import detect_encoding
+from dmpjnet.formats.containers.packing import packing_of
+from dmpjnet.formats.containers.tables import SAMPLE_ROWS, Edit, Row, Table
+from dmpjnet.formats.guards import parsing
+from dmpjnet.settings import Reading
+
+
+class Delimited(Table):
+    """Encoding, delimiter and decimal mark are found. A copy differs only in the changed cells."""
+
+    def __init__(self, path: Path, reading: Reading) -> None:
+        super().__init__(path)
+        self.packing = packing_of(path, reading.key)
+        self.bom, self.encoding = detect_encoding(self.packing, reading.encoding)
+        if self.encoding == "cp1252" and not reading.encoding:
+            self.notes.append("not UTF-8, so read as Windows-1252 (see --encoding)")
+        with self._open() as file:
+            lines = list(islice(file, SAMPLE_ROWS))
+        self.delimiter = _delimiter(lines)
+        # Between spaces an empty cell would vanish.
+        self._empty = "NaN" if self.delimiter == " " else ""
+        if lines and lines[0].lstrip('"').startswith("TOA5"):
+            self.preamble, self._empty = 1, '"NAN"'  # a Campbell logger describes itself first
+        sample = (cell for _, row in islice(self.rows(), SAMPLE_ROWS) for cell in row[:100])
+        self.decimal = reading.decimal or cells.decimal_mark(path, sample, self.delimiter)
+        mark = re.escape(self.delimiter)
+        self._field = re.compile(rf' *(?:"(?:[^"]|"")*")?[^{mark}]*')
+
+    def rows(self) -> Iterator[tuple[int, Row]]:
+        return ((line, row) for line, row, _ in self._records())
+
+    def rewrite(self, target: Path, edit: Edit) -> None:
+        with self.packing.create(target) as raw:
+            raw.write(self.bom)
+            with self._text(raw) as file:
+                for line, row, typed in self._records():
+                    file.write(self._edited(row, typed, edit(line)))
+
+    def _edited(self, row: Row, typed: str, changes: dict[int, float]) -> str:
+        new = {column: self._spelled(value) for column, value in changes.items()}
+        for column, cell in enumerate(row):
+            if column not in new and (safe := cells.inert(cell, self.decimal)) != cell:
+                quoted = any(mark in safe for mark in (self.delimiter, '"', "\r", "\n"))
+                new[column] = '"' + safe.replace('"', '""') + '"' if quoted else safe
+        if not new:
+            return typed
+        body = typed.rstrip("\r\n\x1a")
+        fields, position = [], 0
+        while position <= len(body) and (match := self._field.match(body, position)):
+            fields.append(match[0])
+            position = match.end() + 1
+        fields += [""] * (max(new) + 1 - len(fields))
+        for column, text in new.items():
+            padding = len(fields[column]) - len(fields[column].lstrip(" "))
+            fields[column] = " " * padding + text
+        # A row of one empty cell would be a blank line, which is no row.
+        return (self.delimiter.join(fields) or '""') + typed[len(body) :]
+
+    def _spelled(self, value: float) -> str:
+        if math.isinf(value):
+            return self._empty
+        digits = 8 if abs(value) < 1e4 else min(17, 5 + int(math.log10(abs(value))))
+        text = f"{value:.{digits}g}".replace(".", self.decimal)
+        return f'"{text}"' if self.delimiter in text else text
+
+    def _records(self) -> Iterator[tuple[int, Row, str]]:
+        """Each row with its number, and its text as it was typed."""
+        typed: list[str] = []
+
+        def lines(file: IO[str]) -> Iterator[str]:
+            for line in file:
+                typed.append(line)
+                yield line.rstrip("\x1a").strip() if self.delimiter == " " else line.rstrip("\x1a")
+
+        with parsing(self.path), self._open() as file:
+            reader = csv.reader(lines(file), delimiter=self.delimiter, skipinitialspace=True)
+            for row in reader:
+                yield reader.line_num, row, "".join(typed)
+                typed.clear()
+
+    @contextmanager
+    def _open(self) -> Iterator[io.TextIOWrapper]:
+        with self.packing.open() as raw:
+            raw.read(len(self.bom))
+            with self._text(raw) as file:
+                yield file
+
+    def _text(self, raw: Any) -> io.TextIOWrapper:
+        return io.TextIOWrapper(raw, self.encoding, errors="surrogateescape", newline="")
+
+
+def _delimiter(lines: list[str]) -> str:
+    if lines and lines[0].startswith("sep=") and len(lines[0]) > 4:
+        return lines[0][4]
+    content = [line for line in lines if line.strip() and not line.startswith("#")]
+    # The comma comes late, as it may be a decimal mark between other delimiters.
+    for delimiter in "\t;|, ":
+        split = csv.reader(content, delimiter=delimiter, skipinitialspace=True)
+        with suppress(csv.Error):  # a whole wide line, taken for one field, can be too long
+            if sum(len(row) > 1 for row in split) > len(content) / 2:
+                return delimiter
+    return ","

@@ -1,0 +1,104 @@
+"""Compressed text files, read and written as streams."""
+
+import bz2
+import gzip
+import lzma
+import shutil
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from copy import copy
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+from dmpjnet.errors import DmpjnetError, check_name, some
+from dmpjnet.formats.guards import TEXTS, check_unpacked
+
+_CODECS: dict[str, Any] = {".gz": gzip, ".bz2": bz2, ".xz": lzma}
+
+
+class Packing:
+    """A plain file, and the base of the packed ones."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        """The file's own bytes."""
+        with self.path.open("rb") as file:
+            yield file
+
+    @contextmanager
+    def create(self, target: Path) -> Iterator[IO[bytes]]:
+        """A new file that is packed as this one is."""
+        with target.open("wb") as file:
+            yield file
+
+
+class _Compressed(Packing):
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        with _CODECS[self.path.suffix.lower()].open(self.path) as file:
+            yield file
+
+    @contextmanager
+    def create(self, target: Path) -> Iterator[Any]:
+        codec = _CODECS[self.path.suffix.lower()]
+        with target.open("wb") as raw:
+            # Left to itself, gzip would record the name of the draft.
+            packed = gzip.GzipFile("", "wb", 6, raw) if codec is gzip else codec.open(raw, "wb")
+            with packed as file:
+                yield file
+
+
+class _Zipped(Packing):
+    """One table of a zip archive. The other members are copied."""
+
+    def __init__(self, path: Path, key: str | None) -> None:
+        super().__init__(path)
+        with zipfile.ZipFile(path) as archive:
+            check_unpacked(path, sum(member.file_size for member in archive.infolist()))
+            names = [PurePosixPath(name) for name in archive.namelist()]
+        tables = [n for n in names if n.suffix.lower() in TEXTS and not n.name.startswith(".")]
+        named = [str(n) for n in tables if key in (str(n), n.name)]
+        likely = [str(n) for n in tables if n.suffix.lower() != ".txt"] or list(map(str, tables))
+        if not tables:
+            raise DmpjnetError(f"{path} holds no CSV file, only {some(names)}. Unpack it first.")
+        if not named and len(likely) > 1:
+            if key is not None:
+                check_name(f"table of {path}", key, likely)
+            raise DmpjnetError(f"{path} holds {some(likely)}. Name one with --key.")
+        self.member = (named or likely)[0]
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        with zipfile.ZipFile(self.path) as archive, archive.open(self.member) as file:
+            yield file
+
+    @contextmanager
+    def create(self, target: Path) -> Iterator[IO[bytes]]:
+        with zipfile.ZipFile(self.path) as source, zipfile.ZipFile(target, "w") as archive:
+            for member in source.infolist():
+                large = member.file_size > 2**29
+                with archive.open(copy(member), "w", force_zip64=large) as new:
+                    if member.filename == self.member:
+                        yield new
+                        continue
+                    with source.open(member) as old:
+                        shutil.copyfileobj(old, new)
+
+
+def packing_of(path: Path, key: str | None = None) -> Packing:
+    """How a text file is packed. One that unpacks to more than the limit is refused."""
+    suffix = path.suffix.lower()
+    if suffix == ".zip":
+        return _Zipped(path, key)
+    if suffix not in _CODECS:
+        return Packing(path)
+    packing, size = _Compressed(path), 0
+    with packing.open() as file:
+        while block := file.read(2**20):
+            size += len(block)
+            check_unpacked(path, size)
+    return packing

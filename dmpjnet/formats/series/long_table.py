@@ -1,0 +1,116 @@
+"""Tables that hold several stations, row by row."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from dmpjnet.errors import DmpjnetError, check_name, some
+from dmpjnet.formats.containers import cells, stamps
+from dmpjnet.formats.containers.sheet import Sheet
+from dmpjnet.formats.guards import check_values
+from dmpjnet.formats.series import timeline
+from dmpjnet.formats.series.markers import Markers
+from dmpjnet.formats.series.stations import Survey
+from dmpjnet.formats.series.table_roles import Roles
+from dmpjnet.formats.series.table_signals import TableSignal
+from dmpjnet.settings import Reading
+
+_VALUE_NAMES = {"value", "reading", "y"}
+
+
+class LongTable(TableSignal):
+    """A row for each station and time. Each of a station's columns is a sensor.
+
+    Stations are ordered by number if all ids are integers, else by first appearance.
+    """
+
+    def __init__(
+        self, sheet: Sheet, roles: Roles, reading: Reading, found: Survey, nodes: int | None
+    ) -> None:
+        keys = [found.keys[column] for column in roles.station or ()]
+        pairs, codes = np.unique([codes for codes, _ in keys], axis=1, return_inverse=True)
+        names = [
+            "/".join(n[code] for (_, n), code in zip(keys, pair, strict=True)) for pair in pairs.T
+        ]
+        codes = codes.ravel()
+        roles.values = _measures(sheet, roles, reading, nodes, len(names))
+        super().__init__(sheet, roles, reading)
+        if "" in names:
+            raise self._no_id(int(np.argmax(codes == names.index(""))))
+        instants = found.instants or stamps.Instants(_running_count(codes), False)
+        usual = self._usual_spellings(names, codes, instants.values)
+        ids = list(dict.fromkeys(usual))
+        ids = sorted(ids, key=int) if all(map(str.isdecimal, ids)) else ids
+        place = {name: station for station, name in enumerate(ids)}
+        station = np.array([place[name] for name in usual])[codes]
+        placed = timeline.place(self.path, instants, reading.repeats, found.contents, station)
+        self.timeline = timeline.Timeline(np.arange(placed.steps), placed.notes, placed.day)
+        measures = [roles.titles[column] for column in roles.values]
+        self.columns, self.nodes = measures * len(ids), len(ids) * len(measures)
+        self.ids = [f"{name}/{m}" for name in ids for m in measures] if measures[1:] else ids
+        check_values(self.path, (self.steps, self.nodes))
+        self._places, self._stations = placed.slots * len(ids) + station, len(ids)
+        by = " + ".join(roles.titles[column] for column in roles.station or ())
+        self.notes.append(f"{len(ids):,} stations, told apart by {by} (see --station)")
+
+    def present(self, node: int) -> np.ndarray:
+        slots, station = np.divmod(self._places, self._stations)
+        own = station == node // len(self.roles.values)
+        return np.bincount(slots[own], minlength=self.steps) > 0
+
+    def by_row(self, records: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        whole = np.concatenate(list(records)).reshape(-1, len(self.roles.values))
+        return iter(whole[self._places])
+
+    def _usual_spellings(
+        self, names: list[str], nodes: np.ndarray, moments: np.ndarray
+    ) -> list[str]:
+        """Each name's commonest spelling. Names that report at the same time stay apart."""
+        usual, commonest = list(names), dict[str, int]()
+        for node in np.argsort(-np.bincount(nodes), kind="stable").tolist():
+            other = commonest.setdefault(cells.loosely(names[node]), node)
+            if other != node and not np.isin(moments[nodes == node], moments[nodes == other]).any():
+                usual[node] = names[other]
+                self.notes.append(f"'{names[node]}' taken as '{names[other]}'")
+        return usual
+
+    def _read(self) -> Iterator[np.ndarray]:
+        self._markers = Markers(self.reading.missing)
+        readings = np.empty((len(self._places), len(self.roles.values)))
+        for index, (line, row) in enumerate(self._rows()):
+            readings[index] = self._numbers(line, row)
+        count = self.steps * self._stations
+        yield timeline.average_into(self._places, readings, count).reshape(-1, self.nodes)
+
+
+def _measures(
+    sheet: Sheet, roles: Roles, reading: Reading, nodes: int | None, stations: int
+) -> list[int]:
+    """The columns of a long table to read. A graph of its stations has room for only one."""
+    titles = {roles.titles[column]: column for column in roles.values}
+    usual = [title for title in titles if cells.keyword(title) in _VALUE_NAMES]
+    if not titles:
+        raise DmpjnetError(f"{sheet.path} has no column of readings beside its stations' ids.")
+    if len(titles) == 1 or reading.columns:
+        return roles.values
+    if reading.key in titles or (
+        reading.key and sheet.path.suffix.lower() not in (".xlsx", ".zip")
+    ):
+        check_name(f"column of {sheet.path}", str(reading.key), titles)
+        return [titles[str(reading.key)]]
+    if len(usual) == 1:
+        return [titles[usual[0]]]
+    if nodes == stations:
+        raise DmpjnetError(
+            f"{sheet.path} has {len(titles)} columns that could hold the readings of its {nodes} "
+            f"sensors ({some(titles)}). Name one with --key."
+        )
+    return roles.values
+
+
+def _running_count(codes: np.ndarray) -> np.ndarray:
+    """For each row, how many of its station came before it."""
+    order = np.argsort(codes, kind="stable")
+    counts = np.empty(len(codes), np.int64)
+    counts[order] = np.arange(len(codes)) - codes[order].searchsorted(codes[order])
+    return counts

@@ -1,0 +1,170 @@
+"""Signals in NetCDF files. xarray applies the conventions; a copy is then edited in place."""
+
+import math
+import shutil
+from collections.abc import Iterator
+from importlib.util import find_spec
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from dmpjnet import graphs
+from dmpjnet.errors import DmpjnetError, check_name, some
+from dmpjnet.formats.containers import cells
+from dmpjnet.formats.containers.stamps import DAY, Instants
+from dmpjnet.formats.guards import NETCDF, check_values, need, parsing
+from dmpjnet.formats.series import timeline
+from dmpjnet.formats.series.signal_file import SignalFile, gaps_as_nan
+from dmpjnet.settings import Reading
+
+_SECONDS = {"sec": 1, "min": 60, "hou": 3600, "day": DAY}
+
+
+def is_netcdf(path: Path) -> bool:
+    """Whether a file is one by its suffix, or is HDF5 that says so and can be read as one."""
+    if path.suffix.lower() in NETCDF:
+        return True
+    if not h5py.is_hdf5(path) or not (find_spec("xarray") and find_spec("netCDF4")):
+        return False
+    with parsing(path), h5py.File(path) as file:
+        scaled = any("DIMENSION_LIST" in item.attrs for item in file.values() if item is not None)
+        return scaled and "_NCProperties" in file.attrs
+
+
+class NetCdf(SignalFile):
+    """Each numeric variable along time gives a sensor for each of its other places."""
+
+    def __init__(self, path: Path, reading: Reading) -> None:
+        super().__init__(path, reading)
+        self._xarray, self._library = (need(name, "netcdf", path) for name in ("xarray", "netCDF4"))
+        with parsing(path), self._open() as dataset:
+            self._time = self._time_dimension(dataset)
+            variables = {name: dataset[name] for name in self._readings(dataset)}
+            self._widths = {n: v.size // v.sizes[self._time] for n, v in variables.items()}
+            self.nodes, records = sum(self._widths.values()), dataset.sizes[self._time]
+            graphs.check_size(self.nodes)
+            if records * self.nodes > 2000 * path.stat().st_size:  # past any real compression
+                check_values(path, (records, self.nodes))
+            self.columns = [name for name, width in self._widths.items() for _ in range(width)]
+            self._set_ids(
+                [
+                    "/".join([*place, name] if len(variables) > 1 or not place else place)
+                    for name, variable in variables.items()
+                    for place in self._places(dataset, variable)
+                ]
+            )
+            self.timeline = self._timeline(dataset)
+
+    def _open(self) -> Any:
+        # An absolute path, because the library would fetch anything that looks like an address.
+        return self._xarray.open_dataset(
+            self.path.resolve(),
+            engine="netcdf4",
+            decode_times=False,
+            decode_coords="all",
+            cache=False,
+        )
+
+    def _time_dimension(self, dataset: Any) -> str:
+        def is_time(variable: Any) -> bool:
+            return (
+                " since " in str(variable.attrs.get("units")) or variable.attrs.get("axis") == "T"
+            )
+
+        found = [v.dims[0] for v in dataset.variables.values() if v.ndim == 1 and is_time(v)]
+        found = [name for name in dataset.dims if name.lower() in ("time", "date")] + found
+        found += dataset.encoding.get("unlimited_dims", ())
+        if not found or not dataset.sizes[found[0]]:
+            raise DmpjnetError(
+                f"{self.path} has no steps of time among its dimensions ({some(dataset.dims)}). "
+                "Rename that dimension to 'time'."
+            )
+        return found[0]
+
+    def _readings(self, dataset: Any) -> list[str]:
+        names = [
+            name
+            for name, variable in dataset.data_vars.items()
+            if self._time in variable.dims and variable.dtype.kind in "iuf" and variable.size
+            if " since " not in str(variable.attrs.get("units"))
+            if not {"flag_values", "flag_masks", "flag_meanings"} & set(variable.attrs)
+        ]
+        if not names:
+            raise DmpjnetError(f"{self.path} has no numbers along '{self._time}'. Check the file.")
+        if self.reading.key:
+            check_name(f"variable of {self.path}", self.reading.key, names)
+            return [self.reading.key]
+        listed = self.reading.columns
+        return [n for n in names if n in listed] if listed and set(listed) <= set(names) else names
+
+    def _places(self, dataset: Any, variable: Any) -> Iterator[tuple[str, ...]]:
+        def labels(dimension: str) -> list[str]:
+            ids = [
+                v for v in dataset.variables.values() if v.attrs.get("cf_role") == "timeseries_id"
+            ]
+            own = next((v for v in ids if v.dims == (dimension,)), dataset[dimension])
+            names = [cells.identifier(name) for name in own.values]
+            return names if len(set(names)) == len(names) else list(map(str, range(len(names))))
+
+        return product(*(labels(name) for name in variable.dims if name != self._time))
+
+    def _timeline(self, dataset: Any) -> timeline.Timeline:
+        times = dataset[self._time]
+        if times.dtype.kind not in "iuf" or not np.isfinite(times.values).all():
+            return timeline.untimed(times.size)
+        placed = timeline.place(self.path, Instants(times.values, False), self.reading.repeats)
+        unit = _SECONDS.get(str(times.attrs.get("units"))[:3].lower())
+        steps = np.diff(np.unique(times.values))
+        day = DAY / unit / np.median(steps) if unit and len(steps) else 0
+        return timeline.Timeline(placed.slots, placed.notes, round(day) or None)
+
+    def _read(self) -> Iterator[np.ndarray]:
+        with parsing(self.path), self._open() as dataset:
+            for start in range(0, len(self.timeline.slots), self.chunk_length):
+                steps = {self._time: slice(start, start + self.chunk_length)}
+                parts = (
+                    dataset[name].isel(steps).transpose(self._time, ...) for name in self._widths
+                )
+                yield gaps_as_nan(np.hstack([self._written(part) for part in parts]))
+
+    def _written(self, part: Any) -> np.ndarray:
+        """(time, place) values. With no `_FillValue`, unwritten cells hold a default one."""
+        values = part.values.reshape(len(part), -1)
+        stored = np.dtype(part.encoding.get("dtype", values.dtype))
+        if "_FillValue" in part.encoding or "scale_factor" in part.encoding or stored.itemsize == 1:
+            return values
+        return np.where(values == self._library.default_fillvals[stored.str[1:]], np.nan, values)
+
+    def _write(self, target: Path, records: Iterator[np.ndarray]) -> None:
+        shutil.copyfile(self.path, target)
+        with self._library.Dataset(target.resolve(), "r+") as file:
+            file.set_auto_maskandscale(False)
+            start = 0
+            for chunk in records:
+                parts = np.split(chunk, np.cumsum(list(self._widths.values()))[:-1], 1)
+                for name, new in zip(self._widths, parts, strict=True):
+                    self._store(file[name], slice(start, start + len(chunk)), new)
+                start += len(chunk)
+
+    def _store(self, variable: Any, steps: slice, new: np.ndarray) -> None:
+        """Pack new values as the variable's own are. The others keep their bits."""
+        axis, attributes = variable.dimensions.index(self._time), variable.__dict__
+        index = (*[slice(None)] * axis, steps)
+        stored = np.asarray(variable[index])
+        unsigned = str(attributes.get("_Unsigned")).lower() == "true"
+        own = np.moveaxis(stored.view(f"u{stored.itemsize}") if unsigned else stored, axis, 0)
+        new = new.reshape(own.shape)
+        packed = (new - attributes.get("add_offset", 0)) / attributes.get("scale_factor", 1)
+        fill = attributes.get("_FillValue", attributes.get("missing_value"))
+        if own.dtype.kind in "iu":
+            limits = np.iinfo(own.dtype)
+            fill = self._library.default_fillvals[own.dtype.str[1:]] if fill is None else fill
+            fill = np.ravel(fill)[:1].astype(stored.dtype).view(own.dtype)[0]
+            packed = np.round(packed).clip(limits.min, limits.max)
+            packed[packed == fill] += -1 if fill > 0 else 1
+        own[np.isfinite(new)] = packed[np.isfinite(new)]
+        own[np.isinf(new)] = math.nan if fill is None else np.ravel(fill)[0]
+        variable[index] = stored

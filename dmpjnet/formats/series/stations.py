@@ -1,0 +1,115 @@
+"""Tell whether a table's rows come from several stations, and which column says so."""
+
+from array import array
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from dmpjnet.errors import DmpjnetError, some
+from dmpjnet.formats.containers import cells, stamps
+from dmpjnet.formats.containers.sheet import Sheet
+from dmpjnet.formats.containers.tables import Row
+from dmpjnet.formats.series.table_roles import Roles
+from dmpjnet.formats.series.timeline import MANY_REPEATS, count_distinct
+from dmpjnet.settings import Reading
+
+_PROBED = 3  # columns of readings whose smoothness is looked at
+
+
+@dataclass
+class Survey:
+    """What one pass over a table's rows found."""
+
+    count: int
+    #: None if the table has no time.
+    instants: stamps.Instants | None
+    #: A hash of each row's readings.
+    contents: np.ndarray
+    #: For each column that might name stations: each row's number of its value, and those values.
+    keys: dict[int, tuple[np.ndarray, list[str]]]
+    probes: np.ndarray
+
+
+def survey(sheet: Sheet, roles: Roles, rows: Iterable[tuple[int, Row]], reading: Reading) -> Survey:
+    """Read the times, and the columns that might name stations."""
+    written: dict[str, int] = {}
+    names: dict[int, dict[str, int]] = {column: {} for column in roles.keys}
+    codes = {column: array("q") for column in roles.keys}
+    moments, contents, probes = array("q"), array("q"), array("d")
+    probed = [column for column in roles.values if column not in roles.keys][:_PROBED]
+    for _, row in rows:
+        moments.append(written.setdefault(roles.when.stamp(sheet, row), len(written)))
+        contents.append(hash(tuple(str(row[column]) for column in roles.values)))
+        for column, known in names.items():
+            codes[column].append(known.setdefault(cells.identifier(row[column]), len(known)))
+        for column in probed if names else ():
+            probes.append(value if (value := sheet.number(row[column])) is not None else np.nan)
+    if not moments:
+        raise DmpjnetError(f"{sheet.path} has no data. Export it again.")
+    instants = None
+    if roles.when.columns:
+        parsed = stamps.parse(sheet.path, list(written), reading.dates)
+        instants = parsed._replace(values=parsed.values[moments])
+    keys = {column: (np.array(codes[column]), list(names[column])) for column in roles.keys}
+    shape = len(moments), len(probes) // len(moments)
+    return Survey(len(moments), instants, np.array(contents), keys, np.reshape(probes, shape))
+
+
+def station_columns(sheet: Sheet, roles: Roles, found: Survey) -> list[int]:
+    """The column, or the two, that tell stations apart; none if there is one station."""
+    if roles.station is not None:
+        return roles.station
+    varied = [c for c, (_, names) in found.keys.items() if 1 < len(names) <= found.count / 2]
+    named = [column for column in varied if column in roles.named_keys]
+    if found.instants is None:
+        return named[:1] or _interleaved(varied, found, np.arange(found.count))
+    times = found.instants.values
+    different = count_distinct(times, found.contents)
+    repeats = different - count_distinct(times)
+    if repeats <= MANY_REPEATS * found.count:
+        return named[:1] or _interleaved(varied, found, np.argsort(times, kind="stable"))
+
+    def settles(columns: list[int]) -> bool:
+        codes = [found.keys[column][0] for column in columns]
+        left = count_distinct(times, *codes, found.contents) - count_distinct(times, *codes)
+        return left <= 0.05 * repeats
+
+    worded = [column for column in varied if column not in roles.values]
+    options = [[c] for c in named if settles([c])] or [[c] for c in varied if settles([c])]
+    options = options or [list(pair) for pair in combinations(worded, 2) if settles(list(pair))]
+    # Whole-number readings also differ between stations, but take many more values than those.
+    counts = [count_distinct(*(found.keys[c][0] for c in option)) for option in options]
+    together = np.unique(times, return_counts=True)[1].max()
+    likely = [
+        option
+        for option, count in zip(options, counts, strict=True)
+        if count <= 1.25 * min(counts) and (option[0] in worded or count <= 2 * together)
+    ]
+    likely.sort(key=lambda option: option[0] not in worded)
+    if likely:
+        codes = [found.keys[column][0] for option in likely for column in option]
+        if count_distinct(*codes) > counts[options.index(likely[0])]:
+            titles = some("+".join(roles.titles[c] for c in option) for option in likely)
+            raise DmpjnetError(
+                f"{sheet.path} has several rows for each time, and each of {titles} could tell "
+                "its stations apart. Name one with --station."
+            )
+    return likely[0] if likely else []
+
+
+def _interleaved(columns: list[int], found: Survey, in_time: np.ndarray) -> list[int]:
+    """A column whose groups of rows each run far more smoothly than all rows do together."""
+
+    def roughness(order: np.ndarray) -> np.ndarray:
+        steps = np.ma.masked_invalid(np.abs(np.diff(found.probes[order], axis=0)))
+        return np.ma.filled(steps.mean(0), 0.0)
+
+    for column in columns if found.probes.size else ():
+        codes, names = found.keys[column]
+        mixed = np.mean(np.diff(codes[in_time]) != 0) > 0.4 and found.count >= 8 * len(names)
+        apart = in_time[np.argsort(codes[in_time], kind="stable")]
+        if mixed and (roughness(apart) < 0.35 * roughness(in_time)).any():
+            return [column]
+    return []

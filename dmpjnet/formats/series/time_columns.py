@@ -1,0 +1,155 @@
+"""Find the columns of a table that say when."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise, product
+from operator import gt, lt
+
+import numpy as np
+
+from dmpjnet.formats.containers import cells, stamps
+from dmpjnet.formats.containers.names import HOUR_NAMES, SENSOR_NAMES, SHORT_TIME_NAMES, TIME_NAMES
+from dmpjnet.formats.containers.sheet import Sheet
+from dmpjnet.formats.containers.tables import Row
+
+# Year, month, day, j for the day of the year, hour, c for a clock as 1830, minute and second.
+_RANGES = {"Y": (1800, 2200), "m": (1, 12), "d": (1, 31), "j": (1, 366)}
+_RANGES |= {"H": (0, 24), "c": (0, 2400), "M": (0, 59), "S": (0, 59)}
+_DATES, _TIMES = ("Ymd", "dmY", "mdY", "Yj", "Ym", "Y"), ("", "H", "c", "HM", "HMS")
+
+
+@dataclass(frozen=True)
+class When:
+    """The time columns. If they are to be put together, `parts` has a letter for each.
+
+    D is a whole date, and T a written time of day.
+    """
+
+    columns: Sequence[int] = ()
+    parts: str = ""
+
+    def stamp(self, sheet: Sheet, row: Row) -> str:
+        """A row's time, as one text."""
+        chosen = [row[column] for column in self.columns]
+        numbers = [sheet.number(cell) for cell in chosen]
+        texts = [
+            cells.text(cell).removesuffix(" 00:00:00") if value is None else f"{value:.17g}"
+            for cell, value in zip(chosen, numbers, strict=True)
+        ]
+        known = dict(zip(self.parts, texts, strict=False))
+        if not known or not all(known[part].isdecimal() for part in known.keys() - {"D", "T"}):
+            return " ".join(texts)
+        date = known.get("D") or f"{known['Y']}-{known.get('m', 1):0>2}-{known.get('d', 1):0>2}"
+        if "j" in known:
+            date = str(np.datetime64(known["Y"].zfill(4)[:4], "D") + int(known["j"]) - 1)
+        elif date.isdecimal():
+            date = f"{date[:4]}-{date[4:6]}-{date[6:]}"
+        hour, minute = divmod(int(known.get("c", 0)), 100)
+        clock = known.get("H", hour), known.get("M", minute), known.get("S", 0)
+        return f"{date} " + (known.get("T") or ":".join(f"{part:0>2}" for part in clock))
+
+
+def mostly_times(column: Row) -> bool:
+    """Whether a column holds written dates or times of day."""
+    return sum(map(stamps.looks_like_time, column[:20])) > len(column[:20]) / 2
+
+
+def find_time(sheet: Sheet, words: list[str], numeric: list[int]) -> tuple[When, list[int]]:
+    """The columns that give each row's time, and all numeric ones that are times of some kind."""
+    dated = [c for c in range(len(words)) if c not in numeric and mostly_times(sheet.column(c))]
+    whole = {c: values for c in numeric if (values := _whole(sheet, c)) is not None}
+    compact = [c for c, values in whole.items() if _are_compact_dates(values, words[c])]
+    clocks = [c for c in dated if stamps.are_clocks(sheet.column(c))]
+    dates = [c for c in dated if c not in clocks] or compact
+    when = When(dates[:1]) if dates else _from_parts(whole, words)
+    if when.columns and _is_daily(sheet, when, bool(clocks)):
+        when = _with_time_of_day(when, clocks, whole, words)
+    named = [
+        c
+        for c in numeric
+        if words[c] in TIME_NAMES or (words[c] in SHORT_TIME_NAMES and _runs_one_way(sheet, c))
+    ]
+    when = when if when.columns else When(clocks[:1] or named[:1])
+    return when, [*when.columns, *compact, *named]
+
+
+def counts_up(sheet: Sheet, index: int) -> bool:
+    """Whether a column rises in even steps, bar a few gaps, as a counter or a clock does."""
+    steps = np.diff(_values(sheet, index))
+    if len(steps) < 4 or len(sheet.columns) < 2 or not (steps >= 0).all():
+        return False
+    step = np.median(steps)
+    return bool(step > 0 and np.isclose(steps, step, rtol=1e-3, atol=0).mean() >= 0.9)
+
+
+def _values(sheet: Sheet, index: int) -> np.ndarray:
+    return np.array([sheet.number(cell) for cell in sheet.column(index)], float)
+
+
+def _whole(sheet: Sheet, index: int) -> np.ndarray | None:
+    first = sheet.number(sheet.sample[0][index])
+    if first is None or first % 1 != 0:
+        return None
+    values = _values(sheet, index)
+    return values.astype(np.int64) if ((values % 1 == 0) & (abs(values) < 1e18)).all() else None
+
+
+def _runs_one_way(sheet: Sheet, index: int) -> bool:
+    moves = np.sign(np.diff(_values(sheet, index)))
+    return bool(np.isfinite(moves).all() and abs(moves.sum()) >= 0.9 * np.abs(moves).sum())
+
+
+def _are_compact_dates(values: np.ndarray, word: str) -> bool:
+    texts = [str(value) for value in values]
+    varied = len(set(texts)) > 1 or len(texts[0]) >= 8
+    return varied and word not in SENSOR_NAMES and stamps.compact_dates(texts) is not None
+
+
+def _fits(values: np.ndarray | None, part: str) -> bool:
+    if values is None or values.min() < _RANGES[part][0] or values.max() > _RANGES[part][1]:
+        return False
+    return part != "c" or bool((values % 100 < 60).all())
+
+
+def _from_parts(whole: dict[int, np.ndarray], words: list[str]) -> When:
+    """Neighbouring columns such as year, month, day and hour: the fewest that tell rows apart."""
+    best, most = When(), 1
+    for year in (c for c, values in whole.items() if _fits(values, "Y") and c < 12):
+        for date, time in product(_DATES, _TIMES):
+            parts = date + time
+            columns = range(year - date.index("Y"), year - date.index("Y") + len(parts))
+            if (time and date in ("Ym", "Y")) or not all(
+                _fits(whole.get(c), part) and words[c] not in SENSOR_NAMES
+                for c, part in zip(columns, parts, strict=True)
+            ):
+                continue
+            keys = (whole[columns[parts.index(p)]].tolist() for p in "YmjdHcMS" if p in parts)
+            rows = list(zip(*keys, strict=True))
+            forward, back = (sum(test(a, b) for a, b in pairwise(rows)) for test in (lt, gt))
+            # Several stations may each start again; readings go back all the time.
+            if back <= 0.05 * forward and len(set(rows)) > most:
+                best, most = When(columns, parts), len(set(rows))
+    return best
+
+
+def _is_daily(sheet: Sheet, when: When, has_clock: bool) -> bool:
+    """Whether `when` gives only dates, and a time of day is to be looked for."""
+    texts = [when.stamp(sheet, row).removesuffix(" 00:00:00") for row in sheet.sample]
+    timed = any(":" in text or (text.isdecimal() and len(text) > 8) for text in texts)
+    return not timed and (has_clock or len(set(texts)) < len(texts))
+
+
+def _with_time_of_day(
+    when: When, clocks: list[int], whole: dict[int, np.ndarray], words: list[str]
+) -> When:
+    """Add a column of clock times, or of hours, to a date."""
+    if when.parts:
+        return When([*when.columns, clocks[0]], f"{when.parts}T") if clocks else when
+    if clocks:
+        return When([*when.columns, clocks[0]], "DT")
+    for column, values in whole.items():
+        all_day = len(set(values)) == 24 and words[column] not in SENSOR_NAMES
+        for part in "Hc":
+            if _fits(values, part) and (words[column] in HOUR_NAMES or (all_day and part == "H")):
+                return When([*when.columns, column], f"D{part}")
+    return when

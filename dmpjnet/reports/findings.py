@@ -1,0 +1,73 @@
+"""What restoring found in a series, as a short table."""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+#: The columns of counts, in order.
+REASONS: tuple[str, ...] = ("gaps", "codes", "bounds", "dropouts", "spikes", "stuck")
+REASONS += ("denoised", "guessed", "unfilled")
+_MOST_ROWS = 20
+
+
+@dataclass(frozen=True)
+class SensorFindings:
+    """One sensor's. `counts` are of cells, by the names in `REASONS`."""
+
+    name: str
+    column: str
+    kind: str
+    noise: float
+    counts: Counter[str]
+    #: The RMS change of its cells, in its own deviations.
+    change: float
+
+
+@dataclass(frozen=True)
+class Findings:
+    """A whole series'."""
+
+    name: str
+    #: What was understood of the file, and what the user should know of the result.
+    opening: list[str]
+    closing: list[str]
+    sensors: list[SensorFindings]
+
+    def table(self, most: int = _MOST_ROWS) -> tuple[list[str], list[list[str]]]:
+        """A row for each column of the file. Past `most`, the least changed share rows by kind."""
+        groups: dict[tuple[str, str], list[SensorFindings]] = defaultdict(list)
+        for sensor in self.sensors:
+            groups[sensor.column, sensor.kind].append(sensor)
+        if len(groups) > most:
+            ranked = sorted(groups, key=lambda key: -max(s.change for s in groups[key]))
+            rest: dict[str, list[SensorFindings]] = defaultdict(list)
+            for key in ranked[most // 2 :]:
+                rest[key[1]] += groups.pop(key)
+            groups |= {(f"{len(others):,} others", kind): others for kind, others in rest.items()}
+        shown = [name for name in REASONS if any(sensor.counts[name] for sensor in self.sensors)]
+        rows = []
+        for (column, kind), sensors in groups.items():
+            levels = [sensor.noise for sensor in sensors if sensor.noise]
+            counts = (sum(sensor.counts[name] for sensor in sensors) for name in shown)
+            noise = f"{np.median(levels):.3g}" if levels else "-"
+            rows.append([column, kind, noise, *(f"{n:,}" if n else "-" for n in counts)])
+        return ["column", "kind", "noise", *shown], rows
+
+    def __str__(self) -> str:
+        header, rows = self.table()
+        cells = [[_printable(cell)[:32] for cell in row] for row in (header, *rows)]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = [
+            "  ".join(
+                cell.ljust(width) if index < 2 else cell.rjust(width)
+                for index, (cell, width) in enumerate(zip(row, widths, strict=True))
+            )
+            for row in cells
+        ]
+        return "\n".join(map(_printable, [*self.opening, "", *lines, "", *self.closing])).rstrip()
+
+
+def _printable(text: str) -> str:
+    """A name from a file must not move the terminal's cursor."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)

@@ -1,0 +1,118 @@
+"""Say what was done to a series, and write it down where the user asks."""
+
+from collections import Counter
+from contextlib import ExitStack
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from dmpjnet.errors import some
+from dmpjnet.formats.containers.arrays import updated
+from dmpjnet.formats.series.signal_file import SignalFile
+from dmpjnet.reports.findings import REASONS, Findings, SensorFindings
+from dmpjnet.restoring.series.constrain import LONG_GAP
+from dmpjnet.restoring.series.grids import chunks_of
+from dmpjnet.restoring.series.with_checkpoint import TrainedOnSeries
+from dmpjnet.restoring.series.work import Work
+from dmpjnet.screening import kinds
+from dmpjnet.screening.flags import ABSENT, Flag, spelled
+from dmpjnet.screening.runs import run_lengths
+from dmpjnet.screening.screen import code_notes
+from dmpjnet.settings import Cleaning
+from dmpjnet.storage import atomic
+
+_BITS = (Flag.GAP, Flag.CODE, Flag.BOUNDS, Flag.DROPOUT, Flag.SPIKE, Flag.STUCK)
+_BITS_BY_REASON = dict(zip(REASONS, (*_BITS, Flag.NOISE, Flag.GUESS, Flag.UNFILLED), strict=True))
+_EXACT = (kinds.COUNT, kinds.INTERMITTENT, kinds.CUMULATIVE)
+
+
+def findings_of(
+    signal: SignalFile, work: Work, trained: TrainedOnSeries | None, graph: str, settings: Cleaning
+) -> Findings:
+    """Count what was done. Steps that the file has no row for are not counted."""
+    found, totals, squares, longest = [], Counter[str](), [], 0
+    for node, sensor in enumerate(work.sensors):
+        flags, x, present = work.flags[:, node], work.true(node), signal.present(node)
+        own = flags[present]
+        counts = Counter(
+            {name: int(np.sum(own & bit != 0)) for name, bit in _BITS_BY_REASON.items()}
+        )
+        old, new = work.values[:, node][present], work.result[:, node][present]
+        spread = np.nanstd(x) if np.isfinite(x).any() else 0.0
+        # A filled gap counts as a change of one deviation, and nothing as more than five.
+        moves = np.abs(new - np.where(np.isfinite(old), old, new + spread))[np.isfinite(new)]
+        change = np.sqrt(np.sum(np.minimum(moves / (spread or 1), 5) ** 2) / max(1, len(old)))
+        found.append(
+            SensorFindings(
+                sensor.name, sensor.column, sensor.kind, work.noise[node], counts, change
+            )
+        )
+        totals.update(cells=len(old), absent=int(np.sum(own & ABSENT != 0)))
+        if sensor.kind == kinds.CONTINUOUS or (sensor.kind in _EXACT and not signal.named):
+            totals["zeros"] += int(np.sum(x == 0))
+        longest = max(longest, run_lengths(flags & Flag.GUESS != 0)[present].max(initial=0))
+        if (denoised := flags & Flag.NOISE != 0).any():
+            squares.append(np.mean(work.error[:, node][denoised] ** 2))
+    shares = (totals[name] / totals["cells"] for name in ("absent", "zeros"))
+    opening = [*signal.describe(signal.path, *shares).split("; "), *code_notes(work.sensors)]
+    closing = [trained.findings()] if trained else _noise_lines(work, squares, settings)
+    return Findings(
+        str(signal.path),
+        [*opening, f"graph: {graph}"],
+        closing + _warnings(work, found, longest),
+        found,
+    )
+
+
+def _noise_lines(work: Work, squares: list[float], settings: Cleaning) -> list[str]:
+    levels = work.noise[work.noise > 0]
+    if not len(levels):
+        return []
+    text = f"noise: σ = {np.sqrt(np.mean(levels**2)):.3g} "
+    text += "(estimated" if settings.sigma is None else "(given"
+    if levels.max() > 1.3 * levels.min():
+        text += f"; {levels.min():.3g} to {levels.max():.3g} by sensor"
+    return [f"{text})", f"expected error: {np.sqrt(np.mean(squares)):.3g} RMS"]
+
+
+def _warnings(work: Work, found: list[SensorFindings], longest: int) -> list[str]:
+    def columns(chosen: list[SensorFindings]) -> str:
+        return some(dict.fromkeys(sensor.column for sensor in chosen))
+
+    lines = []
+    if exact := [s for s in found if s.kind in _EXACT and not s.counts["denoised"]]:
+        lines.append(f"taken as exact, so not denoised: {columns(exact)} (see --kind)")
+    if labels := [sensor for sensor in found if sensor.kind == kinds.LABEL]:
+        lines.append(f"not readings, so left as they are: {columns(labels)} (see --kind)")
+    if empty := [s.name for s in found if s.kind == kinds.EMPTY and s.counts["unfilled"]]:
+        lines.append(f"no readings at all, so left empty: {some(empty)}")
+    if excused := sum(sensor.excused for sensor in work.sensors):
+        lines.append(f"{excused:,} wild readings were left: others share them, or they are a habit")
+    if guessed := sum(sensor.counts["guessed"] for sensor in found):
+        lines.append(f"warning: {guessed:,} filled cells are a guess, from little evidence")
+        if longest > LONG_GAP:
+            lines[-1] += f"; the longest gap is {longest:,} steps (see --max-gap)"
+    return lines
+
+
+def write_records(
+    signal: SignalFile, work: Work, findings: Findings, settings: Cleaning, drafts: ExitStack
+) -> None:
+    """Write the flags and the report if they are asked for. They appear when `drafts` closes."""
+    if settings.flags:
+        draft = drafts.enter_context(atomic(Path(settings.flags).expanduser()))
+        signal.write_words(draft, chunks_of(work.flags, signal.chunk_length), cache(spelled))
+    if settings.report:
+        from dmpjnet.reports import page  # only a report needs matplotlib and Jinja
+
+        def trace(node: int) -> page.Trace:
+            old = np.where(np.isinf(old := work.values[:, node]), np.nan, old)
+            new = updated(old, work.result[:, node])
+            return page.Trace(old, new, work.error[:, node], work.flags[:, node])
+
+        def flags(node: int) -> np.ndarray:
+            return work.flags[:, node] * signal.present(node)
+
+        draft = drafts.enter_context(atomic(Path(settings.report).expanduser()))
+        draft.write_text(page.render(findings, flags, trace), encoding="utf-8")

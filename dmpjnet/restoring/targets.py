@@ -1,0 +1,46 @@
+"""Where results may be written. Importing this needs no torch, so a mistake is told at once."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from dmpjnet.errors import DmpjnetError
+from dmpjnet.settings import Cleaning
+
+
+def check_output(source: Path, target: Path, overwrite: bool, inputs: Sequence[Path]) -> None:
+    """Refuse an output that is one of the `inputs`, is in the way, or is of another format."""
+    if _is_among(target, inputs):
+        raise DmpjnetError(f"{target} is an input, which is never overwritten. Choose another -o.")
+    if source.is_dir():
+        if target.is_file() or (target.is_dir() and any(target.iterdir())):
+            raise DmpjnetError(f"{target} exists already. Give -o a new or empty folder.")
+        return
+    if target.is_dir() or target.suffix.lower() != source.suffix.lower():
+        raise DmpjnetError(
+            f"The output keeps the input's format, so {target} must be a {source.suffix} file. "
+            f"Try -o {source.stem}_restored{source.suffix}."
+        )
+    if target.exists() and not overwrite:
+        raise DmpjnetError(f"{target} exists already. Choose another -o, or add --overwrite.")
+
+
+def check_records(settings: Cleaning, others: Sequence[Path]) -> None:
+    """Refuse a --flags or --report file that is in the way, or is one of the `others`."""
+    taken = list(others)
+    for flag, name in (("--flags", settings.flags), ("--report", settings.report)):
+        if name is None:
+            continue
+        path = Path(name).expanduser()
+        if _is_among(path, taken):
+            raise DmpjnetError(f"{flag} {path} is another file of this run. Choose a new name.")
+        if path.is_dir() or (path.exists() and not settings.overwrite):
+            raise DmpjnetError(f"{path} exists already. Choose another {flag}, or add --overwrite.")
+        taken.append(path)
+
+
+def _is_among(path: Path, others: Sequence[Path]) -> bool:
+    return any(
+        path.resolve() == other.resolve()
+        or (path.exists() and other.exists() and path.samefile(other))
+        for other in others
+    )
