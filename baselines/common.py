@@ -6,7 +6,7 @@ graphs to PyG, and a plain (node, batch × channel) matrix to a sparse product.
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -44,6 +44,13 @@ class ResidualGNN(Network):
         nn.init.zeros_(self.head.weight)
         nn.init.eye_(self.direct.weight)
         nn.init.zeros_(self.direct.bias)
+
+    def lift(self, bias: float) -> None:
+        """Start the layers' ReLUs open. Where they are the only way between nodes, each closed one
+        cuts that way, and which of them close differs from run to run.
+        """
+        for layer in self.layers:
+            nn.init.constant_(cast(Tensor, layer.bias), bias)
 
     def calibrate(self, data: Calibration) -> None:
         gram, cross = torch.zeros(2, self.window, self.window, dtype=torch.float64)

@@ -9,10 +9,19 @@ from dmpjnet.networks.base import Graph
 
 
 class GAT(ResidualGNN):
-    """Each node averages itself and its neighbours under additive attention, in `heads` heads."""
+    """Each node averages itself and its neighbours under additive attention, in `heads` heads.
+
+    The layers' biases start at `bias`.
+    """
 
     def __init__(
-        self, graph: Graph, window: int, hidden: int = HIDDEN, layers: int = 2, heads: int = 2
+        self,
+        graph: Graph,
+        window: int,
+        hidden: int = HIDDEN,
+        layers: int = 2,
+        heads: int = 2,
+        bias: float = 0.0,
     ) -> None:
         width = head_width(hidden, heads)
         super().__init__(
@@ -22,6 +31,7 @@ class GAT(ResidualGNN):
             layers,
             lambda: GATConv(hidden, width, heads, add_self_loops=False),
         )
+        self.lift(bias)
         self.edges = BatchedEdges(graph.adjacency + np.eye(graph.nodes))
 
     def layer_arguments(self, batch: int) -> tuple[Tensor]:

@@ -17,12 +17,15 @@ class _Layer(OnFixedGraph, GCNConv):
 
 
 class GCN(ResidualGNN):
-    """Layers Â X W, with Â the renormalised adjacency."""
+    """Layers Â X W, with Â the renormalised adjacency. Their biases start at `bias`."""
 
-    def __init__(self, graph: Graph, window: int, hidden: int = HIDDEN, layers: int = 2) -> None:
+    def __init__(
+        self, graph: Graph, window: int, hidden: int = HIDDEN, layers: int = 2, bias: float = 0.0
+    ) -> None:
         super().__init__(
             graph, window, hidden, layers, lambda: _Layer(hidden, hidden, normalize=False)
         )
+        self.lift(bias)
         self.propagation = Propagation(renormalised_adjacency(graph))
 
     def layer_arguments(self, batch: int) -> tuple[Propagation]:

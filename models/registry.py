@@ -116,9 +116,10 @@ _RECIPES = {
     "arma": Recipe("baselines.arma:ARMA", 48, 0.01),
     "bernnet": Recipe("baselines.bernnet:BernNet", 48, 0.01),
     "chebynet": Recipe("baselines.chebynet:ChebyNet", 48, 0.01),
-    "gat": Recipe("baselines.gat:GAT", 48, 0.01),
-    # At 0.01, which validates 0.15 dB better, or narrower than its window, it trains chaotically.
-    "gcn": Recipe("baselines.gcn:GCN", 48, 0.003, by_protocol={"default": {"hidden": 64}}),
+    "gat": Recipe("baselines.gat:GAT", 48, 0.003, by_protocol={"default": {"bias": 2.0}}),
+    "gcn": Recipe(
+        "baselines.gcn:GCN", 48, 0.003, by_protocol={"default": {"bias": 2.0, "hidden": 64}}
+    ),
     "lanczosnet": Recipe("baselines.lanczosnet:LanczosNet", 48, 0.01),
     "specformer": Recipe("baselines.specformer:Specformer", 48, 0.01),
     "spectralcnn": Recipe("baselines.spectralcnn:SpectralCNN", 48, 0.03),
