@@ -1,13 +1,21 @@
+# These targets need a POSIX shell. The README has the commands for Windows.
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: train test lint setup
+.PHONY: train test test-lowest lint setup
 
 train: setup
 	$(BIN)/python train.py $(ARGS)
 
 test: lint
 	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
+
+# The tests again, with every dependency at the lower bound that pyproject.toml gives it.
+test-lowest:
+	$(PYTHON) -m venv .venv-lowest
+	$(PYTHON) tests/lowest_versions.py > .venv-lowest/constraints.txt
+	.venv-lowest/bin/pip install --quiet --constraint .venv-lowest/constraints.txt --editable ".[test]"
+	.venv-lowest/bin/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 # mypy and import-linter go by folder, so they must see the sibling folders where they get installed.
 lint: setup

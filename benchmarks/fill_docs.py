@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
 from benchmarks.common import RESULTS, SENSOR_SETS
 from dmpjnet.models import zoo
+from dmpjnet.models.registry import GNNS
 from dmpjnet.reports.tables import markdown
 from dmpjnet.settings import SHIFTS
 from dmpjnet.storage import write_text
@@ -104,12 +106,10 @@ def default() -> pd.DataFrame:
 def headline() -> pd.DataFrame:
     rows, alone = _read("default"), _read("blind").query("case == 'noise'")
     means = rows.pivot_table("snr", "model", "data")
-    others = [m for m in means.index if not m.endswith(("frft", "frft2d", "adaptive", "-i", "-ii"))]
-    gnns = [model for model in others if model not in ("mean", "tikhonov", "wiener")]
     lines = {
         "noisy input": rows.groupby("data").input_snr.mean(),
         "the paper's dmpjfrft-i-i": means.loc["dmpjfrft-i-i"],
-        "best of ten GNNs": means.loc[gnns].max(),
+        "best of ten GNNs": means.loc[list(GNNS)].max(),
         "wiener": means.loc["wiener"],
         "dmpjfrft-adaptive": means.loc["dmpjfrft-adaptive"],
         "restore, with no clean data": alone.groupby("data").snr.mean(),
@@ -175,9 +175,55 @@ def video_oracle() -> pd.DataFrame:
 
 @table
 def against_bm4d() -> pd.DataFrame:
-    rows = _read("against_bm4d")
+    rows = _read("against_bm4d").query("side == 128")
+    rows = rows.loc[rows.groupby(["method", "clip"], sort=False).psnr.idxmax()]
+    rows["method"] = rows.method.replace("BM4D", "BM4D in its best setting")
     cells = _fixed(rows.psnr, 2) + " dB, " + _fixed(rows.cpu_seconds) + " s"
     return _pivot(rows, "method", rows["clip"], cells)
+
+
+@table
+def bm4d_settings() -> pd.DataFrame:
+    rows = _read("against_bm4d").query("side == 64")
+    return _pivot(rows, "setting", rows["clip"], _fixed(rows.psnr, 2))
+
+
+@table
+def steadiness() -> pd.DataFrame:
+    scores = _read("steadiness").groupby("model", sort=False).snr
+    rows = {"mean": scores.mean(), "span": scores.max() - scores.min()}
+    return pd.DataFrame(rows).apply(_fixed, digits=2).T.rename_axis("dB")
+
+
+def _orders(noise: str) -> pd.DataFrame:
+    rows = _read("orders").query("noise == @noise")
+    scores = rows.groupby(["variant", "data"], sort=False).snr.agg(["mean", "std"]).reset_index()
+    cells = _fixed(scores["mean"], 2) + " ± " + _fixed(scores["std"], 2)
+    return _pivot(scores, "variant", scores.data.map(_NAMES), cells).rename_axis(noise)
+
+
+_TABLES |= {f"orders_{noise}": partial(_orders, noise) for noise in ("white", "chirps", "moving")}
+
+
+@table
+def orders_headline() -> pd.DataFrame:
+    means = _read("orders").pivot_table("snr", "variant", "noise", sort=False)
+    white = _read("default").pivot_table("snr", "model", "data")
+    means.loc["best of ten GNNs", "white"] = white.loc[list(GNNS)].max().mean()
+    means.loc["wiener, told the statistics", "white"] = white.loc["wiener"].mean()
+    means.loc["dmpjfrft-adaptive", "white"] = white.loc["dmpjfrft-adaptive"].mean()
+    means = means.drop(["one learned order", "one for each frequency"])
+    names = {"white": "white noise", "moving": "moving front"}
+    return means.apply(_fixed).rename(columns=names).rename_axis("mean of the three datasets (dB)")
+
+
+@table
+def screening() -> pd.DataFrame:
+    rows = _read("screening").set_index("data")
+    columns = {"readings": _fixed(rows.readings, 0)}
+    columns |= {name: _fixed(rows[name], 0) for name in ("dropouts", "spikes", "stuck")}
+    share = 100 * (rows.dropouts + rows.spikes + rows.stuck) / rows.readings
+    return pd.DataFrame(columns | {"flagged (%)": _fixed(share, 3)})
 
 
 @table

@@ -126,7 +126,7 @@ def time_fit(data_name: str) -> Timing:
             train(replace(settings, out=str(Path(folder, "run"))), quiet=True)
 
     task = f"paper-protocol run, {data_name}, {len(batches) * (resolved.epochs or 0):,} steps"
-    return task, "bare loop", race(5, **{"ours": ours, "bare loop": bare})
+    return task, "bare loop", race(3, **{"ours": ours, "bare loop": bare})
 
 
 def summarise(task: str, yardstick: str, seconds: dict[str, list[float]]) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 import os
 
 # Set before torch loads: the tests run in parallel, and must reach neither W&B nor a user's cache.
-os.environ["OMP_NUM_THREADS"] = "1"
+os.environ["OMP_NUM_THREADS"] = os.environ.get("DMPJNET_TEST_THREADS", "1")
 os.environ["WANDB_MODE"] = "offline"
 os.environ["WANDB_ERROR_REPORTING"] = "false"
 
