@@ -14,7 +14,7 @@ test: lint
 test-lowest:
 	$(PYTHON) -m venv .venv-lowest
 	$(PYTHON) tests/lowest_versions.py > .venv-lowest/constraints.txt
-	.venv-lowest/bin/pip install --quiet --constraint .venv-lowest/constraints.txt --editable ".[test]"
+	.venv-lowest/bin/pip install --quiet --constraint .venv-lowest/constraints.txt --editable ".[suite]"
 	.venv-lowest/bin/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 # mypy and import-linter go by folder, so they must see the sibling folders where they get installed.

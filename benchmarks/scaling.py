@@ -1,5 +1,6 @@
 """How time and memory grow. Each case gets a new process, one thread and an empty cache."""
 
+import argparse
 import math
 import os
 import resource
@@ -20,7 +21,7 @@ import h5py
 import numpy as np
 
 import dmpjnet
-from benchmarks.common import save
+from benchmarks.common import RESULTS, read, save
 from dmpjnet import graphs
 from dmpjnet.commands.main import main as command
 from dmpjnet.datamodules.loading import load_data
@@ -172,8 +173,14 @@ CASES: dict[str, dict[str, tuple[Any, ...]]] = {
 
 def main() -> None:
     os.environ |= {"OMP_NUM_THREADS": "1", "MASTER_ADDR": "127.0.0.1"}
-    rows = []
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=list(CASES), help="remake one group, and keep the others")
+    only = parser.parse_args().only
+    rows: list[dict[str, Any]] = []
     for group, cases in CASES.items():
+        if only not in (None, group):
+            rows += [row for row in read(RESULTS / "scaling.csv") if row["group"] == group]
+            continue
         for name, case in cases.items():
             with ProcessPoolExecutor(1, get_context("spawn")) as pool:
                 rows.append({"group": group, "case": name} | pool.submit(_alone, *case).result())

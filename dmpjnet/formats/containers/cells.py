@@ -94,9 +94,9 @@ def keyword(cell: Any) -> str:
 
 def inert(cell: str, decimal: str) -> str:
     """Text that a spreadsheet would run as a formula, quoted so that it stays text."""
-    if cell.lstrip(" ").startswith(_FORMULA_STARTS) and number(cell, decimal) is None:
-        return f"'{cell}"
-    return cell
+    if not cell.lstrip(" ").startswith(_FORMULA_STARTS) or not cell.strip("+- "):
+        return cell
+    return f"'{cell}" if number(cell, decimal) is None else cell
 
 
 def decimal_mark(path: Path, cells: Iterable[Any], delimiter: str) -> str:

@@ -53,6 +53,9 @@ class Sheet:
         if any(map(self._holds_data, self.sample[1:5])) and not self.table.named:
             while not self._holds_data(self.sample[depth]) and not self._recurs(depth):
                 depth += 1
+        # Dashes under the names are a rule, or units of none, unless they also mark later gaps.
+        if len(self.sample) > depth + 1 and _is_dashes(self.sample[depth]) and not self.table.named:
+            depth += not any(map(_is_dashes, self.sample[depth + 1 :]))
         self._header, self.sample = self.sample[:depth], self.sample[depth:]
         names = max(self._header, key=lambda row: len(set(map(cells.text, row)) - {""}))
         self.names = [cells.identifier(cell) for cell in names]
@@ -137,6 +140,10 @@ def _used(row: Row) -> range:
 def _is_comment(row: Row) -> bool:
     first = cells.text(row[0])  # #N/A and #DIV/0! are cells, not comments
     return first.startswith(("#", "sep=")) and not re.fullmatch(r"#[A-Z/0]+[!?A]", first)
+
+
+def _is_dashes(row: Row) -> bool:
+    return set("".join(map(cells.text, row))) == {"-"}
 
 
 def _is_footer(row: Row) -> bool:

@@ -15,7 +15,10 @@ from dmpjnet.formats.containers.tables import Row
 # Year, month, day, j for the day of the year, hour, c for a clock as 1830, minute and second.
 _RANGES = {"Y": (1800, 2200), "m": (1, 12), "d": (1, 31), "j": (1, 366)}
 _RANGES |= {"H": (0, 24), "c": (0, 2400), "M": (0, 59), "S": (0, 59)}
-_DATES, _TIMES = ("Ymd", "dmY", "mdY", "Yj", "Ym", "Y"), ("", "H", "c", "HM", "HMS")
+_DAYS, _TIMES = ("Ymd", "dmY", "mdY", "Yj"), ("", "H", "c", "HM", "HMS")
+_LAYOUTS = [*(day + time for day, time in product(_DAYS, _TIMES)), "Ym", "Y"]
+_LAYOUTS += [layout[::-1] for layout in _LAYOUTS if layout[::-1] not in _LAYOUTS]
+_EDGE = 12  # dates stand among the first or the last columns
 
 
 @dataclass(frozen=True)
@@ -114,11 +117,11 @@ def _fits(values: np.ndarray | None, part: str) -> bool:
 def _from_parts(whole: dict[int, np.ndarray], words: list[str]) -> When:
     """Neighbouring columns such as year, month, day and hour: the fewest that tell rows apart."""
     best, most = When(), 1
-    for year in (c for c, values in whole.items() if _fits(values, "Y") and c < 12):
-        for date, time in product(_DATES, _TIMES):
-            parts = date + time
-            columns = range(year - date.index("Y"), year - date.index("Y") + len(parts))
-            if (time and date in ("Ym", "Y")) or not all(
+    outer = (c for c in whole if not _EDGE <= c < len(words) - _EDGE)
+    for year in (c for c in outer if _fits(whole[c], "Y")):
+        for parts in _LAYOUTS:
+            columns = range(year - parts.index("Y"), year - parts.index("Y") + len(parts))
+            if not all(
                 _fits(whole.get(c), part) and words[c] not in SENSOR_NAMES
                 for c, part in zip(columns, parts, strict=True)
             ):

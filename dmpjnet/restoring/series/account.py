@@ -56,7 +56,9 @@ def findings_of(
             squares.append(np.mean(work.error[:, node][denoised] ** 2))
     shares = (totals[name] / totals["cells"] for name in ("absent", "zeros"))
     opening = [*signal.describe(signal.path, *shares).split("; "), *code_notes(work.sensors)]
-    closing = [trained.findings()] if trained else _noise_lines(work, squares, settings)
+    closing = (
+        [trained.findings()] if trained else _noise_lines(work, squares, signal.named, settings)
+    )
     return Findings(
         str(signal.path),
         [*opening, f"graph: {graph}"],
@@ -65,9 +67,10 @@ def findings_of(
     )
 
 
-def _noise_lines(work: Work, squares: list[float], settings: Cleaning) -> list[str]:
+def _noise_lines(work: Work, squares: list[float], named: bool, settings: Cleaning) -> list[str]:
     levels = work.noise[work.noise > 0]
-    if not len(levels):
+    # Levels this far apart are in different units, and the table has each.
+    if not len(levels) or (named and levels.max() > 10 * levels.min()):
         return []
     text = f"noise: σ = {np.sqrt(np.mean(levels**2)):.3g} "
     text += "(estimated" if settings.sigma is None else "(given"
@@ -90,7 +93,7 @@ def _warnings(work: Work, found: list[SensorFindings], longest: int) -> list[str
     if excused := sum(sensor.excused for sensor in work.sensors):
         lines.append(f"{excused:,} wild readings were left: others share them, or they are a habit")
     if guessed := sum(sensor.counts["guessed"] for sensor in found):
-        lines.append(f"warning: {guessed:,} filled cells are a guess, from little evidence")
+        lines.append(f"warning: {guessed:,} filled cells are a guess")
         if longest > LONG_GAP:
             lines[-1] += f"; the longest gap is {longest:,} steps (see --max-gap)"
     return lines

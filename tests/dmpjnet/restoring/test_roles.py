@@ -78,6 +78,7 @@ def test_a_reading_with_the_name_of_a_time_is_filled(hourly, restored, name):
     [
         {"YEAR": "%Y", "MO": "%m", "DY": "%d", "HR": "%H"},
         {"dia": "%d", "mes": "%m", "año": "%Y", "hora": "%H"},
+        {"h": "%H", "d": "%d", "m": "%m", "y": "%Y"},
         {"Yr": "%Y", "DOY": "%j", "HHMM": "%H%M"},
         {"Datum": "%d.%m.%Y", "Std": "%H"},
         {"Date": "%d/%m/%Y", "Time": "%H.%M.%S"},
@@ -92,6 +93,13 @@ def test_parts_of_a_date_are_put_together_and_stay(hourly, restored, parts):
     out, _, printed = restored(pd.concat([stamps, frame], axis=1), dtype=dict.fromkeys(parts, str))
     assert "400 steps × 2 nodes" in printed and "10 steps absent" in printed
     assert out[list(parts)].to_numpy().tolist() == stamps.to_numpy().tolist()
+
+
+def test_a_row_of_dashes_under_the_names_is_no_step(hourly, restored):
+    frame = hourly("ab")
+    rule = pd.DataFrame([["----", "-", "-"]], columns=frame.columns)
+    out, _, printed = restored(pd.concat([rule, frame]))
+    assert "400 steps × 2 nodes" in printed and out.iloc[0].tolist() == ["----", "-", "-"]
 
 
 def test_codes_flags_and_empty_columns_stay(hourly, restored):
