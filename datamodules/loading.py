@@ -4,8 +4,8 @@ from dmpjnet.datamodules.base import RestorationData
 from dmpjnet.datamodules.catalogue import locate_data
 from dmpjnet.datamodules.series import SeriesDataModule
 from dmpjnet.datamodules.video import VideoDataModule
-from dmpjnet.formats.guards import medium_of
 from dmpjnet.formats.series.sensors import Sensors
+from dmpjnet.formats.video.sniffing import medium_of
 from dmpjnet.settings import DataSettings
 
 _MODULES = {module.medium: module for module in (SeriesDataModule, VideoDataModule)}

@@ -12,11 +12,11 @@ from dmpjnet.datamodules.catalogue import DATASETS, locate_data
 from dmpjnet.errors import DmpjnetError, some
 from dmpjnet.formats import memory
 from dmpjnet.formats.graphs.files import open_graph
-from dmpjnet.formats.guards import medium_of
 from dmpjnet.formats.series.held import hold
 from dmpjnet.formats.series.opening import open_signal
 from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.formats.series.signal_file import SignalFile
+from dmpjnet.formats.video.sniffing import medium_of
 from dmpjnet.media import SERIES
 from dmpjnet.screening.kinds import LABEL
 from dmpjnet.screening.screen import Screen, code_notes

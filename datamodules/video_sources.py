@@ -10,9 +10,9 @@ from dmpjnet.datamodules.degradations import BLUR_WIDTH, GaussianBlur
 from dmpjnet.datamodules.frame_cache import CachedVideo
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats import memory
-from dmpjnet.formats.guards import medium_of
 from dmpjnet.formats.video.footage import blurred_twin, check_pairs, find_videos, open_footage
 from dmpjnet.formats.video.frames import Footage
+from dmpjnet.formats.video.sniffing import medium_of
 from dmpjnet.media import VIDEO
 from dmpjnet.settings import DataSettings
 

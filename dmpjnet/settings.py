@@ -193,6 +193,12 @@ class Cleaning(Reading):
     dry_run: bool = of_method(False, "print the findings, and write nothing")
     flags: str | None = of_output(None, "write what was done to each cell, as CSV", metavar="FILE")
     report: str | None = of_output(None, "write a page that shows the work", metavar="FILE.html")
+    codec: str | None = of_output(
+        None, "a video's codec, such as h264, prores or ffv1 (default: its own)", metavar="NAME"
+    )
+    crf: int | None = of_output(
+        None, "a video's compression: higher is smaller (default: no visible loss)", least=0
+    )
     overwrite: bool = of_output(False, "replace these files if they exist")
 
     def __post_init__(self) -> None:

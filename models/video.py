@@ -28,6 +28,8 @@ class VideoRestorer(Restorer):
 
     medium = VIDEO
     test_metric = FrameScores
+    #: Files may hold values beyond black and white, so `restore` turns this off for them.
+    clips_output = True
 
     def forward(self, signal: Tensor, sigma: float | None = None, overlap: bool = True) -> Tensor:
         signal = torch.as_tensor(signal)
@@ -46,7 +48,8 @@ class VideoRestorer(Restorer):
     def restore_windows(self, windows: Tensor, noise: Tensor, overlap: bool) -> Tensor:
         scaled = self.scaler(windows.permute(0, 4, 1, 2, 3))
         restored = self.scaler.inverse(self.network.forward_clips(scaled, noise, overlap))
-        return restored.permute(0, 2, 3, 4, 1).clamp(0, PEAK)
+        restored = restored.permute(0, 2, 3, 4, 1)
+        return restored.clamp(0, PEAK) if self.clips_output else restored
 
     def restore_batch(self, batch: Batch, noisy: Tensor, noise: Tensor) -> Tensor:
         return self.network.forward_clips(noisy, noise, overlap=False)

@@ -69,6 +69,11 @@ def write_frames(folder, video, first=0):
     return Path(folder)
 
 
+def write_animation(path, video, **options):
+    first, *rest = map(Image.fromarray, video)
+    first.save(path, save_all=True, append_images=rest, **options)
+
+
 def write_video(path, video, codec="libx264", rate=24, audio=False, rotation=0, **options):
     with av.open(str(path), "w", options=options) as file:
         stream = file.add_stream(codec, rate=rate, options={"crf": "8"})

@@ -7,7 +7,8 @@ from pathlib import Path
 
 from dmpjnet.commands.parser import Parser
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.formats.guards import check_file, medium_of
+from dmpjnet.formats.guards import check_file
+from dmpjnet.formats.video.sniffing import medium_of
 from dmpjnet.media import SERIES, VIDEO
 from dmpjnet.reports.console import make_console
 from dmpjnet.restoring.targets import check_output, check_records

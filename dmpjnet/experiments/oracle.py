@@ -15,8 +15,8 @@ from dmpjnet.datamodules.sources import load_source
 from dmpjnet.datamodules.video import SIGMA
 from dmpjnet.datamodules.video_sources import gather_videos
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.formats.guards import medium_of
 from dmpjnet.formats.video.footage import find_videos
+from dmpjnet.formats.video.sniffing import medium_of
 from dmpjnet.media import SERIES, VIDEO, Medium
 from dmpjnet.metrics import PEAK, FrameScores, SignalScores
 from dmpjnet.models.registry import recipe_for

@@ -9,21 +9,15 @@ from pathlib import Path
 from types import ModuleType
 
 from dmpjnet.errors import DmpjnetError, first_line
-from dmpjnet.media import SERIES, VIDEO, Medium
 
 MAX_VALUES = 250_000_000
 TEXTS = (".csv", ".tsv", ".txt", ".tab", ".dat")
 TABLES = (*TEXTS, ".gz", ".bz2", ".xz", ".zip", ".xlsx", ".parquet", ".pq")
 NETCDF = (".nc", ".nc4", ".cdf")
 ARRAYS = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", *NETCDF)
-VIDEOS = (".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".mpg", ".mpeg", ".ts")
+VIDEOS = (".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".mpg", ".mpeg", ".ts", ".mts", ".flv")
 IMAGES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp")
 _PICKLES = (".pkl", ".pickle", ".pt", ".pth", ".joblib")
-
-
-def medium_of(path: Path) -> Medium:
-    """Whether a path stands for video or for a graph signal."""
-    return VIDEO if path.is_dir() or path.suffix.lower() in VIDEOS + IMAGES else SERIES
 
 
 def check_file(path: Path) -> str:
@@ -83,7 +77,7 @@ def need(module: str, extra: str, path: Path) -> ModuleType:
 
 
 @contextmanager
-def parsing(path: Path) -> Iterator[None]:
+def parsing(path: Path, action: str = "read") -> Iterator[None]:
     """Turn whatever a parser raises on a broken file into one message."""
     try:
         yield
@@ -91,6 +85,6 @@ def parsing(path: Path) -> Iterator[None]:
         raise
     except Exception as error:
         raise DmpjnetError(
-            f"{path} cannot be read ({first_line(error)}). It may be truncated, or not what its "
-            "suffix says: copy or export it again."
+            f"{path} cannot be {action} ({first_line(error)}). It may be truncated, or not what "
+            "its suffix says: copy or export it again."
         ) from error

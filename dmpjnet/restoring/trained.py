@@ -59,15 +59,15 @@ class Trained:
                 return
             yield chunk.cpu().numpy()
 
-    def findings(self) -> str:
-        """The noise level that was used."""
+    def findings(self, unit: float = 1.0) -> str:
+        """The noise level that was used. `unit` is the model's 1 in the user's units."""
         run = self.model.card.run
         if self.sigma is None or not self.model.network.uses_sigma:
-            return f"noise: σ = {run.sigma:g} (what the model was trained for, and assumes)"
-        text = f"noise: σ = {self.sigma:.3g} ({self._origin})"
+            return f"noise: σ = {(run.sigma or 0) * unit:g} (what the model was trained for, and assumes)"
+        text = f"noise: σ = {self.sigma * unit:.3g} ({self._origin})"
         low, high = run.sigma_range or (0, np.inf)
         if not low <= self.sigma <= high:
-            text += f"; the model was trained on {low:g} to {high:g}"
+            text += f"; the model was trained on {low * unit:.3g} to {high * unit:.3g}"
         return text
 
 

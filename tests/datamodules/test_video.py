@@ -5,7 +5,7 @@ import torch
 from dmpjnet import DmpjnetError
 from dmpjnet.datamodules.base import Batching
 from dmpjnet.datamodules.loading import load_data
-from dmpjnet.formats.video.frames import Images
+from dmpjnet.formats.video.pictures import Pictures
 from dmpjnet.settings import DataSettings
 from tests.samples import drifting_video, write_frames
 
@@ -68,7 +68,7 @@ def test_frames_are_decoded_once_until_a_file_changes(monkeypatch):
     folder = write_frames("clip", numbered(10))
     load()
     with monkeypatch.context() as patch:
-        patch.delattr(Images, "_decode")
+        patch.delattr(Pictures, "_decode")
         assert frames_of(load(), "test") == [8, 9]
     (folder / "9.png").write_bytes((folder / "0.png").read_bytes())
     assert frames_of(load(), "test") == [8, 0]

@@ -7,17 +7,19 @@ from pathlib import Path
 
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.guards import VIDEOS
-from dmpjnet.formats.video.frames import Footage, Images, images_in, natural_order
+from dmpjnet.formats.video.frames import Footage
+from dmpjnet.formats.video.pictures import Pictures, images_in, natural_order
+from dmpjnet.formats.video.sniffing import footage_kind
 from dmpjnet.formats.video.video_file import VideoFile
 
 _SHARP, _BLUR = (re.compile(rf"(?<![^_]){word}(?![^_])") for word in ("sharp", "blur"))
 
 
 def open_footage(path: Path) -> Footage:
-    """A video file, an image, or a folder of frames."""
+    """A video file, an image file, or a folder of frames."""
     if not path.exists():
         raise DmpjnetError(f"There is no file or folder {path}. Check the path.")
-    return VideoFile(path) if path.suffix.lower() in VIDEOS and path.is_file() else Images(path)
+    return VideoFile(path) if path.is_file() and footage_kind(path) == "video" else Pictures(path)
 
 
 def find_videos(root: Path, exclude: Sequence[str] = ()) -> list[Path]:

@@ -1,139 +1,106 @@
-"""Video files. Writing keeps the codec, the size, each frame's time and the audio."""
+"""Video files, through PyAV."""
 
-from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from fractions import Fraction
-from itertools import chain
+from functools import partial
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any
 
-import av
 import numpy as np
 
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.guards import parsing
-from dmpjnet.formats.video.frames import Footage, check_pixels, open_container, quantise
+from dmpjnet.formats.video import muxing
+from dmpjnet.formats.video.demuxing import decode, open_container, picture_of, pictures_of
+from dmpjnet.formats.video.frames import Footage, Restore, Track, check_pixels, check_same
+from dmpjnet.formats.video.planes import Planes
+from dmpjnet.formats.video.rehearsal import rehearse
 
-# Encoder and settings for each codec, near enough to lossless that no new artefacts show.
-_ENCODERS = {
-    "h264": ("libx264", {"crf": "12"}),
-    "hevc": ("libx265", {"crf": "12", "x265-params": "log-level=none"}),
-    "vp8": ("libvpx", {"crf": "4", "b": "50M"}),
-    "vp9": ("libvpx-vp9", {"crf": "10", "b": "0"}),
-    "mpeg4": ("mpeg4", {"qmin": "1", "qmax": "2"}),
-    "mjpeg": ("mjpeg", {"qmin": "1", "qmax": "2"}),
-    "ffv1": ("ffv1", {}),
-    "png": ("png", {}),
-    "rawvideo": ("rawvideo", {}),
-}
+_WHOLE, _FIELDS = [slice(None)], [slice(0, None, 2), slice(1, None, 2)]
+_TRIED = 2  # frames, since times only go wrong between them
+_PROGRESSIVE = 1  # FFmpeg's field orders above this one are interlaced
 
 
 class VideoFile(Footage):
-    """The first video stream of a file. A phone's rotation is applied to the pixels."""
+    """The picture of a video file. If it is interlaced, each field is a track."""
 
     def __init__(self, path: Path) -> None:
         super().__init__(path, [path])
         with parsing(path), open_container(path) as container:
-            if not container.streams.video:
-                raise DmpjnetError(f"{path} has no video stream. Name a video file.")
-            stream = container.streams.video[0]
+            stream = picture_of(container)
+            if stream is None or stream.codec_context is None:
+                raise DmpjnetError(f"{path} has no video that can be decoded. Name a video file.")
             check_pixels(path, stream.width, stream.height)
             self.length = stream.frames or None
-        self._times: deque[int | None] = deque()
+            self._interlaced = stream.codec_context.field_order > _PROGRESSIVE
+            self._second = 1 / stream.time_base
+            self._tick = self._second / Fraction(stream.guessed_rate or 25)
+            self._by_order = container.format.name == "avi"
+            self._pictures = len(pictures_of(container))
+
+    def prepare(self, codec: str | None = None, crf: int | None = None) -> list[str]:
+        stamps, first = [], None
+        for frame in decode(self.path):
+            first = first or (frame.height, frame.width, 3)
+            check_same(self._name(frame), (frame.height, frame.width, 3), first)
+            if frame.is_corrupt:
+                raise DmpjnetError(f"{self._name(frame)} is damaged. Copy or export it again.")
+            self._interlaced |= frame.interlaced_frame
+            stamps.append(frame.pts)
+        if first is None:
+            raise DmpjnetError(f"{self.path} has no frame that can be decoded. Export it again.")
+        self._times = self._in_order(stamps)
+        self._times.append(self._times[-1] + max(1, frame.duration or round(self._tick)))
+        self._rows = _FIELDS if self._interlaced and first[0] > 3 else _WHOLE
+        self.length, self.work = len(stamps), len(stamps) * len(self._rows)
+        self._plan, losses = rehearse(self.path, self._start, codec, crf)
+        return losses + ["its other pictures are copied, not restored"] * (self._pictures > 1)
+
+    def rewrite(self, target: Path, restore: Restore) -> None:
+        def field(rows: slice) -> Iterator[np.ndarray]:
+            return (planes.read(rows) for planes in self._planes())
+
+        def frames() -> Iterator[Any]:
+            tracks = [restore(Track(partial(field, rows))) for rows in self._rows]
+            for planes, *pictures in zip(self._planes(), *tracks, strict=True):
+                for rows, picture in zip(self._rows, pictures, strict=True):
+                    planes.replace(rows, picture)
+                yield planes.frame
+
+        muxing.write(self.path, target, self._plan, frames())
+
+    def _start(self) -> list[Any]:
+        return [planes.frame for planes in islice(self._planes(), _TRIED)]
+
+    def _planes(self) -> Iterator[Planes]:
+        for frame, (start, end) in zip(decode(self.path), pairwise(self._times), strict=True):
+            planes = Planes(frame)
+            planes.frame.pts, planes.frame.duration = start, end - start
+            yield planes
+
+    def _in_order(self, stamps: list[Any]) -> list[int]:
+        """A rising time for each frame, where the file's own are absent, repeated or guessed."""
+        if self._by_order:  # AVI has only the order in which frames are stored
+            with open_container(self.path) as container:
+                stored = [p.dts for p in container.demux(picture_of(container)) if p.size]
+            stamps = stored[-len(stamps) :] if len(stored) >= len(stamps) else [None] * len(stamps)
+        times: list[int] = []
+        for stamp in stamps:
+            if times and stamp is not None and stamp < times[-1] - self._second:
+                raise DmpjnetError(
+                    f"{self.path} has a clock that jumps back, as joined recordings do. Restore "
+                    "the parts, or give it one clock: ffmpeg -i FILE -c copy whole.mkv"
+                )
+            known = stamp is not None and (not times or stamp > times[-1])
+            times.append(stamp if known else times[-1] + max(1, round(self._tick)) if times else 0)
+        return times
+
+    def _name(self, frame: Any) -> str:
+        return f"{self.path}, at {frame.time or 0:.2f} s,"
 
     def _decode(self) -> Iterator[tuple[object, np.ndarray]]:
-        self._times.clear()
-        with parsing(self.path), open_container(self.path) as container:
-            stream = container.streams.video[0]
-            packets, reached = 0, 0.0
-            for packet in container.demux():
-                if packet.pts is not None:
-                    reached = max(reached, (packet.pts + (packet.duration or 0)) * packet.time_base)
-                if packet.stream is not stream:
-                    continue
-                packets += bool(packet.size)
-                for frame in packet.decode():
-                    self._times.append(frame.pts)
-                    deep = frame.format.components[0].bits > 8
-                    layouts = (
-                        ("gray", "gray16le")
-                        if "gray" in frame.format.name
-                        else ("rgb24", "rgb48le")
-                    )
-                    pixels = np.atleast_3d(frame.to_ndarray(format=layouts[deep]))
-                    yield (
-                        f"{self.path}, at {frame.time or 0:.2f} s,",
-                        np.rot90(pixels, round(frame.rotation / 90)),
-                    )
-            # Some containers just end where they were cut, without an error.
-            promised = (container.duration or 0) / av.time_base
-            counted = bool(stream.frames) and packets >= stream.frames
-            if not packets or (
-                not counted and reached < promised - 2.5 / float(stream.guessed_rate or 1)
-            ):
-                raise DmpjnetError(
-                    f"{self.path} is truncated: it ends at {float(reached):.1f} s of "
-                    f"{promised:.1f} s. Copy or export it again."
-                )
-
-    def write(self, target: Path, frames: Iterable[np.ndarray]) -> None:
-        frames = iter(frames)
-        first = next(frames)
-        with open_container(self.path) as source, av.open(str(target), "w") as output:
-            original = source.streams.video[0]
-            stream = _add_stream(output, original, *first.shape[:2])
-            copies = {
-                audio.index: output.add_stream_from_template(audio)
-                for audio in source.streams.audio
-            }
-            sound = (p for p in source.demux() if p.stream.index in copies and p.dts is not None)
-            waiting = next(sound, None)
-
-            def copy_sound(until: float) -> None:
-                nonlocal waiting
-                while waiting is not None and waiting.dts * waiting.time_base <= until:
-                    waiting.stream = copies[waiting.stream.index]
-                    output.mux(waiting)
-                    waiting = next(sound, None)
-
-            tick = 1 / (Fraction(original.guessed_rate or 25) * original.time_base)
-            for index, pixels in enumerate(chain([first], frames)):
-                frame = self._frame(pixels, stream)
-                moment = self._times.popleft()
-                frame.pts = round(index * tick) if moment is None else moment
-                frame.time_base, frame.duration = original.time_base, round(tick)
-                output.mux(stream.encode(frame))
-                copy_sound(frame.pts * original.time_base)
-            output.mux(stream.encode(None))
-            copy_sound(float("inf"))
-
-    def _frame(self, pixels: np.ndarray, stream: Any) -> Any:
-        samples = quantise(pixels, self.deep)
-        grey = samples.shape[2] == 1
-        layout = (("gray", "gray16le") if grey else ("rgb24", "rgb48le"))[self.deep]
-        frame = av.VideoFrame.from_ndarray(samples[..., 0] if grey else samples, format=layout)
-        codec = stream.codec_context
-        if not stream.pix_fmt.startswith("yuv"):
-            return frame
-        return frame.reformat(
-            format=stream.pix_fmt,
-            dst_colorspace={1: "ITU709", 9: "BT2020"}.get(codec.colorspace, "ITU601"),
-            dst_color_range="JPEG" if codec.color_range == 2 else "MPEG",
-        )
-
-
-def _add_stream(output: Any, original: Any, height: int, width: int) -> Any:
-    source = original.codec_context
-    fallback = "vp9" if output.format.name == "webm" else "h264"
-    encoder, options = _ENCODERS.get(source.codec.canonical_name, _ENCODERS[fallback])
-    stream = output.add_stream(encoder, rate=original.guessed_rate or 25, options=dict(options))
-    stream.width, stream.height = width, height
-    layouts = [layout.name for layout in stream.codec_context.codec.video_formats or ()]
-    stream.pix_fmt = source.pix_fmt if source.pix_fmt in layouts or not layouts else layouts[0]
-    if encoder != "mpeg4" and output.format.name != "avi":  # these two need a coarse clock
-        stream.time_base = stream.codec_context.time_base = original.time_base
-    for tag in ("colorspace", "color_range", "color_primaries", "color_trc"):
-        setattr(stream.codec_context, tag, getattr(source, tag))
-    if aspect := original.sample_aspect_ratio:
-        stream.codec_context.sample_aspect_ratio = aspect if width == source.width else 1 / aspect
-    return stream
+        for frame in decode(self.path):
+            layouts = ("gray", "gray16le") if "gray" in frame.format.name else ("rgb24", "rgb48le")
+            pixels = frame.to_ndarray(format=layouts[frame.format.components[0].bits > 8])
+            yield self._name(frame), np.rot90(np.atleast_3d(pixels), round(frame.rotation / 90))

@@ -32,6 +32,8 @@ def method_for(
     signal: SignalFile, model: "Restorer | None", adjacency: np.ndarray | None, settings: Cleaning
 ) -> TrainedOnSeries | None:
     """The model matched to the signal's sensors, or None to restore the signal from itself."""
+    if settings.codec is not None or settings.crf is not None:
+        raise DmpjnetError(f"{signal.path} is no video. Drop --codec and --crf.")
     graphs.check_size(signal.nodes)
     if model is not None:
         sensors = Sensors(model.adjacency, model.card.ids)

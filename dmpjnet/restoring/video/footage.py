@@ -1,7 +1,9 @@
 """Restore footage, in a file or in memory."""
 
+from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from rich.console import Console
@@ -9,13 +11,19 @@ from rich.console import Console
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats import memory
 from dmpjnet.formats.video.footage import open_footage
+from dmpjnet.formats.video.frames import Track
 from dmpjnet.media import VIDEO
-from dmpjnet.reports.console import make_progress, tracked
+from dmpjnet.reports.console import make_progress
 from dmpjnet.restoring.trained import Trained, load_model
+from dmpjnet.restoring.video.levels import Levels
 from dmpjnet.restoring.video.noise import video_noise
 from dmpjnet.settings import Cleaning, flag
 from dmpjnet.storage import atomic
 
+if TYPE_CHECKING:
+    from dmpjnet.models.video import VideoRestorer
+
+_MOST_FINDINGS = 8
 VIDEO_MODEL = "dmpjfrft-adaptive.video-denoise"
 _FOR_SERIES = ("only", "max_gap", "flags", "report", "missing", "columns", "kind", "bounds")
 
@@ -47,13 +55,42 @@ def restore_file(
         if getattr(settings, name) is not None:
             raise DmpjnetError(f"{source} is footage, and {flag(name)} is for sensors. Drop it.")
     footage = open_footage(source)
-    method = TrainedOnVideo(load_model(checkpoint or VIDEO_MODEL, VIDEO, source), settings.sigma)
-    # A first pass, so that a bad frame at the end is met before the slow work and not after it.
-    count = sum(1 for _ in footage.frames())
-    console.print(f"{source}: {count:,} frames, restored by {checkpoint or VIDEO_MODEL}")
+    # First, so that a bad frame or a failing encoder is met before the slow work and not after it.
+    losses = footage.prepare(settings.codec, settings.crf)
+    name = checkpoint or VIDEO_MODEL
+    model = cast("VideoRestorer", load_model(name, VIDEO, source))
+    model.clips_output = False
+    console.print(f"{source}: {footage.length:,} frames, restored by {name}")
+    for loss in losses:
+        console.print(f"note: {loss}")
     if target is None:
         return
+    findings: list[str] = []
     with make_progress(console) as progress, atomic(target) as draft:
-        chunks = tracked(method.stream(frame[None] for frame in footage.frames()), count, progress)
-        footage.write(draft, (frame for chunk in chunks for frame in chunk))
-    console.print(method.findings())
+        task = progress.add_task("restoring", total=footage.work)
+
+        def restore(track: Track) -> Iterator[np.ndarray]:
+            for frame in _restore_track(track, model, settings.sigma, findings):
+                progress.advance(task)
+                yield frame
+
+        footage.rewrite(draft, restore)
+    console.print("\n".join(list(dict.fromkeys(findings))[:_MOST_FINDINGS]))
+
+
+def _restore_track(
+    track: Track, model: "VideoRestorer", sigma: float | None, findings: list[str]
+) -> Iterator[np.ndarray]:
+    if sigma == 0 and model.card.run.task == "denoise":
+        findings.append("noise: σ = 0 (given), so nothing is removed")
+        yield from track.frames()
+        return
+    levels = Levels.of(track)
+    method = TrainedOnVideo(model, None if sigma is None else sigma / levels.step)
+    chunks = method.stream(levels.shown(frame)[None] for frame in track.frames())
+    for index, (frame, restored) in enumerate(
+        zip(track.frames(), chain.from_iterable(chunks), strict=True)
+    ):
+        if not index:
+            findings.append(method.findings(levels.step))
+        yield levels.changed(frame, restored)

@@ -5,6 +5,7 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
+import tifffile
 
 import dmpjnet
 from dmpjnet import graphs
@@ -128,6 +129,20 @@ def test_a_video_file_is_denoised_by_the_zoos_model(run):
         np.stack(list(open_footage(Path(name)).frames())) for name in ("in.mp4", "out.mp4")
     )
     assert snr(after, clean) > snr(before, clean) + 3
+
+
+@pytest.mark.parametrize(("dtype", "black", "step"), [("float32", -3, 1e-3), ("uint16", 100, 4)])
+def test_a_stack_is_restored_in_its_own_levels(run, dtype, black, step):
+    clean = black + step * drifting_video(6)[..., 0].astype(float)
+    stack = noisy(clean, 20 * step).clip(0 if dtype == "uint16" else None).astype(dtype)
+    stack[2, 5, 5] = np.nan if dtype == "float32" else stack[2, 5, 5]
+    tifffile.imwrite("in.tif", stack)
+    run("restore in.tif -o out.tif")
+    out = tifffile.imread("out.tif")
+    assert out.dtype == dtype and (np.isnan(out) == np.isnan(stack)).all()
+    assert np.sqrt(np.nanmean((out - clean) ** 2)) < 8 * step
+    run("restore in.tif -o same.tif --sigma 0")
+    assert Path("same.tif").read_bytes() == Path("in.tif").read_bytes()
 
 
 def test_a_folder_of_frames_keeps_its_names(run):

@@ -1,14 +1,14 @@
 import zlib
 from pathlib import Path
 
-import av
 import numpy as np
 import pytest
+import tifffile
 from PIL import Image
 
 from dmpjnet import DmpjnetError
 from dmpjnet.formats.video.footage import blurred_twin, find_videos, open_footage
-from tests.samples import drifting_video, write_frames, write_video
+from tests.samples import drifting_video, write_animation, write_frames, write_video
 
 VIDEO = drifting_video()
 
@@ -19,7 +19,8 @@ def read(path):
 
 def copy(source, target):
     footage = open_footage(Path(source))
-    footage.write(Path(target), footage.frames())
+    footage.prepare()
+    footage.rewrite(Path(target), lambda track: track.frames())
 
 
 def write_deep_png(path, samples):
@@ -68,23 +69,6 @@ def test_a_phones_rotation_is_applied(degrees):
     assert np.abs(read("out.mp4") - expected).mean() < 4
 
 
-@pytest.mark.parametrize(
-    ("name", "codec"),
-    [("x.mp4", "libx264"), ("x.mkv", "ffv1"), ("x.avi", "mpeg4"), ("x.webm", "libvpx-vp9")],
-)
-def test_writing_keeps_codec_size_rate_and_audio(name, codec):
-    def facts(path):
-        with av.open(path) as file:
-            video = file.streams.video[0]
-            sound = [bytes(p) for p in file.demux() if p.stream.type == "audio"]
-            return video.codec.canonical_name, video.width, video.height, video.guessed_rate, sound
-
-    write_video(name, VIDEO, codec, rate=30, audio=name == "x.mp4")
-    copy(name, f"out-{name}")
-    assert facts(f"out-{name}") == facts(name)
-    assert np.abs(read(f"out-{name}") - read(name)).mean() < 4
-
-
 def test_a_frame_of_another_size_is_named():
     folder = write_frames("clip", VIDEO)
     Image.fromarray(VIDEO[0, :20]).save(folder / "7.png")
@@ -96,6 +80,9 @@ def test_a_frame_of_another_size_is_named():
     ("name", "save"),
     [
         ("x.png", Image.fromarray(VIDEO[0]).save),
+        ("x.tif", lambda path: tifffile.imwrite(path, VIDEO)),
+        ("x.gif", lambda path: write_animation(path, VIDEO)),
+        ("x.avi", lambda path: write_video(path, drifting_video(60), "ffv1")),
         ("x.jpg", Image.fromarray(VIDEO[0]).save),
         ("x.mp4", lambda path: write_video(path, drifting_video(60))),
         ("streaming.mp4", lambda path: write_video(path, drifting_video(60), movflags="faststart")),

@@ -1,0 +1,162 @@
+"""Choose how a picture is encoded: in its own codec if possible, else in one of its class."""
+
+import os
+import struct
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import av
+
+from dmpjnet.errors import DmpjnetError
+from dmpjnet.formats.video.demuxing import decode, open_container, picture_of, side_data
+from dmpjnet.formats.video.planes import nearest
+
+os.environ.setdefault("SVT_LOG", "0")  # or the AV1 encoder prints its settings
+
+_ENCODERS = {
+    "h264": ("libx264", "libx264rgb"),
+    "hevc": ("libx265",),
+    "av1": ("libsvtav1",),
+    "vp8": ("libvpx",),
+    "vp9": ("libvpx-vp9",),
+    "prores": ("prores_ks",),
+}
+_LOSSLESS_CLASS = ("ffv1", "png", "h264", "vp9")
+_MASTERING_CLASS = ("prores", *_LOSSLESS_CLASS)
+_LOSSY_CLASS = ("h264", "vp9", "hevc", "mpeg2video", "vp8")
+# Near enough to lossless that no new artefacts show.
+_CRF = {
+    "libx264": 12,
+    "libx264rgb": 12,
+    "libx265": 12,
+    "libsvtav1": 12,
+    "libvpx-vp9": 10,
+    "libvpx": 4,
+}
+_OPTIONS = {
+    "libvpx": {"b": "50M", "auto-alt-ref": "0"},
+    "libvpx-vp9": {"b": "0"},
+    "libx265": {"x265-params": "log-level=none"},
+}
+_WITHOUT_LOSS = {
+    "libx264": {"qp": "0"},
+    "libx264rgb": {"qp": "0"},
+    "libx265": {"x265-params": "log-level=none:lossless=1"},
+    "libvpx-vp9": {"lossless": "1"},
+    "jpeg2000": {"pred": "dwt53"},
+}
+_PRORES = {"apco": "0", "apcs": "1", "apcn": "2", "apch": "3", "ap4h": "4", "ap4x": "5"}
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """An encoder, its pixel format and its options."""
+
+    encoder: str
+    layout: str
+    options: dict[str, str]
+    #: Whether the stream starts as a copy of the old one, with all that the container says of it.
+    inherits: bool
+
+
+def encodings(path: Path, codec: str | None, crf: int | None) -> Iterator[Encoding]:
+    """The ways to try, best first: keeping the pixel format comes before keeping the codec."""
+    first = next(decode(path, {"export_side_data": "venc_params"}))
+    with open_container(path) as container:
+        source = picture_of(container).codec_context
+        own, tag, profile = source.codec.canonical_name, source.codec_tag, source.profile or ""
+        lossless = crf is None and _is_lossless(container, first)
+        mastering = source.codec.intra_only and own != "mjpeg"
+    others = _LOSSLESS_CLASS if lossless else _MASTERING_CLASS if mastering else _LOSSY_CLASS
+    wanted = (codec,) if codec else dict.fromkeys((own, *others))
+    found = [c for name in wanted for c in map(_encoder, _ENCODERS.get(name, (name,))) if c]
+    if not found:
+        raise DmpjnetError(f"There is no video encoder '{codec}'. Try h264, hevc, prores or ffv1.")
+    if crf is not None and found[0].name not in _CRF:
+        raise DmpjnetError(
+            f"{path} would be written as {found[0].canonical_name}, which has no --crf. Drop it, "
+            "or add --codec h264."
+        )
+    paletted = first.format.has_palette  # restoring makes colours that its palette lacks
+    for exact in (True, False):
+        for encoder in found:
+            layouts = [layout.name for layout in encoder.video_formats or ()]
+            layouts = [name for name in layouts or (first.format.name, "bgr24") if name != "pal8"]
+            layout = nearest(layouts, av.VideoFormat("gbrp") if paletted else first.format)
+            layout = first.format.name if first.format.name in layouts else layout
+            if _is_like(av.VideoFormat(layout), first.format) != exact:
+                continue
+            options = _options(encoder.name, lossless, crf)
+            if encoder.name == "libx265":
+                options["x265-params"] += _high_range(first)
+            same = encoder.canonical_name == own and exact
+            if same and own == "prores" and tag in _PRORES:
+                options["profile"] = _PRORES[tag]
+            if same and profile.startswith("DNXHR"):
+                options["profile"] = profile.lower().replace(" ", "_")
+            for inherits in (True, False) if same else (False,):
+                yield Encoding(encoder.name, layout, options, inherits)
+
+
+def _is_like(one: Any, other: Any) -> bool:
+    """Whether two pixel formats hold the same samples, in whatever order."""
+
+    def samples(layout: Any) -> tuple[int, ...]:
+        if layout.has_palette:
+            return samples(av.VideoFormat("gbrp"))
+        depths = (part.bits for part in layout.components)
+        return layout.is_rgb, layout.chroma_width(4), layout.chroma_height(4), *depths
+
+    return samples(one) == samples(other)
+
+
+def _encoder(name: str) -> Any:
+    with suppress(ValueError):
+        encoder = av.Codec(name, "w")
+        return encoder if encoder.type == "video" else None
+    return None
+
+
+def _is_lossless(container: Any, first: Any) -> bool:
+    stream = picture_of(container)
+    codec = stream.codec_context.codec
+    if codec.canonical_name in ("h264", "vp9"):
+        parameters = side_data(first).get("VIDEO_ENC_PARAMS")
+        return parameters is not None and parameters.qp == 0
+    if codec.canonical_name == "hevc":  # x265 records its settings in the stream
+        start = (stream.codec_context.extradata or b"") + bytes(next(container.demux(stream)))
+        return b" lossless" in start
+    return bool(codec.lossless)
+
+
+def _options(encoder: str, lossless: bool, crf: int | None) -> dict[str, str]:
+    # Without B-frames, packets come in the frames' order, and any container can store their times.
+    options = {"bf": "0"} | _OPTIONS.get(encoder, {})
+    if lossless and encoder in _WITHOUT_LOSS:
+        return options | _WITHOUT_LOSS[encoder]
+    if encoder in _CRF:
+        return options | {"crf": str(_CRF[encoder] if crf is None else crf)}
+    return options | ({} if encoder == "dnxhd" else {"qmin": "1", "qmax": "2"})
+
+
+def _high_range(frame: Any) -> str:
+    """HDR10's records, which x265 writes into the stream only if they are among its settings."""
+    carried, settings = side_data(frame), []
+    if "MASTERING_DISPLAY_METADATA" in carried:
+        parts = struct.unpack_from("20i", carried["MASTERING_DISPLAY_METADATA"])
+        *colours, dark, bright = (
+            a / (b or 1) for a, b in zip(parts[::2], parts[1::2], strict=True)
+        )
+        red, green, blue, white = (
+            f"({round(50_000 * colours[i])},{round(50_000 * colours[i + 1])})" for i in (0, 2, 4, 6)
+        )
+        light = f"({round(10_000 * bright)},{round(10_000 * dark)})"
+        settings.append(f"master-display=G{green}B{blue}R{red}WP{white}L{light}")
+    if "CONTENT_LIGHT_LEVEL" in carried:
+        settings.append(
+            "max-cll={},{}".format(*struct.unpack_from("2I", carried["CONTENT_LIGHT_LEVEL"]))
+        )
+    return "".join(f":{setting}" for setting in settings)

@@ -1,0 +1,138 @@
+"""Footage in image files: one image, an animation, a stack, or a folder of frames."""
+
+import re
+from collections.abc import Iterable, Iterator
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+
+from dmpjnet.errors import DmpjnetError
+from dmpjnet.formats.guards import IMAGES, parsing
+from dmpjnet.formats.video.frames import Footage, Restore, Track, check_same, colours_of, quantise
+from dmpjnet.formats.video.image_file import ImageFile
+from dmpjnet.formats.video.sniffing import footage_kind
+from dmpjnet.formats.video.tiff_file import TiffFile
+
+
+def natural_order(path: Path) -> list[Any]:
+    """A sort key under which 2.png comes before 10.png."""
+    parts = re.split(r"(\d+)", path.as_posix().lower())
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)]
+
+
+def images_in(folder: Path) -> list[Path]:
+    """A folder's frames in order. Hidden files and other kinds of file are passed over."""
+    found = [p for p in folder.iterdir() if p.suffix.lower() in IMAGES and p.name[0] != "."]
+    # Among numbered frames, an image without a number is a cover or a thumbnail.
+    numbered = [path for path in found if re.search(r"\d", path.stem)]
+    return sorted(numbered if len(numbered) > len(found) / 2 else found, key=natural_order)
+
+
+class Pictures(Footage):
+    """An image file with any number of frames, or a folder of files with one each."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, images_in(path) if path.is_dir() else [path])
+        if not self.files:
+            raise DmpjnetError(f"{path} has no frames in it. Name a folder of {', '.join(IMAGES)}.")
+        self._first = self._open(self.files[0])
+        self.length = len(self.files) if path.is_dir() else self._first.lengths[0]
+
+    def prepare(self, codec: str | None = None, crf: int | None = None) -> list[str]:
+        if codec is not None or crf is not None:
+            raise DmpjnetError(f"{self.path} keeps its image format. Drop --codec and --crf.")
+        tracks = range(len(self._first.lengths))
+        self.work = sum(1 for track in tracks for _ in self._frames(track))
+        files = map(self._open, self.files) if self.path.is_dir() else [self._first]
+        losses = dict.fromkeys(loss for file in files for loss in file.losses)
+        with TemporaryDirectory() as folder, parsing(self.files[0], "written back"):
+            self._first.write(Path(folder, "trial"), [islice(self._first.read(0), 1)])
+        others = len(list(self.path.iterdir())) - len(self.files) if self.path.is_dir() else 0
+        return [*losses, *[f"{others} other files in the folder are not copied"] * bool(others)]
+
+    def rewrite(self, target: Path, restore: Restore) -> None:
+        displayed = next(self._first.read(0)).dtype == np.uint8
+
+        def restored(track: int) -> Iterator[np.ndarray]:
+            frames = restore(Track(partial(self._frames, track), displayed))
+            for (_, _, pixels), frame in zip(self._pixels(track), frames, strict=True):
+                yield _with_colours(pixels, frame)
+
+        tracks = [restored(track) for track in range(len(self._first.lengths))]
+        if not self.path.is_dir():
+            self._first.write(target, tracks)
+            return
+        target.mkdir()
+        for path, pixels in zip(self.files, tracks[0], strict=True):
+            self._open(path).write(target / path.name, [[pixels]])
+
+    def _open(self, path: Path) -> ImageFile | TiffFile:
+        with parsing(path):
+            file: ImageFile | TiffFile | None = None
+            if footage_kind(path) == "tiff":
+                file = TiffFile.open(path)
+            file = file or ImageFile(path)
+        if self.path.is_dir() and file.lengths != [1]:
+            raise DmpjnetError(
+                f"{path} holds {sum(file.lengths)} pictures, and a frame in a folder may hold only "
+                "one. Name that file by itself."
+            )
+        return file
+
+    def _pixels(self, track: int) -> Iterator[tuple[Path, ImageFile | TiffFile, np.ndarray]]:
+        for path in self.files:
+            file = self._open(path) if self.path.is_dir() else self._first
+            with parsing(path):
+                yield from ((path, file, pixels) for pixels in file.read(track))
+
+    def _frames(self, track: int) -> Iterator[np.ndarray]:
+        first = None
+        for path, _, pixels in self._pixels(track):
+            frame = colours_of(pixels) / _step(pixels.dtype)
+            first = first or frame.shape
+            check_same(path, frame.shape, first)
+            yield frame
+
+    def _decode(self) -> Iterator[tuple[object, np.ndarray]]:
+        span = None
+        for path, file, pixels in self._pixels(0):
+            if pixels.dtype not in (np.uint8, np.uint16):
+                low, high = span = span or _span(self._frames(0))
+                frame = np.nan_to_num(
+                    (colours_of(pixels) / _step(pixels.dtype) - low) / (high - low)
+                )
+                yield path, _upright(quantise(255 * frame, True), file.orientation)
+            else:
+                yield path, _upright(pixels, file.orientation)
+
+
+def _upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
+    """Stored pixels, turned as an EXIF orientation from 1 to 8 says."""
+    turned = pixels.swapaxes(0, 1) if orientation in (5, 6, 7, 8) else pixels
+    down, across = (-1 if orientation in flipped else 1 for flipped in ((3, 4, 7, 8), (2, 3, 6, 7)))
+    return turned[::down, ::across]
+
+
+def _step(dtype: np.dtype[Any]) -> float:
+    """The stored size of one unit of --sigma: 16 bits count as 0 to 255, others as they are."""
+    return 257.0 if dtype == np.uint16 else 1.0
+
+
+def _span(frames: Iterable[np.ndarray]) -> tuple[float, float]:
+    ends = np.array([(np.nanmin(frame), np.nanmax(frame)) for frame in frames])
+    low, high = ends[:, 0].min(), ends[:, 1].max()
+    return low, high if high > low else low + 1
+
+
+def _with_colours(pixels: np.ndarray, frame: np.ndarray) -> np.ndarray:
+    values = frame * _step(pixels.dtype)
+    if pixels.dtype.kind in "ui":
+        limits = np.iinfo(pixels.dtype)
+        values = np.clip(np.round(values), limits.min, limits.max)
+    result = pixels.copy()
+    colours_of(result)[:] = values
+    return result

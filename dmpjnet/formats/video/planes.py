@@ -1,0 +1,95 @@
+"""Between a frame's own planes and RGB in floating point, with no clipping and no loss."""
+
+from typing import Any
+
+import av
+import numpy as np
+
+_DEPTHS = ("", "9le", "10le", "12le", "14le", "16le")
+_FAMILIES = (
+    *(f"yuv{kind}{ratio}p" for kind in ("", "a", "j") for ratio in (420, 422, 444, 440, 411, 410)),
+    *("gbrp", "gbrap", "gray"),
+)
+_PLANAR = [f + depth for f in _FAMILIES for depth in _DEPTHS if f + depth in av.video.format.names]
+# The weights of red and blue in luma, by the matrix numbers of ITU-T H.273. Others are as BT.601.
+_WEIGHTS = {1: (0.2126, 0.0722), 4: (0.30, 0.11), 7: (0.212, 0.087), 9: (0.2627, 0.0593)}
+_FULL_RANGE = 2
+
+
+def has_alpha(layout: Any) -> bool:
+    """Whether a pixel format has an alpha channel."""
+    return not layout.has_palette and any(part.is_alpha for part in layout.components)
+
+
+def nearest(layouts: list[str], layout: Any) -> str:
+    """The pixel format among `layouts` that loses least of `layout`."""
+    best = av.codec.find_best_pix_fmt_of_list(layouts, layout, has_alpha(layout))[0]
+    return best.name if best else layouts[0]
+
+
+def converted(frame: Any, layout: str) -> Any:
+    """The frame in another pixel format, with the same levels."""
+    if frame.format.name == layout:
+        return frame
+    if frame.format.is_rgb != av.VideoFormat(layout).is_rgb:
+        return frame.reformat(format=layout)
+    return frame.reformat(
+        format=layout, src_color_range=frame.color_range, dst_color_range=frame.color_range
+    )
+
+
+class Planes:
+    """A frame whose pixels can be read and replaced, whole or one field at a time."""
+
+    def __init__(self, frame: Any) -> None:
+        layout = frame.format
+        name = "gbrp" if layout.has_palette else layout.name
+        self.frame = frame = converted(frame, name if name in _PLANAR else nearest(_PLANAR, layout))
+        frame.make_writable()
+        bits = frame.format.components[0].bits
+        self._top, kind = 2**bits - 1, np.dtype("u1" if bits == 8 else "<u2")
+        self._planes = [
+            np.frombuffer(p, kind).reshape(p.height, -1)[:, : p.width] for p in frame.planes[:3]
+        ]
+        self._steps = [round(frame.height / len(self._planes[-1]))]
+        self._steps.append(round(frame.width / self._planes[-1].shape[1]))
+        self._matrix, self._zero = _to_rgb(frame, bits)
+
+    def read(self, rows: slice) -> np.ndarray:
+        """These rows, as (height, width, 1 or 3) with black at 0 and white at 255."""
+        first, *others = (plane[rows] for plane in self._planes)
+        down, across = (
+            np.arange(n) // step for n, step in zip(first.shape, self._steps, strict=True)
+        )
+        full = [plane.take(down, 0, mode="clip").take(across, 1, mode="clip") for plane in others]
+        return (np.dstack([first, *full]) - self._zero) @ self._matrix.T
+
+    def replace(self, rows: slice, picture: np.ndarray) -> None:
+        """Put `picture` in place of what `read` gave. Alpha stays as it is."""
+        values = picture @ np.linalg.inv(self._matrix).T + self._zero
+        for index, plane in enumerate(self._planes):
+            field, samples = plane[rows], values[..., index]
+            for axis, step in enumerate(self._steps if index else ()):
+                starts = np.arange(field.shape[axis]) * step
+                sizes = np.diff(starts, append=samples.shape[axis])
+                samples = np.add.reduceat(samples, starts, axis) / np.expand_dims(sizes, 1 - axis)
+            field[:] = np.clip(np.round(samples), 0, self._top)
+
+
+def _to_rgb(frame: Any, bits: int) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix that takes the planes' samples to RGB, and what to subtract from them first."""
+    name, full = frame.format.name, 255 / (2**bits - 1)
+    if name.startswith("gray"):
+        return np.full((1, 1), full, np.float32), np.zeros(1, np.float32)
+    if name.startswith("gbr"):
+        return np.eye(3, dtype=np.float32)[[2, 0, 1]] * full, np.zeros(3, np.float32)
+    red, blue = _WEIGHTS.get(frame.colorspace, (0.299, 0.114))
+    luma = np.array([red, 1 - red - blue, blue])
+    matrix = np.linalg.inv(
+        [luma, ([0, 0, 1] - luma) / (2 - 2 * blue), ([1, 0, 0] - luma) / (2 - 2 * red)]
+    )
+    unit, limited = 2 ** (bits - 8), frame.color_range != _FULL_RANGE and "j" not in name
+    gains = 255 / (unit * np.array([219, 224, 224])) if limited else full
+    return (matrix * gains).astype(np.float32), unit * np.array(
+        [16 * limited, 128, 128], np.float32
+    )

@@ -1,0 +1,202 @@
+"""TIFF images and stacks. A copy is patched in place, so it keeps tags that nobody here knows."""
+
+import io
+import logging
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+from tifffile import COMPRESSION, PHOTOMETRIC
+
+from dmpjnet.errors import DmpjnetError
+from dmpjnet.formats.video.frames import check_pixels
+
+_LOSSLESS = {
+    COMPRESSION[name]
+    for name in ("NONE", "LZW", "PACKBITS", "DEFLATE", "ADOBE_DEFLATE", "LZMA", "ZSTD")
+}
+_PLAIN = {PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.RGB}
+_ALONG = "TZIQ"  # the axis that frames follow: time, else depth, else plain pages
+
+
+class TiffFile:
+    """Each channel, position and depth of an ImageJ or OME stack is a track of its own."""
+
+    def __init__(self, path: Path, tracks: list[list[tuple[int, int | None]]]) -> None:
+        #: For each frame of each track: its page, and its sample if those are no colours.
+        self.path, self._tracks = path, tracks
+        self.lengths = [len(track) for track in tracks]
+        self.losses, self.orientation = list[str](), 1
+
+    @classmethod
+    def open(cls, path: Path) -> "TiffFile | None":
+        """The file, or None if it is a single picture in a form that is left to Pillow."""
+        with _opened(path) as file:
+            pages = [page.aspage() for page in file.pages]
+            full = {i: page for i, page in enumerate(pages) if not page.is_reduced or not i}
+            for page in full.values():
+                check_pixels(path, page.imagewidth, page.imagelength)
+            if not all(map(_is_plain, full.values())):
+                if len(full) == 1:
+                    return None
+                raise DmpjnetError(
+                    f"{path} is a stack with lossy compression, packed bits, a palette or inks. "
+                    "Save it as grey or RGB, in 8, 16 or 32 bits, without loss."
+                )
+            found = cls(path, _tracks(path, file, full))
+            found.orientation = int(pages[0].tags.valueof("Orientation", 1))
+        if len(full) < len(pages) or any(page.subifds for page in pages):
+            found.losses.append("its previews and smaller copies are not restored")
+        return found
+
+    def read(self, track: int) -> Iterator[np.ndarray]:
+        """A track's (height, width, channel) pixels, in their own type."""
+        with _opened(self.path) as file:
+            for index, sample in self._tracks[track]:
+                yield _samples(_pixels(file.pages[index].aspage()), sample)
+
+    def write(self, target: Path, tracks: Iterable[Iterable[np.ndarray]]) -> None:
+        """Write a copy with these pixels."""
+        shutil.copyfile(self.path, target)
+        with tifffile.TiffFile(target, mode="r+") as file:
+            for places, track in zip(self._tracks, tracks, strict=False):
+                for (index, sample), new in zip(places, track, strict=False):
+                    page = file.pages[index].aspage()
+                    pixels = _pixels(page)
+                    _samples(pixels, sample)[:] = new
+                    _replace(file, page, pixels)
+
+
+class _Complaints(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno >= logging.ERROR:
+            raise ValueError(record.getMessage())
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    # Where the chain of pages is cut, tifffile only logs an error and gives the pages before it.
+    handler = _Complaints()
+    tifffile.logger().addHandler(handler)
+    try:
+        with path.open("rb") as stream, tifffile.TiffFile(stream) as file:
+            yield file
+    finally:
+        tifffile.logger().removeHandler(handler)
+
+
+def _is_plain(page: Any) -> bool:
+    whole_bytes = page.dtype is not None and page.bitspersample == 8 * page.dtype.itemsize
+    # ImageJ stores a grey image with a look-up table as a palette image.
+    grey = page.photometric == PHOTOMETRIC.PALETTE and page.parent.is_imagej
+    return bool(
+        whole_bytes
+        and page.dtype.kind in "uif"
+        and (page.photometric in _PLAIN or grey)
+        and page.compression in _LOSSLESS
+        and page.imagedepth == page.fillorder == 1
+    )
+
+
+def _tracks(path: Path, file: Any, pages: dict[int, Any]) -> list[list[tuple[int, int | None]]]:
+    index_at = {page.offset: index for index, page in pages.items()}
+    runs: list[list[int]] = []
+    for series in file.series:
+        if series.is_truncated:
+            raise DmpjnetError(
+                f"{path} lists only its first page, as ImageJ's files over 4 GB do. Save it as "
+                "OME-TIFF, or in parts."
+            )
+        own = [index_at.get(p.offset, -1) if p and p.parent is file else -1 for p in series]
+        axes = {n: axis for n, axis in enumerate(series.axes) if axis not in "YXS"}
+        shape = [series.shape[n] for n in axes]
+        if shape and np.prod(shape) == len(own):
+            names = "".join(axes.values())
+            along = next((names.index(axis) for axis in _ALONG if axis in names), len(names))
+            grid = np.moveaxis(np.reshape(own, (*shape, 1)), along, -1)
+            runs += grid.reshape(-1, grid.shape[-1]).tolist()
+        else:
+            runs += [[index] for index in own]
+    listed = {index for run in runs for index in run}
+    runs = [[i for i in run if i >= 0] for run in runs] + [[i] for i in pages if i not in listed]
+    forms = {(page.shape, page.dtype) for page in pages.values()}
+    if len(runs) == len(pages) and len(forms) == 1 and not (file.is_imagej or file.is_ome):
+        runs = [list(pages)]  # pages that were appended one by one
+    return [
+        [(index, sample) for index in run]
+        for run in runs
+        if run
+        for sample in _bands(pages[run[0]])
+    ]
+
+
+def _bands(page: Any) -> list[int | None]:
+    """None for a picture, perhaps with alpha; else the number of each measured band."""
+    colours = 3 if page.photometric == PHOTOMETRIC.RGB else 1
+    if page.samplesperpixel == colours or (page.samplesperpixel == colours + 1 == 4):
+        return [None]
+    alphas = sum(map(bool, page.extrasamples))
+    return list(range(page.samplesperpixel - alphas))
+
+
+def _pixels(page: Any) -> np.ndarray:
+    apart, _, height, width, together = page.shaped
+    stored = page.asarray(maxworkers=1).reshape(apart, height, width, together)
+    return np.moveaxis(stored, 0, 2).reshape(height, width, -1).copy()
+
+
+def _samples(pixels: np.ndarray, sample: int | None) -> np.ndarray:
+    return pixels if sample is None else pixels[..., sample : sample + 1]
+
+
+def _replace(file: Any, page: Any, pixels: np.ndarray) -> None:
+    """Put each strip or tile where the old one was, or at the file's end if it has grown."""
+    handle, offsets, counts = file.filehandle, [], []
+    places = zip(page.dataoffsets, page.databytecounts, _encode(page, pixels), strict=True)
+    for offset, count, segment in places:
+        handle.seek(offset)
+        handle.write((segment if len(segment) <= count else b"").ljust(count, b"\0"))
+        offsets.append(offset)
+        if len(segment) > count:
+            handle.seek(0, io.SEEK_END)
+            offsets[-1] = handle.tell()
+            handle.write(segment)
+        counts.append(len(segment))
+    unit = "Tile" if page.is_tiled else "Strip"
+    for name, old, new in (
+        ("Offsets", page.dataoffsets, offsets),
+        ("ByteCounts", page.databytecounts, counts),
+    ):
+        if tuple(new) != tuple(old):
+            page.tags[unit + name].overwrite(new, dtype="Q" if file.is_bigtiff else "I")
+    page.dataoffsets, page.databytecounts = tuple(offsets), tuple(counts)
+
+
+def _encode(page: Any, pixels: np.ndarray) -> list[bytes]:
+    """The strips or tiles of these pixels, laid out and compressed as the page's are."""
+    apart = page.shaped[0] > 1
+    planes = np.moveaxis(pixels, 2, 0)[..., None] if apart else pixels[None]
+    segments = []
+    for plane in planes:
+        buffer, several = io.BytesIO(), plane.shape[2] > 1
+        tifffile.imwrite(
+            buffer,
+            plane if several else plane[..., 0],
+            byteorder=page.parent.byteorder,
+            photometric="minisblack",
+            planarconfig="contig" if several else None,
+            compression=page.compression,
+            predictor=page.predictor,
+            tile=page.tile,
+            rowsperstrip=page.rowsperstrip or None,
+            maxworkers=1,
+        )
+        buffer.seek(0)
+        with tifffile.TiffFile(buffer) as made:
+            places = zip(made.pages[0].dataoffsets, made.pages[0].databytecounts, strict=True)
+            segments += [buffer.getvalue()[start : start + count] for start, count in places]
+    return segments
