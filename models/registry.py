@@ -117,9 +117,7 @@ _RECIPES = {
     "bernnet": Recipe("baselines.bernnet:BernNet", 48, 0.01),
     "chebynet": Recipe("baselines.chebynet:ChebyNet", 48, 0.01),
     "gat": Recipe("baselines.gat:GAT", 48, 0.003, by_protocol={"default": {"bias": 2.0}}),
-    "gcn": Recipe(
-        "baselines.gcn:GCN", 48, 0.003, by_protocol={"default": {"bias": 2.0, "hidden": 64}}
-    ),
+    "gcn": Recipe("baselines.gcn:GCN", 48, 0.003, by_protocol={"default": {"bias": 2.0}}),
     "lanczosnet": Recipe("baselines.lanczosnet:LanczosNet", 48, 0.01),
     "specformer": Recipe("baselines.specformer:Specformer", 48, 0.01),
     "spectralcnn": Recipe("baselines.spectralcnn:SpectralCNN", 48, 0.03),

@@ -63,7 +63,8 @@ class Trained:
         """The noise level that was used. `unit` is the model's 1 in the user's units."""
         run = self.model.card.run
         if self.sigma is None or not self.model.network.uses_sigma:
-            return f"noise: σ = {(run.sigma or 0) * unit:g} (what the model was trained for, and assumes)"
+            assumed = (run.sigma or 0) * unit
+            return f"noise: σ = {assumed:g} (what the model was trained for, and assumes)"
         text = f"noise: σ = {self.sigma * unit:.3g} ({self._origin})"
         low, high = run.sigma_range or (0, np.inf)
         if not low <= self.sigma <= high:
