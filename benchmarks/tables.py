@@ -14,7 +14,9 @@ _NOISE = {"pemsd7m": "40,50,60", "pems08": "200,240,280", "sst": "15,20,25"}
 _TRANSFORMS = ",".join(PAPER_TRANSFORMS)
 _VIDEO_MODELS = ",".join([*PAPER_MODELS, "wiener"])
 #: The footage of the video comparison and of the zoo. `flower` and `reds_x4` are kept for testing.
-FOOTAGE = "--data video --exclude reds_x4 flower gopro --split time --size 180 --test-frames 64"
+FOOTAGE = (
+    "--data video --exclude reds_x4 flower gopro stills --split time --size 180 --test-frames 64"
+)
 
 #: For each table, its commands by the folder they run in. Tables share runs through folders.
 TABLES = {

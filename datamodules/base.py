@@ -75,6 +75,11 @@ class RestorationData(LightningDataModule):
         """The data that flags name. With `like`, it is for a model that has these sensors."""
         raise NotImplementedError
 
+    @classmethod
+    def as_recorded(cls, settings: DataSettings, record: dict[str, Any]) -> DataSettings:
+        """Settings that leave out what the data has gained since `describe` gave `record`."""
+        raise NotImplementedError
+
     @property
     def adjacency(self) -> np.ndarray:
         """The graph, as a dense matrix."""

@@ -81,6 +81,10 @@ class SeriesDataModule(RestorationData):
         )
         return data.arranged(like) if like else data
 
+    @classmethod
+    def as_recorded(cls, settings: DataSettings, record: dict[str, Any]) -> DataSettings:
+        return replace(settings, steps=record.get("steps", settings.steps))
+
     def _take(self, source: Source) -> None:
         settings, scheme = self.settings, SCHEMES[self.settings.protocol]
         if settings.steps and settings.steps > len(source.values):

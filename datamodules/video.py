@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +14,7 @@ from dmpjnet.datamodules.base import IN_MEMORY, Batch, Batching, RestorationData
 from dmpjnet.datamodules.degradations import GaussianNoise, RecordedNoise
 from dmpjnet.datamodules.frame_cache import CachedVideo
 from dmpjnet.datamodules.video_schemes import PAPER_WINDOW, SCHEMES
-from dmpjnet.datamodules.video_sources import gather_videos
+from dmpjnet.datamodules.video_sources import gather_videos, video_names
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.memory import is_path
 from dmpjnet.formats.series.sensors import Sensors
@@ -85,6 +85,12 @@ class VideoDataModule(RestorationData):
     def from_settings(cls, settings: DataSettings, like: Sensors | None = None) -> Self:
         keywords = asdict(DataSettings.pick(vars(settings)))
         return cls(keywords.pop("data"), **keywords)
+
+    @classmethod
+    def as_recorded(cls, settings: DataSettings, record: dict[str, Any]) -> DataSettings:
+        known = {name for part in record["split"].values() for name, _, _ in part}
+        added = [name for name in video_names(settings) if not any(name in k for k in known)]
+        return replace(settings, exclude=[*settings.exclude, *(n for n in added if n != ".")])
 
     @property
     def adjacency(self) -> np.ndarray:

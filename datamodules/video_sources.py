@@ -53,6 +53,12 @@ def gather_videos(
     return videos, said
 
 
+def video_names(settings: DataSettings) -> list[str]:
+    """The videos that these settings find, as a record of the split names them."""
+    root = locate_data(settings.data, settings.data_dir)
+    return [path.relative_to(root).as_posix() for path in find_videos(root, settings.exclude)]
+
+
 def _open(source: Any, settings: DataSettings) -> dict[str, Footage | np.ndarray]:
     if not memory.is_path(source):
         frames = memory.as_frames(source)

@@ -42,15 +42,20 @@ class Trained:
         """The noise deviation of the first steps, if they tell it."""
         raise NotImplementedError
 
-    def stream(self, chunks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-        """Restore chunks whose first axis is time."""
+    def measure(self, chunks: Iterable[np.ndarray]) -> Iterable[np.ndarray]:
+        """Settle `sigma` from the first of `chunks`, and return them all."""
         run = self.model.card.run
         # The estimate is of white noise, so it says nothing of any other damage.
         white = run.task == "denoise" and not run.interference and not run.noisy
         if self.sigma is None and self.model.network.uses_sigma and white:
             first, chunks = peek(chunks, self.sample)
             self.sigma = self.estimate(first[: self.sample])
-        restored = self.model.stream(map(torch.from_numpy, chunks), self.sigma)
+        return chunks
+
+    def stream(self, chunks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        """Restore chunks whose first axis is time."""
+        tensors = map(torch.from_numpy, self.measure(chunks))
+        restored = self.model.stream(tensors, self.sigma)
         while True:
             # Entered for each chunk, so that the mode does not leak out of this generator.
             with torch.inference_mode():

@@ -18,9 +18,8 @@ from dmpjnet.training.folder import is_first_process
 def data_for(model: Restorer, name: object, overrides: dict[str, Any]) -> RestorationData:
     """The data, split and noise that a model was tested on, but for `overrides`."""
     stored = model.card.run
-    # A longer copy of the same series must give the same split.
-    settings = replace(stored, graph=None, steps=model.card.data.get("steps", stored.steps))
-    if overrides.get("data") not in (None, stored.data):
+    settings, same = replace(stored, graph=None), overrides.get("data") in (None, stored.data)
+    if not same:
         settings = replace(settings, steps=None, exclude=[], test_frames=None, noisy=None)
     if PROTOCOLS[stored.protocol].overlap and not stored.interference:
         # The split does not depend on the window, and a model fits itself to any length.
@@ -28,7 +27,10 @@ def data_for(model: Restorer, name: object, overrides: dict[str, Any]) -> Restor
     settings = replace(settings, **{k: v for k, v in overrides.items() if v is not None})
     if IN_MEMORY in (settings.data, settings.noisy):
         raise DmpjnetError(f"{name} was trained on an array. Name a file to score with --data.")
-    model.check_medium(module_for(settings).medium, name, settings.data)
+    module = module_for(settings)
+    model.check_medium(module.medium, name, settings.data)
+    if same and overrides.get("steps") is None and overrides.get("exclude") is None:
+        settings = module.as_recorded(settings, model.card.data)
     return load_data(settings, model.sensors)
 
 

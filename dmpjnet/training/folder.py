@@ -107,7 +107,10 @@ class RunFolder:
     def check_unchanged(self, settings: Settings) -> None:
         """Refuse to resume under settings that the run did not start with."""
         if self.checkpoint_to_resume() and (self.path / "config.yaml").is_file():
-            check_same(self.path, read_config(self.path / "config.yaml"), asdict(settings))
+            stored = read_config(self.path / "config.yaml")
+            # The network may have gained options since the run began.
+            stored["options"] = settings.options | stored.get("options", {})
+            check_same(self.path, stored, asdict(settings))
 
     def begin(self, settings: Settings) -> None:
         """Claim the folder, clear what this run supersedes, and record its settings."""

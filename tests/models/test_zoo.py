@@ -10,7 +10,7 @@ from lightning import LightningModule
 import dmpjnet
 from dmpjnet.models import zoo
 from dmpjnet.training import evaluate
-from tests.samples import metrics_in, rows_in
+from tests.samples import drifting_video, metrics_in, rows_in, write_frames
 
 ENTRIES = zoo.entries()
 
@@ -51,6 +51,14 @@ def test_the_full_download_scores_as_our_cut_does(real_data, run):
     assert metrics_in("out")["test"] == pytest.approx(
         ENTRIES["wiener.pems08"]["scores"]["test"], rel=1e-4
     )
+
+
+def test_footage_that_was_added_later_leaves_a_score_alone(run):
+    write_frames("clips/a", drifting_video(20))
+    run("train --data clips --model jfrft --epochs 1 --trainer.limit_train_batches 1 --out run")
+    write_frames("clips/b", drifting_video(20, seed=1))
+    assert "note" not in run("evaluate --checkpoint run/best.ckpt --out out")
+    assert metrics_in("out")["test"] == pytest.approx(metrics_in("run")["test"], rel=1e-4)
 
 
 def test_an_entrys_command_remakes_it(run):

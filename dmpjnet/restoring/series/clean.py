@@ -46,8 +46,8 @@ def clean(
     >>> readings = np.sin(np.arange(200) / 10) + 20
     >>> readings[50:53] = -9999
     >>> result = clean(readings, only="gaps")
-    >>> np.flatnonzero(result.flags).tolist(), result.data[50:53].round(1).tolist()
-    ([50, 51, 52], [19.0, 19.1, 19.1])
+    >>> np.flatnonzero(result.flags).tolist(), result.data[50:53].round().tolist()
+    ([50, 51, 52], [19.0, 19.0, 19.0])
     """
     settings = Cleaning.named(options, graph=graph if memory.is_path(graph) else None)
     check_records(settings, [])

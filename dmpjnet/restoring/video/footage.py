@@ -23,7 +23,7 @@ from dmpjnet.storage import atomic
 if TYPE_CHECKING:
     from dmpjnet.models.video import VideoRestorer
 
-_MOST_FINDINGS = 8
+_MOST_FINDINGS, _LEAST_NOISE = 8, 0.5
 VIDEO_MODEL = "dmpjfrft-adaptive.video-denoise"
 _FOR_SERIES = ("only", "max_gap", "flags", "report", "missing", "columns", "kind", "bounds")
 
@@ -60,7 +60,8 @@ def restore_file(
     name = checkpoint or VIDEO_MODEL
     model = cast("VideoRestorer", load_model(name, VIDEO, source))
     model.clips_output = False
-    console.print(f"{source}: {footage.length:,} frames, restored by {name}")
+    count = "1 frame" if footage.length == 1 else f"{footage.length:,} frames"
+    console.print(f"{source}: {count}, restored by {name}")
     for loss in losses:
         console.print(f"note: {loss}")
     if target is None:
@@ -81,16 +82,16 @@ def restore_file(
 def _restore_track(
     track: Track, model: "VideoRestorer", sigma: float | None, findings: list[str]
 ) -> Iterator[np.ndarray]:
-    if sigma == 0 and model.card.run.task == "denoise":
-        findings.append("noise: σ = 0 (given), so nothing is removed")
-        yield from track.frames()
-        return
     levels = Levels.of(track)
     method = TrainedOnVideo(model, None if sigma is None else sigma / levels.step)
-    chunks = method.stream(levels.shown(frame)[None] for frame in track.frames())
-    for index, (frame, restored) in enumerate(
-        zip(track.frames(), chain.from_iterable(chunks), strict=True)
-    ):
-        if not index:
-            findings.append(method.findings(levels.step))
+    shown = method.measure(levels.shown(frame)[None] for frame in track.frames())
+    # With no noise to take out, a denoiser could only take detail.
+    found_none = sigma is None and method.sigma is not None and method.sigma < _LEAST_NOISE
+    if model.card.run.task == "denoise" and (sigma == 0 or found_none):
+        findings.append("noise: none to speak of, so nothing is removed (see --sigma)")
+        yield from track.frames()
+        return
+    findings.append(method.findings(levels.step))
+    restored_frames = chain.from_iterable(method.stream(shown))
+    for frame, restored in zip(track.frames(), restored_frames, strict=True):
         yield levels.changed(frame, restored)

@@ -10,10 +10,12 @@ import tifffile
 import dmpjnet
 from dmpjnet import graphs
 from dmpjnet.datamodules.sources import load_source
+from dmpjnet.formats.containers import sheet
 from dmpjnet.formats.series import signal_file
 from dmpjnet.formats.video.footage import open_footage
 from dmpjnet.models.restorer import Restorer
 from dmpjnet.restoring.series import from_itself
+from dmpjnet.restoring.series.with_checkpoint import TrainedOnSeries
 from dmpjnet.settings import DataSettings
 from tests.samples import drifting_video, sensor_series, snr, write_csv, write_frames, write_video
 
@@ -106,10 +108,13 @@ def test_an_interruption_leaves_no_output(monkeypatch, weather):
     ("suffix", "method"), [("csv", "--checkpoint=gcn.weather"), ("h5", "--only=gaps,faults")]
 )
 def test_memory_stays_flat_for_ten_times_the_length(run, monkeypatch, suffix, method):
+    # What is held at once is bounded by these, which would need far longer files to show.
     monkeypatch.setattr(from_itself, "_STEPS", 100)
+    monkeypatch.setattr(TrainedOnSeries, "sample", 100)
+    monkeypatch.setattr(sheet, "SAMPLE_ROWS", 100)
     monkeypatch.setattr(signal_file, "CHUNK_VALUES", 144 * 20)
     peaks = []
-    for steps in (10, 200, 2000):
+    for steps in (10, 120, 1200):
         values = sensor_series(steps, 144)
         write_csv("in.csv", values)
         with h5py.File("in.h5", "w") as file:
@@ -143,6 +148,13 @@ def test_a_stack_is_restored_in_its_own_levels(run, dtype, black, step):
     assert np.sqrt(np.nanmean((out - clean) ** 2)) < 8 * step
     run("restore in.tif -o same.tif --sigma 0")
     assert Path("same.tif").read_bytes() == Path("in.tif").read_bytes()
+
+
+def test_footage_without_noise_is_left_as_it_is(run):
+    video = np.stack([drifting_video(1)[0]] * 3)
+    tifffile.imwrite("in.tif", video, photometric="rgb")
+    assert "nothing is removed" in run("restore in.tif -o out.tif")
+    np.testing.assert_array_equal(tifffile.imread("out.tif"), video)
 
 
 def test_a_folder_of_frames_keeps_its_names(run):
