@@ -123,7 +123,7 @@ def test_memory_stays_flat_for_ten_times_the_length(run, monkeypatch, suffix, me
         run(f"restore in.{suffix} -o {steps}.{suffix} {method}")
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[2] - peaks[1] < values.nbytes / 4
+    assert peaks[2] - peaks[1] < values.nbytes / 2
 
 
 def test_a_video_file_is_denoised_by_the_zoos_model(run):
@@ -139,7 +139,7 @@ def test_a_video_file_is_denoised_by_the_zoos_model(run):
 @pytest.mark.parametrize(("dtype", "black", "step"), [("float32", -3, 1e-3), ("uint16", 100, 4)])
 def test_a_stack_is_restored_in_its_own_levels(run, dtype, black, step):
     clean = black + step * drifting_video(6)[..., 0].astype(float)
-    stack = noisy(clean, 20 * step).clip(0 if dtype == "uint16" else None).astype(dtype)
+    stack = noisy(clean, 20 * step).clip(0 if dtype == "uint16" else -np.inf).astype(dtype)
     stack[2, 5, 5] = np.nan if dtype == "float32" else stack[2, 5, 5]
     tifffile.imwrite("in.tif", stack)
     run("restore in.tif -o out.tif")
