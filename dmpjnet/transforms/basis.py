@@ -32,7 +32,7 @@ def is_blank(shift: Any) -> bool:
 def full_precision(x: Tensor) -> AbstractContextManager[Any]:
     """Switch mixed precision off: half-precision rotations would not invert."""
     device = x.device.type
-    if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
+    if not x.is_meta and torch.is_autocast_enabled(device):
         return torch.autocast(device, enabled=False)
     return nullcontext()
 

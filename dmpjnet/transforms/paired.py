@@ -59,7 +59,7 @@ def _over_time(matrix: Tensor, z: Tensor) -> Tensor:
 
 def _planes(z: Tensor, paired: Paired) -> Tensor:
     z = z.to(paired.analysis.dtype.to_complex()).resolve_conj()
-    return torch.view_as_real(z).movedim(-1, 0).contiguous()
+    return torch.stack([z.real, z.imag])
 
 
 def _complex(parts: Tensor) -> Tensor:
