@@ -6,7 +6,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from dmpjnet.errors import DmpjnetError, check_name
-from dmpjnet.media import SERIES, Medium
+from dmpjnet.media import SERIES, VIDEO, Medium
 from dmpjnet.settings import SHIFTS
 
 if TYPE_CHECKING:
@@ -77,6 +77,12 @@ def _dmpjfrft(graph_type: str, time_type: str, window: int, lr: float) -> Recipe
     return Recipe("networks.spectral_filter:DMPJFRFTNet", window, lr, fixed=types, uses_gso=True)
 
 
+def _started_open(network: str, window: int, lr: float) -> Recipe:
+    """Open ReLUs steady a GNN on series. On video, at its higher rate, they only cost."""
+    plain = Recipe(network, window, lr)
+    return replace(plain, by_protocol={"default": {"bias": 2.0}}, video=plain.on(VIDEO))
+
+
 def _product(shared: bool, window: int, lr: float) -> Recipe:
     return Recipe(
         "baselines.gfrft2d:ProductFilter",
@@ -116,8 +122,8 @@ _RECIPES = {
     "arma": Recipe("baselines.arma:ARMA", 48, 0.01),
     "bernnet": Recipe("baselines.bernnet:BernNet", 48, 0.01),
     "chebynet": Recipe("baselines.chebynet:ChebyNet", 48, 0.01),
-    "gat": Recipe("baselines.gat:GAT", 48, 0.003, by_protocol={"default": {"bias": 2.0}}),
-    "gcn": Recipe("baselines.gcn:GCN", 48, 0.003, by_protocol={"default": {"bias": 2.0}}),
+    "gat": _started_open("baselines.gat:GAT", 48, 0.003),
+    "gcn": _started_open("baselines.gcn:GCN", 48, 0.003),
     "lanczosnet": Recipe("baselines.lanczosnet:LanczosNet", 48, 0.01),
     "specformer": Recipe("baselines.specformer:Specformer", 48, 0.01),
     "spectralcnn": Recipe("baselines.spectralcnn:SpectralCNN", 48, 0.03),
