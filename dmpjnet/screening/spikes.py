@@ -74,7 +74,8 @@ def _is_sudden(x: np.ndarray, start: int, stop: int, step: float) -> bool:
     """Whether a run is entered and left in one jump each, from readings that are normal."""
     sides = (x[:start][::-1][:6], x[start]), (x[stop : stop + 6], x[stop - 1])
     levels = []
-    for outward, edge in (side for side in sides if len(side[0]) > 1):
+    # A side of three readings or fewer has no level that a second spike could not upset.
+    for outward, edge in (side for side in sides if len(side[0]) > 3):
         jump, level = abs(edge - outward[0]), np.median(outward[1:])
         if jump <= 2 * step or abs(outward[0] - level) >= max(0.4 * jump, 2.5 * step):
             return False
