@@ -275,7 +275,7 @@ def large_graph() -> pd.DataFrame:
 @table
 def long_files() -> pd.DataFrame:
     rows = _scaling("long files")
-    return pd.DataFrame({"time (s)": _fixed(rows.seconds), "peak (MB)": _fixed(rows.peak_mb, 0)})
+    return pd.DataFrame({"peak (MB)": _fixed(rows.peak_mb, 0)})
 
 
 @table
