@@ -94,7 +94,8 @@ def _product(shared: bool, window: int, lr: float) -> Recipe:
     )
 
 
-# Windows and learning rates are the winners of benchmarks/tune.py.
+# Windows and learning rates are the winners of benchmarks/tune.py, but for the GCN's rate: that
+# is the runner-up, by 0.04 dB, and the one whose steadiness was measured.
 _RECIPES = {
     "dmpjfrft-adaptive": Recipe(
         "networks.series.adaptive:AdaptiveFilter",
