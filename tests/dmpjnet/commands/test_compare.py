@@ -71,13 +71,19 @@ def test_the_oracle_shows_that_its_fit_does_not_carry_over(run, series_csv):
 
 
 def test_the_oracle_fits_each_window_apart_from_the_others(series_csv):
-    alone, among = (
-        OnSeries(Settings(data=str(series_csv), steps=steps, epochs=20))
-        .run("jfrft", "lap", [5], lambda: None)[0]
-        .restored
-        for steps in (10, 30)
-    )
-    np.testing.assert_allclose(among[:10], alone, atol=1e-2)
+    # Both fits have one shape, and so round alike: Adam would blow up any difference.
+    def restored(later_scale):
+        experiment = OnSeries(Settings(data=str(series_csv), steps=30, epochs=20))
+        scale = np.where(np.arange(len(experiment.clean)) < 10, 1, later_scale).astype("f")[:, None]
+        experiment.clean, experiment.degraded = (
+            experiment.clean * scale,
+            experiment.degraded * scale,
+        )
+        return experiment.run("jfrft", "lap", [5], lambda: None)[0].restored
+
+    plain, changed = restored(1), restored(-3)
+    np.testing.assert_allclose(changed[:10], plain[:10], atol=1e-4)
+    assert (changed[10:] - plain[10:]).abs().mean() > 10
 
 
 def test_the_oracle_on_video(run):
