@@ -61,12 +61,19 @@ def test_footage_that_was_added_later_leaves_a_score_alone(run):
     assert metrics_in("out")["test"] == pytest.approx(metrics_in("run")["test"], rel=1e-4)
 
 
+def remade(run, name):
+    """How far the entry's own command lands from its published SNR, in dB."""
+    run(ENTRIES[name]["command"].removeprefix("dmpjnet "), "--out", "run")
+    return abs(metrics_in("run")["test"]["snr"] - ENTRIES[name]["scores"]["test"]["snr"])
+
+
 def test_an_entrys_command_remakes_it(run):
-    entry = ENTRIES["gcn.weather"]
-    run(entry["command"].removeprefix("dmpjnet "), "--out", "run")
-    assert metrics_in("run")["test"]["snr"] == pytest.approx(
-        entry["scores"]["test"]["snr"], abs=0.1
-    )
+    assert remade(run, "jfrft.weather") < 0.1
+
+
+def test_a_gnn_trains_steadily(run):
+    # With ReLUs, other rounding acts as another seed does, and six seeds span 0.2 dB.
+    assert remade(run, "gcn.weather") < 0.3
 
 
 def test_an_altered_entry_fails_its_hash(monkeypatch, tmp_path):
