@@ -24,3 +24,14 @@ def roughen(clean: Tensor, noisy: Tensor, random: np.random.Generator) -> tuple[
         clean, noisy = (mirror(x[:, :, :length], window, 2) for x in (clean, noisy))
     clipped = torch.from_numpy(random.random(len(noisy)) < 0.4).view(-1, 1, 1, 1, 1)
     return clean, torch.where(clipped, noisy.clamp(0, PEAK), noisy)
+
+
+def recolour(crop: Tensor, random: np.random.Generator) -> Tensor:
+    """Often, another exposure, contrast, saturation and order of colours."""
+    if random.random() < 0.4:
+        return crop
+    crop = crop.index_select(-4, torch.from_numpy(random.permutation(crop.shape[-4])))
+    grey, mean = crop.mean(-4, keepdim=True), crop.mean()
+    crop = torch.lerp(grey, crop, random.uniform(0.4, 1.8))
+    exposure, contrast = np.exp(random.normal([-0.1, 0.0], [0.3, 0.2]))
+    return (exposure * (mean + contrast * (crop - mean))).clamp(0, PEAK)

@@ -17,6 +17,7 @@ from dmpjnet.datamodules.degradations import GaussianNoise
 from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.interference import Interference
 from dmpjnet.media import Medium
+from dmpjnet.networks.base import Rows, Scene
 from dmpjnet.protocols import Protocol
 from dmpjnet.settings import DataSettings
 
@@ -37,6 +38,10 @@ class Batching:
     levels: Sequence[float] | None = None
     #: The most batches in an epoch.
     limit: int | None = None
+    #: Whether the model also takes windows that are shorter.
+    any_length: bool = False
+    #: For a model that learns from many networks: what it makes of one, under a name.
+    digest: Callable[[Scene], tuple[str, Rows]] | None = None
 
 
 class RestorationData(LightningDataModule):
@@ -50,6 +55,8 @@ class RestorationData(LightningDataModule):
     medium: ClassVar[Medium]
     protocol: Protocol
     noise: GaussianNoise
+    #: The deviation of all the damage that is added, faults included, which models are told.
+    level: float = 0.0
     #: The window, if the user, the protocol or the interference fixes it.
     window: int | None
     #: For models that choose on validation: their window, and how many windows cover a step.

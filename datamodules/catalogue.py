@@ -1,6 +1,7 @@
 """The datasets that have a name: their files, where those come from, and whom to credit."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -33,6 +34,7 @@ class Dataset:
 _GITHUB = "https://raw.githubusercontent.com"
 _STGCN = f"{_GITHUB}/VeritasYin/STGCN_IJCAI-18/747007ab01d56762c1a6bad89b255700cedf204d"
 _ASTGCN = f"{_GITHUB}/Davidham3/ASTGCN/d5d40645fa45471f2b473fc49a29ec3f0a993c6d/data/PEMS08"
+_PRISTI = f"{_GITHUB}/LMZZML/PriSTI/8ba37cc1a84cf706e767ae071101b3f02c921c9a/data/pm25/SampleData"
 _GFRFT = f"{_GITHUB}/koc-lab/gfrft-unified/e357d15046d94fbfa1b0a3258952b4673d83c0d9"
 
 DATASETS = {
@@ -80,6 +82,17 @@ DATASETS = {
         ),
         reading={"layout": "node-time"},
     ),
+    "aqi36": Dataset(
+        "pm25_ground.txt",
+        "pm25_latlng.txt",
+        sigma=80.0,
+        credit="PM2.5 in Beijing, from Yi, Zheng, Zhang and Li (ST-MVL, 2016)",
+        downloads=(
+            Download(f"{_PRISTI}/pm25_ground.txt", "422ac2e7d067677a3f925611961be79a5502f2fa"),
+            Download(f"{_PRISTI}/pm25_missing.txt", "7542d5489bd42c27d02b07b38db09994a66152b2"),
+            Download(f"{_PRISTI}/pm25_latlng.txt", "6819e3a4d3f055a4bd3c9e38db77a3761b2d5780"),
+        ),
+    ),
 }
 
 #: Video datasets: the folders they unpack to, and the page that serves them.
@@ -87,6 +100,28 @@ FOOTAGE = {
     "gopro": (("gopro", "GOPRO_Large", "GOPRO_Large_all"), "seungjunnah.github.io/Datasets/gopro"),
     "reds": (("reds", "REDS"), "seungjunnah.github.io/Datasets/reds"),
 }
+
+#: Many networks at once; see `corpus_files`.
+CORPUS = "corpus"
+NAMES = (*DATASETS, *FOOTAGE, CORPUS)
+#: No published model may have seen these, as it is scored on them.
+_FOR_SCORING = ("irish_wind", "german_pm10")
+
+
+def corpus_files(data_dir: str | None, exclude: Sequence[str] = ()) -> dict[str, Path | str]:
+    """`weather`, and the signal files in the data root's `corpus` and `covid`, by name."""
+    paths = (
+        path
+        for folder in (CORPUS, "covid")
+        for path in sorted((data_root(data_dir) / folder).glob("[!.]*"))
+    )
+    found: dict[str, Path | str] = {"weather": "weather"}
+    found |= {
+        path.stem: path for path in paths if path.suffix in (".npz", ".npy", ".mat", ".csv", ".h5")
+    }
+    return {
+        k: v for k, v in found.items() if not any(word in k for word in (*_FOR_SCORING, *exclude))
+    }
 
 
 def data_root(data_dir: str | None) -> Path:
@@ -98,12 +133,14 @@ def locate_data(data: str, data_dir: str | None) -> Path:
     """The signal file or the footage that --data names. A path may be relative to the data root."""
     if data in DATASETS:
         return _find_signal(data, data_dir)
+    if data == CORPUS:
+        return _find_signal("weather", data_dir)  # the one part that is always there
     if data in FOOTAGE:
         return _find_footage(data, data_dir)
     for path in (Path(data).expanduser(), data_root(data_dir) / data):
         if data and path.exists():
             return path
-    names = [*DATASETS, *FOOTAGE]
+    names = list(NAMES)
     raise DmpjnetError(
         f"There is no file, folder or dataset '{data}'.{suggestion(data, names)} Give a path, or "
         f"one of: {', '.join(names)}."

@@ -1,7 +1,8 @@
 """From the --data flag to a data module."""
 
 from dmpjnet.datamodules.base import RestorationData
-from dmpjnet.datamodules.catalogue import locate_data
+from dmpjnet.datamodules.catalogue import CORPUS, locate_data
+from dmpjnet.datamodules.corpus import CorpusData
 from dmpjnet.datamodules.series import SeriesDataModule
 from dmpjnet.datamodules.video import VideoDataModule
 from dmpjnet.formats.series.sensors import Sensors
@@ -13,6 +14,8 @@ _MODULES = {module.medium: module for module in (SeriesDataModule, VideoDataModu
 
 def module_for(settings: DataSettings) -> type[RestorationData]:
     """The class of data module that --data calls for."""
+    if settings.data == CORPUS:
+        return CorpusData
     return _MODULES[medium_of(locate_data(settings.data, settings.data_dir))]
 
 

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from dmpjnet import graphs
-from dmpjnet.datamodules import splits
+from dmpjnet.datamodules import faults, splits
 from dmpjnet.datamodules.base import IN_MEMORY, Batch, Batching, RestorationData, usual_seed
+from dmpjnet.datamodules.catalogue import CORPUS
 from dmpjnet.datamodules.degradations import (
     BLUR_WIDTH,
     GaussianBlur,
@@ -40,7 +41,7 @@ class SeriesDataModule(RestorationData):
     `graph` is an adjacency matrix, an `edge_index` or a graph file; without one, each sensor is
     joined to those that it correlates with most. `sigma` is the deviation of the added noise.
     `noisy`, a really degraded copy of `source`, takes the place of that noise. `settings` are the
-    other data flags of `dmpjnet train`, such as `window`, `batch_size` and `protocol`.
+    other data flags of `dmpjnet train`, such as `window`, `faults` and `task="impute"`.
 
     >>> data = SeriesDataModule(np.ones((100, 3)).cumsum(0), sigma=0.5, window=12, batch_size=4)
     >>> next(iter(data.train_dataloader()))["noisy"].shape
@@ -69,6 +70,9 @@ class SeriesDataModule(RestorationData):
             seed=usual_seed(seed),
         )
         super().__init__(named)
+        named.refuse(("degrade", "stills"), "a graph signal", "video")
+        if named.data == CORPUS:
+            raise DmpjnetError("The corpus is many networks. Use 'dmpjnet train --data corpus'.")
         self._take(read or gather(source, graph, noisy, named))
 
     @classmethod
@@ -120,6 +124,12 @@ class SeriesDataModule(RestorationData):
         self._training = {"clean": self._filled.T.contiguous(), "noisy": torch.from_numpy(degraded)}
         if (missing := np.isnan(self._clean["train"])).any():
             self._training["known"] = torch.from_numpy(~missing)
+        self._faults = [*(settings.faults or ()), *["holes", "gaps"] * (settings.task == "impute")]
+        self._epoch_faults: tuple[int, dict[str, Tensor]] = -1, {}
+        self.level = self.noise.sigma
+        if self._faults:
+            wrong = self._with_faults(0)["noisy"] - self._training["noisy"]
+            self.level = float((self.level**2 + wrong.square().mean()).sqrt())
         self._planned: tuple[object, Sequence[Tensor]] = None, ()
 
     @property
@@ -163,20 +173,29 @@ class SeriesDataModule(RestorationData):
         # Laid out as (batch, time, node) in memory, which is the order the transforms work in.
         batch = {"starts": starts} | {
             name: series.unfold(0, batching.window, 1).mT.index_select(0, starts).mT
-            for name, series in self._training.items()
+            for name, series in (self._training | self._with_faults(epoch)).items()
         }
         if not self._scheme.fresh_noise:
             return batch | {"sigma": torch.full((len(starts),), self.noise.sigma)}
         random = np.random.default_rng([self.settings.seed, epoch, index, 1])
         batch["noisy"], batch["sigma"] = self.noise.fresh(batch["noisy"], random, batching.levels)
+        if self._faults:
+            batch["sigma"] = (batch["sigma"] ** 2 + self.level**2 - self.noise.sigma**2).sqrt()
+            batch["white"] = torch.zeros(len(starts), dtype=torch.bool)
         return batch
 
     def items(self, part: str) -> Sequence[Callable[[], Batch]]:
         clean, recorded = self._clean[part], self._recorded(part)
         noisy = self._add_noise(part, self._degraded(part))
         noisy[np.isnan(clean if recorded is None else recorded)] = np.nan
+        if self._faults:
+            noisy = self._damaged(noisy, splits.PARTS.index(part)).values.astype(np.float32)
+        if self.settings.task == "impute":  # only what was hidden is scored
+            clean = np.where(np.isnan(noisy), clean, np.nan)
         item = {"noisy": torch.from_numpy(noisy), "clean": torch.from_numpy(clean)}
-        item["sigma"] = torch.tensor(float(self.noise.sigma))
+        item["sigma"] = torch.tensor(float(self.level))
+        if self._faults:
+            item["white"] = torch.tensor(False)
         if self._source.columns is not None:
             item["columns"] = torch.tensor(self._source.columns)
         return [lambda: item]
@@ -196,13 +215,14 @@ class SeriesDataModule(RestorationData):
 
     def describe(self) -> dict[str, Any]:
         split = {part: self._scheme.describe(part) for part in splits.PARTS}
-        return {"steps": self._scheme.steps, "split": split, "fingerprint": self._fingerprint}
+        record = {"steps": self._scheme.steps, "split": split, "fingerprint": self._fingerprint}
+        return record | {"level": self.level} if self._faults else record
 
     def _noise(self) -> GaussianNoise:
         settings, training, recorded = self.settings, self._clean["train"], self._recorded("train")
         if settings.sigma is not None:
             sigma = settings.sigma
-        elif settings.task == "deblur":
+        elif settings.task != "denoise" or settings.faults:
             sigma = 0.0
         elif recorded is not None:
             sigma = float(np.sqrt(np.nanmean((recorded - training) ** 2)))
@@ -229,13 +249,29 @@ class SeriesDataModule(RestorationData):
     def _fill_and_blur(self, part: str) -> tuple[Tensor, Tensor]:
         """A part as (node, time) without gaps, and the same blurred if the task is to deblur."""
         filled = _filled(self._clean[part])
-        if self.settings.task == "denoise":
+        if self.settings.task != "deblur":
             return filled, filled
         if (recorded := self._recorded(part)) is not None:
             return filled, _filled(recorded)
         blur = GaussianBlur(self.settings.blur or BLUR_WIDTH, axes=(-1,))
         pieces = filled.reshape(len(filled), -1, self._scheme.unbroken(part))
         return filled, torch.from_numpy(blur(pieces.numpy())).reshape(filled.shape)
+
+    def _damaged(self, series: np.ndarray, *key: int) -> faults.Damaged:
+        random = np.random.default_rng([self.settings.seed, *key, 2])
+        return faults.damage(series, self._faults, random, faults.deviations(self._clean["train"]))
+
+    def _with_faults(self, epoch: int) -> dict[str, Tensor]:
+        """The training part under an epoch's faults, drawn whole because runs outlast windows."""
+        if self._faults and self._epoch_faults[0] != epoch:
+            series = self._damaged(self._training["noisy"].numpy(), len(splits.PARTS) + epoch)
+            masks = {"missing": np.isnan(series.values), "false": series.false}
+            drawn = {name: torch.from_numpy(mask) for name, mask in masks.items()}
+            self._epoch_faults = (
+                epoch,
+                drawn | {"noisy": _filled(series.values).T.float().contiguous()},
+            )
+        return self._epoch_faults[1]
 
     def _add_noise(self, part: str, series: np.ndarray) -> np.ndarray:
         return self.noise.fixed(series, self.settings.seed, splits.PARTS.index(part))

@@ -12,6 +12,7 @@ from torch import Tensor
 from dmpjnet import graphs
 from dmpjnet.datamodules.base import IN_MEMORY, Batch, Batching, RestorationData, usual_seed
 from dmpjnet.datamodules.degradations import GaussianNoise, RecordedNoise
+from dmpjnet.datamodules.degraded_crops import DegradedCrops
 from dmpjnet.datamodules.frame_cache import CachedVideo
 from dmpjnet.datamodules.video_schemes import PAPER_WINDOW, SCHEMES
 from dmpjnet.datamodules.video_sources import gather_videos, video_names
@@ -65,11 +66,10 @@ class VideoDataModule(RestorationData):
             raise DmpjnetError(
                 f"{named.data} is footage, whose graph is the pixel grid. Drop --graph."
             )
-        if named.interference:
-            raise DmpjnetError(
-                f"{named.data} is footage, and --interference is for series. Drop it."
-            )
-        scheme = SCHEMES[named.protocol]
+        named.refuse(("interference", "faults"), "footage", "series")
+        if task == "impute":
+            raise DmpjnetError(f"{named.data} is footage, and --task impute is for series.")
+        scheme = DegradedCrops if named.degrade or named.stills else SCHEMES[named.protocol]
         size = scheme.usual_size if named.size is None else named.size
         self._videos, self._degradation = gather_videos(source, noisy, named, size, scheme.square)
         videos = list(self._videos.values())
@@ -78,6 +78,7 @@ class VideoDataModule(RestorationData):
         if noisy is not None:
             measured = _difference(videos[0]) if task == "denoise" else 0.0
             self.noise = RecordedNoise(float(measured if sigma is None else sigma))
+        self.level = self.noise.sigma
         self._scheme = scheme(videos, self.noise, named)
         self.protocol, self.window = self._scheme.protocol, self._scheme.window
 

@@ -82,16 +82,20 @@ class RandomCrops:
 
     def crop(self, random: np.random.Generator, window: int, side: int) -> Tensor:
         """A random (clean and degraded, channel, window, side, side) piece of the training part."""
+        return self._cut(random, window, side, 1)
+
+    def _cut(self, random: np.random.Generator, window: int, side: int, stride: int) -> Tensor:
         index, start, stop = self.parts["train"][random.choice(len(self._chances), p=self._chances)]
         video = self.videos[index]
-        where = []
+        where, stride = [], min(stride, max(1, (stop - start) // window))
         for low, high, extent in (
-            (start, stop, window),
+            (start, stop, window * stride),
             (0, video.shape[1], side),
             (0, video.shape[2], side),
         ):
             first = int(random.integers(low, max(low, high - extent) + 1))
             where.append(slice(first, min(first + extent, high)))
+        where[0] = slice(where[0].start, where[0].stop, stride)
         pair = [self._channels_first(torch.from_numpy(x), window) for x in video.read(*where)]
         return mirror(mirror(torch.stack(pair), side, -2), side, -1)
 
@@ -125,14 +129,17 @@ class RandomCrops:
                 f"{things}, and it has {count}. Use more footage, or {remedy}."
             )
 
-    def _item(self, stretch: Stretch, side: int | None = None) -> Batch:
+    def _read(self, stretch: Stretch, side: int | None) -> tuple[np.ndarray, np.ndarray]:
         video = self.videos[stretch.video]
         centre = (
             [slice(max(0, n - side) // 2, (n + side) // 2) for n in video.shape[1:3]]
             if side
             else []
         )
-        clean, degraded = video.read(slice(stretch.start, stretch.stop), *centre)
+        return video.read(slice(stretch.start, stretch.stop), *centre)
+
+    def _item(self, stretch: Stretch, side: int | None = None) -> Batch:
+        video, (clean, degraded) = self.videos[stretch.video], self._read(stretch, side)
         noisy = [
             self.noise.fixed(frame, self.settings.seed, stretch.video, index)
             for index, frame in enumerate(degraded, stretch.start)

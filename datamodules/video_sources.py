@@ -27,7 +27,13 @@ def gather_videos(
     blur = GaussianBlur(settings.blur or BLUR_WIDTH, (0, 1)) if settings.task == "deblur" else None
     degraded: list[Any] = [blur] * len(clean)
     said = f"; Gaussian blur of width {blur.width}" if blur else ""
-    if noisy is not None:
+    if settings.degrade or settings.stills:  # then clips are blurred as they are drawn
+        kinds = {"defocus", "motion"} & set(settings.degrade or ())
+        pairs = blur and not (settings.blur or kinds) and memory.is_path(source)
+        twins = [pairs and isinstance(x, Footage) and blurred_twin(x.path) for x in clean.values()]
+        degraded = [open_footage(twin) if isinstance(twin, Path) else None for twin in twins]
+        said = f"; {', '.join(settings.degrade)}" if settings.degrade else said
+    elif noisy is not None:
         copies = _open(noisy, settings)
         if list(copies) != list(clean) and max(len(copies), len(clean)) > 1:
             raise DmpjnetError(

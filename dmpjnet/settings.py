@@ -13,6 +13,19 @@ DEFAULT_MODEL = "dmpjfrft-adaptive"
 SHIFTS = ("adj", "lap", "norm-lap", "row-adj", "sym-adj")
 GRAPH_KINDS = ("adjacency", "distances", "edges", "edge-distances", "coordinates", "lat-lon")
 KINDS = ("continuous", "count", "intermittent", "cumulative", "angle", "label")
+DEGRADATIONS = ("camera", "chroma", "jpeg", "h264", "defocus", "motion", "mixed")
+FAULTS = (
+    "white",
+    "faint",
+    "coloured",
+    "heavy",
+    "stuck",
+    "zeros",
+    "code",
+    "offset",
+    "bursts",
+    "gaps",
+)
 STAGES = ("gaps", "faults", "noise")
 #: Where and how a run executes. These are no part of the model, so checkpoints leave them out.
 CIRCUMSTANCES = ("data_dir", "out", "resume", "overwrite", "wandb", "workers", "trainer")
@@ -178,6 +191,17 @@ def split_bounds(entry: str) -> tuple[str, float, float]:
     raise DmpjnetError(f"--bounds takes NAME=LOW:HIGH with LOW below HIGH, not '{entry}'.")
 
 
+def split_degradation(entry: str) -> tuple[str, int]:
+    """The name and the level in "h264:28". Without one, it is the usual level."""
+    name, colon, level = entry.partition(":")
+    check_name("--degrade", name, DEGRADATIONS)
+    usual, most = {"jpeg": (60, 100), "h264": (28, 51)}.get(name, (0, 0))
+    if colon and not (most and level.isdecimal() and int(level) <= most):
+        takes = f"a level from 0 to {most}" if most else "no level"
+        raise DmpjnetError(f"--degrade {name} takes {takes}, so '{entry}' will not do.")
+    return name, int(level) if colon else usual
+
+
 @dataclass
 class Cleaning(Reading):
     """What `restore` does to a file."""
@@ -200,6 +224,16 @@ class Cleaning(Reading):
         None, "a video's compression: higher is smaller (default: no visible loss)", least=0
     )
     overwrite: bool = of_output(False, "replace these files if they exist")
+    fit: bool = of_method(False, "first train on the file's own readings, to fill its gaps better")
+    fit_minutes: float = of_method(5.0, "the most CPU time that --fit takes", above=0, metavar="X")
+    strength: float = of_method(
+        1.0, "for footage: below 1 does less, above 1 more", least=0, metavar="X"
+    )
+    preview: bool = of_output(False, "restore a few frames, and write only a before-and-after PNG")
+    jobs: int | None = of_method(None, "the cores to use (default: all)", least=1)
+    device: str | None = of_method(
+        None, "cpu, cuda, cuda:1 or mps (default: a CUDA GPU, else cpu)", metavar="NAME"
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -217,7 +251,9 @@ class DataSettings(Reading):
     """Which data a run uses, and how it is degraded and split."""
 
     data: str = of_data(
-        "weather", "weather, pemsd7m, pems08, sst, gopro, reds, or a path", metavar="NAME|PATH"
+        "weather",
+        "weather, pemsd7m, pems08, sst, aqi36, corpus, gopro, reds, or a path",
+        metavar="NAME|PATH",
     )
     graph: str | None = of_data(
         None, "a graph file (default: the data's own, else by correlation)", metavar="PATH"
@@ -226,7 +262,9 @@ class DataSettings(Reading):
         None, "where named data lives (default: $DMPJNET_DATA, else the cache)", metavar="DIR"
     )
     steps: int | None = of_data(None, "use only the first steps, or frames of a video", least=1)
-    task: str = of_damage("denoise", "remove noise, or blur", choices=("denoise", "deblur"))
+    task: str = of_damage(
+        "denoise", "remove noise or blur, or fill gaps", choices=("denoise", "deblur", "impute")
+    )
     sigma: float | None = of_damage(
         None, "noise deviation in the data's units (default: by data)", least=0
     )
@@ -258,6 +296,17 @@ class DataSettings(Reading):
         None, "score only about this many test frames, spread over the test part", least=1
     )
     workers: int = of_video(0, "processes that load batches", least=0)
+    faults: list[str] | None = of_damage(
+        None, f"damage to sensors, of {','.join(FAULTS)}", listed=True
+    )
+    degrade: list[str] | None = of_damage(
+        None,
+        "damage to video, of camera,chroma,jpeg:QUALITY,h264:CRF,defocus,motion; or mixed",
+        listed=True,
+    )
+    stills: str | None = of_video(
+        None, "a folder of photographs, set in motion to train on too", metavar="DIR"
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -265,6 +314,26 @@ class DataSettings(Reading):
             raise DmpjnetError(f"--seed must be below {2**32}.")
         if self.noisy and (self.interference or self.blur):
             raise DmpjnetError("--noisy is degraded already. Drop --interference and --blur.")
+        for fault in self.faults or ():
+            check_name("--faults", fault, FAULTS)
+        kinds = dict(map(split_degradation, self.degrade or ()))
+        if kinds.keys() & {"defocus", "motion"} and self.task != "deblur":
+            raise DmpjnetError("--degrade names a blur. Add --task deblur.")
+        if "mixed" in kinds and len(kinds) > 1:
+            raise DmpjnetError("--degrade mixed draws all the others. Give it alone.")
+        if self.task == "impute" and (self.noisy or self.protocol == "paper"):
+            raise DmpjnetError("--task impute makes gaps of its own. Drop --noisy and --protocol.")
+        for name in (n for n in ("faults", "degrade", "stills") if getattr(self, n)):
+            if self.noisy or self.protocol == "paper":
+                other = "--noisy" if self.noisy else "--protocol paper"
+                raise DmpjnetError(f"{other} fixes the damage. Drop it, or drop {flag(name)}.")
+
+    def refuse(self, names: tuple[str, ...], medium: str, other: str) -> None:
+        """Refuse settings that are for the `other` medium."""
+        for name in (name for name in names if getattr(self, name)):
+            raise DmpjnetError(
+                f"{self.data} is {medium}, and {flag(name)} is for {other}. Drop it."
+            )
 
 
 @dataclass

@@ -1,0 +1,79 @@
+"""A round trip through compression, for (3, time, height, width) clips on a 0-255 scale."""
+
+import io
+from fractions import Fraction
+
+import av
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+from torch.nn import functional
+
+from dmpjnet.metrics import PEAK
+from dmpjnet.resampling import enlarge, halve
+
+# BT.601 in its limited range, done here so that it is exact and the same on every machine.
+_TO_YUV = (
+    torch.tensor([[65.481, 128.553, 24.966], [-37.797, -74.203, 112], [112, -93.786, -18.214]])
+    / PEAK
+)
+_OFFSETS = torch.tensor([16.0, 128, 128]).view(3, 1, 1, 1)
+
+
+def subsampled(clip: Tensor) -> Tensor:
+    """Colour kept at half the resolution, as nearly all video keeps it."""
+    return _shown(_planes(clip), clip, smooth=False)
+
+
+def through_jpeg(clip: Tensor, quality: int) -> Tensor:
+    """Each frame as a JPEG with subsampled colour."""
+    decoded = []
+    for frame in clip.clamp(0, PEAK).round().byte().permute(1, 2, 3, 0).numpy():
+        Image.fromarray(frame).save(file := io.BytesIO(), "JPEG", quality=quality, subsampling=2)
+        decoded.append(np.asarray(Image.open(file)))
+    return torch.from_numpy(np.stack(decoded)).permute(3, 0, 1, 2).float()
+
+
+def through_h264(clip: Tensor, crf: int, preset: str = "medium", smooth: bool = False) -> Tensor:
+    """The clip as x264 encodes it. Players repeat the colour samples, or `smooth` them."""
+    pictures = [av.VideoFrame.from_ndarray(planes, "yuv420p") for planes in _planes(clip)]
+    encoder, decoder = av.CodecContext.create("libx264", "w"), av.CodecContext.create("h264", "r")
+    assert isinstance(encoder, av.VideoCodecContext)
+    encoder.width, encoder.height, encoder.pix_fmt = (
+        pictures[0].width,
+        pictures[0].height,
+        "yuv420p",
+    )
+    encoder.time_base, encoder.options = Fraction(1, 25), {"crf": str(crf), "preset": preset}
+    encoder.thread_count = decoder.thread_count = 1  # or the result would depend on the cores
+    for index, picture in enumerate(pictures):
+        picture.pts = index
+    packets = [packet for picture in (*pictures, None) for packet in encoder.encode(picture)]
+    decoded = [
+        picture.to_ndarray() for packet in (*packets, None) for picture in decoder.decode(packet)
+    ]
+    return _shown(np.stack(decoded), clip, smooth)
+
+
+def _planes(clip: Tensor) -> np.ndarray:
+    """Each frame as yuv420p lays it out."""
+    even = functional.pad(
+        clip.clamp(0, PEAK), (0, clip.shape[3] % 2, 0, clip.shape[2] % 2), "replicate"
+    )
+    luma, *colours = torch.tensordot(_TO_YUV, even, 1) + _OFFSETS
+    planes = torch.cat([x.flatten(1) for x in (luma, *map(halve, colours))], 1)
+    return planes.round().byte().unflatten(1, (-1, luma.shape[2])).numpy()
+
+
+def _shown(planes: np.ndarray, like: Tensor, smooth: bool) -> Tensor:
+    height, width = 2 * planes.shape[1] // 3, planes.shape[2]
+    luma, colours = torch.from_numpy(planes).float().tensor_split([height], 1)
+    colours = colours.reshape(len(luma), 2, height // 2, width // 2).transpose(0, 1)
+    colours = (
+        enlarge(colours, (height, width))
+        if smooth
+        else functional.interpolate(colours, (height, width))
+    )
+    clip = torch.tensordot(_TO_YUV.inverse(), torch.cat([luma[None], colours]) - _OFFSETS, 1)
+    return clip[..., : like.shape[2], : like.shape[3]].clamp(0, PEAK).round()
