@@ -1,8 +1,33 @@
 """What not every device can do."""
 
+import os
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
+from typing import Any
+
+import torch
 from torch import Tensor
 
 
 def for_linear_algebra(x: Tensor) -> Tensor:
     """`x` on the CPU if it is on an Apple GPU, which lacks float64, CSR and some solvers."""
     return x.cpu() if x.device.type == "mps" else x
+
+
+def low_precision(x: Tensor) -> AbstractContextManager[Any]:
+    """bfloat16 for the convolutions of float32 `x`, where the hardware makes that faster."""
+    kind = x.device.type
+    native = _cpu_has_bfloat16() if kind == "cpu" else kind == "cuda" and _gpu_has_bfloat16()
+    wanted = native and x.dtype == torch.float32
+    return torch.autocast(kind, torch.bfloat16) if wanted else nullcontext()
+
+
+@cache
+def _cpu_has_bfloat16() -> bool:
+    features: Any = getattr(torch.cpu, "get_capabilities", dict)()  # older releases cannot tell
+    has = features.get("avx512_bf16") or features.get("amx_bf16")
+    return bool(has) and "ONEDNN_MAX_CPU_ISA" not in os.environ
+
+
+def _gpu_has_bfloat16() -> bool:
+    return torch.cuda.is_bf16_supported(including_emulation=False)

@@ -20,22 +20,28 @@ class SignalScores(Metric):
     error: Tensor
     energy: Tensor
     count: Tensor
+    distance: Tensor
+    #: Whether the mean absolute error, "mae", is among the scores.
+    absolute = False
 
     def __init__(self) -> None:
         # Every process scores the whole set, so there is nothing to gather.
         super().__init__(sync_on_compute=False)
-        for name in ("error", "energy", "count"):
+        for name in ("error", "energy", "count", "distance"):
             self.add_state(name, torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
 
     def update(self, restored: Tensor, clean: Tensor) -> None:
         restored, clean = restored.detach().cpu(), clean.cpu()
         known = ~clean.isnan()
-        self.error += torch.where(known, restored - clean, 0).double().square().sum()
+        errors = torch.where(known, restored - clean, 0).double()
+        self.error += errors.square().sum()
+        self.distance += errors.abs().sum()
         self.energy += clean.double().square().nansum()
         self.count += known.sum()
 
     def compute(self) -> dict[str, Tensor]:
-        return {"snr": 10 * torch.log10(self.energy / self.error), "mse": self.error / self.count}
+        scores = {"snr": 10 * torch.log10(self.energy / self.error), "mse": self.error / self.count}
+        return {"mae": self.distance / self.count} | scores if self.absolute else scores
 
 
 class FrameScores(SignalScores):

@@ -124,7 +124,7 @@ class Buildable(Filter):
 
     def new_scaler(self, nodes: int) -> Scaler:
         """A scaler for a graph of this size."""
-        return Scaler(nodes)
+        return Scaler(1 if self.blind else nodes)
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]

@@ -35,6 +35,11 @@ class Card:
         """What the model restores."""
         return VIDEO if self.video else SERIES
 
+    @property
+    def level(self) -> float:
+        """The deviation of the noise and the faults that it was trained on."""
+        return self.data.get("level", self.run.sigma or 0.0)
+
     @cached_property
     def run(self) -> Settings:
         """The settings that the model was trained with."""

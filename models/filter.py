@@ -1,14 +1,14 @@
 """A network with its scaler and graph, which restores signals in the data's own units."""
 
 from collections.abc import Iterable, Iterator
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from lightning import LightningModule
 from torch import Tensor
 
-from dmpjnet.datamodules.base import RestorationData
+from dmpjnet.datamodules.base import Batch, RestorationData
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.media import Medium
@@ -16,7 +16,7 @@ from dmpjnet.metrics import SignalScores
 from dmpjnet.models.card import Card
 from dmpjnet.models.checkpoint import Header
 from dmpjnet.models.scaler import Scaler
-from dmpjnet.networks.base import Calibration, Network
+from dmpjnet.networks.base import BlindNetwork, Calibration, Network
 from dmpjnet.windows import blend_stream, mirror
 
 
@@ -36,8 +36,13 @@ class Filter(LightningModule):
 
     @property
     def sensors(self) -> Sensors | None:
-        """The graph and the sensor ids that the model is for, once it is built."""
-        return Sensors(self.adjacency, self.card.ids) if self.built else None
+        """The graph and the sensor ids, if the model is built and fits no others."""
+        return Sensors(self.adjacency, self.card.ids) if self.built and not self.blind else None
+
+    @property
+    def blind(self) -> bool:
+        """Whether the network finds the damage itself, and takes any data of its medium."""
+        return isinstance(self._modules.get("network"), BlindNetwork)
 
     @property
     def header(self) -> Header:
@@ -47,8 +52,8 @@ class Filter(LightningModule):
     def forward(self, signal: Tensor, sigma: float | None = None, overlap: bool = True) -> Tensor:
         """Restore a signal of any length.
 
-        `sigma` defaults to the level that the model was trained at. Without `overlap`, windows and
-        patches are disjoint: faster, and a little worse.
+        `sigma` defaults to the level that the model was trained at, and `universal` finds it.
+        Without `overlap`, windows and patches are disjoint: faster, and a little worse.
         """
         return torch.cat(list(self.stream([torch.as_tensor(signal)], sigma, overlap)))
 
@@ -61,7 +66,8 @@ class Filter(LightningModule):
                 "This model has seen no data yet, so it has no graph. Pass it to a Trainer with a "
                 "data module, or call model.prepare(data)."
             )
-        level = self.scaler.mean.new_tensor(self.card.run.sigma if sigma is None else float(sigma))
+        usual = torch.nan if self.blind else self.card.level
+        level = self.scaler.mean.new_tensor(usual if sigma is None else float(sigma))
         window = self.network.window
 
         def restore(windows: Tensor) -> Tensor:
@@ -73,6 +79,13 @@ class Filter(LightningModule):
 
         checked = (self.checked(chunk).to(self.scaler.mean) for chunk in chunks)
         return blend_stream(restore, checked, window, self.network.hop if overlap else window)
+
+    def told(self, batch: Batch) -> Any:
+        """The noise level that the network gets with a batch or an item, if any."""
+        sigma = batch.get("sigma")
+        if sigma is None or not self.blind:
+            return sigma
+        return sigma.where(batch.get("white", torch.tensor(not self.card.run.noisy)), torch.nan)
 
     def checked(self, chunk: Tensor) -> Tensor:
         """`chunk`, if it has a shape that the model takes."""
@@ -96,7 +109,7 @@ class Filter(LightningModule):
         with torch.no_grad():
             for make in data.items("val"):
                 item = make()
-                scores.update(self(item["noisy"], item["sigma"], overlap), item["clean"])
+                scores.update(self(item["noisy"], self.told(item), overlap), item["clean"])
         return {name: value.item() for name, value in scores.compute().items()}
 
     def calibration(self, data: RestorationData, window: int | None) -> Calibration:
@@ -109,7 +122,7 @@ class Filter(LightningModule):
         return Calibration(
             examples,
             series and (scale(series[0]), scale(series[1])),
-            float(scale.noise(data.noise.sigma)),
+            float(scale.noise(data.level)),
             [window] if window else data.window_choices,
             lambda: self.validate_on(data)["mse"],
             data.overlaps,

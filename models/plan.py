@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 from dmpjnet.datamodules.base import Batching, RestorationData
-from dmpjnet.datamodules.catalogue import DATASETS, FOOTAGE
+from dmpjnet.datamodules.catalogue import NAMES
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.models.registry import Recipe
 from dmpjnet.settings import Settings
@@ -28,15 +28,23 @@ def plan(asked: Settings, recipe: Recipe, data: RestorationData) -> tuple[Settin
     if levels is None and recipe.sigma_range and sigma > 0 and protocol.tuned:
         levels = [sigma * factor for factor in recipe.sigma_range]
     size = protocol.batch_sizes.get(network.scaling[protocol.scaling], recipe.batch_size)
-    batching = Batching(window, data.batch_size or size, levels=levels)
+    batching = Batching(
+        window,
+        data.batch_size or size,
+        levels=levels,
+        any_length=network.any_length,
+        digest=getattr(network, "digest", None),
+    )
     usual_epochs = protocol.epochs or math.ceil(recipe.updates / data.batches_per_epoch(batching))
-    options = recipe.by_protocol.get(protocol.name, {}) | asked.options
+    options = recipe.by_protocol.get(protocol.name, {}) | recipe.by_task.get(data.settings.task, {})
+    options |= asked.options
     given = replace(asked, **asdict(data.settings))
     resolved = replace(
         given,
-        data=given.data if given.data in DATASETS | FOOTAGE else _anchored(given.data),
+        data=given.data if given.data in NAMES else _anchored(given.data),
         graph=given.graph and _anchored(given.graph),
         noisy=given.noisy and _anchored(given.noisy),
+        stills=given.stills and _anchored(given.stills),
         sigma=sigma,
         sigma_range=levels,
         window=asked.window or data.window or (None if network.chooses_window else window),

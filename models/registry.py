@@ -28,9 +28,10 @@ class Recipe:
     updates: int = 1000
     #: Noise levels to train on, as multiples of --sigma, for a model that is told the level.
     sigma_range: tuple[float, float] | None = None
-    #: Constructor arguments that the name stands for, and those that a protocol adds.
+    #: Constructor arguments that the name stands for, and those that a protocol or task adds.
     fixed: dict[str, Any] = field(default_factory=dict)
     by_protocol: dict[str, dict[str, Any]] = field(default_factory=dict)
+    by_task: dict[str, dict[str, Any]] = field(default_factory=dict)
     #: Whether --gso has any effect on the model.
     uses_gso: bool = False
     #: The recipe for video, if it is more than this network run on patches.
@@ -94,6 +95,7 @@ def _product(shared: bool, window: int, lr: float) -> Recipe:
     )
 
 
+UNIVERSAL = "universal"
 # Windows and learning rates are the winners of benchmarks/tune.py, but for the GCN's rate: that
 # is the runner-up, by 0.04 dB, and the one whose steadiness was measured.
 _RECIPES = {
@@ -110,6 +112,21 @@ _RECIPES = {
             batch_size=2,
             updates=500,
             clip_overlap=2,  # a long window has several references for its motion inside it
+        ),
+    ),
+    UNIVERSAL: Recipe(
+        "networks.series.universal.network:UniversalSeries",
+        window=2000,
+        lr=2.5e-3,
+        batch_size=1,
+        updates=100,
+        video=Recipe(
+            "networks.video.universal.network:UniversalVideo",
+            window=16,
+            lr=2.5e-3,
+            batch_size=4,
+            updates=500,
+            by_task={"deblur": {"deblur": True}},
         ),
     ),
     "dmpjfrft-i-i": _dmpjfrft("I", "I", 48, 0.03),

@@ -1,6 +1,7 @@
 """How a restorer trains, validates, tests and predicts under any Lightning Trainer."""
 
 import multiprocessing
+import zlib
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
@@ -20,7 +21,10 @@ from dmpjnet.metrics import SignalScores
 from dmpjnet.models import checkpoint
 from dmpjnet.models.buildable import Buildable
 from dmpjnet.models.checkpoint import Header
+from dmpjnet.networks.base import BlindNetwork
+from dmpjnet.networks.muon import Muon
 from dmpjnet.protocols import PROTOCOLS, Protocol
+from dmpjnet.windows import interpolate_gaps
 
 _IDLE = "idle"
 
@@ -105,6 +109,8 @@ class Restorer(Buildable):
 
     def loss(self, batch: Batch) -> dict[str, Tensor]:
         """A training batch's "loss", and its "mse" in the data's own units."""
+        if isinstance(self.network, BlindNetwork):
+            return self._own_loss(self.network, batch)
         noisy, clean, run = batch["noisy"], batch["clean"], self.card.run
         sigma = (
             batch["sigma"] if "sigma" in batch else noisy.new_full((len(noisy),), run.sigma or 0)
@@ -113,6 +119,10 @@ class Restorer(Buildable):
         restored = self.scaler.inverse(restored)
         if "known" in batch:
             restored = torch.where(batch["known"], restored, clean)
+        if run.task == "impute":
+            errors = (restored - clean)[batch["missing"]]
+            loss = errors.abs().sum() / max(1, len(errors)) / self.scaler.spread.mean()
+            return {"loss": loss, "mse": errors.detach().square().sum() / max(1, len(errors))}
         if margin := self.network.margin:
             restored, clean = (x[..., margin:-margin, margin:-margin] for x in (restored, clean))
         if run.sigma_range is None:
@@ -123,6 +133,16 @@ class Restorer(Buildable):
         each = (restored - clean).square().flatten(1).mean(1)
         loss = (each / self.scaler.spread.square().mean() + 1e-6).sqrt().mean()
         return {"loss": loss, "mse": each.detach().mean()}
+
+    def _own_loss(self, network: BlindNetwork, batch: Batch) -> dict[str, Tensor]:
+        first, sigma = next(iter(batch.values())), self.told(batch)
+        sigma = (
+            torch.full((len(first),), torch.nan, device=first.device) if sigma is None else sigma
+        )
+        # Seeded by the batch itself, so that a resumed run draws what an unbroken one would.
+        seed = zlib.crc32(first.flatten()[::97].float().cpu().numpy().tobytes())
+        loss, mse = network.loss(batch | {"sigma": sigma}, torch.Generator().manual_seed(seed))
+        return {"loss": loss, "mse": mse.detach()}
 
     def training_step(self, batch: Batch, batch_idx: int) -> dict[str, Tensor]:
         result = self.loss(batch)
@@ -136,7 +156,7 @@ class Restorer(Buildable):
                 on_step=False,
                 on_epoch=True,
                 sync_dist=True,
-                batch_size=len(batch["clean"]),
+                batch_size=len(batch.get("clean", [0])),
             )
         return result
 
@@ -144,21 +164,26 @@ class Restorer(Buildable):
         self.scores.validation.reset()
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        restored = self(batch["noisy"], batch.get("sigma"), overlap=False)
+        restored = self(batch["noisy"], self.told(batch), overlap=False)
         self.scores.validation.update(restored, batch["clean"])
 
     def on_validation_epoch_end(self) -> None:
         self._log_scores("val/", self.scores.validation)
 
     def on_test_epoch_start(self) -> None:
+        task = data.settings.task if (data := self._data()) else self.card.run.task
+        self.scores.test.absolute = self.scores.input.absolute = task == "impute"
         self.scores.test.reset()
         self.scores.input.reset()
 
     def test_step(self, batch: Batch, batch_idx: int) -> None:
         noisy, clean = batch["noisy"], batch["clean"]
-        restored = self(noisy, batch.get("sigma"), self._protocol.overlap)
+        restored = self(noisy, self.told(batch), self._protocol.overlap)
         self.scores.test.update(restored, clean)
-        self.scores.input.update(noisy, clean.masked_fill(noisy.isnan(), torch.nan))
+        if "white" in batch and noisy.isnan().any():  # gaps that were made are to be bridged
+            self.scores.input.update(interpolate_gaps(noisy.T).T, clean)
+        else:
+            self.scores.input.update(noisy, clean.masked_fill(noisy.isnan(), torch.nan))
         if batch_idx == 0:
             self.example = tuple(x.cpu() for x in (clean, noisy, restored))
 
@@ -168,7 +193,7 @@ class Restorer(Buildable):
 
     def predict_step(self, batch: Batch | Tensor, batch_idx: int = 0) -> Tensor:
         item = batch if isinstance(batch, dict) else {"noisy": batch}
-        restored = self(item["noisy"], item.get("sigma"), self._protocol.overlap)
+        restored = self(item["noisy"], self.told(item), self._protocol.overlap)
         return restored[:, item["columns"].argsort()] if "columns" in item else restored
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
@@ -178,7 +203,7 @@ class Restorer(Buildable):
             groups = [{"params": list(self.parameters()), "lr": lr}]
         # Lightning cannot clip the gradients of a fused optimiser under mixed precision.
         fused = self.device.type in ("cpu", "cuda") and "mixed" not in str(self.trainer.precision)
-        optimizer = torch.optim.Adam(groups, fused=fused)
+        optimizer = Muon(groups, lr) if self.blind else torch.optim.Adam(groups, fused=fused)
         total = max(1.0, self.trainer.estimated_stepping_batches)
         if not self._protocol.tuned or total == float("inf"):
             return optimizer

@@ -31,12 +31,16 @@ class SeriesRestorer(Restorer):
     def forward(self, signal: Tensor, sigma: float | None = None, overlap: bool = True) -> Tensor:
         """Restore a series, or a batch shaped as networks take it: (batch, node, time)."""
         signal = torch.as_tensor(signal)
-        if self.built and signal.ndim == 3 and signal.shape[1] == len(self.adjacency):
+        if (
+            self.built
+            and signal.ndim == 3
+            and (self.blind or signal.shape[1] == len(self.adjacency))
+        ):
             return torch.stack([self(series.T, sigma, overlap).T for series in signal])
         return super().forward(signal, sigma, overlap)
 
     def checked(self, chunk: Tensor) -> Tensor:
-        if chunk.shape[1:] != (len(self.adjacency),):
+        if chunk.shape[1:] != (len(self.adjacency),) and not (self.blind and chunk.ndim == 2):
             raise DmpjnetError(
                 f"This model takes a (time, {len(self.adjacency)} nodes) series, not "
                 f"{tuple(chunk.shape)}."
@@ -58,9 +62,13 @@ class SeriesRestorer(Restorer):
     def _fill(self, y: Tensor, noise: Tensor) -> Tensor:
         """Run the network, with gaps first interpolated and then refilled from its own output."""
         missing = y.isnan()
-        if not missing.any():
-            return self.network(y, noise)
+        imputes = self.card.run.task == "impute" and not (
+            self.card.run.sigma or self.card.run.faults
+        )
+        if self.blind or not missing.any():
+            restored = self.network(y, 0 * noise.nan_to_num() if imputes else noise)
+            return restored.where(missing, y) if imputes else restored
         restored = interpolate_gaps(y)
         for _ in range(_GAP_ROUNDS if self.card.run.task == "denoise" else 1):
             restored = self.network(torch.where(missing, restored, y), noise)
-        return restored
+        return restored.where(missing, y) if imputes else restored

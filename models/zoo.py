@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,8 @@ from dmpjnet.errors import DmpjnetError, suggestion
 
 FOLDER = Path(checkpoints.__file__).parent
 MANIFEST_VERSION = 1
+#: What `restore` uses unless it is given a checkpoint.
+SERIES_MODEL, VIDEO_MODEL = "universal.corpus", "dmpjfrft-adaptive.video-denoise"
 
 
 def entries() -> dict[str, dict[str, Any]]:
@@ -21,6 +24,11 @@ def entries() -> dict[str, dict[str, Any]]:
 def list_pretrained() -> list[str]:
     """The names, "<model>.<data>", that `load_pretrained` takes."""
     return list(entries())
+
+
+def goes_by(name: str, models: Collection[str]) -> bool:
+    """Whether an entry is one of these models, or has taken over the name of one."""
+    return entries()[name]["model"] in models or name.partition(".")[0] in models
 
 
 def sha256(path: Path) -> str:

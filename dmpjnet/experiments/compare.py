@@ -84,6 +84,9 @@ def make_row(model: str, run: Settings, metrics: dict[str, Any], error: str = ""
     row |= {"protocol": run.protocol, "sigma": run.sigma}
     row |= {"gso": run.gso if recipe_for(run.model).uses_gso else ""}
     row |= {"seed": run.seed} | ({"interference": run.interference} if run.interference else {})
+    row |= {
+        name: ",".join(kinds) for name in ("faults", "degrade") if (kinds := getattr(run, name))
+    }
     row |= metrics.get("test", {})
     for part in ("input", "val"):
         row |= {f"{part}_{name}": value for name, value in metrics.get(part, {}).items()}

@@ -5,10 +5,13 @@ from dataclasses import replace
 from itertools import product
 from typing import Any
 
+from dmpjnet.datamodules.catalogue import DATASETS
+from dmpjnet.datamodules.video import VideoDataModule
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.experiments.compare import make_row
 from dmpjnet.models import zoo
 from dmpjnet.models.loading import load_pretrained
+from dmpjnet.models.registry import UNIVERSAL
 from dmpjnet.reports.tables import Row
 from dmpjnet.training import evaluate
 
@@ -19,8 +22,10 @@ def published(models: Sequence[str], data: str, task: str) -> list[str]:
     names = [
         name
         for name, entry in entries.items()
-        if (entry["data"], entry["task"]) == (data, task) and entry["model"] in models
+        if entry["data"] == data and _serves(entry["task"], task) and zoo.goes_by(name, models)
     ]
+    if UNIVERSAL in models and data in DATASETS and task != "deblur":
+        names.insert(0, zoo.SERIES_MODEL)
     if models and not names:
         offered = ", ".join(sorted({entry["data"] for entry in entries.values()}))
         raise DmpjnetError(
@@ -28,6 +33,10 @@ def published(models: Sequence[str], data: str, task: str) -> list[str]:
             "--pretrained to train the baselines on yours."
         )
     return names
+
+
+def _serves(trained: str, wanted: str) -> bool:
+    return trained == wanted or (trained, wanted) == ("denoise", "impute")
 
 
 def score(
@@ -45,10 +54,16 @@ def score(
     card = max(reversed([m.card for m in models.values()]), key=lambda c: c.data.get("steps", 0))
     shared = {key: getattr(card.run, key) for key in ("data", "task", "sigma", "blur", "seed")}
     shared |= {"steps": card.data.get("steps")}
+    shared |= {key: getattr(card.run, key) for key in ("size", "split", "test_frames")}
+    shared |= {key: getattr(card.run, key) or [] for key in ("faults", "degrade")}
+    if card.video and overrides.get("data") in (None, card.run.data):
+        shared["exclude"] = VideoDataModule.as_recorded(card.run, card.data).exclude
+    if overrides.get("faults") or overrides.get("task") == "impute":
+        shared["sigma"] = 0.0
     shared |= {key: value for key, value in overrides.items() if value is not None}
     for sigma, seed in product(sigmas or [shared["sigma"]], range(seeds)):
         chosen: dict[str, Any] = shared | {"sigma": sigma, "seed": shared["seed"] + seed}
         for name, model in models.items():
             metrics = evaluate.rescore(model, evaluate.data_for(model, name, chosen), {})
-            label = model.card.model if name in zoo.entries() else name
+            label = name.partition(".")[0] if name in zoo.entries() else name
             yield make_row(label, replace(model.card.run, **chosen), metrics)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -63,6 +63,24 @@ class Calibration:
     overlaps: Sequence[int] = (2,)
     #: The statistics of the noise, if it is not white.
     interference: Interference | None = None
+
+
+class Scene(NamedTuple):
+    """A (node, time) series with its damaged copy, for a model that learns from many networks."""
+
+    clean: np.ndarray
+    damaged: np.ndarray
+    #: The noise that the model is told each sensor has: NaN for unknown, and 0 for none.
+    sigma: np.ndarray
+    #: The false readings, if they are to be found.
+    false: np.ndarray | None = None
+
+
+class Rows(NamedTuple):
+    """What such a model makes of a scene: (node, track, time) values, and (node, trait) ones."""
+
+    tracks: np.ndarray
+    traits: np.ndarray
 
 
 class Network(nn.Module):
@@ -130,3 +148,18 @@ class Network(nn.Module):
             return torch.cat([self(*pair) for pair in pairs])
 
         return blend_patches(restore, y, PATCH // 2 if overlap else PATCH)
+
+
+class BlindNetwork(Network):
+    """Finds the damage for itself, works in the data's own units, and has a loss of its own.
+
+    A `sigma` of NaN says that the noise is unknown, or is not white.
+    """
+
+    scaling = ("none", "none")
+    uses_sigma = any_length = True
+    gradient_limit = 1.0
+
+    def loss(self, batch: dict[str, Any], random: torch.Generator) -> tuple[Tensor, Tensor]:
+        """The loss of a training batch, and its mean squared error."""
+        raise NotImplementedError

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from dmpjnet.datamodules.base import IN_MEMORY, RestorationData
+from dmpjnet.datamodules.catalogue import CORPUS
 from dmpjnet.datamodules.loading import load_data, module_for
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.models.loading import load_pretrained
@@ -21,6 +22,10 @@ def data_for(model: Restorer, name: object, overrides: dict[str, Any]) -> Restor
     settings, same = replace(stored, graph=None), overrides.get("data") in (None, stored.data)
     if not same:
         settings = replace(settings, steps=None, exclude=[], test_frames=None, noisy=None)
+        settings = replace(settings, sigma=None) if stored.data == CORPUS else settings
+    if overrides.get("faults") or overrides.get("task") not in (None, stored.task):
+        settings = replace(settings, sigma=None)  # other damage, in place of the stored noise
+    settings = replace(settings, stills=None)  # they serve only to train
     if PROTOCOLS[stored.protocol].overlap and not stored.interference:
         # The split does not depend on the window, and a model fits itself to any length.
         settings = replace(settings, window=1)

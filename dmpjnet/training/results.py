@@ -43,7 +43,7 @@ def publish(
     rows = []
     for name, after in metrics["test"].items():
         before = metrics["input"][name]
-        style = {"mse": ".5g", "ssim": ".4f"}.get(name, ".2f")
+        style = {"mse": ".5g", "mae": ".4g", "ssim": ".4f"}.get(name, ".2f")
         rows.append(
             [LABELS[name], f"{before:{style}}", f"{after:{style}}", f"{after - before:+{style}}"]
         )

@@ -8,7 +8,7 @@ import torch
 from dmpjnet.datamodules.base import RestorationData
 from dmpjnet.datamodules.loading import load_data, module_for
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.models import checkpoint
+from dmpjnet.models import checkpoint, zoo
 from dmpjnet.models.loading import RESTORERS, load_pretrained
 from dmpjnet.models.restorer import Restorer
 from dmpjnet.reports.console import make_console, make_progress
@@ -86,7 +86,9 @@ def model_and_data(settings: Settings, origin: object = None) -> tuple[Restorer,
     model.check_medium(medium, origin, settings.data)
     stored = model.card.run
     for name in ("model", "window", "gso") if origin == settings.init else ():
-        if getattr(settings, name) not in (None, getattr(stored, name)):
+        # A zoo name may begin with the model that it took over from.
+        former = str(origin).partition(".")[0] if origin in zoo.entries() else None
+        if getattr(settings, name) not in (None, getattr(stored, name), former):
             raise DmpjnetError(
                 f"{origin} has {flag(name)} {getattr(stored, name)}, which fine-tuning cannot "
                 f"change. Drop {flag(name)}, or drop --init."

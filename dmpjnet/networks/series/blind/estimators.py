@@ -4,16 +4,20 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
-from scipy import fft, ndimage, signal
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft, ndimage
 
+from dmpjnet.networks.series.blind.cycles import other_cycles
+from dmpjnet.networks.series.blind.spectra import principal_axes, smooth_spectrum
 from dmpjnet.networks.series.shrinkage import bands, dct, idct, shrink_singular_values
-from dmpjnet.restoring.series.blind.spectra import principal_axes, smooth_spectrum
 from dmpjnet.windows import blend
 
 _MOST_SEASONS, _PADDING = 4, 8
 
 
-def terms(y: np.ndarray, neighbours: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+def terms(
+    y: np.ndarray, neighbours: np.ndarray | None, period: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Terms (K, node, time) whose weighted sum estimates the signal less its node means.
 
     Also returns the weights to use where the data cannot tell: those that suited validation data.
@@ -26,6 +30,7 @@ def terms(y: np.ndarray, neighbours: np.ndarray | None) -> tuple[np.ndarray, np.
     # Differences from the base are small, so their weights can be told apart.
     pairs = [(1.0, seasons), (1.0, base), *((0.0, estimate - base) for estimate in estimates)]
     pairs += _corrections(centred - base, neighbours)
+    pairs += _habits(seasons + base, centred - base, period)
     return np.array([term for _, term in pairs]), np.array([weight for weight, _ in pairs])
 
 
@@ -88,6 +93,24 @@ def _corrections(
             yield 0.0, neighbours @ smooth
 
 
+def _habits(
+    estimate: np.ndarray, residual: np.ndarray, period: int
+) -> Iterator[tuple[float, np.ndarray]]:
+    """Corrections for sensors that repeat their days, or are livelier when high or when strong."""
+    fast = estimate - ndimage.gaussian_filter1d(estimate, 3.0)
+    slow = ndimage.gaussian_filter1d(residual, 8.0)
+    sizes = estimate.std(1, keepdims=True)
+    yield 0.0, fast
+    for trait in (estimate / (2 * estimate.std() + 0.2), sizes / (sizes.mean() + 0.1) - 1):
+        yield from ((0.0, np.tanh(trait) * part) for part in (fast, slow))
+    if period:
+        every = np.ones(estimate.shape, bool)
+        usual = other_cycles(estimate, every, period) - estimate
+        yield 0.2, usual
+        yield -0.15, ndimage.gaussian_filter1d(usual, 8.0)
+        yield 0.0, other_cycles(slow, every, period)
+
+
 def _share(energy: np.ndarray) -> np.ndarray:
     return energy / (energy + 4)
 
@@ -122,12 +145,17 @@ def _components(spectrum: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, 
 
 def _short_time_shrinkage(traces: np.ndarray, frame: int) -> np.ndarray:
     length = traces.shape[1]
-    frame = max(4, min(frame, length // 4 * 4))
-    window = signal.get_window("hann", frame)
-    transform = signal.ShortTimeFFT(window / np.linalg.norm(window), frame // 4, 1)
-    spectra = transform.stft(traces, padding="even")
-    energy = ndimage.gaussian_filter(np.abs(spectra) ** 2, (1, 0.7, 2), mode="mirror")
-    return transform.istft(spectra * _gain(energy, 1.5), k1=length)
+    hop = max(4, min(frame, length)) // 4
+    window = np.hanning(4 * hop + 1)[:-1]
+    window /= np.linalg.norm(window)
+    # All frames at once: SciPy's short-time transform loops over them, and took half of the fit.
+    padded = np.pad(traces, ((0, 0), (3 * hop, 3 * hop + -length % hop)), "reflect")
+    spectra = fft.rfft(sliding_window_view(padded, 4 * hop, 1)[:, ::hop] * window)
+    energy = ndimage.gaussian_filter(spectra.real**2 + spectra.imag**2, (1, 2, 0.7), mode="mirror")
+    quarters = np.split(fft.irfft(spectra * _gain(energy, 1.5)) * (hop * window), 4, axis=2)
+    count = spectra.shape[1] - 3
+    total = np.sum([quarter[:, 3 - k : 3 - k + count] for k, quarter in enumerate(quarters)], 0)
+    return total.reshape(len(traces), -1)[:, :length]
 
 
 def _low_rank_by_band(spectrum: torch.Tensor, edges: tuple[float, ...]) -> torch.Tensor:

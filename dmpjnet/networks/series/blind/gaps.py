@@ -5,8 +5,8 @@ import torch
 from scipy import fft, ndimage
 from scipy.sparse.linalg import LinearOperator, cg
 
-from dmpjnet.restoring.series.blind import doubt
-from dmpjnet.restoring.series.blind.spectra import principal_axes, smooth_spectrum
+from dmpjnet.networks.series.blind import doubt
+from dmpjnet.networks.series.blind.spectra import principal_axes, smooth_spectrum
 from dmpjnet.windows import interpolate_gaps
 
 _ROUNDS = 3

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmpjnet.restoring.series.blind import estimators, gaps, noise
+from dmpjnet.networks.series.blind import cycles, estimators, gaps, noise
+from dmpjnet.networks.series.blind.spectra import principal_axes
 
 MIN_STEPS = 8
 _FAINTEST = 1e-6  # of the spread; fainter noise is none
@@ -67,12 +68,16 @@ def _denoise(
     # Filled gaps get noise too, since the estimators count on it; its sign flips to cancel it.
     dither = np.where(known, 0, random.standard_normal(y.shape))
     mean = y.mean(1, keepdims=True)
-    terms, defaults = estimators.terms(y + dither, neighbours)
+    # The strongest patterns show a rhythm even if no single sensor does.
+    period = cycles.period_of(principal_axes(y - mean)[:, :2].T @ (y - mean))[0]
+    terms, defaults = estimators.terms(y + dither, neighbours, period)
     divergences, doubt = np.zeros((len(terms), len(y))), np.zeros((len(terms), len(terms)))
     for _ in range(_PROBES):
         # The patterns are fitted to the same noise, so the divergence is measured through it all.
         probe = random.choice([-1.0, 1.0], y.shape) * known
-        response = (estimators.terms(y + dither + _NUDGE * probe, neighbours)[0] - terms) / _NUDGE
+        response = (
+            estimators.terms(y + dither + _NUDGE * probe, neighbours, period)[0] - terms
+        ) / _NUDGE
         divergences += np.einsum("knt,nt->kn", response, probe) / _PROBES
         doubt += response[:, known] @ response[:, known].T * 2 * (1 + 1 / _PROBES) / _PROBES
     basis, divergence = terms[:, known], divergences.sum(1)
@@ -83,7 +88,7 @@ def _denoise(
     scaled = _FREEDOM**2 * gram
     weights = defaults + scaled @ np.linalg.lstsq(gram @ scaled + doubt, slope, rcond=1e-15)[0]
     if not known.all():
-        terms = (terms + estimators.terms(y - dither, neighbours)[0]) / 2
+        terms = (terms + estimators.terms(y - dither, neighbours, period)[0]) / 2
     # For an estimate near the posterior mean, the error is the divergence (Tweedie's formula).
     spent = max(weights @ divergences, defaults @ divergences, key=np.sum)
     risk = np.clip(_OPTIMISM * (spent + 1) / known.sum(1), 0, 1)

@@ -35,7 +35,9 @@ def series_noise(filled: np.ndarray, known: np.ndarray) -> np.ndarray:
         variance, valid = np.where(quiet.sum(1) > 10, calm, variance), quiet
     levels = np.zeros(len(filled))
     levels[live] = np.sqrt(_pool(variance * rough[live] ** 2, valid.sum(1)))
-    return levels * np.sqrt(_white_share(filled[live] / levels[live, None], known.mean()))
+    # A sensor that mostly stands still has next to no noise, and must not be divided by that.
+    units = np.maximum(levels, 1e-6 * rough.max())[live, None]
+    return levels * np.sqrt(_white_share(filled[live] / units, known.mean()))
 
 
 def unitless_noise(filled: np.ndarray, known: np.ndarray) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""`universal` for series: a detector, the blind fit, and a refiner. Arrays are (node, time)."""

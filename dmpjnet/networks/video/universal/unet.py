@@ -1,0 +1,73 @@
+"""The convolutional body that the denoiser and the deblurrer share."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from dmpjnet.devices import low_precision
+
+#: Frames are padded to a multiple of this, and maps have a value for each `CELL` pixels.
+STRIDE, CELL = 8, 4
+
+
+class _Residual(nn.Module):
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.first = nn.Conv2d(channels, channels, 3, padding=1)
+        self.last = nn.Conv2d(channels, channels, 3, padding=1, bias=False)
+        nn.init.zeros_(self.last.weight)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.last(self.first(x).relu_()).add_(x)
+
+
+class UNet(nn.Module):
+    """Works at a half, a quarter and an eighth of the resolution, steered by coarse maps.
+
+    It returns a three-channel correction, and `gains` at half the resolution. Both start at zero.
+    """
+
+    def __init__(self, channels: int, maps: int, gains: int, width: int) -> None:
+        super().__init__()
+        self.read = nn.Conv2d(channels, width, 4, 2, 1)
+        self.steer = nn.Sequential(
+            nn.Conv2d(maps, width, 1), nn.ReLU(), nn.Conv2d(width, 3 * width, 1)
+        )
+        self.half_in, self.half_out = _Residual(width), _Residual(width)
+        self.to_quarter = nn.Conv2d(width, 2 * width, 2, 2)
+        self.quarter_in, self.quarter_out = _Residual(2 * width), _Residual(2 * width)
+        self.to_eighth = nn.Conv2d(2 * width, 3 * width, 2, 2)
+        self.eighth = _Residual(3 * width)
+        self.from_eighth = nn.Conv2d(3 * width, 8 * width, 1)
+        self.from_quarter = nn.Conv2d(2 * width, 4 * width, 1)
+        self.write = nn.Conv2d(width, 12 + gains, 3, padding=1, bias=False)
+        nn.init.zeros_(self.write.weight)
+        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def forward(self, x: Tensor, maps: Tensor) -> tuple[Tensor, Tensor]:
+        with low_precision(x):
+            steering = self.steer(channels_last(maps))
+            fine, coarse = steering.tensor_split([self.read.out_channels], 1)
+            half = self.half_in(self.read(channels_last(x)) + _spread(fine))
+            quarter = self.quarter_in(self.to_quarter(half) + coarse)
+            eighth = self.eighth(self.to_eighth(quarter))
+            quarter = self.quarter_out(quarter + _unpack(self.from_eighth(eighth)))
+            half = self.half_out(half + _unpack(self.from_quarter(quarter)))
+            out = self.write(half).to(x.dtype, memory_format=torch.contiguous_format)
+        return functional.pixel_shuffle(out[:, :12], 2), out[:, 12:]
+
+
+def channels_last(x: Tensor) -> Tensor:
+    """The layout that convolutions are fastest in."""
+    return x.contiguous(memory_format=torch.channels_last)
+
+
+def _unpack(x: Tensor) -> Tensor:
+    """Trade channels for resolution, moving whole runs of them as they lie in memory."""
+    count, channels, rows, columns = x.shape
+    blocks = x.permute(0, 2, 3, 1).reshape(count, rows, columns, 2, channels // 2)
+    return blocks.transpose(2, 3).reshape(count, 2 * rows, 2 * columns, -1).permute(0, 3, 1, 2)
+
+
+def _spread(x: Tensor) -> Tensor:
+    return _unpack(torch.cat([x] * 4, 1))
