@@ -16,11 +16,14 @@ Entry = TypeVar("Entry")
 
 
 @contextmanager
-def atomic(path: Path) -> Iterator[Path]:
-    """Yield a hidden sibling to write, a file or a folder; it becomes `path` only on success."""
-    path.parent.mkdir(parents=True, exist_ok=True)
+def atomic(path: Path, folder: Path | None = None) -> Iterator[Path]:
+    """Yield a hidden sibling to write, a file or a folder; it becomes `path` only on success.
+
+    It may lie in another `folder` on the same disk.
+    """
+    (folder := folder or path.parent).mkdir(parents=True, exist_ok=True)
     # The suffix stays last because most writers choose their format by it.
-    draft = path.with_name(f".{path.stem[:80]}.{uuid.uuid4().hex[:8]}.part{path.suffix}")
+    draft = folder / f".{path.stem[:80]}.{uuid.uuid4().hex[:8]}.part{path.suffix}"
     try:
         yield draft
         if draft.is_dir() and path.is_dir():

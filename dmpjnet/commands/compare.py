@@ -81,4 +81,5 @@ def _score_stored(values: dict[str, Any], models: list[str], sigmas: list[float]
         data, task = stored.data, stored.task
     names = compare_stored.published(wanted, data, task) + own
     overrides = {name: values.get(name) or None for name in OVERRIDES}
+    overrides["task"] = task if task == "impute" else None
     return list(compare_stored.score(names, overrides, sigmas, values["seeds"]))

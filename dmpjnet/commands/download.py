@@ -10,7 +10,9 @@ from dmpjnet.settings import Settings
 
 def run(arguments: list[str]) -> None:
     parser = Parser("download", "pemsd7m pems08 sst", "sst --data-dir datasets")
-    parser.add_flag("names", nargs="+", metavar="NAME", group="data", help="pemsd7m, pems08 or sst")
+    parser.add_flag(
+        "names", nargs="+", metavar="NAME", group="data", help="pemsd7m, pems08, sst or aqi36"
+    )
     parser.add_settings(Settings, ["data_dir"])
     values = parser.parse(arguments)
     for name in values["names"]:

@@ -11,6 +11,7 @@ from dmpjnet.training.folder import default_folder, is_first_process, refuse_to_
 
 OVERRIDES = (
     *("data", "data_dir", "graph", "noisy", "sigma", "seed", "steps", "size", "test_frames"),
+    *("faults", "degrade", "blur"),
     *(spec.name for spec in fields(Reading)),
 )
 
@@ -32,11 +33,11 @@ def run(arguments: list[str]) -> None:
     add = partial(parser.add_flag, group="output")
     add("--out", metavar="DIR", help="where metrics.json goes (default: runs/evaluate)")
     add("--overwrite", action="store_true", help="replace the results in --out")
-    parser.add_settings(Settings, (*OVERRIDES, "trainer"), unset=["data", "seed"])
+    parser.add_settings(Settings, (*OVERRIDES, "task", "trainer"), unset=["data", "seed", "task"])
     values = parser.parse(arguments)
-    overrides = {name: values[name] for name in OVERRIDES if values[name] is not None}
+    overrides = {name: values[name] for name in (*OVERRIDES, "task") if values[name] is not None}
     overrides["zeros_missing"] = values["zeros_missing"] or None
-    Settings.pick(overrides)
+    Settings.pick(overrides | {"task": values["task"] or "deblur"})  # the task that allows most
     locate(values["checkpoint"])
     out = Path(values["out"] or default_folder("evaluate")).expanduser()
     if is_first_process():

@@ -11,7 +11,7 @@ from dmpjnet.formats.guards import check_file
 from dmpjnet.formats.video.sniffing import medium_of
 from dmpjnet.media import SERIES, VIDEO
 from dmpjnet.reports.console import make_console
-from dmpjnet.restoring.targets import check_output, check_records
+from dmpjnet.restoring.targets import check_output, check_records, preview_path, process_rank
 from dmpjnet.settings import Cleaning, of_method, of_output
 
 _HOMES = {SERIES: "series.files", VIDEO: "video.footage"}
@@ -22,6 +22,7 @@ def run(arguments: list[str]) -> None:
         "restore",
         "station.csv -o clean.csv --report report.html",
         "air.csv -o filled.csv --only gaps --missing -200,M --bounds rh=0:100",
+        "noisy.mp4 --preview --strength 0.7",
         "noisy.mp4 -o clean.mp4",
     )
     add = partial(parser.add_flag, group="input")
@@ -32,7 +33,7 @@ def run(arguments: list[str]) -> None:
         "--checkpoint",
         group=of_method.title,
         metavar="NAME|PATH",
-        help="a model (default: fit to the input alone; for video, the zoo's denoiser)",
+        help="a model, or none for the fit alone (default: the zoo's, for any sensors or footage)",
     )
     parser.add_settings(Cleaning)
     values = parser.parse(arguments)
@@ -42,14 +43,19 @@ def run(arguments: list[str]) -> None:
         check_file(source)
     named = source, settings.graph, settings.ids, values["checkpoint"]
     inputs, target = [Path(name).expanduser() for name in named if name], None
-    if not settings.dry_run:
+    first = process_rank()[0] == 0
+    if not first and (medium == SERIES or settings.preview):
+        return  # under torchrun, only footage is shared out
+    if settings.preview and medium == VIDEO and not settings.dry_run:
+        target = preview_path(source, values["output"], settings.overwrite)
+    elif not settings.dry_run:
         if not values["output"]:
             raise DmpjnetError("Name the output with -o, or add --dry-run to see the findings.")
         target = Path(values["output"]).expanduser()
         check_output(source, target, settings.overwrite, inputs)
         check_records(settings, [*inputs, target])
     restore = import_module(f"dmpjnet.restoring.{_HOMES[medium]}").restore_file
-    console = make_console()
+    console = make_console(quiet=not first)
     # Taken as Ctrl-C, a polite kill also removes the unfinished draft.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

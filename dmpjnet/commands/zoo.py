@@ -27,7 +27,12 @@ def run(arguments: list[str]) -> None:
     for key in _FILTERS:
         if values[key] is not None:
             check_name(f"--{key}", values[key], sorted({entry[key] for entry in entries.values()}))
-            chosen = {name: entry for name, entry in chosen.items() if entry[key] == values[key]}
+            chosen = {
+                name: entry
+                for name, entry in chosen.items()
+                if entry[key] == values[key]
+                or (key == "model" and zoo.goes_by(name, [values[key]]))
+            }
     if not chosen:
         raise DmpjnetError(
             f"No entry matches.{suggestion(pattern, entries)} 'dmpjnet zoo' lists them all."

@@ -15,6 +15,8 @@ from dmpjnet.reports.plots import save_figure
 from dmpjnet.reports.tables import Row, latex, markdown, write_rows
 from dmpjnet.storage import write_text
 
+_STYLES = {"ssim": ".4f", "mae": ".4g"}
+
 
 @dataclass(frozen=True)
 class Entry:
@@ -48,7 +50,7 @@ def rank(rows: list[Row], metric: str) -> list[list[Entry]]:
     return [
         sorted(
             (Entry(label, sigma, runs) for label, runs in grouped[sigma].items()),
-            key=lambda entry: -entry.values(metric).mean(),
+            key=lambda entry: entry.values(metric).mean() * (1 if metric == "mae" else -1),
         )
         for sigma in sorted(grouped)
     ]
@@ -87,12 +89,14 @@ def _cells(entry: Entry, best: Entry, metrics: Sequence[str]) -> list[str]:
     for name in metrics:
         values = entry.values(name)
         deviation = values.std(ddof=1) if len(values) > 1 else np.nan
-        scores.append(figure(values.mean(), deviation, ".4f" if name == "ssim" else ".2f"))
+        scores.append(figure(values.mean(), deviation, _STYLES.get(name, ".2f")))
     return [
         entry.label,
         f"{entry.sigma:g}",
         *scores,
-        "best" if entry is best else figure(*paired_difference(entry, best, metrics[0])),
+        "best"
+        if entry is best
+        else figure(*paired_difference(entry, best, metrics[0]), _STYLES.get(metrics[0], ".2f")),
         figure(entry.values("parameters").mean(), style=",.0f"),
         figure(entry.values("train_seconds").mean(), style=".1f"),
         figure(entry.values("test_seconds").mean()),
@@ -112,7 +116,7 @@ def _draw(path: Path, levels: list[list[Entry]], metric: str) -> None:
         before = level[0].values(f"input_{metric}").mean()
         axes.set(
             xlabel=f"{LABELS[metric]}: each seed, and their mean",
-            title=f"σ = {level[0].sigma:g}, input {before:.1f} dB",
+            title=f"σ = {level[0].sigma:g}, input {before:.3g}{' dB' * (metric != 'mae')}",
         )
         axes.invert_yaxis()
         axes.grid(alpha=0.3)

@@ -8,12 +8,12 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn, Ti
 from rich.table import Table
 
 Chunk = TypeVar("Chunk", bound=Sized)
-LABELS = {"snr": "SNR (dB)", "mse": "MSE", "psnr": "PSNR (dB)", "ssim": "SSIM"}
+LABELS = {"snr": "SNR (dB)", "mse": "MSE", "mae": "MAE", "psnr": "PSNR (dB)", "ssim": "SSIM"}
 
 
 def headline(scores: Container[str]) -> list[str]:
     """Which of these scores a table shows, the one to rank by first."""
-    return [name for name in ("psnr", "ssim") if name in scores] or ["snr"]
+    return [name for name in ("psnr", "ssim", "mae") if name in scores] or ["snr"]
 
 
 def make_console(quiet: bool = False) -> Console:

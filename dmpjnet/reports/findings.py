@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 #: The columns of counts, in order.
-REASONS: tuple[str, ...] = ("gaps", "codes", "bounds", "dropouts", "spikes", "stuck")
+REASONS: tuple[str, ...] = ("gaps", "codes", "bounds", "dropouts", "spikes", "stuck", "offsets")
 REASONS += ("denoised", "guessed", "unfilled")
 _MOST_ROWS = 20
 

@@ -25,6 +25,7 @@ _LEGEND = {
     "code or out of bounds": (Flag.CODE | Flag.BOUNDS, "#0072b2"),
     "stuck": (Flag.STUCK, "#009e73"),
     "dropout": (Flag.DROPOUT, "#cc79a7"),
+    "offset": (Flag.OFFSET, "#e69f00"),
     "spike": (Flag.SPIKE, "#d55e00"),
 }
 

@@ -46,7 +46,7 @@ def traces(
     return figure
 
 
-def frames(panels: dict[str, np.ndarray]) -> Figure:
+def frames(panels: dict[str, np.ndarray], inches: float = 3.4) -> Figure:
     """Frames side by side, and under each a zoom on the most detailed part of the first."""
     first = next(iter(panels.values())).mean(-1)
     height, width = first.shape
@@ -54,7 +54,9 @@ def frames(panels: dict[str, np.ndarray]) -> Figure:
     detail = uniform_filter(np.hypot(*np.gradient(first)), side, origin=-(side // 2))
     corners = detail[: height - side + 1, : width - side + 1]
     top, left = (int(index) for index in np.unravel_index(corners.argmax(), corners.shape))
-    figure = Figure((3.4 * len(panels), 3.4 * (1 + height / width) + 0.4), layout="constrained")
+    figure = Figure(
+        (inches * len(panels), inches * (1 + height / width) + 0.4), layout="constrained"
+    )
     grid = figure.subplots(2, len(panels), height_ratios=(height / width, 1), squeeze=False)
     for (whole, zoom), (title, frame) in zip(grid.T, panels.items(), strict=True):
         image = np.broadcast_to(np.clip(frame / 255, 0, 1), (height, width, 3))

@@ -22,9 +22,10 @@ def restore(
     """Restore a series or a video, and return a NumPy array of its shape.
 
     For a series this is `clean(...).data`, and `options` are those of `clean`. Video is
-    (frame, height, width[, 3]) on a 0-255 scale, and is restored in float32 by the zoo's denoiser
-    unless a `checkpoint` is given. Three axes are a series with channels if the last has at most
-    four entries. `sigma`, the noise deviation, is estimated unless given.
+    (frame, height, width[, 3]) on a scale of 0-255 or 0-1, and is restored in float32 by the zoo's
+    denoiser unless a `checkpoint` is given; its options are `strength`, `jobs` and `device`. Three
+    axes are a series with channels if the last has at most four entries. `sigma`, the noise
+    deviation, is estimated unless given.
 
     >>> steps = np.arange(400)[:, None]
     >>> truth = np.sin(steps / 20 + np.linspace(0, 1, 30))
@@ -36,12 +37,13 @@ def restore(
     if len(shape) < 3 or (len(shape) == 3 and shape[2] <= MOST_CHANNELS):
         restored = clean(array, graph, checkpoint=checkpoint, sigma=sigma, **options).data
         return _as_array(restored)
-    if graph is not None or options:
+    if graph is not None or options.keys() - {"strength", "jobs", "device"}:
         raise DmpjnetError(
-            f"An array of shape {tuple(shape)} is video, which takes only a checkpoint and sigma. "
-            "For a series with so many channels, pass one channel at a time."
+            f"An array of shape {tuple(shape)} is video, which takes only a checkpoint, sigma, "
+            "strength, jobs and device. For a series with so many channels, pass one channel at "
+            "a time."
         )
-    return restore_frames(array, checkpoint, Cleaning(sigma=sigma).sigma)
+    return restore_frames(array, checkpoint, Cleaning(sigma=sigma, **options))
 
 
 def _as_array(data: Any) -> np.ndarray:

@@ -1,10 +1,31 @@
 """Where results may be written. Importing this needs no torch, so a mistake is told at once."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.settings import Cleaning
+
+
+def process_rank() -> tuple[int, int]:
+    """This process's number among those that torchrun started, and how many those are."""
+    if "TORCHELASTIC_RUN_ID" not in os.environ:  # a cluster may set the others for its own ends
+        return 0, 1
+    return int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
+
+
+def preview_path(source: Path, output: str | None, overwrite: bool) -> Path:
+    """Where the picture of --preview goes: to -o if that is a PNG file, and else beside it."""
+    named = Path(output).expanduser() if output else Path(source.resolve().name)
+    picture = (
+        named
+        if output and named.suffix.lower() == ".png"
+        else named.with_name(f"{named.stem}_preview.png")
+    )
+    if _is_among(picture, [source]) or picture.is_dir() or (picture.exists() and not overwrite):
+        raise DmpjnetError(f"{picture} exists already. Choose another -o, or add --overwrite.")
+    return picture
 
 
 def check_output(source: Path, target: Path, overwrite: bool, inputs: Sequence[Path]) -> None:

@@ -2,30 +2,42 @@
 
 import os
 from collections.abc import Iterable, Iterator
+from copy import deepcopy
 from itertools import chain
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import torch
 
 from dmpjnet.media import Medium
+from dmpjnet.models.bare import load_universal
+from dmpjnet.restoring.jobs import device_for
 
 if TYPE_CHECKING:
     from dmpjnet.models.restorer import Restorer
 
 
 def load_model(
-    checkpoint: "str | os.PathLike[str] | Restorer", medium: Medium, data: object
-) -> "Restorer":
-    """The model that `checkpoint` names, if it is for this kind of data."""
-    from dmpjnet.models.loading import load_pretrained  # Lightning is slow to import
+    checkpoint: "str | os.PathLike[str] | Restorer",
+    medium: Medium,
+    data: object,
+    device: str | None,
+) -> Any:
+    """The restorer that `checkpoint` names, if it is for this kind of data.
 
+    Of `universal` it is the network alone. A loaded model stays where it is, unless told.
+    """
+    place = device_for(device)
     if isinstance(checkpoint, str | os.PathLike):
-        model = load_pretrained(checkpoint).to("cuda" if torch.cuda.is_available() else "cpu")
+        if network := load_universal(checkpoint, medium):
+            return network.to(place)
+        from dmpjnet.models.loading import load_pretrained  # Lightning is slow to import
+
+        model = load_pretrained(checkpoint).to(place)
     else:
-        model, checkpoint = checkpoint, "this model"
+        model, checkpoint = checkpoint.to(place) if device else checkpoint, "this model"
     model.check_medium(medium, checkpoint, data)
-    return model
+    return deepcopy(model.network).eval() if model.blind else model
 
 
 class Trained:
@@ -46,7 +58,7 @@ class Trained:
         """Settle `sigma` from the first of `chunks`, and return them all."""
         run = self.model.card.run
         # The estimate is of white noise, so it says nothing of any other damage.
-        white = run.task == "denoise" and not run.interference and not run.noisy
+        white = run.task == "denoise" and not (run.interference or run.noisy or run.faults)
         if self.sigma is None and self.model.network.uses_sigma and white:
             first, chunks = peek(chunks, self.sample)
             self.sigma = self.estimate(first[: self.sample])
@@ -68,7 +80,7 @@ class Trained:
         """The noise level that was used. `unit` is the model's 1 in the user's units."""
         run = self.model.card.run
         if self.sigma is None or not self.model.network.uses_sigma:
-            assumed = (run.sigma or 0) * unit
+            assumed = self.model.card.level * unit
             return f"noise: σ = {assumed:g} (what the model was trained for, and assumes)"
         text = f"noise: σ = {self.sigma * unit:.3g} ({self._origin})"
         low, high = run.sigma_range or (0, np.inf)

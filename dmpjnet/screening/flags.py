@@ -32,9 +32,11 @@ class Flag(IntEnum):
     UNFILLED = 256
     #: Text that says something, such as <0.5, and stays.
     TEXT = 512
+    #: Part of a long run that is shifted away from the truth.
+    OFFSET = 1024
 
 
-FAULTS = Flag.DROPOUT | Flag.SPIKE | Flag.STUCK
+FAULTS = Flag.DROPOUT | Flag.SPIKE | Flag.STUCK | Flag.OFFSET
 ABSENT = Flag.GAP | Flag.CODE | Flag.BOUNDS
 #: The cells that hold no true reading.
 UNTRUE = ABSENT | FAULTS | Flag.TEXT

@@ -33,7 +33,7 @@ class Sensor:
     #: How often each missing-value code stood in it.
     codes: Counter[float] = field(default_factory=Counter)
     #: Wild readings that were left, as other sensors share them or they come every day.
-    excused: int = 0
+    excused: list[Run] = field(default_factory=list)
 
 
 def true_readings(values: Grid, flags: Grid, node: int) -> tuple[np.ndarray, np.ndarray]:
@@ -75,7 +75,7 @@ class Screen:
         for node, own in enumerate(own_codes):
             self._read(node, own, shared, named)
             tick()
-        self._name_amounts()
+        self.name_amounts()
 
     def leave(self, node: int) -> None:
         """Take a column for a label, of which no cell is changed."""
@@ -83,10 +83,7 @@ class Screen:
         self.flags[:, node] = 0
 
     def find_faults(self, adjacency: np.ndarray | None, day: int | None) -> None:
-        """Flag dropouts, stuck runs and spikes. `day` is its length in steps, if that is known.
-
-        A further detector belongs after these: it reads `true_readings`, and sets bits in `flags`.
-        """
+        """Flag dropouts, stuck runs and spikes. `day` is its length in steps, if that is known."""
         suspects: dict[int, list[Spike]] = {}
         crowd = np.zeros(len(self.values), np.int32)
         for node, sensor in enumerate(self.sensors):
@@ -105,7 +102,7 @@ class Screen:
                 suspects[node] = [Spike(steps[a], steps[b - 1] + 1, wild) for a, b, wild in found]
                 crowd[steps[stirred]] += 1
         self._judge(suspects, crowd, adjacency, day)
-        self._name_amounts()
+        self.name_amounts()
 
     def _own_codes(self, node: int) -> set[float]:
         column = self.values[:, node]
@@ -146,7 +143,8 @@ class Screen:
         if sensor.kind == kinds.LABEL:
             self.leave(node)
 
-    def _name_amounts(self) -> None:
+    def name_amounts(self) -> None:
+        """Tell counts, intermittent and continuous sensors apart, by their true readings."""
         for node, sensor in enumerate(self.sensors):
             if not sensor.choice.kind and sensor.kind in (kinds.CONTINUOUS, *_REST_AT_ZERO):
                 sensor.kind = kinds.kind_of_amount(true_readings(self.values, self.flags, node)[1])
@@ -179,7 +177,7 @@ class Screen:
                 steps = slice(spike.start, spike.stop)
                 shared = spikes.is_shared(spike, crowd, chance, others) or spike.start in beside
                 if spike in usual or (shared and not spike.absurd):
-                    self.sensors[node].excused += spike.stop - spike.start
+                    self.sensors[node].excused.append((spike.start, spike.stop))
                 else:
                     flags[steps] = np.where(flags[steps], flags[steps], Flag.SPIKE)
             self.flags[:, node] = flags

@@ -8,7 +8,7 @@ from scipy import ndimage, stats
 
 from dmpjnet.screening.runs import is_skewed, runs_of, step_size
 
-_LONGEST_BURST = 24
+LONGEST_BURST = 24
 _SHOWERS = 12  # how many times the heaviest shower so far the next may be
 _ABSURD = 8  # spans beyond the sensor's range, where no shared event is an excuse
 _USUAL_DAYS = (7, 24, 48, 96, 144, 288, 1440)  # in steps, to try when there are no timestamps
@@ -47,7 +47,7 @@ def find_spikes(x: np.ndarray) -> tuple[list[Spike], np.ndarray]:
     for start, stop in runs_of(odd):
         absurd = max(x[start:stop].max() - high, low - x[start:stop].min()) > _ABSURD * span
         at_an_end = start == 0 or stop == len(x)  # with one side, it may be the start of a change
-        longest = len(x) // 10 if absurd else 1 if at_an_end else _LONGEST_BURST
+        longest = len(x) // 10 if absurd else 1 if at_an_end else LONGEST_BURST
         if stop - start <= longest and _is_sudden(x, start, stop, step):
             spikes.append(Spike(start, stop, bool(absurd)))
     stirred = odd | (deviation > max(3 * step, 0.5 * swing))

@@ -11,7 +11,6 @@ from typing import Any
 import h5py
 import numpy as np
 
-from dmpjnet import graphs
 from dmpjnet.errors import DmpjnetError, check_name, some
 from dmpjnet.formats.containers import cells
 from dmpjnet.formats.containers.stamps import DAY, Instants
@@ -45,7 +44,6 @@ class NetCdf(SignalFile):
             variables = {name: dataset[name] for name in self._readings(dataset)}
             self._widths = {n: v.size // v.sizes[self._time] for n, v in variables.items()}
             self.nodes, records = sum(self._widths.values()), dataset.sizes[self._time]
-            graphs.check_size(self.nodes)
             if records * self.nodes > 2000 * path.stat().st_size:  # past any real compression
                 check_values(path, (records, self.nodes))
             self.columns = [name for name, width in self._widths.items() for _ in range(width)]

@@ -1,6 +1,6 @@
 """What all footage offers: its frames to read, and a copy of itself with other pixels."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,9 +19,6 @@ class Track:
     frames: Callable[[], Iterator[np.ndarray]]
     #: Whether black is 0 and white 255, as on a screen. An instrument has levels of its own.
     displayed: bool = True
-
-
-Restore = Callable[[Track], Iterator[np.ndarray]]
 
 
 class Footage:
@@ -50,8 +47,12 @@ class Footage:
         """Read it all, prove that it can be written, and name what a copy will not keep."""
         raise NotImplementedError
 
-    def rewrite(self, target: Path, restore: Restore) -> None:
-        """After `prepare`, write a copy in which each track is what `restore` makes of it."""
+    def tracks(self) -> list[Track]:
+        """After `prepare`, what there is to restore."""
+        raise NotImplementedError
+
+    def rewrite(self, target: Path, restored: Sequence[Iterator[np.ndarray]]) -> None:
+        """Write a copy that has these frames for its tracks."""
         raise NotImplementedError
 
     def _decode(self) -> Iterator[tuple[object, np.ndarray]]:

@@ -1,7 +1,7 @@
 """Footage in image files: one image, an animation, a stack, or a folder of frames."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -12,7 +12,7 @@ import numpy as np
 
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.guards import IMAGES, parsing
-from dmpjnet.formats.video.frames import Footage, Restore, Track, check_same, colours_of, quantise
+from dmpjnet.formats.video.frames import Footage, Track, check_same, colours_of, quantise
 from dmpjnet.formats.video.image_file import ImageFile
 from dmpjnet.formats.video.sniffing import footage_kind
 from dmpjnet.formats.video.tiff_file import TiffFile
@@ -54,15 +54,16 @@ class Pictures(Footage):
         others = len(list(self.path.iterdir())) - len(self.files) if self.path.is_dir() else 0
         return [*losses, *[f"{others} other files in the folder are not copied"] * bool(others)]
 
-    def rewrite(self, target: Path, restore: Restore) -> None:
+    def tracks(self) -> list[Track]:
         displayed = next(self._first.read(0)).dtype == np.uint8
+        return [Track(partial(self._frames, n), displayed) for n in range(len(self._first.lengths))]
 
-        def restored(track: int) -> Iterator[np.ndarray]:
-            frames = restore(Track(partial(self._frames, track), displayed))
-            for (_, _, pixels), frame in zip(self._pixels(track), frames, strict=True):
+    def rewrite(self, target: Path, restored: Sequence[Iterator[np.ndarray]]) -> None:
+        def stored(track: int) -> Iterator[np.ndarray]:
+            for (_, _, pixels), frame in zip(self._pixels(track), restored[track], strict=True):
                 yield _with_colours(pixels, frame)
 
-        tracks = [restored(track) for track in range(len(self._first.lengths))]
+        tracks = [stored(track) for track in range(len(restored))]
         if not self.path.is_dir():
             self._first.write(target, tracks)
             return

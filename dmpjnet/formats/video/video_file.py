@@ -1,6 +1,6 @@
 """Video files, through PyAV."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from functools import partial
 from itertools import islice, pairwise
@@ -13,7 +13,7 @@ from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.guards import parsing
 from dmpjnet.formats.video import muxing
 from dmpjnet.formats.video.demuxing import decode, open_container, picture_of, pictures_of
-from dmpjnet.formats.video.frames import Footage, Restore, Track, check_pixels, check_same
+from dmpjnet.formats.video.frames import Footage, Track, check_pixels, check_same
 from dmpjnet.formats.video.planes import Planes
 from dmpjnet.formats.video.rehearsal import rehearse
 
@@ -57,13 +57,15 @@ class VideoFile(Footage):
         self._plan, losses = rehearse(self.path, self._start, codec, crf)
         return losses + ["its other pictures are copied, not restored"] * (self._pictures > 1)
 
-    def rewrite(self, target: Path, restore: Restore) -> None:
+    def tracks(self) -> list[Track]:
         def field(rows: slice) -> Iterator[np.ndarray]:
             return (planes.read(rows) for planes in self._planes())
 
+        return [Track(partial(field, rows)) for rows in self._rows]
+
+    def rewrite(self, target: Path, restored: Sequence[Iterator[np.ndarray]]) -> None:
         def frames() -> Iterator[Any]:
-            tracks = [restore(Track(partial(field, rows))) for rows in self._rows]
-            for planes, *pictures in zip(self._planes(), *tracks, strict=True):
+            for planes, *pictures in zip(self._planes(), *restored, strict=True):
                 for rows, picture in zip(self._rows, pictures, strict=True):
                     planes.replace(rows, picture)
                 yield planes.frame

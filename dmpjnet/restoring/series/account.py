@@ -22,15 +22,17 @@ from dmpjnet.screening.screen import code_notes
 from dmpjnet.settings import Cleaning
 from dmpjnet.storage import atomic
 
-_BITS = (Flag.GAP, Flag.CODE, Flag.BOUNDS, Flag.DROPOUT, Flag.SPIKE, Flag.STUCK)
+_BITS = (Flag.GAP, Flag.CODE, Flag.BOUNDS, Flag.DROPOUT, Flag.SPIKE, Flag.STUCK, Flag.OFFSET)
 _BITS_BY_REASON = dict(zip(REASONS, (*_BITS, Flag.NOISE, Flag.GUESS, Flag.UNFILLED), strict=True))
 _EXACT = (kinds.COUNT, kinds.INTERMITTENT, kinds.CUMULATIVE)
 
 
 def findings_of(
-    signal: SignalFile, work: Work, trained: TrainedOnSeries | None, graph: str, settings: Cleaning
+    signal: SignalFile, work: Work, method: object, graph: str, settings: Cleaning
 ) -> Findings:
     """Count what was done. Steps that the file has no row for are not counted."""
+    trained = method if isinstance(method, TrainedOnSeries) else None
+    graph = "the checkpoint's" if trained else graph
     found, totals, squares, longest = [], Counter[str](), [], 0
     for node, sensor in enumerate(work.sensors):
         flags, x, present = work.flags[:, node], work.true(node), signal.present(node)
@@ -62,7 +64,7 @@ def findings_of(
     return Findings(
         str(signal.path),
         [*opening, f"graph: {graph}"],
-        closing + _warnings(work, found, longest),
+        closing + work.notes + _warnings(work, found, longest),
         found,
     )
 
@@ -90,7 +92,7 @@ def _warnings(work: Work, found: list[SensorFindings], longest: int) -> list[str
         lines.append(f"not readings, so left as they are: {columns(labels)} (see --kind)")
     if empty := [s.name for s in found if s.kind == kinds.EMPTY and s.counts["unfilled"]]:
         lines.append(f"no readings at all, so left empty: {some(empty)}")
-    if excused := sum(sensor.excused for sensor in work.sensors):
+    if excused := sum(stop - start for s in work.sensors for start, stop in s.excused):
         lines.append(f"{excused:,} wild readings were left: others share them, or they are a habit")
     if guessed := sum(sensor.counts["guessed"] for sensor in found):
         lines.append(f"warning: {guessed:,} filled cells are a guess")

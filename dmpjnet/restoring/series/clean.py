@@ -8,12 +8,10 @@ import numpy as np
 
 from dmpjnet.formats import memory
 from dmpjnet.formats.series.held import hold
-from dmpjnet.media import SERIES
 from dmpjnet.reports.console import make_console, make_progress
 from dmpjnet.restoring.series import account, pipeline
 from dmpjnet.restoring.series.grids import Grids
 from dmpjnet.restoring.targets import check_records
-from dmpjnet.restoring.trained import load_model
 from dmpjnet.settings import Cleaning
 
 
@@ -40,8 +38,9 @@ def clean(
 
     `data` is a DataFrame, a Series, or a (time) or (time, node) array, with NaN for gaps. `graph`
     is an adjacency matrix, an `edge_index` or a graph file, and `checkpoint` a zoo name, a path or
-    a loaded model. `options` are the flags of `dmpjnet restore`, such as `missing=[-200]`,
-    `kind={"rain": "intermittent"}`, `bounds={"rh": (0, 100)}`, `max_gap=24` or `only="gaps"`.
+    a loaded model, in place of the one for any network. `options` are the flags of
+    `dmpjnet restore`, such as `missing=[-200]`, `kind={"rain": "intermittent"}`,
+    `bounds={"rh": (0, 100)}`, `max_gap=24`, `only="gaps"` or `fit=True`.
 
     >>> readings = np.sin(np.arange(200) / 10) + 20
     >>> readings[50:53] = -9999
@@ -55,12 +54,11 @@ def clean(
     signal, adjacency, origin = held.signal, None, "none"
     if graph is not None:
         adjacency, origin = memory.match_graph(graph, signal.nodes, signal.ids, settings)
-    model = None if checkpoint is None else load_model(checkpoint, SERIES, "the data")
-    trained = pipeline.method_for(signal, model, adjacency, settings)
+    model = pipeline.model_for(checkpoint, "the data", settings)
+    method = pipeline.method_for(signal, model, adjacency, settings)
     grids, progress = Grids(signal.steps, on_disk=False), make_progress(make_console(quiet=True))
-    work = pipeline.run(signal, trained, adjacency, settings, grids, progress)
-    origin = "the checkpoint's" if trained else origin
-    findings = account.findings_of(signal, work, trained, origin, settings)
+    work = pipeline.run(signal, method, adjacency, settings, grids, progress)
+    findings = account.findings_of(signal, work, method, origin, settings)
     with ExitStack() as drafts:
         if not settings.dry_run:
             account.write_records(signal, work, findings, settings, drafts)

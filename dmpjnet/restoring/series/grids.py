@@ -34,7 +34,7 @@ class Grids:
         """An array that holds `fill` throughout."""
         shape = self.steps, columns
         if self._file is None:
-            return np.full(shape, fill, dtype)
+            return np.full(shape, fill, dtype, order="F")  # most stages go sensor by sensor
         tile = tuple(map(min, shape, _TILE))
         name = str(next(self._names))
         return self._file.create_dataset(name, shape, dtype, chunks=tile, fillvalue=fill)

@@ -2,40 +2,61 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 from rich.progress import Progress
 
-from dmpjnet import graphs
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.formats.series.signal_file import SignalFile
+from dmpjnet.media import SERIES
+from dmpjnet.models.zoo import SERIES_MODEL
+from dmpjnet.networks.series.blind.fit import MIN_STEPS, restore_series
+from dmpjnet.networks.series.universal.network import UniversalSeries
 from dmpjnet.reports.console import tracked
+from dmpjnet.restoring import jobs
 from dmpjnet.restoring.series import from_itself
-from dmpjnet.restoring.series.blind.fit import MIN_STEPS
 from dmpjnet.restoring.series.constrain import Limits, settle
+from dmpjnet.restoring.series.detection import detect
 from dmpjnet.restoring.series.grids import Grids, fill_from
+from dmpjnet.restoring.series.tuning import tune
 from dmpjnet.restoring.series.with_checkpoint import TrainedOnSeries
 from dmpjnet.restoring.series.work import Work
+from dmpjnet.restoring.trained import load_model
 from dmpjnet.screening import kinds
+from dmpjnet.screening.flags import UNTRUE
 from dmpjnet.screening.screen import Screen
-from dmpjnet.settings import Cleaning
-
-if TYPE_CHECKING:
-    from dmpjnet.models.restorer import Restorer
+from dmpjnet.settings import Cleaning, flag
 
 _OWN_SCALE = (kinds.ANGLE, kinds.CUMULATIVE)  # a model that works on a line would ruin these
+_FOR_VIDEO = ("codec", "crf", "strength", "preview")
+
+#: A model of the signal's own sensors, the model of any sensors, or None for the fit alone.
+Method = TrainedOnSeries | UniversalSeries | None
+
+
+def model_for(checkpoint: Any, data: object, settings: Cleaning) -> Any:
+    """What `load_model` makes of --checkpoint, or None for "none"."""
+    if checkpoint == "none":
+        return None
+    return load_model(
+        SERIES_MODEL if checkpoint is None else checkpoint, SERIES, data, settings.device
+    )
 
 
 def method_for(
-    signal: SignalFile, model: "Restorer | None", adjacency: np.ndarray | None, settings: Cleaning
-) -> TrainedOnSeries | None:
-    """The model matched to the signal's sensors, or None to restore the signal from itself."""
-    if settings.codec is not None or settings.crf is not None:
-        raise DmpjnetError(f"{signal.path} is no video. Drop --codec and --crf.")
-    graphs.check_size(signal.nodes)
-    if model is not None:
+    signal: SignalFile, model: Any, adjacency: np.ndarray | None, settings: Cleaning
+) -> Method:
+    """The model, matched to the signal's sensors if it has its own."""
+    for name in _FOR_VIDEO:
+        if getattr(settings, name) != getattr(Cleaning(), name):
+            raise DmpjnetError(f"{signal.path} is no video. Drop {flag(name)}.")
+    if settings.fit and not isinstance(model, UniversalSeries):
+        raise DmpjnetError(
+            "--fit goes on training the default model. Drop it, or drop --checkpoint."
+        )
+    if hasattr(model, "adjacency"):
         sensors = Sensors(model.adjacency, model.card.ids)
         graph = settings.graph or "The graph"
         order = sensors.match(signal.path, signal.nodes, signal.ids, graph, adjacency)
@@ -45,23 +66,36 @@ def method_for(
             f"{signal.path} has {signal.steps} steps, too few to tell signal from noise. Give at "
             f"least {MIN_STEPS}, or a checkpoint."
         )
-    return None
+    return model
 
 
 def run(
     signal: SignalFile,
-    trained: TrainedOnSeries | None,
+    method: Method,
     adjacency: np.ndarray | None,
     settings: Cleaning,
     grids: Grids,
     progress: Progress,
 ) -> Work:
     """Work out every change to a signal. Nothing is written to the user's files."""
+    with jobs.threads(settings.jobs):
+        return _stages(signal, method, adjacency, settings, grids, progress)
 
+
+def _stages(
+    signal: SignalFile,
+    method: Method,
+    adjacency: np.ndarray | None,
+    settings: Cleaning,
+    grids: Grids,
+    progress: Progress,
+) -> Work:
     def bar(name: str, total: int) -> Callable[..., None]:
         return partial(progress.advance, progress.add_task(name, total=total))
 
     nodes = signal.nodes
+    trained = method if isinstance(method, TrainedOnSeries) else None
+    network = method if isinstance(method, UniversalSeries) else None
     deblurs = trained is not None and trained.model.card.run.task == "deblur"
     stages = settings.stages | ({"noise"} if deblurs and not settings.only else set())
     values, flags = grids.new(nodes), grids.new(nodes, np.uint16, 0)
@@ -73,10 +107,13 @@ def run(
     modelled = set(trained.order) if trained else set(range(nodes))
     for node in set(range(nodes)) - modelled:
         screen.leave(node)
-    if "faults" in stages:
-        screen.find_faults(adjacency, signal.timeline.day)
     sensors = screen.sensors
     work = Work(grids, sensors, values, flags, grids.new(nodes), grids.new(nodes), np.zeros(nodes))
+    if "faults" in stages:
+        screen.find_faults(adjacency, signal.timeline.day)
+        if network:
+            detect(work, network, adjacency, bar("detecting", 1))
+            screen.name_amounts()
 
     # A count is exact, unless the user says that it holds noise.
     noisy: tuple[str, ...] = (kinds.CONTINUOUS, kinds.ANGLE)
@@ -90,7 +127,15 @@ def run(
     if trained:
         trained.restore(work, signal.chunk_length, bar("restoring", signal.steps))
     if levels:
-        from_itself.estimate(work, levels, adjacency, bar("restoring", signal.steps))
+        restore: from_itself.Restore = network.restore if network else restore_series
+        if network and settings.fit:
+            tuned, note = None, "fit: there is nothing to fill, so there is nothing to learn"
+            if any((flags[:, node] & UNTRUE).any() for node in levels):
+                windows = list(from_itself.samples(work, levels))
+                tuned, note = tune(network, windows, 60 * settings.fit_minutes, bar("training", 1))
+            restore = tuned.restore if tuned else restore
+            work.notes.append(note)
+        from_itself.estimate(work, levels, adjacency, restore, bar("restoring", 1))
     if adjacency is not None and not trained:
         lending = np.array(
             [sensor.kind in own and sensor.kind not in _OWN_SCALE for sensor in sensors]

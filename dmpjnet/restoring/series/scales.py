@@ -113,5 +113,5 @@ def scale_for(sensor: Sensor, x: np.ndarray, sigma_given: bool) -> Scale:
     if sensor.kind == kinds.CUMULATIVE:
         return Increments(x)
     known = x[~np.isnan(x)]
-    skewed = known.min() >= 0 and is_skewed(known, 3 if sensor.kind == kinds.CONTINUOUS else 2)
+    skewed = known.min() >= 0 and is_skewed(known)
     return Roots(x) if skewed and not sigma_given else Scale(x)

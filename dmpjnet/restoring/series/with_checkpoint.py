@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dmpjnet.restoring.series.blind import doubt, gaps, noise
-from dmpjnet.restoring.series.blind.fit import MIN_STEPS
+from dmpjnet.networks.series.blind import doubt, gaps, noise
+from dmpjnet.networks.series.blind.fit import MIN_STEPS
 from dmpjnet.restoring.series.grids import chunks_of
 from dmpjnet.restoring.series.work import Work
 from dmpjnet.restoring.trained import Trained

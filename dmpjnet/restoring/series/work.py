@@ -1,6 +1,6 @@
 """What the stages of restoring a series hand each other."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -23,6 +23,8 @@ class Work:
     error: Grid
     #: Each sensor's noise deviation; 0 where its readings are kept.
     noise: np.ndarray
+    #: What the stages have to tell the user.
+    notes: list[str] = field(default_factory=list)
 
     def true(self, node: int) -> np.ndarray:
         """A sensor's series, with NaN wherever it has no true reading."""

@@ -1,11 +1,13 @@
 """Bring an instrument's levels into the range that the models know."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from dmpjnet.formats.video.frames import Track
 
+_FAR_BEYOND = 600
 _HEADROOM = 255  # what lies further beyond black or white, as a hot pixel does, passes unseen
 
 
@@ -29,16 +31,21 @@ class Levels:
             return cls()
         return cls(low, ((high - low) or (most - least)) / 255)
 
+    @classmethod
+    def of_array(cls, frames: np.ndarray, sigma: float | None) -> "Levels":
+        """An array is on a 0-255 scale, unless it is plainly on one of 0 to 1, or far beyond."""
+        high = np.quantile(np.abs(frames[:: max(1, len(frames) // 8)]), 0.99)
+        if high > _FAR_BEYOND:
+            return cls.of(Track(partial(iter, frames), displayed=False))
+        fractions = 0 < high < 2 and (sigma or 0) < 1 and (frames != frames.round()).any()
+        return cls(step=1 / 255) if fractions else cls()
+
     def shown(self, frame: np.ndarray) -> np.ndarray:
         """A frame as the model is to see it."""
         known = np.isfinite(frame)
         filled = frame if known.all() else np.where(known, frame, _middle(frame[known]))
         scaled = (filled - self.black) / self.step
         return np.clip(scaled, -_HEADROOM, 255 + _HEADROOM).astype(np.float32)
-
-    def changed(self, frame: np.ndarray, restored: np.ndarray) -> np.ndarray:
-        """The frame with the change that the model made to it. What was no number stays none."""
-        return frame + (restored - self.shown(frame)).astype(frame.dtype) * self.step
 
 
 def _middle(values: np.ndarray) -> float:

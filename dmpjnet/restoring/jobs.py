@@ -1,0 +1,71 @@
+"""Where the work runs: the device, the threads, and the processes that torchrun starts."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import TypeVar
+
+import torch
+from threadpoolctl import threadpool_limits
+from torch import distributed
+
+from dmpjnet.errors import DmpjnetError, first_line
+
+Task = TypeVar("Task")
+
+
+def device_for(name: str | None) -> torch.device:
+    """The device of that name, if it works. Without a name, this process's GPU or else the CPU."""
+    if name in (None, "cuda") and torch.cuda.is_available():
+        return torch.device(
+            "cuda", int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count()
+        )
+    try:
+        return torch.zeros(1, device=name or "cpu").add(1).cpu().to(name or "cpu").device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise DmpjnetError(
+            f"--device {name} cannot be used ({first_line(error)[:120]}). Try --device cpu."
+        ) from error
+
+
+@contextmanager
+def threads(count: int | None) -> Iterator[None]:
+    """Let torch and NumPy use this many threads. None leaves them as they are."""
+    before = torch.get_num_threads()
+    if count in (None, before):
+        yield
+        return
+    try:
+        with threadpool_limits(count, "blas"):
+            torch.set_num_threads(count)
+            yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def run_all(work: Callable[[Task], None], tasks: Sequence[Task]) -> None:
+    """Share the tasks out among torch's threads, which beats sharing out each small operation."""
+    workers = torch.get_num_threads()
+    if workers == 1 or len(tasks) < workers:
+        for task in tasks:
+            work(task)
+        return
+    pool = ThreadPoolExecutor(workers, initializer=torch.set_num_threads, initargs=(1,))
+    with threads(1):
+        try:
+            list(pool.map(work, tasks))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def together() -> Iterator[None]:
+    """Under torchrun, no process leaves this block before all have done their part."""
+    distributed.init_process_group("gloo", timeout=timedelta(days=365))
+    try:
+        yield
+        distributed.barrier()
+    finally:
+        distributed.destroy_process_group()
