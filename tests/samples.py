@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -90,6 +91,20 @@ def write_video(path, video, codec="libx264", rate=24, audio=False, rotation=0, 
             frame.sample_rate, frame.pts = 8000, 0
             file.mux(sound.encode(frame) + sound.encode(None))
     return Path(path)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return str(probe.getsockname()[1])
+
+
+def loopback():
+    return {
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": free_port(),
+        "GLOO_SOCKET_IFNAME": socket.if_indextoname(1),
+    }
 
 
 def snr(estimate, clean):

@@ -60,10 +60,11 @@ class TemporalMLP(dmpjnet.Network):
 
 @every_model
 def test_the_whole_loop_and_its_checkpoint(name, run):
-    data, model = series(), SeriesRestorer(name)
+    data, model = series(batch_size=4), SeriesRestorer(name)
     saver = ModelCheckpoint(monitor="val/snr", mode="max", filename="best")
     callbacks = [EarlyStopping("val/snr", mode="max"), saver]
-    loop = trainer(max_epochs=2, callbacks=callbacks, logger=CSVLogger("logs", version=0))
+    logger = CSVLogger("logs", version=0)
+    loop = trainer(max_epochs=2, limit_train_batches=4, callbacks=callbacks, logger=logger)
     loop.fit(model, data)
     (validated,) = loop.validate(model, data, ckpt_path="best", verbose=False)
     logged = rows_in("logs/lightning_logs/version_0/metrics.csv")
@@ -79,21 +80,27 @@ def test_the_whole_loop_and_its_checkpoint(name, run):
     noisy = data.items("test")[0]()["noisy"]
     for load in (SeriesRestorer.load_from_checkpoint, dmpjnet.load_pretrained):
         loaded = load(saver.best_model_path)
-        torch.testing.assert_close(loaded(noisy), restored)
+        # A blind model that is told nothing finds the noise for itself.
+        torch.testing.assert_close(loaded(noisy, 3.0 if model.blind else None), restored)
         assert loaded.hparams == model.hparams
     write_csv("in.csv", noisy, FRAME.columns)
     run("restore in.csv -o out.csv --sigma 3 --checkpoint", saver.best_model_path)
-    np.testing.assert_allclose(pd.read_csv("out.csv"), restored, atol=1e-3)
+    written = pd.read_csv("out.csv").to_numpy()
+    if model.blind:  # `restore` shows it the sensors in another order, so its random probes differ
+        assert snr(written, CLEAN[160:]) == pytest.approx(tested["test/snr"], abs=1.5)
+    else:
+        np.testing.assert_allclose(written, restored, atol=1e-3)
 
 
 @every_model
 def test_resuming_with_clipping_accumulation_and_bf16(name):
     options = {"gradient_clip_val": 0.5, "accumulate_grad_batches": 2, "precision": "bf16-mixed"}
+    options["limit_train_batches"] = 4
     whole, resumed = SeriesRestorer(name), SeriesRestorer(name)
     saver = ModelCheckpoint("whole", "{epoch}", save_top_k=-1)
-    trainer(max_epochs=2, callbacks=[saver], **options).fit(whole, series())
+    trainer(max_epochs=2, callbacks=[saver], **options).fit(whole, series(batch_size=4))
     loop = trainer(max_epochs=2, **options)
-    loop.fit(resumed, series(), ckpt_path="whole/epoch=0.ckpt")
+    loop.fit(resumed, series(batch_size=4), ckpt_path="whole/epoch=0.ckpt")
     assert loop.global_step == (2 if name in CLOSED_FORM else 4)
     torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), atol=0, rtol=0)
     halfway = dmpjnet.load_pretrained("whole/epoch=0.ckpt")

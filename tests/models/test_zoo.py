@@ -19,7 +19,9 @@ def test_the_zoo_is_complete_and_small():
     series = {
         f"{model}.{data}"
         for model in dmpjnet.list_models()
-        for data in ("weather", "pemsd7m", "pems08", "sst")
+        for data in (
+            ("corpus",) if model == "universal" else ("weather", "pemsd7m", "pems08", "sst")
+        )
     }
     video = {
         f"{model}.video-{task}"
@@ -28,10 +30,11 @@ def test_the_zoo_is_complete_and_small():
     }
     files = list(zoo.FOLDER.glob("*.ckpt"))
     assert set(dmpjnet.list_pretrained()) == series | video == {path.stem for path in files}
-    assert sum(path.stat().st_size for path in files) <= 30e6
+    assert sum(path.stat().st_size for path in files) <= 40e6
+    assert zoo.locate("universal.corpus").stat().st_size < 3e6
 
 
-@pytest.mark.parametrize("data", ["weather", "pemsd7m", "pems08", "sst", "video"])
+@pytest.mark.parametrize("data", ["weather", "pemsd7m", "pems08", "sst", "video", "corpus"])
 def test_every_entry_reproduces_its_score(data, request):
     if data != "weather":
         request.getfixturevalue("real_data")
@@ -40,7 +43,9 @@ def test_every_entry_reproduces_its_score(data, request):
             model = dmpjnet.load_pretrained(name)
             scores = evaluate.rescore(model, evaluate.data_for(model, name, {}), {})["test"]
             metric = "psnr" if data == "video" else "snr"
-            assert scores[metric] == pytest.approx(entry["scores"]["test"][metric], abs=0.01), name
+            # `universal` makes decisions, and on video it uses bfloat16 where the CPU has that.
+            reach = 0.1 if entry["model"] == "universal" else 0.01
+            assert scores[metric] == pytest.approx(entry["scores"]["test"][metric], abs=reach), name
 
 
 def test_the_full_download_scores_as_our_cut_does(real_data, run):
@@ -74,6 +79,14 @@ def test_an_entrys_command_remakes_it(run):
 def test_a_gnn_trains_steadily(run):
     # With ReLUs, other rounding acts as another seed does, and six seeds span 0.2 dB.
     assert remade(run, "gcn.weather") < 0.3
+
+
+def test_flags_for_the_former_video_model_still_fine_tune_the_new_one(run):
+    write_frames("clip", drifting_video(10))
+    flags = "--model dmpjfrft-adaptive --window 16 --options.align false --batch-size 1 --epochs 1"
+    flags += " --trainer.limit_train_batches 1"
+    run(f"train --init {zoo.VIDEO_MODEL} --data clip {flags} --out run")
+    assert metrics_in("run")["test"]["psnr"] > metrics_in("run")["input"]["psnr"] + 8
 
 
 def test_an_altered_entry_fails_its_hash(monkeypatch, tmp_path):

@@ -1,6 +1,5 @@
 import json
 import os
-import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -12,6 +11,7 @@ from dmpjnet.training import evaluate
 from tests.samples import (
     ROOT,
     drifting_video,
+    loopback,
     metrics_in,
     python,
     rows_in,
@@ -20,20 +20,6 @@ from tests.samples import (
 )
 
 TWO = ["--trainer.devices", "2", "--trainer.strategy", "ddp"]
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return str(probe.getsockname()[1])
-
-
-def loopback():
-    return {
-        "MASTER_ADDR": "127.0.0.1",
-        "MASTER_PORT": free_port(),
-        "GLOO_SOCKET_IFNAME": socket.if_indextoname(1),
-    }
 
 
 def test_two_processes_train_write_once_and_score_as_one_does(run, series_csv):

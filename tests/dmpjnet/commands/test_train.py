@@ -49,6 +49,10 @@ def test_a_run_leaves_its_files_and_evaluate_repeats_its_score(run, quick):
     assert metrics_in(folder)["input"]["mse"] == pytest.approx(9, rel=0.2)
 
 
+#: Its steps are dear, and its rate is meant for thousands of them.
+BRISK = {"universal": {"lr": 0.02, "batch_size": 1, "trainer": {"limit_train_batches": 6}}}
+
+
 def learning(folder):
     """The best validation error after training, over that before the first step."""
     first, *later = (float(row["val_mse"]) for row in rows_in(Path(folder, "metrics.csv")))
@@ -63,7 +67,7 @@ def test_every_model_learns_on_a_series_with_gaps_and_dead_sensors(model):
     noisy = values + 3 + np.random.default_rng(0).normal(0, 4, values.shape)
     write_csv("x.csv", values, "abcdefghij"), write_csv("y.csv", noisy, "abcdefghij")
     settings = Settings(data="x.csv", noisy="y.csv", model=model, epochs=4, out="run")
-    metrics = train(settings, quiet=True)
+    metrics = train(replace(settings, **BRISK.get(model, {})), quiet=True)
     assert metrics["test"]["snr"] > metrics["input"]["snr"] + 0.5
     assert model in CLOSED_FORM or learning("run") < 0.9
     restored = load_pretrained("run")(torch.tensor(values[-7:]))
@@ -77,7 +81,7 @@ def test_every_model_learns_on_video(model):
     write_frames("clip", clean), write_frames("copy", noisy.clip(0, 255).astype(np.uint8))
     limits = {"limit_train_batches": 8, "max_epochs": 1}
     settings = Settings(data="clip", noisy="copy", model=model, window=4, batch_size=1, out="run")
-    metrics = train(replace(settings, trainer=limits), quiet=True)
+    metrics = train(replace(settings, **BRISK.get(model, {}) | {"trainer": limits}), quiet=True)
     assert metrics["test"]["psnr"] > metrics["input"]["psnr"] and 0 < metrics["test"]["ssim"] < 1
     assert model in CLOSED_FORM or learning("run") < 0.97
 

@@ -20,7 +20,7 @@ def read(path):
 def copy(source, target):
     footage = open_footage(Path(source))
     footage.prepare()
-    footage.rewrite(Path(target), lambda track: track.frames())
+    footage.rewrite(Path(target), [track.frames() for track in footage.tracks()])
 
 
 def write_deep_png(path, samples):

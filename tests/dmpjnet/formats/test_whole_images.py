@@ -19,7 +19,7 @@ PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 def copy(source, restore=lambda track: track.frames()):
     footage = open_footage(Path(source))
     losses = footage.prepare()
-    footage.rewrite(Path(f"out-{source}"), restore)
+    footage.rewrite(Path(f"out-{source}"), [restore(track) for track in footage.tracks()])
     return losses
 
 

@@ -54,7 +54,9 @@ def make(path, codec="libx264", layout="yuv420p", options=None, size=(64, 64), *
 def copy(source, change=lambda frame: frame, **choices):
     footage = open_footage(Path(source))
     losses = footage.prepare(**choices)
-    footage.rewrite(Path(f"out-{source}"), lambda track: map(change, track.frames()))
+    footage.rewrite(
+        Path(f"out-{source}"), [map(change, track.frames()) for track in footage.tracks()]
+    )
     return losses
 
 

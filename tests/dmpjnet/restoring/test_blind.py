@@ -3,7 +3,7 @@ import pytest
 
 from dmpjnet import DmpjnetError, graphs, restore
 from dmpjnet.datamodules.sources import load_source
-from dmpjnet.restoring.series.blind import fit
+from dmpjnet.networks.series.blind import fit
 from dmpjnet.restoring.video.noise import video_noise
 from dmpjnet.settings import DataSettings
 from tests.samples import drifting_video, sensor_series, snr
@@ -106,11 +106,12 @@ def test_the_noise_of_clipped_video(sigma):
     assert video_noise(noisy) == pytest.approx(sigma, rel=0.07)
 
 
-@pytest.mark.parametrize("sigma", [0.5, 5])
-def test_it_improves_the_weather(sigma):
+@pytest.mark.parametrize(("sigma", "checkpoint"), [(0.5, "none"), (5, None)])
+def test_it_improves_the_weather(sigma, checkpoint):
     clean = load_source(DataSettings()).values
     noisy, known = (
         clean + sigma * np.random.default_rng(0).standard_normal(clean.shape),
         clean == clean,
     )
-    assert snr(restore(noisy)[known], clean[known]) > snr(noisy[known], clean[known]) + 0.3
+    after, before = (snr(x[known], clean[known]) for x in (restore(noisy, checkpoint), noisy))
+    assert after > before + 0.3

@@ -111,7 +111,8 @@ def test_whole_numbers_keep_their_type_while_they_stay_whole():
     counts = pd.Series(np.random.default_rng(0).poisson(4, 120), dtype="Int64").mask(
         np.isnan(NOISY[:, 0])
     )
-    frame = pd.DataFrame({"n": counts, "x": (10 * FRAME[8]).round().astype("Int64").array})
+    noisy = 10 * NOISY[:, 1] + np.random.default_rng(1).normal(0, 20, 120)
+    frame = pd.DataFrame({"n": counts, "x": pd.array(noisy.round(), "Int64")})
     result = clean(frame).data
     assert result.dtypes.tolist() == ["Int64", "Float64"] and result.notna().all(axis=None)
 

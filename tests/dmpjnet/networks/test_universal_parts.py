@@ -1,0 +1,113 @@
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage
+from torch.nn import functional
+
+from dmpjnet import resampling
+from dmpjnet.networks.muon import Muon, orthogonalise
+from dmpjnet.networks.series.blind import cycles
+from dmpjnet.networks.series.blind.fit import Restoration
+from dmpjnet.networks.series.universal import kriging, relations
+from dmpjnet.networks.series.universal.refiner import interval_loss
+from dmpjnet.networks.video.universal import flow, gauge
+from dmpjnet.networks.video.universal.network import tiles
+from tests.samples import drifting_video
+
+
+def test_resampling_is_torchs_and_scipys():
+    x = torch.randn(2, 3, 24, 40)
+    torch.testing.assert_close(resampling.halve(x, 2), functional.avg_pool2d(x, 4))
+    bilinear = functional.interpolate(x, (60, 80), mode="bilinear")
+    torch.testing.assert_close(resampling.enlarge(x, (60, 80)), bilinear, atol=1e-4, rtol=0)
+    blurred = ndimage.gaussian_filter(x.numpy(), 1.5, axes=(2, 3))
+    inner = (..., slice(6, -6), slice(6, -6))
+    np.testing.assert_allclose(resampling.blur(x, 1.5)[inner], blurred[inner], atol=1e-3)
+
+
+def test_flow_finds_a_shift_between_noisy_frames():
+    picture = drifting_video(1, 96, 128)[0].sum(2) / 3**0.5
+    pair = torch.tensor(np.stack([picture, ndimage.shift(picture, (-2.5, 4.25), mode="reflect")]))
+    first, second = (pair.float() + 10 * torch.randn(pair.shape))[:, None, None]
+    found = flow.estimate(first, second)
+    for vectors, sign in ((found, 1), (flow.reverse(found, (96, 128)), -1)):
+        assert (
+            vectors[0, :, 2:-2, 2:-2].permute(1, 2, 0) - sign * torch.tensor([4.25, -2.5])
+        ).abs().max() < 0.4
+
+
+def test_white_noise_has_its_deviation_at_every_scale():
+    for band in gauge.details(7 * torch.randn(4, 3, 128, 128)):
+        assert band.std() == pytest.approx(7, rel=0.04)
+
+
+@pytest.mark.parametrize("size", [(1, 5), (384, 385), (1080, 1920)])
+def test_tiles_cover_a_frame_once_and_stay_small(size):
+    numbered, covered = np.arange(np.prod(size)).reshape(size), np.zeros(size)
+    for tile in tiles(*size):
+        covered[tile.place] += 1
+        assert np.array_equal(numbered[tile.read][tile.inner], numbered[tile.place])
+        assert max(numbered[tile.read].shape) <= 416
+    assert (covered == 1).all()
+
+
+@pytest.mark.parametrize("shape", [(2, 24, 60), (1, 70, 30)])
+def test_orthogonalising_keeps_the_singular_vectors_and_evens_out_the_values(shape):
+    matrices = torch.randn(shape)
+    left, _, right = torch.linalg.svd(matrices, full_matrices=False)
+    core = left.mT @ orthogonalise(matrices) @ right.mT
+    values = core.diagonal(dim1=1, dim2=2)
+    assert values.min() > 0.6 and values.max() < 1.25
+    assert (core - values.diag_embed()).abs().max() < 0.1
+
+
+def test_muon_fits_a_layer():
+    layer, truth, x = (
+        torch.nn.Linear(32, 32),
+        torch.nn.Linear(32, 32).requires_grad_(False),
+        torch.randn(200, 32),
+    )
+    optimizer = Muon(layer.parameters(), 0.01)
+    for _ in range(150):
+        optimizer.zero_grad()
+        (loss := functional.mse_loss(layer(x), truth(x))).backward()
+        optimizer.step()
+    assert loss < 0.01
+
+
+def test_the_other_sensors_predict_what_they_share_and_not_a_sensors_own_noise():
+    random = np.random.default_rng(0)
+    shared = random.normal(size=(20, 2)) @ random.normal(size=(2, 800))
+    own = 0.3 * random.normal(size=shared.shape)
+    predicted = relations.from_others(shared + own, np.ones(shared.shape, bool))
+    assert (predicted - shared).std() < 0.16
+    assert abs(np.corrcoef((predicted - shared).ravel(), own.ravel())[0, 1]) < 0.15
+
+
+def test_the_period_and_the_other_cycles():
+    x = np.tile(np.random.default_rng(0).normal(size=(3, 37)).cumsum(1), 9)
+    known = np.ones(x.shape, bool)
+    known[:, 100:130] = False
+    assert cycles.period_of(x)[0] == 37
+    np.testing.assert_allclose(cycles.other_cycles(x * known, known, 37), x, rtol=0.03)
+
+
+def test_the_interval_loss_is_least_at_the_true_deviation():
+    errors, tried = 3 * torch.randn(50_000), torch.linspace(2, 4, 41)
+    losses = torch.stack([interval_loss(errors, s.log(), torch.ones_like(errors)) for s in tried])
+    assert tried[losses.argmin()] == pytest.approx(3, abs=0.11)
+
+
+def test_kriging_finds_a_relation_that_is_not_linear_and_moves_nothing_else():
+    random = np.random.default_rng(0)
+    driver = random.normal(size=500)
+    truth = np.stack([np.abs(driver) - 0.8, driver, driver + 0.1 * random.normal(size=500)])
+    series, gap = truth.copy(), (0, slice(200, 240))
+    series[gap] = np.nan
+    fit = Restoration(np.nan_to_num(series), np.isnan(series) * 0.4, np.zeros(3))
+    with torch.inference_mode():
+        better = kriging.refill(series, fit)
+    assert (better.values - truth)[gap].std() < 0.4 * (fit.values - truth)[gap].std()
+    np.testing.assert_array_equal(better.values[~np.isnan(series)], series[~np.isnan(series)])
+    sure = kriging.refill(series, Restoration(fit.values, fit.variance / 4000, fit.sigma))
+    assert np.abs(sure.values - fit.values).max() <= 0.03

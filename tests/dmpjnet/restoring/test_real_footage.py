@@ -1,0 +1,209 @@
+"""The zoo's denoiser and deblurrer, and how long footage is divided among runs and processes."""
+
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+import torch
+from PIL import Image
+from scipy.ndimage import gaussian_filter
+from skimage import data
+from skimage.metrics import peak_signal_noise_ratio
+
+import dmpjnet
+from benchmarks.footage import through
+from dmpjnet.datamodules.camera import Camera
+from dmpjnet.datamodules.codecs import through_h264
+from dmpjnet.networks.video.universal import network
+from dmpjnet.restoring.video import scenes
+from dmpjnet.restoring.video.blind import Blind
+from dmpjnet.restoring.video.store import Store
+from tests.samples import ROOT, loopback, python
+
+DEBLURRER = "dmpjfrft-adaptive.video-deblur"
+PHOTOGRAPH = np.asarray(Image.fromarray(data.astronaut()).resize((256, 256)), np.float32)
+
+
+def pan(frames=8, top=10, left=60, side=96, speed=1):
+    return np.stack(
+        [PHOTOGRAPH[top : top + side, left + speed * t :][:, :side] for t in range(frames)]
+    )
+
+
+def noisy(clip, sigma=20, seed=0):
+    return (clip + np.random.default_rng(seed).normal(0, sigma, clip.shape)).astype(np.float32)
+
+
+def psnr(restored, clean):
+    return peak_signal_noise_ratio(clean, restored, data_range=255)
+
+
+def save(clip, name="in.tif"):
+    tifffile.imwrite(name, clip.clip(0, 255).round().astype(np.uint8), photometric="rgb")
+
+
+def sigma_in(printed):
+    return [float(x) for x in printed.split("σ = ")[1].split(" (")[0].split(", ")]
+
+
+CLIP = pan()
+
+
+def test_frames_lend_to_each_other_and_the_noise_need_not_be_told():
+    frames = noisy(CLIP, 25)
+    told, blind = (psnr(dmpjnet.restore(frames, sigma=sigma), CLIP) for sigma in (25, None))
+    alone = psnr(dmpjnet.restore(frames[:1], sigma=25), CLIP[:1])
+    assert told > alone + 2 > 30 and blind > told - 0.3
+
+
+def test_noise_from_a_camera_or_through_a_codec_is_removed():
+    camera = through(lambda x: Camera()(x, 10, torch.Generator().manual_seed(0)), CLIP)
+    coded = through(lambda x: through_h264(x, 28), noisy(CLIP, 25))
+    for frames, gain in ((camera, 5), (coded, 2.5)):
+        assert psnr(dmpjnet.restore(frames), CLIP) > psnr(frames, CLIP) + gain
+
+
+def test_clean_footage_passes_almost_unchanged():
+    assert np.sqrt(np.mean((dmpjnet.restore(CLIP) - CLIP) ** 2)) < 1.2
+
+
+def test_a_leader_and_repeated_frames_do_not_hide_the_noise(run):
+    frames = noisy(CLIP, 15)
+    for clip in (frames, np.concatenate([0 * frames[:4], frames]), frames.repeat(2, 0)):
+        save(clip)
+        assert sigma_in(run("restore in.tif -o out.tif --overwrite")) == pytest.approx(
+            [15], rel=0.15
+        )
+        restored = tifffile.imread("out.tif")
+        assert psnr(restored[-1].astype(np.float32), CLIP[-1]) > 31
+        assert clip[0].any() or not restored[:4].any()
+
+
+def test_scenes_are_restored_apart_each_at_its_own_noise(run):
+    first, second = noisy(pan(5), 8), noisy(pan(6, 150, 10), 30)
+    apart = np.concatenate([dmpjnet.restore(first), dmpjnet.restore(second)])
+    np.testing.assert_array_equal(dmpjnet.restore(np.concatenate([first, second])), apart)
+    save(np.concatenate([first, second]))
+    assert sigma_in(run("restore in.tif -o out.tif")) == pytest.approx([8, 30], rel=0.2)
+
+
+@pytest.mark.parametrize("clip", [pan(12, speed=8), np.full((12, 24, 24, 3), 128)])
+def test_fast_motion_and_bare_noise_have_no_cuts_and_no_repeats(clip):
+    (segment,) = scenes.divide(noisy(clip, 40))
+    assert segment.repeats == (1,) * 12
+
+
+def test_a_scale_of_0_to_1_gives_the_same_picture():
+    frames = noisy(CLIP[:3])
+    for sigma in (None, 20):
+        fractions = dmpjnet.restore(frames / 255, sigma=sigma and sigma / 255)
+        assert np.abs(255 * fractions - dmpjnet.restore(frames, sigma=sigma)).mean() < 0.3
+
+
+def test_strength_does_less_or_more():
+    frames = noisy(CLIP[:3], 10).clip(0, 255)
+    none, half, whole, double = (dmpjnet.restore(frames, strength=s) for s in (0, 0.5, 1, 2))
+    np.testing.assert_array_equal(none, frames)
+    assert np.abs(half - (frames + whole) / 2).mean() < 0.1
+    assert np.abs(np.diff(double, axis=2)).mean() < 0.97 * np.abs(np.diff(whole, axis=2)).mean()
+
+
+def test_tiles_and_jobs_hardly_show(monkeypatch):
+    frames = noisy(pan(4, side=160))
+    whole = dmpjnet.restore(frames)
+    monkeypatch.setattr(network, "_TILE", 64)
+    one, two = (dmpjnet.restore(frames, jobs=jobs) for jobs in (1, 2))
+    assert psnr(one, whole) > 42 and np.abs(one - two).mean() < 0.1
+
+
+@pytest.mark.parametrize(("width", "gain"), [(0, -0.5), (1.2, 1), (2.6, 1)])
+def test_the_deblurrer_is_not_told_the_blur_and_does_no_harm(width, gain):
+    sharp = pan(4, side=160)
+    frames = through(lambda x: through_h264(x, 23), gaussian_filter(sharp, width, axes=(1, 2)))
+    assert psnr(dmpjnet.restore(frames, DEBLURRER), sharp) > psnr(frames, sharp) + gain
+
+
+def test_the_papers_deblurrer_comes_with_a_warning(run):
+    save(pan(2, side=16))
+    assert "one exact kernel" in run("restore in.tif -o a.tif --checkpoint jfrft.video-deblur")
+    assert "warning" not in run(f"restore in.tif -o b.tif --checkpoint {DEBLURRER}")
+    with pytest.warns(UserWarning, match="one exact kernel"):
+        dmpjnet.restore(pan(2, side=16), "jfrft.video-deblur")
+
+
+def test_a_preview_writes_only_a_picture(run, refused):
+    save(noisy(CLIP))
+    assert "Saved in_preview.png" in run("restore in.tif --preview")
+    run("restore in.tif --preview -o look.png")
+    assert sorted(path.name for path in Path().iterdir()) == [
+        "in.tif",
+        "in_preview.png",
+        "look.png",
+    ]
+    left, right = np.array_split(np.asarray(Image.open("look.png").convert("L"), float), 2, 1)
+    assert np.abs(np.diff(right)).mean() < 0.8 * np.abs(np.diff(left)).mean()
+    assert "exists already" in refused("restore in.tif --preview")
+
+
+@pytest.fixture
+def long_clip(run):
+    """Three segments, and what one unbroken run makes of them."""
+    save(noisy(pan(60, side=32)))
+    run("restore in.tif -o whole.tif")
+    return Path("whole.tif").read_bytes()
+
+
+def test_a_killed_job_resumes_from_the_segments_that_are_whole(long_clip, run, monkeypatch, capsys):
+    work, worked = Blind._work, []
+
+    def killed_at_the_third(*arguments):
+        worked.append(arguments)
+        if len(worked) == 3:
+            raise KeyboardInterrupt
+        return work(*arguments)
+
+    monkeypatch.setattr(Blind, "_work", killed_at_the_third)
+    assert dmpjnet.commands.main.main(["restore", "in.tif", "-o", "out.tif"]) != 0
+    first, _ = Path(".out.tif.segments").iterdir()
+    assert not Path("out.tif").exists()
+    first.write_bytes(first.read_bytes()[:-100])
+    assert "1 segments were done already" in run("restore in.tif -o out.tif")
+    assert len(worked) == 5 and Path("out.tif").read_bytes() == long_clip
+    assert not list(Path().glob(".*"))
+
+
+def test_without_room_to_resume_it_goes_on_and_says_so(long_clip, run, monkeypatch):
+    monkeypatch.setattr(Store, "room", lambda _: 0)
+    assert "resuming would need" in run("restore in.tif -o out.tif")
+    assert Path("out.tif").read_bytes() == long_clip
+
+
+def test_two_ranks_share_the_segments_and_write_what_one_does(long_clip):
+    environment = loopback()
+    launch = (
+        f"-m torch.distributed.run --nproc-per-node 2 --master-port {environment['MASTER_PORT']}"
+    )
+    launch += " --master-addr 127.0.0.1 --local-addr 127.0.0.1 -m dmpjnet restore in.tif -o out.tif"
+    printed = python(*launch.split(), **environment)
+    assert printed.count("Saved") == 1 and "3 segments were done already" in printed
+    assert Path("out.tif").read_bytes() == long_clip
+
+
+def test_memory_does_not_grow_with_the_length(run, monkeypatch):
+    monkeypatch.setattr(scenes, "_OWN", 4)
+    peaks = []
+    for frames in (12, 32):
+        save(noisy(pan(frames, left=0, side=64)))
+        tracemalloc.start()
+        run("restore in.tif -o out.tif --overwrite")
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] - peaks[0] < 20 * 64 * 64 * 3
+
+
+def test_a_checkpoint_of_0_1_0_gives_what_it_gave():
+    frames, expected = np.load(ROOT / "tests/fixtures/video-0.1.0.npy").astype(np.float32)
+    restored = dmpjnet.restore(frames, ROOT / "tests/fixtures/video-0.1.0.ckpt")
+    assert np.abs(restored - expected).mean() < 0.1 < np.abs(frames - expected).mean() / 50
