@@ -7,7 +7,6 @@ Every documented setting of BM4D is tried on the 64×64 centre of each clip, and
 run on all of it. The choice sees the clean clip, which can only favour BM4D.
 """
 
-import json
 import time
 from collections.abc import Callable
 from functools import partial
@@ -19,16 +18,18 @@ import torch
 from bm4d import bm4d, bm4d_multichannel, profiles
 
 import dmpjnet
-from benchmarks.common import WORK, save
+from benchmarks import footage
+from benchmarks.common import kept, save
 from dmpjnet.datamodules.degradations import GaussianNoise
 from dmpjnet.datamodules.video_sources import gather_videos
 from dmpjnet.metrics import FrameScores
-from dmpjnet.restoring.video.footage import VIDEO_MODEL
+from dmpjnet.models.zoo import VIDEO_MODEL
 from dmpjnet.settings import DataSettings
-from dmpjnet.storage import write_text
 
 SIGMA, FRAMES, SIDE, TRIAL_SIDE, FINALISTS = 45.0, 16, 128, 64, 2
-CLIPS = {"reds_x4": "video/reds_x4", "flower": "video/clips/flower.mp4"}
+CLIPS = footage.CLIPS | {
+    "action": (footage.CLIPS["action"][0], 1562)
+}  # the cut stays in the middle
 PROFILES = {
     "np": profiles.BM4DProfile,
     "lc": profiles.BM4DProfileLC,
@@ -58,9 +59,10 @@ def colour_bm4d(noisy: np.ndarray, colours: str, profile_name: str) -> np.ndarra
 
 def measure(clip: str, side: int, method: Callable[[np.ndarray], np.ndarray]) -> dict[str, Any]:
     """A method's scores and time on the centre of a clip."""
-    (video,) = gather_videos(CLIPS[clip], None, DataSettings(steps=FRAMES), 180, False)[0].values()
+    path, first = CLIPS[clip]
+    (video,) = gather_videos(path, None, DataSettings(steps=first + FRAMES), 180, False)[0].values()
     centre = [slice((n - side) // 2, (n + side) // 2) for n in video.shape[1:3]]
-    clean = video.read(slice(None), *centre)[0]
+    clean = video.read(slice(first, None), *centre)[0]
     noisy = GaussianNoise(SIGMA).fixed(clean, 0)
     began = time.process_time()
     restored = method(noisy)
@@ -72,11 +74,8 @@ def measure(clip: str, side: int, method: Callable[[np.ndarray], np.ndarray]) ->
 
 def bm4d_row(clip: str, side: int, colours: str, profile: str) -> dict[str, Any]:
     """One setting's row. It takes minutes, so it is kept for a rerun."""
-    kept = WORK / "bm4d" / f"{clip} {side} {colours} {profile}.json"
-    if not kept.is_file():
-        method = partial(colour_bm4d, colours=colours, profile_name=profile)
-        write_text(kept, json.dumps(measure(clip, side, method)))
-    row = json.loads(kept.read_text(encoding="utf-8"))
+    method = partial(colour_bm4d, colours=colours, profile_name=profile)
+    row = kept(f"bm4d/{clip} {side} {colours} {profile}", partial(measure, clip, side, method))
     return {"method": "BM4D", "setting": f"{colours}, {profile}"} | row
 
 
@@ -85,9 +84,11 @@ def main() -> None:
     ours = partial(dmpjnet.restore, checkpoint=dmpjnet.load_pretrained(VIDEO_MODEL), sigma=SIGMA)
     rows = []
     for clip in CLIPS:
-        trials = {setting: bm4d_row(clip, TRIAL_SIDE, *setting) for setting in SETTINGS}
+        # With the channels apart, every setting loses on the first two clips.
+        settings = SETTINGS[: len(PROFILES)] if clip == "action" else SETTINGS
+        trials = {setting: bm4d_row(clip, TRIAL_SIDE, *setting) for setting in settings}
         best = sorted(trials, key=lambda setting: -trials[setting]["psnr"])[:FINALISTS]
-        rows.append({"method": "dmpjfrft-adaptive", "setting": ""} | measure(clip, SIDE, ours))
+        rows.append({"method": "ours", "setting": ""} | measure(clip, SIDE, ours))
         rows += [*(bm4d_row(clip, SIDE, *setting) for setting in best), *trials.values()]
     save("against_bm4d", rows)
 

@@ -2,8 +2,13 @@
 
 import argparse
 import csv
+import io
+import json
 import os
 import statistics
+import subprocess
+import sys
+import tarfile
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -40,6 +45,47 @@ def save(name: str, rows: list[dict[str, Any]], only: Sequence[str] = ()) -> Non
     ]
     write_rows(RESULTS / f"{name}.csv", rounded)
     print(f"wrote {RESULTS / name}.csv")
+
+
+def kept(name: str, measure: Callable[[], Any]) -> Any:
+    """What `measure` returns. It takes long, so it is kept for a rerun; delete WORK to redo it."""
+    from dmpjnet.storage import write_text
+
+    if not (path := WORK / f"{name}.json").is_file():
+        write_text(path, json.dumps(measure()))
+    return json.loads(path.read_text(encoding="utf-8"))
+
+
+def timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    """What `work` returns, and the CPU seconds that it took."""
+    began = time.process_time()
+    return work(), time.process_time() - began
+
+
+def release() -> Path:
+    """A folder to import release 0.1.0 from, taken from the repository's history."""
+    folder = WORK.resolve() / "0.1.0"
+    for part in (
+        () if folder.is_dir() else ("dmpjnet", "models", "datamodules", "baselines", "checkpoints")
+    ):
+        place = folder / "dmpjnet" if part == "dmpjnet" else folder / "dmpjnet" / part
+        archive = subprocess.check_output(
+            ["git", "archive", f"8717efc:{part}"], cwd=RESULTS.parent.parent
+        )
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(place, filter="data")
+    return folder
+
+
+def run_alone(arguments: Sequence[object], **environment: str) -> tuple[str, float, float]:
+    """Run Python on one thread. Returns what it printed, its CPU seconds and its peak in MB."""
+    words = [sys.executable, "-P", *map(str, arguments)]
+    variables = os.environ | {"OMP_NUM_THREADS": "1"} | environment
+    with subprocess.Popen(words, env=variables, stdout=subprocess.PIPE, text=True) as process:
+        printed, (_, status, used) = process.stdout.read(), os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"{words} failed")
+    return printed, used.ru_utime + used.ru_stime, used.ru_maxrss / 1024
 
 
 def jobs_parser(description: str | None) -> argparse.ArgumentParser:

@@ -14,17 +14,18 @@ from dmpjnet.settings import DataSettings
 
 
 def main() -> None:
-    weather = load_source(DataSettings()).values[292:]  # the test part
-    noisy = GaussianNoise(5).fixed(weather, 0)
-    restored = dmpjnet.restore(noisy, "dmpjfrft-adaptive.weather")
+    weather = load_source(DataSettings()).values[234:]  # the days that the model did not train on
     node = np.argsort(np.nanstd(weather, 0))[weather.shape[1] // 2]
+    noisy = GaussianNoise(2).fixed(weather, 0)
+    noisy[12:26, node], noisy[50:52, node], noisy[80:100, node] = 0, 55, np.nan
+    restored = dmpjnet.restore(noisy)
     clip = "video/clips/flower.mp4"
     (video,) = gather_videos(clip, None, DataSettings(steps=16), 270, False)[0].values()
     frames = GaussianNoise(45).fixed(video.read(slice(None), slice(270), slice(105, 375))[0], 0)
 
     figure = Figure((10.5, 3), layout="constrained")
     trace, *panels = figure.subplots(1, 3, width_ratios=(2, 1, 1))
-    trace.plot(noisy[:, node], ".", color="0.65", label="noisy, σ = 5")
+    trace.plot(noisy[:, node], ".", color="0.65", label="noise, zeros, a spike, a gap")
     trace.plot(weather[:, node], color="black", linewidth=1, label="true")
     trace.plot(restored[:, node], color="tab:red", label="restored")
     trace.set(title="one of 144 weather stations", xlabel="day", ylabel="°C")

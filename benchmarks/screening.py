@@ -11,7 +11,12 @@ from dmpjnet.datamodules.sources import load_source
 from dmpjnet.settings import DataSettings
 
 CORPUS = ("irish_wind", "german_pm10", "hangzhou_metro", "montevideo_bus", "europe_weather")
-FAULTS = {"dropouts": Flag.DROPOUT, "spikes": Flag.SPIKE, "stuck": Flag.STUCK}
+FAULTS = {
+    "dropouts": Flag.DROPOUT,
+    "spikes": Flag.SPIKE,
+    "stuck": Flag.STUCK,
+    "offsets": Flag.OFFSET,
+}
 
 
 def main() -> None:

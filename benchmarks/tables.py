@@ -7,13 +7,14 @@ import numpy as np
 
 from benchmarks.common import SENSOR_SETS, WORK, add_models, jobs_parser, read, save
 from dmpjnet.commands.main import main as dmpjnet
-from dmpjnet.models.registry import GNNS, PAPER_MODELS, PAPER_TRANSFORMS
+from dmpjnet.models.registry import GNNS, PAPER_MODELS, PAPER_TRANSFORMS, UNIVERSAL, list_models
 
 _COMPLETE_GRAPH = WORK / "complete-228.npy"
 _NOISE = {"pemsd7m": "40,50,60", "pems08": "200,240,280", "sst": "15,20,25"}
 _TRANSFORMS = ",".join(PAPER_TRANSFORMS)
+_OWN = ",".join(name for name in list_models() if name != UNIVERSAL)  # trained on each dataset
 _VIDEO_MODELS = ",".join([*PAPER_MODELS, "wiener"])
-#: The footage of the video comparison and of the zoo. `flower` and `reds_x4` are kept for testing.
+#: The footage of the video comparison. `flower` and `reds_x4` are kept for testing.
 FOOTAGE = (
     "--data video --exclude reds_x4 flower gopro stills --split time --size 180 --test-frames 64"
 )
@@ -24,6 +25,9 @@ TABLES = {
         f"paper-{data}": f"compare --data {data} --protocol paper --models paper "
         f"--sigma {_NOISE[data]}"
         for data in SENSOR_SETS
+    },
+    "stand_in": {
+        "paper-aqi36": "compare --data aqi36 --protocol paper --models paper --sigma 50,80,100"
     },
     "paper_shifts": {
         f"paper-{data}": f"compare --data {data} --protocol paper --models {_TRANSFORMS} --gso all "
@@ -38,9 +42,10 @@ TABLES = {
         f"oracle-{data}": f"oracle --data {data} --gso all --overwrite" for data in SENSOR_SETS
     },
     "default": {
-        f"default-{data}": f"compare --data {data} --steps 1500 --seeds 3" for data in SENSOR_SETS
+        f"default-{data}": f"compare --data {data} --steps 1500 --seeds 3 --models {_OWN}"
+        for data in SENSOR_SETS
     },
-    "weather": {"default-weather": "compare --data weather"},
+    "weather": {"default-weather": f"compare --data weather --models {_OWN}"},
     "steadiness": {
         "default-weather": f"compare --data weather --models {','.join(GNNS)} --seeds 6"
     },

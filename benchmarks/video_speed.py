@@ -1,0 +1,67 @@
+"""The denoiser beside its peers on one thread, then `dmpjnet restore` on noisy H.264 files.
+
+It needs an idle machine, and what video_peers.py does.
+"""
+
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import torch
+
+import dmpjnet
+from benchmarks import footage
+from benchmarks.common import run_alone, save
+from dmpjnet.datamodules.catalogue import locate_data
+from dmpjnet.datamodules.degradations import GaussianNoise
+
+#: Height, frames, cores, and whether bfloat16 may be used.
+CASES = ((720, 24, 1, True), (720, 24, 2, True), (720, 24, 2, False), (1080, 57, 2, True))
+
+
+def side_by_side() -> None:
+    """Save each method's CPU time on the same noisy clip."""
+    torch.set_num_threads(1)
+    clean = footage.read(*footage.CLIPS["reds_x4"])[0]
+    noisy, rows = GaussianNoise(footage.SIGMA).fixed(clean, 0), []
+    for name, method in (footage.told_peers() | {"ours": dmpjnet.restore}).items():
+        method(noisy[:2, :32, :32])
+        rows.append({"method": name} | footage.measure(method, noisy, clean))
+    save("video_race", rows)
+
+
+def main() -> None:
+    side_by_side()
+    source, rows = locate_data("video/clips/flower.mp4", None), []
+    for height, frames, cores, native in CASES:
+        with tempfile.TemporaryDirectory() as folder:
+            noisy, graph = Path(folder, "noisy.mp4"), f"scale=-2:{height},noise=alls=20:allf=t"
+            words = ["-vf", graph, "-frames:v", str(frames), "-an", "-preset", "ultrafast", noisy]
+            subprocess.run(["ffmpeg", "-v", "error", "-i", source, *words], check=True)
+            limit = {} if native else {"ONEDNN_MAX_CPU_ISA": "AVX512_CORE"}
+            words = [
+                "-m",
+                "dmpjnet",
+                "restore",
+                noisy,
+                "-o",
+                noisy.with_stem("out"),
+                "--jobs",
+                cores,
+            ]
+            began = time.perf_counter()
+            peak = run_alone(words, **limit)[2]
+            rate = frames / (time.perf_counter() - began)
+        case = {
+            "size": f"{height}p",
+            "frames": frames,
+            "cores": cores,
+            "precision": "bfloat16" if native else "float32",
+        }
+        rows.append(case | {"frames_a_second": rate, "peak_mb": peak})
+    save("video_speed", rows)
+
+
+if __name__ == "__main__":
+    main()
