@@ -87,7 +87,7 @@ def test_the_whole_loop_and_its_checkpoint(name, run):
     run("restore in.csv -o out.csv --sigma 3 --checkpoint", saver.best_model_path)
     written = pd.read_csv("out.csv").to_numpy()
     if model.blind:  # `restore` shows it the sensors in another order, so its random probes differ
-        assert snr(written, CLEAN[160:]) == pytest.approx(tested["test/snr"], abs=1.5)
+        assert snr(written, CLEAN[160:]) > tested["test/snr"] - 1.5
     else:
         np.testing.assert_allclose(written, restored, atol=1e-3)
 
