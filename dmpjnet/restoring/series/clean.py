@@ -9,6 +9,7 @@ import numpy as np
 from dmpjnet.formats import memory
 from dmpjnet.formats.series.held import hold
 from dmpjnet.reports.console import make_console, make_progress
+from dmpjnet.restoring import jobs
 from dmpjnet.restoring.series import account, pipeline
 from dmpjnet.restoring.series.grids import Grids
 from dmpjnet.restoring.targets import check_records
@@ -57,7 +58,8 @@ def clean(
     model = pipeline.model_for(checkpoint, "the data", settings)
     method = pipeline.method_for(signal, model, adjacency, settings)
     grids, progress = Grids(signal.steps, on_disk=False), make_progress(make_console(quiet=True))
-    work = pipeline.run(signal, method, adjacency, settings, grids, progress)
+    with jobs.threads(settings.jobs):
+        work = pipeline.run(signal, method, adjacency, settings, grids, progress)
     findings = account.findings_of(signal, work, method, origin, settings)
     with ExitStack() as drafts:
         if not settings.dry_run:

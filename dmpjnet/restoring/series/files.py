@@ -8,6 +8,7 @@ from rich.console import Console
 from dmpjnet.formats.graphs.files import open_graph
 from dmpjnet.formats.series.opening import open_signal
 from dmpjnet.reports.console import make_progress, tracked
+from dmpjnet.restoring import jobs
 from dmpjnet.restoring.series import account, pipeline
 from dmpjnet.restoring.series.grids import Grids, chunks_of
 from dmpjnet.settings import Cleaning
@@ -25,7 +26,8 @@ def restore_file(
     adjacency, origin = graph.match(signal.nodes, signal.ids) if graph else (None, "none")
     method = pipeline.method_for(signal, model, adjacency, settings)
     with Grids(signal.steps, on_disk=True) as grids, make_progress(console) as progress:
-        work = pipeline.run(signal, method, adjacency, settings, grids, progress)
+        with jobs.threads(settings.jobs):
+            work = pipeline.run(signal, method, adjacency, settings, grids, progress)
         findings = account.findings_of(signal, work, method, origin, settings)
         with ExitStack() as drafts:
             if target is not None:

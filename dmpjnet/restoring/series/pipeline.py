@@ -15,7 +15,6 @@ from dmpjnet.models.zoo import SERIES_MODEL
 from dmpjnet.networks.series.blind.fit import MIN_STEPS, restore_series
 from dmpjnet.networks.series.universal.network import UniversalSeries
 from dmpjnet.reports.console import tracked
-from dmpjnet.restoring import jobs
 from dmpjnet.restoring.series import from_itself
 from dmpjnet.restoring.series.constrain import Limits, settle
 from dmpjnet.restoring.series.detection import detect
@@ -78,18 +77,7 @@ def run(
     progress: Progress,
 ) -> Work:
     """Work out every change to a signal. Nothing is written to the user's files."""
-    with jobs.threads(settings.jobs):
-        return _stages(signal, method, adjacency, settings, grids, progress)
 
-
-def _stages(
-    signal: SignalFile,
-    method: Method,
-    adjacency: np.ndarray | None,
-    settings: Cleaning,
-    grids: Grids,
-    progress: Progress,
-) -> Work:
     def bar(name: str, total: int) -> Callable[..., None]:
         return partial(progress.advance, progress.add_task(name, total=total))
 
