@@ -11,12 +11,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from benchmarks.common import SENSOR_SETS, WORK, add_models
 from dmpjnet.commands.main import main as dmpjnet
 from dmpjnet.config import read_config
 from dmpjnet.datamodules.catalogue import DATASETS
 from dmpjnet.media import Medium
-from dmpjnet.models import zoo
+from dmpjnet.models import checkpoint, zoo
 from dmpjnet.models.loading import load_pretrained
 from dmpjnet.models.registry import UNIVERSAL, list_models, recipe_for
 from dmpjnet.settings import Settings, flag
@@ -27,16 +29,19 @@ FOOTAGE = (
     "--size 288 --split time --degrade mixed --test-frames 32"
 )
 DENOISER = f"{FOOTAGE} --sigma 25 --sigma-range 2 58"
-#: The entries that are `universal`, with their folders, flags and epochs. Each takes up to an hour.
+#: The entries that are `universal`. Each has one or two runs, with their folders, flags and epochs,
+#: and a second run starts from the first. A run takes one or two hours.
 PRETRAINED = {
-    zoo.SERIES_MODEL: ("universal-corpus", "--data corpus", 56),
-    zoo.VIDEO_MODEL: ("video/universal-denoise", DENOISER, 56),
-    "dmpjfrft-adaptive.video-deblur": (
-        "video/universal-deblur",
-        f"{FOOTAGE} --task deblur --window 4 --batch-size 6",
-        24,
-    ),
+    zoo.SERIES_MODEL: [("universal-corpus", "--data corpus", 56)],
+    zoo.VIDEO_MODEL: [
+        ("video/universal-denoise-start", DENOISER, 56),
+        ("video/universal-denoise", f"{DENOISER} --seed 1 --lr 0.0015 --batch-size 6", 56),
+    ],
+    "dmpjfrft-adaptive.video-deblur": [
+        ("video/universal-deblur", f"{FOOTAGE} --task deblur --window 3 --batch-size 6", 34)
+    ],
 }
+_START = "start"
 _CLIPS = (
     "REDS (Nah et al. 2019, CC BY 4.0); car-detection (intel-iot-devkit/sample-videos, CC BY 4.0); "
     "{}four clips of facebookresearch/sam2 (Apache-2.0)"
@@ -52,13 +57,14 @@ CREDITS = {name: dataset.credit for name, dataset in DATASETS.items()} | {
 }
 
 
-def trained(folder: str, flags: str, epochs: int) -> Path:
+def trained(folder: str, flags: str, epochs: int, init: Path | None = None) -> Path:
     """The folder of a run of `universal`, which is started or resumed if it is not finished."""
     out = WORK / folder
     # The last weights are wanted: on so few scenes, a lucky epoch would validate better.
     length = f"--epochs {epochs} --trainer.check_val_every_n_epoch {epochs}"
     words = f"train --model {UNIVERSAL} {flags} {length} --resume --out".split()
-    if not (out / "metrics.json").is_file() and dmpjnet([*words, str(out)]):
+    words += [str(out), *(["--init", str(init)] if init else [])]
+    if not (out / "metrics.json").is_file() and dmpjnet(words):
         raise SystemExit(1)
     return out
 
@@ -74,14 +80,22 @@ def _runs(models: list[str]) -> Iterator[tuple[str, Path]]:
     for task in ("denoise", "deblur"):
         for model in (m for m in ("dmpjfrft-i-i", "dmpjfrft-i-ii", "jfrft") if m in models):
             yield f"{model}.video-{task}", run_of(f"video-{task}", model)
-    for name, run in PRETRAINED.items():
+    for name, (first, *later) in PRETRAINED.items():
         if UNIVERSAL in models or name in models:
-            yield name, trained(*run)
+            folder = trained(*first)
+            for run in later:
+                folder = trained(*run, folder)
+            yield name, folder
 
 
 def _command(config: dict[str, Any], medium: Medium) -> str:
     """The run's flags, with what it left to defaults spelled out."""
     blank, words = vars(Settings()), ["dmpjnet", "train"]
+    if config["init"]:
+        first = _command(read_config(Path(config["init"], "config.yaml")), medium)
+        return (
+            f"{first} --out {_START} && {_command(config | {'init': None}, medium)} --init {_START}"
+        )
     model = config["model"]
     usual = {"options": recipe_for(model).on(medium).complete(model, {}), "trainer": {}}
     for name, value in config.items():
@@ -110,6 +124,17 @@ def _entry(run: Path, published: Path) -> dict[str, Any]:
     }
 
 
+def _copy(source: Path, target: Path) -> None:
+    """Copy a checkpoint, but not the path of the run that it started from."""
+    contents = torch.load(source, weights_only=True)
+    settings = contents[checkpoint.KEY]["card"]["settings"]
+    if settings["init"]:
+        settings["init"] = _START
+        torch.save(contents, target)
+    else:
+        shutil.copyfile(source, target)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add_models(parser)
@@ -117,7 +142,7 @@ def main() -> None:
     for name, run in _runs(parser.parse_args().models or list_models()):
         published = zoo.FOLDER / f"{name}.ckpt"
         with atomic(published) as draft:
-            shutil.copyfile(run / "best.ckpt", draft)
+            _copy(run / "best.ckpt", draft)
         entries[name] = _entry(run, published)
     # One entry a line, so that a diff shows which entries changed.
     lines = ",\n".join(

@@ -33,9 +33,13 @@ def series() -> Iterator[dict[str, Any]]:
 
 
 def video() -> Iterator[dict[str, Any]]:
-    """500 steps of the denoiser, and the same with the DMPJFRFT."""
+    """500 steps of the denoiser, and the same with one part more or less."""
     clips = [footage.read(*where)[0][-4 if where[1] == 0 else 0 :] for where in _CLIPS]
-    variants = {"as published": "", "with the DMPJFRFT": "spectral true"}
+    variants = {
+        "as published": "",
+        "with the DMPJFRFT": "spectral true",
+        "without alignment": "align false",
+    }
     for name, option in variants.items():
         flags = f"{DENOISER} --test-frames 4" + (option and f" --options.{option}")
         run = trained(f"universal-ablation/{name}", flags, 2)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from scipy.fft import next_fast_len
 from torch import Tensor
 
 from dmpjnet.datamodules.degradations import BLUR_TAPS
@@ -45,9 +46,11 @@ def any_kernel(random: np.random.Generator) -> np.ndarray:
 
 def convolve(padded: Tensor, kernel: np.ndarray) -> Tensor:
     """Blur (..., height, width), which loses `REACH` pixels on every side."""
-    size = padded.shape[-2:]
+    height, width = padded.shape[-2:]
+    size = [next_fast_len(side, real=True) for side in (height, width)]
     response = torch.fft.rfft2(torch.from_numpy(kernel / kernel.sum()).float(), size)
-    return torch.fft.irfft2(torch.fft.rfft2(padded) * response, size)[..., 2 * REACH :, 2 * REACH :]
+    blurred = torch.fft.irfft2(torch.fft.rfft2(padded, size) * response, size)
+    return blurred[..., 2 * REACH : height, 2 * REACH : width]
 
 
 def with_rim(clip: Tensor) -> Tensor:

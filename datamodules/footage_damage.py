@@ -86,7 +86,7 @@ class MixedDamage(Damage):
     def as_shot(self, clip: Tensor, random: np.random.Generator) -> Tensor:
         if random.random() < 0.45:  # the background is out of focus, or a part moves
             soft = blurs.convolve(blurs.with_rim(clip), blurs.any_kernel(random))
-            field = torch.from_numpy(random.normal(1.5, 4, (5, 5))).float()
+            field = torch.from_numpy(random.normal(random.uniform(-1, 5), 4, (5, 5))).float()
             clip = torch.lerp(
                 clip, soft, enlarge(field, (clip.shape[2], clip.shape[3])).clamp(0, 1)
             )
@@ -109,7 +109,7 @@ class MixedDamage(Damage):
             sigma = (
                 random.uniform(low, high) ** 2 * (0.6 if camera else 1) * (random.random() > 0.07)
             )
-            compressed, crf = random.random() < (0.5 if camera else 0.33), random.integers(16, 34)
+            compressed, crf = random.random() < (0.55 if camera else 0.5), random.integers(16, 34)
         steps: list[Codec] = []
         if compressed and (kind := random.random()) < 0.8:
             preset, smooth = "veryfast" if kind < 0.2 else "medium", random.random() < 0.5

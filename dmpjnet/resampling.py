@@ -5,14 +5,12 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+_BLOCK = 64  # pixels; beyond twice this, multiplying by the zeros costs more than skipping them
+
 
 def shrink(x: Tensor, size: tuple[int, int], width: float = 0.5) -> Tensor:
     """Gaussian means on a coarser grid. `width` is their deviation, in cells of the coarser one."""
-    rows, columns = (
-        _weights(new, old, width, x.device, x.dtype)
-        for new, old in zip(size, x.shape[-2:], strict=True)
-    )
-    return rows @ (x @ columns.T)
+    return _along(_along(x, -1, size[1], width), -2, size[0], width)
 
 
 def blur(x: Tensor, width: float) -> Tensor:
@@ -22,11 +20,7 @@ def blur(x: Tensor, width: float) -> Tensor:
 
 def enlarge(x: Tensor, size: tuple[int, int]) -> Tensor:
     """Bilinear interpolation to a finer grid."""
-    rows, columns = (
-        _weights(new, old, None, x.device, x.dtype)
-        for new, old in zip(size, x.shape[-2:], strict=True)
-    )
-    return (rows @ x) @ columns.T
+    return _along(_along(x, -2, size[0], None), -1, size[1], None)
 
 
 def halve(x: Tensor, times: int = 1) -> Tensor:
@@ -35,6 +29,31 @@ def halve(x: Tensor, times: int = 1) -> Tensor:
         x = x[..., ::2, :] + x[..., 1::2, :]
         x = x[..., ::2] + x[..., 1::2]
     return x * 0.25**times
+
+
+def _along(x: Tensor, axis: int, new: int, width: float | None) -> Tensor:
+    old = x.shape[axis]
+    weights = _weights(new, old, width, x.device, x.dtype)
+    if max(new, old) <= 2 * _BLOCK or x.requires_grad or x.device.type != "cpu":
+        return x @ weights.T if axis == -1 else weights @ x
+    if axis == -2:
+        return torch.cat([weights[a, b] @ x[..., b, :] for a, b in _blocks(new, old, width)], -2)
+    rows = x.reshape(-1, old)
+    result = rows.new_empty(len(rows), new)
+    for made, read in _blocks(new, old, width):
+        torch.mm(rows[:, read], weights[made, read].T, out=result[:, made])
+    return result.view(*x.shape[:-1], new)
+
+
+@lru_cache(maxsize=256)
+def _blocks(new: int, old: int, width: float | None) -> list[tuple[slice, slice]]:
+    """The rows and columns of blocks that hold all weights but the zeros."""
+    weights = _weights(new, old, width, torch.device("cpu"), torch.float32)
+    step, blocks = max(16, _BLOCK * new // max(new, old)), []
+    for start in range(0, new, step):
+        used = weights[start : start + step].any(0).nonzero()
+        blocks.append((slice(start, start + step), slice(int(used[0]), int(used[-1]) + 1)))
+    return blocks
 
 
 @lru_cache(maxsize=256)

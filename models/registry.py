@@ -126,7 +126,7 @@ _RECIPES = {
             lr=2.5e-3,
             batch_size=4,
             updates=500,
-            by_task={"deblur": {"deblur": True}},
+            by_task={"deblur": {"deblur": True, "crop": 128}},
         ),
     ),
     "dmpjfrft-i-i": _dmpjfrft("I", "I", 48, 0.03),

@@ -45,15 +45,20 @@ def threads(count: int | None) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-def run_all(work: Callable[[Task], None], tasks: Sequence[Task]) -> None:
-    """Share the tasks out among torch's threads, which beats sharing out each small operation."""
-    workers = torch.get_num_threads()
-    if workers == 1 or len(tasks) < workers:
+def run_all(work: Callable[[Task], None], tasks: Sequence[Task], most: int | None = None) -> None:
+    """Share the tasks out among torch's threads, which beats sharing out each small operation.
+
+    At `most` so many tasks run at once, and divide the threads among them.
+    """
+    count = torch.get_num_threads()
+    workers = min(count, len(tasks), most or count)
+    if workers <= 1:
         for task in tasks:
             work(task)
         return
-    pool = ThreadPoolExecutor(workers, initializer=torch.set_num_threads, initargs=(1,))
-    with threads(1):
+    each = count // workers
+    pool = ThreadPoolExecutor(workers, initializer=torch.set_num_threads, initargs=(each,))
+    with threads(each):
         try:
             list(pool.map(work, tasks))
         finally:

@@ -39,6 +39,7 @@ _CRF = {
 _OPTIONS = {
     "libvpx": {"b": "50M", "auto-alt-ref": "0"},
     "libvpx-vp9": {"b": "0"},
+    "libx264": {"rc-lookahead": "10"},  # each frame that it looks ahead is held in memory
     "libx265": {"x265-params": "log-level=none"},
 }
 _WITHOUT_LOSS = {

@@ -21,6 +21,7 @@ from dmpjnet.settings import Cleaning
 
 NO_NOISE = "noise: none to speak of, so nothing is removed (see --sigma)"
 _MOST_SCENES = 6
+_MOST_TILES = 3  # at a time, to bound the memory; further threads work within them
 
 
 class Blind:
@@ -77,7 +78,7 @@ class Blind:
         if not self._found:
             line = NO_NOISE if self.denoises else "blur: none to speak of, so nothing is changed"
         elif not self.denoises:
-            line = f"blur: {found} of the finest contrast is lost ({origin})"
+            line = f"blur: {found} of the fine contrast is lost ({origin})"
         elif self.settings.sigma:
             line = f"noise: σ = {self.settings.sigma:.3g} (given)"
         else:
@@ -100,6 +101,8 @@ class Blind:
 
     def _work(self, segment: Segment, clip: Tensor, levels: Levels) -> Done:
         network, strength, sigma = self.network, self.settings.strength, self.settings.sigma
+        shape, area = clip.shape[1:], network.picture(clip)
+        clip = clip[:, *area]
         with torch.inference_mode():
             profile = network.survey(clip, None if sigma is None else sigma / levels.step)
         found = network.amount(profile)
@@ -108,15 +111,16 @@ class Blind:
             return Done(None, found)
         if self.denoises and strength > 1:  # more than all of the change would turn noise over
             profile, strength = profile * strength, 1.0
-        changes = torch.empty(len(segment.own), *clip.shape[1:], dtype=torch.int16)
+        changes = torch.zeros(len(segment.own), *shape, dtype=torch.int16)
 
         def restore(tile: Tile) -> None:
             with torch.inference_mode():
-                change = network.change(clip, profile, segment.own, tile) * (strength / STEP)
-                changes[:, *tile.place] = change.round_().clamp_(-(2**15), 2**15 - 1).cpu()
+                for index, change in enumerate(network.changes(clip, profile, segment.own, tile)):
+                    steps = (change * (strength / STEP)).round_().clamp_(-(2**15), 2**15 - 1)
+                    changes[index, *area][tile.place] = steps.cpu()
             self.advance(sum(segment.repeats) / len(parts))
 
-        jobs.run_all(restore, parts := tiles(*clip.shape[1:3]))
+        jobs.run_all(restore, parts := tiles(*clip.shape[1:3]), _MOST_TILES)
         return Done(changes.numpy(), found)
 
     def _key(self, segment: Segment, levels: Levels) -> object:

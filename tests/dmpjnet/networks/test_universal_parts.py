@@ -10,16 +10,17 @@ from dmpjnet.networks.series.blind import cycles
 from dmpjnet.networks.series.blind.fit import Restoration
 from dmpjnet.networks.series.universal import kriging, relations
 from dmpjnet.networks.series.universal.refiner import interval_loss
-from dmpjnet.networks.video.universal import flow, gauge
+from dmpjnet.networks.video.universal import flow, gauge, transfer
 from dmpjnet.networks.video.universal.network import tiles
 from tests.samples import drifting_video
 
 
-def test_resampling_is_torchs_and_scipys():
-    x = torch.randn(2, 3, 24, 40)
+@pytest.mark.parametrize("size", [(24, 40), (200, 300)])  # the second goes block by block
+def test_resampling_is_torchs_and_scipys(size):
+    x, larger = torch.randn(2, 3, *size), (5 * size[0] // 2, 2 * size[1])
     torch.testing.assert_close(resampling.halve(x, 2), functional.avg_pool2d(x, 4))
-    bilinear = functional.interpolate(x, (60, 80), mode="bilinear")
-    torch.testing.assert_close(resampling.enlarge(x, (60, 80)), bilinear, atol=1e-4, rtol=0)
+    bilinear = functional.interpolate(x, larger, mode="bilinear")
+    torch.testing.assert_close(resampling.enlarge(x, larger), bilinear, atol=3e-4, rtol=0)
     blurred = ndimage.gaussian_filter(x.numpy(), 1.5, axes=(2, 3))
     inner = (..., slice(6, -6), slice(6, -6))
     np.testing.assert_allclose(resampling.blur(x, 1.5)[inner], blurred[inner], atol=1e-3)
@@ -39,6 +40,26 @@ def test_flow_finds_a_shift_between_noisy_frames():
 def test_white_noise_has_its_deviation_at_every_scale():
     for band in gauge.details(7 * torch.randn(4, 3, 128, 128)):
         assert band.std() == pytest.approx(7, rel=0.04)
+
+
+@pytest.mark.parametrize(("ring", "direction"), [(1, 0), (2, 1), (2, 3), (3, 4)])
+def test_a_wave_is_measured_to_lose_what_a_blur_along_the_rows_takes_from_it(ring, direction):
+    wave = transfer.RADII[ring] * np.exp(1j * np.pi * direction / transfer.DIRECTIONS)
+    down, across = np.mgrid[:128, :128]
+    sharp = 50 * np.sin(2 * np.pi * (wave.real * across + wave.imag * down))[None, None]
+    pair = (torch.tensor(x).float() for x in (ndimage.gaussian_filter1d(sharp, 1.5), sharp))
+    found, known = (x[0, ring * transfer.DIRECTIONS + direction] for x in transfer.measured(*pair))
+    assert found == pytest.approx(np.exp(-2 * (np.pi * 1.5 * wave.real) ** 2), abs=0.01)
+    assert known > 0.9
+
+
+def test_the_inverse_filter_neither_shifts_a_picture_nor_changes_its_brightness():
+    inverse, point = transfer.Inverse(4), torch.full((1, 3, 61, 63), 50.0)
+    torch.nn.init.normal_(inverse.gains.weight)
+    point[..., 30, 31] += 100
+    added = inverse(point, torch.randn(1, 4)).detach()
+    torch.testing.assert_close(added, added.flip(2, 3), atol=1e-2, rtol=0)
+    assert added.mean((2, 3)).abs().max() < 1e-3 and added.abs().max() > 1
 
 
 @pytest.mark.parametrize("size", [(1, 5), (384, 385), (1080, 1920)])

@@ -8,7 +8,7 @@ import pytest
 import tifffile
 import torch
 from PIL import Image
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, uniform_filter1d
 from skimage import data
 from skimage.metrics import peak_signal_noise_ratio
 
@@ -123,6 +123,20 @@ def test_the_deblurrer_is_not_told_the_blur_and_does_no_harm(width, gain):
     sharp = pan(4, side=160)
     frames = through(lambda x: through_h264(x, 23), gaussian_filter(sharp, width, axes=(1, 2)))
     assert psnr(dmpjnet.restore(frames, DEBLURRER), sharp) > psnr(frames, sharp) + gain
+
+
+@pytest.mark.parametrize("axis", [1, 2])
+def test_the_deblurrer_finds_the_direction_of_a_shake(axis):
+    sharp = pan(2, side=160)
+    frames = uniform_filter1d(sharp, 7, axis).round()
+    assert psnr(dmpjnet.restore(frames, DEBLURRER), sharp) > psnr(frames, sharp) + 2
+
+
+def test_black_bars_neither_hide_a_blur_nor_ring():
+    frames, bars = gaussian_filter(pan(2), 2, axes=(1, 2)), ((0, 0), (21, 18), (0, 5), (0, 0))
+    restored = dmpjnet.restore(frames, DEBLURRER)
+    boxed = dmpjnet.restore(np.pad(frames, bars), DEBLURRER)
+    assert np.abs(boxed - np.pad(restored, bars)).max() < 1 < np.abs(restored - frames).mean()
 
 
 def test_the_papers_deblurrer_comes_with_a_warning(run):

@@ -1,88 +1,94 @@
 """The blind video deblurrer. Frames are in orthonormal opponent colours, on a 0-255 scale.
 
-A blur profile is the share of the luma's contrast that has survived at four scales, finest first.
+A blur profile is a transfer, followed by the log of how far off each of its figures may be.
 """
 
+from collections.abc import Iterator
 from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
 
-from dmpjnet.networks.video.universal import gauge
+from dmpjnet.networks.video.universal import gauge, transfer
+from dmpjnet.networks.video.universal.transfer import DIRECTIONS, FIGURES, RADII
 from dmpjnet.networks.video.universal.unet import CELL, STRIDE, UNet
 from dmpjnet.resampling import blur, enlarge, shrink
 
-_WIDTHS = (1.0, 2.0, 4.0)
-_SCALES = len(_WIDTHS) + 1
-_SCORED, _RIM = 2, 4
-#: Of the patches, from the most blurred up. A background out of focus must not pass for blur.
-_SHARPEST = 0.92
+_WIDTHS = (1.0, 2.5)
+_BANDS = len(_WIDTHS) + 1
+_MAPS = 24
+_BT601 = (1.0, 0.2266, -0.5381)  # its weights of red, green and blue, in opponent colours
+_FINE = slice(2, 4)  # the radii by which a blur is called weak or strong
 
 
 class Deblurrer(nn.Module):
-    """A gauge of the blur, and a U-Net that steers the contrast at each scale and corrects it."""
+    """An estimate of the blur, a linear filter against it, and a U-Net that corrects the filter."""
+
+    #: The side of the patches that a survey looks at, and the least side of a frame.
+    side, smallest = 128, transfer.SMALLEST
 
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.gauge = gauge.Gauge(_SCALES)
-        self.unet = UNet(3 + _SCALES, _SCALES + 1, _SCALES, width)
+        self.estimator, self.inverse = transfer.Estimator(), transfer.Inverse(2 * FIGURES)
+        self.describe = nn.Sequential(nn.Linear(2 * FIGURES, 64), nn.SiLU(), nn.Linear(64, _MAPS))
+        self.unet = UNet(6 + _BANDS, _MAPS + 1, _BANDS + 1, width)
 
     def undamaged(self) -> Tensor:
         """The profile of no blur."""
-        return torch.ones(_SCALES)
+        return torch.cat([torch.ones(FIGURES), torch.full((FIGURES,), -4.0)])
 
     def survey(self, clips: Tensor) -> Tensor:
         """The blur profile of (frame, patch, 3, height, width) samples."""
-        shares, doubt = self.gauge(clips[-1], None)
-        return gauge.quantile(shares, (-doubt).exp(), _SHARPEST).clamp(0, 1)
+        return torch.cat(self.estimator(_luma(clips[-1:]).transpose(0, 1)), 1)[0]
 
-    def forward(self, clips: Tensor, profile: Tensor, keep: range) -> Tensor:
+    def amount(self, profile: Tensor) -> Tensor:
+        """The share of the fine contrast that is lost, for each profile."""
+        shares = profile[..., :FIGURES].unflatten(-1, (len(RADII), DIRECTIONS))
+        return 1 - shares[..., _FINE, :].clamp(0, 1).mean((-2, -1))
+
+    def forward(self, clips: Tensor, profile: Tensor, keep: range) -> Iterator[Tensor]:
         """Deblur the frames `keep` of (time, batch, 3, height, width) clips."""
         profiles = profile.expand(clips.shape[1], -1)
-        return torch.stack([self._sharpen(clips[t], *_bands(clips[t]), profiles) for t in keep])
+        return (self._sharpen(clips[t], profiles)[0] for t in keep)
 
     def loss(
         self, clips: Tensor, clean: Tensor, sigma: Tensor, random: torch.Generator
     ) -> tuple[Tensor, Tensor]:
         """The loss and the MSE of a batch."""
-        count, chosen = clips.shape[1], torch.randperm(len(clips), generator=random)[:_SCORED]
-        frames, clean = clips[chosen].flatten(0, 1), clean[chosen].flatten(0, 1)
-        base, bands = _bands(frames)
-        sharp = _inner(_bands(clean)[1])
-        kept, whole = (
-            (x * sharp).mean((2, 3)).view(-1, count, _SCALES).mean(0)
-            for x in (_inner(bands), sharp)
-        )
-        truth = ((kept + 0.01) / (whole + 0.01)).clamp(0, 1).repeat(len(chosen), 1)
-        shares, doubt = self.gauge(frames, None)
-        # A survey sees more than one patch, so it comes nearer to the truth than the gauge does.
-        trust = torch.rand(len(frames), 1, generator=random).sqrt().to(frames)
-        profiles = torch.lerp(shares.detach().clamp(0, 1), truth, trust)
-        errors = (
-            _inner(self._sharpen(frames, base, bands, profiles) - clean).square().mean((1, 2, 3))
-        )
+        count, order = clips.shape[1], torch.randperm(len(clips), generator=random)
+        truth, known = transfer.measured(clips[order[:2], :, 0], clean[order[:2], :, 0])
+        shares, doubt = self.estimator(_luma(clips[order[:2]]))
+        # A survey sees more of a scene than a crop holds, so it comes nearer to the truth.
+        trust = 0.6 * known * torch.rand(count, 1, generator=random).square().to(clips)
+        profiles = torch.cat([torch.lerp(shares, truth, trust), doubt.detach()], 1)
+        restored, filtered = self._sharpen(clips[order[0]], profiles)
+        errors = [(x - clean[order[0]]).square().mean((1, 2, 3)) for x in (restored, filtered)]
         # On a log scale, harm to a sharp frame weighs as much as help to a blurred one.
-        return (errors + 2).log().mean() + 0.05 * gauge.miss(shares, doubt, truth), errors.mean()
+        final, halfway = ((error + 2).log().mean() for error in errors)
+        miss = (known * gauge.miss(shares, doubt, truth)).mean()
+        return final + 0.15 * halfway + 0.15 * miss, errors[0].mean()
 
-    def _sharpen(self, frames: Tensor, base: Tensor, bands: Tensor, profiles: Tensor) -> Tensor:
+    def _sharpen(self, frames: Tensor, profiles: Tensor) -> tuple[Tensor, Tensor]:
+        """The frames restored, and as the linear filter alone leaves them."""
         size = frames.shape[-2], frames.shape[-1]
-        shares = profiles[..., None, None]
-        lost = 1.15 - shares[:, :2].mean(1, keepdim=True)
-        inputs = torch.cat([(frames - base) / 32, bands / (2 + 16 * shares)], 1)
+        lost = 0.15 + self.amount(profiles.detach()).view(-1, 1, 1, 1)
+        blurs = torch.cat([3 * profiles[:, :FIGURES] - 1.5, profiles[:, FIGURES:] + 2.5], 1)
+        added = lost * self.inverse(frames, blurs)
+        filtered = frames + added
+        base = enlarge(shrink(frames, (size[0] // STRIDE, size[1] // STRIDE), 0.9), size)
+        luma = filtered[:, :1].detach()
+        stages = [luma, *(blur(luma, width) for width in _WIDTHS), base[:, :1]]
+        bands = torch.cat([finer - coarser for finer, coarser in pairwise(stages)], 1)
+        inputs = torch.cat([(frames - base) / 32, added.detach() / 12, bands / 12], 1)
         brightness = base[:, :1, ::CELL, ::CELL] / 128
-        maps = torch.cat([(4 * shares - 2).expand(-1, -1, *brightness.shape[-2:]), brightness], 1)
-        correction, gains = self.unet(inputs, maps)
-        luma = (enlarge(gains, size) * bands).sum(1, keepdim=True)
-        return frames + lost * (6 * correction + torch.cat([luma, 0 * luma, 0 * luma], 1))
+        told = self.describe(blurs)[..., None, None].expand(-1, -1, *brightness.shape[-2:])
+        correction, gains = self.unet(inputs, torch.cat([told, brightness], 1))
+        more, by_band = enlarge(gains, size).split([1, _BANDS], 1)
+        correction = 6 * correction
+        correction[:, :1] += (by_band * bands).sum(1, keepdim=True)
+        return filtered + more * added + lost * correction, filtered
 
 
-def _bands(frames: Tensor) -> tuple[Tensor, Tensor]:
-    """The local mean, and the rest of the luma by scale."""
-    size = frames.shape[-2], frames.shape[-1]
-    base = enlarge(shrink(frames, (size[0] // STRIDE, size[1] // STRIDE), 0.9), size)
-    stages = [frames[:, :1], *(blur(frames[:, :1], width) for width in _WIDTHS), base[:, :1]]
-    return base, torch.cat([finer - coarser for finer, coarser in pairwise(stages)], 1)
-
-
-def _inner(x: Tensor) -> Tensor:
-    return x[..., _RIM:-_RIM, _RIM:-_RIM]
+def _luma(clips: Tensor) -> Tensor:
+    """The luma that video keeps whole. Subsampled colour has steps, which would pass for edges."""
+    return torch.tensordot(clips.movedim(2, -1), clips.new_tensor(_BT601), 1)

@@ -3,6 +3,8 @@
 A noise profile is (brightness, 6) deviations: luma at three scales, finest first, then chroma.
 """
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor, nn
 
@@ -31,6 +33,9 @@ class Denoiser(nn.Module):
     With `spectral`, the U-Net also sees a shrinkage in the DMPJFRFT of the aligned frames.
     """
 
+    #: The side of the patches that a survey looks at, and the least side of a frame.
+    side, smallest = gauge.SIDE, 2 * STRIDE
+
     def __init__(self, width: int, align: bool, spectral: bool, blank: bool) -> None:
         super().__init__()
         self.align = align
@@ -55,12 +60,16 @@ class Denoiser(nn.Module):
             profile.append(torch.lerp(overall, own, near.sum() / (near.sum() + 3 + len(logs) / 25)))
         return torch.stack(profile).exp()
 
-    def forward(self, clips: Tensor, profile: Tensor, keep: range) -> Tensor:
+    def amount(self, profile: Tensor) -> Tensor:
+        """The noise deviation at mid-grey."""
+        return deviation(profile[len(profile) // 2])
+
+    def forward(self, clips: Tensor, profile: Tensor, keep: range) -> Iterator[Tensor]:
         """Denoise the frames `keep` of (time, batch, 3, height, width) clips."""
         levels = _levels(clips, profile.expand(clips.shape[1], -1, -1))
         fused = self.fusion(clips, self._flows(clips), levels, keep)
-        pairs = zip(keep, fused, strict=True)
-        return torch.stack([self._finish(clips[t], frame, levels[t]) for t, frame in pairs])
+        for index, frame in zip(keep, fused, strict=True):
+            yield self._finish(clips[index], frame, levels[index])
 
     def loss(
         self, clips: Tensor, clean: Tensor, sigma: Tensor, random: torch.Generator
@@ -92,7 +101,8 @@ class Denoiser(nn.Module):
         final, halfway = ((error + 2).log().mean() for error in errors)
         if length == 1:  # every process of a distributed run must have a gradient for every weight
             final = final + 0 * sum(weights.sum() for weights in self.fusion.parameters())
-        return final + 0.1 * halfway + 0.05 * gauge.miss(logs, doubt, truth), errors[0].mean()
+        miss = gauge.miss(logs, doubt, truth).mean()
+        return final + 0.1 * halfway + 0.05 * miss, errors[0].mean()
 
     def _flows(self, clips: Tensor) -> Tensor:
         length, count, _, height, width = clips.shape

@@ -1,5 +1,6 @@
 """Average frames along their motion, forwards and backwards, as far as they agree."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -39,7 +40,7 @@ class Fusion(nn.Module):
             nn.Conv2d(_WIDTH, BANDS, 1),
         ).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
-    def forward(self, clips: Tensor, flows: Tensor, levels: Tensor, keep: range) -> list[Fused]:
+    def forward(self, clips: Tensor, flows: Tensor, levels: Tensor, keep: range) -> Iterator[Fused]:
         """Fuse the frames `keep` of (time, batch, 3, height, width) clips.
 
         `flows` lead from each frame to the one before, and `levels` are each cell's noise.
@@ -59,7 +60,6 @@ class Fusion(nn.Module):
             views.append((expected, precision))
             left = 1 / (1 + precision.detach())
             state = _corrected(expected, parts, left)
-        fused = []
         for index in keep:
             past, from_past = (x[:count] for x in views[index])
             future, from_future = (x[count:] for x in views[length - 1 - index])
@@ -67,8 +67,7 @@ class Fusion(nn.Module):
             share = enlarge((from_past[:, 1:2] + 1e-4) / (precision[:, 1:2] + 2e-4), size)
             expected, left = torch.addcmul(future, share, discord), 1 / (1 + precision)
             frames = _corrected(expected, _parts(clips[index] - expected), left)
-            fused.append(Fused(frames, discord, left))
-        return fused
+            yield Fused(frames, discord, left)
 
     def _expect(
         self, state: Tensor, left: Tensor, flow: Tensor, frames: Tensor, noise: Tensor

@@ -56,19 +56,19 @@ class Gauge(nn.Module):
 
 
 def miss(figures: Tensor, doubt: Tensor, truth: Tensor) -> Tensor:
-    """A gauge's loss: the negative log-likelihood under Laplace errors."""
-    return ((figures - truth).abs() * (-doubt).exp() + doubt).mean()
+    """The loss of each figure: its negative log-likelihood under Laplace errors."""
+    return (figures - truth).abs() * (-doubt).exp() + doubt
 
 
-def patches(frames: Tensor, most: int) -> Tensor:
+def patches(frames: Tensor, side: int, most: int) -> Tensor:
     """Up to about `most` evenly spread patches of (..., height, width), along a new first axis."""
     across = max(1, round(most**0.5))
     starts = [
-        torch.linspace(0, max(0, side - SIDE), min(across, -(-side // SIDE))).long().tolist()
-        for side in frames.shape[-2:]
+        torch.linspace(0, max(0, whole - side), min(across, -(-whole // side))).long().tolist()
+        for whole in frames.shape[-2:]
     ]
     return torch.stack(
-        [frames[..., i : i + SIDE, j : j + SIDE] for i in starts[0] for j in starts[1]]
+        [frames[..., i : i + side, j : j + side] for i in starts[0] for j in starts[1]]
     )
 
 

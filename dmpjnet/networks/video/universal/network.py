@@ -12,15 +12,15 @@ from torch.nn import functional
 from dmpjnet.networks.base import BlindNetwork, Graph
 from dmpjnet.networks.video.universal import gauge
 from dmpjnet.networks.video.universal.deblurrer import Deblurrer
-from dmpjnet.networks.video.universal.denoiser import Denoiser, deviation
+from dmpjnet.networks.video.universal.denoiser import Denoiser
 from dmpjnet.networks.video.universal.unet import STRIDE
 from dmpjnet.transforms.basis import full_precision
 from dmpjnet.windows import mirror
 
 LEAST_NOISE = 0.5
-_LEAST_BLUR = 0.1  # of the finest contrast
+_LEAST_BLUR = 0.1  # of the fine contrast
 _GREY = 127.5
-_BT601 = (0.299, 0.587, 0.114)  # the luma that video keeps whole
+_BAR_PEAK, _BAR_MEAN = 32, 6  # compression ripples into a black bar
 _TILE, _MARGIN = 352, 16
 _SURVEYED_FRAMES, _SURVEYED_PATCHES = 3, 49
 
@@ -68,14 +68,25 @@ class UniversalVideo(BlindNetwork):
         for index, (clip, level) in enumerate(
             zip(y.permute(0, 2, 3, 4, 1), sigma.tolist(), strict=True)
         ):
+            area = self.picture(clip)
+            clip, view = clip[:, *area], restored[index, :, *area]
             profile = self.survey(clip, None if math.isnan(level) else level)
             if self.negligible(profile, not math.isnan(level)):
                 continue
             for tile in tiles(*clip.shape[1:3]):
-                restored[index, :, *tile.place] += self.change(
-                    clip, profile, range(len(clip)), tile
-                )
+                changes = self.changes(clip, profile, range(len(clip)), tile)
+                view[:, *tile.place] += torch.stack(list(changes))
         return restored.permute(0, 4, 1, 2, 3)
+
+    def picture(self, clip: Tensor) -> tuple[slice, ...]:
+        """The rows and columns to restore. A black bar's edge is sharp in any footage."""
+        if self.denoises:
+            return slice(None), slice(None)
+        brightest, spans = clip.amax(0).amax(2).float(), []
+        for lines in (brightest, brightest.T):
+            lit = ((lines.amax(1) > _BAR_PEAK) | (lines.mean(1) > _BAR_MEAN)).nonzero()
+            spans.append(slice(int(lit[0]), int(lit[-1]) + 1) if len(lit) else slice(None))
+        return tuple(spans)
 
     def survey(self, clip: Tensor, sigma: float | None = None) -> Tensor:
         """The profile of the damage in a (frame, height, width, channel) clip of one scene."""
@@ -88,35 +99,33 @@ class UniversalVideo(BlindNetwork):
         spread = torch.linspace(min(1, len(clip) - 1), len(clip) - 1, _SURVEYED_FRAMES)
         pairs = [clip[max(0, last - 1) : last + 1] for last in spread.long().unique().tolist()]
         samples = torch.cat(
-            [gauge.patches(x.permute(0, 3, 1, 2), _SURVEYED_PATCHES) for x in pairs]
+            [gauge.patches(x.permute(0, 3, 1, 2), self.core.side, _SURVEYED_PATCHES) for x in pairs]
         )
         # Bars, titles and blown highlights say nothing of the rest.
         level = (samples[:, -1].diff(dim=-1) == 0).all(1).float().mean((1, 2)).nan_to_num(1.0)
         if level.min() > 0.9:
             return self.core.undamaged().to(self.opponent)
         samples = samples[level <= level.min() + 0.5]
-        if not self.denoises and clip.shape[3] == 3:
-            # Subsampled colour has steps of its own, which would pass for sharp edges.
-            samples = (samples * samples.new_tensor(_BT601).view(3, 1, 1)).sum(2, keepdim=True)
         with torch.no_grad(), full_precision(self.opponent):
             return self.core.survey(self._entered(samples.transpose(0, 1)))
 
     def amount(self, profile: Tensor) -> float:
         """The noise deviation at mid-grey, or the share of the finest contrast that is lost."""
-        return float(deviation(profile[len(profile) // 2]) if self.denoises else 1 - profile[0])
+        return float(self.core.amount(profile))
 
     def negligible(self, profile: Tensor, told: bool) -> bool:
         """Whether such a clip is better left as it is. A noise level that was `told` is not."""
         least = LEAST_NOISE * (not told) if self.denoises else _LEAST_BLUR
         return self.amount(profile) < least
 
-    def change(self, clip: Tensor, profile: Tensor, keep: range, tile: Tile) -> Tensor:
-        """What to add to a tile of the frames `keep` of such a clip."""
+    def changes(self, clip: Tensor, profile: Tensor, keep: range, tile: Tile) -> Iterator[Tensor]:
+        """What to add to a tile of each of the frames `keep` of such a clip."""
         with full_precision(self.opponent):
             frames = self._entered(clip[:, None, *tile.read].permute(0, 1, 4, 2, 3))
-            change = self.core(frames, profile, keep) - frames[keep.start : keep.stop]
-            change = change[:, 0, :, *tile.inner].permute(0, 2, 3, 1) @ self.opponent
-        return change.mean(3, keepdim=True) if clip.shape[3] == 1 else change
+            for index, restored in zip(keep, self.core(frames, profile, keep), strict=True):
+                change = (restored - frames[index])[0, :, *tile.inner]
+                change = torch.tensordot(change, self.opponent, ([0], [0]))
+                yield change.mean(2, keepdim=True) if clip.shape[3] == 1 else change
 
     def loss(self, batch: dict[str, Any], random: torch.Generator) -> tuple[Tensor, Tensor]:
         noisy, sigma = batch["noisy"], batch["sigma"]
@@ -129,9 +138,11 @@ class UniversalVideo(BlindNetwork):
 
     def _entered(self, clips: Tensor) -> Tensor:
         """(time, batch, channel, height, width) frames in the colours and the size of the core."""
-        clips = clips.to(self.opponent, memory_format=torch.contiguous_format) - _GREY
+        clips = clips.to(self.opponent, copy=True, memory_format=torch.contiguous_format)
+        clips -= _GREY
         for axis in (-2, -1):
-            clips = mirror(clips, STRIDE * max(2, math.ceil(clips.shape[axis] / STRIDE)), axis)
+            side = STRIDE * math.ceil(clips.shape[axis] / STRIDE)
+            clips = mirror(clips, max(self.core.smallest, side), axis)
         colours = self.opponent if clips.shape[2] == 3 else self.opponent.sum(1, keepdim=True)
         return (colours @ clips.flatten(3)).unflatten(3, clips.shape[3:])
 
