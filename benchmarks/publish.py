@@ -11,8 +11,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from benchmarks.common import SENSOR_SETS, WORK, add_models
 from dmpjnet.commands.main import main as dmpjnet
 from dmpjnet.config import read_config
@@ -23,14 +21,16 @@ from dmpjnet.models.loading import load_pretrained
 from dmpjnet.models.registry import UNIVERSAL, list_models, recipe_for
 from dmpjnet.settings import Settings, flag
 from dmpjnet.storage import atomic, write_text
+from dmpjnet.training import evaluate
 
 FOOTAGE = (
     "--data video --exclude reds_x4 flower tears reds/ gopro stills --stills video/stills "
     "--size 288 --split time --degrade mixed --test-frames 32"
 )
 DENOISER = f"{FOOTAGE} --sigma 25 --sigma-range 2 58"
+DEBLURRER = f"{FOOTAGE} --task deblur --window 3"
 #: The entries that are `universal`. Each has one or two runs, with their folders, flags and epochs,
-#: and a second run starts from the first. A run takes one or two hours.
+#: and a second run starts from the first. A run takes up to an hour and a half.
 PRETRAINED = {
     zoo.SERIES_MODEL: [("universal-corpus", "--data corpus", 56)],
     zoo.VIDEO_MODEL: [
@@ -38,7 +38,8 @@ PRETRAINED = {
         ("video/universal-denoise", f"{DENOISER} --seed 1 --lr 0.0015 --batch-size 6", 56),
     ],
     "dmpjfrft-adaptive.video-deblur": [
-        ("video/universal-deblur", f"{FOOTAGE} --task deblur --window 3 --batch-size 6", 34)
+        ("video/universal-deblur-start", f"{DEBLURRER} --batch-size 6", 34),
+        ("video/universal-deblur", f"{DEBLURRER} --seed 1 --lr 0.0012 --batch-size 8", 16),
     ],
 }
 _START = "start"
@@ -107,9 +108,8 @@ def _command(config: dict[str, Any], medium: Medium) -> str:
     return shlex.join(words)
 
 
-def _entry(run: Path, published: Path) -> dict[str, Any]:
+def _entry(run: Path, published: Path, metrics: dict[str, Any]) -> dict[str, Any]:
     config, card = read_config(run / "config.yaml"), load_pretrained(published).card
-    metrics = json.loads((run / "metrics.json").read_text(encoding="utf-8"))
     return {
         **{
             key: config[key]
@@ -124,15 +124,17 @@ def _entry(run: Path, published: Path) -> dict[str, Any]:
     }
 
 
-def _copy(source: Path, target: Path) -> None:
-    """Copy a checkpoint, but not the path of the run that it started from."""
-    contents = torch.load(source, weights_only=True)
-    settings = contents[checkpoint.KEY]["card"]["settings"]
-    if settings["init"]:
-        settings["init"] = _START
-        torch.save(contents, target)
-    else:
-        shutil.copyfile(source, target)
+def _publish(name: str, run: Path, published: Path) -> dict[str, Any]:
+    """Put a run's weights in the zoo, and return their metrics."""
+    if len(PRETRAINED.get(name, ())) < 2:
+        with atomic(published) as draft:
+            shutil.copyfile(run / "best.ckpt", draft)
+        return json.loads((run / "metrics.json").read_text(encoding="utf-8"))
+    # A second run's best.ckpt may be the weights that it began with, by the luck of a few scenes.
+    model = load_pretrained(run / "last.ckpt")
+    model.card.settings["init"] = _START
+    checkpoint.save(model.header, model.state_dict(), published)
+    return evaluate.rescore(model, evaluate.data_for(model, name, {}), {})
 
 
 def main() -> None:
@@ -141,9 +143,7 @@ def main() -> None:
     entries = zoo.entries()
     for name, run in _runs(parser.parse_args().models or list_models()):
         published = zoo.FOLDER / f"{name}.ckpt"
-        with atomic(published) as draft:
-            _copy(run / "best.ckpt", draft)
-        entries[name] = _entry(run, published)
+        entries[name] = _entry(run, published, _publish(name, run, published))
     # One entry a line, so that a diff shows which entries changed.
     lines = ",\n".join(
         f"  {json.dumps(name)}: {json.dumps(entry)}" for name, entry in entries.items()

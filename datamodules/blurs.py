@@ -19,6 +19,12 @@ def gaussian(width: float, radius: int = BLUR_TAPS // 2) -> np.ndarray:
     return np.outer(taps, taps)
 
 
+def peaked(width: float) -> np.ndarray:
+    """A sharp core in a wide halo, as soft lenses and recursive filters make."""
+    ratio = (1 + width**2 - (1 + 2 * width**2) ** 0.5) / width**2
+    return np.outer(ratio ** np.abs(_OFFSETS), ratio ** np.abs(_OFFSETS))
+
+
 def defocus(width: float) -> np.ndarray:
     """The disc of a lens that is out of focus."""
     return np.clip(min(2 * width, REACH) + 0.5 - np.hypot(_OFFSETS, _OFFSETS[:, None]), 0, 1)
@@ -39,9 +45,11 @@ def motion(width: float, random: np.random.Generator) -> np.ndarray:
 def any_kernel(random: np.random.Generator) -> np.ndarray:
     """A kernel of any of these kinds, from barely visible to strong."""
     kind, width = random.random(), 0.5 + 4.1 * random.random() ** 1.25
-    if kind < 0.55:
+    if kind < 0.48:
         return gaussian(width, random.choice([BLUR_TAPS // 2, REACH]))
-    return defocus(0.8 * width) if kind < 0.7 else motion(0.8 * width, random)
+    if kind < 0.61:
+        return peaked(0.35 + 0.6 * width)
+    return defocus(0.8 * width) if kind < 0.76 else motion(0.8 * width, random)
 
 
 def convolve(padded: Tensor, kernel: np.ndarray) -> Tensor:

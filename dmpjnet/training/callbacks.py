@@ -108,9 +108,9 @@ class EpochBar(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, _: LightningModule) -> None:
         done, history = trainer.current_epoch + 1, self.tracker.history
-        label = f"epoch {done}" + (
-            f", validation {history[-1]['val_snr']:.2f} dB" if history else ""
-        )
+        label = f"epoch {done}"
+        if history and history[-1]["epoch"] == done:  # not every epoch need be validated
+            label += f", validation {history[-1]['val_snr']:.2f} dB"
         total = trainer.max_epochs if (trainer.max_epochs or 0) > 0 else None
         self.progress.update(self.task, completed=done, total=total, description=label)
         # A log file shows no bar, so it gets a line for each tenth of the run.

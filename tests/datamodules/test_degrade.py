@@ -28,7 +28,8 @@ def test_camera_noise_follows_the_light_and_is_shared_by_neighbours():
 
 
 @pytest.mark.parametrize(
-    "kernel", [blurs.gaussian(1.5), blurs.defocus(1.5), blurs.motion(1.5, RANDOM)]
+    "kernel",
+    [blurs.gaussian(1.5), blurs.peaked(1.5), blurs.defocus(1.5), blurs.motion(1.5, RANDOM)],
 )
 def test_a_blur_is_centred_has_its_width_and_is_scipys_convolution(kernel):
     kernel = kernel / kernel.sum()
