@@ -46,6 +46,7 @@ def through_h264(clip: Tensor, crf: int, preset: str = "medium", smooth: bool = 
         "yuv420p",
     )
     encoder.time_base, encoder.options = Fraction(1, 25), {"crf": str(crf), "preset": preset}
+    encoder.options["x264-params"] = "cpu-independent=1"  # or AVX-512 makes every run differ
     encoder.thread_count = decoder.thread_count = 1  # or the result would depend on the cores
     for index, picture in enumerate(pictures):
         picture.pts = index

@@ -48,6 +48,11 @@ def test_compression_costs_more_as_it_rises_and_shifts_no_colour(codec, fine, co
     assert 1.3 * mild.std() < harsh.std() and mild.mean((1, 2, 3)).abs().max() < 0.3
 
 
+def test_h264_gives_the_same_frames_every_time():
+    wide = CLIP.repeat(1, 2, 2, 7)[..., :320]
+    assert len({codecs.through_h264(wide, 23).numpy().tobytes() for _ in range(4)}) == 1
+
+
 def test_subsampling_keeps_the_brightness():
     change = codecs.subsampled(CLIP) - CLIP
     luma = torch.tensordot(torch.tensor([0.299, 0.587, 0.114]), change, 1)
