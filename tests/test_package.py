@@ -59,9 +59,10 @@ def test_an_installed_copy_runs_beside_a_users_own_models_package(origin, tmp_pa
     Path("models").mkdir()
     Path("models/__init__.py").write_text("raise ImportError('the wrong models')")
     path = {"PYTHONPATH": os.pathsep.join([str(tmp_path), str(site)])}
-    python(site / "bin/dmpjnet", *["train", "--epochs", "1", "--out", "run"], **path)
-    assert metrics_in("run")["test"]["snr"] > metrics_in("run")["input"]["snr"] + 4
+    assert "gcn.weather" in python(site / "bin/dmpjnet", "zoo", **path)
     if origin == "wheel":
+        python(site / "bin/dmpjnet", *["train", "--epochs", "1", "--out", "run"], **path)
+        assert metrics_in("run")["test"]["snr"] > metrics_in("run")["input"]["snr"] + 4
         every_entry = "[d.load_pretrained(n) for n in d.list_pretrained()]"
         printed = python(
             "-c", f"import dmpjnet as d; {every_entry}; print(d.models.zoo.FOLDER)", **path

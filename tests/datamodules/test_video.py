@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 
-from dmpjnet import DmpjnetError
+from dmpjnet import DmpjnetError, VideoDataModule
 from dmpjnet.datamodules.base import Batching
 from dmpjnet.datamodules.loading import load_data
 from dmpjnet.formats.video.pictures import Pictures
@@ -10,6 +11,13 @@ from dmpjnet.settings import DataSettings
 from tests.samples import drifting_video, write_frames
 
 SINGLE_CLIPS = Batching(window=5, size=1)
+
+
+def test_frames_are_shrunk_as_pillow_does_it():
+    clip = drifting_video(5, 45, 75).astype(np.float32)
+    found = VideoDataModule(clip, size=18).items("test")[0]()["clean"][-1, ..., 1]
+    expected = Image.fromarray(clip[-1, ..., 1]).resize((30, 18), Image.Resampling.BICUBIC)
+    np.testing.assert_allclose(found, expected, atol=0.01)
 
 
 def load(data="clip", **settings):
