@@ -133,10 +133,13 @@ def test_the_deblurrer_finds_the_direction_of_a_shake(axis):
 
 
 def test_black_bars_neither_hide_a_blur_nor_ring():
-    frames, bars = gaussian_filter(pan(2), 2, axes=(1, 2)), ((0, 0), (21, 18), (0, 5), (0, 0))
-    restored = dmpjnet.restore(frames, DEBLURRER)
-    boxed = dmpjnet.restore(np.pad(frames, bars), DEBLURRER)
-    assert np.abs(boxed - np.pad(restored, bars)).max() < 1 < np.abs(restored - frames).mean()
+    sharp = pan(2)
+    frames = gaussian_filter(sharp, 2, axes=(1, 2))
+    boxed = np.pad(frames, ((0, 0), (21, 18), (0, 0), (0, 0)))
+    boxed[:, 117] = 15  # a ripple, as compression leaves
+    restored = dmpjnet.restore(boxed, DEBLURRER)
+    assert (restored == boxed)[:, :21].all() and (restored == boxed)[:, 117:].all()
+    assert psnr(restored[:, 21:117], sharp) > psnr(frames, sharp) + 1.5
 
 
 def test_the_papers_deblurrer_comes_with_a_warning(run):

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from dmpjnet.networks.base import BlindNetwork, Graph
-from dmpjnet.networks.video.universal import gauge
+from dmpjnet.networks.video.universal import bars, gauge
 from dmpjnet.networks.video.universal.deblurrer import Deblurrer
 from dmpjnet.networks.video.universal.denoiser import Denoiser
 from dmpjnet.networks.video.universal.unet import STRIDE
@@ -20,7 +20,6 @@ from dmpjnet.windows import mirror
 LEAST_NOISE = 0.5
 _LEAST_BLUR = 0.1  # of the fine contrast
 _GREY = 127.5
-_BAR_PEAK, _BAR_MEAN = 32, 6  # compression ripples into a black bar
 _TILE, _MARGIN = 352, 16
 _SURVEYED_FRAMES, _SURVEYED_PATCHES = 3, 49
 
@@ -78,15 +77,9 @@ class UniversalVideo(BlindNetwork):
                 view[:, *tile.place] += torch.stack(list(changes))
         return restored.permute(0, 4, 1, 2, 3)
 
-    def picture(self, clip: Tensor) -> tuple[slice, ...]:
-        """The rows and columns to restore. A black bar's edge is sharp in any footage."""
-        if self.denoises:
-            return slice(None), slice(None)
-        brightest, spans = clip.amax(0).amax(2).float(), []
-        for lines in (brightest, brightest.T):
-            lit = ((lines.amax(1) > _BAR_PEAK) | (lines.mean(1) > _BAR_MEAN)).nonzero()
-            spans.append(slice(int(lit[0]), int(lit[-1]) + 1) if len(lit) else slice(None))
-        return tuple(spans)
+    def picture(self, clip: Tensor) -> tuple[slice, slice]:
+        """The rows and columns of a clip that are to be restored."""
+        return (slice(None), slice(None)) if self.denoises else bars.within(clip)
 
     def survey(self, clip: Tensor, sigma: float | None = None) -> Tensor:
         """The profile of the damage in a (frame, height, width, channel) clip of one scene."""
