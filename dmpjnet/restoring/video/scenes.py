@@ -18,7 +18,7 @@ _AROUND = 4  # frames on either side that say what is usual
 _CUT_SHARE, _CUT_RATIO, _LONE_MISMATCH = 0.3, 2.5, 0.2
 _REPEAT = 0.35  # of the usual change
 _OWN, _LENT = 24, 4  # a segment's frames, and those on either side that only lend to it
-_HELD = 50_000_000  # pixels in all of those
+_HELD = 40_000_000  # pixels in all of those
 
 
 @dataclass(frozen=True)
