@@ -32,7 +32,6 @@ def side_by_side() -> None:
 
 
 def main() -> None:
-    side_by_side()
     source, rows = locate_data("video/clips/flower.mp4", None), []
     for height, frames, cores, native in CASES:
         with tempfile.TemporaryDirectory() as folder:
@@ -61,6 +60,7 @@ def main() -> None:
         }
         rows.append(case | {"frames_a_second": rate, "peak_mb": peak})
     save("video_speed", rows)
+    side_by_side()  # last, as a process counts the peak memory of its parent as its own
 
 
 if __name__ == "__main__":
