@@ -103,7 +103,7 @@ class UniversalVideo(BlindNetwork):
             return self.core.survey(self._entered(samples.transpose(0, 1)))
 
     def amount(self, profile: Tensor) -> float:
-        """The noise deviation at mid-grey, or the share of the finest contrast that is lost."""
+        """The noise deviation at mid-grey, or the share of the fine contrast that is lost."""
         return float(self.core.amount(profile))
 
     def negligible(self, profile: Tensor, told: bool) -> bool:
