@@ -142,6 +142,17 @@ def test_black_bars_neither_hide_a_blur_nor_ring():
     assert psnr(restored[:, 21:117], sharp) > psnr(frames, sharp) + 1.5
 
 
+@pytest.mark.parametrize("name", [DEBLURRER, "dmpjfrft-adaptive.video-denoise"])
+def test_a_loaded_model_gives_what_restore_does_and_has_gradients(name, monkeypatch):
+    monkeypatch.setattr(network, "_TILE", 64)
+    frames = noisy(gaussian_filter(pan(2, side=140), 2, axes=(1, 2)), 2)
+    model = dmpjnet.load_pretrained(name)
+    restored = model(torch.from_numpy(frames))
+    assert np.abs(restored.detach().numpy() - dmpjnet.restore(frames, name)).mean() < 0.2
+    restored.std().backward()
+    assert model.network.core.unet.read.weight.grad.abs().max() > 0
+
+
 def test_the_papers_deblurrer_comes_with_a_warning(run):
     save(pan(2, side=16))
     assert "one exact kernel" in run("restore in.tif -o a.tif --checkpoint jfrft.video-deblur")

@@ -68,13 +68,13 @@ class UniversalVideo(BlindNetwork):
             zip(y.permute(0, 2, 3, 4, 1), sigma.tolist(), strict=True)
         ):
             area = self.picture(clip)
-            clip, view = clip[:, *area], restored[index, :, *area]
+            clip = clip[:, *area]
             profile = self.survey(clip, None if math.isnan(level) else level)
             if self.negligible(profile, not math.isnan(level)):
                 continue
             for tile in tiles(*clip.shape[1:3]):
                 changes = self.changes(clip, profile, range(len(clip)), tile)
-                view[:, *tile.place] += torch.stack(list(changes))
+                restored[index, :, *area][:, *tile.place].add_(torch.stack(list(changes)))
         return restored.permute(0, 4, 1, 2, 3)
 
     def picture(self, clip: Tensor) -> tuple[slice, slice]:
