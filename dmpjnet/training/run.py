@@ -85,9 +85,10 @@ def model_and_data(settings: Settings, origin: object = None) -> tuple[Restorer,
     model = load_pretrained(str(origin), **choices)
     model.check_medium(medium, origin, settings.data)
     stored = model.card.run
-    for name in ("model", "window", "gso") if origin == settings.init else ():
-        # A zoo name may begin with the model that it took over from.
-        former = str(origin).partition(".")[0] if origin in zoo.entries() else None
+    # A zoo name may begin with a model that it took over from, whose flags must go on working.
+    former = str(origin).partition(".")[0] if origin in zoo.entries() else stored.model
+    fixed = ("model", "window", "gso") if former == stored.model else ("model", "gso")
+    for name in fixed if origin == settings.init else ():
         if getattr(settings, name) not in (None, getattr(stored, name), former):
             raise DmpjnetError(
                 f"{origin} has {flag(name)} {getattr(stored, name)}, which fine-tuning cannot "

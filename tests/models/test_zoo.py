@@ -89,6 +89,14 @@ def test_flags_for_the_former_video_model_still_fine_tune_the_new_one(run):
     assert metrics_in("run")["test"]["psnr"] > metrics_in("run")["input"]["psnr"] + 8
 
 
+def test_the_former_deblurrers_window_is_still_accepted(run):
+    write_frames("clip", drifting_video(10))
+    flags = "--model dmpjfrft-adaptive --window 4 --options.crop 64 --batch-size 1 --epochs 1"
+    flags += " --trainer.limit_train_batches 1"
+    run(f"train --init dmpjfrft-adaptive.video-deblur --data clip {flags} --out run")
+    assert metrics_in("run")["test"]["psnr"] > metrics_in("run")["input"]["psnr"] - 0.5
+
+
 def test_an_altered_entry_fails_its_hash(monkeypatch, tmp_path):
     shutil.copy(zoo.FOLDER / "manifest.json", tmp_path)
     shutil.copy(zoo.FOLDER / "gat.sst.ckpt", tmp_path / "gcn.sst.ckpt")
