@@ -26,9 +26,9 @@ def list_pretrained() -> list[str]:
     return list(entries())
 
 
-def goes_by(name: str, models: Collection[str]) -> bool:
+def goes_by(name: str, entry: dict[str, Any], models: Collection[str]) -> bool:
     """Whether an entry is one of these models, or has taken over the name of one."""
-    return entries()[name]["model"] in models or name.partition(".")[0] in models
+    return entry["model"] in models or name.partition(".")[0] in models
 
 
 def sha256(path: Path) -> str:

@@ -31,7 +31,7 @@ def run(arguments: list[str]) -> None:
                 name: entry
                 for name, entry in chosen.items()
                 if entry[key] == values[key]
-                or (key == "model" and zoo.goes_by(name, [values[key]]))
+                or (key == "model" and zoo.goes_by(name, entry, [values[key]]))
             }
     if not chosen:
         raise DmpjnetError(

@@ -22,7 +22,9 @@ def published(models: Sequence[str], data: str, task: str) -> list[str]:
     names = [
         name
         for name, entry in entries.items()
-        if entry["data"] == data and _serves(entry["task"], task) and zoo.goes_by(name, models)
+        if entry["data"] == data
+        and _serves(entry["task"], task)
+        and zoo.goes_by(name, entry, models)
     ]
     if UNIVERSAL in models and data in DATASETS and task != "deblur":
         names.insert(0, zoo.SERIES_MODEL)

@@ -3,11 +3,10 @@
 Relations between sensors are worked out here, so that the networks see one sensor at a time.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import fft, ndimage
 
+from dmpjnet.networks.base import Rows
 from dmpjnet.networks.series.blind.cycles import other_cycles, period_of
 from dmpjnet.networks.series.blind.fit import Restoration
 from dmpjnet.networks.series.blind.gaps import interpolate
@@ -23,14 +22,7 @@ KNOWN, DOUBT = DIRECTIONS, DIRECTIONS + 1
 _OCTAVES = 7
 
 
-class Evidence(NamedTuple):
-    """(node, track, time) values, and (node, trait) figures that hold for a whole sensor."""
-
-    tracks: np.ndarray
-    traits: np.ndarray
-
-
-def signs(series: np.ndarray, adjacency: np.ndarray | None = None) -> Evidence:
+def signs(series: np.ndarray, adjacency: np.ndarray | None = None) -> Rows:
     """The detector's evidence, of readings in their own units. Every sensor must have some."""
     known, (low, middle, high) = ~np.isnan(series), _quantiles(series, [0.1, 0.5, 0.9])
     spread = np.maximum(
@@ -75,12 +67,12 @@ def signs(series: np.ndarray, adjacency: np.ndarray | None = None) -> Evidence:
         np.full(len(x), rhythm),
         np.full(len(x), np.log(len(x)) / 3),
     ]
-    return Evidence(np.stack(tracks, 1, dtype=np.float32), np.stack(traits, 1, dtype=np.float32))
+    return Rows(np.stack(tracks, 1, dtype=np.float32), np.stack(traits, 1, dtype=np.float32))
 
 
 def clues(
     series: np.ndarray, sigma: np.ndarray, fit: Restoration, adjacency: np.ndarray | None = None
-) -> tuple[Evidence, np.ndarray]:
+) -> tuple[Rows, np.ndarray]:
     """The refiner's evidence and its unit, for what `restore_series` took and gave."""
     known, estimate = ~np.isnan(series), fit.values.astype(np.float32)
     x = np.where(known, series, estimate).astype(np.float32)
@@ -148,7 +140,7 @@ def clues(
         np.log(x.shape[1]) - 6,
     ]
     traits = np.hstack([own, np.tile(shared, (len(x), 1)), np.stack([sigma == 0, sigma > 0], 1)])
-    return Evidence(
+    return Rows(
         np.stack(tracks, 1, dtype=np.float32).clip(-1e3, 1e3), traits.astype(np.float32)
     ), unit
 

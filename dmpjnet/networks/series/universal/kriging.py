@@ -48,8 +48,8 @@ def refill(series: np.ndarray, fit: Restoration) -> Restoration:
     settings = _search(filled, known, states, wanting)
     for node in wanting.tolist():
         state, gaps = states[node], np.flatnonzero(~known[node])
+        times = np.flatnonzero(known[node])
         for part in np.array_split(gaps, -(-len(gaps) // _AT_ONCE)):
-            times = np.flatnonzero(known[node])
             if (found := _predict(settings, state, filled[node], times, part)) is None:
                 continue
             guess, doubt = found

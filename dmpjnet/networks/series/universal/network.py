@@ -10,7 +10,6 @@ from torch import Tensor
 from dmpjnet.networks.base import BlindNetwork, Graph, Rows, Scene
 from dmpjnet.networks.series.blind.fit import MIN_STEPS, Restoration, restore_series
 from dmpjnet.networks.series.universal import evidence, kriging, lessons
-from dmpjnet.networks.series.universal.evidence import Evidence
 from dmpjnet.networks.series.universal.refiner import Refiner
 from dmpjnet.networks.series.universal.unet import UNet
 from dmpjnet.windows import mirror
@@ -74,9 +73,10 @@ class UniversalSeries(BlindNetwork):
             return restore_series(series, sigma)
         mean, spread = lessons.standard(series[alive])
         links = None if adjacency is None else adjacency[np.ix_(alive, alive)]
-        fit = self._refined((series[alive] - mean) / spread, sigma[alive] / spread[:, 0], links)
+        standard = (series[alive] - mean) / spread
+        fit = self._refined(standard, sigma[alive] / spread[:, 0], links)
         if krige:
-            fit = kriging.refill((series[alive] - mean) / spread, fit)
+            fit = kriging.refill(standard, fit)
         (values, variance), levels = (
             np.full((2, *series.shape), np.nan),
             np.full(len(series), np.nan),
@@ -110,7 +110,7 @@ class UniversalSeries(BlindNetwork):
         variance[known] *= _WIDER**2
         return Restoration(values, variance, np.where(exact, 0, level))
 
-    def refine(self, clues: Evidence) -> tuple[Tensor, Tensor]:
+    def refine(self, clues: Rows) -> tuple[Tensor, Tensor]:
         """The refiner's outputs for all sensors."""
         changes, errors = zip(*(self.refiner(*part) for part in self._parts(clues)), strict=True)
         return torch.cat(changes), torch.cat(errors)
@@ -184,7 +184,7 @@ class UniversalSeries(BlindNetwork):
         restored[torch.from_numpy(alive)] = start + scale * self.refine(clues)[0].to(y)
         return restored
 
-    def _parts(self, found: Evidence) -> list[tuple[Tensor, Tensor]]:
+    def _parts(self, found: Rows) -> list[tuple[Tensor, Tensor]]:
         rows, like = max(1, _CELLS // found.tracks.shape[2]), self.detector.read.weight
         tracks, traits = (torch.from_numpy(x).to(like).split(rows) for x in found)
         return list(zip(tracks, traits, strict=True))
