@@ -66,6 +66,8 @@ class Filter(LightningModule):
                 "This model has seen no data yet, so it has no graph. Pass it to a Trainer with a "
                 "data module, or call model.prepare(data)."
             )
+        if hasattr(self.network, "stream"):
+            return self.network.stream(map(self.checked, chunks), sigma)
         usual = torch.nan if self.blind else self.card.level
         level = self.scaler.mean.new_tensor(usual if sigma is None else float(sigma))
         window = self.network.window

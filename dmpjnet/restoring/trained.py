@@ -11,7 +11,7 @@ import torch
 
 from dmpjnet.media import Medium
 from dmpjnet.models.bare import load_universal
-from dmpjnet.restoring.jobs import device_for
+from dmpjnet.pipeline.jobs import device_for
 
 if TYPE_CHECKING:
     from dmpjnet.models.restorer import Restorer

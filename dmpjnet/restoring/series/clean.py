@@ -8,8 +8,8 @@ import numpy as np
 
 from dmpjnet.formats import memory
 from dmpjnet.formats.series.held import hold
+from dmpjnet.pipeline import jobs
 from dmpjnet.reports.console import make_console, make_progress
-from dmpjnet.restoring import jobs
 from dmpjnet.restoring.series import account, pipeline
 from dmpjnet.restoring.series.grids import Grids
 from dmpjnet.restoring.targets import check_records

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from dmpjnet.networks.series.universal.network import UniversalSeries
-from dmpjnet.restoring import jobs
+from dmpjnet.pipeline import jobs
 from dmpjnet.restoring.series.groups import STEPS, Group, groups_of
 from dmpjnet.restoring.series.work import Work
 from dmpjnet.screening import kinds

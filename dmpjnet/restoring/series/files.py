@@ -7,8 +7,8 @@ from rich.console import Console
 
 from dmpjnet.formats.graphs.files import open_graph
 from dmpjnet.formats.series.opening import open_signal
+from dmpjnet.pipeline import jobs
 from dmpjnet.reports.console import make_progress, tracked
-from dmpjnet.restoring import jobs
 from dmpjnet.restoring.series import account, pipeline
 from dmpjnet.restoring.series.grids import Grids, chunks_of
 from dmpjnet.settings import Cleaning

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from dmpjnet.networks.series.blind.fit import Restoration
 from dmpjnet.networks.series.blind.gaps import interpolate
-from dmpjnet.restoring import jobs
+from dmpjnet.pipeline import jobs
 from dmpjnet.restoring.series.grids import Grid, chunks_of
 from dmpjnet.restoring.series.groups import STEPS, Group, groups_of
 from dmpjnet.restoring.series.scales import scale_for

@@ -12,7 +12,7 @@ from torch import Tensor
 from dmpjnet.errors import some
 from dmpjnet.formats.video.frames import Track
 from dmpjnet.networks.video.universal.network import Tile, UniversalVideo, tiles
-from dmpjnet.restoring import jobs
+from dmpjnet.pipeline import jobs
 from dmpjnet.restoring.video import scenes
 from dmpjnet.restoring.video.levels import Levels
 from dmpjnet.restoring.video.scenes import Segment

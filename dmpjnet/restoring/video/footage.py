@@ -17,8 +17,8 @@ from dmpjnet.formats.video.frames import Footage, Track
 from dmpjnet.media import VIDEO
 from dmpjnet.models.zoo import VIDEO_MODEL
 from dmpjnet.networks.video.universal.network import UniversalVideo
+from dmpjnet.pipeline import jobs
 from dmpjnet.reports.console import make_progress
-from dmpjnet.restoring import jobs
 from dmpjnet.restoring.targets import process_rank
 from dmpjnet.restoring.trained import load_model
 from dmpjnet.restoring.video.blind import NO_NOISE, Blind
