@@ -17,7 +17,7 @@ from dmpjnet.datamodules.degradations import GaussianNoise
 from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.interference import Interference
 from dmpjnet.media import Medium
-from dmpjnet.networks.base import Rows, Scene
+from dmpjnet.networks.base import Examples, TrainingPair
 from dmpjnet.protocols import Protocol
 from dmpjnet.settings import DataSettings
 
@@ -40,8 +40,8 @@ class Batching:
     limit: int | None = None
     #: Whether the model also takes windows that are shorter.
     any_length: bool = False
-    #: For a model that learns from many networks: what it makes of one, under a name.
-    digest: Callable[[Scene], tuple[str, Rows]] | None = None
+    #: For a model that learns from many networks: its examples in a pair, and the part they train.
+    examples: Callable[[TrainingPair], tuple[str, Examples]] | None = None
 
 
 class RestorationData(LightningDataModule):

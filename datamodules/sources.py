@@ -12,14 +12,15 @@ from dmpjnet.datamodules.catalogue import DATASETS, locate_data
 from dmpjnet.errors import DmpjnetError, some
 from dmpjnet.formats import memory
 from dmpjnet.formats.graphs.files import open_graph
-from dmpjnet.formats.series.held import hold
+from dmpjnet.formats.series.in_memory import wrap
 from dmpjnet.formats.series.opening import open_signal
 from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.formats.series.signal_file import SignalFile
 from dmpjnet.formats.video.sniffing import medium_of
 from dmpjnet.media import SERIES
+from dmpjnet.pipeline.series import roles
+from dmpjnet.pipeline.series.state import State
 from dmpjnet.screening.kinds import LABEL
-from dmpjnet.screening.screen import Screen, code_notes
 from dmpjnet.settings import DataSettings, Reading
 
 
@@ -101,7 +102,7 @@ def load_source(settings: DataSettings, nodes: int | None = None) -> Source:
 
 
 def _held(array: Any, name: str, settings: DataSettings, nodes: int | None) -> Source:
-    signal = hold(array, name, settings, settings.ids).signal
+    signal = wrap(array, name, settings, settings.ids).signal
     if len(np.shape(array)) > 2 and np.shape(array)[2] > 1:
         raise DmpjnetError(
             f"A series has the shape (time, node), but {name} has {np.shape(array)}. Pass one "
@@ -115,9 +116,11 @@ def _source(name: str, signal: SignalFile, screen: bool, nodes: int | None) -> S
     graphs.check_size(signal.nodes)
     values, ids, notes = signal.values(), signal.ids, []
     if screen:
-        flags = np.zeros(values.shape, np.uint16)
-        sensors = Screen(values, flags, signal.names(), signal.named, signal.reading).sensors
-        values[flags != 0], notes = np.nan, code_notes(sensors)
+        state = State(values, signal.reading, signal.names())
+        state.named, sensors = signal.named, state.sensors
+        roles.flag_codes(state)
+        roles.assign_roles(state)
+        values[state.flags != 0], notes = np.nan, roles.code_notes(sensors)
         # A constant sensor does no harm, and a graph of this size has a node for every column.
         varied = np.fmax.reduce(values) > np.fmin.reduce(values)
         told = np.array([s.choice.listed is False or s.choice.kind == LABEL for s in sensors])

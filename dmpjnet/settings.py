@@ -26,7 +26,7 @@ FAULTS = (
     "bursts",
     "gaps",
 )
-STAGES = ("gaps", "faults", "noise")
+TASKS = ("gaps", "faults", "noise")
 #: Where and how a run executes. These are no part of the model, so checkpoints leave them out.
 CIRCUMSTANCES = ("data_dir", "out", "resume", "overwrite", "wandb", "workers", "trainer")
 
@@ -208,10 +208,10 @@ class Cleaning(Reading):
 
     graph: str | None = of_method(None, "a graph file", metavar="PATH")
     sigma: float | None = of_method(
-        None, "the noise deviation (default: estimated); 0 only fills gaps", least=0
+        None, "the noise's standard deviation (default: estimated); 0 only fills gaps", least=0
     )
     only: list[str] | None = of_method(
-        None, f"the stages to run, of {','.join(STAGES)} (default: all)", listed=True
+        None, f"what to mend, of {','.join(TASKS)} (default: all)", listed=True
     )
     max_gap: int | None = of_method(None, "leave longer gaps empty (default: fill all)", least=0)
     dry_run: bool = of_method(False, "print the findings, and write nothing")
@@ -237,13 +237,13 @@ class Cleaning(Reading):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for stage in self.only or ():
-            check_name("stage in --only", stage, STAGES)
+        for task in self.only or ():
+            check_name("word in --only", task, TASKS)
 
     @property
-    def stages(self) -> set[str]:
-        """The stages to run."""
-        return set(self.only or (("gaps",) if self.sigma == 0 else STAGES))
+    def tasks(self) -> set[str]:
+        """What is to be mended, of `TASKS`."""
+        return set(self.only or (("gaps",) if self.sigma == 0 else TASKS))
 
 
 @dataclass
@@ -266,7 +266,7 @@ class DataSettings(Reading):
         "denoise", "remove noise or blur, or fill gaps", choices=("denoise", "deblur", "impute")
     )
     sigma: float | None = of_damage(
-        None, "noise deviation in the data's units (default: by data)", least=0
+        None, "add noise of this standard deviation to the clean data (default: by data)", least=0
     )
     interference: str | None = of_damage(
         None,

@@ -1,7 +1,7 @@
 """A network with its scaler and graph, which restores signals in the data's own units."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -21,7 +21,7 @@ from dmpjnet.windows import blend_stream, mirror
 
 
 class Filter(LightningModule):
-    """What a restorer computes. `Restorer` adds how it is built and trained."""
+    """What a restorer computes. `Construction` adds how it is built, `Restorer` how it trains."""
 
     medium: ClassVar[Medium]
     network: Network
@@ -45,77 +45,97 @@ class Filter(LightningModule):
         return isinstance(self._modules.get("network"), BlindNetwork)
 
     @property
+    def imputes(self) -> bool:
+        """Whether it was trained only to fill gaps, and so keeps the readings as they are."""
+        run = self.card.run
+        return run.task == "impute" and not (run.sigma or run.faults)
+
+    @property
     def header(self) -> Header:
         """What a checkpoint says of the model, beside its weights."""
         return Header(self.card, self.network.window, self.network.hop, self.adjacency)
 
     def forward(self, signal: Tensor, sigma: float | None = None, overlap: bool = True) -> Tensor:
-        """Restore a signal of any length.
+        """Restore a signal of any length. `universal` gives what `dmpjnet.restore` does.
 
-        `sigma` defaults to the level that the model was trained at, and `universal` finds it.
-        Without `overlap`, windows and patches are disjoint: faster, and a little worse.
+        Args:
+            signal: A tensor or an array with time first, in the data's units.
+            sigma: The noise's standard deviation. By default it is the one that the model was
+                trained at, and `universal` estimates it.
+            overlap: False keeps windows and patches disjoint, which is faster and a little worse.
+                It has no effect on `universal`.
+
+        Returns:
+            The restored signal, of the same shape.
         """
         return torch.cat(list(self.stream([torch.as_tensor(signal)], sigma, overlap)))
 
     def stream(
         self, chunks: Iterable[Tensor], sigma: float | None = None, overlap: bool = True
     ) -> Iterator[Tensor]:
-        """`forward` for a signal that arrives in chunks along time, in bounded memory."""
+        """Restore a signal that arrives in chunks along time.
+
+        Memory stays bounded, but for `universal`, which needs to see the whole signal first.
+
+        Args:
+            chunks: Consecutive pieces of the signal.
+            sigma: As for calling the model.
+            overlap: As for calling the model.
+
+        Returns:
+            Consecutive pieces of the restored signal, of any lengths.
+        """
         if not self.built:
             raise DmpjnetError(
                 "This model has seen no data yet, so it has no graph. Pass it to a Trainer with a "
                 "data module, or call model.prepare(data)."
             )
-        if hasattr(self.network, "stream"):
-            return self.network.stream(map(self.checked, chunks), sigma)
-        usual = torch.nan if self.blind else self.card.level
-        level = self.scaler.mean.new_tensor(usual if sigma is None else float(sigma))
+        if isinstance(self.network, BlindNetwork):
+            level = 0.0 if self.imputes else None if sigma is None else float(sigma)
+            return self.network.stream(map(self.checked, chunks), level)
+        noise = self.scaler.noise(self.card.level if sigma is None else float(sigma))
         window = self.network.window
 
         def restore(windows: Tensor) -> Tensor:
             length = windows.shape[1]
             if not self.network.any_length:
                 windows = mirror(windows, window, 1)
-            noise = self.scaler.noise(level).expand(len(windows))
-            return self.restore_windows(windows, noise, overlap)[:, :length]
+            return self.restore_windows(windows, noise.expand(len(windows)), overlap)[:, :length]
 
         checked = (self.checked(chunk).to(self.scaler.mean) for chunk in chunks)
         return blend_stream(restore, checked, window, self.network.hop if overlap else window)
 
-    def told(self, batch: Batch) -> Any:
-        """The noise level that the network gets with a batch or an item, if any."""
-        sigma = batch.get("sigma")
-        if sigma is None or not self.blind:
-            return sigma
-        return sigma.where(batch.get("white", torch.tensor(not self.card.run.noisy)), torch.nan)
+    def restore_item(self, item: Batch, overlap: bool) -> Tensor:
+        """Restore an item of a data module. As in `restore`, `universal` is not given its noise."""
+        return self(item["noisy"], None if self.blind else item.get("sigma"), overlap)
 
     def checked(self, chunk: Tensor) -> Tensor:
-        """`chunk`, if it has a shape that the model takes."""
+        """Return `chunk`, or refuse it if the model does not take its shape."""
         raise NotImplementedError
 
     def restore_windows(self, windows: Tensor, noise: Tensor, overlap: bool) -> Tensor:
         """Restore (window, time, ...) in the data's units, given the scaled noise levels."""
         raise NotImplementedError
 
-    def check_medium(self, medium: Medium, own_name: object, data_name: object) -> None:
+    def check_medium(self, medium: Medium, model_name: object, data_name: object) -> None:
         """Refuse video for a model of graph signals, and the reverse."""
         if medium != self.medium:
             raise DmpjnetError(
-                f"{own_name} restores {self.medium.noun}, but {data_name} is {medium.noun}. Take a "
-                "model of the other kind; 'dmpjnet zoo' lists checkpoints of both."
+                f"{model_name} restores {self.medium.noun}, but {data_name} is {medium.noun}. Take "
+                "a model of the other kind; 'dmpjnet zoo' lists checkpoints of both."
             )
 
     def validate_on(self, data: RestorationData) -> dict[str, float]:
-        """Scores on the validation part. Windows overlap where there is an overlap to choose."""
+        """Score the validation part. Windows overlap where there is an overlap to choose."""
         scores, overlap = SignalScores(), data.protocol.overlap and len(data.overlaps) > 1
         with torch.no_grad():
             for make in data.items("val"):
                 item = make()
-                scores.update(self(item["noisy"], self.told(item), overlap), item["clean"])
+                scores.update(self.restore_item(item, overlap), item["clean"])
         return {name: value.item() for name, value in scores.compute().items()}
 
     def calibration(self, data: RestorationData, window: int | None) -> Calibration:
-        """What the network may fit itself to. Without a `window`, it may choose one."""
+        """Return what the network may fit itself to. Without a `window`, it may choose one."""
         scale, series = self.scaler, data.training_series()
 
         def examples(length: int) -> Iterator[tuple[Tensor, Tensor]]:

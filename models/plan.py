@@ -8,6 +8,7 @@ from dmpjnet.datamodules.base import Batching, RestorationData
 from dmpjnet.datamodules.catalogue import NAMES
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.models.registry import Recipe
+from dmpjnet.networks.base import BlindNetwork
 from dmpjnet.settings import Settings
 
 
@@ -33,7 +34,7 @@ def plan(asked: Settings, recipe: Recipe, data: RestorationData) -> tuple[Settin
         data.batch_size or size,
         levels=levels,
         any_length=network.any_length,
-        digest=getattr(network, "digest", None),
+        examples=getattr(network, "examples", None) if issubclass(network, BlindNetwork) else None,
     )
     usual_epochs = protocol.epochs or math.ceil(recipe.updates / data.batches_per_epoch(batching))
     options = recipe.by_protocol.get(protocol.name, {}) | recipe.by_task.get(data.settings.task, {})

@@ -115,7 +115,7 @@ _RECIPES = {
         ),
     ),
     UNIVERSAL: Recipe(
-        "networks.series.universal.network:UniversalSeries",
+        "pipeline.series.network:UniversalSeries",
         window=2000,
         lr=2.5e-3,
         batch_size=1,

@@ -19,8 +19,8 @@ from dmpjnet.datamodules.base import Batch, RestorationData
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.metrics import SignalScores
 from dmpjnet.models import checkpoint
-from dmpjnet.models.buildable import Buildable
 from dmpjnet.models.checkpoint import Header
+from dmpjnet.models.construction import Construction
 from dmpjnet.networks.base import BlindNetwork
 from dmpjnet.networks.muon import Muon
 from dmpjnet.protocols import PROTOCOLS, Protocol
@@ -37,7 +37,7 @@ class Scores(NamedTuple):
     input: SignalScores
 
 
-class Restorer(Buildable):
+class Restorer(Construction):
     """The Lightning side of `SeriesRestorer` and `VideoRestorer`."""
 
     test_metric: ClassVar[type[SignalScores]] = SignalScores
@@ -108,9 +108,9 @@ class Restorer(Buildable):
         return mse
 
     def loss(self, batch: Batch) -> dict[str, Tensor]:
-        """A training batch's "loss", and its "mse" in the data's own units."""
+        """Return a training batch's "loss", and its "mse" in the data's units."""
         if isinstance(self.network, BlindNetwork):
-            return self._own_loss(self.network, batch)
+            return self._blind_loss(self.network, batch)
         noisy, clean, run = batch["noisy"], batch["clean"], self.card.run
         sigma = (
             batch["sigma"] if "sigma" in batch else noisy.new_full((len(noisy),), run.sigma or 0)
@@ -134,11 +134,11 @@ class Restorer(Buildable):
         loss = (each / self.scaler.spread.square().mean() + 1e-6).sqrt().mean()
         return {"loss": loss, "mse": each.detach().mean()}
 
-    def _own_loss(self, network: BlindNetwork, batch: Batch) -> dict[str, Tensor]:
-        first, sigma = next(iter(batch.values())), self.told(batch)
-        sigma = (
-            torch.full((len(first),), torch.nan, device=first.device) if sigma is None else sigma
-        )
+    def _blind_loss(self, network: BlindNetwork, batch: Batch) -> dict[str, Tensor]:
+        first = next(iter(batch.values()))
+        sigma = batch.get("sigma", torch.full((len(first),), torch.nan, device=first.device))
+        # The level is of use only if the noise is white.
+        sigma = sigma.where(batch.get("white", torch.tensor(not self.card.run.noisy)), torch.nan)
         # Seeded by the batch itself, so that a resumed run draws what an unbroken one would.
         seed = zlib.crc32(first.flatten()[::97].float().cpu().numpy().tobytes())
         loss, mse = network.loss(batch | {"sigma": sigma}, torch.Generator().manual_seed(seed))
@@ -164,8 +164,7 @@ class Restorer(Buildable):
         self.scores.validation.reset()
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        restored = self(batch["noisy"], self.told(batch), overlap=False)
-        self.scores.validation.update(restored, batch["clean"])
+        self.scores.validation.update(self._to_score(batch, overlap=False), batch["clean"])
 
     def on_validation_epoch_end(self) -> None:
         self._log_scores("val/", self.scores.validation)
@@ -178,7 +177,7 @@ class Restorer(Buildable):
 
     def test_step(self, batch: Batch, batch_idx: int) -> None:
         noisy, clean = batch["noisy"], batch["clean"]
-        restored = self(noisy, self.told(batch), self._protocol.overlap)
+        restored = self._to_score(batch, self._protocol.overlap)
         self.scores.test.update(restored, clean)
         if "white" in batch and noisy.isnan().any():  # gaps that were made are to be bridged
             self.scores.input.update(interpolate_gaps(noisy.T).T, clean)
@@ -193,7 +192,7 @@ class Restorer(Buildable):
 
     def predict_step(self, batch: Batch | Tensor, batch_idx: int = 0) -> Tensor:
         item = batch if isinstance(batch, dict) else {"noisy": batch}
-        restored = self(item["noisy"], self.told(item), self._protocol.overlap)
+        restored = self.restore_item(item, self._protocol.overlap)
         return restored[:, item["columns"].argsort()] if "columns" in item else restored
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
@@ -261,6 +260,11 @@ class Restorer(Buildable):
                 "model.prepare(data) first."
             )
         return super().load_state_dict(state_dict, *args, **kwargs)
+
+    def _to_score(self, item: Batch, overlap: bool) -> Tensor:
+        """Restore an item. A sensor that `universal` leaves empty is scored as the overall mean."""
+        restored = self.restore_item(item, overlap)
+        return restored.nan_to_num(restored.nanmean().item()) if self.blind else restored
 
     def _data(self) -> RestorationData | None:
         data = getattr(self.trainer, "datamodule", None)

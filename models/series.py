@@ -13,29 +13,45 @@ _GAP_ROUNDS = 3
 
 
 class SeriesRestorer(Restorer):
-    """Restores (time, node) series, in the data's own units. NaN marks a missing reading.
+    """A LightningModule that restores (time, node) series. NaN marks a missing reading.
 
-    `model` is a name from `list_models()`, or a `Network` of your own, as a class or an instance.
-    `window` and `lr` default to the model's tuned ones, `sigma_range` trains on a range of noise
-    levels, and `options` go to the network's class. The graph, the scaling and the closed-form
-    start come from the `SeriesDataModule` that the model first meets.
+    It works in the data's units. The graph, the scaling and the closed-form start come from the
+    `SeriesDataModule` that it first meets.
 
-    >>> from dmpjnet import SeriesDataModule
-    >>> model = SeriesRestorer("gcn", hidden=8).prepare(SeriesDataModule("weather"))
-    >>> model(torch.zeros(30, 144)).shape
-    torch.Size([30, 144])
+    Args:
+        model: A name from `list_models()`, or a `Network` of your own, as a class or an instance.
+        window: The steps that the network sees at once. By default, the model's tuned value.
+        lr: The learning rate. By default, the model's tuned value.
+        gso: The graph shift operator: "adj", "lap", "norm-lap", "row-adj" or "sym-adj".
+        sigma_range: The lowest and the highest noise level to train on, in place of one level.
+        **options: Further arguments of the network's class, such as `hidden`.
+
+    Example:
+        >>> from dmpjnet import SeriesDataModule
+        >>> model = SeriesRestorer("gcn", hidden=8).prepare(SeriesDataModule("weather"))
+        >>> model(torch.zeros(30, 144)).shape
+        torch.Size([30, 144])
     """
 
     medium = SERIES
 
     def forward(self, signal: Tensor, sigma: float | None = None, overlap: bool = True) -> Tensor:
-        """Restore a series, or a batch shaped as networks take it: (batch, node, time)."""
+        """Restore a series of any length. `universal` gives what `dmpjnet.restore` does.
+
+        Args:
+            signal: A (time, node) series, or a batch shaped (batch, node, time).
+            sigma: The noise's standard deviation. By default it is the one that the model was
+                trained at, and `universal` estimates it.
+            overlap: False keeps the windows disjoint, which is faster and a little worse. It has no
+                effect on `universal`.
+
+        Returns:
+            The restored signal, of the same shape. `universal` leaves a sensor that has no readings
+            as NaN.
+        """
         signal = torch.as_tensor(signal)
-        if (
-            self.built
-            and signal.ndim == 3
-            and (self.blind or signal.shape[1] == len(self.adjacency))
-        ):
+        batched = self.built and signal.ndim == 3
+        if batched and (self.blind or signal.shape[1] == len(self.adjacency)):
             return torch.stack([self(series.T, sigma, overlap).T for series in signal])
         return super().forward(signal, sigma, overlap)
 
@@ -60,15 +76,9 @@ class SeriesRestorer(Restorer):
         return mse / self.scaler.spread.square().mean()
 
     def _fill(self, y: Tensor, noise: Tensor) -> Tensor:
-        """Run the network, with gaps first interpolated and then refilled from its own output."""
+        """Run the network, with gaps first interpolated and then refilled from its output."""
         missing = y.isnan()
-        imputes = self.card.run.task == "impute" and not (
-            self.card.run.sigma or self.card.run.faults
-        )
-        if self.blind or not missing.any():
-            restored = self.network(y, 0 * noise.nan_to_num() if imputes else noise)
-            return restored.where(missing, y) if imputes else restored
-        restored = interpolate_gaps(y)
-        for _ in range(_GAP_ROUNDS if self.card.run.task == "denoise" else 1):
+        restored, refills = interpolate_gaps(y), missing.any() and self.card.run.task == "denoise"
+        for _ in range(_GAP_ROUNDS if refills else 1):
             restored = self.network(torch.where(missing, restored, y), noise)
-        return restored.where(missing, y) if imputes else restored
+        return restored.where(missing, y) if self.imputes else restored

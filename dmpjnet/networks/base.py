@@ -1,6 +1,6 @@
 """What every model is given, and what it must provide."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -65,28 +65,44 @@ class Calibration:
     interference: Interference | None = None
 
 
-class Scene(NamedTuple):
+class TrainingPair(NamedTuple):
     """A (node, time) series with its damaged copy, for a model that learns from many networks."""
 
     clean: np.ndarray
     damaged: np.ndarray
-    #: The noise that the model is told each sensor has: NaN for unknown, and 0 for none.
+    #: The noise level that the model is given for each sensor: NaN for unknown, and 0 for none.
     sigma: np.ndarray
     #: The false readings, if they are to be found.
     false: np.ndarray | None = None
 
 
-class Rows(NamedTuple):
-    """What such a model makes of a scene: (node, track, time) values, and (node, trait) ones."""
-
-    tracks: np.ndarray
-    traits: np.ndarray
+#: Features and targets by name, each with a row for each sensor. Those of three axes end in time.
+Examples = dict[str, np.ndarray]
 
 
 class Network(nn.Module):
-    """Base of every model: `forward(y, sigma)` restores scaled (batch, node, window) signals.
+    """The base class of every model. Subclass it, and write `forward(y, sigma=None)`.
 
-    `sigma` is None, or the noise deviation of each signal, shaped (batch,). Most models ignore it.
+    `forward` maps scaled signals `y`, shaped (batch, node, window), to the same shape. `sigma` is
+    None or each signal's noise level, shaped (batch,), and most models ignore it. Further arguments
+    of your constructor become the model's options.
+
+    Args:
+        graph: Has the N×N `adjacency`, the number of `nodes`, and `shift()` for a transform.
+        window: The number of steps that the model sees at once.
+
+    Example:
+        >>> from dmpjnet import SeriesDataModule, SeriesRestorer
+        >>> class Smoother(Network):
+        ...     def __init__(self, graph, window):
+        ...         super().__init__(graph, window)
+        ...         self.mix = nn.Linear(window, window)
+        ...
+        ...     def forward(self, y, sigma=None):
+        ...         return self.mix(y)
+        >>> model = SeriesRestorer(Smoother, window=12).prepare(SeriesDataModule("weather"))
+        >>> model(torch.zeros(30, 144)).shape
+        torch.Size([30, 144])
     """
 
     #: Scaling under the (default, paper) protocol. "node": each node's mean and spread. "centre":
@@ -151,15 +167,20 @@ class Network(nn.Module):
 
 
 class BlindNetwork(Network):
-    """Finds the damage for itself, works in the data's own units, and has a loss of its own.
+    """A network that finds the kind and level of damage itself, and takes any data of its medium.
 
-    A `sigma` of NaN says that the noise is unknown, or is not white.
+    It works in the data's units, restores through a pipeline of stages, and brings its loss. In a
+    training batch, a `sigma` of NaN says that the noise is unknown, or is not white.
     """
 
     scaling = ("none", "none")
     uses_sigma = any_length = True
     gradient_limit = 1.0
 
+    def stream(self, chunks: Iterable[Tensor], sigma: float | None) -> Iterator[Tensor]:
+        """Run the pipeline on a signal that arrives in chunks along its first axis, time."""
+        raise NotImplementedError
+
     def loss(self, batch: dict[str, Any], random: torch.Generator) -> tuple[Tensor, Tensor]:
-        """The loss of a training batch, and its mean squared error."""
+        """Return the loss of a training batch, and its mean squared error."""
         raise NotImplementedError

@@ -13,20 +13,20 @@ _MOST_ROWS = 20
 
 @dataclass(frozen=True)
 class SensorFindings:
-    """One sensor's. `counts` are of cells, by the names in `REASONS`."""
+    """What was found in one sensor. `counts` are of cells, by the names in `REASONS`."""
 
     name: str
     column: str
     kind: str
     noise: float
     counts: Counter[str]
-    #: The RMS change of its cells, in its own deviations.
+    #: The RMS change of its cells, as a share of its standard deviation.
     change: float
 
 
 @dataclass(frozen=True)
 class Findings:
-    """A whole series'."""
+    """What was found in a whole series."""
 
     name: str
     #: What was understood of the file, and what the user should know of the result.

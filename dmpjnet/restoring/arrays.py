@@ -6,7 +6,7 @@ import numpy as np
 
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats import memory
-from dmpjnet.formats.series.held import MOST_CHANNELS
+from dmpjnet.formats.series.in_memory import MOST_CHANNELS
 from dmpjnet.restoring.series.clean import clean
 from dmpjnet.restoring.video.footage import restore_frames
 from dmpjnet.settings import Cleaning
@@ -17,33 +17,47 @@ def restore(
     checkpoint: Any = None,
     graph: Any = None,
     sigma: float | None = None,
+    *,
+    strength: float = 1.0,
+    jobs: int | None = None,
+    device: str | None = None,
     **options: Any,
 ) -> np.ndarray:
-    """Restore a series or a video, and return a NumPy array of its shape.
+    """Restore a series or a video. For a series this is `clean(...).data`.
 
-    For a series this is `clean(...).data`, and `options` are those of `clean`. Video is
-    (frame, height, width[, 3]) on a scale of 0-255 or 0-1, and is restored in float32 by the zoo's
-    denoiser unless a `checkpoint` is given; its options are `strength`, `jobs` and `device`. Three
-    axes are a series with channels if the last has at most four entries. `sigma`, the noise
-    deviation, is estimated unless given.
+    Args:
+        array: A series, as `clean` takes it; or video shaped (frame, height, width[, 3]), on a
+            scale of 0-255 or 0-1. Three axes are a series if the last has at most four entries.
+        checkpoint: A zoo name, a path or a loaded model. The default is "universal.corpus" for a
+            series, and "universal.video-denoise" for video.
+        graph: For a series: an adjacency matrix, an `edge_index` or a graph file. None is needed.
+        sigma: The noise's standard deviation. By default it is estimated.
+        strength: For video: below 1 does less, and above 1 more.
+        jobs: The number of cores to use. By default, as many as torch does.
+        device: "cpu", "cuda", "cuda:1" or "mps". By default a CUDA GPU if there is one.
+        **options: For a series: the other keywords of `clean`, which describes each.
 
-    >>> steps = np.arange(400)[:, None]
-    >>> truth = np.sin(steps / 20 + np.linspace(0, 1, 30))
-    >>> noisy = truth + 0.5 * np.random.default_rng(0).standard_normal(truth.shape)
-    >>> bool(np.std(restore(noisy) - truth) < 0.1)
-    True
+    Returns:
+        A NumPy array of the same shape. Video is float32.
+
+    Example:
+        >>> steps = np.arange(400)[:, None]
+        >>> truth = np.sin(steps / 20 + np.linspace(0, 1, 30))
+        >>> noisy = truth + 0.5 * np.random.default_rng(0).standard_normal(truth.shape)
+        >>> bool(np.std(restore(noisy) - truth) < 0.1)
+        True
     """
     shape = array.shape if hasattr(array, "shape") else memory.as_floats(array).shape
+    shared: dict[str, Any] = {"sigma": sigma, "strength": strength, "jobs": jobs, "device": device}
     if len(shape) < 3 or (len(shape) == 3 and shape[2] <= MOST_CHANNELS):
-        restored = clean(array, graph, checkpoint=checkpoint, sigma=sigma, **options).data
-        return _as_array(restored)
-    if graph is not None or options.keys() - {"strength", "jobs", "device"}:
+        return _as_array(clean(array, graph, checkpoint=checkpoint, **shared, **options).data)
+    if graph is not None or options:
         raise DmpjnetError(
             f"An array of shape {tuple(shape)} is video, which takes only a checkpoint, sigma, "
             "strength, jobs and device. For a series with so many channels, pass one channel at "
             "a time."
         )
-    return restore_frames(array, checkpoint, Cleaning(sigma=sigma, **options))
+    return restore_frames(array, checkpoint, Cleaning(**shared))
 
 
 def _as_array(data: Any) -> np.ndarray:

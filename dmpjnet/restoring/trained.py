@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from dmpjnet.media import Medium
-from dmpjnet.models.bare import load_universal
+from dmpjnet.models.without_lightning import load_universal
 from dmpjnet.pipeline.jobs import device_for
 
 if TYPE_CHECKING:
@@ -23,9 +23,9 @@ def load_model(
     data: object,
     device: str | None,
 ) -> Any:
-    """The restorer that `checkpoint` names, if it is for this kind of data.
+    """Load the restorer that `checkpoint` names, and check that it is for this kind of data.
 
-    Of `universal` it is the network alone. A loaded model stays where it is, unless told.
+    For `universal`, only the network is returned. A loaded model moves only if `device` is given.
     """
     place = device_for(device)
     if isinstance(checkpoint, str | os.PathLike):
@@ -41,7 +41,7 @@ def load_model(
 
 
 class Trained:
-    """Restores with a model, which is told the noise level if it has a use for it."""
+    """Restores with a model, which is given the noise level if it has a use for it."""
 
     #: How many steps from the start the noise is estimated on.
     sample: ClassVar[int]
@@ -51,7 +51,7 @@ class Trained:
         self._origin = "estimated" if sigma is None else "given"
 
     def estimate(self, first: np.ndarray) -> float | None:
-        """The noise deviation of the first steps, if they tell it."""
+        """Return the noise level of the first steps, or None if they are too few."""
         raise NotImplementedError
 
     def measure(self, chunks: Iterable[np.ndarray]) -> Iterable[np.ndarray]:

@@ -1,1 +1,1 @@
-"""What each sensor measures, and which of its readings are not true. It changes no value."""
+"""Rules for what a sensor measures and which of its readings are false. They change no value."""

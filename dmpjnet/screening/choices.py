@@ -1,4 +1,4 @@
-"""What the user said of the sensors, in place of guesses."""
+"""Match --columns, --kind and --bounds to the sensors. They take the place of guesses."""
 
 import math
 from collections.abc import Sequence
@@ -8,10 +8,12 @@ from fnmatch import fnmatchcase
 from dmpjnet.errors import DmpjnetError, some, suggestion
 from dmpjnet.settings import Reading, split_bounds, split_kind
 
+_MOST_LISTED = 8
 
-@dataclass(frozen=True)
+
+@dataclass
 class Choice:
-    """For one sensor."""
+    """What the user said of one sensor."""
 
     kind: str | None = None
     #: Whether --columns names it; None without that flag.
@@ -20,29 +22,29 @@ class Choice:
     high: float = math.inf
 
 
-def matching(pattern: str, names: Sequence[tuple[str, ...]], flag: str) -> list[int]:
-    """The sensors that have this among their `names`, or else a name that fits it as a glob."""
-    exact = [node for node, own in enumerate(names) if pattern in own]
-    found = exact or [n for n, own in enumerate(names) if any(fnmatchcase(x, pattern) for x in own)]
-    if not found:
-        known = list(dict.fromkeys(own[-1] for own in names))
-        raise DmpjnetError(
-            f"{flag} names '{pattern}', which is no column of readings."
-            f"{suggestion(pattern, known)} They are {some(known, 8)}."
-        )
-    return found
+def choices_for(names: Sequence[tuple[str, str]], reading: Reading) -> list[Choice]:
+    """Return each sensor's choice. `names` has its id and its column's name; either may be used."""
+    choices = [Choice(listed=False if reading.columns else None) for _ in names]
 
+    def matching(pattern: str, flag: str) -> list[Choice]:
+        pairs = list(zip(names, choices, strict=True))
+        found = [choice for both, choice in pairs if pattern in both]
+        found = found or [c for both, c in pairs if any(fnmatchcase(x, pattern) for x in both)]
+        if not found:
+            known = list(dict.fromkeys(column for _, column in names))
+            raise DmpjnetError(
+                f"{flag} names '{pattern}', which is no column of readings."
+                f"{suggestion(pattern, known)} They are {some(known, _MOST_LISTED)}."
+            )
+        return found
 
-def choices_for(names: Sequence[tuple[str, ...]], reading: Reading) -> list[Choice]:
-    """Each sensor's. It goes by any of its `names`: its own, and that of its column."""
-    said: list[dict[str, object]] = [{} for _ in names]
-    if reading.columns:
-        listed = {node for name in reading.columns for node in matching(name, names, "--columns")}
-        said = [{"listed": node in listed} for node in range(len(names))]
+    for name in reading.columns or ():
+        for choice in matching(name, "--columns"):
+            choice.listed = True
     for name, kind in map(split_kind, reading.kind or ()):
-        for node in matching(name, names, "--kind"):
-            said[node]["kind"] = kind
+        for choice in matching(name, "--kind"):
+            choice.kind = kind
     for name, low, high in map(split_bounds, reading.bounds or ()):
-        for node in matching(name, names, "--bounds"):
-            said[node] |= {"low": low, "high": high}
-    return [Choice(**own) for own in said]  # type: ignore[arg-type]
+        for choice in matching(name, "--bounds"):
+            choice.low, choice.high = low, high
+    return choices

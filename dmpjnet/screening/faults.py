@@ -1,96 +1,101 @@
-"""Faults that one sensor shows with near certainty. Each takes its readings without the gaps."""
+"""Find the faults that one sensor shows by itself. Each rule takes its readings without gaps."""
 
 import numpy as np
 from scipy import signal
 
-from dmpjnet.screening.runs import Run, runs_of, step_size
-
-_LONGEST_DROPOUT = 288  # past this and a fifth of the record, the thing may have been shut down
-_SHORTEST_STUCK = 12
-_CHANCE = 1e-12  # of a run of equal readings, below which it is a fault
-_LONGEST_DIP, _LONGEST_PEAK = 50, 5  # in a meter's readings
+from dmpjnet.screening.runs import Run, inner_range, runs_of, step_size
+from dmpjnet.thresholds.faults import Dropouts, Stuck
+from dmpjnet.thresholds.roles import Meters
 
 
 def dropouts(x: np.ndarray) -> list[Run]:
-    """Zeros that the sensor falls to from far away and leaves as suddenly, and not by habit."""
+    """Return the runs of zeros that are entered and left in one jump, and are no habit."""
     zero = x == 0
     runs, live = runs_of(zero), x[~zero]
-    if not runs or len(live) < 10 or (zero.mean() > 0.25 and len(runs) > 3):
+    resting = zero.mean() > Dropouts.max_zeros and len(runs) > Dropouts.few_runs
+    if not runs or len(live) < Dropouts.min_readings or resting or _is_periodic(zero, runs):
         return []
-    step, usual = step_size(live), np.median(np.abs(live))
-    leaps = []
+    step, level = step_size(live), np.median(np.abs(live))
+    jumps = []
     for start, stop in runs:
-        before, after = x[max(0, start - 10) : start], x[stop : stop + 10]
-        around = [side[side != 0] for side in (before, after)]
-        local = max(step, *(step_size(side) for side in around if len(side) > 1), 1e-300)
+        sides = x[max(0, start - Dropouts.context) : start], x[stop : stop + Dropouts.context]
+        nearby = max(step, *(step_size(side[side != 0]) for side in sides))
         edge = min(abs(x[i]) for i in (start - 1, stop) if 0 <= i < len(x))
-        leaps.append(edge / local if edge > 0.25 * usual else 0.0)
-    if zero.mean() > 0.02 and _recurs(zero, runs):
-        return []
-    # Where the sensor also comes to zero gently, only a long and very sudden run is certain.
-    natural = np.mean(np.array(leaps) < 2.5) > 0.5
+        jump = edge / nearby if nearby else np.inf
+        jumps.append(jump if edge > Dropouts.min_edge * level else 0.0)
+    zeros_are_normal = sum(jump < Dropouts.gentle_jump for jump in jumps) > len(jumps) / 2
+    longest = max(Dropouts.max_length, Dropouts.max_share * len(x))
     return [
         (start, stop)
-        for (start, stop), leap in zip(runs, leaps, strict=True)
-        if (leap > 6 and stop - start >= 6 if natural else leap > (3.5 if stop - start > 1 else 5))
-        if stop - start <= max(_LONGEST_DROPOUT, 0.2 * len(x))
+        for (start, stop), jump in zip(runs, jumps, strict=True)
+        if stop - start <= longest and jump > _dropout_jump(stop - start, zeros_are_normal)
     ]
 
 
-def _recurs(mask: np.ndarray, runs: list[Run]) -> bool:
-    """Whether runs come back at a fixed interval, as nights and weekends do."""
-    if len(runs) < 4:
+def _dropout_jump(length: int, zeros_are_normal: bool) -> float:
+    """Return the jump, in step sizes, past which a run of this length is a dropout."""
+    if zeros_are_normal:
+        return Dropouts.min_jump_if_normal if length >= Dropouts.min_length_if_normal else np.inf
+    return Dropouts.min_jump if length > 1 else Dropouts.min_jump_single
+
+
+def _is_periodic(zero: np.ndarray, runs: list[Run]) -> bool:
+    """Tell whether runs come back at a fixed interval, as nights and weekends do."""
+    if zero.mean() <= Dropouts.periodic_zeros or len(runs) < Dropouts.periodic_runs:
         return False
-    centred = mask - mask.mean()
-    similarity = signal.correlate(centred, centred)[len(mask) - 1 :][: len(mask) // 3]
-    apart = np.flatnonzero(similarity <= 0)
-    return bool(len(apart) and similarity[apart[0] :].max() > 0.55 * similarity[0])
+    centred, lags = zero - zero.mean(), len(zero) // Dropouts.periodic_cycles
+    covariance = signal.correlate(centred, centred)[len(zero) - 1 :][:lags]
+    past_first_peak = np.logical_or.accumulate(covariance <= 0)
+    return bool((covariance[past_first_peak] > Dropouts.periodic_correlation * covariance[0]).any())
 
 
 def stuck_runs(x: np.ndarray) -> list[Run]:
-    """Long runs of one value in a sensor that otherwise keeps moving. The first reading is true."""
+    """Return long runs of one value in a sensor that otherwise moves, less their first reading."""
     same = x[1:] == x[:-1]
-    runs = [(a + 1, b + 1) for a, b in runs_of(same) if b - a >= _SHORTEST_STUCK]
+    runs = [(a + 1, b + 1) for a, b in runs_of(same) if b - a >= Stuck.min_repeats]
     moving = np.ones(len(x), bool)
     for start, stop in runs:
         moving[start:stop] = False
     rest = x[moving]
-    if not runs or len(rest) < max(20, 0.3 * len(x)):
+    if not runs or len(rest) < max(Stuck.min_moving, Stuck.min_moving_share * len(x)):
         return []
-    low, high = np.quantile(rest, [0.002, 0.998])
-    levels = [x[start] for start, _ in runs]
+    (low, high), step = inner_range(rest, Stuck.tail), step_size(rest)
+    levels, usual_rate = [x[start] for start, _ in runs], same[moving[1:]].mean()
     found = []
     for start, stop in runs:
-        value, length = x[start], stop - start
-        # A floor, a ceiling, rest at zero, or a level that it is set to again and again.
-        if not low < value < high or levels.count(value) >= 3 or (value == 0 and low >= 0):
+        value = x[start]
+        at_a_limit = not low < value < high or (value == 0 and low >= 0)
+        edge = max(abs(x[i] - value) for i in (start - 2, stop) if 0 <= i < len(x))
+        if (
+            at_a_limit
+            or levels.count(value) >= Stuck.set_point_runs
+            or edge < Stuck.min_edge * step
+        ):
             continue
-        # A machine that comes to rest slows down first, and starts slowly.
-        edges = [abs(x[i] - value) for i in (start - 2, stop) if 0 <= i < len(x)]
-        if max(edges) < 0.25 * step_size(rest):
-            continue
-        sides = same[max(0, start - 31) : max(0, start - 1)], same[stop - 1 : stop + 29]
-        rates = [same[moving[1:]].mean(), *(side.mean() for side in sides if len(side) > 5)]
-        # Calm spells make real runs longer than chance would, so the rate is taken generously.
-        if np.sqrt(max(*rates, 0.01)) ** length < _CHANCE:
+        sides = same[: start - 1][-Stuck.context :], same[stop - 1 :][: Stuck.context]
+        rates = [side.mean() for side in sides if len(side) >= Stuck.min_context]
+        # Calm spells make real runs longer than chance would, so the rate is raised to its root.
+        rate = np.sqrt(max(usual_rate, Stuck.min_repeat_rate, *rates))
+        if rate ** (stop - start) < Stuck.max_chance:
             found.append((start, stop))
     return found
 
 
 def meter_faults(x: np.ndarray) -> list[Run]:
-    """Readings of a meter that fall out of line and come back. A fall that lasts is a reset."""
+    """Return a meter's readings that fall out of line and come back. A lasting fall is a reset."""
     found: list[Run] = []
     resets = 0
     for fall in (np.flatnonzero(np.diff(x) < 0) + 1).tolist():
-        if found and fall <= found[-1][1] - 1:
+        if found and fall < found[-1][1]:
             continue
-        earlier = x[max(0, fall - _LONGEST_PEAK - 1) : fall]
+        # Either the readings before the fall were too high, or those after it are too low.
+        earlier = x[max(0, fall - Meters.max_peak - 1) : fall]
         below = np.flatnonzero(earlier <= x[fall])
         peak = len(earlier) - 1 - int(below[-1]) if len(below) else None
-        reach = len(x) if x[fall] == 0 else _LONGEST_DIP
+        reach = len(x) if x[fall] == 0 else Meters.max_dip
         back = np.flatnonzero(x[fall : fall + reach + 1] >= x[fall - 1])
-        dip = int(back[0]) if len(back) else None
-        if dip and x[fall + dip] - x[fall + dip - 1] < 0.8 * (x[fall - 1] - x[fall]):
+        dip, depth = int(back[0]) if len(back) else None, x[fall - 1] - x[fall]
+        if dip and x[fall + dip] - x[fall + dip - 1] < Meters.min_recovery * depth:
             dip = None  # it climbed back by counting
         if peak and (dip is None or peak < dip):
             found.append((fall - peak, fall))
@@ -99,4 +104,4 @@ def meter_faults(x: np.ndarray) -> list[Run]:
         else:
             resets += 1
     # A meter that is reset every day may also pass yesterday's total in one step.
-    return [run for run in found if resets < 3 or x[run[0]] != 0]
+    return [run for run in found if resets < Meters.daily_resets or x[run[0]] != 0]

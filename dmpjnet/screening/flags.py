@@ -4,35 +4,37 @@ from enum import IntEnum
 
 
 class Flag(IntEnum):
-    """The bits of `clean(...).flags`. A cell without any is as it was given.
+    """The bits of `clean(...).flags`. A cell with none of them is as it was given.
 
-    >>> [flag.name for flag in Flag if 130 & flag]
-    ['GAP', 'GUESS']
+    Attributes:
+        NOISE: Denoised.
+        GAP: Empty, or a word for that.
+        CODE: A number that stands for "no reading", such as −9999.
+        DROPOUT: A sudden fall to zero.
+        SPIKE: A wild reading, or a short burst of them.
+        STUCK: Part of a long run of one value.
+        BOUNDS: Outside the bounds that the user gave.
+        GUESS: Filled, but from little evidence.
+        UNFILLED: Not filled.
+        TEXT: Text that says something, such as `<0.5`. It stays as typed.
+        OFFSET: Part of a long run that is shifted away from the truth.
+
+    Example:
+        >>> [flag.name for flag in Flag if 130 & flag]
+        ['GAP', 'GUESS']
     """
 
     # Not an IntFlag, which pandas takes for a sequence in `flags & Flag.GAP`.
-
-    #: Denoised.
     NOISE = 1
-    #: Empty, or a word for that.
     GAP = 2
-    #: A number that stands for "no reading".
     CODE = 4
-    #: A sudden fall to zero.
     DROPOUT = 8
-    #: A wild reading, or a short burst of them.
     SPIKE = 16
-    #: Part of a long run of one value.
     STUCK = 32
-    #: Outside the bounds that the user gave.
     BOUNDS = 64
-    #: Filled, but from little evidence.
     GUESS = 128
-    #: Not filled.
     UNFILLED = 256
-    #: Text that says something, such as <0.5, and stays.
     TEXT = 512
-    #: Part of a long run that is shifted away from the truth.
     OFFSET = 1024
 
 
@@ -43,5 +45,5 @@ UNTRUE = ABSENT | FAULTS | Flag.TEXT
 
 
 def spelled(bits: int) -> str:
-    """Flags in words, as in "gap+guess"."""
+    """Return flags in words, as in "gap+guess"."""
     return "+".join(flag.name.lower() for flag in Flag if bits & flag) or "ok"

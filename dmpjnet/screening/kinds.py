@@ -1,6 +1,6 @@
-"""What a sensor measures, told from its values first and its name second.
+"""Tell what a sensor measures, from its values first and its name second.
 
-No rule depends on the units, but for those of angles.
+Each rule takes the sensor's readings without gaps. Only that for angles depends on their units.
 """
 
 import re
@@ -8,10 +8,14 @@ import re
 import numpy as np
 from scipy import ndimage
 
-from dmpjnet.screening.runs import is_skewed, quantum
+from dmpjnet.screening.runs import inner_range, is_skewed, quantum
+from dmpjnet.thresholds.roles import Amounts, Angles, Labels, Meters
 
 CONTINUOUS, COUNT, INTERMITTENT = "continuous", "count", "intermittent"
 CUMULATIVE, ANGLE, LABEL, EMPTY = "cumulative", "angle", "label", "empty"
+#: The kinds that are measured on a line, and go up and down.
+AMOUNTS = (CONTINUOUS, COUNT, INTERMITTENT)
+DEGREES, RADIANS = 360.0, 2 * np.pi  # in a turn
 
 _LABEL_WORDS = {
     *("flag", "flags", "qc", "qa", "q", "qf", "qn", "qual", "quality", "qualifier", "status"),
@@ -28,81 +32,76 @@ def _words(name: str) -> set[str]:
 
 
 def is_label(x: np.ndarray, name: str) -> bool:
-    """Whether a named column holds codes, a clock or a counter, and no measurement."""
+    """Tell whether a named column holds codes, a clock or a counter, and no measurement."""
     levels, words = np.unique(x), _words(name)
     if len(levels) == 1 or (words and words <= _PLACE_WORDS):
         return True
     if (levels != np.round(levels)).any():
         return False
-    if (words & _LABEL_WORDS and len(levels) <= 40) or _is_clock(x):
+    if (words & _LABEL_WORDS and len(levels) <= Labels.max_named_levels) or _is_clock(x):
         return True
-    if len(x) < 10 * len(levels) or len(levels) > 10:
+    if len(x) < Labels.min_repeats * len(levels) or len(levels) > Labels.max_levels:
         return False
-    # Counts and coarse readings use every value in their range, and codes do not.
-    step = np.gcd.reduce(np.diff(levels).astype(np.int64))
-    return len(levels) <= 3 or len(levels) < 0.6 * (np.ptp(levels) / step + 1)
+    possible = np.ptp(levels) / np.gcd.reduce(np.diff(levels).astype(np.int64)) + 1
+    return len(levels) <= Labels.certain_levels or len(levels) < Labels.max_coverage * possible
 
 
 def _is_clock(x: np.ndarray) -> bool:
-    """Whether whole numbers tick up evenly, perhaps to start again, as hours and row numbers do."""
+    """Tell whether whole numbers tick up evenly, perhaps to start again, as hours and rows do."""
     ticks = np.flatnonzero(np.diff(x))
     changes = np.diff(x)[ticks]
     rises = changes[changes > 0]
-    if len(rises) < 4:
+    if len(rises) < Labels.min_ticks:
         return False
     waits = np.diff(ticks)
-    steady = np.abs(waits - np.median(waits)) <= 0.12 * np.median(waits)
+    steady = np.abs(waits - np.median(waits)) <= Labels.tick_jitter * np.median(waits)
+    regular = min(steady.mean(), np.mean(rises == np.median(rises))) > Labels.regular_ticks
     restarts = x[ticks[changes < 0] + 1] == x.min()
-    return bool(
-        (rises == np.median(rises)).mean() > 0.9
-        and steady.mean() > 0.9
-        and restarts.sum() >= 0.8 * len(restarts)
-    )
+    return bool(regular and restarts.sum() >= Labels.restarts * len(restarts))
 
 
 def is_angle(x: np.ndarray, name: str) -> bool:
-    """Whether the readings are directions, in degrees or radians."""
-    low, high = np.quantile(x, [0.01, 0.99])
+    """Tell whether the readings are directions, in degrees or radians."""
+    low, high = inner_range(x, Angles.tail)
     named = bool(_ANGLE_WORDS.search(name.lower()) or _words(name) & _ANGLE_NAMES)
-    for turn in (360.0, 2 * np.pi):
-        start = -turn / 2 if low < 0 else 0
-        if low < start * 1.001 or high > (start + turn) * 1.001 or np.ptp(x) < turn / 2:
+    for turn in (DEGREES, RADIANS):
+        first, last = (-turn / 2, turn / 2) if low < 0 else (0, turn)
+        if low < first * Angles.rounding or high > last * Angles.rounding or np.ptp(x) < turn / 2:
             continue
-        jumps = np.abs(np.diff(x)) / turn
         # A direction crosses north far more often than it turns right round.
-        across, about = (np.sum(np.abs(jumps - middle) <= 0.1) for middle in (0.9, 0.5))
-        near_both_ends = x.min() < start + 0.06 * turn and x.max() > start + 0.94 * turn
-        if near_both_ends and across >= 3 and across > about and high - low > 0.8 * turn:
+        jumps = np.abs(np.diff(x)) / turn
+        crossings = np.sum(np.abs(jumps - Angles.crossing) <= Angles.jump_width)
+        half_turns = np.sum(np.abs(jumps - 1 / 2) <= Angles.jump_width)
+        at_both_ends = max(x.min() - first, last - x.max()) < Angles.end_zone * turn
+        all_round = at_both_ends and high - low > Angles.min_range * turn
+        if all_round and crossings >= Angles.min_crossings and crossings > half_turns:
             return True
-        if named and turn == 360 and not _words(name) & {"direct", "directa", "directe"}:
+        if named and turn == DEGREES and not _words(name) & {"direct", "directa", "directe"}:
             return True
     return False
 
 
 def is_cumulative(x: np.ndarray) -> bool:
-    """Whether the readings only rise, but for faults and the odd reset."""
+    """Tell whether the readings only rise, but for faults and the odd reset."""
     x = x[x != 0]
-    changes = np.diff(x)
-    rises = np.sum(changes > 0)
-    if rises < 8 or np.sum(changes < 0) > 0.1 * rises:
+    rises = np.sum(np.diff(x) > 0)
+    if rises < Meters.min_rises or np.sum(np.diff(x) < 0) > Meters.max_raw_falls * rises:
         return False
-    changes = np.diff(ndimage.median_filter(x, 3, mode="nearest"))
-    falls = -changes[changes < 0]
-    if not len(falls):
-        return True
-    # A tank that fills slowly and drains over a few steps is no meter.
-    sudden = np.sum((changes[1:] < 0) & (changes[:-1] < 0)) <= 0.2 * len(falls)
-    return bool(len(falls) <= 0.05 * rises + 1 and sudden)
+    falling = np.diff(ndimage.median_filter(x, Meters.smoothing, mode="nearest")) < 0
+    sudden = np.sum(falling[1:] & falling[:-1]) <= Meters.max_gradual_falls * falling.sum()
+    return bool(falling.sum() <= Meters.max_falls * rises + 1 and sudden)
 
 
 def kind_of_amount(x: np.ndarray) -> str:
-    """Intermittent, a count or continuous, for readings without faults."""
-    zeros, step = np.mean(x == 0), quantum(x)
-    if step and x.min() >= 0:
-        low, middle = np.quantile(x, [0.05, 0.5]) / step
-        coarse = low < 5.5 and middle < 300.5
-        if coarse and (step >= 1 - 1e-9 or zeros < 0.1):
+    """Tell a count, an intermittent amount and a continuous one apart, by faultless readings."""
+    zeros, step, signed = np.mean(x == 0), quantum(x), x.min() < 0
+    if step and not signed:
+        low, middle = np.quantile(x, Amounts.tail) / step, np.median(x) / step
+        coarse = low < Amounts.count_low and middle < Amounts.count_median
+        # Rain also comes in whole tips of a bucket, but those are fractions among many zeros.
+        if coarse and (step >= 1 - np.finfo(np.float32).eps or zeros < Amounts.zeros):
             return COUNT
-    if zeros >= 0.1 and (x.min() >= 0 or zeros >= 0.3):
+    if zeros >= (Amounts.zeros_if_signed if signed else Amounts.zeros):
         return INTERMITTENT
-    return INTERMITTENT if zeros >= 0.02 and x.min() >= 0 and is_skewed(x) else CONTINUOUS
+    showery = zeros >= Amounts.zeros_if_skewed and not signed and is_skewed(x)
+    return INTERMITTENT if showery else CONTINUOUS

@@ -2,42 +2,50 @@
 
 import numpy as np
 
+from dmpjnet.thresholds.roles import Amounts
+
 #: The first index of a run, and the one after its last.
 Run = tuple[int, int]
 
 
 def runs_of(mask: np.ndarray) -> list[Run]:
-    """The runs of True."""
+    """Return the runs of True."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
     return list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))
 
 
-def run_lengths(mask: np.ndarray) -> np.ndarray:
-    """For each True, the length of its run; elsewhere 0."""
+def run_sums(mask: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
+    """Give each True the sum of `values` over its run, or else its run's length. The rest get 0."""
     ids = np.cumsum(mask & np.diff(mask, prepend=False)) * mask
-    return np.bincount(ids)[ids] * mask
+    return np.where(mask, np.bincount(ids, values)[ids], 0)
 
 
-def step_size(x: np.ndarray, share: float = 0.8) -> float:
-    """The change between readings that this share of changes stays within, and never 0 if any."""
+def step_size(x: np.ndarray, quantile: float = Amounts.step_quantile) -> float:
+    """Return a quantile of the changes between readings. It is 0 only if nothing changes."""
     steps = np.abs(np.diff(x))
     moves = steps[steps > 0]
-    return float(max(np.quantile(steps, share), moves.min())) if len(moves) else 0.0
+    return float(max(np.quantile(steps, quantile), moves.min())) if len(moves) else 0.0
+
+
+def inner_range(x: np.ndarray, tail: float) -> np.ndarray:
+    """Return the lowest and the highest value, once the share `tail` is left off each end."""
+    return np.quantile(x, [tail, 1 - tail])
 
 
 def quantum(x: np.ndarray) -> float:
-    """The step of which all readings are whole multiples, or 0."""
+    """Return the step of which all readings are whole multiples, or 0 if there is none."""
     levels = np.unique(np.append(x, 0))
     if len(levels) < 2:
         return 0.0
     step, largest = np.diff(levels).min(), np.abs(levels).max()
-    if largest > 1e5 * step:
+    if largest > Amounts.max_quanta * step:
         return 0.0
     step = largest / np.round(largest / step)  # a small difference has few exact digits
-    return float(step) if np.abs(levels / step - np.round(levels / step)).max() < 0.02 else 0.0
+    misfit = np.abs(levels / step - np.round(levels / step)).max()
+    return float(step) if misfit < Amounts.quantum_tolerance else 0.0
 
 
-def is_skewed(x: np.ndarray, times: float = 2) -> bool:
-    """Whether readings reach much further up than down, as rain and concentrations do."""
-    low, middle, high = np.quantile(x, [0.05, 0.5, 0.95])
-    return bool(high - middle > times * (middle - low))
+def is_skewed(x: np.ndarray, ratio: float = Amounts.skew) -> bool:
+    """Tell whether readings reach much further up than down, as rain and concentrations do."""
+    (low, high), middle = inner_range(x, Amounts.tail), np.median(x)
+    return bool(high - middle > ratio * (middle - low))

@@ -23,13 +23,20 @@ from dmpjnet.formats.guards import check_values, need, parsing
 HDF5_VERSION = 1
 _BUILT_IN_FILTERS, _MAT_COMPRESSED = 255, 15
 _MAT_HEADER, _MAT_OBJECTS = 128, slice(116, 124)  # the latter holds the offset of their data
-#: Where new values go, and what they are, as `updated` takes them.
+#: What becomes of a cell: whether it is written anew, and with which value. NaN empties it.
+CHANGE = np.dtype([("changed", bool), ("value", np.float64)])
+#: Indices into an array, each with its `CHANGE`s.
 Pieces = Iterator[tuple[tuple[Any, ...], np.ndarray]]
 
 
-def updated(old: np.ndarray, new: np.ndarray, empty: float = np.nan) -> np.ndarray:
-    """`old` with the values of `new`, where NaN stands for no change and infinity for `empty`."""
-    return np.where(np.isnan(new), old, np.where(np.isinf(new), empty, new))
+def changes_of(changed: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Join a mask and new values into one array of `CHANGE`s."""
+    return np.rec.fromarrays([changed, values], CHANGE)
+
+
+def updated(old: np.ndarray, changes: np.ndarray, empty: float = np.nan) -> np.ndarray:
+    """Return `old` with `changes` made. An emptied cell gets the value `empty`."""
+    return np.where(changes["changed"], np.nan_to_num(changes["value"], nan=empty), old)
 
 
 class Arrays:
@@ -54,8 +61,8 @@ class Arrays:
         """Write a copy of the file with `pieces` put into one array. Integers become floats."""
         array = self.read(name)
         array = array.astype(array.dtype if array.dtype.kind == "f" else np.float64)
-        for where, values in pieces:
-            array[where] = updated(array[where], values)
+        for where, changes in pieces:
+            array[where] = updated(array[where], changes)
         self._save(target, name, array)
 
     def fill_values(self, name: str) -> list[float]:
@@ -203,7 +210,7 @@ class Mat(Arrays):
                 stored = {k: v for k, v in io.loadmat(file).items() if not k.startswith("__")}
                 io.savemat(target, stored | {name: array}, appendmat=False)
                 return
-            # MATLAB's own objects all go by one name, so this cannot be a dict.
+            # MATLAB's objects all go by one name, so this cannot be a dict.
             names, parts = zip(*varmats_from_mat(file), strict=True)
         variables = [part.getvalue()[_MAT_HEADER:] for part in parts]
         old = variables[position := names.index(name)]
@@ -262,9 +269,9 @@ class Hdf5(Arrays):
 
     def rewrite(self, target: Path, name: str, pieces: Pieces) -> None:
         with self.copy(target, [name]) as file:
-            for where, values in pieces:
+            for where, changes in pieces:
                 index, empty = self._turn(where), [*self.fill_values(name), np.nan][0]
-                new = values.T if self.reversed else values
+                new = changes.T if self.reversed else changes
                 file[name][index] = updated(file[name][index], new, empty)
 
     def fill_values(self, name: str) -> list[float]:

@@ -60,9 +60,11 @@ def number(cell: Any, decimal: str = ".") -> float | None:
     """A cell's value; NaN if it is missing, None if it is no number."""
     if isinstance(cell, int | float):
         return float(cell)
-    if is_missing(cell):
+    if (plain := text(cell)).lower() in _MISSING:
         return math.nan
-    plain = _SPACERS.sub("", text(cell))
+    if ":" in plain:  # a timestamp, of which a table has many
+        return None
+    plain = _SPACERS.sub("", plain)
     other = "," if decimal == "." else "."
     if _GROUPED[decimal].fullmatch(plain):
         plain = plain.replace(other, "")
@@ -102,7 +104,7 @@ def inert(cell: str, decimal: str) -> str:
 def decimal_mark(path: Path, cells: Iterable[Any], delimiter: str) -> str:
     """The decimal mark that the numbers among `cells` show."""
     votes = {".": 0, ",": 0}
-    doubtful = {".": "", ",": ""}
+    ambiguous = {".": "", ",": ""}
     for cell, count in Counter(cell for cell in cells if isinstance(cell, str)).items():
         plain = _SPACERS.sub("", text(cell))
         if _NUMBER_LIKE.fullmatch(plain):
@@ -110,11 +112,11 @@ def decimal_mark(path: Path, cells: Iterable[Any], delimiter: str) -> str:
             if len(readable) == 1:
                 votes[readable[0]] += count
             elif readable and not plain.lstrip("+-").isdigit():
-                doubtful["," if "," in plain else "."] = plain
+                ambiguous["," if "," in plain else "."] = plain
     if any(votes.values()):
         return max(votes, key=votes.__getitem__)
     # 1.234 is a plain decimal, except where semicolons hint at a European spreadsheet.
-    if example := doubtful[","] or (doubtful["."] if delimiter == ";" else ""):
+    if example := ambiguous[","] or (ambiguous["."] if delimiter == ";" else ""):
         raise DmpjnetError(
             f"{path}: in '{example}', the mark may set off decimals or thousands. Name the decimal "
             "mark with --decimal . or --decimal ,"

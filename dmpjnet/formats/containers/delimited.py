@@ -70,7 +70,7 @@ class Delimited(Table):
         return (self.delimiter.join(fields) or '""') + typed[len(body) :]
 
     def _spelled(self, value: float) -> str:
-        if math.isinf(value):
+        if math.isnan(value):
             return self._empty
         digits = 8 if abs(value) < 1e4 else min(17, 5 + int(math.log10(abs(value))))
         text = f"{value:.{digits}g}".replace(".", self.decimal)

@@ -14,7 +14,7 @@ from dmpjnet.formats.guards import check_values
 
 Row = list[Any]
 #: Given a row's number, the new values of that row by column; called for every row, in order.
-#: Infinity empties a cell.
+#: NaN empties a cell.
 Edit = Callable[[int], dict[int, float]]
 
 SAMPLE_ROWS = 300
@@ -28,6 +28,8 @@ class Table:
     named = False
     #: How many rows at the top the format says are no part of the table.
     preamble = 0
+    #: All data rows as a DataFrame, if they are in memory and no row needs to be looked at.
+    typed: Any = None
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -75,7 +77,7 @@ class Spreadsheet(Table):
     def rewrite(self, target: Path, edit: Edit) -> None:
         for line in range(1, self.sheet.max_row + 1):
             for column, value in edit(line).items():
-                self.sheet.cell(line, column + 1).value = None if math.isinf(value) else value
+                self.sheet.cell(line, column + 1).value = None if math.isnan(value) else value
         self.book.save(target)
 
     def _load(self, data_only: bool) -> Any:
@@ -106,24 +108,22 @@ class Parquet(Table):
         yield from enumerate(map(list, body), 2)
 
     def rewrite(self, target: Path, edit: Edit) -> None:
-        import numpy as np
         import pyarrow as pa
         from pyarrow import parquet
 
         table = self.table
-        columns: dict[int, np.ndarray] = defaultdict(lambda: np.full(table.num_rows, np.nan))
+        columns: dict[int, dict[int, float]] = defaultdict(dict)
         for row in range(table.num_rows):
             for column, value in edit(row + 2).items():
                 columns[column][row] = value
         for column, new in columns.items():
             field, old = table.field(column), table.column(column).to_pylist()
-            changed, emptied = np.flatnonzero(~np.isnan(new)).tolist(), np.isinf(new)
             worded = pa.types.is_string(field.type) or pa.types.is_large_string(field.type)
-            whole = pa.types.is_integer(field.type) and (new == np.round(new))[changed].all()
+            whole = pa.types.is_integer(field.type) and not any(x % 1 > 0 for x in new.values())
             if not (worded or whole or pa.types.is_floating(field.type)):
                 field = field.with_type(pa.float64())
-            for row in changed:
-                old[row] = None if emptied[row] else f"{new[row]:.8g}" if worded else new[row]
+            for row, value in new.items():
+                old[row] = None if math.isnan(value) else f"{value:.8g}" if worded else value
             values = (
                 old if worded else [x if x is None else (int if whole else float)(x) for x in old]
             )
@@ -155,22 +155,24 @@ class Frame(Table):
 
         super().__init__(Path(name))
         index = frame.index
-        self._names = [level or f"__index_level_{k}__" for k, level in enumerate(index.names)]
-        self._levels = [index.get_level_values(k) for k in range(index.nlevels)]
+        names = [level or f"__index_level_{k}__" for k, level in enumerate(index.names)]
+        levels = [index.get_level_values(k) for k in range(index.nlevels)]
         if isinstance(index, pd.PeriodIndex):
-            self._levels = [index.to_timestamp()]
+            levels = [index.to_timestamp()]
         elif isinstance(index, pd.TimedeltaIndex):
-            self._names, self._levels = ["time"], [index.total_seconds()]
+            names, levels = ["time"], [index.total_seconds()]
         elif index.nlevels == 1 and not looks_like_time(index[0]):
-            self._names, self._levels = ["__index_level_0__"], [range(len(frame))]
-        self._frame = frame
-        #: The number of columns before the DataFrame's own.
-        self.lead = len(self._levels)
+            names, levels = ["__index_level_0__"], [pd.RangeIndex(len(frame))]
+        #: The number of columns before the DataFrame's.
+        self.lead, self._names = len(levels), [*names, *frame.columns]
+        parts = [*map(pd.Series, levels), frame.reset_index(drop=True)]
+        self._frame, first = pd.concat(parts, axis=1, ignore_index=True), levels[0]
+        # Only its first cell can make a row a comment, a total or an empty line.
+        if not first.hasnans and (first.dtype.kind in "iufM" or all(map(looks_like_time, first))):
+            self.typed = self._frame
 
     def rows(self) -> Iterator[tuple[int, Row]]:
-        yield 1, [*self._names, *self._frame.columns]
-        for start in range(0, len(self._frame), 1024):
-            block = self._frame.iloc[start : start + 1024].to_numpy(object, na_value=None)
-            leading = zip(*(level[start : start + 1024] for level in self._levels), strict=True)
-            for line, (first, rest) in enumerate(zip(leading, block.tolist(), strict=True), start):
-                yield line + 2, [*first, *rest]
+        yield 1, self._names
+        for start in range(0, len(self._frame), SAMPLE_ROWS):
+            block = self._frame.iloc[start : start + SAMPLE_ROWS].astype(object)
+            yield from enumerate(block.to_numpy(na_value=None).tolist(), start + 2)

@@ -1,6 +1,6 @@
 """Tables that hold several stations, row by row."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -9,7 +9,6 @@ from dmpjnet.formats.containers import cells, stamps
 from dmpjnet.formats.containers.sheet import Sheet
 from dmpjnet.formats.guards import check_values
 from dmpjnet.formats.series import timeline
-from dmpjnet.formats.series.markers import Markers
 from dmpjnet.formats.series.stations import Survey
 from dmpjnet.formats.series.table_roles import Roles
 from dmpjnet.formats.series.table_signals import TableSignal
@@ -49,18 +48,20 @@ class LongTable(TableSignal):
         self.columns, self.nodes = measures * len(ids), len(ids) * len(measures)
         self.ids = [f"{name}/{m}" for name in ids for m in measures] if measures[1:] else ids
         check_values(self.path, (self.steps, self.nodes))
+        self.count = found.count
         self._places, self._stations = placed.slots * len(ids) + station, len(ids)
         by = " + ".join(roles.titles[column] for column in roles.station or ())
         self.notes.append(f"{len(ids):,} stations, told apart by {by} (see --station)")
 
     def present(self, node: int) -> np.ndarray:
         slots, station = np.divmod(self._places, self._stations)
-        own = station == node // len(self.roles.values)
-        return np.bincount(slots[own], minlength=self.steps) > 0
+        return (
+            np.bincount(slots[station == node // len(self.roles.values)], minlength=self.steps) > 0
+        )
 
-    def by_row(self, records: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-        whole = np.concatenate(list(records)).reshape(-1, len(self.roles.values))
-        return iter(whole[self._places])
+    def locate(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        steps, stations = np.divmod(self._places[rows], self._stations)
+        return steps, stations * len(self.roles.values) + columns
 
     def _usual_spellings(
         self, names: list[str], nodes: np.ndarray, moments: np.ndarray
@@ -75,11 +76,7 @@ class LongTable(TableSignal):
         return usual
 
     def _read(self) -> Iterator[np.ndarray]:
-        self._markers = Markers(self.reading.missing)
-        readings = np.empty((len(self._places), len(self.roles.values)))
-        for index, (line, row) in enumerate(self._rows()):
-            readings[index] = self._numbers(line, row)
-        count = self.steps * self._stations
+        readings, count = np.concatenate(list(self._readings())), self.steps * self._stations
         yield timeline.average_into(self._places, readings, count).reshape(-1, self.nodes)
 
 

@@ -1,44 +1,34 @@
 """Text among a column's numbers: words for "no reading", and remarks such as <0.5."""
 
-import math
 import re
 from collections import Counter
 from typing import Any
 
 from dmpjnet.formats.containers import cells
 
-#: The value of a cell whose text says something, and is to stay.
-KEPT = math.inf
 # Beyond a limit, or a number with a sign of its quality.
 _REMARK = re.compile(r"(<=?|>=?|[≤≥~≈]).*|[-+]?\d+([.,]\d*)? ?([^\W\d]{1,2}|[*#?!]+)")
 _SPEAKING = {"t", "tr", "trace", "calm", "vrb", "var", "nd", "n.d.", "bdl", "lod", "loq", "dry"}
 
 
 class Markers:
-    """Reads such cells, and counts them. `missing`, if given, are the only words for a gap."""
+    """Tells such cells apart, and counts them. `missing` replaces the usual words for a gap."""
 
     def __init__(self, missing: list[str] | None) -> None:
         self.missing = None if missing is None else {word.casefold() for word in missing}
         self.gaps, self.kept = Counter[str](), Counter[str]()
 
-    def value(self, cell: Any) -> float | None:
-        """NaN for a gap, `KEPT`, or None for what may be a mistyped number."""
+    def is_gap(self, cell: Any) -> bool | None:
+        """Tell a word for a gap from text that is to stay. None may be a mistyped number."""
         text = cells.text(cell)
         word = text.casefold()
         remark = bool(_REMARK.fullmatch(text)) or word in _SPEAKING
         wordy = not re.search(r"\d", text) or word == "#div/0!"
-        if wordy and not remark if self.missing is None else word in self.missing:
-            self.gaps[text] += 1
-            return math.nan
-        return self.keep(cell) if wordy or remark else None
-
-    def keep(self, cell: Any) -> float:
-        """Count a cell as one that stays."""
-        self.kept[cells.text(cell)] += 1
-        return KEPT
+        gap = wordy and not remark if self.missing is None else word in self.missing
+        return gap if gap or wordy or remark else None
 
     def notes(self) -> list[str]:
-        """What was met."""
+        """Return a line on each kind of text that was met."""
 
         def listing(counts: Counter[str]) -> str:
             return ", ".join(f"'{text[:20]}' ({count:,})" for text, count in counts.most_common(5))

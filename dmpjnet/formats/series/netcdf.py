@@ -143,26 +143,27 @@ class NetCdf(SignalFile):
             start = 0
             for chunk in records:
                 parts = np.split(chunk, np.cumsum(list(self._widths.values()))[:-1], 1)
-                for name, new in zip(self._widths, parts, strict=True):
-                    self._store(file[name], slice(start, start + len(chunk)), new)
+                for name, changes in zip(self._widths, parts, strict=True):
+                    self._store(file[name], slice(start, start + len(chunk)), changes)
                 start += len(chunk)
 
-    def _store(self, variable: Any, steps: slice, new: np.ndarray) -> None:
-        """Pack new values as the variable's own are. The others keep their bits."""
+    def _store(self, variable: Any, steps: slice, changes: np.ndarray) -> None:
+        """Pack new values as the variable's others are. Those keep their bits."""
         axis, attributes = variable.dimensions.index(self._time), variable.__dict__
         index = (*[slice(None)] * axis, steps)
         stored = np.asarray(variable[index])
         unsigned = str(attributes.get("_Unsigned")).lower() == "true"
-        own = np.moveaxis(stored.view(f"u{stored.itemsize}") if unsigned else stored, axis, 0)
-        new = new.reshape(own.shape)
+        view = np.moveaxis(stored.view(f"u{stored.itemsize}") if unsigned else stored, axis, 0)
+        changed, new = (changes[field].reshape(view.shape) for field in ("changed", "value"))
         packed = (new - attributes.get("add_offset", 0)) / attributes.get("scale_factor", 1)
         fill = attributes.get("_FillValue", attributes.get("missing_value"))
-        if own.dtype.kind in "iu":
-            limits = np.iinfo(own.dtype)
-            fill = self._library.default_fillvals[own.dtype.str[1:]] if fill is None else fill
-            fill = np.ravel(fill)[:1].astype(stored.dtype).view(own.dtype)[0]
+        if view.dtype.kind in "iu":
+            limits = np.iinfo(view.dtype)
+            fill = self._library.default_fillvals[view.dtype.str[1:]] if fill is None else fill
+            fill = np.ravel(fill)[:1].astype(stored.dtype).view(view.dtype)[0]
             packed = np.round(packed).clip(limits.min, limits.max)
             packed[packed == fill] += -1 if fill > 0 else 1
-        own[np.isfinite(new)] = packed[np.isfinite(new)]
-        own[np.isinf(new)] = math.nan if fill is None else np.ravel(fill)[0]
+        empty = math.nan if fill is None else np.ravel(fill)[0]
+        view[changed & ~np.isnan(new)] = packed[changed & ~np.isnan(new)]
+        view[changed & np.isnan(new)] = empty
         variable[index] = stored

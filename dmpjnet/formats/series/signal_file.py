@@ -19,7 +19,7 @@ Spelling = Callable[[int], str]
 
 
 class SignalFile:
-    """A series in a file: read as regular (time, node) chunks, and written back in its own form."""
+    """A series in a file: read as regular (time, node) chunks, and written back in its form."""
 
     nodes: int
     timeline: Timeline
@@ -44,7 +44,7 @@ class SignalFile:
         return max(1, CHUNK_VALUES // self.nodes)
 
     def names(self) -> list[tuple[str, str]]:
-        """Each sensor's own name, or its number from 0, and the name of its column."""
+        """Each sensor's id, or its number from 0, and the name of its column."""
         ids = self.ids or [str(node) for node in range(self.nodes)]
         return list(zip(ids, self.columns or ids, strict=True))
 
@@ -66,20 +66,20 @@ class SignalFile:
         """What was assumed or mended, for the user to see. It is whole once the file is read."""
         return self.notes
 
-    def marked_chunks(self) -> Iterator[np.ndarray]:
-        """The series in float64, with NaN for gaps, and infinity for text such as <0.5."""
+    def chunks(self) -> Iterator[np.ndarray]:
+        """Yield the series in float64, with NaN wherever there is no number."""
         return self.timeline.regular(self._read())
 
-    def chunks(self) -> Iterator[np.ndarray]:
-        """The series in float64, with NaN wherever there is no reading."""
-        for chunk in self.marked_chunks():
-            missing = np.isinf(chunk) | ((chunk == 0) & self.reading.zeros_missing)
-            yield np.where(missing, np.nan, chunk)
+    def text_cells(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the steps and nodes of text that is to stay, such as <0.5, once it is read."""
+        return np.empty(0, int), np.empty(0, int)
 
     def values(self) -> np.ndarray:
-        """The whole series."""
+        """Return the whole series. Under --zeros-missing its zeros are NaN too."""
         check_values(self.path, (self.steps, self.nodes))
-        return np.concatenate(list(self.chunks()))
+        values = np.concatenate(list(self.chunks()))
+        values[self.text_cells()] = np.nan
+        return np.where(values == 0, np.nan, values) if self.reading.zeros_missing else values
 
     def present(self, node: int) -> np.ndarray:
         """The steps at which the file has a cell for a sensor."""
@@ -93,7 +93,7 @@ class SignalFile:
         return "; ".join(facts + self.remarks() + self.timeline.notes)
 
     def write(self, target: Path, chunks: Iterable[np.ndarray]) -> None:
-        """Write a copy with new readings. NaN leaves a cell as it is, and infinity empties it."""
+        """Write a copy of the file, given (time, node) chunks of `arrays.CHANGE`s."""
         self._write(target, self.timeline.records(chunks))
 
     def write_words(self, target: Path, chunks: Iterable[np.ndarray], spell: Spelling) -> None:
@@ -131,7 +131,7 @@ def nodes_come_first(
     """Whether an unlabelled matrix is node × time.
 
     The node count of a graph or a checkpoint settles it. Otherwise time comes first, unless the
-    shape, or the smoothness of the `corner` of the matrix, casts doubt on that.
+    shape, or the smoothness of the `corner` of the matrix, speaks against that.
     """
     rows, columns = shape[:2]
     if (rows == nodes) != (columns == nodes):

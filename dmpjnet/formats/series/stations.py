@@ -4,6 +4,7 @@ from array import array
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -34,6 +35,8 @@ class Survey:
 
 def survey(sheet: Sheet, roles: Roles, rows: Iterable[tuple[int, Row]], reading: Reading) -> Survey:
     """Read the times, and the columns that might name stations."""
+    if sheet.table.typed is not None:
+        return _survey_columns(sheet, roles, sheet.table.typed.iloc[:, sheet.columns], reading)
     written: dict[str, int] = {}
     names: dict[int, dict[str, int]] = {column: {} for column in roles.keys}
     codes = {column: array("q") for column in roles.keys}
@@ -55,6 +58,29 @@ def survey(sheet: Sheet, roles: Roles, rows: Iterable[tuple[int, Row]], reading:
     keys = {column: (np.array(codes[column]), list(names[column])) for column in roles.keys}
     shape = len(moments), len(probes) // len(moments)
     return Survey(len(moments), instants, np.array(contents), keys, np.reshape(probes, shape))
+
+
+def _survey_columns(sheet: Sheet, roles: Roles, frame: Any, reading: Reading) -> Survey:
+    """Do the same for a DataFrame, whose numbers and times need not become text."""
+    import pandas as pd
+
+    instants, times = None, frame.iloc[:, list(roles.when.columns)]
+    if [dtype.kind for dtype in times.dtypes] == ["M"] and times.notna().all(axis=None):
+        instants = stamps.Instants.of(pd.to_datetime(times.iloc[:, 0], utc=True).values)
+    elif roles.when.columns:
+        rows = times.astype(object).to_numpy(na_value=None).tolist()
+        instants = stamps.parse(
+            sheet.path, [roles.when.joined(sheet, x) for x in rows], reading.dates
+        )
+    keys = {}
+    for column in roles.keys:
+        values = frame.iloc[:, column].astype(object).to_numpy(na_value=None)
+        codes, names = pd.factorize(np.array([cells.identifier(x) for x in values], object))
+        keys[column] = codes, names.tolist()
+    contents = pd.util.hash_pandas_object(frame.iloc[:, roles.values], index=False).to_numpy()
+    probed = frame.iloc[:, [c for c in roles.values if c not in roles.keys][:_PROBED]]
+    probes = probed.apply(pd.to_numeric, errors="coerce").to_numpy(float, na_value=np.nan)
+    return Survey(len(frame), instants, contents, keys, probes)
 
 
 def station_columns(sheet: Sheet, roles: Roles, found: Survey) -> list[int]:

@@ -1,7 +1,7 @@
 """Signals in tables: what all share, and the wide and the transposed layout."""
 
 import csv
-import math
+from array import array
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import chain, islice
@@ -14,16 +14,16 @@ from dmpjnet.formats.containers import cells, stamps
 from dmpjnet.formats.containers.sheet import Sheet
 from dmpjnet.formats.containers.tables import Row
 from dmpjnet.formats.guards import check_values
-from dmpjnet.formats.series import timeline
+from dmpjnet.formats.series import signal_file, timeline
 from dmpjnet.formats.series.markers import Markers
-from dmpjnet.formats.series.signal_file import SignalFile, Spelling
+from dmpjnet.formats.series.signal_file import SignalFile, Spelling, gaps_as_nan
 from dmpjnet.formats.series.stations import Survey
 from dmpjnet.formats.series.table_roles import Roles
 from dmpjnet.settings import Reading
 
 
 def data_rows(sheet: Sheet, roles: Roles) -> Iterator[tuple[int, Row]]:
-    """The rows that are steps, stations or sensors, with their numbers."""
+    """Yield the rows that are steps, stations or sensors, with their numbers."""
     if roles.when.columns:  # with no time and no reading, such as dashes for units, it is no step
         return (pair for pair in sheet.body() if not all(map(cells.is_missing, pair[1])))
     return sheet.body(keep_empty=not roles.transposed)
@@ -32,11 +32,15 @@ def data_rows(sheet: Sheet, roles: Roles) -> Iterator[tuple[int, Row]]:
 class TableSignal(SignalFile):
     """A table whose columns have been given their roles."""
 
+    #: The number of data rows.
+    count: int
+
     def __init__(self, sheet: Sheet, roles: Roles, reading: Reading) -> None:
         super().__init__(sheet.path, reading)
         self.sheet, self.roles = sheet, roles
         self.notes += sheet.table.notes + roles.notes
-        self._markers = Markers(reading.missing)
+        # The second holds the place of each cell of text, counting the readings row by row.
+        self._markers, self._text = Markers(reading.missing), array("q")
         used = {*roles.values, *roles.when.columns, *(roles.station or ())}
         titles = [title for c, title in enumerate(roles.titles) if c not in used]
         if len(roles.when.columns) > 1:
@@ -49,28 +53,40 @@ class TableSignal(SignalFile):
     def remarks(self) -> list[str]:
         return self.notes + self._markers.notes()
 
-    def by_row(self, records: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-        """Chunks of records as the values of each data row, in the order of `roles.values`."""
+    def locate(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the steps and nodes of cells, given by data row and place in `roles.values`."""
         raise NotImplementedError
 
-    def placed(self, chunks: Iterable[np.ndarray]) -> Iterator[tuple[int, Row, np.ndarray]]:
-        """Each data row with its number, and with its cells' values among (time, node) `chunks`."""
-        values = self.by_row(self.timeline.records(chunks))
-        for (line, row), own in zip(self._rows(), values, strict=True):
-            yield line, row, own
+    def text_cells(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.locate(*np.divmod(np.array(self._text), len(self.roles.values)))
+
+    def by_row(self, chunks: Iterable[np.ndarray]) -> Iterable[np.ndarray]:
+        """Arrange (time, node) `chunks` as the data rows are, in the order of `roles.values`."""
+        rows, columns = np.ogrid[: self.count, : len(self.roles.values)]
+        return np.concatenate(list(chunks))[self.locate(rows, columns)]
+
+    def lines(self) -> np.ndarray:
+        """Return the number of each data row."""
+        if self.sheet.table.typed is not None:
+            return np.arange(self.count) + 2
+        return np.array([line for line, _ in self._rows()])
+
+    def _placed(self, chunks: Iterable[np.ndarray]) -> Iterator[tuple[int, Row, np.ndarray]]:
+        for (line, row), values in zip(self._rows(), self.by_row(chunks), strict=True):
+            yield line, row, values
 
     def write(self, target: Path, chunks: Iterable[np.ndarray]) -> None:
         columns = [self.sheet.columns[column] for column in self.roles.values]
-        pending = self.placed(chunks)
+        pending = self._placed(chunks)
         upcoming = next(pending, None)
 
         def edit(line: int) -> dict[int, float]:
             nonlocal upcoming
             if upcoming is None or upcoming[0] != line:
                 return {}
-            changes = dict(zip(columns, upcoming[2].tolist(), strict=True))
+            changes = zip(columns, upcoming[2].tolist(), strict=True)
             upcoming = next(pending, None)
-            return {column: value for column, value in changes.items() if not math.isnan(value)}
+            return {column: value for column, (changed, value) in changes if changed}
 
         self.sheet.table.rewrite(target, edit)
 
@@ -79,7 +95,7 @@ class TableSignal(SignalFile):
             writer = csv.writer(file, lineterminator="\n")
             if self.sheet.names:
                 writer.writerow(cells.inert(name, ".") for name in self.sheet.names)
-            for _, row, codes in self.placed(chunks):
+            for _, row, codes in self._placed(chunks):
                 words = dict(zip(self.roles.values, map(spell, codes.tolist()), strict=True))
                 writer.writerow(
                     words.get(c) or cells.inert(cells.text(cell), ".") for c, cell in enumerate(row)
@@ -88,23 +104,39 @@ class TableSignal(SignalFile):
     def _rows(self) -> Iterator[tuple[int, Row]]:
         return data_rows(self.sheet, self.roles)
 
-    def _numbers(self, line: int, row: Row) -> np.ndarray:
-        """A row's readings: NaN for a gap, and infinity for text that is to stay."""
+    def _readings(self) -> Iterator[np.ndarray]:
+        """Yield the data rows' readings in chunks, with NaN for gaps and for text."""
+        self._markers, self._text = Markers(self.reading.missing), array("q")
+        if self.sheet.table.typed is not None:
+            frame = self.sheet.table.typed[[self.sheet.columns[c] for c in self.roles.values]]
+            if all(dtype.kind in "biuf" for dtype in frame.dtypes):
+                yield gaps_as_nan(frame.to_numpy(np.float64, na_value=np.nan))
+                return
+        rows = (self._numbers(index, *pair) for index, pair in enumerate(self._rows()))
+        while chunk := list(
+            islice(rows, max(1, signal_file.CHUNK_VALUES // len(self.roles.values)))
+        ):
+            yield gaps_as_nan(np.stack(chunk))
+
+    def _numbers(self, index: int, line: int, row: Row) -> np.ndarray:
         chosen = [row[column] for column in self.roles.values]
         if self.sheet.table.decimal == ".":
             with suppress(ValueError, TypeError):
-                values = np.array(chosen, dtype=np.float64)
-                return np.where(np.isinf(values), np.nan, values)
-        pairs = zip(self.roles.values, chosen, strict=True)
-        return np.array([self._number(line, column, cell) for column, cell in pairs])
+                return np.array(chosen, dtype=np.float64)
+        values = [self.sheet.number(cell) for cell in chosen]
+        for place in (place for place, value in enumerate(values) if value is None):
+            gap = self._is_gap(line, self.roles.values[place], chosen[place])
+            (self._markers.gaps if gap else self._markers.kept)[cells.text(chosen[place])] += 1
+            if not gap:
+                self._text.append(index * len(chosen) + place)
+        return np.array(values, dtype=np.float64)
 
-    def _number(self, line: int, column: int, cell: object) -> float:
-        if (value := self.sheet.number(cell)) is not None:
-            return math.nan if math.isinf(value) else value
-        if (value := self._markers.value(cell)) is not None:
-            return value
+    def _is_gap(self, line: int, column: int, cell: object) -> bool:
+        """Tell whether a cell that is no number is a gap, or else text that stays."""
+        if (gap := self._markers.is_gap(cell)) is not None:
+            return gap
         if all(map(cells.is_missing, self.sheet.column(column))):  # notes, written now and then
-            return self._markers.keep(cell)
+            return False
         raise DmpjnetError(
             f"{self.path}, line {line}, column {self.sheet.columns[column] + 1}: "
             f"'{cells.text(cell)[:40]}' is not a number. Correct it, or if it means 'no reading', "
@@ -121,7 +153,7 @@ class WideTable(TableSignal):
 
     def __init__(self, sheet: Sheet, roles: Roles, reading: Reading, found: Survey) -> None:
         super().__init__(sheet, roles, reading)
-        self.nodes = len(roles.values)
+        self.nodes, self.count = len(roles.values), found.count
         self._set_ids([sheet.names[column] for column in roles.values] if sheet.names else None)
         self.columns = self.ids
         self.timeline = timeline.untimed(found.count)
@@ -134,14 +166,14 @@ class WideTable(TableSignal):
                 self.path, found.instants, reading.repeats, found.contents
             )
 
-    def by_row(self, records: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-        return chain.from_iterable(records)
+    def locate(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.timeline.slots[rows], columns
+
+    def by_row(self, chunks: Iterable[np.ndarray]) -> Iterable[np.ndarray]:
+        return chain.from_iterable(self.timeline.records(chunks))  # never all at once
 
     def _read(self) -> Iterator[np.ndarray]:
-        self._markers = Markers(self.reading.missing)
-        rows = (self._numbers(line, row) for line, row in self._rows())
-        while chunk := list(islice(rows, self.chunk_length)):
-            yield np.stack(chunk)
+        return self._readings()
 
 
 class TransposedTable(TableSignal):
@@ -149,14 +181,14 @@ class TransposedTable(TableSignal):
 
     def __init__(self, sheet: Sheet, roles: Roles, reading: Reading) -> None:
         super().__init__(sheet, roles, reading)
-        rows, ids = [], []
-        for line, row in self._rows():
-            rows.append(self._numbers(line, row))
+        ids, self.count = [], 0
+        for _, row in self._rows():
+            self.count += 1
             ids += [cells.identifier(row[column]) for column in roles.station or ()]
-            check_values(self.path, (len(rows), len(roles.values)))
+            check_values(self.path, (self.count, len(roles.values)))
         if "" in ids:
             raise self._no_id(ids.index(""))
-        self.nodes, self._values = len(rows), np.stack(rows, 1)
+        self.nodes, self._values = self.count, np.concatenate(list(self._readings())).T
         self._set_ids(ids or None)
         self.timeline = timeline.untimed(len(self._values))
         written = [sheet.names[c] for c in roles.values] if sheet.names else [""]
@@ -165,8 +197,8 @@ class TransposedTable(TableSignal):
             self.timeline = timeline.place(self.path, instants, reading.repeats)
         self.notes.append("read as node × time")
 
-    def by_row(self, records: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-        return iter(np.concatenate(list(records)).T)
+    def locate(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.timeline.slots[columns], rows
 
     def _read(self) -> Iterator[np.ndarray]:
         yield self._values

@@ -32,8 +32,11 @@ class When:
     parts: str = ""
 
     def stamp(self, sheet: Sheet, row: Row) -> str:
-        """A row's time, as one text."""
-        chosen = [row[column] for column in self.columns]
+        """Return a row's time, as one text."""
+        return self.joined(sheet, [row[column] for column in self.columns])
+
+    def joined(self, sheet: Sheet, chosen: Row) -> str:
+        """Return the same, given only the row's time cells."""
         numbers = [sheet.number(cell) for cell in chosen]
         texts = [
             cells.text(cell).removesuffix(" 00:00:00") if value is None else f"{value:.17g}"

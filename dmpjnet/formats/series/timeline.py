@@ -39,16 +39,16 @@ class Timeline:
         if not self.ordered:
             yield average_into(self.slots, np.concatenate(list(chunks)), self.steps)
             return
-        held, position, step = None, 0, 0
+        pending, position, step = None, 0, 0
         for chunk in chunks:
-            held = chunk if held is None else np.concatenate([held, chunk])
-            end = position + len(held)
+            pending = chunk if pending is None else np.concatenate([pending, chunk])
+            end = position + len(pending)
             # The next chunk may repeat this one's last step.
             whole = end if end == len(self.slots) else self.slots.searchsorted(self.slots[end])
             if whole > position:
                 slots = self.slots[position:whole] - step
-                yield average_into(slots, held[: len(slots)], slots[-1] + 1)
-                held, position, step = held[len(slots) :], int(whole), step + slots[-1] + 1
+                yield average_into(slots, pending[: len(slots)], slots[-1] + 1)
+                pending, position, step = pending[len(slots) :], int(whole), step + slots[-1] + 1
 
     def records(self, chunks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """Steps back to the file's records."""
@@ -131,7 +131,7 @@ def count_distinct(*keys: np.ndarray) -> int:
 
 
 def _aligned(times: np.ndarray, stations: np.ndarray) -> np.ndarray:
-    """Stations that each keep their own clock, moved to the nearest ticks of one."""
+    """Stations that each keep a separate clock, moved to the nearest ticks of one."""
     order = np.lexsort((times, stations))
     spacing = np.diff(times[order])[np.diff(stations[order]) == 0]
     if not stations.any() or not (spacing > 0).any():
@@ -139,7 +139,7 @@ def _aligned(times: np.ndarray, stations: np.ndarray) -> np.ndarray:
     step = np.median(spacing[spacing > 0])
     if on_grid(times)[1] > 0.6 * step:
         return times
-    # Each is rounded around its own offset, so that its jitter seldom crosses a tick.
+    # Each is rounded around its offset, so that its jitter seldom crosses a tick.
     phases = np.exp(2j * np.pi * (times - times.min()) / step)
     offsets = np.angle(np.bincount(stations, phases.real) + 1j * np.bincount(stations, phases.imag))
     return times.min() + step * np.round(

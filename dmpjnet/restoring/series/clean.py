@@ -1,5 +1,7 @@
 """`dmpjnet.clean`."""
 
+import os
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,25 +9,29 @@ from typing import Any
 import numpy as np
 
 from dmpjnet.formats import memory
-from dmpjnet.formats.series.held import hold
-from dmpjnet.pipeline import jobs
+from dmpjnet.formats.series.in_memory import wrap
+from dmpjnet.pipeline.series.grids import Grids
 from dmpjnet.reports.console import make_console, make_progress
-from dmpjnet.restoring.series import account, pipeline
-from dmpjnet.restoring.series.grids import Grids
+from dmpjnet.restoring.series import running, summary
 from dmpjnet.restoring.targets import check_records
 from dmpjnet.settings import Cleaning
 
 
 @dataclass(frozen=True)
 class Cleaned:
-    """A restored series. All three arrays have the type and shape of the data that was given."""
+    """What `clean` returns. The three arrays have the type and shape of the data that was given.
+
+    Attributes:
+        data: The restored series.
+        flags: What was done to each cell, and why: a sum of `Flag`s, which is 0 for nothing.
+        error: The standard error of each value: 0 for a reading that was kept, and NaN for labels
+            and for cells that are left empty.
+        summary: What `dmpjnet restore` would print, with every guess that was made.
+    """
 
     data: Any = field(repr=False)
-    #: What was done to each cell, and why: a sum of `dmpjnet.Flag`s, which is 0 for nothing.
     flags: Any = field(repr=False)
-    #: The standard error of each value: 0 for a reading that was kept, NaN for labels and gaps.
     error: Any = field(repr=False)
-    #: What `dmpjnet restore` would print, with every guess that was made.
     summary: str
 
     def __str__(self) -> str:
@@ -33,37 +39,99 @@ class Cleaned:
 
 
 def clean(
-    data: Any, graph: Any = None, *, checkpoint: Any = None, ids: Any = None, **options: Any
+    data: Any,
+    graph: Any = None,
+    *,
+    checkpoint: Any = None,
+    sigma: float | None = None,
+    only: str | Sequence[str] | None = None,
+    max_gap: int | None = None,
+    missing: str | float | Sequence[str | float] | None = None,
+    zeros_missing: bool = False,
+    kind: str | Mapping[str, str] | None = None,
+    bounds: str | Mapping[str, tuple[float | None, float | None]] | None = None,
+    columns: str | Sequence[str] | None = None,
+    station: str | Sequence[str] | None = None,
+    repeats: str | None = None,
+    layout: str | None = None,
+    ids: Any = None,
+    fit: bool = False,
+    fit_minutes: float = 5.0,
+    flags: str | os.PathLike[str] | None = None,
+    report: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    dry_run: bool = False,
+    jobs: int | None = None,
+    device: str | None = None,
+    **reading: Any,
 ) -> Cleaned:
     """Fill the gaps of a series, mend its faults and remove its noise.
 
-    `data` is a DataFrame, a Series, or a (time) or (time, node) array, with NaN for gaps. `graph`
-    is an adjacency matrix, an `edge_index` or a graph file, and `checkpoint` a zoo name, a path or
-    a loaded model, in place of the one for any network. `options` are the flags of
-    `dmpjnet restore`, such as `missing=[-200]`, `kind={"rain": "intermittent"}`,
-    `bounds={"rh": (0, 100)}`, `max_gap=24`, `only="gaps"` or `fit=True`.
+    Each keyword is the flag of that name of `dmpjnet restore`. A list may also be one text with
+    commas, and a column's name may be a glob.
 
-    >>> readings = np.sin(np.arange(200) / 10) + 20
-    >>> readings[50:53] = -9999
-    >>> result = clean(readings, only="gaps")
-    >>> np.flatnonzero(result.flags).tolist(), result.data[50:53].round().tolist()
-    ([50, 51, 52], [19.0, 19.0, 19.0])
+    Args:
+        data: A DataFrame or a Series; or an array or a tensor shaped (time,), (time, node) or
+            (time, node, channel). NaN marks a gap.
+        graph: An adjacency matrix, an `edge_index` or a graph file. None is needed.
+        checkpoint: A zoo name, a path or a loaded model. The default, "universal.corpus", fits any
+            sensors. "none" uses the rules and the classical methods alone.
+        sigma: The noise's standard deviation. It is estimated by default, and 0 only fills gaps.
+        only: What to mend, of "gaps", "faults" and "noise". By default, all three.
+        max_gap: Leave gaps of more steps than this empty.
+        missing: The numbers and words that stand for "no reading", such as `[-200, "M"]`, or
+            "none". By default they are found.
+        zeros_missing: Whether zeros stand for "no reading" too.
+        kind: What columns measure, as in `{"rain": "intermittent"}`. The kinds are "continuous",
+            "count", "intermittent", "cumulative", "angle" and "label". By default they are found.
+        bounds: The possible values of columns, as in `{"rh": (0, 100)}`. Readings outside them are
+            gaps, and no new value leaves them.
+        columns: The columns of readings. The others are left alone. By default they are found.
+        station: The column that tells stations apart, or "none". By default it is found.
+        repeats: "apart" keeps rows with the same time as separate steps, and "mean" averages them.
+        layout: "time-node", "node-time" or "long", where the data does not show it.
+        ids: The sensors' ids, as a list or a file, to match them to a graph or a checkpoint.
+        fit: Whether to train on the data's readings first, to fill its gaps better.
+        fit_minutes: The most CPU time that `fit` takes.
+        flags: A CSV file to write each cell's flags to.
+        report: An HTML file to write a page about the work to.
+        overwrite: Whether those two files may replace others.
+        dry_run: Whether to leave the data as it is and write nothing, and only give the findings.
+        jobs: The number of cores to use. By default, as many as torch does.
+        device: "cpu", "cuda", "cuda:1" or "mps". By default a CUDA GPU if there is one.
+        **reading: The flags that settle how text and files are read, which data in memory seldom
+            needs: `dates`, `index`, `key`, `header`, `encoding`, `decimal` and `graph_kind`.
+
+    Returns:
+        The restored data, with each cell's flags and standard error, and a summary.
+
+    Raises:
+        DmpjnetError: If the data cannot be read or is ambiguous, or a keyword is unknown.
+
+    Example:
+        >>> readings = np.sin(np.arange(200) / 10) + 20
+        >>> readings[50:53] = -9999
+        >>> result = clean(readings, only="gaps")
+        >>> np.flatnonzero(result.flags).tolist(), result.data[50:53].round().tolist()
+        ([50, 51, 52], [19.0, 19.0, 19.0])
     """
-    settings = Cleaning.named(options, graph=graph if memory.is_path(graph) else None)
+    given = dict(locals())
+    for name in ("data", "graph", "checkpoint", "ids", "reading"):
+        del given[name]
+    settings = Cleaning.named(given | reading, graph=graph if memory.is_path(graph) else None)
     check_records(settings, [])
-    held = hold(data, "the data", settings, ids)
-    signal, adjacency, origin = held.signal, None, "none"
+    wrapped = wrap(data, "the data", settings, ids)
+    signal, adjacency, origin = wrapped.signal, None, "none"
     if graph is not None:
         adjacency, origin = memory.match_graph(graph, signal.nodes, signal.ids, settings)
-    model = pipeline.model_for(checkpoint, "the data", settings)
-    method = pipeline.method_for(signal, model, adjacency, settings)
+    model = running.model_for(checkpoint, "the data", settings)
+    plan = running.plan_for(signal, model, adjacency, settings)
     grids, progress = Grids(signal.steps, on_disk=False), make_progress(make_console(quiet=True))
-    with jobs.threads(settings.jobs):
-        work = pipeline.run(signal, method, adjacency, settings, grids, progress)
-    findings = account.findings_of(signal, work, method, origin, settings)
+    state = running.run(signal, plan, adjacency, grids, progress)
+    findings = summary.findings_of(signal, state, plan, origin)
     with ExitStack() as drafts:
-        if not settings.dry_run:
-            account.write_records(signal, work, findings, settings, drafts)
-    changes = np.full_like(work.result, np.nan) if settings.dry_run else work.result
-    flags, error = held.beside(work.flags, 0), held.beside(work.error, np.nan)
-    return Cleaned(held.changed(changes), flags, error, str(findings))
+        if not dry_run:
+            summary.write_records(signal, state, findings, settings, drafts)
+    restored = wrapped.updated(state.changed & (not dry_run), state.restored)
+    beside = wrapped.beside(state.flags, 0), wrapped.beside(state.error, np.nan)
+    return Cleaned(restored, *beside, str(findings))

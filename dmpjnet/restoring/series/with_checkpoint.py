@@ -1,16 +1,17 @@
 """Fill and denoise a screened series with a model that was trained on its sensors."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dmpjnet.networks.series.blind import doubt, gaps, noise
-from dmpjnet.networks.series.blind.fit import MIN_STEPS
-from dmpjnet.restoring.series.grids import chunks_of
-from dmpjnet.restoring.series.work import Work
+from dmpjnet.formats.series import signal_file
+from dmpjnet.networks.series.classical import gap_variance, gaps, noise
+from dmpjnet.pipeline.series.grids import chunks_of
+from dmpjnet.pipeline.series.state import State
 from dmpjnet.restoring.trained import Trained
 from dmpjnet.screening.flags import UNTRUE
+from dmpjnet.thresholds.estimates import Denoising
 
 if TYPE_CHECKING:
     from dmpjnet.models.restorer import Restorer
@@ -29,31 +30,35 @@ class TrainedOnSeries(Trained):
 
     def estimate(self, first: np.ndarray) -> float | None:
         series = first.T[~np.isnan(first).all(0)]
-        if series.shape[1] < MIN_STEPS or not len(series):
+        if series.shape[1] < Denoising.min_steps or not len(series):
             return None
         levels = noise.series_noise(gaps.fill_gaps(series)[0], ~np.isnan(series))
         return float(np.sqrt(np.mean(levels**2)))
 
-    def restore(self, work: Work, length: int, advance: Callable[[int], None]) -> None:
-        """Estimate the model's sensors, `length` steps at a time."""
+    def restore(self, state: State) -> None:
+        """Set the estimate, the error and the noise of the model's sensors."""
+        length = max(1, signal_file.CHUNK_VALUES // len(state.sensors))
 
         def screened() -> Iterator[np.ndarray]:
-            pairs = zip(chunks_of(work.values, length), chunks_of(work.flags, length), strict=True)
+            pairs = zip(
+                chunks_of(state.values, length), chunks_of(state.flags, length), strict=True
+            )
             return (np.where(flags & UNTRUE, np.nan, x)[:, self.order] for x, flags in pairs)
 
-        start = 0
+        start, advance = 0, state.progress("restoring")
         for chunk in self.stream(screened()):
-            wide = np.full((len(chunk), len(work.sensors)), np.nan)
+            wide = np.full((len(chunk), len(state.sensors)), np.nan)
             wide[:, self.order] = chunk
-            work.result[start : (start := start + len(chunk))] = wide
-            advance(len(chunk))
-        told = self.sigma is not None and self.model.network.uses_sigma
-        level = (self.sigma if told else self.model.card.run.sigma) or 0.0
+            state.restored[start : (start := start + len(chunk))] = wide
+            advance(len(chunk) / len(state.values))
+        given = self.sigma is not None and self.model.network.uses_sigma
+        level = (self.sigma if given else self.model.card.run.sigma) or 0.0
         for node in self.order:
-            x, restored = work.true(node), work.result[:, node]
+            x, restored = state.readings(node), state.restored[:, node]
             known = ~np.isnan(x)
             # A good estimate's error is the part of the noise that it has not taken away.
             taken = np.mean((x - restored)[known] ** 2) if known.any() else -restored.var()
             variance = max(level**2 - taken, (_LEAST_ERROR * level) ** 2)
-            in_gaps = doubt.in_gaps(x[None])[0] - level**2
-            work.error[:, node], work.noise[node] = np.sqrt(np.maximum(variance, in_gaps)), level
+            in_gaps = gap_variance.from_nearest(x[None])[0] - level**2
+            state.error[:, node] = np.sqrt(np.maximum(variance, in_gaps))
+            state.sensors[node].noise = level

@@ -1,1 +1,1 @@
-"""`universal` for series: a detector, the blind fit, and a refiner. Arrays are (node, time)."""
+"""The learned parts of `universal` for series, and what they read."""

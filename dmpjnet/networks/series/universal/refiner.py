@@ -1,4 +1,4 @@
-"""Correct the blind fit, and say how wrong the result may be."""
+"""The refiner: it corrects the classical estimate, and gives the standard error of the result."""
 
 import numpy as np
 import torch
@@ -7,7 +7,7 @@ from torch.nn import functional
 
 from dmpjnet import graphs
 from dmpjnet.errors import check_name
-from dmpjnet.networks.series.universal.evidence import CLUE_TRAITS, CLUES, DIRECTIONS, DOUBT, KNOWN
+from dmpjnet.networks.series.universal import features
 from dmpjnet.networks.series.universal.relations import NEAREST
 from dmpjnet.networks.series.universal.unet import UNet
 from dmpjnet.transforms import DMPJFRFT, planes
@@ -21,40 +21,40 @@ _FRAME = 16
 
 
 class Refiner(nn.Module):
-    """Steers along the directions that the evidence offers. It starts as the fit itself.
+    """Moves an estimate along the directions among its features. Untrained, it changes nothing.
 
-    A `transform` offers one more: a shrinkage in the joint spectrum of a sensor and its nearest.
+    A `transform` adds one more: a shrinkage in the joint spectrum of a sensor and its nearest.
     """
 
     def __init__(self, width: int, transform: str, blank: bool) -> None:
         super().__init__()
         check_name("transform", transform, TRANSFORMS)
-        self.spectral = (
-            None if transform == "none" else _Shrinkage(transform == "fractional", blank)
-        )
-        extra = self.spectral is not None
-        self.unet = UNet(CLUES + extra, CLUE_TRAITS, DIRECTIONS + extra + 3, width)
+        fractional = transform == "fractional"
+        self.spectral = None if transform == "none" else _Shrinkage(fractional, blank)
+        directions = features.DIRECTION_TRACKS + (self.spectral is not None)
+        tracks = directions + features.CONTEXT_TRACKS
+        self.unet = UNet(tracks, features.REFINER_TRAITS, directions + 3, width)
 
-    def forward(self, tracks: Tensor, traits: Tensor) -> tuple[Tensor, Tensor]:
-        """The change to the fit, and the log of its standard error, both in the evidence's unit."""
-        directions, known = tracks[:, :DIRECTIONS], tracks[:, KNOWN]
+    def forward(self, inputs: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+        """Map `features.for_refiner` to the (sensor, time) change and log standard error."""
+        directions = [inputs[name] for name in features.DIRECTIONS]
+        tracks = [*directions, *(inputs[name] for name in features.CONTEXT)]
         if self.spectral is not None:
-            offered = self.spectral(torch.cat([tracks[:, :1], tracks[:, 2 : 2 + NEAREST]], 1))
-            directions, tracks = (torch.cat([x, offered], 1) for x in (directions, tracks))
-        squashed = tracks * (1 + tracks.abs() / 2).rsqrt()
-        gates, free, in_gaps, elsewhere = self.unet(squashed, traits).split(
-            [directions.shape[1], 1, 1, 1], 1
-        )
-        change = 0.3 * ((gates * directions).sum(1) + free[:, 0])
-        return change, tracks[:, DOUBT] + torch.lerp(in_gaps[:, 0], elsewhere[:, 0], known)
+            shrunk = self.spectral(torch.cat([inputs["to_readings"], inputs["to_nearest"]], 1))
+            directions, tracks = [*directions, shrunk], [*tracks, shrunk]
+        x = torch.cat(tracks, 1)
+        outputs = self.unet(x * (1 + x.abs() / 2).rsqrt(), inputs["traits"])
+        gates, free, in_gaps, at_readings = outputs.split([outputs.shape[1] - 3, 1, 1, 1], 1)
+        change = 0.3 * ((gates * torch.cat(directions, 1)).sum(1) + free[:, 0])
+        log_error = inputs["log_error"] + torch.lerp(in_gaps, at_readings, inputs["known"])
+        return change, log_error[:, 0]
 
 
 def interval_loss(errors: Tensor, log_error: Tensor, weights: Tensor) -> Tensor:
-    """The pinball loss that is least when the interval covers the share `COVERED`."""
+    """Return the pinball loss that is least when the interval covers the share `COVERED`."""
     excess = (errors.detach().abs() / REACH + 0.01).log() - log_error
-    return (torch.maximum(COVERED * excess, (COVERED - 1) * excess) * weights).sum() / (
-        weights.sum() + 1
-    )
+    pinball = torch.maximum(COVERED * excess, (COVERED - 1) * excess)
+    return (pinball * weights).sum() / (weights.sum() + 1)
 
 
 class _Shrinkage(nn.Module):
@@ -76,5 +76,7 @@ class _Shrinkage(nn.Module):
             energy = spectrum.detach().square().sum(planes.AXIS, keepdim=True).log1p()
             return spectrum * (self.slope * energy + self.offset).sigmoid()
 
-        own = self.transform.filter(frames.transpose(1, 2), respond)[:, :, 0] * taper(_FRAME, star)
-        return (own[:, 1:, :hop] + own[:, :-1, hop:]).flatten(1)[:, None, :length]
+        centre = self.transform.filter(frames.transpose(1, 2), respond)[:, :, 0] * taper(
+            _FRAME, star
+        )
+        return (centre[:, 1:, :hop] + centre[:, :-1, hop:]).flatten(1)[:, None, :length]

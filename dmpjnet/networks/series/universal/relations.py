@@ -1,10 +1,11 @@
-"""What the other sensors say of each reading.
+"""Predict each reading from the other sensors.
 
 Nothing here sees the reading that it predicts, so a false or noisy one stands out against it.
 """
 
 import numpy as np
-from scipy import ndimage
+
+from dmpjnet.networks.series.classical import spectra
 
 NEAREST = 4
 _FOLDS, _RIDGES = 4, (0.03, 0.3, 3.0)
@@ -12,17 +13,17 @@ _EDGE_BONUS = 0.1  # of correlation, for sensors that the user's graph joins
 
 
 def smoothed(x: np.ndarray, width: float) -> np.ndarray:
-    """A Gaussian mean over time."""
-    return ndimage.gaussian_filter1d(x, width, truncate=3.0)
+    """Take Gaussian means over time."""
+    return spectra.smoothed(x, width, truncate=3.0)
 
 
 def local_mean(x: np.ndarray, known: np.ndarray, width: float) -> np.ndarray:
-    """The same over the known values alone, fading to zero far from them."""
+    """Take Gaussian means of the known values alone, which fade to zero far from them."""
     return smoothed(x * known, width) / (smoothed(known.astype(x.dtype), width) + 0.02)
 
 
 def from_others(x: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Each sensor's ridge regression on the rest, by band, fitted on other stretches of time."""
+    """Predict each sensor by ridge regression on the rest, by band, fitted on other times."""
     nodes, length = x.shape
     mean = x.mean(1, keepdims=True)
     predicted = np.zeros_like(x) + mean
@@ -38,9 +39,7 @@ def from_others(x: np.ndarray, known: np.ndarray) -> np.ndarray:
         parts = [band[:, fold] / scale for fold in folds]
         grams = [part @ part.T / length for part in parts]
         # A slow band has few independent samples, so it borrows from the one before.
-        pooled = [
-            0.8 * own + 0.2 * other for own, other in zip(grams, faster or grams, strict=True)
-        ]
+        pooled = [0.8 * a + 0.2 * b for a, b in zip(grams, faster or grams, strict=True)]
         faster, total, tries = grams, sum(pooled), np.empty((len(_RIDGES), nodes, length), x.dtype)
         for fold, part, gram in zip(folds, parts, pooled, strict=True):
             for residual, ridge in zip(tries, _RIDGES, strict=True):
@@ -54,7 +53,7 @@ def from_others(x: np.ndarray, known: np.ndarray) -> np.ndarray:
 
 
 def likeness(x: np.ndarray, adjacency: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """How much each sensor can tell of each other one, and their plain correlations."""
+    """Return how alike each two sensors are in levels and changes, and their correlations."""
     centred = x - x.mean(1, keepdims=True)
     levels, changes = (_correlations(part) for part in (centred, centred - smoothed(centred, 8.0)))
     alike = np.abs(levels + changes) / 2
@@ -67,21 +66,18 @@ def likeness(x: np.ndarray, adjacency: np.ndarray | None = None) -> tuple[np.nda
 def nearest(
     x: np.ndarray, adjacency: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The sensors most like each one, their correlations, and their series fitted to its own.
+    """Return the sensors most like each one, their correlations, and their series fitted to it.
 
     Shapes are (NEAREST, node), twice, and (NEAREST, node, time). One that is lacking has 0.
     """
     mean = x.mean(1, keepdims=True)
     centred = x - mean
     alike, levels = likeness(x, adjacency)
-    own = np.arange(len(x))
+    nodes = np.arange(len(x))
     order = np.argsort(-alike, 1, kind="stable").T[np.minimum(np.arange(NEAREST), len(x) - 1)]
-    correlations, spread = levels[own, order] * (order != own), centred.std(1) + 1e-6
-    return (
-        order,
-        correlations,
-        mean + (correlations * spread / spread[order])[..., None] * centred[order],
-    )
+    correlations, spread = levels[nodes, order] * (order != nodes), centred.std(1) + 1e-6
+    slopes = correlations * spread / spread[order]
+    return order, correlations, mean + slopes[..., None] * centred[order]
 
 
 def _correlations(centred: np.ndarray) -> np.ndarray:

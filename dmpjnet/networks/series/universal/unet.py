@@ -1,5 +1,6 @@
 """The body of the detector and of the refiner: a U-Net over one sensor's time."""
 
+from collections.abc import Iterator
 from contextlib import nullcontext
 
 import torch
@@ -7,9 +8,11 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from dmpjnet.devices import low_precision
+from dmpjnet.networks.base import Examples
 
 _STRIDES, _GROWTH = (2, 2, 4, 4), (2, 3, 4, 4, 4)
 _COARSEST = 64  # steps
+_CELLS = 2**15  # at a time, so that the hidden layers stay in the processor's cache
 
 
 class _Residual(nn.Module):
@@ -55,19 +58,21 @@ class UNet(nn.Module):
             steering = self.steer(traits)
             x, skipped = self.read(x.contiguous(memory_format=torch.channels_last)), []
             for level, (block, bias) in enumerate(zip(self.inward, self.biases, strict=True)):
-                x = block(
-                    (self.down[level - 1](x) if level else x) + bias(steering)[..., None, None]
-                )
+                x = self.down[level - 1](x) if level else x
+                x = block(x + bias(steering)[..., None, None])
                 skipped.append(x)
             for level in reversed(range(len(self.up))):
-                finer = (
-                    self.up[level](x)
-                    .permute(0, 2, 3, 1)
-                    .reshape(count, 1, -1, skipped[level].shape[1])
-                )
+                finer = self.up[level](x).permute(0, 2, 3, 1)
+                finer = finer.reshape(count, 1, -1, skipped[level].shape[1])
                 x = self.outward[level](skipped[level] + finer.permute(0, 3, 1, 2))
             x = self.write(x * (1 + self.gains(steering)[..., None, None]))
-        return (
-            x[:, :, 0, :length].to(tracks.dtype)
-            + self.written_bias(steering.to(tracks.dtype))[..., None]
-        )
+        bias = self.written_bias(steering.to(tracks.dtype))
+        return x[:, :, 0, :length].to(tracks.dtype) + bias[..., None]
+
+    def batches(self, features: Examples, length: int) -> Iterator[dict[str, Tensor]]:
+        """Yield features of `length` steps as tensors on its device, a few sensors at a time."""
+        rows, like = max(1, _CELLS // length), self.read.weight
+        for parts in zip(
+            *(torch.from_numpy(x).split(rows) for x in features.values()), strict=True
+        ):
+            yield {name: part.to(like) for name, part in zip(features, parts, strict=True)}

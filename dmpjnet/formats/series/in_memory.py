@@ -1,0 +1,132 @@
+"""Series that are handed over in Python, and results in the form that they came in."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dmpjnet.errors import DmpjnetError
+from dmpjnet.formats import memory
+from dmpjnet.formats.containers.sheet import Sheet
+from dmpjnet.formats.containers.tables import Frame
+from dmpjnet.formats.series import timeline
+from dmpjnet.formats.series.opening import open_sheet, read_ids
+from dmpjnet.formats.series.signal_file import SignalFile
+from dmpjnet.settings import Reading
+
+MOST_CHANNELS = 4  # a longer last axis is the width of a video
+
+
+class _Array(SignalFile):
+    def __init__(self, values: np.ndarray, name: str, reading: Reading) -> None:
+        super().__init__(Path(name), reading)
+        self._values, self.nodes = values, values.shape[1]
+        self.timeline = timeline.untimed(len(values))
+
+    def _read(self) -> Iterator[np.ndarray]:
+        for start in range(0, self.steps, self.chunk_length):
+            yield self._values[start : start + self.chunk_length].astype(np.float64)
+
+
+class WrappedArray:
+    """A (time), (time, node) or (time, node, channel) array or tensor."""
+
+    def __init__(self, given: Any, name: str, reading: Reading) -> None:
+        self.given, self._values = given, memory.as_floats(given)
+        shape = self._values.shape
+        if not 1 <= len(shape) <= 3 or (len(shape) == 3 and shape[2] > MOST_CHANNELS):
+            raise DmpjnetError(
+                f"A series has the shape (time, node), but {name} has {shape}. Pass one channel "
+                "at a time, or if it is video, use what is meant for video."
+            )
+        self._axes = (
+            (1, 0, 2)[: len(shape)] if reading.layout == "node-time" and shape[1:] else None
+        )
+        upright = self._values.transpose(self._axes) if self._axes else self._values
+        self._shape = upright.shape
+        self.signal: SignalFile = _Array(upright.reshape(len(upright), -1), name, reading)
+
+    def updated(self, changed: np.ndarray, new: np.ndarray) -> Any:
+        """Return the data with `new` values where they have `changed`. Both are (time, node)."""
+        values = np.where(self._unflattened(changed), self._unflattened(new), self._values)
+        return self._like(values.astype(self._values.dtype))
+
+    def beside(self, values: np.ndarray, elsewhere: float) -> Any:
+        """Return (time, node) `values` shaped as the data, with `elsewhere` for its labels."""
+        return self._like(self._unflattened(values))
+
+    def _unflattened(self, values: np.ndarray) -> np.ndarray:
+        shaped = values.reshape(self._shape)
+        return shaped.transpose(self._axes) if self._axes else shaped
+
+    def _like(self, values: np.ndarray) -> Any:
+        if hasattr(self.given, "detach"):
+            import torch
+
+            signed = values.astype(np.int16) if values.dtype == np.uint16 else values
+            return torch.from_numpy(signed).to(self.given.device)
+        if hasattr(self.given, "dims"):  # an xarray.DataArray
+            return self.given.copy(data=values)
+        return np.ma.masked_invalid(values) if np.ma.isMaskedArray(self.given) else values
+
+
+class WrappedFrame:
+    """A DataFrame or a Series, read as a table in a file is."""
+
+    def __init__(self, given: Any, name: str, reading: Reading) -> None:
+        self.given, self._frame = given, given.to_frame() if given.ndim == 1 else given
+        if not self._frame.size:
+            raise DmpjnetError(f"{name} is empty. Give it a row for each step.")
+        table = Frame(self._frame, name)
+        self.signal = signal = open_sheet(Sheet(table), reading, None)
+        columns = np.array([signal.sheet.columns[c] - table.lead for c in signal.roles.values])
+        places = np.flatnonzero(columns >= 0)  # an index is never changed
+        self._in_frame = np.ix_(signal.lines() - 2, columns[places])
+        self._in_series = signal.locate(*np.ix_(np.arange(signal.count), places))
+
+    def updated(self, changed: np.ndarray, new: np.ndarray) -> Any:
+        """Return the data with `new` values. A column keeps its type if they fit it."""
+        frame, changed, new = self._frame.copy(), self._placed(changed, 0), self._placed(new, 0)
+        for column in np.flatnonzero(changed.any(0)).tolist():
+            rows = np.flatnonzero(changed[:, column])
+            frame.isetitem(column, _merged(frame.iloc[:, column], rows, new[rows, column]))
+        return self._like(frame)
+
+    def beside(self, values: np.ndarray, elsewhere: float) -> Any:
+        """Return (time, node) `values` shaped as the data, with `elsewhere` for its labels."""
+        import pandas as pd
+
+        placed = self._placed(values, elsewhere)
+        return self._like(pd.DataFrame(placed, self._frame.index, self._frame.columns))
+
+    def _placed(self, values: np.ndarray, elsewhere: float) -> np.ndarray:
+        placed = np.full(self._frame.shape, elsewhere, values.dtype)
+        placed[self._in_frame] = values[self._in_series]
+        return placed
+
+    def _like(self, frame: Any) -> Any:
+        return frame.iloc[:, 0].rename(self.given.name) if self.given.ndim == 1 else frame
+
+
+def _merged(old: Any, rows: np.ndarray, values: np.ndarray) -> Any:
+    import pandas as pd
+
+    kind, nullable = old.dtype.kind, not isinstance(old.dtype, np.dtype)
+    whole = (values == np.round(values)) | (np.isnan(values) & nullable)
+    if kind == "f" or (kind in "iu" and whole.all()):
+        dtype = old.dtype
+    else:
+        dtype = ("Float64" if nullable else np.float64) if kind in "iu" else object
+    merged = old.astype(dtype)
+    merged.iloc[rows] = pd.Series(values).astype(dtype).array
+    return merged
+
+
+def wrap(given: Any, name: str, reading: Reading, ids: Any = None) -> WrappedArray | WrappedFrame:
+    """Open a series in memory as a signal. `ids`, a list or a file, name its sensors."""
+    wrapped = (WrappedFrame if hasattr(given, "iloc") else WrappedArray)(given, name, reading)
+    if ids is not None:
+        listed = read_ids(Path(ids), reading) if memory.is_path(ids) else list(map(str, ids))
+        wrapped.signal.name_sensors(listed, "ids")
+    return wrapped

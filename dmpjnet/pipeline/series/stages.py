@@ -1,0 +1,129 @@
+"""The one pipeline that restores a series: its stages, and their order.
+
+| Stage | What it does | When it is skipped |
+| --- | --- | --- |
+| `codes` | flags numbers that stand for "no reading" | they are readings |
+| `roles` | tells labels, angles, meters, counts and the like apart | all are continuous |
+| `screen` | flags dropouts, stuck runs and spikes, by rules | they stay |
+| `detect` | flags further faults, with the learned detector | they stay |
+| `fill` | fills gaps and faults with a blend of classical methods | straight lines do |
+| `denoise` | removes white noise, with classical methods | true readings stay |
+| `refine` | corrects both, with the learned refiner | the classical estimate stands |
+| `krige` | fills anew from the times when the neighbours looked alike | the filling stands |
+| `constrain` | keeps values possible: in range, whole, never falling | they are as estimated |
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+
+from dmpjnet.errors import check_name
+from dmpjnet.networks.series.classical import sure
+from dmpjnet.networks.series.classical.window import Estimate, Window
+from dmpjnet.networks.series.universal.detector import Detector
+from dmpjnet.networks.series.universal.refiner import Refiner
+from dmpjnet.pipeline.series import estimate, fit, roles
+from dmpjnet.pipeline.series.constrain import constrain
+from dmpjnet.pipeline.series.detect import detect
+from dmpjnet.pipeline.series.kriging import krige
+from dmpjnet.pipeline.series.refine import refine
+from dmpjnet.pipeline.series.screen import screen
+from dmpjnet.pipeline.series.settle import settle
+from dmpjnet.pipeline.series.state import State
+from dmpjnet.screening import kinds
+from dmpjnet.settings import Cleaning
+
+STAGES = ("codes", "roles", "screen", "detect", "fill", "denoise", "refine", "krige", "constrain")
+
+
+class GraphModel(Protocol):
+    """A model that was trained on the series' sensors. `order` is the column of each of them."""
+
+    order: list[int]
+
+    def restore(self, state: State) -> None:
+        """Set the estimate, the error and the noise of its sensors."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to run.
+
+    Attributes:
+        settings: The user's choices.
+        detector: The network of `detect`, which is skipped without it.
+        refiner: The network of `refine`. Without it, that and `krige` are skipped.
+        model: Takes the place of `fill` and `denoise`, but for meters and angles.
+        skip: Stages to switch off, as a benchmark does.
+    """
+
+    settings: Cleaning
+    detector: Detector | None = None
+    refiner: Refiner | None = None
+    model: GraphModel | None = None
+    skip: Collection[str] = ()
+
+    def runs(self, stage: str) -> bool:
+        """Tell whether neither `skip` nor --only has switched a stage off."""
+        task = {"screen": "faults", "detect": "faults", "denoise": "noise"}.get(stage)
+        return stage not in self.skip and (task is None or task in self.settings.tasks)
+
+
+def run(state: State, plan: Plan) -> State:
+    """Run the stages on `state`, and return it with every cell's value, error and flags."""
+    for stage in plan.skip:
+        check_name("stage", stage, STAGES)
+    for node, sensor in enumerate(state.sensors):
+        if plan.model and node not in plan.model.order:
+            sensor.choice.kind = kinds.LABEL
+        elif not plan.runs("roles"):
+            sensor.choice.kind = sensor.choice.kind or kinds.CONTINUOUS
+    if plan.runs("codes"):
+        roles.flag_codes(state)
+    roles.assign_roles(state)
+    if plan.runs("screen"):
+        screen(state)
+        roles.name_amounts(state)
+    if plan.runs("detect") and plan.detector:
+        detect(state, plan.detector)
+        roles.name_amounts(state)
+    _estimate(state, plan)
+    if plan.runs("constrain"):
+        constrain(state, near_range=not plan.model)  # a trained model knows the range better
+    settle(state, "gaps" in plan.settings.tasks, plan.settings.max_gap)
+    return state
+
+
+def estimate_window(window: Window, plan: Plan) -> Estimate:
+    """Run `fill`, `denoise`, `refine` and `krige` on one window."""
+    found = sure.denoise(window, window.filled if plan.runs("fill") else window.interpolated)
+    if plan.refiner is None or (window.known.all() and not window.sigma.any()):
+        return found
+    if plan.runs("refine"):
+        found = refine(window, found, plan.refiner)
+    return krige(window, found) if plan.runs("krige") else found
+
+
+def _estimate(state: State, plan: Plan) -> None:
+    """Estimate every cell, with the graph's model or else window by window."""
+    state.restored, state.error = (state.grids.new(len(state.sensors)) for _ in range(2))
+    sigma, levels = plan.settings.sigma, {}
+    # A count is exact, unless the user says that it holds noise.
+    noisy = [kinds.CONTINUOUS, kinds.ANGLE, *([kinds.COUNT] if plan.model or sigma else [])]
+    # Meters and angles have scales of their own, and a graph's model would ruin them.
+    windowed = [kinds.ANGLE, kinds.CUMULATIVE, *(() if plan.model else kinds.AMOUNTS)]
+    for node, sensor in enumerate(state.sensors):
+        sensor.denoised = sensor.kind in noisy and plan.runs("denoise")
+        if sensor.kind in windowed:
+            levels[node] = (np.nan if sigma is None else sigma) if sensor.denoised else 0.0
+    if plan.model:
+        plan.model.restore(state)
+    estimator: estimate.Estimator = partial(estimate_window, plan=plan)
+    if plan.settings.fit and plan.refiner:
+        estimator = fit.improved(estimator, state, levels, plan.refiner, plan.settings.fit_minutes)
+    estimate.estimate(state, levels, estimator)
+    if state.adjacency is not None and not plan.model:
+        estimate.from_neighbours(state, state.adjacency)

@@ -1,0 +1,109 @@
+"""What the stages hand each other."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dmpjnet.pipeline.series.grids import Grid, Grids, chunks_of, fill_from
+from dmpjnet.screening import kinds
+from dmpjnet.screening.choices import Choice, choices_for
+from dmpjnet.screening.flags import UNTRUE, Flag
+from dmpjnet.screening.runs import Run
+from dmpjnet.settings import Reading
+from dmpjnet.thresholds.estimates import Windows
+
+#: Hears of each share of a task that is done.
+Advance = Callable[[float], None]
+
+
+@dataclass
+class Sensor:
+    """What is known of one sensor.
+
+    Attributes:
+        name: Its id.
+        column: The column that it was read from. Several stations may share one.
+        choice: What the user said of it.
+        kind: What it measures; one of those in `screening.kinds`.
+        turn: 360 or 2π, for an angle.
+        codes: How often each missing-value code stood in it.
+        excused: Spikes that are kept, as other sensors share them or they come every day.
+        denoised: Whether its true readings may change.
+        noise: The standard deviation of its noise.
+    """
+
+    name: str
+    column: str
+    choice: Choice
+    kind: str = kinds.CONTINUOUS
+    turn: float = 0.0
+    codes: Counter[float] = field(default_factory=Counter)
+    excused: list[Run] = field(default_factory=list)
+    denoised: bool = False
+    noise: float = 0.0
+
+
+class State:
+    """A series on its way through the pipeline. All its grids are (time, node).
+
+    Args:
+        values: The series, with NaN wherever there is no number. It is never changed.
+        reading: What the user said of codes, columns, kinds and bounds.
+        names: Each sensor's id and the name of its column. By default both are its number.
+        grids: Makes the other grids. By default they are in memory.
+
+    Attributes:
+        flags: The `Flag`s of each cell.
+        restored: The estimate of each cell and, in the end, its value. NaN is an empty cell.
+        error: The standard error of that.
+        changed: Whether the cell is to be written anew, which is settled last.
+        named: Whether columns are named in words, so that some may be labels.
+        day: The steps in a day, if that is known.
+        adjacency: The sensors' graph, if they have one.
+        notes: What the stages have to tell the user.
+    """
+
+    restored: Grid
+    error: Grid
+    changed: Grid
+    named = False
+    day: int | None = None
+    adjacency: np.ndarray | None = None
+
+    def __init__(
+        self,
+        values: Grid,
+        reading: Reading,
+        names: Sequence[tuple[str, str]] = (),
+        grids: Grids | None = None,
+    ) -> None:
+        names = names or [(str(node), str(node)) for node in range(values.shape[1])]
+        choices = choices_for(names, reading)
+        self.sensors = [Sensor(*name, choice) for name, choice in zip(names, choices, strict=True)]
+        self.values, self.reading, self.notes = values, reading, list[str]()
+        self.grids = grids or Grids(len(values), on_disk=False)
+        self.flags = self.grids.new(len(names), np.uint16, 0)
+        fill_from(self.flags, (np.isnan(x) * Flag.GAP for x in chunks_of(values, Windows.steps)))
+        #: Starts a progress bar of the given name.
+        self.progress: Callable[[str], Advance] = lambda _: lambda _: None
+
+    def readings(self, node: int) -> np.ndarray:
+        """Return a sensor's series, with NaN wherever it has no true reading."""
+        return np.where(self.flags[:, node] & UNTRUE, np.nan, self.values[:, node])
+
+    def packed(self, node: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the steps at which a sensor has a true reading, and those readings."""
+        steps = np.flatnonzero(self.flags[:, node] & UNTRUE == 0)
+        return steps, self.values[:, node][steps]
+
+    def mark(self, node: int, steps: np.ndarray, flag: Flag | np.ndarray) -> None:
+        """Give these cells of a sensor one flag, in place of any that they had."""
+        flags = self.flags[:, node]  # a copy, if the grid is on disk
+        flags[steps] = flag
+        self.flags[:, node] = flags
+
+    def links(self, nodes: list[int] | np.ndarray) -> np.ndarray | None:
+        """Return the graph among these sensors, if there is one."""
+        return None if self.adjacency is None else self.adjacency[nodes][:, nodes]

@@ -1,0 +1,80 @@
+"""Put a signal, from a file or from memory, through the pipeline."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from rich.progress import Progress
+
+from dmpjnet.errors import DmpjnetError
+from dmpjnet.formats.series.sensors import Sensors
+from dmpjnet.formats.series.signal_file import SignalFile
+from dmpjnet.media import SERIES
+from dmpjnet.models.zoo import SERIES_MODEL
+from dmpjnet.pipeline import jobs
+from dmpjnet.pipeline.series import stages
+from dmpjnet.pipeline.series.grids import Grids, fill_from
+from dmpjnet.pipeline.series.network import UniversalSeries
+from dmpjnet.pipeline.series.stages import Plan
+from dmpjnet.pipeline.series.state import State
+from dmpjnet.reports.console import tracked
+from dmpjnet.restoring.series.with_checkpoint import TrainedOnSeries
+from dmpjnet.restoring.trained import load_model
+from dmpjnet.screening import kinds
+from dmpjnet.screening.flags import Flag
+from dmpjnet.settings import Cleaning, flag
+from dmpjnet.thresholds.estimates import Denoising
+
+_FOR_VIDEO = ("codec", "crf", "strength", "preview")
+
+
+def model_for(checkpoint: Any, data: object, settings: Cleaning) -> Any:
+    """Return what `load_model` makes of --checkpoint, or None for "none"."""
+    if checkpoint == "none":
+        return None
+    name = SERIES_MODEL if checkpoint is None else checkpoint
+    return load_model(name, SERIES, data, settings.device)
+
+
+def plan_for(
+    signal: SignalFile, model: Any, adjacency: np.ndarray | None, settings: Cleaning
+) -> Plan:
+    """Check that the model and the settings suit the signal, and return what to run."""
+    for name in _FOR_VIDEO:
+        if getattr(settings, name) != getattr(Cleaning(), name):
+            raise DmpjnetError(f"{signal.path} is no video. Drop {flag(name)}.")
+    if settings.fit and not isinstance(model, UniversalSeries):
+        raise DmpjnetError(
+            "--fit goes on training the default model. Drop it, or drop --checkpoint."
+        )
+    if hasattr(model, "adjacency"):
+        sensors, graph = Sensors(model.adjacency, model.card.ids), settings.graph or "The graph"
+        order = sensors.match(signal.path, signal.nodes, signal.ids, graph, adjacency)
+        if model.card.run.task == "deblur" and not settings.only:  # even with --sigma 0
+            settings = replace(settings, only=[*settings.tasks, "noise"])
+        return Plan(settings, model=TrainedOnSeries(model, settings.sigma, order))
+    if signal.steps < Denoising.min_steps:
+        raise DmpjnetError(
+            f"{signal.path} has {signal.steps} steps, too few to tell signal from noise. Give at "
+            f"least {Denoising.min_steps}, or a checkpoint."
+        )
+    return Plan(settings, model.detector, model.refiner) if model else Plan(settings)
+
+
+def run(
+    signal: SignalFile, plan: Plan, adjacency: np.ndarray | None, grids: Grids, progress: Progress
+) -> State:
+    """Read a signal and work out every change to it. Nothing is written to the user's files."""
+    values = grids.new(signal.nodes)
+    fill_from(values, tracked(signal.chunks(), signal.steps, progress, "reading"))
+    state, (steps, nodes) = State(values, plan.settings, signal.names(), grids), signal.text_cells()
+    for node in np.unique(nodes):
+        state.mark(node, steps[nodes == node], Flag.TEXT)
+    state.named, state.day, state.adjacency = signal.named, signal.timeline.day, adjacency
+    state.progress = lambda name: partial(progress.advance, progress.add_task(name, total=1))
+    with jobs.threads(plan.settings.jobs):
+        stages.run(state, plan)
+    if all(sensor.kind == kinds.EMPTY for sensor in state.sensors):
+        raise DmpjnetError(f"{signal.path} has no readings at all. Check the file and the flags.")
+    return state

@@ -1,0 +1,119 @@
+"""Say what was done to a series, and write it down where the user asks."""
+
+from collections import Counter
+from contextlib import ExitStack
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from dmpjnet.errors import some
+from dmpjnet.formats.series.signal_file import SignalFile
+from dmpjnet.pipeline.series.grids import chunks_of
+from dmpjnet.pipeline.series.roles import code_notes
+from dmpjnet.pipeline.series.stages import Plan
+from dmpjnet.pipeline.series.state import State
+from dmpjnet.reports.findings import REASONS, Findings, SensorFindings
+from dmpjnet.restoring.series.with_checkpoint import TrainedOnSeries
+from dmpjnet.screening import kinds
+from dmpjnet.screening.flags import ABSENT, Flag, spelled
+from dmpjnet.screening.runs import run_sums
+from dmpjnet.settings import Cleaning
+from dmpjnet.storage import atomic
+from dmpjnet.thresholds.estimates import Constraints
+
+_CAUSES = (Flag.GAP, Flag.CODE, Flag.BOUNDS, Flag.DROPOUT, Flag.SPIKE, Flag.STUCK, Flag.OFFSET)
+_BITS = dict(zip(REASONS, (*_CAUSES, Flag.NOISE, Flag.GUESS, Flag.UNFILLED), strict=True))
+_EXACT = (kinds.COUNT, kinds.INTERMITTENT, kinds.CUMULATIVE)
+
+
+def findings_of(signal: SignalFile, state: State, plan: Plan, graph: str) -> Findings:
+    """Count what was done. Steps that the file has no row for are not counted."""
+    trained = plan.model if isinstance(plan.model, TrainedOnSeries) else None
+    graph = "the checkpoint's" if trained else graph
+    found, totals, squares, longest = [], Counter[str](), [], 0
+    for node, sensor in enumerate(state.sensors):
+        flags, x, present = state.flags[:, node], state.readings(node), signal.present(node)
+        in_file = flags[present]
+        counts = Counter({name: int(np.sum(in_file & bit != 0)) for name, bit in _BITS.items()})
+        changed = state.changed[:, node] & present
+        old, new = state.values[:, node][changed], state.restored[:, node][changed]
+        spread = np.nanstd(x) if np.isfinite(x).any() else 0.0
+        # A filled gap counts as a change of one std, and nothing as more than five.
+        moves = np.abs(new - np.where(np.isfinite(old), old, new + spread))[np.isfinite(new)]
+        change = np.sqrt(np.sum(np.minimum(moves / (spread or 1), 5) ** 2) / max(1, len(in_file)))
+        found.append(
+            SensorFindings(sensor.name, sensor.column, sensor.kind, sensor.noise, counts, change)
+        )
+        totals.update(cells=len(in_file), absent=int(np.sum(in_file & ABSENT != 0)))
+        if sensor.kind == kinds.CONTINUOUS or (sensor.kind in _EXACT and not signal.named):
+            totals["zeros"] += int(np.sum(x == 0))
+        longest = max(longest, run_sums(flags & Flag.GUESS != 0)[present].max(initial=0))
+        if (denoised := flags & Flag.NOISE != 0).any():
+            squares.append(np.mean(state.error[:, node][denoised] ** 2))
+    shares = (totals[name] / totals["cells"] for name in ("absent", "zeros"))
+    opening = [*signal.describe(signal.path, *shares).split("; "), *code_notes(state.sensors)]
+    closing = (
+        [trained.findings()]
+        if trained
+        else _noise_lines(state, squares, signal.named, plan.settings)
+    )
+    return Findings(
+        str(signal.path),
+        [*opening, f"graph: {graph}"],
+        closing + state.notes + _warnings(state, found, longest),
+        found,
+    )
+
+
+def _noise_lines(state: State, squares: list[float], named: bool, settings: Cleaning) -> list[str]:
+    levels = np.array([sensor.noise for sensor in state.sensors if sensor.noise > 0])
+    # Levels this far apart are in different units, and the table has each.
+    if not len(levels) or (named and levels.max() > 10 * levels.min()):
+        return []
+    text = f"noise: σ = {np.sqrt(np.mean(levels**2)):.3g} "
+    text += "(estimated" if settings.sigma is None else "(given"
+    if levels.max() > 1.3 * levels.min():
+        text += f"; {levels.min():.3g} to {levels.max():.3g} by sensor"
+    return [f"{text})", f"expected error: {np.sqrt(np.mean(squares)):.3g} RMS"]
+
+
+def _warnings(state: State, found: list[SensorFindings], longest: int) -> list[str]:
+    def columns(chosen: list[SensorFindings]) -> str:
+        return some(dict.fromkeys(sensor.column for sensor in chosen))
+
+    lines = []
+    if exact := [s for s in found if s.kind in _EXACT and not s.counts["denoised"]]:
+        lines.append(f"taken as exact, so not denoised: {columns(exact)} (see --kind)")
+    if labels := [sensor for sensor in found if sensor.kind == kinds.LABEL]:
+        lines.append(f"not readings, so left as they are: {columns(labels)} (see --kind)")
+    if empty := [s.name for s in found if s.kind == kinds.EMPTY and s.counts["unfilled"]]:
+        lines.append(f"no readings at all, so left empty: {some(empty)}")
+    if excused := sum(stop - start for s in state.sensors for start, stop in s.excused):
+        lines.append(f"{excused:,} wild readings were left: others share them, or they are a habit")
+    if guessed := sum(sensor.counts["guessed"] for sensor in found):
+        lines.append(f"warning: {guessed:,} filled cells are a guess")
+        if longest > Constraints.long_gap:
+            lines[-1] += f"; the longest gap is {longest:,} steps (see --max-gap)"
+    return lines
+
+
+def write_records(
+    signal: SignalFile, state: State, findings: Findings, settings: Cleaning, drafts: ExitStack
+) -> None:
+    """Write the flags and the report if they are asked for. They appear when `drafts` closes."""
+    if settings.flags:
+        draft = drafts.enter_context(atomic(Path(settings.flags).expanduser()))
+        signal.write_words(draft, chunks_of(state.flags, signal.chunk_length), cache(spelled))
+    if settings.report:
+        from dmpjnet.reports import page  # only a report needs matplotlib and Jinja
+
+        def trace(node: int) -> page.Trace:
+            grids = state.values, state.restored, state.error, state.flags
+            return page.Trace(*(grid[:, node] for grid in grids))
+
+        def flags(node: int) -> np.ndarray:
+            return state.flags[:, node] * signal.present(node)
+
+        draft = drafts.enter_context(atomic(Path(settings.report).expanduser()))
+        draft.write_text(page.render(findings, flags, trace), encoding="utf-8")
