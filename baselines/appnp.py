@@ -3,18 +3,8 @@
 from torch import Tensor, nn
 from torch_geometric import nn as pyg
 
-from dmpjnet.baselines.common import (
-    HIDDEN,
-    OnFixedGraph,
-    Propagation,
-    ResidualGNN,
-    renormalised_adjacency,
-)
+from dmpjnet.baselines.common import HIDDEN, Propagation, ResidualGNN, renormalised_adjacency
 from dmpjnet.networks.base import Graph
-
-
-class _PageRank(OnFixedGraph, pyg.APPNP):
-    pass
 
 
 class APPNP(ResidualGNN):
@@ -30,8 +20,8 @@ class APPNP(ResidualGNN):
         alpha: float = 0.1,
     ) -> None:
         super().__init__(graph, window, hidden, layers, lambda: nn.Linear(hidden, hidden))
-        self.page_rank = _PageRank(hops, alpha, normalize=False)
-        self.propagation = Propagation(renormalised_adjacency(graph))
+        self.page_rank = pyg.APPNP(hops, alpha, normalize=False)
+        self.propagation = Propagation(renormalised_adjacency(graph), [self.page_rank])
 
     def decode(self, features: Tensor, batch: int) -> Tensor:
         return self.page_rank(super().decode(features, batch), self.propagation)

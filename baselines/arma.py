@@ -3,12 +3,8 @@
 from torch_geometric.nn import ARMAConv
 
 from dmpjnet import graphs
-from dmpjnet.baselines.common import HIDDEN, OnFixedGraph, Propagation, ResidualGNN
+from dmpjnet.baselines.common import HIDDEN, Propagation, ResidualGNN
 from dmpjnet.networks.base import Graph
-
-
-class _Layer(OnFixedGraph, ARMAConv):
-    pass
 
 
 class ARMA(ResidualGNN):
@@ -24,9 +20,10 @@ class ARMA(ResidualGNN):
         depth: int = 2,
     ) -> None:
         super().__init__(
-            graph, window, hidden, layers, lambda: _Layer(hidden, hidden, stacks, depth)
+            graph, window, hidden, layers, lambda: ARMAConv(hidden, hidden, stacks, depth)
         )
-        self.propagation = Propagation(graphs.shift_operator(graph.adjacency, "sym-adj"))
+        shift = graphs.shift_operator(graph.adjacency, "sym-adj")
+        self.propagation = Propagation(shift, self.layers)
 
     def layer_arguments(self, batch: int) -> tuple[Propagation]:
         return (self.propagation,)

@@ -5,11 +5,11 @@ from typing import Any
 from torch_geometric.nn import ChebConv
 
 from dmpjnet import graphs
-from dmpjnet.baselines.common import HIDDEN, OnFixedGraph, Propagation, ResidualGNN
+from dmpjnet.baselines.common import HIDDEN, Propagation, ResidualGNN
 from dmpjnet.networks.base import Graph
 
 
-class _Layer(OnFixedGraph, ChebConv):
+class _Layer(ChebConv):
     def __norm__(self, propagation: Propagation, *_: Any, **__: Any) -> tuple[Propagation, None]:
         return propagation, None
 
@@ -21,7 +21,8 @@ class ChebyNet(ResidualGNN):
         self, graph: Graph, window: int, hidden: int = HIDDEN, layers: int = 2, degree: int = 3
     ) -> None:
         super().__init__(graph, window, hidden, layers, lambda: _Layer(hidden, hidden, degree + 1))
-        self.propagation = Propagation(-graphs.shift_operator(graph.adjacency, "sym-adj"))
+        shift = -graphs.shift_operator(graph.adjacency, "sym-adj")
+        self.propagation = Propagation(shift, self.layers)
 
     def layer_arguments(self, batch: int) -> tuple[Propagation]:
         return (self.propagation,)

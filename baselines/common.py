@@ -1,11 +1,11 @@
-"""What the GNN baselines share: the frame around their layers, and fixed sparse operators.
+"""What the GNN baselines share: the embedding and head, and fixed sparse operators.
 
 Features are (node × batch, channel) with the node varying slowest. That is a disjoint union of
 graphs to PyG, and a plain (node, batch × channel) matrix to a sparse product.
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, cast
 
 import numpy as np
@@ -19,7 +19,7 @@ from dmpjnet.networks.base import Calibration, Graph, Network
 from dmpjnet.transforms.basis import full_precision
 
 HIDDEN = 32
-_STEADY_RATE = 0.1  # over the window
+_STEADY_RATE = 0.1  # the linear path's highest learning rate, times the window length
 
 
 class ResidualGNN(Network):
@@ -45,9 +45,11 @@ class ResidualGNN(Network):
         nn.init.eye_(self.direct.weight)
         nn.init.zeros_(self.direct.bias)
 
-    def lift(self, bias: float) -> None:
-        """Start the layers' ReLUs open. Where they are the only way between nodes, each closed one
-        cuts that way, and which of them close differs from run to run.
+    def set_biases(self, bias: float) -> None:
+        """Set the layers' biases. A positive one makes every ReLU active at the start.
+
+        Where the ReLUs are the only path between nodes, an inactive one cuts that path, and which
+        are inactive would differ from run to run.
         """
         for layer in self.layers:
             nn.init.constant_(cast(Tensor, layer.bias), bias)
@@ -86,14 +88,20 @@ class ResidualGNN(Network):
 
 
 class Propagation(nn.Module):
-    """Multiplies features by a fixed symmetric matrix, made sparse once."""
+    """Multiplies features by a fixed symmetric (node, node) matrix, in one sparse product.
+
+    `pyg_layers` are linear PyG layers, whose message passing is replaced by that product. Call
+    them with this module where PyG expects `edge_index`.
+    """
 
     offsets: Tensor
     columns: Tensor
     weights: Tensor
 
-    def __init__(self, matrix: np.ndarray) -> None:
+    def __init__(self, matrix: np.ndarray, pyg_layers: Iterable[Any] = ()) -> None:
         super().__init__()
+        for layer in pyg_layers:  # PyG compiles a `propagate` onto the class; the instance's wins
+            layer.propagate = _propagate
         compressed = sparse.csr_array(matrix.astype(np.float32))
         parts = compressed.indptr, compressed.indices, compressed.data
         for name, part in zip(("offsets", "columns", "weights"), parts, strict=True):
@@ -126,18 +134,6 @@ class _SymmetricProduct(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor]:
         return None, ctx.matrix @ gradient.contiguous()
-
-
-class OnFixedGraph:
-    """Mixin for a linear PyG layer: messages pass by one sparse product for the whole batch.
-
-    The layer is called with a `Propagation` where PyG expects `edge_index`.
-    """
-
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        # PyG compiles a `propagate` onto the class as the layer is made; the instance's wins.
-        self.propagate = _propagate
 
 
 def _propagate(propagation: Propagation, x: Tensor, **_: Any) -> Tensor:

@@ -1,5 +1,7 @@
 """GAT (Veličković et al., 2018)."""
 
+from functools import partial
+
 import numpy as np
 from torch import Tensor
 from torch_geometric.nn import GATConv
@@ -23,15 +25,9 @@ class GAT(ResidualGNN):
         heads: int = 2,
         bias: float = 0.0,
     ) -> None:
-        width = head_width(hidden, heads)
-        super().__init__(
-            graph,
-            window,
-            hidden,
-            layers,
-            lambda: GATConv(hidden, width, heads, add_self_loops=False),
-        )
-        self.lift(bias)
+        layer = partial(GATConv, hidden, head_width(hidden, heads), heads, add_self_loops=False)
+        super().__init__(graph, window, hidden, layers, layer)
+        self.set_biases(bias)
         self.edges = BatchedEdges(graph.adjacency + np.eye(graph.nodes))
 
     def layer_arguments(self, batch: int) -> tuple[Tensor]:

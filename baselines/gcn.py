@@ -2,18 +2,8 @@
 
 from torch_geometric.nn import GCNConv
 
-from dmpjnet.baselines.common import (
-    HIDDEN,
-    OnFixedGraph,
-    Propagation,
-    ResidualGNN,
-    renormalised_adjacency,
-)
+from dmpjnet.baselines.common import HIDDEN, Propagation, ResidualGNN, renormalised_adjacency
 from dmpjnet.networks.base import Graph
-
-
-class _Layer(OnFixedGraph, GCNConv):
-    pass
 
 
 class GCN(ResidualGNN):
@@ -23,10 +13,10 @@ class GCN(ResidualGNN):
         self, graph: Graph, window: int, hidden: int = HIDDEN, layers: int = 2, bias: float = 0.0
     ) -> None:
         super().__init__(
-            graph, window, hidden, layers, lambda: _Layer(hidden, hidden, normalize=False)
+            graph, window, hidden, layers, lambda: GCNConv(hidden, hidden, normalize=False)
         )
-        self.lift(bias)
-        self.propagation = Propagation(renormalised_adjacency(graph))
+        self.set_biases(bias)
+        self.propagation = Propagation(renormalised_adjacency(graph), self.layers)
 
     def layer_arguments(self, batch: int) -> tuple[Propagation]:
         return (self.propagation,)

@@ -47,9 +47,8 @@ class _Layer(nn.Module):
         for _ in range(SHORT_SCALES - 1):
             walks.append(propagation(walks[-1]))
         responses = self.spectral_filter(torch.stack([values**s for s in LONG_SCALES], 1))
-        modes = (vectors.T @ features.view(len(vectors), -1)).view(
-            len(values), -1, 1, features.shape[1]
-        )
+        nodes, hidden = len(vectors), features.shape[1]
+        modes = (vectors.T @ features.view(nodes, -1)).view(len(values), -1, 1, hidden)
         # Channels are mixed before leaving the Ritz basis, which is the smaller of the two.
         mixed = self.long((modes * responses[:, None, :, None]).flatten(2))
         return self.short(torch.cat(walks, 1)) + (vectors @ mixed.flatten(1)).view(features.shape)

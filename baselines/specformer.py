@@ -37,7 +37,7 @@ class Specformer(ResidualGNN):
     def __init__(
         self, graph: Graph, window: int, hidden: int = HIDDEN, layers: int = 2, heads: int = 2
     ) -> None:
-        head_width(hidden, heads)
+        head_width(hidden, heads)  # refuses a width that the heads do not divide
         super().__init__(graph, window, hidden, layers, lambda: _Layer(hidden, heads))
         values, vectors = graph.spectrum("norm-lap")
         self.register_buffer("values", values)

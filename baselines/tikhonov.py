@@ -6,7 +6,7 @@ from torch import Tensor
 from dmpjnet.networks.base import Calibration, Graph, Network
 from dmpjnet.networks.series.shrinkage import dct
 
-_WEIGHTS = (0.0, *(10 ** (half / 2) for half in range(-4, 8)))
+_WEIGHTS = (0.0, *(10 ** (half / 2) for half in range(-4, 8)))  # candidates for α and β
 
 
 class Tikhonov(Network):
@@ -38,7 +38,7 @@ class Tikhonov(Network):
             self.weights[axis] = weight
             return data.validation_error()
 
-        for axis in (1, 0, 1, 0):
+        for axis in (1, 0, 1, 0):  # two rounds of coordinate descent
             self.weights[axis] = min((error_with(axis, w), w) for w in _WEIGHTS)[1]
         self.hop = max(1, self.window // 4)
 

@@ -10,7 +10,7 @@ from dmpjnet.interference import WHITE_SHARE, Interference
 from dmpjnet.networks.base import Calibration, Graph, Network
 from dmpjnet.transforms.basis import full_precision
 
-_MOST_ITERATIONS, _TOLERANCE = 500, 1e-4
+_MOST_ITERATIONS, _TOLERANCE = 500, 1e-4  # of conjugate gradients; the tolerance is relative
 
 
 class Wiener(Network):
