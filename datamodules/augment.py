@@ -14,8 +14,10 @@ def shuffle_axes(crop: Tensor, random: np.random.Generator) -> Tensor:
     return crop.mT if random.random() < 0.5 else crop
 
 
-def roughen(clean: Tensor, noisy: Tensor, random: np.random.Generator) -> tuple[Tensor, Tensor]:
-    """Now and then, make a batch look as files do: grey, shorter than a window, or clipped."""
+def imitate_files(
+    clean: Tensor, noisy: Tensor, random: np.random.Generator
+) -> tuple[Tensor, Tensor]:
+    """At random, make a batch grey, shorter than a window, or clipped, as real files can be."""
     if random.random() < 0.06:
         clean, noisy = clean[:, :1], noisy[:, :1]
     if random.random() < 0.06:
@@ -27,7 +29,7 @@ def roughen(clean: Tensor, noisy: Tensor, random: np.random.Generator) -> tuple[
 
 
 def recolour(crop: Tensor, random: np.random.Generator) -> Tensor:
-    """Often, another exposure, contrast, saturation and order of colours."""
+    """Six times in ten, change the exposure, contrast, saturation and order of colours."""
     if random.random() < 0.4:
         return crop
     crop = crop.index_select(-4, torch.from_numpy(random.permutation(crop.shape[-4])))

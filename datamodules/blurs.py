@@ -6,7 +6,6 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from dmpjnet.datamodules.degradations import BLUR_TAPS
-from dmpjnet.windows import mirror
 
 #: No kernel reaches further, in pixels.
 REACH = 12
@@ -36,9 +35,7 @@ def motion(width: float, random: np.random.Generator) -> np.ndarray:
     bend = random.normal(0, 0.2, 2) @ [[1, 1j], [1j, 0]] @ np.stack([times**2, times**3])
     path = (times + bend) * np.exp(2j * np.pi * random.random())
     path = (path - path.mean()) * 2**0.5 * width / path.std()
-    down, across = (
-        np.clip(1 - np.abs(_OFFSETS - x[:, None]), 0, 1) for x in (path.imag, path.real)
-    )
+    down, across = (np.clip(1 - abs(_OFFSETS - x[:, None]), 0, 1) for x in (path.imag, path.real))
     return down.T @ across
 
 
@@ -52,21 +49,16 @@ def any_kernel(random: np.random.Generator) -> np.ndarray:
     return defocus(0.8 * width) if kind < 0.76 else motion(0.8 * width, random)
 
 
-def convolve(padded: Tensor, kernel: np.ndarray) -> Tensor:
+def convolve(clip: Tensor, kernel: np.ndarray) -> Tensor:
     """Blur (..., height, width), which loses `REACH` pixels on every side."""
-    height, width = padded.shape[-2:]
+    height, width = clip.shape[-2:]
     size = [next_fast_len(side, real=True) for side in (height, width)]
     response = torch.fft.rfft2(torch.from_numpy(kernel / kernel.sum()).float(), size)
-    blurred = torch.fft.irfft2(torch.fft.rfft2(padded, size) * response, size)
+    blurred = torch.fft.irfft2(torch.fft.rfft2(clip, size) * response, size)
     return blurred[..., 2 * REACH : height, 2 * REACH : width]
 
 
-def with_rim(clip: Tensor) -> Tensor:
-    """A clip mirrored outwards by what `convolve` takes away."""
-    for axis in (-2, -1):
-        clip = mirror(
-            mirror(clip, clip.shape[axis] + REACH, axis).flip(axis),
-            clip.shape[axis] + 2 * REACH,
-            axis,
-        ).flip(axis)
-    return clip
+def padded(clip: Tensor) -> Tensor:
+    """Mirror a clip outwards by the `REACH` pixels that `convolve` removes."""
+    widths = [(0, 0)] * (clip.ndim - 2) + [(REACH, REACH)] * 2
+    return torch.from_numpy(np.pad(clip.numpy(), widths, "symmetric"))

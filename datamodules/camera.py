@@ -31,7 +31,7 @@ class Camera:
 
     @classmethod
     def any(cls, random: np.random.Generator) -> Self:
-        """One of many cameras."""
+        """A camera with random properties."""
 
         def sometimes(chance: float, most: float) -> float:
             return round(most * random.random(), 1) if random.random() < chance else 0.0
@@ -56,11 +56,11 @@ class Camera:
         return PEAK * noisy.clamp(1e-12, 1) ** (1 / self.gamma)
 
     def _field(self, shape: torch.Size, random: torch.Generator) -> Tensor:
+        """Noise of unit deviation, correlated over time, pixels and channels."""
         field = torch.randn(shape, generator=random)
         for step in range(1, shape[1] if self.lag else 0):
-            field[:, step] = (
-                self.lag * field[:, step - 1] + (1 - self.lag**2) ** 0.5 * field[:, step]
-            )
+            innovation = (1 - self.lag**2) ** 0.5 * field[:, step]
+            field[:, step] = self.lag * field[:, step - 1] + innovation
         if self.mosaic and len(field) == 3:
             field = _demosaiced(field[0])
         brightness = field.mean(0, keepdim=True)

@@ -110,18 +110,12 @@ _FOR_SCORING = ("irish_wind", "german_pm10")
 
 def corpus_files(data_dir: str | None, exclude: Sequence[str] = ()) -> dict[str, Path | str]:
     """`weather`, and the signal files in the data root's `corpus` and `covid`, by name."""
-    paths = (
-        path
-        for folder in (CORPUS, "covid")
-        for path in sorted((data_root(data_dir) / folder).glob("[!.]*"))
-    )
     found: dict[str, Path | str] = {"weather": "weather"}
-    found |= {
-        path.stem: path for path in paths if path.suffix in (".npz", ".npy", ".mat", ".csv", ".h5")
-    }
-    return {
-        k: v for k, v in found.items() if not any(word in k for word in (*_FOR_SCORING, *exclude))
-    }
+    for folder in (CORPUS, "covid"):
+        paths = sorted((data_root(data_dir) / folder).glob("[!.]*"))
+        found |= {p.stem: p for p in paths if p.suffix in (".npz", ".npy", ".mat", ".csv", ".h5")}
+    unwanted = *_FOR_SCORING, *exclude
+    return {name: path for name, path in found.items() if not any(x in name for x in unwanted)}
 
 
 def data_root(data_dir: str | None) -> Path:
@@ -140,10 +134,9 @@ def locate_data(data: str, data_dir: str | None) -> Path:
     for path in (Path(data).expanduser(), data_root(data_dir) / data):
         if data and path.exists():
             return path
-    names = list(NAMES)
     raise DmpjnetError(
-        f"There is no file, folder or dataset '{data}'.{suggestion(data, names)} Give a path, or "
-        f"one of: {', '.join(names)}."
+        f"There is no file, folder or dataset '{data}'.{suggestion(data, NAMES)} Give a path, or "
+        f"one of: {', '.join(NAMES)}."
     )
 
 

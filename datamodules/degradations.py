@@ -1,4 +1,4 @@
-"""What is done to clean data, apart from any model."""
+"""The noise and the blur that are applied to clean data, independent of any model."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,6 +14,11 @@ BLUR_TAPS = 15
 BLUR_WIDTH = 2.6  # the paper gives only the size; this is the width OpenCV derives from it
 
 
+def log_uniform(random: np.random.Generator, low: float, high: float) -> float:
+    """Draw a number whose logarithm is uniform. If `high` is below `low`, it is `low`."""
+    return float(np.exp(random.uniform(np.log(low), np.log(max(low, high)))))
+
+
 @dataclass(frozen=True)
 class GaussianNoise:
     """White noise of deviation `sigma`."""
@@ -21,7 +26,7 @@ class GaussianNoise:
     sigma: float
 
     def fixed(self, clean: np.ndarray, *key: int) -> np.ndarray:
-        """Add the one draw that `key` stands for."""
+        """Add noise that is seeded by `key`, and so is the same on every call."""
         # RandomState, unlike Generator, promises the same stream in every NumPy release.
         noise = self._whole(clean.shape, np.random.RandomState(key))
         return (clean + self.sigma * noise).astype(np.float32)
@@ -29,11 +34,13 @@ class GaussianNoise:
     def fresh(
         self, batch: Tensor, random: np.random.Generator, levels: Sequence[float] | None = None
     ) -> tuple[Tensor, Tensor]:
-        """Add a new draw to each item, perhaps at a level between `levels`; return those too."""
+        """Add new noise to each item of a batch. Return the batch and each item's deviation.
+
+        With `levels`, the deviations are log-uniform between those two, in place of `sigma`.
+        """
         sigma = torch.full((len(batch),), self.sigma)
         if levels is not None:
-            low, high = np.log(levels)
-            sigma = torch.from_numpy(np.exp(random.uniform(low, high, len(batch))))
+            sigma = torch.tensor([log_uniform(random, *levels) for _ in range(len(batch))])
         sigma = sigma.float()
         noise = self._windows(tuple(batch.shape), random)
         return torch.addcmul(batch, noise, sigma.view(-1, *[1] * (batch.ndim - 1))), sigma
@@ -61,7 +68,7 @@ class InterferingNoise(GaussianNoise):
 
 @dataclass(frozen=True)
 class RecordedNoise(GaussianNoise):
-    """Noise that is in the data already: nothing is added, and models are told `sigma`."""
+    """Noise that is in the data already. Nothing is added, and models are given `sigma`."""
 
     def fixed(self, clean: np.ndarray, *key: int) -> np.ndarray:
         return clean.astype(np.float32)
@@ -80,7 +87,5 @@ class GaussianBlur:
     axes: tuple[int, ...]
 
     def __call__(self, clean: np.ndarray) -> np.ndarray:
-        values = clean.astype(np.float32)
-        return gaussian_filter(
-            values, self.width, mode="mirror", radius=BLUR_TAPS // 2, axes=self.axes
-        )
+        values, radius = clean.astype(np.float32), BLUR_TAPS // 2
+        return gaussian_filter(values, self.width, mode="mirror", radius=radius, axes=self.axes)

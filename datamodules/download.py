@@ -6,7 +6,7 @@ import tempfile
 import zipfile
 from http.client import HTTPException
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 from urllib.request import urlopen
 
 from rich.progress import Progress
@@ -16,7 +16,7 @@ from dmpjnet.errors import DmpjnetError, first_line
 from dmpjnet.storage import atomic
 
 TIMEOUT_SECONDS = 20.0
-MAX_BYTES = 2**30
+MAX_BYTES = 2**30  # far above any dataset; it stops a server that never ends
 
 
 def fetch(download: Download, folder: Path, progress: Progress) -> None:
@@ -59,12 +59,11 @@ def _receive(url: str, file: IO[bytes], progress: Progress) -> None:
             progress.advance(task, len(block))
 
 
-def _blob_id(file: IO[bytes]) -> str:
-    digest = hashlib.sha1(b"blob %d\0" % file.tell(), usedforsecurity=False)
+def _blob_id(file: Any) -> str:
+    """The hash that git gives a file, which must be positioned at its end."""
+    header = hashlib.sha1(b"blob %d\0" % file.tell(), usedforsecurity=False)
     file.seek(0)
-    while block := file.read(2**20):
-        digest.update(block)
-    return digest.hexdigest()
+    return hashlib.file_digest(file, lambda: header).hexdigest()
 
 
 def _save(source: IO[bytes], path: Path) -> None:

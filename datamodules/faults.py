@@ -1,22 +1,31 @@
-"""Faults of sensors, done to (time, node) series. Sizes are in each sensor's own deviation."""
+"""Simulated sensor faults, applied to (time, node) series.
+
+A `size` is in standard deviations of each clean sensor, a `length` in steps, and a `rate` in runs
+for each 1,000 cells. The numbers in the `any_*` methods define the distribution that
+`universal` was trained on.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 from scipy import signal
+
+from dmpjnet.datamodules.degradations import log_uniform
 
 CODE = -9999.0
 
 
 class Damaged:
-    """A series while it is being damaged. Each method is one fault, at its usual size."""
+    """A copy of a clean series, in `values`. Each method adds one fault to it, in place."""
 
     def __init__(
         self, clean: np.ndarray, random: np.random.Generator, spread: np.ndarray | None = None
     ) -> None:
         self.clean, self.values, self.random = clean, clean.astype(np.float64), random
         self.spread = deviations(clean) if spread is None else spread
-        #: The readings that say nothing of the truth, though they look like readings.
+        self._between = partial(log_uniform, random)
+        #: A mask of the readings that a fault has replaced. Noise and gaps are not in it.
         self.false = np.zeros(clean.shape, bool)
 
     def white(self, size: float | np.ndarray = 1.0) -> None:
@@ -24,7 +33,7 @@ class Damaged:
         self.values += size * self.spread * self.random.standard_normal(self.values.shape)
 
     def faint(self) -> None:
-        """Less of it."""
+        """Weak Gaussian noise."""
         self.white(0.3)
 
     def coloured(self, size: float | np.ndarray = 1.0, memory: float = 0.8) -> None:
@@ -39,7 +48,7 @@ class Damaged:
         self.values += size * self.spread * noise
 
     def stuck(self, rate: float = 0.2, length: int = 100) -> None:
-        """Runs that hold their first value. A `rate` is in runs for each 1,000 cells."""
+        """Runs that repeat their first value."""
         self._falsify(rate, length, lambda run, _: run[0])
 
     def zeros(self, rate: float = 0.2, length: int = 50) -> None:
@@ -84,21 +93,19 @@ class Damaged:
 
     def any_noise(self) -> str:
         """Noise of any kind and size, or none. Returns which."""
-        kind = str(
-            self.random.choice(["none", "white", "coloured", "heavy"], p=[0.4, 0.36, 0.14, 0.1])
-        )
+        kinds = ["none", "white", "coloured", "heavy"]
+        kind = str(self.random.choice(kinds, p=[0.4, 0.36, 0.14, 0.1]))
         if (draw := self.random.random()) < 0.3:  # the same in all sensors' units
             size = (np.median(self.spread) / self.spread).clip(1 / 4, 4)
         else:
             size = np.exp(self.random.normal(0, 0.5 * (draw > 0.85), len(self.spread)))
         if kind == "white":
-            self.white(
-                size * (self.between(0.2, 3.5) if draw % 0.1 < 0.075 else self.between(0.02, 0.2))
-            )
+            strong = draw % 0.1 < 0.075  # three times in four
+            self.white(size * (self._between(0.2, 3.5) if strong else self._between(0.02, 0.2)))
         elif kind == "coloured":
-            self.coloured(size * self.between(0.45, 1.6), self.random.uniform(0.5, 0.9))
+            self.coloured(size * self._between(0.45, 1.6), self.random.uniform(0.5, 0.9))
         elif kind == "heavy":
-            self.heavy(size * self.between(0.15, 1.2), self.random.uniform(2.5, 6))
+            self.heavy(size * self._between(0.15, 1.2), self.random.uniform(2.5, 6))
         return kind
 
     def any_faults(self, chance: float) -> None:
@@ -112,31 +119,23 @@ class Damaged:
             (self.erratic, 3, 150, (4.0, 30.0)),
         ):
             for _ in range(2 * (self.random.random() < chance)):
-                length = round(self.between(low, min(high, max(low, longest))))
-                rate = self.between(0.1, 1) * min(2, 30 / length)
-                fault(rate, length, *([self.between(*sizes)] if sizes else []))
+                length = round(self._between(low, min(high, longest)))
+                rate = self._between(0.1, 1) * min(2, 30 / length)
+                fault(rate, length, *([self._between(*sizes)] if sizes else []))
 
     def any_gaps(self) -> None:
         """Gaps of any shapes."""
         steps = len(self.values)
         for _ in range(self.random.integers(1, 4)):
-            length = round(
-                self.between(2, min(60, steps / 4) if self.random.random() < 0.8 else steps / 4)
-            )
-            self.gaps(1000 * self.between(0.01, 0.15) / length, length)
+            longest = min(60, steps / 4) if self.random.random() < 0.8 else steps / 4
+            length = round(self._between(2, longest))
+            self.gaps(1000 * self._between(0.01, 0.15) / length, length)
         if self.random.random() < 0.5:
-            self.holes(self.between(0.005, 0.4))
+            self.holes(self._between(0.005, 0.4))
         if self.random.random() < 0.35:
-            length = round(self.between(1, min(40, steps / 8)))
-            self.outages(
-                1 + int(self.between(0.01, 0.1) * steps / length),
-                length,
-                self.random.uniform(0.3, 1.6),
-            )
-
-    def between(self, low: float, high: float) -> float:
-        """A draw that is even on a log scale."""
-        return float(np.exp(self.random.uniform(np.log(low), np.log(max(low, high)))))
+            length = round(self._between(1, min(40, steps / 8)))
+            count = 1 + int(self._between(0.01, 0.1) * steps / length)
+            self.outages(count, length, self.random.uniform(0.3, 1.6))
 
     def _runs(self, rate: float, length: int) -> Iterator[tuple[slice, int]]:
         steps, nodes = self.values.shape
@@ -155,7 +154,7 @@ class Damaged:
 
 
 def deviations(series: np.ndarray) -> np.ndarray:
-    """Each sensor's, over the readings that it has; 1 if that is 0."""
+    """Each sensor's standard deviation, ignoring NaN. A constant or empty sensor gets 1."""
     spread = np.ma.masked_invalid(series).std(0).filled(0)
     return np.where(spread > 0, spread, 1.0)
 
@@ -166,7 +165,7 @@ def damage(
     random: np.random.Generator,
     spread: np.ndarray | None = None,
 ) -> Damaged:
-    """`clean` with the faults of these names."""
+    """Apply the named faults at their default sizes. `spread` overrides `deviations(clean)`."""
     series = Damaged(clean, random, spread)
     for name in names:
         getattr(series, name)()

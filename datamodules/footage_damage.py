@@ -10,7 +10,7 @@ from torch import Tensor
 
 from dmpjnet.datamodules import blurs, codecs
 from dmpjnet.datamodules.camera import Camera
-from dmpjnet.datamodules.degradations import BLUR_WIDTH
+from dmpjnet.datamodules.degradations import BLUR_WIDTH, log_uniform
 from dmpjnet.metrics import PEAK
 from dmpjnet.resampling import blur, enlarge
 from dmpjnet.settings import DataSettings, split_degradation
@@ -18,7 +18,7 @@ from dmpjnet.settings import DataSettings, split_degradation
 Codec = Callable[[Tensor], Tensor]
 
 
-class Spoiled(NamedTuple):
+class Degraded(NamedTuple):
     """A clip after noise and compression."""
 
     clip: Tensor
@@ -35,38 +35,36 @@ class Damage:
         self.sigma, self.deblur = sigma, settings.task == "deblur"
         self.width = settings.blur or BLUR_WIDTH
 
-    def as_shot(self, clip: Tensor, random: np.random.Generator) -> Tensor:
-        """A clip with the softness that good footage has too, and that a deblurrer must leave."""
-        return clip
-
     def blurred(self, padded: Tensor, random: np.random.Generator) -> Tensor:
-        """A clip after the blur, less the rim that this needs."""
+        """Blur a clip, which loses `blurs.REACH` pixels on every side."""
         if "defocus" in self.named:
             return blurs.convolve(padded, blurs.defocus(self.width))
         if "motion" in self.named:
             return blurs.convolve(padded, blurs.motion(self.width, random))
         return blurs.convolve(padded, blurs.gaussian(self.width))
 
-    def spoiled(
+    def degraded(
         self, clip: Tensor, random: np.random.Generator, levels: Sequence[float] | None = None
-    ) -> Spoiled:
-        """A clip after the noise, perhaps at a level between `levels`, and the compression."""
-        sigma = self.sigma if levels is None else float(np.exp(random.uniform(*np.log(levels))))
+    ) -> Degraded:
+        """Add noise, at a level between `levels` if they are given, and then compress."""
+        sigma = self.sigma if levels is None else log_uniform(random, *levels)
         steps: list[Codec] = [codecs.subsampled] if "chroma" in self.named else []
         if "jpeg" in self.named:
             steps.append(partial(codecs.through_jpeg, quality=self.named["jpeg"]))
         if "h264" in self.named:
             steps.append(partial(codecs.through_h264, crf=self.named["h264"]))
-        return self._spoil(clip, sigma, Camera() if "camera" in self.named else None, steps, random)
+        return self._degrade(
+            clip, sigma, Camera() if "camera" in self.named else None, steps, random
+        )
 
-    def _spoil(
+    def _degrade(
         self,
         clip: Tensor,
         sigma: float,
         camera: Camera | None,
         steps: Sequence[Codec],
         random: np.random.Generator,
-    ) -> Spoiled:
+    ) -> Degraded:
         source = torch.Generator().manual_seed(int(random.integers(2**62)))
         if sigma and camera:
             clip = camera(clip, sigma, source)
@@ -77,19 +75,22 @@ class Damage:
             for step in steps:
                 coded = step(coded)
             clip = coded if len(clip) == 3 else coded.mean(0, keepdim=True)
-        return Spoiled(clip, sigma, not (camera or steps or self.deblur))
+        return Degraded(clip, sigma, not (camera or steps or self.deblur))
 
 
 class MixedDamage(Damage):
-    """Any of the degradations, in any amount, or none: drawn anew for each clip."""
+    """Any of the degradations, in any amount, or none: drawn anew for each clip.
 
-    def as_shot(self, clip: Tensor, random: np.random.Generator) -> Tensor:
+    The numbers here define the distribution that the `universal` video models were trained on.
+    """
+
+    def softened(self, clip: Tensor, random: np.random.Generator) -> Tensor:
+        """Add the mild blur that good footage has too, and that a deblurrer must leave alone."""
         if random.random() < 0.45:  # the background is out of focus, or a part moves
-            soft = blurs.convolve(blurs.with_rim(clip), blurs.any_kernel(random))
+            soft = blurs.convolve(blurs.padded(clip), blurs.any_kernel(random))
             field = torch.from_numpy(random.normal(random.uniform(-1, 5), 4, (5, 5))).float()
-            clip = torch.lerp(
-                clip, soft, enlarge(field, (clip.shape[2], clip.shape[3])).clamp(0, 1)
-            )
+            mask = enlarge(field, (clip.shape[2], clip.shape[3])).clamp(0, 1)
+            clip = torch.lerp(clip, soft, mask)
         return blur(clip, random.uniform(0.3, 0.9)) if random.random() < 0.4 else clip
 
     def blurred(self, padded: Tensor, random: np.random.Generator) -> Tensor:
@@ -97,18 +98,17 @@ class MixedDamage(Damage):
             return padded[..., blurs.REACH : -blurs.REACH, blurs.REACH : -blurs.REACH]
         return blurs.convolve(padded, blurs.any_kernel(random))
 
-    def spoiled(
+    def degraded(
         self, clip: Tensor, random: np.random.Generator, levels: Sequence[float] | None = None
-    ) -> Spoiled:
+    ) -> Degraded:
         camera = Camera.any(random) if random.random() < 0.35 else None
         if self.deblur:
             sigma = self.sigma or 8 * random.random() ** 2 * (random.random() < 0.35)
             compressed, crf = random.random() < 0.7, random.integers(15, 30)
         else:
             low, high = np.sqrt(levels or (self.sigma, self.sigma))
-            sigma = (
-                random.uniform(low, high) ** 2 * (0.6 if camera else 1) * (random.random() > 0.07)
-            )
+            sigma = random.uniform(low, high) ** 2 * (0.6 if camera else 1)
+            sigma *= random.random() > 0.07  # some clips get no noise
             compressed, crf = random.random() < (0.55 if camera else 0.5), random.integers(16, 34)
         steps: list[Codec] = []
         if compressed and (kind := random.random()) < 0.8:
@@ -117,11 +117,6 @@ class MixedDamage(Damage):
         elif compressed:
             jpeg = partial(codecs.through_jpeg, quality=int(random.integers(35, 96)))
             steps = [jpeg if kind < 0.92 else codecs.subsampled]
-        result = self._spoil(clip, float(sigma), camera, steps, random)
+        result = self._degrade(clip, float(sigma), camera, steps, random)
         stored = not steps and random.random() < (0.9 if self.deblur else 0.5)
         return result._replace(clip=result.clip.clamp(0, PEAK).round()) if stored else result
-
-
-def damage_for(settings: DataSettings, sigma: float) -> Damage:
-    """The damage of a run."""
-    return (MixedDamage if "mixed" in (settings.degrade or ()) else Damage)(settings, sigma)

@@ -30,17 +30,10 @@ class CachedFrames:
             with h5py.File(path, "w") as file:
                 for index, frame in enumerate(make()):
                     if index == 0:
-                        tile = (
-                            min(frame.shape[0], _TILE),
-                            min(frame.shape[1], _TILE),
-                            frame.shape[2],
-                        )
+                        height, width, channels = size = frame.shape
+                        tile = 1, min(height, _TILE), min(width, _TILE), channels
                         stored = file.create_dataset(
-                            "frames",
-                            (0, *frame.shape),
-                            frame.dtype,
-                            maxshape=(None, *frame.shape),
-                            chunks=(1, *tile),
+                            "frames", (0, *size), frame.dtype, maxshape=(None, *size), chunks=tile
                         )
                     stored.resize(index + 1, axis=0)
                     stored[index] = frame
@@ -57,7 +50,7 @@ class CachedFrames:
         """Frames at an index of (frame, height, width), as floats on a 0-255 scale."""
         if self._opened is None or self._opened[0] != os.getpid():  # a handle must not cross a fork
             self._opened = os.getpid(), h5py.File(self.path, rdcc_nbytes=0)["frames"]
-        return self._opened[1][where].astype(np.float32) / (257 if self.deep else 1)
+        return self._opened[1][where].astype(np.float32) / (257 if self.deep else 1)  # 65535 / 255
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_opened": None}

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import asdict, replace
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -11,41 +12,98 @@ import torch
 from torch import Tensor
 
 from dmpjnet import graphs
-from dmpjnet.datamodules import faults, splits
-from dmpjnet.datamodules.base import IN_MEMORY, Batch, Batching, RestorationData, usual_seed
+from dmpjnet.datamodules import degradations, faults, splits
+from dmpjnet.datamodules.base import Batch, Batching, RestorationData
 from dmpjnet.datamodules.catalogue import CORPUS
-from dmpjnet.datamodules.degradations import (
-    BLUR_WIDTH,
-    GaussianBlur,
-    GaussianNoise,
-    InterferingNoise,
-    RecordedNoise,
-)
 from dmpjnet.datamodules.series_schemes import SCHEMES
-from dmpjnet.datamodules.sources import Source, gather
+from dmpjnet.datamodules.sources import Source, gather, settings_from
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.formats.memory import is_path
 from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.interference import KINDS, Interference
 from dmpjnet.media import SERIES
 from dmpjnet.settings import DataSettings
 from dmpjnet.windows import batches_of, interpolate_gaps
 
-_WINDOWS = (6, 12, 24, 48, 96, 192)
+_WINDOWS = (6, 12, 24, 48, 96, 192)  # the lengths tried by models that choose a window
 
 
 class SeriesDataModule(RestorationData):
-    """A clean (time, node) series, split 64/16/20 and degraded.
+    """A Lightning data module that damages a clean series, so that a model can learn to undo it.
 
-    `source` is an array, a DataFrame, a path or a dataset's name, with NaN for missing readings.
-    `graph` is an adjacency matrix, an `edge_index` or a graph file; without one, each sensor is
-    joined to those that it correlates with most. `sigma` is the deviation of the added noise.
-    `noisy`, a really degraded copy of `source`, takes the place of that noise. `settings` are the
-    other data flags of `dmpjnet train`, such as `window`, `faults` and `task="impute"`.
+    **The data must be clean: `sigma` adds noise to it.** To restore data that is damaged already
+    and has no clean copy, use `dmpjnet.clean`.
 
-    >>> data = SeriesDataModule(np.ones((100, 3)).cumsum(0), sigma=0.5, window=12, batch_size=4)
-    >>> next(iter(data.train_dataloader()))["noisy"].shape
-    torch.Size([4, 3, 12])
+    The series is split 64/16/20 into training, validation and test parts. A training batch is a
+    dict of "noisy" and "clean" windows, (batch, node, window), and their noise levels "sigma",
+    (batch,). A validation or test item has the same keys and is a whole part, (time, node).
+
+    The keywords are the data flags of `dmpjnet train`. Those from `missing` on override what is
+    otherwise inferred from the data. A list may also be given as one string with commas.
+
+    Args:
+        source: The clean readings: a (time, node) array with NaN for missing ones, a DataFrame,
+            a path, or a dataset's name ("weather", "pemsd7m", "pems08", "sst" or "aqi36").
+        graph: An adjacency matrix, a (2, E) `edge_index` or a graph file. None takes the data's
+            graph if it has one, and else joins each sensor to the 5 that it correlates with most.
+        sigma: The standard deviation of the Gaussian noise to add, in the data's units. None
+            takes a named dataset's usual level, else half the sensors' RMS standard deviation;
+            with `faults`, or a `task` other than "denoise", it adds no noise.
+        noisy: A really degraded copy of `source`, as an array, a DataFrame or a path. No noise is
+            added then, and `sigma` is only the level that models are given; when denoising it
+            defaults to the RMS difference of the pair.
+        seed: Fixes the split, the noise and a model's initial weights. None takes the seed of
+            Lightning's `seed_everything`, else 0.
+        task: "denoise"; "deblur", which blurs along time; or "impute", which hides readings and
+            scores only those.
+        faults: Sensor faults to add. Noises: "white", "faint" (weaker white noise), "coloured"
+            (autocorrelated) and "heavy" (heavy-tailed). Runs: "stuck", "zeros", "code" (−9999),
+            "offset", "bursts" and "gaps".
+        interference: Makes nine tenths of the noise's power a sweeping tone ("chirps") or a front
+            that crosses the graph ("moving"). None leaves the noise white.
+        blur: The standard deviation of the Gaussian blur of "deblur", in steps. None means 2.6.
+        protocol: "default" splits by time, and draws new noise for every batch. "paper" splits
+            disjoint windows at random, and draws their noise once.
+        steps: Use only this many steps from the start. None means all, or 1,500 under "paper".
+        window: The steps in a training window. None leaves it to the model; "paper" takes 6, and
+            `interference` up to 48.
+        batch_size: The windows in a training batch. None leaves it to the model.
+        workers: The processes that load training batches. 0 loads them in the main process.
+        data_dir: The folder of the named datasets. None means `$DMPJNET_DATA`, else the user's
+            cache.
+        missing: The values that stand for "no reading", as in `[-200, "M"]`, or "none".
+        columns: The columns that hold readings. Others are left out.
+        station: The column that tells the stations of a table apart, or "none".
+        kind: What columns measure, as in `{"door": "label"}`: "continuous", "count",
+            "intermittent", "cumulative", "angle" or "label". Labels are left out.
+        bounds: The possible range of columns, as in `{"rh": (0, 100)}`. Readings outside it
+            become missing.
+        ids: A file that lists the sensors' ids, in order.
+        repeats: Whether rows with the same time are separate steps ("apart") or averaged ("mean").
+        layout: "time-node", "node-time", or "long" for a table with one reading in each row.
+        header: Whether a table's first row holds names.
+        index: Whether a table's first column holds labels.
+        key: The array, sheet or value column to read, if a file has several.
+        channel: The channel to read from a (time, node, channel) array.
+        zeros_missing: Whether to read zeros as missing.
+        encoding: The encoding of a text file, such as "cp1251".
+        decimal: The decimal mark of a text file, "." or ",".
+        dates: How to read 01/02/2025: "dmy" or "mdy".
+        graph_kind: What the graph file holds: "adjacency", "distances", "edges",
+            "edge-distances", "coordinates" or "lat-lon".
+        **settings: The keywords that only `VideoDataModule` uses, so that one configuration can
+            serve both. `degrade` and `stills` are refused, and the others have no effect.
+
+    Raises:
+        DmpjnetError: If a keyword is unknown or out of range, or the data is unreadable or too
+            short for its three parts.
+
+    Example:
+        >>> import numpy as np
+        >>> from dmpjnet import SeriesDataModule
+        >>> readings = np.sin(np.arange(100)[:, None] / 9 + np.arange(3))  # (time, node)
+        >>> data = SeriesDataModule(readings, sigma=0.5, window=12, batch_size=4)
+        >>> next(iter(data.train_dataloader()))["noisy"].shape
+        torch.Size([4, 3, 12])
     """
 
     medium = SERIES
@@ -58,38 +116,56 @@ class SeriesDataModule(RestorationData):
         *,
         noisy: Any = None,
         seed: int | None = None,
+        task: str = "denoise",
+        faults: str | Sequence[str] | None = None,
+        interference: str | None = None,
+        blur: float | None = None,
+        protocol: str = "default",
+        steps: int | None = None,
+        window: int | None = None,
+        batch_size: int | None = None,
+        workers: int = 0,
+        data_dir: str | Path | None = None,
+        missing: str | float | Sequence[str | float] | None = None,
+        columns: str | Sequence[str] | None = None,
+        station: str | Sequence[str] | None = None,
+        kind: str | Sequence[str] | dict[str, str] | None = None,
+        bounds: str | Sequence[str] | dict[str, Any] | None = None,
+        ids: str | Path | None = None,
+        repeats: str | None = None,
+        layout: str | None = None,
+        header: bool | None = None,
+        index: bool | None = None,
+        key: str | None = None,
+        channel: int | None = None,
+        zeros_missing: bool = False,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        dates: str | None = None,
+        graph_kind: str | None = None,
         **settings: Any,
     ) -> None:
-        read = source if isinstance(source, Source) else None
-        named = DataSettings.named(
-            settings,
-            data=read.name if read else source if is_path(source) else IN_MEMORY,
-            graph=graph if is_path(graph) else None,
-            noisy=noisy if noisy is None or is_path(noisy) else IN_MEMORY,
-            sigma=sigma,
-            seed=usual_seed(seed),
-        )
+        named = settings_from(locals(), settings)
         super().__init__(named)
         named.refuse(("degrade", "stills"), "a graph signal", "video")
         if named.data == CORPUS:
             raise DmpjnetError("The corpus is many networks. Use 'dmpjnet train --data corpus'.")
-        self._take(read or gather(source, graph, noisy, named))
+        read = source if isinstance(source, Source) else gather(source, graph, noisy, named)
+        self._split_and_degrade(read)
 
     @classmethod
     def from_settings(cls, settings: DataSettings, like: Sensors | None = None) -> Self:
         keywords = asdict(DataSettings.pick(vars(settings)))
         nodes = len(like.adjacency) if like else None
-        data = cls(
-            gather(keywords.pop("data"), settings.graph, settings.noisy, settings, nodes),
-            **keywords,
-        )
+        source = gather(keywords.pop("data"), settings.graph, settings.noisy, settings, nodes)
+        data = cls(source, **keywords)
         return data.arranged(like) if like else data
 
     @classmethod
     def as_recorded(cls, settings: DataSettings, record: dict[str, Any]) -> DataSettings:
         return replace(settings, steps=record.get("steps", settings.steps))
 
-    def _take(self, source: Source) -> None:
+    def _split_and_degrade(self, source: Source) -> None:
         settings, scheme = self.settings, SCHEMES[self.settings.protocol]
         if settings.steps and settings.steps > len(source.values):
             raise DmpjnetError(
@@ -149,14 +225,14 @@ class SeriesDataModule(RestorationData):
 
     @property
     def interference(self) -> Interference | None:
-        return self.noise.interference if isinstance(self.noise, InterferingNoise) else None
+        return getattr(self.noise, "interference", None)
 
     def arranged(self, sensors: Sensors) -> Self:
         source = self._source.arranged(sensors, self.settings.graph or "The graph")
         if source is self._source:
             return self
         other = copy(self)
-        other._take(source)
+        other._split_and_degrade(source)
         return other
 
     def usual_window(self, wanted: int) -> int:
@@ -218,7 +294,8 @@ class SeriesDataModule(RestorationData):
         record = {"steps": self._scheme.steps, "split": split, "fingerprint": self._fingerprint}
         return record | {"level": self.level} if self._faults else record
 
-    def _noise(self) -> GaussianNoise:
+    def _noise(self) -> degradations.GaussianNoise:
+        """The noise of this run. `sigma` defaults as the class docstring says."""
         settings, training, recorded = self.settings, self._clean["train"], self._recorded("train")
         if settings.sigma is not None:
             sigma = settings.sigma
@@ -230,13 +307,14 @@ class SeriesDataModule(RestorationData):
             half = 0.5 * np.sqrt(np.ma.masked_invalid(training).var(0).mean())
             sigma = self._source.sigma or float(f"{half or 1:.2g}")
         if recorded is not None:
-            return RecordedNoise(float(sigma))
+            return degradations.RecordedNoise(float(sigma))
         if settings.interference and self.window:
             make = KINDS[settings.interference]
-            return InterferingNoise(float(sigma), make(self.adjacency, self.window))
-        return GaussianNoise(float(sigma))
+            return degradations.InterferingNoise(float(sigma), make(self.adjacency, self.window))
+        return degradations.GaussianNoise(float(sigma))
 
     def _recorded(self, part: str) -> np.ndarray | None:
+        """A part of the `noisy` copy, if there is one."""
         noisy = self._source.noisy
         return None if noisy is None else noisy[self._scheme.rows[part]].astype(np.float32)
 
@@ -253,8 +331,8 @@ class SeriesDataModule(RestorationData):
             return filled, filled
         if (recorded := self._recorded(part)) is not None:
             return filled, _filled(recorded)
-        blur = GaussianBlur(self.settings.blur or BLUR_WIDTH, axes=(-1,))
-        pieces = filled.reshape(len(filled), -1, self._scheme.unbroken(part))
+        blur = degradations.GaussianBlur(self.settings.blur or degradations.BLUR_WIDTH, axes=(-1,))
+        pieces = filled.reshape(len(filled), -1, self._scheme.run_length(part))
         return filled, torch.from_numpy(blur(pieces.numpy())).reshape(filled.shape)
 
     def _damaged(self, series: np.ndarray, *key: int) -> faults.Damaged:
@@ -267,10 +345,8 @@ class SeriesDataModule(RestorationData):
             series = self._damaged(self._training["noisy"].numpy(), len(splits.PARTS) + epoch)
             masks = {"missing": np.isnan(series.values), "false": series.false}
             drawn = {name: torch.from_numpy(mask) for name, mask in masks.items()}
-            self._epoch_faults = (
-                epoch,
-                drawn | {"noisy": _filled(series.values).T.float().contiguous()},
-            )
+            drawn["noisy"] = _filled(series.values).T.float().contiguous()
+            self._epoch_faults = epoch, drawn
         return self._epoch_faults[1]
 
     def _add_noise(self, part: str, series: np.ndarray) -> np.ndarray:

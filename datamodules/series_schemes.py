@@ -37,9 +37,9 @@ class ByTime:
     def check_window(self, window: int) -> None:
         """Refuse a window that some part has no room for."""
         if self.steps < 3 or min(map(len, splits.in_order(self.steps).values())) < window:
-            raise self._too_short(window, -(-25 * window // 4) + 1)
+            raise self._too_short(window, -(-25 * window // 4) + 1)  # validation is 4/25
 
-    def unbroken(self, part: str) -> int:
+    def run_length(self, part: str) -> int:
         """The length of the runs of consecutive steps that a part is made of."""
         return len(self.rows[part])
 
@@ -73,7 +73,7 @@ class PaperWindows(ByTime):
 
     def __init__(self, settings: DataSettings, steps: int) -> None:
         self.settings, self.steps = settings, steps
-        # The paper gives a batch of 16 for the GNNs; 4, and 1 on SST, reproduce its own networks.
+        # The paper gives a batch of 16 for the GNNs; 4, and 1 on SST, reproduce its filters.
         sst = settings.data == "sst"
         self.protocol = protocols.paper(100, 1, 16) if sst else protocols.paper(200, 4, 16)
         self.window = self.longest_window = window = settings.window or SHORTEST_WINDOW
@@ -84,10 +84,10 @@ class PaperWindows(ByTime):
         }
 
     def check_window(self, window: int) -> None:
-        if self.steps < 5 * window:
+        if self.steps < 5 * window:  # three windows to train on, one to validate and one to test
             raise self._too_short(window, 5 * window)
 
-    def unbroken(self, part: str) -> int:
+    def run_length(self, part: str) -> int:
         return self.longest_window
 
     def stride(self, window: int) -> int:

@@ -1,9 +1,17 @@
-"""Made-up sensor networks, with the true events that must not be taken for faults."""
+"""Simulated sensor networks, with true events that must not be taken for faults.
+
+Times are in steps, and distances are on the unit square. The numbers here define the distribution
+that `universal` was trained on.
+"""
+
+from functools import partial
 
 import numpy as np
 from scipy import fft, signal, special
 
-_PERIODS = (7, 12, 24, 24, 48, 96, 144, 288, 288, 365)
+from dmpjnet.datamodules.degradations import log_uniform
+
+_PERIODS = (7, 12, 24, 24, 48, 96, 144, 288, 288, 365)  # steps in a day, a week or a year
 
 
 class World:
@@ -13,50 +21,43 @@ class World:
         self.random, self.shape = random, (steps, nodes)
         self.places = random.random((nodes, 2)) * [1, random.choice([0.03, 1.0])]
         self.times = np.arange(steps)[:, None] + random.integers(10_000)
-        self.period = float(
-            random.choice(_PERIODS) if random.random() < 0.8 else self._between(8, 400)
-        )
+        self._between = partial(log_uniform, random)
+        common = random.random() < 0.8
+        self.period = float(random.choice(_PERIODS) if common else self._between(8, 400))
 
     def weather(self) -> np.ndarray:
-        """Temperatures: a rhythm, slow and fast systems, fronts, and some local stir."""
-        total = self._between(0.1, 6) * self._rhythm() + self._systems()
+        """Temperatures: a cycle, slow and fast weather systems, fronts, and local variation."""
+        total = self._between(0.1, 6) * self._cycle() + self._two_scales()
         if self.random.random() < 0.5:
             total += self._between(0.3, 2) * self._fronts(self._between(10, 300), signed=True)
-        return total + self._between(0.02, 0.4) * self._stir()
+        return total + self._between(0.02, 0.4) * self._local()
 
     def wind(self) -> np.ndarray:
         """Speeds, which change much from step to step, but together."""
         gusts = self._field(self._between(0.5, 5), self._between(0.4, 8), 1)
-        level = (
-            gusts
-            + self._between(0.1, 0.6) * self._rhythm()
-            + self._between(0.1, 0.45) * self._stir()
-        )
-        return (
-            self._between(0.3, 3)
-            * self._gains(0.25)
-            * np.maximum(level + self._between(2.5, 6), 0) ** 2
-        )
+        level = gusts + self._between(0.1, 0.6) * self._cycle()
+        level += self._between(0.1, 0.45) * self._local()
+        scale = self._between(0.3, 3) * self._gains(0.25)
+        return scale * np.maximum(level + self._between(2.5, 6), 0) ** 2
 
     def pollution(self) -> np.ndarray:
         """Concentrations that build up, and that a front clears."""
-        logs = 0.6 * self._systems() + self._between(0.03, 0.3) * self._rhythm()
+        logs = 0.6 * self._two_scales() + self._between(0.03, 0.3) * self._cycle()
         logs -= self._fronts(self._between(8, 60), signed=False, each=self._between(40, 200))
-        local = self._between(0.03, 0.2) * self._stir() + 0.1 * self._field(
-            self._between(2, 12), 0.1, 1
-        )
+        local = self._between(0.03, 0.2) * self._local()
+        local += 0.1 * self._field(self._between(2, 12), 0.1, 1)
         return 60 * self._gains(0.15) * np.exp(self._between(0.4, 1) * logs / logs.std() + local)
 
     def speeds(self) -> np.ndarray:
         """Traffic that flows freely, but for rush hours and jams."""
         self.period = float(self.random.choice([96, 144, 288, 288]))
-        load = self._rushes() * (0.6 + 0.5 * self._mix(1, 0.15).T).clip(0)
-        load += 0.3 * self._field(
-            self.period / self._between(10, 40), self._between(0.02, 0.2), 1.3
-        )
-        load += 0.08 * self._stir() + 1.5 * self._fronts(self.period / 25, False, 80, reach=0.03)
+        load = self._rush_hours() * (0.6 + 0.5 * self._correlated(1, 0.15).T).clip(0)
+        memory = self.period / self._between(10, 40)
+        load += 0.3 * self._field(memory, self._between(0.02, 0.2), 1.3)
+        load += 0.08 * self._local() + 1.5 * self._fronts(self.period / 25, False, 80, reach=0.03)
         jam = special.expit((load - self.random.uniform(0.5, 1)) * self._between(4, 12))
-        ripple = self._between(0.3, 1.2) * (1 + 3 * jam) * (self._stir() + self._field(3, 0.05, 1))
+        size = self._between(0.3, 1.2) * (1 + 3 * jam)
+        ripple = size * (self._local() + self._field(3, 0.05, 1))
         return (66 * self._gains(0.04) * (1 - 0.05 * load) * (1 - 0.65 * jam) + ripple).clip(3)
 
     def flows(self) -> np.ndarray:
@@ -64,13 +65,10 @@ class World:
         self.period = float(self.random.choice([24, 48, 96, 144, 288, 288]))
         hour = self.times / self.period % 1
         awake = special.expit((hour - 0.23) * 40) * special.expit((0.9 - hour) * 20)
-        rate = (
-            self._between(0.03, 0.3) + awake * (1 + self._between(0.2, 2) * self._rushes())
-        ) * self._gains(0.5)
-        rate = rate * np.exp(
-            self._between(0.03, 0.2) * self._systems()
-            + self._between(0.01, 0.08) * self._field(1, 0.1, 1)
-        )
+        daily = self._between(0.03, 0.3) + awake * (1 + self._between(0.2, 2) * self._rush_hours())
+        rate = daily * self._gains(0.5)
+        slow = self._between(0.03, 0.2) * self._two_scales()
+        rate *= np.exp(slow + self._between(0.01, 0.08) * self._field(1, 0.1, 1))
         rate *= np.exp(self._fronts(self.period / 20, True, 150, reach=0.05).clip(-2, 1))
         if self.random.random() < 0.3:
             rate *= (hour > 0.25) & (hour < 0.92)
@@ -78,21 +76,19 @@ class World:
 
     def rain(self) -> np.ndarray:
         """Mostly nothing, and now and then a storm."""
-        wet = self._field(self._between(0.5, 6), self._between(0.1, 2), 1) + 0.3 * self._stir()
+        wet = self._field(self._between(0.5, 6), self._between(0.1, 2), 1) + 0.3 * self._local()
         return 4 * np.maximum(wet - self.random.uniform(0, 1.3), 0) ** self.random.uniform(1.2, 2.2)
 
     def river(self) -> np.ndarray:
         """Unlike quantities at one site: smooth days, and floods that come fast and go slowly."""
-        causes = [self._rhythm() * np.exp(0.4 * self._field(3 * self.period, 9, 1.5))]
-        causes += [
-            2 * self._field(self._between(50, 900), 2, 1.5),
-            3 * self._fronts(self._between(5, 80), False),
-        ]
-        total = sum(cause * self.random.normal(0, 1, self.shape[1]) for cause in causes)
-        return total + self._between(0.003, 0.1) * self._stir()
+        days = self._cycle() * np.exp(0.4 * self._field(3 * self.period, 9, 1.5))
+        trend = 2 * self._field(self._between(50, 900), 2, 1.5)
+        floods = 3 * self._fronts(self._between(5, 80), False)
+        total = sum(x * self.random.normal(0, 1, self.shape[1]) for x in (days, trend, floods))
+        return total + self._between(0.003, 0.1) * self._local()
 
     def machines(self) -> np.ndarray:
-        """Things that are switched between levels, each on its own or all together."""
+        """Devices that switch between levels, independently or together."""
         steps, nodes = self.shape
         count = nodes if self.random.random() < 0.6 else self.random.integers(1, 3)
         spell = (self.random.random((steps, count)) < 1 / self._between(15, 400)).cumsum(0)
@@ -101,79 +97,76 @@ class World:
         lag = self.random.choice([0, 0, 0.5, 0.9])
         state = signal.lfilter([1 - lag], [1, -lag], state - state[0], axis=0) + state[0]
         idle = self.random.choice([0.0, 1.0])
-        return (state + (state + idle) * self._between(0.005, 0.1) * self._stir()) * self._gains(1)
+        return (state + (state + idle) * self._between(0.005, 0.1) * self._local()) * self._gains(1)
 
     def waves(self) -> np.ndarray:
         """A few pure tones, or unrelated random walks."""
         if self.random.random() < 0.35:
             walks = self._field(self._between(2, 500), 1e-3, self.random.choice([1, 1, 2]))
-            return walks + self._between(0.01, 1) * self._rhythm() * (self.random.random() < 0.3)
+            return walks + self._between(0.01, 1) * self._cycle() * (self.random.random() < 0.3)
         total = np.zeros(self.shape)
         for _ in range(self.random.integers(1, 4)):
-            phases = self._between(0.1, 4) * self._mix(1, self._between(0.05, 3)).T
-            total += (
-                self._between(0.2, 1)
-                * self._gains(0.2)
-                * np.sin(self.times * 2 * np.pi / self._between(10, 500) + phases)
-            )
+            phases = self._between(0.1, 4) * self._correlated(1, self._between(0.05, 3)).T
+            size = self._between(0.2, 1) * self._gains(0.2)
+            total += size * np.sin(self.times * 2 * np.pi / self._between(10, 500) + phases)
         return total
 
-    def _between(self, low: float, high: float) -> float:
-        return float(np.exp(self.random.uniform(np.log(low), np.log(high))))
-
     def _gains(self, scatter: float) -> np.ndarray:
+        """A log-normal factor for each sensor."""
         return np.exp(self.random.normal(0, scatter, self.shape[1]))
 
-    def _mix(self, count: int, reach: float) -> np.ndarray:
+    def _correlated(self, count: int, reach: float) -> np.ndarray:
         """(node, count) Gaussian draws, alike for sensors within about `reach` of each other."""
         distances = np.linalg.norm(self.places - self.places[:, None], axis=2) / reach
         kernel = np.exp(-(distances ** self.random.uniform(1, 1.9))) + 1e-6 * np.eye(len(distances))
         return np.linalg.cholesky(kernel) @ self.random.standard_normal((len(kernel), count))
 
     def _field(self, memory: float, reach: float, smoothness: float) -> np.ndarray:
-        """A Gaussian field of unit variance, which may drift across the sensors."""
+        """A Gaussian field of unit variance, which may drift across the sensors.
+
+        `memory` and `reach` are its correlation lengths in time and in space. Its amplitude
+        spectrum falls as frequency to the power of `smoothness`.
+        """
         length = 2 * self.shape[0]
         angles = 2 * np.pi * fft.rfftfreq(length)
         response = (1 + (2 * memory * np.sin(angles / 2)) ** 2) ** (-smoothness / 2)
         delays = self.places[:, :1] * memory * self.random.normal() * self.random.integers(2)
-        spectrum = fft.rfft(self._mix(length, reach)) * response * np.exp(-1j * angles * delays)
+        spectrum = (
+            fft.rfft(self._correlated(length, reach)) * response * np.exp(-1j * angles * delays)
+        )
         return fft.irfft(spectrum)[:, : self.shape[0]].T / np.sqrt(np.mean(response**2))
 
-    def _systems(self) -> np.ndarray:
+    def _two_scales(self) -> np.ndarray:
+        """A slow and wide field, plus a weaker one that is faster and narrower."""
         memory, reach = self._between(3, 100), self._between(0.5, 20)
         large = self._field(memory, reach, self.random.uniform(1, 2))
-        return large + self._between(0.1, 0.6) * self._field(
-            memory / self._between(1, 6), reach / 8, self.random.uniform(0.8, 1.6)
-        )
+        weight, shorter = self._between(0.1, 0.6), memory / self._between(1, 6)
+        return large + weight * self._field(shorter, reach / 8, self.random.uniform(0.8, 1.6))
 
-    def _stir(self) -> np.ndarray:
-        """Each sensor's own small changes. Unlike noise, they come and go."""
-        calm = self._field(self._between(3, 60), self._between(0.05, 3), 1.5)
-        own = self._field(
-            self._between(0.6, 5), self._between(0.005, 0.1), self.random.uniform(0.8, 1.5)
-        )
-        return own * np.exp(self.random.uniform(0.15, 0.7) * calm - 0.2) * self._gains(0.3)
+    def _local(self) -> np.ndarray:
+        """Small changes at single sensors. Unlike noise, their strength varies over time."""
+        volatility = self._field(self._between(3, 60), self._between(0.05, 3), 1.5)
+        memory, reach = self._between(0.6, 5), self._between(0.005, 0.1)
+        local = self._field(memory, reach, self.random.uniform(0.8, 1.5))
+        return local * np.exp(self.random.uniform(0.15, 0.7) * volatility - 0.2) * self._gains(0.3)
 
-    def _rhythm(self) -> np.ndarray:
-        total, scatter, fall = (
-            np.zeros(self.shape),
-            self._between(0.03, 1.5),
-            self._between(0.05, 0.6),
-        )
+    def _cycle(self) -> np.ndarray:
+        """Up to four harmonics of `period`, whose size and phase vary between sensors."""
+        total = np.zeros(self.shape)
+        scatter, fall = self._between(0.03, 1.5), self._between(0.05, 0.6)
         for harmonic in range(1, min(4, int(self.period) // 2) + 1):
-            size, phase = scatter * self._mix(2, 0.7).T
+            size, phase = scatter * self._correlated(2, 0.7).T
             angles = 2 * np.pi * (harmonic * self.times / self.period + self.random.random())
             total += fall ** (harmonic - 1) * (1 + 0.5 * size) * np.sin(angles + phase)
         return total
 
-    def _rushes(self) -> np.ndarray:
+    def _rush_hours(self) -> np.ndarray:
+        """A morning and an evening peak in each `period`, weaker at weekends."""
         days, total = self.times / self.period, np.zeros(self.shape)
         for peak in (0.33, 0.72):
-            size, shift, width = self._mix(3, self._between(0.03, 0.3)).T
-            total += np.exp(
-                0.5 * size
-                - 0.5 * ((days % 1 - peak - 0.015 * shift) / (0.05 * np.exp(0.3 * width))) ** 2
-            )
+            size, shift, width = self._correlated(3, self._between(0.03, 0.3)).T
+            from_peak = (days % 1 - peak - 0.015 * shift) / (0.05 * np.exp(0.3 * width))
+            total += np.exp(0.5 * size - 0.5 * from_peak**2)
         return total * np.where(days % 7 < 5, 1, self.random.uniform(0.1, 1))
 
     def _fronts(
@@ -182,14 +175,10 @@ class World:
         """Sudden changes that travel from sensor to sensor and fade, about one in `each` steps."""
         steps, total = np.arange(self.shape[0])[:, None], np.zeros(self.shape)
         for _ in range(self.random.poisson(self.shape[0] / each)):
-            distances = np.linalg.norm(
-                self.places - self.places[self.random.integers(self.shape[1])], axis=1
-            )
-            since = (
-                steps
-                - self.random.uniform(0, len(steps))
-                - distances / reach * self._between(0.5, 20)
-            )
+            origin = self.places[self.random.integers(self.shape[1])]
+            distances = np.linalg.norm(self.places - origin, axis=1)
+            start = self.random.uniform(0, len(steps))
+            since = steps - start - distances / reach * self._between(0.5, 20)
             size = self._between(0.4, 2) * (self.random.choice([-1, 1]) if signed else 1)
             shape = special.expit(since / self._between(0.2, 3)) * np.exp(-since.clip(0) / fading)
             total += size * np.exp(-distances / reach) * shape
@@ -210,7 +199,7 @@ _KINDS = {
 
 
 def simulate(steps: int, nodes: int, random: np.random.Generator) -> np.ndarray:
-    """A (time, node) series of any kind, perhaps rounded or held to a limit as instruments do."""
+    """A (time, node) series of a random kind, perhaps rounded or clipped as by an instrument."""
     chances = np.array(list(_KINDS.values()))
     kind = list(_KINDS)[random.choice(len(chances), p=chances / chances.sum())]
     series = kind(World(steps, nodes, random))

@@ -1,6 +1,6 @@
 """Graph signals by name, by path or from memory."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from itertools import compress
 from pathlib import Path
 from typing import Any, Self
@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from dmpjnet import graphs
+from dmpjnet.datamodules.base import IN_MEMORY, usual_seed
 from dmpjnet.datamodules.catalogue import DATASETS, locate_data
 from dmpjnet.errors import DmpjnetError, some
 from dmpjnet.formats import memory
@@ -61,23 +62,40 @@ class Source:
         )
 
 
+def settings_from(arguments: dict[str, Any], others: dict[str, Any]) -> DataSettings:
+    """Turn a data module's named `arguments` and its `others` into checked settings.
+
+    Settings hold only plain values, so an array is recorded as `IN_MEMORY`, or left out.
+    """
+    source = arguments["source"]
+    name = source.name if isinstance(source, Source) else source
+    given = {f.name: arguments[f.name] for f in fields(DataSettings) if f.name in arguments}
+    given["seed"] = usual_seed(given["seed"])
+    if not memory.is_path(given.get("graph")):
+        given["graph"] = None
+    if given["noisy"] is not None and not memory.is_path(given["noisy"]):
+        given["noisy"] = IN_MEMORY
+    return DataSettings.named(given | others, data=name if memory.is_path(name) else IN_MEMORY)
+
+
 def gather(
     data: Any, graph: Any, noisy: Any, settings: DataSettings, nodes: int | None = None
 ) -> Source:
-    """A series with its graph and its degraded copy, each from a file or from memory.
+    """Read a series, its graph and its degraded copy, each from a file or from memory.
 
-    `nodes` is the size of the model that the series is for, which has a graph of its own.
+    `nodes` is the number of sensors of the trained model that the series is for, if any. That
+    model supplies the graph.
     """
     if graph is not None and not memory.is_path(graph) and len(set(np.shape(graph))) == 1:
         nodes = np.shape(graph)[0]
     if memory.is_path(data):
         source = load_source(settings, nodes)
     else:
-        source = _held(data, settings.data, settings, nodes)
+        source = _from_memory(data, settings.data, settings, nodes)
     if graph is not None and not source.graph_given:
         adjacency, origin = memory.match_graph(graph, source.values.shape[1], source.ids, settings)
         source = replace(source, adjacency=adjacency, graph_origin=origin, graph_given=True)
-    return source if noisy is None else replace(source, noisy=_partner(source, noisy, settings))
+    return source if noisy is None else replace(source, noisy=_noisy_copy(source, noisy, settings))
 
 
 def load_source(settings: DataSettings, nodes: int | None = None) -> Source:
@@ -100,7 +118,7 @@ def load_source(settings: DataSettings, nodes: int | None = None) -> Source:
     return replace(source, adjacency=adjacency, graph_origin=origin, graph_given=given, sigma=sigma)
 
 
-def _held(array: Any, name: str, settings: DataSettings, nodes: int | None) -> Source:
+def _from_memory(array: Any, name: str, settings: DataSettings, nodes: int | None) -> Source:
     signal = hold(array, name, settings, settings.ids).signal
     if len(np.shape(array)) > 2 and np.shape(array)[2] > 1:
         raise DmpjnetError(
@@ -111,7 +129,7 @@ def _held(array: Any, name: str, settings: DataSettings, nodes: int | None) -> S
 
 
 def _source(name: str, signal: SignalFile, screen: bool, nodes: int | None) -> Source:
-    """A signal's values. If it is a user's own, codes become gaps, and labels are left out."""
+    """Read a signal's values. With `screen`, missing-value codes and label columns are removed."""
     graphs.check_size(signal.nodes)
     values, ids, notes = signal.values(), signal.ids, []
     if screen:
@@ -120,9 +138,9 @@ def _source(name: str, signal: SignalFile, screen: bool, nodes: int | None) -> S
         values[flags != 0], notes = np.nan, code_notes(sensors)
         # A constant sensor does no harm, and a graph of this size has a node for every column.
         varied = np.fmax.reduce(values) > np.fmin.reduce(values)
-        told = np.array([s.choice.listed is False or s.choice.kind == LABEL for s in sensors])
+        declared = np.array([s.choice.listed is False or s.choice.kind == LABEL for s in sensors])
         guessed = np.array([sensor.kind == LABEL for sensor in sensors])
-        unwanted = told | (guessed & varied & (nodes != signal.nodes))
+        unwanted = declared | (guessed & varied & (nodes != signal.nodes))
         if unwanted.all():
             raise DmpjnetError(f"{name} holds only labels. Name its readings with --columns.")
         if unwanted.any():
@@ -133,13 +151,13 @@ def _source(name: str, signal: SignalFile, screen: bool, nodes: int | None) -> S
     return Source(name, values, ids, "; ".join([summary, *notes]))
 
 
-def _partner(source: Source, noisy: Any, settings: DataSettings) -> np.ndarray:
+def _noisy_copy(source: Source, noisy: Any, settings: DataSettings) -> np.ndarray:
     """The degraded copy, with its sensors in the order of the clean one."""
     nodes = source.values.shape[1]
     if memory.is_path(noisy):
         copy = load_source(replace(settings, data=noisy, graph=None), nodes)
     else:
-        copy = _held(noisy, "the noisy array", settings, nodes)
+        copy = _from_memory(noisy, "the noisy array", settings, nodes)
     if copy.values.shape != source.values.shape:
         raise DmpjnetError(
             f"{copy.name} has the shape {copy.values.shape}, but {source.name} has "

@@ -15,12 +15,12 @@ from dmpjnet.formats.video.pictures import images_in
 from dmpjnet.metrics import PEAK
 from dmpjnet.resampling import enlarge
 
-_LONGEST = 1024  # pixels; larger pictures are shrunk, as all are held in memory
-_DRAWN, _DRAWN_SIDE, _DRAWN_SHARE = 12, 320, 0.15
+_LONGEST = 1024  # pixels; larger pictures are shrunk, as all are kept in memory
+_DRAWN, _DRAWN_SIDE, _DRAWN_SHARE = 12, 320, 0.15  # dead leaves: count, pixels, share of clips
 
 
 class Stills:
-    """The pictures in a folder, each at three sizes, and some of dead leaves in their colours."""
+    """The photographs in a folder at three sizes, and dead-leaves images in their colours."""
 
     def __init__(self, folder: Path) -> None:
         self.paths = images_in(folder) if folder.is_dir() else []
@@ -51,16 +51,14 @@ class Stills:
         clip = _sampled(self._any(random), _places(random, length, side, 0.2), random)
         if random.random() < 0.45:
             outline = torch.from_numpy(random.normal(-0.3, 1, (1, 1, 5, 5))).float()
-            mask = (enlarge(enlarge(outline, (12, 12)), (2 * side, 2 * side)) * side / 3).clamp(
-                0, 1
-            )
+            outline = enlarge(enlarge(outline, (12, 12)), (2 * side, 2 * side))
+            mask = (outline * side / 3).clamp(0, 1)
             places = _places(random, length, side, 0.0)
             front = _sampled(self._any(random), places, random)
             clip = torch.lerp(clip, front, _sampled(mask, places, random, "bilinear"))
         if random.random() < 0.2:  # the exposure drifts
-            clip = clip * torch.from_numpy(random.normal(1, 0.01, length).cumprod()).float().view(
-                -1, 1, 1
-            )
+            exposure = torch.from_numpy(random.normal(1, 0.01, length).cumprod()).float()
+            clip = clip * exposure.view(-1, 1, 1)
         return clip.clamp(0, PEAK)
 
     def _any(self, random: np.random.Generator) -> Tensor:
@@ -69,7 +67,10 @@ class Stills:
 
 
 def _places(random: np.random.Generator, length: int, side: int, still: float) -> Tensor:
-    """(length, 2, side, side) places in a picture, in pixels. `still` is the chance of a tripod."""
+    """Where each pixel of a moving camera looks, as (length, 2, side, side) offsets in pixels.
+
+    `still` is the probability that the camera does not move.
+    """
     # Steps above one pixel alias, as sharp footage does, and those below are soft.
     step, turn = np.exp(np.clip(random.normal(0.05, 0.3), -0.8, 0.5)), random.normal(0, 0.15)
     rotation = step * np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])
@@ -80,16 +81,16 @@ def _places(random: np.random.Generator, length: int, side: int, still: float) -
     sway = random.normal(0, 1, (2, 4, 4)) * min(speed, 2) * random.random() ** 3 * 0.5
     paths = (velocity[..., None, None] + zoom + sway).cumsum(0)
     corners = np.einsum("ij,tjhw->tihw", rotation, knots + paths - paths.mean(0))
-    # `enlarge` holds its ends, so the knots are spread by a plain interpolation.
-    spread = torch.from_numpy(
-        np.clip(1 - np.abs(np.linspace(0, 3, side)[:, None] - np.arange(4)), 0, 1)
-    )
-    return spread.float() @ torch.from_numpy(corners).float() @ spread.float().T
+    # Interpolate between the knots by hand: `enlarge` would be constant near the border.
+    distances = np.abs(np.linspace(0, 3, side)[:, None] - np.arange(4))
+    weights = torch.from_numpy(np.clip(1 - distances, 0, 1)).float()
+    return weights @ torch.from_numpy(corners).float() @ weights.T
 
 
 def _sampled(
     picture: Tensor, places: Tensor, random: np.random.Generator, mode: str = "bicubic"
 ) -> Tensor:
+    """Sample a picture at `places` around a random centre, as (channel, length, side, side)."""
     halves = torch.tensor([picture.shape[3], picture.shape[2]]) / 2
     room = (halves - 0.7 * places.shape[-1]).clamp_min(0)
     centre = room * torch.from_numpy(random.uniform(-1, 1, 2)).float()
@@ -105,9 +106,8 @@ def _dead_leaves(palette: Tensor, random: np.random.Generator) -> Tensor:
     draw, pixels = ImageDraw.Draw(image), palette[0].flatten(1).T.numpy()
     colours = pixels[random.integers(len(pixels), size=count)] + random.normal(0, 12, (count, 3))
     radii = np.minimum(random.uniform(4, 12) / np.sqrt(random.random(count)), side / 4)
-    for (x, y), radius, colour in zip(
-        random.uniform(0, side, (count, 2)), radii, colours.clip(0, PEAK), strict=True
-    ):
+    centres = random.uniform(0, side, (count, 2))
+    for (x, y), radius, colour in zip(centres, radii, colours.clip(0, PEAK), strict=True):
         fill = tuple(int(value) for value in colour)
         if (corners := int(random.integers(1, 6))) < 3:
             draw.ellipse((x - radius, y - radius / corners, x + radius, y + radius / corners), fill)

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, replace
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -10,33 +11,80 @@ import torch
 from torch import Tensor
 
 from dmpjnet import graphs
-from dmpjnet.datamodules.base import IN_MEMORY, Batch, Batching, RestorationData, usual_seed
+from dmpjnet.datamodules.base import Batch, Batching, RestorationData
 from dmpjnet.datamodules.degradations import GaussianNoise, RecordedNoise
 from dmpjnet.datamodules.degraded_crops import DegradedCrops
 from dmpjnet.datamodules.frame_cache import CachedVideo
+from dmpjnet.datamodules.sources import settings_from
 from dmpjnet.datamodules.video_schemes import PAPER_WINDOW, SCHEMES
 from dmpjnet.datamodules.video_sources import gather_videos, video_names
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.formats.memory import is_path
 from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.media import VIDEO
 from dmpjnet.settings import DataSettings
 from dmpjnet.windows import PATCH
 
-SIGMA = 45.0
+SIGMA = 45.0  # the default noise deviation, on the 0-255 scale
+_EXAMPLE_CROPS = 300  # random crops from which closed-form fits take their statistics
 
 
 class VideoDataModule(RestorationData):
-    """Clean footage, split 64/16/20 and degraded.
+    """A Lightning data module that damages clean footage, so that a model can learn to undo it.
 
-    `source` is a (frame, height, width[, 3]) array on a 0-255 scale, a video file, a folder of
-    frames, a tree of those, or a dataset's name. `task` is "denoise" or "deblur", and `sigma` the
-    deviation of the added noise. `noisy`, a really degraded copy of `source`, takes the place of
-    both. `settings` are the other data flags of `dmpjnet train`, such as `size` and `workers`.
+    **The footage must be clean: `sigma` adds noise to it.** To restore footage that is damaged
+    already and has no clean copy, use `dmpjnet.restore`.
 
-    >>> data = VideoDataModule(np.full((20, 40, 40, 3), 99), sigma=25, window=4, batch_size=2)
-    >>> next(iter(data.train_dataloader()))["noisy"].shape
-    torch.Size([2, 3, 4, 32, 32])
+    The footage is split 64/16/20 into training, validation and test parts. A training batch is a
+    dict of "noisy" and "clean" crops, (batch, channel, window, height, width), and their noise
+    levels "sigma", (batch,). A validation or test item has the same keys and is one clip,
+    (frame, height, width, channel). The keywords are the data flags of `dmpjnet train`.
+
+    Args:
+        source: The clean footage: a (frame, height, width[, 3]) array on a 0-255 scale, a video
+            file, a folder of frames, a tree of those, or a dataset's name ("gopro" or "reds").
+        task: "denoise" or "deblur".
+        sigma: The standard deviation of the noise to add, on the 0-255 scale. None means 45 when
+            denoising, and no noise when deblurring.
+        noisy: A really degraded copy of `source`, as an array or a path. No noise or blur is added
+            then, and `sigma` is only the level that models are given; when denoising it defaults
+            to the RMS difference of the pair's first frames.
+        seed: Fixes the split, the noise and a model's initial weights. None takes the seed of
+            Lightning's `seed_everything`, else 0.
+        degrade: More realistic damage, as a list or one string with commas: "camera" (noise),
+            "chroma" (subsampling), "jpeg:QUALITY", "h264:CRF", and for "deblur" also "defocus" or
+            "motion". "mixed", given alone, draws from all of them for each clip.
+        blur: The standard deviation of the blur of "deblur", in pixels. None takes the real
+            blurred frames if a `blur` folder lies beside a `sharp` one, else 2.6.
+        stills: A folder of photographs, which are set in motion as more training footage.
+        protocol: "default" trains on random crops under new noise. "paper" splits small square
+            clips at random, and draws their noise once.
+        split: "time" splits each video, and "video" gives whole videos to each part. None means
+            "video" from five videos up.
+        size: Shrink frames to this short side, in pixels; 0 keeps their size. None means 256, or
+            128×128 under "paper".
+        steps: Use only this many frames from the start of each video. None means all.
+        exclude: Leave out the videos whose path contains one of these strings.
+        test_frames: Score only about this many frames, spread over the test part. None means all.
+        window: The frames in a training clip. None leaves it to the model; "paper" takes 5.
+        batch_size: The windows in a training batch. None leaves it to the model.
+        workers: The processes that load training batches. 0 loads them in the main process.
+        data_dir: The folder of the named datasets. None means `$DMPJNET_DATA`, else the user's
+            cache.
+        **settings: The keywords that only `SeriesDataModule` uses, so that one configuration can
+            serve both. `graph`, `faults` and `interference` are refused, and the others have no
+            effect.
+
+    Raises:
+        DmpjnetError: If a keyword is unknown or out of range, or the footage is unreadable, too
+            small or too short for its three parts.
+
+    Example:
+        >>> import numpy as np
+        >>> from dmpjnet import VideoDataModule
+        >>> frames = np.full((20, 40, 40, 3), 99)
+        >>> data = VideoDataModule(frames, sigma=25, window=4, batch_size=2)
+        >>> next(iter(data.train_dataloader()))["noisy"].shape
+        torch.Size([2, 3, 4, 32, 32])
     """
 
     medium = VIDEO
@@ -51,16 +99,22 @@ class VideoDataModule(RestorationData):
         *,
         noisy: Any = None,
         seed: int | None = None,
+        degrade: str | Sequence[str] | None = None,
+        blur: float | None = None,
+        stills: str | Path | None = None,
+        protocol: str = "default",
+        split: str | None = None,
+        size: int | None = None,
+        steps: int | None = None,
+        exclude: Sequence[str] = (),
+        test_frames: int | None = None,
+        window: int | None = None,
+        batch_size: int | None = None,
+        workers: int = 0,
+        data_dir: str | Path | None = None,
         **settings: Any,
     ) -> None:
-        named = DataSettings.named(
-            settings,
-            data=source if is_path(source) else IN_MEMORY,
-            noisy=noisy if noisy is None or is_path(noisy) else IN_MEMORY,
-            task=task,
-            sigma=sigma,
-            seed=usual_seed(seed),
-        )
+        named = settings_from(locals(), settings)
         super().__init__(named)
         if named.graph:
             raise DmpjnetError(
@@ -120,11 +174,9 @@ class VideoDataModule(RestorationData):
 
     def examples(self, window: int) -> Iterator[tuple[Tensor, Tensor]]:
         random = np.random.default_rng(self.settings.seed)
-        for _ in range(300):
+        for _ in range(_EXAMPLE_CROPS):
             crop = self._scheme.crop(random, window, 3 * PATCH)
-            patches = (
-                crop.unfold(3, PATCH, PATCH).unfold(4, PATCH, PATCH).permute(0, 1, 3, 4, 5, 6, 2)
-            )
+            patches = crop.unfold(3, PATCH, PATCH).unfold(4, PATCH, PATCH).movedim(2, -1)
             clean, degraded = patches.reshape(2, -1, PATCH**2, window)
             yield clean, degraded if self.settings.task == "deblur" else clean
 

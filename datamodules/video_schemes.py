@@ -10,7 +10,7 @@ from torch import Tensor
 
 from dmpjnet import protocols
 from dmpjnet.datamodules import splits
-from dmpjnet.datamodules.augment import roughen, shuffle_axes
+from dmpjnet.datamodules.augment import imitate_files, shuffle_axes
 from dmpjnet.datamodules.base import Batch, Batching
 from dmpjnet.datamodules.degradations import GaussianNoise
 from dmpjnet.datamodules.frame_cache import CachedVideo
@@ -21,8 +21,9 @@ from dmpjnet.windows import PATCH, mirror
 PAPER_WINDOW = 5
 _BATCHES_PER_EPOCH = 250
 _TEST_FRAMES = 40  # a test item's length bounds memory; it is the same for every model
-_SAMPLED_FRAMES = 16
-_RIM = PATCH // 2
+_SAMPLED_FRAMES = 16  # the length of each clip under --test-frames
+_BORDER = PATCH // 2  # pixels; more than the radius of the Gaussian blur
+_SPLIT_BY_VIDEO_FROM = 5  # videos, so that the test part's fifth is a whole one
 _VALIDATION_CLIPS, _VALIDATION_FRAMES, _VALIDATION_SIDE = 8, 16, 128
 
 
@@ -35,8 +36,10 @@ class Stretch(NamedTuple):
 
 
 class RandomCrops:
-    """The default protocol. Training draws random crops, validation scores the centres of a few
-    evenly spread clips, and testing scores every frame of the test part.
+    """The default protocol for video.
+
+    Training draws random crops, validation scores the centres of a few evenly spread clips, and
+    testing scores every frame of the test part.
     """
 
     protocol = protocols.DEFAULT
@@ -67,7 +70,7 @@ class RandomCrops:
         clean, degraded = torch.stack([shuffle_axes(crop, random) for crop in crops], 1)
         noisy, sigma = self.noise.fresh(degraded, random, batching.levels)
         if batching.levels is not None:
-            clean, noisy = roughen(clean, noisy, random)
+            clean, noisy = imitate_files(clean, noisy, random)
         return {"clean": clean, "noisy": noisy, "sigma": sigma}
 
     def items(self, part: str) -> Sequence[Callable[[], Batch]]:
@@ -85,14 +88,12 @@ class RandomCrops:
         return self._cut(random, window, side, 1)
 
     def _cut(self, random: np.random.Generator, window: int, side: int, stride: int) -> Tensor:
+        """`crop`, taking every `stride`-th frame. Footage that is too small is mirrored."""
         index, start, stop = self.parts["train"][random.choice(len(self._chances), p=self._chances)]
         video = self.videos[index]
         where, stride = [], min(stride, max(1, (stop - start) // window))
-        for low, high, extent in (
-            (start, stop, window * stride),
-            (0, video.shape[1], side),
-            (0, video.shape[2], side),
-        ):
+        axes = (start, stop, window * stride), (0, video.shape[1], side), (0, video.shape[2], side)
+        for low, high, extent in axes:
             first = int(random.integers(low, max(low, high - extent) + 1))
             where.append(slice(first, min(first + extent, high)))
         where[0] = slice(where[0].start, where[0].stop, stride)
@@ -100,7 +101,8 @@ class RandomCrops:
         return mirror(mirror(torch.stack(pair), side, -2), side, -1)
 
     def _split(self, whole: list[Stretch]) -> tuple[dict[str, list[Stretch]], str]:
-        if (self.settings.split or ("video" if len(whole) >= 5 else "time")) == "video":
+        usual = "video" if len(whole) >= _SPLIT_BY_VIDEO_FROM else "time"
+        if (self.settings.split or usual) == "video":
             self._need_three(len(whole), "videos", "--split time")
             spans = splits.in_order(len(whole))
             return {part: [whole[i] for i in spans[part]] for part in spans}, "by video"
@@ -130,12 +132,9 @@ class RandomCrops:
             )
 
     def _read(self, stretch: Stretch, side: int | None) -> tuple[np.ndarray, np.ndarray]:
+        """The (clean, degraded) frames of a stretch; with `side`, only a central square."""
         video = self.videos[stretch.video]
-        centre = (
-            [slice(max(0, n - side) // 2, (n + side) // 2) for n in video.shape[1:3]]
-            if side
-            else []
-        )
+        centre = [slice(max(0, n - side) // 2, (n + side) // 2) for n in video.shape[1:3] if side]
         return video.read(slice(stretch.start, stretch.stop), *centre)
 
     def _item(self, stretch: Stretch, side: int | None = None) -> Batch:
@@ -145,11 +144,9 @@ class RandomCrops:
             for index, frame in enumerate(degraded, stretch.start)
         ]
         if side and self.settings.task == "deblur" and min(video.shape[1:3]) > side:
-            # What blurred into the rim of this cut lies outside it, so the rim is not scored.
-            inner = clean[:, _RIM:-_RIM, _RIM:-_RIM]
-            clean = np.pad(
-                inner, ((0, 0), (_RIM, _RIM), (_RIM, _RIM), (0, 0)), constant_values=np.nan
-            )
+            # The border was blurred with pixels from outside this crop, so it is not scored.
+            inner, border = clean[:, _BORDER:-_BORDER, _BORDER:-_BORDER], (_BORDER, _BORDER)
+            clean = np.pad(inner, ((0, 0), border, border, (0, 0)), constant_values=np.nan)
         item = {"clean": torch.from_numpy(clean), "noisy": torch.from_numpy(np.stack(noisy))}
         return item | {"sigma": torch.tensor(self.noise.sigma)}
 

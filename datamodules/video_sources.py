@@ -17,22 +17,26 @@ from dmpjnet.media import VIDEO
 from dmpjnet.settings import DataSettings
 
 _SMALLEST_SIDE = 11  # the window of SSIM
+_UNIT_SCALE_PEAK = 1.5  # frames no brighter than this are on a 0-1 scale, perhaps with noise
 
 
 def gather_videos(
     source: Any, noisy: Any, settings: DataSettings, size: int, square: bool
 ) -> tuple[dict[str, CachedVideo], str]:
-    """Each video by name, with the degradation that the task asks for, and which that is."""
+    """Open each video with its degraded copy, if the task has one before noise is added.
+
+    Returns the videos by name, and a few words on the degradation for the summary.
+    """
     clean = _open(source, settings)
     blur = GaussianBlur(settings.blur or BLUR_WIDTH, (0, 1)) if settings.task == "deblur" else None
     degraded: list[Any] = [blur] * len(clean)
-    said = f"; Gaussian blur of width {blur.width}" if blur else ""
+    summary = f"; Gaussian blur of width {blur.width}" if blur else ""
+    synthetic = settings.blur or {"defocus", "motion"} & set(settings.degrade or ())
+    paired, sharps = blur and not synthetic, clean.values()
+    twins = [blurred_twin(x.path) if paired and isinstance(x, Footage) else None for x in sharps]
     if settings.degrade or settings.stills:  # then clips are blurred as they are drawn
-        kinds = {"defocus", "motion"} & set(settings.degrade or ())
-        pairs = blur and not (settings.blur or kinds) and memory.is_path(source)
-        twins = [pairs and isinstance(x, Footage) and blurred_twin(x.path) for x in clean.values()]
-        degraded = [open_footage(twin) if isinstance(twin, Path) else None for twin in twins]
-        said = f"; {', '.join(settings.degrade)}" if settings.degrade else said
+        degraded = [twin and open_footage(twin) for twin in twins]
+        summary = f"; {', '.join(settings.degrade)}" if settings.degrade else summary
     elif noisy is not None:
         copies = _open(noisy, settings)
         if list(copies) != list(clean) and max(len(copies), len(clean)) > 1:
@@ -40,12 +44,10 @@ def gather_videos(
                 f"{settings.noisy} and {settings.data} hold different videos. Give the noisy copy "
                 "the same folders and names."
             )
-        degraded, said = list(copies.values()), "; real clean and degraded pairs"
-    elif blur and settings.blur is None and memory.is_path(source):
-        twins = [blurred_twin(video.path) for video in clean.values() if isinstance(video, Footage)]
-        if all(twins):
-            degraded = [open_footage(twin) for twin in twins if twin]
-            said = "; real sharp and blurred pairs"
+        degraded, summary = list(copies.values()), "; real clean and degraded pairs"
+    elif all(twins):
+        degraded = [open_footage(twin) for twin in twins if twin]
+        summary = "; real sharp and blurred pairs"
     videos = {}
     for (name, sharp), other in zip(clean.items(), degraded, strict=True):
         if isinstance(sharp, Footage) and isinstance(other, Footage) and sharp.path.is_dir():
@@ -56,7 +58,7 @@ def gather_videos(
                 f"{Path(settings.data, name)} is under {_SMALLEST_SIDE} pixels on a side, too "
                 "small for SSIM. See --size."
             )
-    return videos, said
+    return videos, summary
 
 
 def video_names(settings: DataSettings) -> list[str]:
@@ -66,9 +68,10 @@ def video_names(settings: DataSettings) -> list[str]:
 
 
 def _open(source: Any, settings: DataSettings) -> dict[str, Footage | np.ndarray]:
+    """Each video by name: as `Footage` from a path, or as one array of frames."""
     if not memory.is_path(source):
         frames = memory.as_frames(source)
-        if 0 < frames.max() <= 1.5:
+        if 0 < frames.max() <= _UNIT_SCALE_PEAK:
             raise DmpjnetError("The frames lie between 0 and 1. Multiply them by 255.")
         return {".": frames}
     root = locate_data(str(source), settings.data_dir)
