@@ -1,4 +1,4 @@
-"""The restorer that a checkpoint or a kind of data calls for."""
+"""Load a checkpoint as the restorer of its medium."""
 
 import os
 from typing import Any
@@ -14,13 +14,27 @@ RESTORERS: dict[Medium, type[Restorer]] = {SERIES: SeriesRestorer, VIDEO: VideoR
 
 
 def load_pretrained(name_or_path: str | os.PathLike[str], **changes: Any) -> Restorer:
-    """Load a zoo entry or a checkpoint, as a `SeriesRestorer` or a `VideoRestorer` in eval mode.
+    """Load a trained model from the zoo or from a file. No code in the file is run.
 
-    `changes` are as for `load_from_checkpoint`, such as the `lr` to fine-tune at.
+    Args:
+        name_or_path: One of `list_pretrained()`, a checkpoint file, or the folder of a run.
+        **changes: Constructor arguments of the restorer that replace the stored ones: `lr` and
+            `sigma_range` for fine-tuning, the network's options, or `model`, the class of a
+            network that is not registered. `window` and `gso` cannot change.
 
-    >>> import torch
-    >>> load_pretrained("dmpjfrft-i-i.weather")(torch.full((30, 144), 15.0)).shape
-    torch.Size([30, 144])
+    Returns:
+        A `SeriesRestorer` or a `VideoRestorer`, on the CPU and in eval mode. Call it on a signal in
+        the data's units.
+
+    Raises:
+        DmpjnetError: If there is no such checkpoint, or it is damaged or from a newer release.
+
+    Example:
+        >>> import torch
+        >>> from dmpjnet import load_pretrained
+        >>> model = load_pretrained("dmpjfrft-i-i.weather")
+        >>> model(torch.full((30, 144), 15.0)).shape  # (time, node)
+        torch.Size([30, 144])
     """
     path = zoo.locate(name_or_path)
     contents = checkpoint.read(path)

@@ -1,4 +1,4 @@
-"""What a model's recipe, the protocol and the user's choices come to, on given data."""
+"""Resolve a run's settings from the user's choices, the protocol and the model's recipe."""
 
 import math
 from dataclasses import asdict, replace
@@ -12,9 +12,10 @@ from dmpjnet.settings import Settings
 
 
 def plan(asked: Settings, recipe: Recipe, data: RestorationData) -> tuple[Settings, Batching]:
-    """The model's side of `asked` joined to the data's settings, with nothing left open.
+    """Fill in every setting that `asked` leaves as None, and say how to cut the batches.
 
-    Only the window stays None, for a network that is to choose it.
+    The user's choice comes first, then the protocol's, then the recipe's. The data's settings
+    replace those in `asked`. Only the window stays None, for a network that chooses it.
     """
     network, protocol, sigma = recipe.network_class(), data.protocol, data.noise.sigma
     if asked.window and data.window and asked.window != data.window:
@@ -41,10 +42,10 @@ def plan(asked: Settings, recipe: Recipe, data: RestorationData) -> tuple[Settin
     given = replace(asked, **asdict(data.settings))
     resolved = replace(
         given,
-        data=given.data if given.data in NAMES else _anchored(given.data),
-        graph=given.graph and _anchored(given.graph),
-        noisy=given.noisy and _anchored(given.noisy),
-        stills=given.stills and _anchored(given.stills),
+        data=given.data if given.data in NAMES else _absolute(given.data),
+        graph=given.graph and _absolute(given.graph),
+        noisy=given.noisy and _absolute(given.noisy),
+        stills=given.stills and _absolute(given.stills),
         sigma=sigma,
         sigma_range=levels,
         window=asked.window or data.window or (None if network.chooses_window else window),
@@ -56,7 +57,7 @@ def plan(asked: Settings, recipe: Recipe, data: RestorationData) -> tuple[Settin
     return resolved, batching
 
 
-def _anchored(path: str) -> str:
-    """A path that still works from another folder."""
+def _absolute(path: str) -> str:
+    """Make an existing path absolute, so that it still works from another folder."""
     located = Path(path).expanduser()
     return str(located.resolve()) if located.exists() else path

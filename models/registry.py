@@ -1,8 +1,8 @@
 """Every model by name, with the settings it trains best at. Importing this needs no torch."""
 
 import inspect
-from dataclasses import dataclass, field, replace
-from importlib import import_module
+from dataclasses import dataclass, field, fields, replace
+from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
 
 from dmpjnet.errors import DmpjnetError, check_name
@@ -26,7 +26,7 @@ class Recipe:
     lr: float = 1e-2
     batch_size: int = 8
     updates: int = 1000
-    #: Noise levels to train on, as multiples of --sigma, for a model that is told the level.
+    #: Noise levels to train on, as multiples of --sigma, for a model that takes the level.
     sigma_range: tuple[float, float] | None = None
     #: Constructor arguments that the name stands for, and those that a protocol or task adds.
     fixed: dict[str, Any] = field(default_factory=dict)
@@ -41,10 +41,8 @@ class Recipe:
 
     def network_class(self) -> "type[Network]":
         """The class, imported if need be."""
-        if not isinstance(self.network, str):
-            return self.network
-        module, name = self.network.split(":")
-        return getattr(import_module(f"dmpjnet.{module}"), name)
+        network = self.network
+        return resolve_name(f"dmpjnet.{network}") if isinstance(network, str) else network
 
     def on(self, medium: Medium) -> "Recipe":
         """The recipe for series or for video."""
@@ -78,21 +76,15 @@ def _dmpjfrft(graph_type: str, time_type: str, window: int, lr: float) -> Recipe
     return Recipe("networks.spectral_filter:DMPJFRFTNet", window, lr, fixed=types, uses_gso=True)
 
 
-def _started_open(network: str, window: int, lr: float) -> Recipe:
-    """Open ReLUs steady a GNN on series. On video, at its higher rate, they only cost."""
+def _positive_biases(network: str, window: int, lr: float) -> Recipe:
+    """A GNN whose ReLUs all start active. That steadies it on series, but hurts on video."""
     plain = Recipe(network, window, lr)
     return replace(plain, by_protocol={"default": {"bias": 2.0}}, video=plain.on(VIDEO))
 
 
 def _product(shared: bool, window: int, lr: float) -> Recipe:
-    return Recipe(
-        "baselines.gfrft2d:ProductFilter",
-        window,
-        lr,
-        fixed={"shared": shared},
-        by_protocol={"paper": {"over_time": False}},
-        uses_gso=True,
-    )
+    recipe = Recipe("baselines.gfrft2d:ProductFilter", window, lr, uses_gso=True)
+    return replace(recipe, fixed={"shared": shared}, by_protocol={"paper": {"over_time": False}})
 
 
 UNIVERSAL = "universal"
@@ -140,8 +132,8 @@ _RECIPES = {
     "arma": Recipe("baselines.arma:ARMA", 48, 0.01),
     "bernnet": Recipe("baselines.bernnet:BernNet", 48, 0.01),
     "chebynet": Recipe("baselines.chebynet:ChebyNet", 48, 0.01),
-    "gat": _started_open("baselines.gat:GAT", 48, 0.003),
-    "gcn": _started_open("baselines.gcn:GCN", 48, 0.003),
+    "gat": _positive_biases("baselines.gat:GAT", 48, 0.003),
+    "gcn": _positive_biases("baselines.gcn:GCN", 48, 0.003),
     "lanczosnet": Recipe("baselines.lanczosnet:LanczosNet", 48, 0.01),
     "specformer": Recipe("baselines.specformer:Specformer", 48, 0.01),
     "spectralcnn": Recipe("baselines.spectralcnn:SpectralCNN", 48, 0.03),
@@ -161,28 +153,109 @@ GNNS = PAPER_MODELS[len(PAPER_TRANSFORMS) :]
 
 
 def list_models() -> list[str]:
-    """The names that `create_model` and --model take."""
+    """List the models that can be trained. `list_pretrained` lists trained ones.
+
+    Returns:
+        The names that `create_model`, the restorers and `--model` take, registered ones included.
+
+    Example:
+        >>> from dmpjnet import list_models
+        >>> [name for name in list_models() if name.startswith("dmpjfrft-i-")]
+        ['dmpjfrft-i-i', 'dmpjfrft-i-ii']
+    """
     return list(_RECIPES)
 
 
-def register_model(name: str, network: "type[Network]", **defaults: Any) -> None:
-    """Add a `Network` subclass, with its default `window`, `lr`, `batch_size` and `updates`."""
+def register_model(
+    name: str,
+    network: "type[Network]",
+    *,
+    window: int = 12,
+    lr: float = 0.01,
+    batch_size: int = 8,
+    updates: int = 1000,
+    sigma_range: tuple[float, float] | None = None,
+    uses_gso: bool = False,
+    **defaults: Any,
+) -> None:
+    """Give a network class a name, for `create_model`, the restorers and `--model`.
+
+    The name lasts until the process ends, so register it again before loading its checkpoints.
+    The keywords are the model's defaults on series, and a user's choices override them. On video
+    it trains patch by patch, with a window of 5, a rate of 0.01, batches of 2 and 500 updates.
+
+    Args:
+        name: A name that no model has yet.
+        network: A subclass of `Network`. Its constructor takes `graph` and `window`, and then the
+            model's options, each with a default.
+        window: The steps that the model sees at once.
+        lr: The learning rate.
+        batch_size: The windows in a training batch.
+        updates: About how many optimiser steps training takes, unless epochs are given.
+        sigma_range: The lowest and highest noise level to train on, as multiples of the data's
+            `sigma`. None trains at `sigma` alone.
+        uses_gso: Whether the network depends on the shift operator, so that `compare --gso` runs
+            it once for each.
+        **defaults: Seldom needed. `fixed` is a dict of constructor arguments that users cannot
+            change. `by_protocol` and `by_task` map a protocol's or a task's name to a dict of
+            default options. `video` and `clip_overlap` are internal.
+
+    Raises:
+        DmpjnetError: If the name is taken, or a keyword is unknown.
+
+    Example:
+        >>> import torch
+        >>> from dmpjnet import Network, create_model, graphs, register_model
+        >>> class OverTime(Network):
+        ...     def __init__(self, graph, window):
+        ...         super().__init__(graph, window)
+        ...         self.linear = torch.nn.Linear(window, window)
+        ...
+        ...     def forward(self, y, sigma=None):
+        ...         return self.linear(y)
+        >>> register_model("over-time", OverTime, window=24)
+        >>> create_model("over-time", graphs.grid(5)).window
+        24
+    """
     if name in _RECIPES:
         raise DmpjnetError(f"A model named '{name}' exists already. Choose another name.")
-    _RECIPES[name] = Recipe(network, **defaults)
+    for keyword in defaults:
+        check_name("keyword", keyword, [spec.name for spec in fields(Recipe)[1:]])
+    recipe = Recipe(network, window, lr, batch_size, updates, sigma_range, uses_gso=uses_gso)
+    _RECIPES[name] = replace(recipe, **defaults)
 
 
 def create_model(
     name: str, graph: Any, window: int | None = None, gso: str = "lap", **options: Any
 ) -> "Network":
-    """An untrained network that maps (batch, node, window) to the same shape.
+    """Build an untrained network by name, as a plain `torch.nn.Module`.
 
-    `graph` is a dense or sparse adjacency matrix; `dmpjnet.graphs` builds one from other forms.
-    `options` are the arguments of the model's class.
+    It does no scaling and has not been fitted to any data. `SeriesRestorer` adds both, and takes
+    this network as its `model`.
 
-    >>> from dmpjnet import graphs
-    >>> create_model("dmpjfrft-i-i", graphs.grid(4, 4), window=6).transform.graph_orders.shape
-    torch.Size([16, 6])
+    Args:
+        name: One of `list_models()`.
+        graph: An N×N adjacency matrix, dense or sparse. `dmpjnet.graphs` builds one from other
+            forms.
+        window: The steps that the network sees at once. None takes the model's default.
+        gso: The graph shift operator of the models that are built on a transform: "adj", "lap",
+            "norm-lap", "row-adj" or "sym-adj". See `dmpjnet.graphs.shift_operator`.
+        **options: Arguments of the model's constructor, such as `hidden=64` for a GNN. They differ
+            from model to model, and the error for an unknown one lists them.
+
+    Returns:
+        A `Network`, which maps (batch, node, window) tensors to the same shape.
+
+    Raises:
+        DmpjnetError: If the name, the shift operator or an option is unknown, or the graph is
+            invalid.
+
+    Example:
+        >>> import torch
+        >>> from dmpjnet import create_model, graphs
+        >>> network = create_model("dmpjfrft-i-i", graphs.grid(4, 4), window=6)
+        >>> network(torch.zeros(2, 16, 6)).shape
+        torch.Size([2, 16, 6])
     """
     from dmpjnet.graphs import from_adjacency
     from dmpjnet.networks.base import Graph
@@ -201,6 +274,6 @@ def recipe_for(name: str) -> Recipe:
 
 
 def recipe_of(network: "type[Network]") -> tuple[str, Recipe]:
-    """The name and recipe of a user's class. One that is not registered goes by its own name."""
+    """The name and recipe of a user's class. An unregistered one goes by its class name."""
     registered = ((name, r) for name, r in _RECIPES.items() if r.network is network)
     return next(registered, (network.__name__, Recipe(network)))

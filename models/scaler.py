@@ -1,7 +1,9 @@
-"""Between the data's own units and the network's."""
+"""Standardise signals for a network, and convert its output back to the data's units."""
 
 import torch
 from torch import Tensor, nn
+
+_LEAST_VARIANCE = 1e-6  # of the pooled variance, so that no sensor is divided by nearly zero
 
 
 class Scaler(nn.Module):
@@ -30,7 +32,7 @@ class Scaler(nn.Module):
         variance = pooled = squares.nanmean() + sigma**2
         if mode == "node":
             variance = (squares.nanmean(0) + sigma**2).nan_to_num(pooled.item())
-        spread = variance.clamp_min(1e-6 * pooled).sqrt()
+        spread = variance.clamp_min(_LEAST_VARIANCE * pooled).sqrt()
         self.mean[:, 0] = mean
         self.spread[:, 0] = torch.where(spread > 0, spread, 1)
 
@@ -42,5 +44,5 @@ class Scaler(nn.Module):
         return torch.addcmul(self.mean, x, self.spread)
 
     def noise(self, sigma: Tensor | float) -> Tensor:
-        """A noise deviation in scaled units; exact unless each node has its own spread."""
+        """Convert a noise deviation to scaled units. It is approximate if spreads differ."""
         return sigma / self.spread.mean()
