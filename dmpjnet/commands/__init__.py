@@ -4,8 +4,8 @@ COMMANDS = {
     "train": "train a model and score it",
     "evaluate": "rescore a checkpoint",
     "compare": "train several models on the same splits and noise",
-    "oracle": "fit the paper's section IV filter, with the clean signal known",
-    "restore": "clean a file of your own",
+    "oracle": "fit a filter to the clean signal itself, as in section IV of the paper",
+    "restore": "restore a damaged sensor file or video",
     "zoo": "list the pretrained checkpoints",
     "download": "fetch a dataset",
 }

@@ -14,7 +14,7 @@ from dmpjnet.models.registry import PAPER_MODELS, list_models, recipe_for
 from dmpjnet.reports.console import make_console
 from dmpjnet.reports.tables import Row
 from dmpjnet.settings import Settings
-from dmpjnet.training.folder import default_folder, refuse_to_replace
+from dmpjnet.training.folder import output_folder, refuse_to_replace
 
 
 def run(arguments: list[str]) -> int:
@@ -22,18 +22,18 @@ def run(arguments: list[str]) -> int:
         "compare",
         "--models dmpjfrft-adaptive,wiener,gcn --seeds 3",
         "--data sst --models paper --protocol paper --sigma 15,20,25",
-        note="The same command, run again, finishes what a kill cut short.",
+        note="If it is interrupted, run the same command again: finished runs are not repeated.",
     )
     add = partial(parser.add_flag, group=SWEPT)
-    add("--models", default="all", metavar="NAME,…", help="models, or all, or paper")
+    add("--models", default="all", metavar="NAME,…", help="model names, or the group all or paper")
     add_sweeps(parser)
     add("--seeds", type=int, default=1, help="how many seeds, counted from --seed")
-    add("--jobs", type=int, default=pool.available_cores(), help="runs at a time")
+    add("--jobs", type=int, default=pool.available_cores(), help="runs to train in parallel")
     add(
         "--pretrained",
         nargs="*",
         metavar="CHECKPOINT",
-        help="train nothing: score the zoo's models, and these",
+        help="skip training, and score the zoo's checkpoints for this data and any listed here",
     )
     parser.add_settings(Settings, skip=("model", "sigma", "gso", "init"), unset=["data"])
     parser.add_config()
@@ -47,11 +47,9 @@ def run(arguments: list[str]) -> int:
     console = make_console()
     stored = values["pretrained"] is not None
     data = Path(values["data"] or Settings().data).stem
-    out = Path(
-        values["out"] or default_folder(f"compare-{data}", latest=values["resume"])
-    ).expanduser()
+    out = output_folder(values["out"], f"compare-{data}", latest=values["resume"])
     if stored:
-        refuse_to_replace(out, () if values["overwrite"] else ("results.csv",), "--overwrite")
+        refuse_to_replace(out, () if values["overwrite"] else ("results.csv",))
         rows = _score_stored(values, models, sigmas)
     else:
         base = Settings.pick(values | {"out": str(out), "data": values["data"] or data})
@@ -72,14 +70,15 @@ def _score_stored(values: dict[str, Any], models: list[str], sigmas: list[float]
     from dmpjnet.models.loading import load_pretrained
 
     paths = [name for name in models if name not in list_models() and Path(name).exists()]
-    own, wanted = values["pretrained"] + paths, [name for name in models if name not in paths]
+    checkpoints = values["pretrained"] + paths
+    wanted = [name for name in models if name not in paths]
     for name in wanted:
         recipe_for(name)
     data, task = values["data"] or Settings().data, values["task"]
-    if own and values["data"] is None:
-        stored = load_pretrained(own[0]).card.run
+    if checkpoints and values["data"] is None:
+        stored = load_pretrained(checkpoints[0]).card.run
         data, task = stored.data, stored.task
-    names = compare_stored.published(wanted, data, task) + own
+    names = compare_stored.published(wanted, data, task) + checkpoints
     overrides = {name: values.get(name) or None for name in OVERRIDES}
     overrides["task"] = task if task == "impute" else None
     return list(compare_stored.score(names, overrides, sigmas, values["seeds"]))

@@ -2,12 +2,11 @@
 
 from dataclasses import fields
 from functools import partial
-from pathlib import Path
 
 from dmpjnet.commands.parser import Parser
 from dmpjnet.models.zoo import locate
 from dmpjnet.settings import Reading, Settings
-from dmpjnet.training.folder import default_folder, is_first_process, refuse_to_replace
+from dmpjnet.training.folder import is_first_process, output_folder, refuse_to_replace
 
 OVERRIDES = (
     *("data", "data_dir", "graph", "noisy", "sigma", "seed", "steps", "size", "test_frames"),
@@ -23,13 +22,8 @@ def run(arguments: list[str]) -> None:
         "--checkpoint runs/mine --sigma 10 --out runs/mine-noisier",
         note="Flags that are not given keep the checkpoint's values.",
     )
-    parser.add_flag(
-        "--checkpoint",
-        required=True,
-        metavar="NAME|PATH",
-        group="model",
-        help="a zoo name, a checkpoint or a run's folder",
-    )
+    add = partial(parser.add_flag, group="model", metavar="NAME|PATH")
+    add("--checkpoint", required=True, help="a zoo name, a checkpoint or a run's folder")
     add = partial(parser.add_flag, group="output")
     add("--out", metavar="DIR", help="where metrics.json goes (default: runs/evaluate)")
     add("--overwrite", action="store_true", help="replace the results in --out")
@@ -37,16 +31,13 @@ def run(arguments: list[str]) -> None:
     values = parser.parse(arguments)
     overrides = {name: values[name] for name in (*OVERRIDES, "task") if values[name] is not None}
     overrides["zeros_missing"] = values["zeros_missing"] or None
-    Settings.pick(overrides | {"task": values["task"] or "deblur"})  # the task that allows most
+    # Check the flags before torch loads. The stored task is not known yet, and deblur allows most.
+    Settings.pick(overrides | {"task": values["task"] or "deblur"})
     locate(values["checkpoint"])
-    out = Path(values["out"] or default_folder("evaluate")).expanduser()
+    out = output_folder(values["out"], "evaluate")
     if is_first_process():
-        results = (
-            ()
-            if values["overwrite"]
-            else ("metrics.json", "traces.png", "frames.png", "filter.png")
-        )
-        refuse_to_replace(out, results, "--overwrite")
+        results = "metrics.json", "traces.png", "frames.png", "filter.png"
+        refuse_to_replace(out, () if values["overwrite"] else results)
     from dmpjnet.training.evaluate import evaluate
 
     evaluate(values["checkpoint"], out, overrides, values["trainer"])

@@ -31,11 +31,8 @@ def main(arguments: list[str] | None = None) -> int:
         return 0
     except OSError as error:
         where = f"{error.filename}: " if error.filename else ""
-        cause = error.strerror or error
-        print(
-            f"error: {where}{cause}. Check the path, its permissions and the free space.",
-            file=sys.stderr,
-        )
+        remedy = "Check the path, its permissions and the free space."
+        print(f"error: {where}{error.strerror or error}. {remedy}", file=sys.stderr)
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         return 130

@@ -12,7 +12,7 @@ from dmpjnet.errors import check_name
 from dmpjnet.models.registry import PAPER_TRANSFORMS, list_models, recipe_for
 from dmpjnet.reports.console import LABELS, headline, make_console, make_progress, print_table
 from dmpjnet.settings import Reading, Settings
-from dmpjnet.training.folder import default_folder, refuse_to_replace
+from dmpjnet.training.folder import output_folder, refuse_to_replace
 
 _FLAGS = (
     *("data", "data_dir", "graph", "task", "blur", "steps", "window", "size", "exclude"),
@@ -29,36 +29,25 @@ def run(arguments: list[str]) -> None:
     parser = Parser(
         "oracle", "--data sst --gso all", "--data clip.mp4 --task deblur --size 128", note=_DEFAULTS
     )
-    parser.add_flag(
-        "--models",
-        "--model",
-        default=",".join(PAPER_TRANSFORMS),
-        metavar="NAME,…",
-        group=SWEPT,
-        help="transforms, or all",
-    )
+    add = partial(parser.add_flag, group=SWEPT, metavar="NAME,…")
+    add("--models", "--model", default=",".join(PAPER_TRANSFORMS), help="transforms, or all")
     add_sweeps(parser)
     parser.add_settings(Settings, _FLAGS)
     values = parser.parse(arguments)
     sigmas, shifts = take_sweeps(values)
-    models = (
-        list(PAPER_TRANSFORMS) if values["models"] == "all" else split(values["models"]) or [""]
-    )
+    models = PAPER_TRANSFORMS if values["models"] == "all" else split(values["models"]) or [""]
+    transforms = [name for name in list_models() if recipe_for(name).uses_gso]
     for model in models:
-        check_name(
-            "transform", model, [name for name in list_models() if recipe_for(name).uses_gso]
-        )
+        check_name("transform", model, transforms)
     settings = Settings.pick(values)
-    out = Path(settings.out or default_folder(f"oracle-{Path(settings.data).stem}")).expanduser()
-    refuse_to_replace(
-        out, () if settings.overwrite else ("results.csv", "frames.png"), "--overwrite"
-    )
+    out = output_folder(settings.out, f"oracle-{Path(settings.data).stem}")
+    refuse_to_replace(out, () if settings.overwrite else ("results.csv", "frames.png"))
     from dmpjnet.experiments.oracle import experiment_for
     from dmpjnet.reports import plots
     from dmpjnet.reports.tables import write_rows
 
     experiment = experiment_for(settings)
-    sigmas = sigmas or list(experiment.default_sigmas())
+    sigmas = sigmas or list(experiment.sigmas)
     console, fits = make_console(), {}
     with make_progress(console) as progress:
         task = progress.add_task("fitting", total=len(shifts) * len(models) * experiment.epochs)

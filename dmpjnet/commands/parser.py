@@ -1,6 +1,8 @@
 """Flags made from the settings classes, on jsonargparse."""
 
 import argparse
+import shutil
+import textwrap
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import fields
@@ -10,24 +12,26 @@ from typing import Any, NoReturn
 from jsonargparse import ArgumentParser
 
 from dmpjnet.commands import COMMANDS
-from dmpjnet.commands.help import Entry, render
 from dmpjnet.config import read_config
 from dmpjnet.errors import DmpjnetError, suggestion
 from dmpjnet.settings import Options, flag, of_columns, of_reading, of_training
 
 _METAVARS: dict[object, str] = {int: "N", int | None: "N", float | None: "X"}
 _METAVARS[bool | None] = "true|false"
+_HELP_INDENT = 28  # the column at which the text of each flag starts
 
 
 class Parser(ArgumentParser):
-    """Raises one short message on a mistake, in place of the whole usage text."""
+    """A command's flags, with a plain help page and one short message for each mistake."""
 
     def __init__(self, command: str = "train", *examples: str, note: str = "") -> None:
         super().__init__(prog=f"dmpjnet {command}", allow_abbrev=False)
-        self._about, self._note = COMMANDS[command].capitalize() + ".", note
+        about = COMMANDS[command]
+        self._about, self._note = f"{about[0].upper()}{about[1:]}.", note
         self._examples = [f"{self.prog} {example}".strip() for example in examples]
         self._needed: list[str] = []
-        self._entries: list[Entry] = []
+        self._help_lines: dict[str, list[str]] = defaultdict(list)
+        self._width = min(100, max(60, shutil.get_terminal_size().columns))
         self._flags = ["--help"]
         self._listed: list[str] = []
 
@@ -50,7 +54,7 @@ class Parser(ArgumentParser):
             self._needed.append(f"[{value}]" if details.get("nargs") == "?" else value)
         elif details.get("required"):
             self._needed.append(f"{flags[0]} {value}")
-        self._entries.append(Entry(group, spelling, help))
+        self._help_lines[group].append(_help_line(spelling, help, self._width))
 
     def add_settings(
         self,
@@ -60,20 +64,17 @@ class Parser(ArgumentParser):
         unset: Iterable[str] = (),
     ) -> None:
         """Add a flag for each field of `kind`, or for those in `names`. `unset` get no default."""
-        blank = kind()
+        defaults = kind()
         # The flags that describe a file are the least needed, so they come last.
         last = {of_columns.title: 1, of_reading.title: 2}
         for spec in sorted(fields(kind), key=lambda spec: last.get(spec.metadata["group"], 0)):
             if spec.name in skip or (names is not None and spec.name not in names):
                 continue
-            rules, default = (
-                spec.metadata,
-                None if spec.name in unset else getattr(blank, spec.name),
-            )
-            details: dict[str, Any] = {"type": spec.type, "default": default}
-            details["metavar"] = "|".join(rules.get("choices", ())) or rules.get(
-                "metavar", _METAVARS.get(spec.type, spec.name.upper())
-            )
+            rules = spec.metadata
+            default = None if spec.name in unset else getattr(defaults, spec.name)
+            metavar = rules.get("metavar", _METAVARS.get(spec.type, spec.name.upper()))
+            metavar = "|".join(rules.get("choices", ())) or metavar
+            details: dict[str, Any] = {"type": spec.type, "default": default, "metavar": metavar}
             if spec.type is bool:
                 details = {"action": "store_true"}
             elif rules.get("listed"):
@@ -99,7 +100,10 @@ class Parser(ArgumentParser):
 
     def format_help(self, *_: Any, **__: Any) -> str:
         usage = " ".join([self.prog, *self._needed, "[flags]"])
-        return render(usage, self._about, self._entries, self._examples, self._note)
+        blocks = [f"usage: {usage}", self._about, "\n  ".join(["examples:", *self._examples])]
+        blocks += ["\n".join([f"{group}:", *lines]) for group, lines in self._help_lines.items()]
+        blocks.append(textwrap.fill(self._note, self._width))
+        return "\n\n".join(filter(None, blocks)) + "\n"
 
     def parse(self, arguments: list[str], stored: Path | None = None) -> dict[str, Any]:
         """The defaults, overridden by the `stored` config, then --config, then the flags."""
@@ -133,7 +137,10 @@ class Parser(ArgumentParser):
         return self.parse_args(arguments, namespace=base).as_dict()
 
     def _with_lists_joined(self, arguments: list[str]) -> list[str]:
-        """A list may start with a minus, as -200,M does, and its flag may be given again."""
+        """Rewrite each list flag as one --name=a,b argument.
+
+        That lets a list start with a minus, as -200,M does, and lets its flag be repeated.
+        """
         others, lists, words = [], defaultdict(list), iter(arguments)
         for word in words:
             name, joined, value = word.partition("=")
@@ -151,6 +158,14 @@ class Parser(ArgumentParser):
         if "--help'" in text:
             raise DmpjnetError(text)
         raise DmpjnetError(f"{text}{'' if text[-1] in '.?' else '.'} See '{self.prog} --help'.")
+
+
+def _help_line(spelling: str, text: str, width: int) -> str:
+    """A flag with its wrapped text beside it, or below it if the flag is too long."""
+    indent, head = " " * _HELP_INDENT, f"  {spelling}  "
+    body = f"\n{indent}".join(textwrap.wrap(text, width - _HELP_INDENT, break_on_hyphens=False))
+    fits = len(head) <= _HELP_INDENT
+    return head.ljust(_HELP_INDENT) + body if fits else f"{head.rstrip()}\n{indent}{body}"
 
 
 def _text(value: object) -> str:

@@ -33,7 +33,7 @@ def run(arguments: list[str]) -> None:
         "--checkpoint",
         group=of_method.title,
         metavar="NAME|PATH",
-        help="a model, or none for the fit alone (default: the zoo's, for any sensors or footage)",
+        help="a model, or none to use no learned model (default: the zoo's universal one)",
     )
     parser.add_settings(Cleaning)
     values = parser.parse(arguments)
@@ -56,7 +56,7 @@ def run(arguments: list[str]) -> None:
         check_records(settings, [*inputs, target])
     restore = import_module(f"dmpjnet.restoring.{_HOMES[medium]}").restore_file
     console = make_console(quiet=not first)
-    # Taken as Ctrl-C, a polite kill also removes the unfinished draft.
+    # Treat SIGTERM as Ctrl-C, so that it also removes the unfinished output.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         restore(source, target, values["checkpoint"], settings, console)

@@ -12,14 +12,9 @@ SWEPT = "what to compare"
 
 def add_sweeps(parser: Parser) -> None:
     """Add --sigma and --gso as comma-separated lists."""
-    add = partial(parser.add_flag, group=SWEPT)
-    add("--sigma", metavar="X,…", help="noise levels (default: by data)")
-    add(
-        "--gso",
-        metavar="NAME,…",
-        default="lap",
-        help=f"shift operators: {', '.join(SHIFTS)}, or all",
-    )
+    add, shifts = partial(parser.add_flag, group=SWEPT), ", ".join(SHIFTS)
+    add("--sigma", metavar="X,…", help="levels of noise to add to clean data (default: by data)")
+    add("--gso", metavar="NAME,…", default="lap", help=f"shift operators: {shifts}, or all")
 
 
 def split(text: str) -> list[str]:

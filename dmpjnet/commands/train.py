@@ -13,7 +13,8 @@ def run(arguments: list[str]) -> None:
         "--data speeds.csv --graph roads.csv --sigma 5",
         "--data clip.mp4 --task deblur",
         "--data pemsd7m --model dmpjfrft-i-i --protocol paper",
-        note="With no flags, it trains the default model on the bundled weather data.",
+        note="The data must be clean: training adds the noise or other damage itself. With no "
+        "flags, it trains the default model on the bundled weather data.",
     )
     parser.add_settings(Settings)
     parser.add_config()

@@ -31,21 +31,11 @@ def plan(
     for seed, sigma, model in product(range(base.seed, base.seed + seeds), sigmas, models):
         uses_gso = recipe_for(model).uses_gso
         for gso in shifts if uses_gso else [Settings().gso]:
-            parts = (
-                model,
-                gso if uses_gso else "",
-                "" if sigma is None else f"sigma{sigma:g}",
-                f"seed{seed}",
-            )
+            level = "" if sigma is None else f"sigma{sigma:g}"
+            parts = model, gso if uses_gso else "", level, f"seed{seed}"
             out = Path(str(base.out), "runs", "_".join(filter(None, parts)))
-            changes: dict[str, Any] = {
-                "model": model,
-                "sigma": sigma,
-                "gso": gso,
-                "seed": seed,
-                "out": str(out),
-            }
-            runs.append(replace(base, resume=not base.overwrite, **changes))
+            run = replace(base, model=model, sigma=sigma, gso=gso, seed=seed)
+            runs.append(replace(run, out=str(out), resume=not base.overwrite))
     return runs
 
 
@@ -56,12 +46,9 @@ def claim(out: Path, base: Settings) -> None:
         for stale in (*out.glob("runs/*/metrics.json"), *out.glob("runs/*/last.ckpt")):
             stale.unlink()
     elif record.is_file():
-        wanted = {name: value for name, value in asdict(base).items() if name not in _SWEPT}
-        check_same(out, read_config(record), wanted, may_differ=())
+        check_same(out, read_config(record), asdict(base), *_SWEPT)
     else:
-        refuse_to_replace(
-            out, ("results.csv", "results.md", "results.tex", "results.png"), "--overwrite"
-        )
+        refuse_to_replace(out, ("results.csv", "results.md", "results.tex", "results.png"))
     write_config(record, base)
 
 
@@ -84,9 +71,7 @@ def make_row(model: str, run: Settings, metrics: dict[str, Any], error: str = ""
     row |= {"protocol": run.protocol, "sigma": run.sigma}
     row |= {"gso": run.gso if recipe_for(run.model).uses_gso else ""}
     row |= {"seed": run.seed} | ({"interference": run.interference} if run.interference else {})
-    row |= {
-        name: ",".join(kinds) for name in ("faults", "degrade") if (kinds := getattr(run, name))
-    }
+    row |= {key: ",".join(kinds) for key in ("faults", "degrade") if (kinds := getattr(run, key))}
     row |= metrics.get("test", {})
     for part in ("input", "val"):
         row |= {f"{part}_{name}": value for name, value in metrics.get(part, {}).items()}

@@ -17,7 +17,7 @@ from dmpjnet.datamodules.video_sources import gather_videos
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.video.footage import find_videos
 from dmpjnet.formats.video.sniffing import medium_of
-from dmpjnet.media import SERIES, VIDEO, Medium
+from dmpjnet.media import SERIES
 from dmpjnet.metrics import PEAK, FrameScores, SignalScores
 from dmpjnet.models.registry import recipe_for
 from dmpjnet.networks.base import Graph, Network
@@ -38,34 +38,32 @@ class Fit(NamedTuple):
 
 
 class Experiment:
-    """The first steps of the data, and other data like them on which to try the fitted filter.
+    """Fits a filter to the first steps of the data, then tries it on data that it has not seen.
 
-    With noise, that other data is the same signal under a fresh draw. Without, it is later steps.
+    With noise, that is the same signal under a fresh draw. Without, it is later steps.
     """
 
-    medium: ClassVar[Medium]
-    meter: ClassVar[type[SignalScores]]
+    metric: ClassVar[type[SignalScores]]
     usual_window: ClassVar[int]
     usual_epochs: ClassVar[int]
     adjacency: np.ndarray
-    #: The paper's noise levels for this data, or else a fitting one.
-    levels: Sequence[float]
+    #: The noise levels to use unless --sigma is given.
+    sigmas: Sequence[float]
+    #: The number of steps or frames to fit to.
+    length: int
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.window = settings.window or self.usual_window
         self.epochs = settings.epochs or self.usual_epochs
-        self.length = self._length()
         self.clean, self.degraded = self._load()
         if not 0 < self.length <= len(self.clean):
             raise DmpjnetError(
                 f"{settings.data} is too short for {self.length or self.window} steps in windows "
                 f"of {self.window}. Change --window or --steps."
             )
-
-    def default_sigmas(self) -> Sequence[float]:
-        """The noise levels to use when none are asked for."""
-        return [0.0] if self.settings.task == "deblur" else self.levels
+        if settings.task == "deblur":
+            self.sigmas = [0.0]
 
     def pictures(self, fits: dict[str, Fit]) -> dict[str, np.ndarray]:
         """Frames to show side by side, if the data has any."""
@@ -76,22 +74,18 @@ class Experiment:
     ) -> list[Fit]:
         """Fit one transform at each noise level, all in one batch."""
         first, last = slice(self.length), slice(len(self.clean) - self.length, None)
-        pairs = [
-            [self._draw(first, sigma, 0), self._draw(first if sigma else last, sigma, 1)]
-            for sigma in sigmas
-        ]
-        # Indexed by [the fitted draw or the other][degraded or clean].
-        batches = [
-            [torch.cat([self._cut(pair[d][k]) for pair in pairs]) for k in (0, 1)] for d in (0, 1)
-        ]
+        seen = [self._draw(first, sigma, 0) for sigma in sigmas]
+        fresh = [self._draw(first if sigma else last, sigma, 1) for sigma in sigmas]
+        inputs, targets = (self._batch(signals) for signals in zip(*seen, strict=True))
+        fresh_inputs = self._batch([noisy for noisy, _ in fresh])
         recipe = recipe_for(model)
         options = recipe.by_protocol.get("paper", {})
         network = recipe.build(model, Graph(self.adjacency, gso), self.window, options)
-        fit(network, batches[0][0], batches[0][1], self.epochs, self.settings.lr or 0.01, tick)
+        fit(network, inputs, targets, self.epochs, self.settings.lr or 0.01, tick)
         with torch.no_grad():
-            outputs = [network(degraded).chunk(len(sigmas)) for degraded, _ in batches]
+            outputs = [network(batch).chunk(len(sigmas)) for batch in (inputs, fresh_inputs)]
         fits = []
-        for ((noisy, clean), (_, other)), fitted, tried in zip(pairs, *outputs, strict=True):
+        for (noisy, clean), (_, other), fitted, tried in zip(seen, fresh, *outputs, strict=True):
             restored = self._join(fitted, clean)
             scores = self._score("", restored, clean) | self._score("input_", noisy, clean)
             scores |= self._score("fresh_", self._join(tried, other), other)
@@ -99,55 +93,51 @@ class Experiment:
         return fits
 
     def _draw(self, steps: slice, sigma: float, draw: int) -> tuple[Tensor, Tensor]:
+        """These steps as (noisy, clean). Each `draw` is another sample of the noise."""
         noisy = GaussianNoise(sigma).fixed(self.degraded[steps], self.settings.seed, draw)
         return torch.from_numpy(noisy), torch.from_numpy(self.clean[steps])
 
     def _score(self, prefix: str, restored: Tensor, clean: Tensor) -> dict[str, float]:
-        scores = self.meter()(restored, clean)
+        scores = self.metric()(restored, clean)
         return {prefix + name: value.item() for name, value in scores.items()}
 
-    def _length(self) -> int:
-        return self.window
-
     def _load(self) -> tuple[np.ndarray, np.ndarray]:
+        """Set `adjacency`, `sigmas` and `length`. Return the data clean, and before its noise."""
         raise NotImplementedError
 
     def _apply(self, restore: Callable[[Tensor], Tensor], signal: Tensor) -> Tensor:
+        """Cut a signal into pieces, pass them to `restore` as one batch, and join the result."""
         raise NotImplementedError
 
     def _join(self, pieces: Tensor, like: Tensor) -> Tensor:
-        """The inverse of `_cut`."""
+        """Put one signal's pieces back together, in the shape of `like`."""
         return self._apply(lambda _: pieces, like)
 
-    def _cut(self, signal: Tensor) -> Tensor:
-        """The (piece, node, window) batch that `_apply` hands to a network."""
+    def _batch(self, signals: Sequence[Tensor]) -> Tensor:
+        """Cut signals into the (piece, node, window) batch that a network takes."""
         pieces: list[Tensor] = []
 
         def keep(batch: Tensor) -> Tensor:
             pieces.append(batch)
             return batch
 
-        self._apply(keep, signal)
-        return pieces[0]
+        for signal in signals:
+            self._apply(keep, signal)
+        return torch.cat(pieces)
 
 
 class OnSeries(Experiment):
     """The first 30 steps, in windows of 10."""
 
-    medium, meter, usual_window, usual_epochs = SERIES, SignalScores, 10, 1000
-
-    def _length(self) -> int:
-        return (self.settings.steps or 30) // self.window * self.window
+    metric, usual_window, usual_epochs = SignalScores, 10, 1000
 
     def _load(self) -> tuple[np.ndarray, np.ndarray]:
+        self.length = (self.settings.steps or 30) // self.window * self.window
         source = load_source(self.settings)
         clean = source.values[: 2 * self.length].astype(np.float32)
-        self.adjacency = (
-            graphs.from_correlations(source.values)
-            if source.adjacency is None
-            else source.adjacency
-        )
-        self.levels = SIGMAS.get(self.settings.data, [source.sigma or float(np.nanstd(clean))])
+        graph = source.adjacency
+        self.adjacency = graphs.from_correlations(source.values) if graph is None else graph
+        self.sigmas = SIGMAS.get(self.settings.data, [source.sigma or float(np.nanstd(clean))])
         filled = interpolate_gaps(torch.from_numpy(clean).T).T.numpy()
         if self.settings.task == "deblur":
             filled = GaussianBlur(self.settings.blur or BLUR_WIDTH, (0,))(filled)
@@ -160,7 +150,7 @@ class OnSeries(Experiment):
 class OnVideo(Experiment):
     """The first 3 frames of the first video, patch by patch."""
 
-    medium, meter, usual_window, usual_epochs = VIDEO, FrameScores, 3, 800
+    metric, usual_window, usual_epochs = FrameScores, 3, 800
 
     def pictures(self, fits: dict[str, Fit]) -> dict[str, np.ndarray]:
         first = next(iter(fits.values()))
@@ -169,7 +159,7 @@ class OnVideo(Experiment):
         return {name: clip[len(clip) // 2].numpy() for name, clip in clips.items()}
 
     def _load(self) -> tuple[np.ndarray, np.ndarray]:
-        self.adjacency, self.levels = graphs.grid(PATCH, PATCH), [SIGMA]
+        self.adjacency, self.sigmas, self.length = graphs.grid(PATCH, PATCH), [SIGMA], self.window
         settings = replace(self.settings, steps=2 * self.length)
         first = find_videos(locate_data(settings.data, settings.data_dir), settings.exclude)[0]
         size = 512 if settings.size is None else settings.size
@@ -184,13 +174,13 @@ class OnVideo(Experiment):
 def experiment_for(settings: Settings) -> Experiment:
     """The experiment that --data calls for."""
     medium = medium_of(locate_data(settings.data, settings.data_dir))
-    return {kind.medium: kind for kind in (OnSeries, OnVideo)}[medium](settings)
+    return OnSeries(settings) if medium == SERIES else OnVideo(settings)
 
 
 def fit(
     network: Network, noisy: Tensor, clean: Tensor, epochs: int, lr: float, tick: Callable[[], None]
 ) -> None:
-    """Give every piece of the batch its own orders and filter, and fit them all with Adam."""
+    """Give each piece of the batch separate orders and gains, and fit them all with Adam."""
     for module in network.modules():
         for name, parameter in list(module.named_parameters(recurse=False)):
             copies = parameter.detach().expand(len(noisy), *parameter.shape)
@@ -200,7 +190,7 @@ def fit(
     for _ in range(epochs):
         optimizer.zero_grad()
         restored = network(noisy)
-        # The gradient of each piece's own squared error, whatever else is in the batch.
+        # The gradient of the summed squared error, so that no piece depends on the batch size.
         restored.backward((restored.detach() - target) * known)
         optimizer.step()
         tick()

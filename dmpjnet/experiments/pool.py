@@ -1,4 +1,4 @@
-"""Run trainings side by side, each in a process of its own so that none can take down another."""
+"""Train runs in parallel, each in a separate process so that a crash spares the others."""
 
 import multiprocessing
 import os
@@ -78,7 +78,7 @@ def _work(settings: Settings, threads: int, arguments: dict[str, Any], sender: C
 
 
 def _exit_with_parent() -> None:
-    """An orphan would keep its folder locked against the run that resumes it."""
+    """End this worker if its parent dies, or it would keep its run's folder locked."""
     if parent := multiprocessing.parent_process():
         parent.join()
         os._exit(1)

@@ -64,15 +64,8 @@ def publish(out: Path, rows: list[Row], console: Console) -> None:
         return
     metrics = headline(scored[0])
     levels = rank(scored, metrics[0])
-    header = [
-        "model",
-        "σ",
-        *(LABELS[name] for name in metrics),
-        "vs best (95%)",
-        "parameters",
-        "train (s)",
-        "test (s)",
-    ]
+    header = ["model", "σ", *(LABELS[name] for name in metrics), "vs best (95%)"]
+    header += ["parameters", "train (s)", "test (s)"]
     body = [_cells(entry, level[0], metrics) for level in levels for entry in level]
     write_text(out / "results.md", markdown(header, body))
     write_text(out / "results.tex", latex(header, body))
@@ -90,13 +83,12 @@ def _cells(entry: Entry, best: Entry, metrics: Sequence[str]) -> list[str]:
         values = entry.values(name)
         deviation = values.std(ddof=1) if len(values) > 1 else np.nan
         scores.append(figure(values.mean(), deviation, _STYLES.get(name, ".2f")))
+    gap = figure(*paired_difference(entry, best, metrics[0]), _STYLES.get(metrics[0], ".2f"))
     return [
         entry.label,
         f"{entry.sigma:g}",
         *scores,
-        "best"
-        if entry is best
-        else figure(*paired_difference(entry, best, metrics[0]), _STYLES.get(metrics[0], ".2f")),
+        "best" if entry is best else gap,
         figure(entry.values("parameters").mean(), style=",.0f"),
         figure(entry.values("train_seconds").mean(), style=".1f"),
         figure(entry.values("test_seconds").mean()),
@@ -104,9 +96,8 @@ def _cells(entry: Entry, best: Entry, metrics: Sequence[str]) -> list[str]:
 
 
 def _draw(path: Path, levels: list[list[Entry]], metric: str) -> None:
-    figure = Figure(
-        (1 + 4.5 * len(levels), 1.3 + 0.26 * max(map(len, levels))), layout="constrained"
-    )
+    size = 1 + 4.5 * len(levels), 1.3 + 0.26 * max(map(len, levels))
+    figure = Figure(size, layout="constrained")
     for axes, level in zip(figure.subplots(1, len(levels), squeeze=False)[0], levels, strict=True):
         for place, entry in enumerate(level):
             values = entry.values(metric)

@@ -22,7 +22,7 @@ def make_console(quiet: bool = False) -> Console:
 
 
 def make_progress(console: Console) -> Progress:
-    """A progress bar that leaves nothing behind."""
+    """A progress bar that is erased when it ends, and is shown only on a terminal."""
     columns = TextColumn("{task.description}", markup=False), BarColumn()
     return Progress(
         *columns,
@@ -38,7 +38,7 @@ def make_progress(console: Console) -> Progress:
 def tracked(
     chunks: Iterable[Chunk], total: int, progress: Progress, name: str = "restoring"
 ) -> Iterator[Chunk]:
-    """`chunks`, whose lengths move a bar towards `total`."""
+    """Yield `chunks`, and advance a progress bar of `total` steps by the length of each."""
     task = progress.add_task(name, total=total)
     for chunk in chunks:
         progress.advance(task, len(chunk))

@@ -30,7 +30,7 @@ def learning_curve(history: list[dict[str, float]]) -> Figure:
 def traces(
     clean: np.ndarray, degraded: np.ndarray, restored: np.ndarray, ids: list[str] | None
 ) -> Figure:
-    """Three sensors, from a calm one to a lively one, over the start of the test part."""
+    """Three sensors of low, middle and high variance, over the first 300 test steps."""
     shown = slice(300)
     ranked = np.argsort(np.ma.masked_invalid(clean[shown]).std(0).filled(0))
     nodes = dict.fromkeys(ranked[[int(share * len(ranked)) for share in (0.25, 0.6, 0.95)]])
@@ -54,9 +54,8 @@ def frames(panels: dict[str, np.ndarray], inches: float = 3.4) -> Figure:
     detail = uniform_filter(np.hypot(*np.gradient(first)), side, origin=-(side // 2))
     corners = detail[: height - side + 1, : width - side + 1]
     top, left = (int(index) for index in np.unravel_index(corners.argmax(), corners.shape))
-    figure = Figure(
-        (inches * len(panels), inches * (1 + height / width) + 0.4), layout="constrained"
-    )
+    size = inches * len(panels), inches * (1 + height / width) + 0.4
+    figure = Figure(size, layout="constrained")
     grid = figure.subplots(2, len(panels), height_ratios=(height / width, 1), squeeze=False)
     for (whole, zoom), (title, frame) in zip(grid.T, panels.items(), strict=True):
         image = np.broadcast_to(np.clip(frame / 255, 0, 1), (height, width, 3))

@@ -1,4 +1,4 @@
-"""Rows as CSV, Markdown and LaTeX, in which users' text stays text."""
+"""Rows as CSV, Markdown and LaTeX, with users' text escaped for each."""
 
 import csv
 import io
@@ -26,7 +26,7 @@ _LATEX |= {mark: f"\\{mark}" for mark in "&%$#_{}"}
 
 
 def write_rows(path: Path, rows: list[Row]) -> None:
-    """Write rows as CSV. Text that a spreadsheet would run stays text."""
+    """Write rows as CSV. Text that a spreadsheet would take for a formula is escaped."""
     names = list(dict.fromkeys(name for row in sorted(rows, key=len, reverse=True) for name in row))
     text = io.StringIO()
     writer = csv.DictWriter(text, names, lineterminator="\n")

@@ -17,6 +17,7 @@ from dmpjnet.models.restorer import Restorer
 from dmpjnet.reports.tables import write_rows
 
 SAVE_EVERY_SECONDS = 5.0
+#: A run has diverged if its validation MSE stays this many times too high, for this many epochs.
 _BLOWN_UP, _PATIENCE = 1000, 3
 
 
@@ -41,7 +42,7 @@ class Tracker(Callback):
     def on_validation_epoch_end(self, trainer: Trainer, _: LightningModule) -> None:
         scores = {f"val_{k}": v.item() for k, v in self.model.scores.validation.compute().items()}
         if self.history:
-            self._check(scores["val_mse"], trainer)
+            self._refuse_divergence(scores["val_mse"], trainer)
         if self._losses:
             loss = torch.stack(self._losses).mean().item()
             self._losses.clear()
@@ -66,7 +67,7 @@ class Tracker(Callback):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         vars(self).update(state_dict)
 
-    def _check(self, error: float, trainer: Trainer) -> None:
+    def _refuse_divergence(self, error: float, trainer: Trainer) -> None:
         needed = min(_PATIENCE, trainer.max_epochs or _PATIENCE)
         recent = [*(row["val_mse"] for row in self.history), error][-needed:]
         reference = max(self.history[0]["val_mse"], self.model.scaler.spread.square().mean().item())

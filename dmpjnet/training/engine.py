@@ -20,8 +20,8 @@ from dmpjnet.errors import DmpjnetError, check_name, first_line
 from dmpjnet.models import checkpoint
 from dmpjnet.models.restorer import Restorer
 
-# Lightning's advice on matters that are settled here on purpose.
-_SETTLED = (
+# Lightning's warnings about things that are done here on purpose.
+_IGNORED_WARNINGS = (
     "smaller than the logging interval",
     "exists and is not empty",
     "does not have many workers",
@@ -44,14 +44,14 @@ class SafeCheckpointIO(TorchCheckpointIO):
 
 
 class _NoProfiler(PassThroughProfiler):
-    """Lightning's idle profiler still builds a generator around each of a step's 50 hooks."""
+    """Skips the generator that Lightning's idle profiler builds for each of a step's 50 hooks."""
 
     def profile(self, action_name: str) -> Any:
         return _NOTHING
 
 
 def parse_trainer_options(options: dict[str, Any]) -> dict[str, Any]:
-    """Check --trainer.* against the Trainer's signature, as Lightning's own command line does."""
+    """Check --trainer.* against the Trainer's signature, as LightningCLI does."""
     if not options:
         return {}
     from jsonargparse import ArgumentError, ArgumentParser
@@ -76,12 +76,13 @@ def make_trainer(
     """A quiet Trainer on one device, unless the parsed user `options` say otherwise."""
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
-    for advice in _SETTLED:
+    for advice in _IGNORED_WARNINGS:
         warnings.filterwarnings("ignore", f"(?s).*{advice}")
     arguments: dict[str, Any] = {
         # An Apple GPU must be asked for: parts of several models would run on the CPU anyway.
         "accelerator": "cuda" if torch.cuda.is_available() else "cpu",
         "devices": int(os.environ.get("LOCAL_WORLD_SIZE", 1)),
+        "num_nodes": int(os.environ.get("GROUP_WORLD_SIZE", 1)),  # torchrun sets both
         "logger": False,
         "profiler": _NoProfiler(),
         "enable_checkpointing": bool(callbacks),  # with a Saver among them, Lightning adds none
@@ -89,7 +90,6 @@ def make_trainer(
         "enable_model_summary": False,
         "num_sanity_val_steps": -1,
     }
-    arguments["num_nodes"] = int(os.environ.get("GROUP_WORLD_SIZE", 1))  # set by torchrun
     arguments |= defaults | options
     arguments["callbacks"] = [*(callbacks or []), *_listed(options.get("callbacks"))]
     arguments["plugins"] = [SafeCheckpointIO(), *_listed(options.get("plugins"))]
@@ -107,7 +107,7 @@ def clock() -> float:
 
 
 def score(trainer: Trainer, model: Restorer, data: RestorationData) -> dict[str, dict[str, float]]:
-    """The test scores of the model, and of doing nothing."""
+    """Test a model. Returns its scores under "test", and the degraded input's under "input"."""
     trainer.test(model, datamodule=data, verbose=False)
     parts = {"test": model.scores.test, "input": model.scores.input}
     return {

@@ -1,6 +1,7 @@
 """A run's folder: where it is, who may write to it, and what may be replaced. No torch here."""
 
 import os
+from collections.abc import Iterable
 from dataclasses import asdict
 from itertools import count
 from pathlib import Path
@@ -27,13 +28,15 @@ _SHARED_WITH_RANKS = "DMPJNET_RUN_FOLDER"
 
 
 def is_first_process() -> bool:
-    """Whether this is rank 0, as torchrun, SLURM or Lightning's own launcher tell it."""
+    """Whether this is rank 0, as torchrun, SLURM or Lightning's launcher number them."""
     ranks = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
     return all(os.environ.get(name, "0") == "0" for name in ranks)
 
 
-def default_folder(name: str, latest: bool = False) -> Path:
-    """runs/NAME, numbered so that it is new; or with `latest`, the last such folder."""
+def output_folder(out: str | None, name: str, latest: bool = False) -> Path:
+    """`out` if given. Else runs/NAME, numbered so that it is new, or the `latest` such folder."""
+    if out:
+        return Path(out).expanduser()
     previous = Path("runs", name)
     for number in count(1):
         path = Path("runs", name if number == 1 else f"{name}-{number}")
@@ -45,18 +48,15 @@ def default_folder(name: str, latest: bool = False) -> Path:
 
 def run_path(settings: Settings) -> Path:
     """The folder that a run with these settings uses."""
-    if settings.out:
-        return Path(settings.out).expanduser()
-    if not is_first_process() and _SHARED_WITH_RANKS in os.environ:
+    if not (settings.out or is_first_process()) and _SHARED_WITH_RANKS in os.environ:
         return Path(os.environ[_SHARED_WITH_RANKS])
     model = Path(settings.init).name if settings.init else settings.model
-    return default_folder(
-        f"{model}-{Path(settings.data).stem}", settings.resume or settings.overwrite
-    )
+    latest = settings.resume or settings.overwrite
+    return output_folder(settings.out, f"{model}-{Path(settings.data).stem}", latest)
 
 
-def refuse_to_replace(folder: Path, names: tuple[str, ...], ways_out: str) -> None:
-    """Stop if results are in the way."""
+def refuse_to_replace(folder: Path, names: Iterable[str], ways_out: str = "--overwrite") -> None:
+    """Raise if `folder` has any of the files `names`. `ways_out` are the flags to suggest."""
     if folder.exists() and not folder.is_dir():
         raise DmpjnetError(f"{folder} is a file. Give --out a folder.")
     for name in names:
@@ -66,15 +66,10 @@ def refuse_to_replace(folder: Path, names: tuple[str, ...], ways_out: str) -> No
             )
 
 
-def check_same(
-    path: Path,
-    stored: dict[str, Any],
-    wanted: dict[str, Any],
-    may_differ: tuple[str, ...] = ("epochs",),
-) -> None:
-    """Refuse to carry on a stored run under other settings."""
+def check_same(path: Path, stored: dict[str, Any], wanted: dict[str, Any], *ignored: str) -> None:
+    """Refuse to continue a stored run if any setting but the `ignored` ones has changed."""
     for name, value in wanted.items():
-        if name not in CIRCUMSTANCES + may_differ and stored.get(name, value) != value:
+        if name not in CIRCUMSTANCES + ignored and stored.get(name, value) != value:
             raise DmpjnetError(
                 f"The run in {path} has {flag(name)} {stored[name]}, not {value}. Resume it as it "
                 "was, or choose another --out."
@@ -110,7 +105,7 @@ class RunFolder:
             stored = read_config(self.path / "config.yaml")
             # The network may have gained options since the run began.
             stored["options"] = settings.options | stored.get("options", {})
-            check_same(self.path, stored, asdict(settings))
+            check_same(self.path, stored, asdict(settings), "epochs")
 
     def begin(self, settings: Settings) -> None:
         """Claim the folder, clear what this run supersedes, and record its settings."""

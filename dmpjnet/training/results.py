@@ -1,4 +1,4 @@
-"""What a run shows and leaves behind."""
+"""Write a run's metrics.json and plots, and print its scores."""
 
 import json
 import math
@@ -9,7 +9,7 @@ import numpy as np
 from rich.console import Console
 from torch import Tensor
 
-from dmpjnet.media import SERIES, VIDEO
+from dmpjnet.media import SERIES
 from dmpjnet.models.restorer import Restorer
 from dmpjnet.reports.console import LABELS, print_table
 from dmpjnet.storage import write_text
@@ -20,10 +20,8 @@ Metrics = dict[str, dict[str, Any]]
 
 def run_facts(model: Restorer, **seconds: float) -> dict[str, Any]:
     """The "run" part of metrics.json."""
-    size = {
-        "parameters": sum(p.numel() for p in model.parameters()),
-        "window": model.network.window,
-    }
+    parameters = sum(p.numel() for p in model.parameters())
+    size = {"parameters": parameters, "window": model.network.window}
     return size | {f"{name}_seconds": round(value, 3) for name, value in seconds.items()}
 
 
@@ -44,9 +42,8 @@ def publish(
     for name, after in metrics["test"].items():
         before = metrics["input"][name]
         style = {"mse": ".5g", "mae": ".4g", "ssim": ".4f"}.get(name, ".2f")
-        rows.append(
-            [LABELS[name], f"{before:{style}}", f"{after:{style}}", f"{after - before:+{style}}"]
-        )
+        figures = f"{before:{style}}", f"{after:{style}}", f"{after - before:+{style}}"
+        rows.append([LABELS[name], *figures])
     print_table(console, ["test set", "input", "result", "gain"], rows)
     console.print(f"Saved in {out}")
 
@@ -58,11 +55,10 @@ def _draw(out: Path, model: Restorer, history: list[dict[str, float]]) -> None:
         return x.detach().float().cpu().numpy()
 
     example = dict(zip(("clean", "degraded", "restored"), map(plain, model.example), strict=True))
-    name, draw = {
-        SERIES: ("traces", lambda: plots.traces(**example, ids=model.card.ids)),
-        VIDEO: ("frames", lambda: plots.frames({k: x[len(x) // 2] for k, x in example.items()})),
-    }[model.medium]
-    figures = {name: draw()}
+    if model.medium == SERIES:
+        figures = {"traces": plots.traces(**example, ids=model.card.ids)}
+    else:
+        figures = {"frames": plots.frames({k: x[len(x) // 2] for k, x in example.items()})}
     if len(history) > 1:
         figures["learning_curve"] = plots.learning_curve(history)
     if transform := next((m for m in model.modules() if isinstance(m, JointTransform)), None):
