@@ -5,7 +5,22 @@ from difflib import get_close_matches
 
 
 class DmpjnetError(ValueError):
-    """Bad input. The message names the cause and the way out; commands print it alone."""
+    """Raised for bad input. It is a `ValueError`.
+
+    The message names the cause and a remedy. Commands print it without a traceback, and exit with
+    status 2.
+
+    Args:
+        *args (object): The message, as for any exception.
+
+    Example:
+        >>> from dmpjnet import DmpjnetError, graphs
+        >>> try:
+        ...     graphs.from_adjacency([[0, 1, 0]])
+        ... except DmpjnetError as error:
+        ...     print(error)
+        The adjacency must be a square matrix, but its shape is (1, 3).
+    """
 
 
 def check_name(kind: str, name: str, known: Iterable[str]) -> None:

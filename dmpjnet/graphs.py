@@ -3,11 +3,6 @@
 A graph is a dense, symmetric, non-negative float64 adjacency matrix with a zero diagonal. Every
 builder here returns one. Directed input keeps the larger weight of the two directions, repeated
 edges count once, and self-loops are dropped. Disconnected graphs and isolated nodes are kept.
-
->>> shift_operator(from_edge_index([[0, 1], [1, 2]]), "lap")
-array([[ 1., -1.,  0.],
-       [-1.,  2., -1.],
-       [ 0., -1.,  1.]])
 """
 
 import os
@@ -59,7 +54,27 @@ def square_matrix(matrix: Any, what: str) -> np.ndarray:
 
 
 def from_adjacency(adjacency: Any) -> np.ndarray:
-    """Validate a dense or sparse N×N matrix of edge weights."""
+    """Validate a matrix of edge weights, and make it symmetric.
+
+    The result is max(W, Wᵀ) with a zero diagonal.
+
+    Args:
+        adjacency: The N×N weights W, with 0 for no edge: a NumPy, SciPy or torch matrix, dense or
+            sparse, or nested lists.
+
+    Returns:
+        The (N, N) adjacency matrix, as a new float64 array.
+
+    Raises:
+        DmpjnetError: If the matrix is not square, has a negative, infinite or missing weight, or
+            has more than 10,000 nodes. `DMPJNET_MAX_NODES` sets another limit.
+
+    Example:
+        >>> from dmpjnet import graphs
+        >>> graphs.from_adjacency([[1, 2], [0, 0]])
+        array([[0., 2.],
+               [2., 0.]])
+    """
     weights = square_matrix(adjacency, "adjacency")
     if not np.isfinite(weights).all() or (weights < 0).any():
         raise DmpjnetError(
@@ -71,7 +86,27 @@ def from_adjacency(adjacency: Any) -> np.ndarray:
 
 
 def from_edge_index(edge_index: Any, weights: Any = None, nodes: int | None = None) -> np.ndarray:
-    """Build a graph from a (2, E) array of node indices, as PyG stores it."""
+    """Build a graph from a list of edges, as PyTorch Geometric stores it.
+
+    Args:
+        edge_index: The two ends of E edges, as (2, E) node indices from 0.
+        weights: The E non-negative weights. None gives every edge 1. An edge that is listed more
+            than once, in either direction, keeps its largest weight.
+        nodes: The number of nodes N. None means the largest index plus 1.
+
+    Returns:
+        The (N, N) adjacency matrix.
+
+    Raises:
+        DmpjnetError: If a shape is wrong, an index is out of range, or a weight is invalid.
+
+    Example:
+        >>> from dmpjnet import graphs
+        >>> graphs.from_edge_index([[0, 1], [1, 2]], weights=[1, 5])
+        array([[0., 1., 0.],
+               [1., 0., 5.],
+               [0., 5., 0.]])
+    """
     edges = _to_numpy(edge_index)
     if edges.ndim != 2 or len(edges) != 2 or (edges != np.round(edges)).any():
         raise DmpjnetError(f"edge_index must be integers of shape (2, E), not {edges.shape}.")
@@ -91,7 +126,27 @@ def from_edge_index(edge_index: Any, weights: Any = None, nodes: int | None = No
 
 
 def from_distances(distances: Any, neighbours: int = NEIGHBOURS) -> np.ndarray:
-    """Join each node to its nearest `neighbours`, unweighted. inf and NaN mean 'unreachable'."""
+    """Build the nearest-neighbour graph of a distance matrix.
+
+    Args:
+        distances: The N×N distances, in any unit. inf and NaN mean unreachable. Ties go to the
+            lower index.
+        neighbours: How many nearest nodes each node is joined to. A node can end up with more
+            edges, as others choose it too.
+
+    Returns:
+        The (N, N) adjacency matrix, of zeros and ones.
+
+    Raises:
+        DmpjnetError: If the matrix is not square, or has a negative entry.
+
+    Example:
+        >>> from dmpjnet import graphs
+        >>> graphs.from_distances([[0, 1, 9], [1, 0, 4], [9, 4, 0]], neighbours=1)
+        array([[0., 1., 0.],
+               [1., 0., 1.],
+               [0., 1., 0.]])
+    """
     lengths = square_matrix(distances, "distance matrix")
     if (lengths < 0).any():
         raise DmpjnetError("The distance matrix has negative entries. Use inf for 'unreachable'.")
@@ -106,9 +161,30 @@ def from_distances(distances: Any, neighbours: int = NEIGHBOURS) -> np.ndarray:
 def from_coordinates(
     coordinates: Any, neighbours: int = NEIGHBOURS, geographic: bool = False
 ) -> np.ndarray:
-    """Join each of (N, D) points to its nearest `neighbours`.
+    """Build the nearest-neighbour graph of a set of points.
 
-    With `geographic`, rows are (latitude, longitude) in degrees and distance is by great circle.
+    Args:
+        coordinates: N points in D dimensions, (N, D).
+        neighbours: How many nearest nodes each node is joined to. A node can end up with more
+            edges, as others choose it too.
+        geographic: Whether rows are (latitude, longitude) in degrees, with distances along great
+            circles. Otherwise distances are Euclidean.
+
+    Returns:
+        The (N, N) adjacency matrix, of zeros and ones.
+
+    Raises:
+        DmpjnetError: If a coordinate is not finite, or a latitude is beyond ±90.
+
+    Example:
+        The first two places are close, across the date line.
+
+        >>> from dmpjnet import graphs
+        >>> places = [[0, 179], [0, -179], [0, 170]]
+        >>> graphs.from_coordinates(places, neighbours=1, geographic=True)
+        array([[0., 1., 1.],
+               [1., 0., 0.],
+               [1., 0., 0.]])
     """
     points = _to_numpy(coordinates).astype(np.float64)
     if points.ndim != 2 or not np.isfinite(points).all():
@@ -126,29 +202,82 @@ def from_coordinates(
 
 
 def from_correlations(series: Any, neighbours: int = NEIGHBOURS) -> np.ndarray:
-    """Join each node of a (time, node) series to the `neighbours` it correlates with most.
+    """Join each node to those whose readings correlate most with its readings.
 
-    Missing values are skipped; a constant or dead node stays isolated.
+    The distance between two nodes is 1 − r, where r is their Pearson correlation with missing
+    values set to the node's mean. A constant or empty node stays isolated.
+
+    Args:
+        series: The readings, (time, N), with NaN for missing ones.
+        neighbours: How many nearest nodes each node is joined to. A node can end up with more
+            edges, as others choose it too.
+
+    Returns:
+        The (N, N) adjacency matrix, of zeros and ones.
+
+    Example:
+        >>> from dmpjnet import graphs
+        >>> graphs.from_correlations([[1, 2, 7], [2, 4, 7], [3, 5, 7]], neighbours=1)
+        array([[0., 1., 0.],
+               [1., 0., 0.],
+               [0., 0., 0.]])
     """
     values = np.ma.masked_invalid(_to_numpy(series).astype(np.float64))
     check_size(values.shape[1])
     centred = (values - values.mean(0)).filled(0)
     norms = np.linalg.norm(centred, axis=0)
-    unit = centred / np.where(norms > 1e-9 * norms.max(), norms, np.nan)
+    unit = centred / np.where(norms > 1e-9 * norms.max(), norms, np.nan)  # NaN if constant
     return from_distances(np.maximum(1 - unit.T @ unit, 0), neighbours)
 
 
 def grid(height: int, width: int = 1) -> np.ndarray:
-    """The 4-neighbour graph of pixels in row-major order; with `width` 1, a path."""
+    """Build the graph of a pixel grid, where each pixel is joined to the four beside it.
+
+    Args:
+        height: The number of rows.
+        width: The number of columns. With 1, the graph is a path.
+
+    Returns:
+        The (N, N) adjacency matrix of N = height × width nodes, numbered row by row.
+
+    Example:
+        >>> from dmpjnet import graphs
+        >>> graphs.grid(2, 3).sum(1)  # the degrees
+        array([2., 3., 2., 2., 3., 2.])
+    """
     rows, columns = (np.eye(n, k=1) + np.eye(n, k=-1) for n in (height, width))
     return np.kron(rows, np.eye(width)) + np.kron(np.eye(height), columns)
 
 
 def shift_operator(adjacency: Any, kind: str = "lap") -> np.ndarray:
-    """One of five shift operators of the graph A, whose degrees are D.
+    """Build a graph shift operator: the matrix whose eigenvectors are the Fourier basis.
 
-    `adj` is A, `lap` D − A, `norm-lap` D^-½ (D − A) D^-½, `row-adj` D^-1 A and `sym-adj`
-    D^-½ A D^-½. An isolated node has a zero row and column in all five.
+    With A the adjacency and D the diagonal matrix of its row sums:
+
+    | `kind` | Operator | Formula |
+    | --- | --- | --- |
+    | "adj" | adjacency | A |
+    | "lap" | Laplacian | D − A |
+    | "norm-lap" | normalised Laplacian | D^-½ (D − A) D^-½ |
+    | "row-adj" | random walk | D⁻¹ A |
+    | "sym-adj" | normalised adjacency | D^-½ A D^-½ |
+
+    Args:
+        adjacency: The N×N edge weights, in any form that `from_adjacency` takes.
+        kind: A name from the table.
+
+    Returns:
+        The (N, N) float64 operator. An isolated node has a zero row and column in all five.
+
+    Raises:
+        DmpjnetError: If `kind` is unknown, or the adjacency is invalid.
+
+    Example:
+        >>> from dmpjnet import graphs
+        >>> graphs.shift_operator(graphs.grid(3), "lap")
+        array([[ 1., -1.,  0.],
+               [-1.,  2., -1.],
+               [ 0., -1.,  1.]])
     """
     check_name("shift operator", kind, SHIFTS)
     weights = from_adjacency(adjacency)

@@ -20,7 +20,7 @@ _BLANK = Decomposition(*[np.empty(0)] * len(Decomposition._fields))
 
 
 def blank_shift(nodes: int) -> Tensor:
-    """A shift with a size but no values: its transform waits for a state dict to bring a basis."""
+    """A placeholder shift operator, for a transform whose basis will come from a state dict."""
     return torch.empty(nodes, nodes, device="meta")
 
 
@@ -38,19 +38,24 @@ def full_precision(x: Tensor) -> AbstractContextManager[Any]:
 
 
 class Mixing(NamedTuple):
-    """A diagonal operator in the real basis: c ↦ own · c + partner · reversed(c), as planes."""
+    """An operator that is diagonal in the complex eigenbasis, written in the real basis.
 
-    own: Tensor
-    partner: Tensor
+    Conjugate pairs sit at mirrored places, so it maps coordinates c to
+    diagonal · c + antidiagonal · reversed(c). Both are planes.
+    """
+
+    diagonal: Tensor
+    antidiagonal: Tensor
 
     def apply(self, c: Tensor) -> Tensor:
         """Real coordinates (..., rows, n) to planes."""
         c = c.unsqueeze(planes.AXIS)
-        return torch.addcmul(self.own * c, self.partner, c.flip(-1))
+        return torch.addcmul(self.diagonal * c, self.antidiagonal, c.flip(-1))
 
     def real_adjoint(self, z: Tensor) -> Tensor:
         """The real part of the adjoint operator applied to planes."""
-        return (self.own * z).sum(planes.AXIS) + (self.partner * z).sum(planes.AXIS).flip(-1)
+        mirrored = (self.antidiagonal * z).sum(planes.AXIS).flip(-1)
+        return (self.diagonal * z).sum(planes.AXIS) + mirrored
 
 
 class Basis(nn.Module):
@@ -80,11 +85,6 @@ class Basis(nn.Module):
         """Whether the operator is unitary at every order, so that its adjoint inverts it."""
         return self.orthogonal
 
-    @property
-    def inverse_vectors(self) -> Tensor:
-        """The inverse of the real basis."""
-        return self.vectors.value.T if self.orthogonal else self.dual.value
-
     def eigenvalues(self, orders: Tensor) -> Tensor:
         """Orders (..., rows, n or 1) to planes (..., 2, rows, n)."""
         values = planes.unit(orders * self.angles.value)
@@ -93,13 +93,13 @@ class Basis(nn.Module):
         return values * (orders * self.log_radii.value).exp().unsqueeze(planes.AXIS)
 
     def both_ways(self, orders: Tensor) -> list[Tensor]:
-        """The `eigenvalues`, then those of the inverse's adjoint unless they are the same."""
+        """The `eigenvalues`, followed by those of the inverse's adjoint if they differ."""
         values = self.eigenvalues(orders)
         return [values] if self.unitary else [values, planes.conjugate_reciprocal(values)]
 
     def coordinates(self, x: Tensor) -> Tensor:
         """Signals along the last axis, in the real basis."""
-        return x @ self.inverse_vectors.T
+        return x @ (self.vectors.value if self.orthogonal else self.dual.value.T)
 
     def signal(self, c: Tensor) -> Tensor:
         """The inverse of `coordinates`."""

@@ -16,6 +16,9 @@ from dmpjnet.storage import cached
 CACHE_FROM_NODES = 1000
 _REPEATED = 1e-9  # relative gap under which two eigenvalues of a shift count as one
 _CLOSE_COSINES = 1e-4  # eigh mixes planes that are closer, so Schur separates them
+_ZERO_SINE = 1e-11  # a smaller subdiagonal entry of the Schur form is rounding, not a rotation
+_MAX_CONDITION = 1e7  # of eigenvectors; beyond it, float32 keeps no digit through their inverse
+_ASYMMETRY = 1e-6  # relative; loose enough for an operator that was normalised in float32
 
 
 class Decomposition(NamedTuple):
@@ -128,7 +131,7 @@ def _orthogonal_modes(fourier: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         vectors = planes[:, group] @ rotation
         k = 0
         while k < len(form):
-            if k + 1 < len(form) and abs(form[k + 1, k]) > 1e-11:
+            if k + 1 < len(form) and abs(form[k + 1, k]) > _ZERO_SINE:
                 sine = form[k, k + 1]
                 values.append(complex(form[k, k], abs(sine)))
                 modes.append(vectors[:, k] + 1j * np.sign(sine) * vectors[:, k + 1])
@@ -142,7 +145,7 @@ def _orthogonal_modes(fourier: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _modes(fourier: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     values, modes = np.linalg.eig(fourier)
-    if np.linalg.cond(modes) > 1e7:
+    if np.linalg.cond(modes) > _MAX_CONDITION:
         raise DmpjnetError(
             "The Fourier matrix of this shift operator cannot be diagonalised accurately. Use a "
             "symmetric one, such as --gso sym-adj or --gso lap."
@@ -169,8 +172,7 @@ def _groups(ascending: np.ndarray, gap: float) -> list[slice]:
 
 
 def _is_symmetric(matrix: np.ndarray) -> bool:
-    # Loose enough for an operator that was normalised in float32.
-    return bool(np.abs(matrix - matrix.T).max() <= 1e-6 * np.abs(matrix).max())
+    return bool(np.abs(matrix - matrix.T).max() <= _ASYMMETRY * np.abs(matrix).max())
 
 
 def _symmetrising_scale(matrix: np.ndarray) -> np.ndarray:

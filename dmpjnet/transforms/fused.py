@@ -2,8 +2,8 @@
 
 It computes what `JointTransform.filter` does, laid out as (lane, 2, T, batch, N): then the products
 over nodes and over time are each one contiguous GEMM. Each thread gets a lane of the batch, so
-that its values stay in its own cache from step to step. Every step is linear, so the backward pass
-is the same chain, transposed and run in reverse.
+that its values stay in cache from step to step. Every step is linear, so the backward pass is the
+same chain, transposed and run in reverse.
 """
 
 from collections.abc import Sequence
@@ -18,12 +18,12 @@ from dmpjnet.transforms.basis import Basis, full_precision
 from dmpjnet.transforms.layouts import Dense, Paired
 from dmpjnet.transforms.workspace import Buffer, Workspace
 
-_CACHED_VALUES = 2**15
-_CACHED_NODES = 512  # threads had better share a larger basis than each read all of it
+_CACHED_VALUES = 2**15  # signal values for each thread, so that its buffers fit a core's cache
+_CACHED_NODES = 512  # above it, threads split the basis between them, not the batch
 
 
 class _Factor:
-    """The graph or the time factor at given orders, and the way from its gradient to theirs.
+    """The graph or the time transform at given orders, with its gradient by those orders.
 
     `there` is the operator and `back` the adjoint of its inverse. Autograd follows `inputs`.
     """
@@ -79,7 +79,7 @@ def fused_filter(
     filtered: list[Tensor] = []
     # A large batch goes in pieces that stay in the processor's cache.
     for piece in x.split(torch.get_num_threads() * max(1, _CACHED_VALUES // x.shape[1:].numel())):
-        work = _advance(chain, _half_spectrum(_in_lanes(piece), paired.analysis))
+        work = _forward_pass(chain, _half_spectrum(_in_lanes(piece), paired.analysis))
         filtered += _real_signal(chain.graph.back, work.returned, paired.synthesis).unbind()
         work.give_back()
     return torch.cat([lane.transpose(0, 1) for lane in filtered]).mT
@@ -98,7 +98,7 @@ class _Filter(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, chain: _Chain, x: Tensor, gain: Tensor, *_: Tensor) -> Tensor:
         source = _half_spectrum(x, chain.paired.analysis)
-        ctx.chain, ctx.work = chain, _advance(chain, source)
+        ctx.chain, ctx.work = chain, _forward_pass(chain, source)
         ctx.save_for_backward(source, gain)  # so that autograd notices if the gain is changed
         return _real_signal(chain.graph.back, ctx.work.returned, chain.paired.synthesis)
 
@@ -108,14 +108,14 @@ class _Filter(torch.autograd.Function):
         source, _ = ctx.saved_tensors
         with full_precision(d_output):
             # This pass uses the workspace up, so a second one through a retained graph refills it.
-            work, ctx.work = ctx.work or _advance(ctx.chain, source), None
-            gradients = _retrace(ctx.chain, source, work, d_output, ctx.needs_input_grad[1])
+            work, ctx.work = ctx.work or _forward_pass(ctx.chain, source), None
+            gradients = _backward_pass(ctx.chain, source, work, d_output, ctx.needs_input_grad[1])
         work.give_back()
         return None, *gradients
 
 
-def _advance(chain: _Chain, source: Tensor) -> Workspace:
-    """From the half spectrum of the signals to `returned`, one step short of the result."""
+def _forward_pass(chain: _Chain, source: Tensor) -> Workspace:
+    """Fill a workspace from the half spectrum `source`. `_real_signal` then gives the result."""
     paired, graph, time, gain = chain
     work = Workspace.take(source, paired.synthesis.shape[0])
     mixed, product = work.spare, work.over_spare
@@ -128,7 +128,7 @@ def _advance(chain: _Chain, source: Tensor) -> Workspace:
     return work
 
 
-def _retrace(
+def _backward_pass(
     chain: _Chain, source: Tensor, work: Workspace, d_output: Tensor, for_x: bool
 ) -> tuple[Tensor | None, ...]:
     """The gradients of the signals if `for_x`, of the gain, and of the factors' inputs."""

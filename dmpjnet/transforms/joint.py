@@ -32,7 +32,7 @@ class _Factors(NamedTuple):
 class JointTransform(nn.Module):
     """A graph transform of each step of (..., N, T) signals, then a transform over time.
 
-    Orders may carry leading axes that match the signals', to give each signal its own.
+    Orders may carry leading axes that match the signals', so that they differ between signals.
     """
 
     graph_orders: Tensor
@@ -44,7 +44,14 @@ class JointTransform(nn.Module):
         self._shape = graph.size, time.size
 
     def forward(self, x: Tensor) -> Tensor:
-        """Transform a real or complex (..., N, T) signal."""
+        """Transform signals over the graph, and then over time.
+
+        Args:
+            x: Real or complex signals, (..., N, T).
+
+        Returns:
+            The complex joint spectrum, (..., N, T).
+        """
         self._check_shape(x)
         with full_precision(x):
             if self._shares_orders(x):
@@ -53,7 +60,14 @@ class JointTransform(nn.Module):
             return planes.extend_to_complex(lambda part: self._analyse(part, factors), x).mT
 
     def inverse(self, z: Tensor) -> Tensor:
-        """Undo `forward`, time first and then the graph. The result is complex."""
+        """Undo `forward`, over time and then over the graph.
+
+        Args:
+            z: Joint spectra, (..., N, T).
+
+        Returns:
+            The complex signals, (..., N, T). Take `.real` if they were real.
+        """
         self._check_shape(z)
         with full_precision(z):
             if self._shares_orders(z):
@@ -64,15 +78,25 @@ class JointTransform(nn.Module):
             return torch.complex(real, self._synthesise(planes.times_minus_j(spectrum), factors))
 
     def matrix(self) -> Tensor:
-        """The dense NT×NT matrix that acts on the column-stacked vec(X)."""
+        """Build the transform's dense matrix, at the current orders. It suits only small sizes.
+
+        Returns:
+            The complex (NT, NT) matrix that acts on vec(X), the columns of X stacked.
+        """
         nodes, window = self.graph.size, self.time.size
         identity = torch.eye(nodes * window, device=self.graph_orders.device)
         return self(identity.view(-1, window, nodes).mT).mT.flatten(1).T
 
     def filter(self, x: Tensor, respond: Callable[[Tensor], Tensor]) -> Tensor:
-        """Re(inverse(respond(forward(x)))) for a real (..., N, T) `x`, in six real N×N products.
+        """Compute Re(inverse(respond(forward(x)))), in six real N×N products.
 
-        `respond` takes and returns the spectrum as (..., 2, T, N): real part, imaginary part.
+        Args:
+            x: Real signals, (..., N, T).
+            respond: Maps the spectrum to the filtered spectrum. Both are real (..., 2, T, N)
+                tensors that hold the real part, then the imaginary part.
+
+        Returns:
+            The filtered real signals, (..., N, T).
         """
         self._check_shape(x)
         with full_precision(x):
@@ -83,9 +107,17 @@ class JointTransform(nn.Module):
             return self._synthesise(spectrum.to(self.graph.dtype), factors)
 
     def filter_fixed(self, x: Tensor, gain: Tensor) -> Tensor:
-        """`filter` by the complex `gain`, (..., 2, T or 1, N), which does not depend on `x`."""
-        # There is no one GEMM to be had if each signal has its own gain, or if there is no signal.
-        # A compiler cannot follow the fused filter's buffers, and does its own fusing.
+        """Multiply the spectrum by a gain that does not depend on `x`: a fast case of `filter`.
+
+        Args:
+            x: Real signals, (..., N, T).
+            gain: The real and the imaginary part of the gain, (..., 2, T or 1, N).
+
+        Returns:
+            The filtered real signals, (..., N, T).
+        """
+        # The fused filter needs a non-empty batch with one shared gain. A compiler cannot trace
+        # its buffers, and fuses the plain operations itself.
         if gain.ndim > 3 or not x.numel() or torch.compiler.is_compiling():
             return self.filter(x, lambda spectrum: planes.multiply(gain, spectrum))
         self._check_shape(x)
@@ -96,11 +128,15 @@ class JointTransform(nn.Module):
             return fused_filter(x, gain, (self.graph, graph_orders), (self.time, time_orders))
 
     def orders(self) -> tuple[Tensor, Tensor]:
-        """The graph orders and the time orders."""
+        """Get the current orders.
+
+        Returns:
+            The graph orders, (N or 1, T or 1), and the time orders, (T or 1,).
+        """
         return self.graph_orders, self.time_orders
 
     def _shares_orders(self, x: Tensor) -> bool:
-        """Whether all of `x` can go through one GEMM. A compiler is left to find its own way."""
+        """Whether all signals have the same orders, so that the faster paired layout applies."""
         graph_orders, time_orders = self.orders()
         shared = graph_orders.ndim == 2 and time_orders.ndim == 1
         return shared and x.numel() > 0 and not torch.compiler.is_compiling()
@@ -142,19 +178,37 @@ def _mix_steps(matrix: Tensor, z: Tensor) -> Tensor:
 
 
 class DMPJFRFT(JointTransform):
-    """Dynamic multiple-parameter joint time-vertex fractional Fourier transform.
+    """The dynamic multiple-parameter joint time-vertex fractional Fourier transform.
 
         X ↦ [F^a₁ x₁, …, F^a_T x_T] (Dᵇ)ᵀ
 
-    xₜ is step t of X. F^aₜ is the `MPGFRFT` of type `graph_type` whose orders are column t of the
-    parameter `graph_orders` (N, T). Dᵇ is the `MPDFRFT` of type `time_type` with the parameter
-    `time_orders` (T,). All orders start at `order`. Maps (..., N, T) to complex (..., N, T), at a
+    X is a signal on N nodes over T steps, and xₜ is its column for step t. F^aₜ is an `MPGFRFT`
+    whose N orders aₜ change with the step, which is what "dynamic" means. Dᵇ is an `MPDFRFT` with
+    T orders b. All NT + T orders are learnable. It maps (..., N, T) to complex (..., N, T), at a
     cost of O(N²T + NT²) a signal.
 
-    >>> transform = DMPJFRFT(graphs.shift_operator(graphs.grid(3, 3), "lap"), window=6)
-    >>> x = torch.randn(2, 9, 6)
-    >>> torch.allclose(transform.inverse(transform(x)).real, x, atol=1e-4)
-    True
+    Args:
+        shift: The N×N graph shift operator, dense or sparse, as `dmpjnet.graphs.shift_operator`
+            returns it.
+        window: The number of steps T.
+        graph_type: The type of the MPGFRFT, "I" or "II".
+        time_type: The type of the MPDFRFT, "I" or "II".
+        order: The starting value of every order.
+
+    Attributes:
+        graph_orders (torch.nn.Parameter): The orders over the graph, (N, T). Column t is aₜ.
+        time_orders (torch.nn.Parameter): The orders b over time, (T,).
+
+    Raises:
+        DmpjnetError: If `shift` is invalid or directed, or type II is ill-conditioned on it.
+
+    Example:
+        >>> import torch
+        >>> from dmpjnet import DMPJFRFT, graphs
+        >>> transform = DMPJFRFT(graphs.shift_operator(graphs.grid(3, 3), "lap"), window=6)
+        >>> x = torch.randn(2, 9, 6)  # (batch, node, time)
+        >>> torch.allclose(transform.inverse(transform(x)).real, x, atol=1e-4)
+        True
     """
 
     def __init__(
@@ -172,14 +226,35 @@ class DMPJFRFT(JointTransform):
 
 
 class JFRFT(JointTransform):
-    """Joint time-vertex fractional Fourier transform, X ↦ Fᵃ X (Dᵇ)ᵀ.
+    """The joint time-vertex fractional Fourier transform, with two learnable orders.
 
-    Fᵃ is the `GFRFT` and Dᵇ the `DFRFT`; a is the parameter `graph_orders` (1, 1) and b is
-    `time_orders` (1,). Maps (..., N, T) to complex (..., N, T).
+        X ↦ Fᵃ X (Dᵇ)ᵀ
 
-    >>> transform = JFRFT(graphs.shift_operator(graphs.grid(4), "adj"), window=3, order=0.0)
-    >>> torch.allclose(transform.matrix().real, torch.eye(12), atol=1e-5)
-    True
+    X is a signal on N nodes over T steps. Fᵃ is the `GFRFT` of order a, and Dᵇ the `DFRFT` of
+    order b. It maps (..., N, T) to complex (..., N, T).
+
+    Args:
+        shift: The N×N graph shift operator, dense or sparse, as `dmpjnet.graphs.shift_operator`
+            returns it.
+        window: The number of steps T.
+        order: The starting value of both orders.
+
+    Attributes:
+        graph_orders (torch.nn.Parameter): The order a, (1, 1).
+        time_orders (torch.nn.Parameter): The order b, (1,).
+
+    Raises:
+        DmpjnetError: If `shift` is not square, real and finite, or is directed.
+
+    Example:
+        At order 1 it is the GFT over nodes and the DFT over time.
+
+        >>> import torch
+        >>> from dmpjnet import GFT, JFRFT, graphs
+        >>> shift, x = graphs.shift_operator(graphs.grid(4), "lap"), torch.randn(4, 3)
+        >>> expected = torch.fft.fft(GFT(shift)(x, dim=0), norm="ortho")
+        >>> torch.allclose(JFRFT(shift, window=3, order=1.0)(x), expected, atol=1e-4)
+        True
     """
 
     def __init__(self, shift: Any, window: int = 6, order: float = 0.5) -> None:

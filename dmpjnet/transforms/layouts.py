@@ -36,18 +36,18 @@ class Paired(NamedTuple):
     def of(cls, vectors: Tensor, dual: Tensor | None, rotations: int, rows: int) -> Self:
         """From the basis of a `Decomposition` that has this many conjugate pairs."""
         size = len(vectors)
-        own = torch.arange(rotations, size, device=vectors.device)
-        rotating = own >= size - rotations
-        partner = torch.where(rotating, size - 1 - own, own)
-        columns = torch.stack([own, partner], 1).flatten()
+        modes = torch.arange(rotations, size, device=vectors.device)
+        rotating = modes >= size - rotations
+        partner = torch.where(rotating, size - 1 - modes, modes)
+        columns = torch.stack([modes, partner], 1).flatten()
         used = torch.stack([torch.ones_like(rotating), rotating], 1).flatten()
         synthesis = vectors.index_select(1, columns).mul_(used)
         analysis = synthesis if dual is None else dual.T.index_select(1, columns).mul_(used)
 
         # The axes are: λ or μ, α or β, row, pair, real or imaginary.
         row = torch.arange(rows, device=vectors.device).view(-1, 1, 1)
-        starts = (own.new_tensor(_PLANES).view(2, 1, 1, 2) * rows + row) * size
-        places = starts + torch.stack([partner, own]).view(2, 1, 1, -1, 1)
+        starts = (modes.new_tensor(_PLANES).view(2, 1, 1, 2) * rows + row) * size
+        places = starts + torch.stack([partner, modes]).view(2, 1, 1, -1, 1)
         weights = vectors.new_tensor(_WEIGHTS).view(2, 2, 1, 1, 2).expand(places.shape)
         shape = 2, 2, rows, 1, -1
         return cls(analysis, synthesis, places.view(shape), weights.contiguous().view(shape))

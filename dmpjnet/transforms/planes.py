@@ -19,8 +19,8 @@ def unit(angles: Tensor) -> Tensor:
 
 
 def phases(orders: Tensor, angles: Tensor) -> Tensor:
-    """The planes whose cosine is exp(j · orders · angles), for at most two axes."""
-    return torch.addcmul(_one_each(0, -torch.pi / 2, angles), orders, angles)
+    """Angles whose cosines are the planes of exp(j · orders · angles), for at most two axes."""
+    return torch.addcmul(_per_plane(0, -torch.pi / 2, angles), orders, angles)
 
 
 def times_minus_j(z: Tensor) -> Tensor:
@@ -30,10 +30,10 @@ def times_minus_j(z: Tensor) -> Tensor:
 
 def conjugate(z: Tensor) -> Tensor:
     """The complex conjugate."""
-    return z * _one_each(1, -1, z)
+    return z * _per_plane(1, -1, z)
 
 
-def _one_each(real: float, imaginary: float, like: Tensor) -> Tensor:
+def _per_plane(real: float, imaginary: float, like: Tensor) -> Tensor:
     # What is made while torch.export traces holds no data, so it must not be kept.
     make = _constant.__wrapped__ if torch.compiler.is_compiling() else _constant
     return make(real, imaginary, like.dtype, like.device)

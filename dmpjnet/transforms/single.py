@@ -18,18 +18,38 @@ class _AxisTransform(nn.Module):
         self.basis = basis
 
     def forward(self, x: Tensor, dim: int = -1) -> Tensor:
-        """Transform a real or complex `x` along `dim`."""
+        """Transform signals along one axis.
+
+        Args:
+            x: Real or complex signals, with N nodes or T steps along `dim`.
+            dim: The axis to transform.
+
+        Returns:
+            The spectrum, in the shape of `x`. It is complex, except for the `GFT` of a real `x`.
+        """
         with full_precision(x):
             return self._along(x, dim, self._eigenvalues())
 
     def inverse(self, z: Tensor, dim: int = -1) -> Tensor:
-        """Undo `forward`."""
+        """Undo `forward`.
+
+        Args:
+            z: Spectra, with N or T entries along `dim`.
+            dim: The axis to transform.
+
+        Returns:
+            The signals, in the shape of `z`. They are complex, except for the `GFT` of a real `z`.
+        """
         with full_precision(z):
             reciprocals = planes.conjugate(planes.conjugate_reciprocal(self._eigenvalues()))
             return self._along(z, dim, reciprocals)
 
     def matrix(self) -> Tensor:
-        """The dense complex matrix of the transform."""
+        """Build the transform's dense matrix, at the current orders.
+
+        Returns:
+            A complex (N, N) or (T, T) matrix M, such that `forward(x)` is `M @ x` for a vector x.
+        """
         with full_precision(self.orders):
             return planes.to_complex(self.basis.matrix(self._eigenvalues()))
 
@@ -60,13 +80,29 @@ def learnable_orders(order: Any, *shape: int) -> nn.Parameter:
 
 
 class GFT(_AxisTransform):
-    """Graph Fourier transform F = U⁻¹, for the shift Z = U J U⁻¹ with ascending eigenvalues.
+    """The graph Fourier transform (GFT), which expands a signal in the eigenvectors of a shift.
 
-    Maps (..., N) to (..., N); real input gives real output.
+        x ↦ F x,   F = U⁻¹,   Z = U J U⁻¹
 
-    >>> from dmpjnet import graphs
-    >>> GFT(graphs.shift_operator(graphs.grid(4), "lap"))(torch.ones(4)).round().abs()
-    tensor([2., 0., 0., 0.])
+    Z is the shift operator of a graph of N nodes. The columns of U are its unit eigenvectors, and
+    the diagonal J holds their eigenvalues in ascending order. It maps (..., N) to (..., N), and
+    real input gives real output. Nothing is learned.
+
+    Args:
+        shift: The N×N graph shift operator, dense or sparse, as `dmpjnet.graphs.shift_operator`
+            returns it.
+
+    Raises:
+        DmpjnetError: If `shift` is not square, real and finite, or is directed.
+
+    Example:
+        A constant signal has only the Laplacian's lowest frequency.
+
+        >>> import torch
+        >>> from dmpjnet import GFT, graphs
+        >>> transform = GFT(graphs.shift_operator(graphs.grid(4), "lap"))
+        >>> transform(torch.ones(4)).round().abs()
+        tensor([2., 0., 0., 0.])
     """
 
     def __init__(self, shift: Any) -> None:
@@ -74,7 +110,11 @@ class GFT(_AxisTransform):
         self.register_buffer("orders", torch.ones(()), persistent=False)
 
     def matrix(self) -> Tensor:
-        """The dense real matrix of the transform."""
+        """Build the graph Fourier matrix.
+
+        Returns:
+            The real (N, N) matrix F.
+        """
         return super().matrix().real
 
     def _along(self, x: Tensor, dim: int, eigenvalues: Tensor) -> Tensor:
@@ -83,15 +123,33 @@ class GFT(_AxisTransform):
 
 
 class GFRFT(_AxisTransform):
-    """Graph fractional Fourier transform Fᵃ = V diag(λₖᵃ) V⁻¹, for the GFT F = V diag(λₖ) V⁻¹.
+    """The graph fractional Fourier transform: a learnable power of the `GFT`.
 
-    Maps (..., N) to complex (..., N). The scalar a is the parameter `orders`.
+        x ↦ Fᵃ x,   Fᵃ = V diag(λₖᵃ) V⁻¹
 
-    >>> from dmpjnet import graphs
-    >>> shift = graphs.shift_operator(graphs.grid(4), "lap")
-    >>> half = GFRFT(shift, order=0.5)
-    >>> torch.allclose(half(half(torch.ones(4))).real, GFT(shift)(torch.ones(4)), atol=1e-5)
-    True
+    F = V diag(λₖ) V⁻¹ is the graph Fourier matrix, with eigenvectors V and eigenvalues λₖ. The
+    order a = 0 gives the identity and a = 1 the GFT. It maps (..., N) to complex (..., N).
+
+    Args:
+        shift: The N×N graph shift operator, dense or sparse, as `dmpjnet.graphs.shift_operator`
+            returns it.
+        order: The starting value of a.
+
+    Attributes:
+        orders (torch.nn.Parameter): The order a, a scalar.
+
+    Raises:
+        DmpjnetError: If `shift` is not square, real and finite, or is directed.
+
+    Example:
+        Two transforms of order ½ make one GFT.
+
+        >>> import torch
+        >>> from dmpjnet import GFRFT, GFT, graphs
+        >>> shift = graphs.shift_operator(graphs.grid(4), "lap")
+        >>> half, x = GFRFT(shift, order=0.5), torch.arange(4.0)
+        >>> torch.allclose(half(half(x)).real, GFT(shift)(x), atol=1e-5)
+        True
     """
 
     def __init__(self, shift: Any, order: float = 0.5) -> None:
@@ -100,14 +158,34 @@ class GFRFT(_AxisTransform):
 
 
 class MPGFRFT(_AxisTransform):
-    """Multiple-parameter GFRFT, with N orders a in the parameter `orders`.
+    """The multiple-parameter `GFRFT`, with N learnable orders in place of one.
 
-    Type I is V diag(λₖ^aₖ) V⁻¹. Type II is Σₙ Cₙ Fⁿ with Cₙ = Σⱼ Pₙⱼ λⱼ^aₙ, where P inverts the
-    Vandermonde matrix of the λₖ. Maps (..., N) to complex (..., N).
+        type I:    V diag(λₖ^aₖ) V⁻¹
+        type II:   Σₙ Cₙ Fⁿ,   Cₙ = Σⱼ Pₙⱼ λⱼ^aₙ
 
-    >>> from dmpjnet import graphs
-    >>> MPGFRFT(graphs.shift_operator(graphs.grid(5), "lap"), kind="II").orders.shape
-    torch.Size([5])
+    F = V diag(λₖ) V⁻¹ is the graph Fourier matrix, P is the inverse of the Vandermonde matrix of
+    the λₖ, and j, k and n run from 0 to N − 1. With all orders equal, both types are the GFRFT. It
+    maps (..., N) to complex (..., N).
+
+    Args:
+        shift: The N×N graph shift operator, dense or sparse, as `dmpjnet.graphs.shift_operator`
+            returns it.
+        kind: The type, "I" or "II".
+        order: The starting orders: one number for all, or N of them.
+
+    Attributes:
+        orders (torch.nn.Parameter): The orders a, (N,).
+
+    Raises:
+        DmpjnetError: If `shift` is invalid or directed, or type II is ill-conditioned on it.
+
+    Example:
+        >>> import torch
+        >>> from dmpjnet import MPGFRFT, graphs
+        >>> shift = graphs.shift_operator(graphs.grid(5), "lap")
+        >>> transform, x = MPGFRFT(shift, order=torch.linspace(0, 1, 5)), torch.arange(5.0)
+        >>> torch.allclose(transform.inverse(transform(x)).real, x, atol=1e-4)
+        True
     """
 
     def __init__(self, shift: Any, kind: str = "I", order: Any = 0.5) -> None:
@@ -116,14 +194,30 @@ class MPGFRFT(_AxisTransform):
 
 
 class DFRFT(_AxisTransform):
-    """Discrete fractional Fourier transform Dᵇ = V diag(exp(−jπkb/2)) Vᵀ.
+    """The discrete fractional Fourier transform: a learnable power of the unitary DFT.
 
-    V holds Hermite-like eigenvectors of the unitary DFT, and k runs 0 … T−2, then T−1 for odd T
-    and T for even T. Maps (..., T) to complex (..., T). The scalar b is the parameter `orders`.
+        x ↦ Dᵇ x,   Dᵇ = W diag(exp(−jπkb/2)) Wᵀ
 
-    >>> x = torch.arange(6.0)
-    >>> torch.allclose(DFRFT(6, order=1.0)(x), torch.fft.fft(x, norm="ortho"), atol=1e-5)
-    True
+    The columns of W are Candan's Hermite-like eigenvectors of the DFT of T steps, and j = √−1.
+    Their index k runs 0 … T − 2, then T − 1 for odd T and T for even T. The order b = 0 gives the
+    identity and b = 1 the DFT. It maps (..., T) to complex (..., T).
+
+    Args:
+        length: The number of steps T.
+        order: The starting value of b.
+
+    Attributes:
+        orders (torch.nn.Parameter): The order b, a scalar.
+
+    Raises:
+        DmpjnetError: If `length` is below 1.
+
+    Example:
+        >>> import torch
+        >>> from dmpjnet import DFRFT
+        >>> x = torch.arange(6.0)
+        >>> torch.allclose(DFRFT(6, order=1.0)(x), torch.fft.fft(x, norm="ortho"), atol=1e-5)
+        True
     """
 
     def __init__(self, length: int, order: float = 0.5) -> None:
@@ -132,13 +226,33 @@ class DFRFT(_AxisTransform):
 
 
 class MPDFRFT(_AxisTransform):
-    """Multiple-parameter DFRFT, with T orders b in the parameter `orders`.
+    """The multiple-parameter `DFRFT`, with T learnable orders in place of one.
 
-    Type I is V diag(exp(−jπk bₖ/2)) Vᵀ. Type II is Σₜ Dₜ Kᵗ, where K is the DFRFT of order 4/T and
-    Dₜ = (1/T) Σₘ exp(j2πm(t − T bₜ/4)/T). Maps (..., T) to complex (..., T).
+        type I:    W diag(exp(−jπk bₖ/2)) Wᵀ
+        type II:   Σₜ Dₜ Kᵗ,   Dₜ = (1/T) Σₘ exp(j2πm(t − T bₜ/4)/T)
 
-    >>> torch.allclose(MPDFRFT(5, kind="II", order=0.0).matrix().real, torch.eye(5), atol=1e-5)
-    True
+    W and k are as in the DFRFT, K is the DFRFT of order 4/T, and m and t run from 0 to T − 1. It
+    maps (..., T) to complex (..., T).
+
+    Args:
+        length: The number of steps T.
+        kind: The type, "I" or "II".
+        order: The starting orders: one number for all, or T of them.
+
+    Attributes:
+        orders (torch.nn.Parameter): The orders b, (T,).
+
+    Raises:
+        DmpjnetError: If `length` is below 1, or `kind` is unknown.
+
+    Example:
+        At order 0 it is the identity.
+
+        >>> import torch
+        >>> from dmpjnet import MPDFRFT
+        >>> transform = MPDFRFT(5, kind="II", order=0.0)
+        >>> torch.allclose(transform.matrix().real, torch.eye(5), atol=1e-5)
+        True
     """
 
     def __init__(self, length: int, kind: str = "I", order: Any = 0.5) -> None:

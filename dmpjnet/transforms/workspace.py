@@ -1,4 +1,4 @@
-"""Buffers for the fused filter, which are used again together with their views.
+"""Reusable buffers for the fused filter, with cached views.
 
 On a small graph, making views and allocating cost about as much as the elementwise arithmetic.
 """
@@ -40,7 +40,7 @@ class Buffer:
 
 
 class Workspace:
-    """The buffers of one pass. Whoever takes one owns it, and may give it back when done."""
+    """The buffers of one pass. `take` gives exclusive use of them, until `give_back`."""
 
     @torch.inference_mode(False)  # or training could not write to what inference allocated
     def __init__(self, source: Tensor, nodes: int) -> None:
@@ -66,7 +66,7 @@ class Workspace:
             return Workspace(source, nodes)
         kind = source.shape, source.dtype, nodes
         try:
-            return _shelf(kind).pop()  # in one step, so that two threads cannot both get it
+            return _free_list(kind).pop()  # in one step, so that two threads cannot both get it
         except IndexError:
             work = Workspace(source, nodes)
             work._kind = kind
@@ -75,9 +75,9 @@ class Workspace:
     def give_back(self) -> None:
         """Let the next `take` of this size have it."""
         if self._kind:
-            _shelf(self._kind)[:] = [self]
+            _free_list(self._kind)[:] = [self]
 
 
 @lru_cache(maxsize=4)
-def _shelf(kind: tuple[object, ...]) -> list[Workspace]:
+def _free_list(kind: tuple[object, ...]) -> list[Workspace]:
     return []
