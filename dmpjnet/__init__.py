@@ -1,5 +1,7 @@
 """Restore time-varying graph signals and video with learnable fractional Fourier transforms."""
 
+import ast
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,30 +14,6 @@ _root = Path(__file__).resolve().parent.parent
 if (_root / "pyproject.toml").is_file() and (_root / "models" / "restorer.py").is_file():
     __path__.append(str(_root))
 
-# Imported on first use, so that the command line starts without torch.
-_HOMES = {
-    "DFRFT": "transforms",
-    "DMPJFRFT": "transforms",
-    "GFRFT": "transforms",
-    "GFT": "transforms",
-    "JFRFT": "transforms",
-    "MPDFRFT": "transforms",
-    "MPGFRFT": "transforms",
-    "DmpjnetError": "errors",
-    "Flag": "screening.flags",
-    "Network": "networks.base",
-    "SeriesDataModule": "datamodules.series",
-    "SeriesRestorer": "models.series",
-    "VideoDataModule": "datamodules.video",
-    "VideoRestorer": "models.video",
-    "clean": "restoring.series.clean",
-    "create_model": "models.registry",
-    "list_models": "models.registry",
-    "list_pretrained": "models.zoo",
-    "load_pretrained": "models.loading",
-    "register_model": "models.registry",
-    "restore": "restoring.arrays",
-}
 __all__ = [
     "DFRFT",
     "DMPJFRFT",
@@ -61,6 +39,7 @@ __all__ = [
     "restore",
 ]
 
+# `__getattr__` carries out each of these on first use, so that commands start without torch.
 if TYPE_CHECKING:
     from dmpjnet import graphs
     from dmpjnet.datamodules.series import SeriesDataModule
@@ -78,11 +57,15 @@ if TYPE_CHECKING:
     from dmpjnet.transforms import DFRFT, DMPJFRFT, GFRFT, GFT, JFRFT, MPDFRFT, MPGFRFT
 
 
+@cache
 def __getattr__(name: str) -> Any:
+    """Import a public name from the module that the import statements above give for it."""
     if name == "graphs":
         return import_module("dmpjnet.graphs")
-    if name in _HOMES:
-        return getattr(import_module(f"dmpjnet.{_HOMES[name]}"), name)
+    if name in __all__:
+        for node in ast.walk(ast.parse(Path(__file__).read_bytes())):
+            if isinstance(node, ast.ImportFrom) and name in (alias.name for alias in node.names):
+                return getattr(import_module(str(node.module)), name)
     raise AttributeError(f"module 'dmpjnet' has no attribute {name!r}")
 
 
