@@ -22,9 +22,8 @@ class _Loader(yaml.SafeLoader):
         keys = [key.value for key, _ in node.value]
         for position, (key, _) in enumerate(node.value):
             if key.value in keys[:position]:
-                raise yaml.MarkedYAMLError(
-                    None, None, f"'{key.value}' is set twice", key.start_mark
-                )
+                problem = f"'{key.value}' is set twice"
+                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
         return super().construct_mapping(node, deep)
 
 
@@ -53,6 +52,5 @@ def read_config(path: Path) -> dict[str, Any]:
 def write_config(path: Path, settings: Settings) -> None:
     """Store the settings that --config needs to repeat a run."""
     values = {k: v for k, v in asdict(settings).items() if k not in ("out", "resume", "overwrite")}
-    write_text(
-        path, yaml.safe_dump({"version": VERSION} | values, sort_keys=False, allow_unicode=True)
-    )
+    text = yaml.safe_dump({"version": VERSION} | values, sort_keys=False, allow_unicode=True)
+    write_text(path, text)

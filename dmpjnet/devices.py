@@ -1,4 +1,4 @@
-"""What not every device can do."""
+"""Workarounds for what some devices lack: float64 solvers, and fast bfloat16."""
 
 import os
 from contextlib import AbstractContextManager, nullcontext
@@ -16,10 +16,10 @@ def for_linear_algebra(x: Tensor) -> Tensor:
 
 def low_precision(x: Tensor) -> AbstractContextManager[Any]:
     """bfloat16 for the convolutions of float32 `x`, where the hardware makes that faster."""
-    kind = x.device.type
-    native = _cpu_has_bfloat16() if kind == "cpu" else kind == "cuda" and _gpu_has_bfloat16()
-    wanted = native and x.dtype == torch.float32
-    return torch.autocast(kind, torch.bfloat16) if wanted else nullcontext()
+    on_cpu = x.is_cpu and _cpu_has_bfloat16()
+    on_gpu = x.is_cuda and torch.cuda.is_bf16_supported(including_emulation=False)
+    wanted = (on_cpu or on_gpu) and x.dtype == torch.float32
+    return torch.autocast(x.device.type, torch.bfloat16) if wanted else nullcontext()
 
 
 @cache
@@ -27,7 +27,3 @@ def _cpu_has_bfloat16() -> bool:
     features: Any = getattr(torch.cpu, "get_capabilities", dict)()  # older releases cannot tell
     has = features.get("avx512_bf16") or features.get("amx_bf16")
     return bool(has) and "ONEDNN_MAX_CPU_ISA" not in os.environ
-
-
-def _gpu_has_bfloat16() -> bool:
-    return torch.cuda.is_bf16_supported(including_emulation=False)

@@ -1,4 +1,4 @@
-"""Scores in the data's own units, shared by every model."""
+"""Scores in the data's units, shared by every model."""
 
 import torch
 from torch import Tensor
@@ -14,20 +14,22 @@ _SSIM_RADIUS = 5
 class SignalScores(Metric):
     """MSE and SNR (dB) over everything seen. Entries whose clean value is NaN are not scored.
 
-    Sums are in float64 on the CPU, wherever the signals are.
+    The states are sums in float64 on the CPU, wherever the signals are: `error` of squared errors,
+    `distance` of absolute errors, and `energy` of squared clean values.
     """
 
     error: Tensor
     energy: Tensor
     count: Tensor
     distance: Tensor
+    _sums: tuple[str, ...] = ("error", "energy", "count", "distance")
     #: Whether the mean absolute error, "mae", is among the scores.
     absolute = False
 
     def __init__(self) -> None:
         # Every process scores the whole set, so there is nothing to gather.
         super().__init__(sync_on_compute=False)
-        for name in ("error", "energy", "count", "distance"):
+        for name in self._sums:
             self.add_state(name, torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
 
     def update(self, restored: Tensor, clean: Tensor) -> None:
@@ -54,11 +56,7 @@ class FrameScores(SignalScores):
     psnr: Tensor
     ssim: Tensor
     frames: Tensor
-
-    def __init__(self) -> None:
-        super().__init__()
-        for name in ("psnr", "ssim", "frames"):
-            self.add_state(name, torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
+    _sums = (*SignalScores._sums, "psnr", "ssim", "frames")
 
     def update(self, restored: Tensor, clean: Tensor) -> None:
         restored, clean = restored.detach().cpu(), clean.cpu()

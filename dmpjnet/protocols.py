@@ -1,4 +1,4 @@
-"""How a protocol has a model trained and tested. How it splits the data is in `datamodules`."""
+"""The training and testing rules of each protocol. Its split of the data is in `datamodules`."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 @dataclass(frozen=True)
 class Protocol:
-    """Whatever is left as None is the model's own choice."""
+    """Whatever is left as None is taken from the model's recipe."""
 
     name: str
     #: Which of the two entries of `Network.scaling` applies.
@@ -17,7 +17,7 @@ class Protocol:
     tuned: bool
     lr: float | None = None
     epochs: int | None = None
-    #: By the model's scaling, which tells the paper's own networks from its GNNs.
+    #: By the model's scaling: the paper's filters have "none", and its GNNs any other.
     batch_sizes: Mapping[str, int] = field(default_factory=dict)
 
 
@@ -26,7 +26,7 @@ PAPER = Protocol("paper", scaling=1, overlap=False, tuned=False, lr=1e-3)
 PROTOCOLS = {protocol.name: protocol for protocol in (DEFAULT, PAPER)}
 
 
-def paper(epochs: int, own_batch: int, gnn_batch: int) -> Protocol:
+def paper(epochs: int, filter_batch: int, gnn_batch: int) -> Protocol:
     """The paper's protocol for one dataset."""
-    sizes = dict.fromkeys(("node", "centre", "global"), gnn_batch) | {"none": own_batch}
+    sizes = dict.fromkeys(("node", "centre", "global"), gnn_batch) | {"none": filter_batch}
     return replace(PAPER, epochs=epochs, batch_sizes=sizes)

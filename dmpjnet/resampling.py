@@ -1,4 +1,4 @@
-"""Blur and resize the last two axes. On tiles, two matrix products beat torch's own kernels."""
+"""Blur and resize the last two axes. On tiles, two matrix products beat torch's kernels."""
 
 from functools import lru_cache
 

@@ -46,18 +46,16 @@ def blend_stream(
     last one ends with the signal; a signal shorter than `window` is passed whole. The result does
     not depend on how the signal was cut into chunks.
     """
-    held = total = weight = torch.empty(0)
+    pending = total = weight = torch.empty(0)
     next_start = 0
 
     def add(starts: Sequence[int]) -> None:
-        weights = taper(window, held).view(-1, *[1] * (held.ndim - 1))
-        offsets = torch.arange(window, device=held.device)
-        step = max(1, _BATCH_VALUES // (window * held[0].numel()))
+        weights = taper(window, pending).view(-1, *[1] * (pending.ndim - 1))
+        offsets = torch.arange(window, device=pending.device)
+        step = max(1, _BATCH_VALUES // (window * pending[0].numel()))
         for first in range(0, len(starts), step):
-            index = (
-                torch.tensor(starts[first : first + step], device=held.device)[:, None] + offsets
-            )
-            restored = restore(held[index]).to(held.dtype) * weights
+            index = offsets.new_tensor(starts[first : first + step])[:, None] + offsets
+            restored = restore(pending[index]).to(pending.dtype) * weights
             total.index_add_(0, index.flatten(), restored.flatten(0, 1))
             weight.index_add_(0, index.flatten(), torch.cat([weights] * len(index)))
 
@@ -65,22 +63,22 @@ def blend_stream(
         if not len(chunk):
             continue
         fresh = chunk, torch.zeros_like(chunk), chunk.new_zeros(len(chunk), *[1] * (chunk.ndim - 1))
-        pairs = zip((held, total, weight), fresh, strict=True)
-        held, total, weight = (torch.cat([old, new]) if len(old) else new for old, new in pairs)
-        starts = range(next_start, len(held) - window + 1, hop)
+        pairs = zip((pending, total, weight), fresh, strict=True)
+        pending, total, weight = (torch.cat([a, b]) if len(a) else b for a, b in pairs)
+        starts = range(next_start, len(pending) - window + 1, hop)
         add(starts)
         next_start += len(starts) * hop
-        done = len(held) - window  # the last window of the signal may reach back this far
+        done = len(pending) - window  # the last window of the signal may reach back this far
         if done > 0:
             yield total[:done] / weight[:done]
-            held, total, weight = held[done:], total[done:], weight[done:]
+            pending, total, weight = pending[done:], total[done:], weight[done:]
             next_start -= done
-    if len(held) == window:
+    if len(pending) == window:
         if next_start != hop:
             add([0])
         yield total / weight
-    elif len(held):
-        yield restore(held[None])[0].to(held.dtype)
+    elif len(pending):
+        yield restore(pending[None])[0].to(pending.dtype)
 
 
 def blend_patches(restore: Restore, clips: Tensor, hop: int = PATCH) -> Tensor:
@@ -103,7 +101,7 @@ def blend_patches(restore: Restore, clips: Tensor, hop: int = PATCH) -> Tensor:
 
 
 def interpolate_gaps(x: Tensor) -> Tensor:
-    """Fill NaNs linearly along the last axis. Ends are held, and an empty row becomes zero."""
+    """Fill NaNs linearly along the last axis, with constant ends. An empty row becomes zero."""
     filled = x.clone(memory_format=torch.contiguous_format)
     rows = filled.view(-1, x.shape[-1])
     # A few rows at a time: the indices take many times the memory of the values.

@@ -1,4 +1,4 @@
-"""Checks at the door, before a file is parsed or anything is allocated."""
+"""Checks on a file's type and size, made before it is parsed or anything is allocated."""
 
 import math
 import os
@@ -29,7 +29,7 @@ def check_file(path: Path) -> str:
         start = file.read(2)
     if not start:
         raise DmpjnetError(f"{path} is empty. Export it again.")
-    if suffix in _PICKLES or (start[0] == 0x80 and start[-1] in range(2, 6)):
+    if suffix in _PICKLES or (start[0] == 0x80 and start[-1] in range(2, 6)):  # protocols 2 to 5
         raise DmpjnetError(
             f"{path} is a pickle, which can run code, so it is not opened. If you trust it, "
             "convert it: numpy.save('out.npy', pandas.read_pickle(FILE)); of METR-LA's adj_mx.pkl, "

@@ -9,16 +9,16 @@ from torch import Tensor
 
 from dmpjnet.devices import low_precision
 
-_MOMENTUM, _MEMORY = 0.95, 0.99
-_DECAY = 0.03
-_NARROWEST = 24  # a layer with fewer inputs or outputs reads or writes, and is left to Adam
+_MOMENTUM, _ADAM_BETA2 = 0.95, 0.99
+_WEIGHT_DECAY = 0.03
+_NARROWEST = 24  # channels; a narrower layer is an input or output layer, which Adam updates
 
 
 class Muon(torch.optim.Optimizer):
     """Orthogonalised momentum for hidden layers (Jordan et al. 2024), and Adam for the rest.
 
-    Steps are scaled to the size of Adam's (Liu et al. 2025), so one rate serves both. torch's own
-    Muon takes no convolution kernels.
+    Steps are scaled to the size of Adam's (Liu et al. 2025), so one rate serves both. torch's Muon
+    takes no convolution kernels.
     """
 
     def __init__(self, parameters: Iterable[Any], lr: float) -> None:
@@ -43,20 +43,19 @@ class Muon(torch.optim.Optimizer):
 
     def _muon(self, weights: list[Any], lr: float) -> None:
         means = [self.state[w]["mean"].lerp_(w.grad, 1 - _MOMENTUM) for w in weights]
-        ahead = [
-            w.grad.lerp(mean, _MOMENTUM).flatten(1) for w, mean in zip(weights, means, strict=True)
-        ]
-        for weight, step in zip(weights, orthogonalise(torch.stack(ahead)), strict=True):
-            size = 0.2 * max(step.shape) ** 0.5
-            weight.mul_(1 - lr * _DECAY).sub_(step.reshape(weight.shape), alpha=lr * size)
+        nesterov = [w.grad.lerp(mean, _MOMENTUM) for w, mean in zip(weights, means, strict=True)]
+        steps = orthogonalise(torch.stack([step.flatten(1) for step in nesterov]))
+        for weight, step in zip(weights, steps, strict=True):
+            size = 0.2 * max(step.shape) ** 0.5  # gives the step an RMS of 0.2, as Adam's has
+            weight.mul_(1 - lr * _WEIGHT_DECAY).sub_(step.reshape(weight.shape), alpha=lr * size)
 
     def _adam(self, weight: Tensor, gradient: Tensor, lr: float) -> None:
         state = self.state[weight]
         if "square" not in state:
             state["square"] = torch.zeros_like(weight)
         mean = state["mean"].lerp_(gradient, 0.1)
-        square = state["square"].lerp_(gradient.square(), 1 - _MEMORY)
-        unbiased = (1 - _MEMORY ** state["step"]) ** 0.5 / (1 - 0.9 ** state["step"])
+        square = state["square"].lerp_(gradient.square(), 1 - _ADAM_BETA2)
+        unbiased = (1 - _ADAM_BETA2 ** state["step"]) ** 0.5 / (1 - 0.9 ** state["step"])
         weight.addcdiv_(mean, square.sqrt().add_(1e-9), value=-0.5 * lr * unbiased)
 
 

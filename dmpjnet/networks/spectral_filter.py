@@ -12,7 +12,7 @@ from dmpjnet.transforms.basis import TimeBasis
 from dmpjnet.transforms.joint import JointTransform
 from dmpjnet.transforms.single import learnable_orders
 
-_STEADY_WINDOW = 12
+_STEADY_WINDOW = 12  # steps; up to this window, time orders can learn at the full rate
 
 
 class SpectralFilter(Network):

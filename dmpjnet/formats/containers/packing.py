@@ -6,7 +6,7 @@ import lzma
 import shutil
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from copy import copy
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
@@ -23,24 +23,18 @@ class Packing:
     def __init__(self, path: Path) -> None:
         self.path = path
 
-    @contextmanager
-    def open(self) -> Iterator[IO[bytes]]:
-        """The file's own bytes."""
-        with self.path.open("rb") as file:
-            yield file
+    def open(self) -> AbstractContextManager[IO[bytes]]:
+        """Open the unpacked contents for reading."""
+        return self.path.open("rb")
 
-    @contextmanager
-    def create(self, target: Path) -> Iterator[IO[bytes]]:
-        """A new file that is packed as this one is."""
-        with target.open("wb") as file:
-            yield file
+    def create(self, target: Path) -> AbstractContextManager[IO[bytes]]:
+        """Open a new file for writing, packed as this one is."""
+        return target.open("wb")
 
 
 class _Compressed(Packing):
-    @contextmanager
-    def open(self) -> Iterator[IO[bytes]]:
-        with _CODECS[self.path.suffix.lower()].open(self.path) as file:
-            yield file
+    def open(self) -> AbstractContextManager[IO[bytes]]:
+        return _CODECS[self.path.suffix.lower()].open(self.path)
 
     @contextmanager
     def create(self, target: Path) -> Iterator[Any]:
@@ -80,7 +74,7 @@ class _Zipped(Packing):
     def create(self, target: Path) -> Iterator[IO[bytes]]:
         with zipfile.ZipFile(self.path) as source, zipfile.ZipFile(target, "w") as archive:
             for member in source.infolist():
-                large = member.file_size > 2**29
+                large = member.file_size > 2**29  # it may grow fourfold, past plain zip's limit
                 with archive.open(copy(member), "w", force_zip64=large) as new:
                     if member.filename == self.member:
                         yield new

@@ -109,6 +109,7 @@ def _edge_list(
 
 
 def _from_sheet(sheet: Sheet, kind: str | None) -> GraphFile:
+    """Read a table as coordinates, else as an edge list, else as a matrix."""
     if _has_header(sheet):
         sheet.take_header()
     width = len(sheet.columns)
@@ -125,9 +126,9 @@ def _from_sheet(sheet: Sheet, kind: str | None) -> GraphFile:
     def labels(index: int) -> list[str]:
         return [cells.identifier(row[index]) for _, row in rows]
 
-    worded = [c for c in range(width) if not sheet.is_numeric(sheet.column(c))]
+    textual = [c for c in range(width) if not sheet.is_numeric(sheet.column(c))]
     named = column(SENSOR_NAMES)
-    named = worded[0] if named is None and worded else named
+    named = textual[0] if named is None and textual else named
     ids = None if named is None else labels(named)
     sphere = [column({"lat", "latitude"}), column({"lon", "lng", "long", "longitude"})]
     plane = [column({axis}) for axis in "xyz"]
@@ -136,18 +137,11 @@ def _from_sheet(sheet: Sheet, kind: str | None) -> GraphFile:
             points = numbers([axis for axis in axes if axis is not None])
             return NodeTable(sheet.path, kind or found, points, ids)
     pair = [column(_SOURCES), column(_TARGETS)]
-    if (
-        None not in pair
-        or worded[:2] == [0, 1]
-        or (
-            width <= 3
-            and kind is None
-            and len(rows) > 3
-            and _are_pairs(labels(0), labels(width > 1))
-        )
-    ):
+    narrow = width <= 3 and len(rows) > 3  # so it is no square matrix
+    by_index = narrow and kind is None and all(map(str.isdecimal, labels(0) + labels(width > 1)))
+    if None not in pair or textual[:2] == [0, 1] or by_index:
         first, second = (0, 1) if pair[0] is None or pair[1] is None else (pair[0], pair[1])
-        rest = [c for c in range(width) if c not in (first, second, *worded)]
+        rest = [c for c in range(width) if c not in (first, second, *textual)]
         lengths = [c for c in rest if words[c].startswith(_LENGTHS)]
         weights = [c for c in rest if words[c] in _WEIGHTS]
         third = (weights or lengths or [c for c in rest if c > second])[:1]
@@ -156,18 +150,13 @@ def _from_sheet(sheet: Sheet, kind: str | None) -> GraphFile:
         if (ends == "").any(1).all():
             raise DmpjnetError(f"{sheet.path}: no edge has both its ends. Fill in the two columns.")
         return _edge_list(sheet.path, ends, numbers(third)[:, 0] if third else None, kind)
-    if worded == [0] or (width == len(rows) + 1 and sheet.names):
+    if textual == [0] or (width == len(rows) + 1 and sheet.names):
         ids, values = labels(0), numbers(list(range(1, width)))
         if sheet.names and sorted(sheet.names[1:]) == sorted(ids):
             values = values[:, [sheet.names[1:].index(name) for name in ids]]
         return from_numbers(sheet.path, values, kind, ids)
     ids = sheet.names if width == len(rows) else None
     return from_numbers(sheet.path, numbers(list(range(width))), kind, ids)
-
-
-def _are_pairs(first: list[str], second: list[str]) -> bool:
-    """Whether two columns both hold whole numbers, as the ends of edges do."""
-    return all(map(str.isdecimal, first + second))
 
 
 def _has_header(sheet: Sheet) -> bool:
@@ -178,9 +167,8 @@ def _has_header(sheet: Sheet) -> bool:
     if not rest:
         return False
     numeric = [c for c in range(width) if sheet.is_numeric([row[c] for row in rest])]
-    if any(sheet.number(first[c]) is None for c in numeric) or cells.keyword(
-        first[0]
-    ) in _SOURCES - {"u", "i"}:
+    starts_edges = cells.keyword(first[0]) in _SOURCES - {"u", "i"}
+    if starts_edges or any(sheet.number(first[c]) is None for c in numeric):
         return True
     labels = [cells.identifier(cell) for cell in first]
     # Numeric ids above a square matrix: they make one row too many, or repeat down the side.

@@ -9,6 +9,11 @@ from dmpjnet import graphs
 from dmpjnet.errors import DmpjnetError, some
 from dmpjnet.formats.containers.cells import loosely
 
+_DENSE_SHARE = 0.9  # of the off-diagonal entries, as distances are hardly ever zero
+_LARGEST_WEIGHT = 10  # a sparse matrix with larger entries may hold the lengths of roads
+#: The shares of triangles that break the inequality: at most for distances, at least for weights.
+_BROKEN_IN_DISTANCES, _BROKEN_IN_WEIGHTS = 0.01, 0.03
+_DISTANCE_RATIO = 4  # largest over smallest; within a narrow range, weights obey the inequality too
 _DESCRIPTIONS = {
     "adjacency": "adjacency matrix",
     "distances": f"distance matrix, {graphs.NEIGHBOURS} nearest neighbours",
@@ -34,14 +39,14 @@ class NodeTable:
     def match(self, nodes: int, ids: list[str] | None) -> tuple[np.ndarray, str]:
         """The adjacency in the order of the signal's sensors, and what it was made from."""
         numbered = [str(node) for node in range(self.nodes)]
-        own = self.ids if self.ids and set(self.ids) != set(numbered) else None
+        named = self.ids if self.ids and set(self.ids) != set(numbered) else None
         place = {name: row for row, name in enumerate(self.ids or numbered)}
         if ids and all(name in place for name in ids):
             order = [place[name] for name in ids]
-        elif ids and own and not _are_positions(ids):
+        elif ids and named and ids != [str(node) for node in range(len(ids))]:
             raise DmpjnetError(
-                f"{self.path} lacks the sensors {some(n for n in ids if n not in place)}; its own "
-                f"ids are like {some(own)}. Use the same ids in both files."
+                f"{self.path} lacks the sensors {some(n for n in ids if n not in place)}; its "
+                f"ids are like {some(named)}. Use the same ids in both files."
             )
         elif nodes == self.nodes:
             order = list(range(nodes))
@@ -63,9 +68,8 @@ class NodeTable:
         if self.kind == "adjacency":
             return graphs.from_adjacency(np.where(np.isnan(matrix), 0, matrix))
         # Sensors can share a spot, but where most distances are 0, it stands for 'no road'.
-        return graphs.from_distances(
-            np.where(matrix > 0, matrix, np.inf) if _is_sparse(matrix) else matrix
-        )
+        distances = np.where(matrix > 0, matrix, np.inf) if _is_sparse(matrix) else matrix
+        return graphs.from_distances(distances)
 
 
 @dataclass(frozen=True)
@@ -108,9 +112,7 @@ class EdgeList:
         named = set(self.ends.ravel().tolist())
         by_id = {name: node for node, name in enumerate(ids or ())}
         loose = {loosely(name): node for name, node in by_id.items()}
-        by_id |= {
-            name: loose[loosely(name)] for name in named - set(by_id) if loosely(name) in loose
-        }
+        by_id |= {end: loose[loosely(end)] for end in named - set(by_id) if loosely(end) in loose}
         if named <= set(by_id):
             return by_id, "edge list by sensor id"
         for first in (0, 1):
@@ -136,15 +138,16 @@ def matrix_kind(path: Path, matrix: np.ndarray) -> str:
     if known.diagonal().any() or len(np.unique(others[others != 0])) <= 1 or known.min() < 0:
         return "adjacency"
     if _is_sparse(known):
-        if others.max() <= 10:
+        if others.max() <= _LARGEST_WEIGHT:
             return "adjacency"
     else:
         # Distances obey the triangle inequality; weights have no reason to.
         a, b, c = np.random.RandomState(0).randint(len(known), size=(3, 5000))
         broken = np.mean(known[a, c] > 1.001 * (known[a, b] + known[b, c]))
-        if broken < 0.01 and (others.max() > 1 or others.max() > 4 * others[others > 0].min()):
+        wide = others.max() > min(1, _DISTANCE_RATIO * others[others > 0].min())
+        if broken < _BROKEN_IN_DISTANCES and wide:
             return "distances"
-        if broken > 0.03 and others.max() <= 1:
+        if broken > _BROKEN_IN_WEIGHTS and others.max() <= 1:
             return "adjacency"
     raise DmpjnetError(
         f"{path} may hold weights (large is close) or distances (large is far). Add --graph-kind "
@@ -153,8 +156,4 @@ def matrix_kind(path: Path, matrix: np.ndarray) -> str:
 
 
 def _is_sparse(matrix: np.ndarray) -> bool:
-    return int(np.count_nonzero(matrix)) < 0.9 * len(matrix) * (len(matrix) - 1)
-
-
-def _are_positions(ids: list[str]) -> bool:
-    return ids == [str(node) for node in range(len(ids))]
+    return int(np.count_nonzero(matrix)) < _DENSE_SHARE * len(matrix) * (len(matrix) - 1)

@@ -16,6 +16,7 @@ from dmpjnet.windows import mirror, taper
 
 _TINY = 1e-4  # stands for zero noise, in units of the data's spread
 _ORDER_RATE = 0.01  # orders multiply angles of up to 50π, so they must move slowly
+_LARGE_GRAPH = 1000  # nodes; above it there are fewer folds, as each costs an N×N basis
 
 
 class AdaptiveFilter(Network):
@@ -89,11 +90,11 @@ class AdaptiveFilter(Network):
     def _fit_folds(self, clean: Tensor) -> list[slice]:
         """Fit priors that each leave a stretch of the training part out, and return the stretches.
 
-        A prior fits its own training data far better than new data. Training on windows that the
+        A prior fits its training data far better than new data. Training on windows that the
         prior never saw teaches the networks how far to trust it.
         """
         nodes, length = clean.shape
-        count = 8 if nodes <= 1000 else 2
+        count = 8 if nodes <= _LARGE_GRAPH else 2
         firsts = sorted({(length - self.window + 1) * k // count for k in range(count)})
         lasts = [*firsts[1:], length - self.window + 1]
         stretches = [slice(a, b - 1 + self.window) for a, b in zip(firsts, lasts, strict=True)]
@@ -114,14 +115,13 @@ class AdaptiveFilter(Network):
 
     def forward_training(self, y: Tensor, sigma: Tensor, starts: Tensor) -> Tensor:
         samples = zip(y.split(1), sigma.split(1), starts.tolist(), strict=True)
-        return torch.cat(
-            [self._restore(x, level, self._fold_for(start)) for x, level, start in samples]
-        )
+        return torch.cat([self._restore(x, level, self._fold_for(t)) for x, level, t in samples])
 
     def response(self, sigma: Tensor) -> Tensor:
         return self.gain * (self.log_power - 2 * sigma.clamp_min(_TINY).log()).sigmoid()
 
     def _fold_for(self, start: int) -> Prior:
+        """The prior that was fitted without the training window that begins at `start`."""
         # There are no folds when a loaded model is trained on batches that a user cut.
         fold = [self.prior, *(fold for first, fold in self._folds if first <= start)][-1]
         return fold if fold.level.device == self.gain.device else fold.to(self.gain.device)
@@ -169,17 +169,22 @@ class AdaptiveFilter(Network):
         return total[..., : centred.shape[-1]]
 
     def _gains(self, spectrum: Tensor, noise: Tensor) -> Tensor:
+        """The Wiener gains, adjusted by a small network.
+
+        Its features are each coefficient's observed over expected energy, and the means of that
+        ratio over neighbouring coefficients, frames, low frequencies and components.
+        """
         logit = self.log_power - noise.log()  # its sigmoid is the Wiener gain
         if self.local_gains is not None:
             energy = spectrum.detach().square().sum(planes.AXIS)
-            surprise = energy / (self.log_power.detach().exp() + noise)
-            nearby = functional.avg_pool2d(surprise, (3, 5), 1, (1, 2), count_include_pad=False)
-            lasting = surprise.mean(1, keepdim=True)
+            ratio = energy / (self.log_power.detach().exp() + noise)
+            nearby = functional.avg_pool2d(ratio, (3, 5), 1, (1, 2), count_include_pad=False)
+            lasting = ratio.mean(1, keepdim=True)
             slow = lasting[:, :, : 1 + self.frame // 16].mean(2, keepdim=True)
             across = lasting.mean(3, keepdim=True)
-            cues = [cue.log1p() for cue in (surprise, nearby, lasting, slow, across)]
-            cues = torch.broadcast_tensors(*cues, logit.detach().clamp(-10, 10) / 4)
-            logit = logit + self.local_gains(torch.stack(cues, -1)).squeeze(-1)
+            features = [x.log1p() for x in (ratio, nearby, lasting, slow, across)]
+            features = torch.broadcast_tensors(*features, logit.detach().clamp(-10, 10) / 4)
+            logit = logit + self.local_gains(torch.stack(features, -1)).squeeze(-1)
         return self.gain * logit.sigmoid()
 
 

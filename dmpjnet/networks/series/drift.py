@@ -13,7 +13,7 @@ from torch import Tensor
 from dmpjnet.devices import for_linear_algebra
 from dmpjnet.networks.series.shrinkage import shrink_singular_values
 
-DIAGONAL_LOADING = 0.05
+DIAGONAL_LOADING = 0.05  # the share of each variance added to a covariance, to regularise it
 
 
 def by_eigenvectors(y: Tensor, sigma: Tensor, vectors: Tensor, powers: Tensor) -> Tensor:

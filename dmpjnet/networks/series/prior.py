@@ -1,4 +1,4 @@
-"""What `dmpjfrft-adaptive` knows of a sensor network before it sees the noisy series."""
+"""The statistics of the clean training data that `dmpjfrft-adaptive` filters with."""
 
 from typing import Any
 
@@ -12,14 +12,14 @@ from dmpjnet.transforms import DMPJFRFT, planes
 from dmpjnet.transforms.basis import blank_shift
 from dmpjnet.windows import mirror
 
-BAND_EDGES = (1 / 32, 1 / 12, 1 / 4)
+BAND_EDGES = (1 / 32, 1 / 12, 1 / 4)  # as shares of the Nyquist frequency
 _COUPLED = 12  # leading components whose cross-spectrum is kept
 
 
 class Prior(nn.Module):
     """Node levels, the DMPJFRFT of the node covariance, and a covariance for each band of time.
 
-    Those are held as eigenvectors and powers or, with far fewer samples than nodes, as factors.
+    Those are stored as eigenvectors and powers or, with far fewer samples than nodes, as factors.
     """
 
     level: Tensor
@@ -38,9 +38,8 @@ class Prior(nn.Module):
             self.register_buffer(name, None)
         self._allocate_bands(rank=1)
         self.coupled = min(_COUPLED, nodes)
-        self.register_buffer(
-            "cross_spectrum", torch.zeros(frame // 2 + 1, self.coupled, self.coupled, 2)
-        )
+        shape = frame // 2 + 1, self.coupled, self.coupled, 2  # the last axis is real, imaginary
+        self.register_buffer("cross_spectrum", torch.zeros(shape))
 
     def fit(self, clean: Tensor, shift: object = None) -> "Prior":
         """Take all statistics from a (node, time) series. `shift` replaces the covariance."""
@@ -59,11 +58,10 @@ class Prior(nn.Module):
         return self
 
     def _fit_bands(self, spectrum: Tensor) -> None:
+        """Estimate each band's covariance from a DCT spectrum, 30% wider at each edge."""
         nodes, length = spectrum.shape
-        wider = [
-            spectrum[:, int(0.7 * band.start) : int(1.3 * band.stop) + 1]
-            for band in bands(length, BAND_EDGES)
-        ]
+        cuts = bands(length, BAND_EDGES)
+        wider = [spectrum[:, int(0.7 * band.start) : int(1.3 * band.stop) + 1] for band in cuts]
         rank = max(samples.shape[1] for samples in wider)
         self._allocate_bands(rank if 2 * rank <= nodes else None)
         for index, samples in enumerate(wider):
@@ -103,9 +101,8 @@ class Prior(nn.Module):
         floor = 1e-5 * self.cross_spectrum.max()  # keeps it invertible in float32
         system = cross + noise.clamp_min(floor) * identity, cross
         gains = torch.linalg.solve(*map(for_linear_algebra, system)).to(leading.device)
-        return planes.from_complex(
-            torch.einsum("btkl,bwtl->bwtk", gains, planes.to_complex(leading))
-        )
+        estimate = torch.einsum("btkl,bwtl->bwtk", gains, planes.to_complex(leading))
+        return planes.from_complex(estimate)
 
     def follow_drift(self, centred: Tensor, sigma: Tensor) -> Tensor:
         """Estimate (batch, node, time) signals band by band, allowing for patterns never seen."""

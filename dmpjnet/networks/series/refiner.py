@@ -7,7 +7,7 @@ from torch.nn import functional
 
 from dmpjnet.networks.series.shrinkage import smoother
 
-_WIDTHS = (1.0, 3.0, 9.0, 27.0)
+_WIDTHS = (1.0, 3.0, 9.0, 27.0)  # steps; the deviations of the Gaussian smoothers
 _CORRECTIONS = len(_WIDTHS) + 8
 _STRIDE = 2
 
@@ -58,9 +58,9 @@ class Refiner(nn.Module):
             (fixed / sigma).std(-1, keepdim=True, correction=0),
         )
         stacked = torch.stack(corrections, -1)
-        cues = torch.cat([stacked / sigma.unsqueeze(-1), torch.stack(context, -1)], -1)
-        cues = cues / (1 + cues.abs() / 4)
-        hidden = self.read(cues.permute(0, 3, 1, 2)).relu()
+        features = torch.cat([stacked / sigma.unsqueeze(-1), torch.stack(context, -1)], -1)
+        features = features / (1 + features.abs() / 4)  # a soft limit at ±4
+        hidden = self.read(features.permute(0, 3, 1, 2)).relu()
         hidden = hidden + self.shared(hidden.mean(2, keepdim=True))
         for layer in self.layers:
             hidden = hidden + layer(hidden).relu()
