@@ -59,7 +59,7 @@ def test_subsampling_keeps_the_brightness():
     assert luma.abs().mean() < 0.5 < change.abs().mean()
 
 
-@pytest.mark.parametrize("task", ["denoise", "deblur"])
+@pytest.mark.parametrize("task", [pytest.param("denoise", marks=pytest.mark.slow), "deblur"])
 def test_mixed_batches_with_stills_depend_on_their_place_alone(task, tmp_path, monkeypatch):
     monkeypatch.setattr("dmpjnet.datamodules.stills._DRAWN", 1)
     (tmp_path / "stills").mkdir()
@@ -81,6 +81,7 @@ def test_mixed_batches_with_stills_depend_on_their_place_alone(task, tmp_path, m
     assert (clean.std(1) < 8).any() and (clean.std(1) > 20).any()  # the wall, and the footage
 
 
+@pytest.mark.slow
 def test_any_model_trains_on_a_camera_and_a_codec(run, refused):
     write_frames("clip", drifting_video(20))
     flags = "--data clip --model jfrft --epochs 1 --trainer.limit_train_batches 2"

@@ -81,6 +81,7 @@ def test_imputing_is_scored_on_the_hidden_cells_and_keeps_the_rest(model, run, s
     np.testing.assert_allclose(filled[~hidden], truth[~hidden], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_models_are_compared_on_gaps_and_on_faults(run):
     printed = run("compare --pretrained --models universal,mean,gcn --task impute --out gaps")
     errors = {row["model"]: float(row["mae"]) for row in rows_in("gaps/results.csv")}

@@ -82,6 +82,7 @@ def test_frames_are_decoded_once_until_a_file_changes(monkeypatch):
     assert frames_of(load(), "test") == [8, 0]
 
 
+@pytest.mark.slow
 def test_worker_processes_give_the_same_batches():
     write_frames("clip", drifting_video())
     alone, helped = (next(iter(load(workers=count).train_dataloader())) for count in (0, 2))

@@ -59,6 +59,7 @@ def test_every_window_meets_it_at_the_same_phase():
 
 
 @every_kind
+@pytest.mark.slow
 def test_compare_and_evaluate_offer_it(run, series_csv, kind):
     flags = f"--data {series_csv} --interference {kind} --sigma 6"
     run(f"compare {flags} --models wiener,gcn,dmpjfrft-adaptive --epochs 1 --jobs 1 --out out")

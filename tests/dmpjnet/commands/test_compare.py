@@ -28,6 +28,7 @@ def test_runs_share_their_noise_and_a_second_call_does_only_what_is_missing(
     assert "--epochs 1, not 2" in refused(command, "--epochs", 2)
 
 
+@pytest.mark.slow
 def test_one_models_failure_spares_the_rest(run, series_csv):
     write_csv("g.csv", np.zeros((8, 8)))  # type II is singular on a graph without edges
     printed = run(

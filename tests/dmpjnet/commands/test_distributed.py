@@ -19,6 +19,7 @@ from tests.samples import (
     write_frames,
 )
 
+pytestmark = pytest.mark.slow
 TWO = ["--trainer.devices", "2", "--trainer.strategy", "ddp"]
 
 

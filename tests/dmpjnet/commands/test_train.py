@@ -112,7 +112,9 @@ def test_the_best_epoch_is_tested_not_the_last(run, quick):
     )
 
 
-@pytest.mark.parametrize("model", ["dmpjfrft-i-i", "dmpjfrft-adaptive"])
+@pytest.mark.parametrize(
+    "model", ["dmpjfrft-i-i", pytest.param("dmpjfrft-adaptive", marks=pytest.mark.slow)]
+)
 def test_an_interrupted_run_resumes_to_the_same_result(run, quick, monkeypatch, capsys, model):
     monkeypatch.setattr(callbacks, "SAVE_EVERY_SECONDS", 0)
     run(quick, "--model", model, "--out", "whole")
@@ -129,6 +131,7 @@ def test_an_interrupted_run_resumes_to_the_same_result(run, quick, monkeypatch, 
     assert rows_in("broken/metrics.csv") == rows_in("whole/metrics.csv")
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes(run, quick):
     command = [
         sys.executable,
@@ -225,6 +228,7 @@ def test_a_config_as_windows_saves_it(run, series_csv):
     assert (stored["batch_size"], stored["lr"], stored["version"]) == (4, 0.001, 1)
 
 
+@pytest.mark.slow
 def test_wandb_logs_offline(quick, tmp_path):
     private = {f"WANDB_{kind}_DIR": str(tmp_path / kind) for kind in ("CONFIG", "CACHE", "DATA")}
     assert os.environ["WANDB_MODE"] == "offline"
@@ -233,6 +237,7 @@ def test_wandb_logs_offline(quick, tmp_path):
     assert all(key in log.read_bytes() for key in (b"train/loss", b"val/snr", b"test_snr"))
 
 
+@pytest.mark.slow
 def test_a_login_to_a_self_hosted_wandb_is_found(tmp_path):
     # As `wandb login --host` leaves them. The mode is offline, so no server is asked.
     Path("settings").write_text("[default]\nbase_url = http://127.0.0.1:8080\n")
@@ -266,6 +271,7 @@ def test_help_is_plain_and_its_examples_parse(capsys, monkeypatch):
         assert examples and all(parses(shlex.split(line), monkeypatch) for line in examples)
 
 
+@pytest.mark.slow
 def test_the_papers_figure_on_pems08(real_data):
     settings = Settings(data="pems08", model="dmpjfrft-i-i", protocol="paper", out="run")
     assert train(settings, quiet=True)["test"]["snr"] > 13.95 - 0.5

@@ -104,6 +104,7 @@ def test_a_backward_pass_inside_autocast_stays_in_float32(network):
         torch.testing.assert_close(gradients(network, network(x)), expected)
 
 
+@pytest.mark.slow
 def test_a_compiled_network_trains_alike(network):
     x = torch.randn(3, NODES, 5)
     compiled = torch.compile(network, backend="aot_eager")
