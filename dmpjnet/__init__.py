@@ -4,7 +4,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Users have a models/ folder of their own, so ours and its siblings install inside this package.
 # In a checkout they sit beside it, and this makes them importable under the same names.
