@@ -1,5 +1,7 @@
 """What each part of `dmpjfrft-adaptive` adds: the model is retrained with one part taken away."""
 
+from itertools import product
+
 from benchmarks.common import WORK, jobs_parser, save
 from dmpjnet.experiments import compare
 from dmpjnet.reports.console import make_console
@@ -15,27 +17,18 @@ VARIANTS = {
 
 def main() -> None:
     jobs = jobs_parser(__doc__).parse_args().jobs
-    names, runs = [], []
-    for data in ("pems08", "sst"):
-        for name, changes in VARIANTS.items():
-            out = WORK / "ablation" / f"{data}_{name.replace(' ', '_')}"
-            if not changes:
-                out = WORK / f"default-{data}" / "runs" / "dmpjfrft-adaptive_seed0"
-            names.append(name)
-            runs.append(
-                Settings.pick(
-                    {"data": data, "steps": 1500, "out": str(out), "resume": True} | changes
-                )
-            )
-    rows = compare.run_all(runs, jobs, make_console())
-    kept = ("data", "seed", "snr")
-    save(
-        "ablation",
-        [
-            {"variant": name} | {key: row[key] for key in kept}
-            for name, row in zip(names, rows, strict=True)
-        ],
-    )
+    cases, runs = list(product(("pems08", "sst"), VARIANTS)), []
+    for data, name in cases:
+        out = WORK / "ablation" / f"{data}_{name.replace(' ', '_')}"
+        if not VARIANTS[name]:  # the `default` table has trained this one
+            out = WORK / f"default-{data}" / "runs" / "dmpjfrft-adaptive_seed0"
+        runs.append(Settings(data=data, steps=1500, out=str(out), resume=True, **VARIANTS[name]))
+    results = compare.run_all(runs, jobs, make_console())
+    rows = [
+        {"variant": name, "data": data, "seed": result["seed"], "snr": result["snr"]}
+        for (data, name), result in zip(cases, results, strict=True)
+    ]
+    save("ablation", rows)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,6 @@ Every documented setting of BM4D is tried on the 64×64 centre of each clip, and
 run on all of it. The choice sees the clean clip, which can only favour BM4D.
 """
 
-import time
 from collections.abc import Callable
 from functools import partial
 from itertools import product
@@ -19,7 +18,7 @@ from bm4d import bm4d, bm4d_multichannel, profiles
 
 import dmpjnet
 from benchmarks import footage
-from benchmarks.common import kept, save
+from benchmarks.common import kept, save, timed
 from dmpjnet.datamodules.degradations import GaussianNoise
 from dmpjnet.datamodules.video_sources import gather_videos
 from dmpjnet.metrics import FrameScores
@@ -27,9 +26,8 @@ from dmpjnet.models.zoo import VIDEO_MODEL
 from dmpjnet.settings import DataSettings
 
 SIGMA, FRAMES, SIDE, TRIAL_SIDE, FINALISTS = 45.0, 16, 128, 64, 2
-CLIPS = footage.CLIPS | {
-    "action": (footage.CLIPS["action"][0], 1562)
-}  # the cut stays in the middle
+#: "action" starts later than in footage.py, so that its cut stays in the middle.
+CLIPS = footage.CLIPS | {"action": (footage.CLIPS["action"][0], 1562)}
 PROFILES = {
     "np": profiles.BM4DProfile,
     "lc": profiles.BM4DProfileLC,
@@ -48,7 +46,7 @@ def colour_bm4d(noisy: np.ndarray, colours: str, profile_name: str) -> np.ndarra
     profile = PROFILES[profile_name]()
     profile.num_threads = 1
     noise: Any = SIGMA
-    if profile.denoise_residual:  # refiltering fails on a bare σ, so it gets the flat spectrum
+    if profile.denoise_residual:  # refiltering fails on a scalar σ, so it gets the flat spectrum
         noise = np.full(channels[0].shape, channels[0].size * SIGMA**2)
     if colours == "multichannel":
         restored = bm4d_multichannel(channels, noise, profile)
@@ -64,9 +62,7 @@ def measure(clip: str, side: int, method: Callable[[np.ndarray], np.ndarray]) ->
     centre = [slice((n - side) // 2, (n + side) // 2) for n in video.shape[1:3]]
     clean = video.read(slice(first, None), *centre)[0]
     noisy = GaussianNoise(SIGMA).fixed(clean, 0)
-    began = time.process_time()
-    restored = method(noisy)
-    seconds = time.process_time() - began
+    restored, seconds = timed(lambda: method(noisy))
     scores = FrameScores()(torch.from_numpy(restored), torch.from_numpy(clean))
     figures = {key: scores[key].item() for key in ("psnr", "ssim")}
     return {"clip": clip, "side": side, **figures, "cpu_seconds": seconds}

@@ -62,18 +62,13 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
     return work(), time.process_time() - began
 
 
-def release() -> Path:
-    """A folder to import release 0.1.0 from, taken from the repository's history."""
-    folder = WORK.resolve() / "0.1.0"
-    for part in (
-        () if folder.is_dir() else ("dmpjnet", "models", "datamodules", "baselines", "checkpoints")
-    ):
-        place = folder / "dmpjnet" if part == "dmpjnet" else folder / "dmpjnet" / part
-        archive = subprocess.check_output(
-            ["git", "archive", f"8717efc:{part}"], cwd=RESULTS.parent.parent
-        )
+def release(commit: str) -> Path:
+    """Unpack the repository as it was at `commit`. Put the folder on PYTHONPATH to run that."""
+    folder = WORK.resolve() / commit
+    if not folder.is_dir():
+        archive = subprocess.check_output(["git", "archive", commit], cwd=RESULTS.parent.parent)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(place, filter="data")
+            files.extractall(folder, filter="data")
     return folder
 
 
@@ -86,6 +81,13 @@ def run_alone(arguments: Sequence[object], **environment: str) -> tuple[str, flo
     if status:
         raise SystemExit(f"{words} failed")
     return printed, used.ru_utime + used.ru_stime, used.ru_maxrss / 1024
+
+
+def run_restore(path: Path, *flags: object, **environment: str) -> dict[str, float]:
+    """The CPU seconds and peak memory of `dmpjnet restore` on a file, from start to end."""
+    words = "-m", "dmpjnet", "restore", path, "-o", path.with_stem("out"), "--overwrite", *flags
+    _, seconds, peak = run_alone(words, **environment)
+    return {"cpu_seconds": seconds, "peak_mb": peak}
 
 
 def jobs_parser(description: str | None) -> argparse.ArgumentParser:

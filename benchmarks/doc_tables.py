@@ -1,20 +1,13 @@
 """What the functions that make the docs' tables share."""
 
-from collections.abc import Callable
-
 import pandas as pd
 
 from benchmarks.common import RESULTS
 
 NAMES = {"pemsd7m": "PEMSD7(M)", "pems08": "PEMS08", "sst": "SST", "weather": "weather"}
 NAMES |= {"irish_wind": "Irish wind", "aqi36": "AQI-36"}
-TABLES: dict[str, Callable[[], pd.DataFrame]] = {}
-
-
-def table(make: Callable[[], pd.DataFrame]) -> Callable[[], pd.DataFrame]:
-    """Offer a function's frame to the docs under the function's name."""
-    TABLES[make.__name__] = make
-    return make
+#: For `titled`.
+PEAK = ("peak memory (MB)", 0)
 
 
 def read(name: str) -> pd.DataFrame:
@@ -29,3 +22,10 @@ def pivot(rows: pd.DataFrame, index: str, columns: pd.Series, cells: pd.Series) 
 
 def fixed(values: pd.Series, digits: int = 1) -> pd.Series:
     return values.map(lambda value: "" if pd.isna(value) else f"{value:,.{digits}f}")
+
+
+def titled(rows: pd.DataFrame, **columns: tuple[str, int]) -> pd.DataFrame:
+    """The named columns as text. Each is given its title and its number of decimals."""
+    return pd.DataFrame(
+        {title: fixed(rows[name], digits) for name, (title, digits) in columns.items()}
+    )

@@ -14,13 +14,12 @@ import torch
 
 import dmpjnet
 from benchmarks import video_peers as peers
-from benchmarks.common import kept, release, save, timed
+from benchmarks.common import kept, save, timed
 from dmpjnet.datamodules import blurs
 from dmpjnet.datamodules.camera import Camera
 from dmpjnet.datamodules.codecs import through_h264
 from dmpjnet.datamodules.degradations import GaussianBlur, GaussianNoise
 from dmpjnet.datamodules.video_sources import gather_videos
-from dmpjnet.models.zoo import VIDEO_MODEL
 from dmpjnet.settings import DataSettings
 
 FRAMES, SIGMA, CAMERA_SIGMA = 24, 25.0, 10.0
@@ -32,7 +31,7 @@ CLIPS = {
     "action": ("video/clips/tears-of-steel-battle-clip-medium.webm", 1558),
 }
 _LEVELS = [4, 6, 8, 10, 13, 16, 19, 22, 26, 30, 36, 44]
-#: Each peer, the grid of its settings, and every how many frames tell the best.
+#: Each peer, the grid of its settings, and the stride of the frames on which they are tried.
 PEERS = {
     "FFDNet": (peers.ffdnet, [_LEVELS], 6),
     "hqdn3d": (peers.hqdn3d, [[2, 4, 6, 9, 13, 18, 25, 35]] * 2 + [[2, 4, 7, 11, 16, 24, 36]], 1),
@@ -83,35 +82,15 @@ def at_its_best(
     }
 
 
-def told_peers() -> dict[str, Callable[[np.ndarray], np.ndarray]]:
-    """The denoisers of white noise, told its level."""
-    old = dmpjnet.load_pretrained(release() / "dmpjnet" / "checkpoints" / f"{VIDEO_MODEL}.ckpt")
-    return {
-        "0.1.0": partial(dmpjnet.restore, checkpoint=old, sigma=SIGMA),
-        "FFDNet": partial(peers.ffdnet, sigma=SIGMA),
-    }
-
-
-def denoising(
-    clip: str, clean: np.ndarray, peers_only: bool
-) -> Iterator[tuple[str, str, dict[str, Any]]]:
+def denoising(clip: str, clean: np.ndarray) -> Iterator[tuple[str, str, dict[str, Any]]]:
     """(damage, method, figures) for one clip."""
     white = GaussianNoise(SIGMA).fixed(clean, 0)
     coded = through(partial(through_h264, crf=28), white)
-    for name, method in told_peers().items():
-        yield (
-            "white",
-            f"{name}, told σ",
-            kept(f"footage/{clip} white {name}", partial(measure, method, white, clean)),
-        )
+    ffdnet = partial(measure, partial(peers.ffdnet, sigma=SIGMA), white, clean)
+    yield "white", "FFDNet, told σ", kept(f"footage/{clip} white FFDNet", ffdnet)
     for name, peer in PEERS.items():
-        yield (
-            "h264",
-            f"{name}, best",
-            kept(f"footage/{clip} h264 {name}", partial(at_its_best, *peer, coded, clean)),
-        )
-    if peers_only:
-        return
+        tuned = partial(at_its_best, *peer, coded, clean)
+        yield "h264", f"{name}, best", kept(f"footage/{clip} h264 {name}", tuned)
     source = torch.Generator().manual_seed(0)
     camera = through(lambda x: Camera()(x, CAMERA_SIGMA, source).round(), clean)
     yield "white", "ours, told σ", measure(partial(dmpjnet.restore, sigma=SIGMA), white, clean)
@@ -139,15 +118,13 @@ def deblurring(clean: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
 
 def main() -> None:
     torch.set_num_threads(1)
-    wanted, clips = (
-        sys.argv[1:] or ["noise", "blur"],
-        {name: read(*where)[0] for name, where in CLIPS.items()},
-    )
-    if wanted != ["blur"]:
+    wanted = sys.argv[1:] or ["noise", "blur"]
+    clips = {name: read(*where)[0] for name, where in CLIPS.items()}
+    if "noise" in wanted:
         rows = [
             {"clip": clip, "damage": damage, "method": method} | figures
             for clip, clean in clips.items()
-            for damage, method, figures in denoising(clip, clean, wanted == ["peers"])
+            for damage, method, figures in denoising(clip, clean)
         ]
         save("denoising", rows)
     if "blur" in wanted:

@@ -1,11 +1,11 @@
-"""The time and memory of `restore`: beside release 0.1.0, and as sensors multiply. One thread."""
+"""The time and memory of `restore`: on a road network, and as sensors multiply. One thread."""
 
 import tempfile
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import kept, release, run_alone, save
+from benchmarks.common import kept, run_alone, run_restore, save
 from dmpjnet.datamodules.catalogue import locate_data
 from dmpjnet.datamodules.simulated import World
 
@@ -27,38 +27,26 @@ def regions(nodes: int) -> np.ndarray:
     return series + 0.5 * random.standard_normal(series.shape, np.float32)
 
 
-def command(path: Path, **environment: str) -> dict[str, float]:
-    """`dmpjnet restore` on a file, from start to end."""
-    words = "-m", "dmpjnet", "restore", path, "-o", path.with_stem("out"), "--overwrite"
-    _, seconds, peak = run_alone([*words, "--layout", "time-node"], **environment)
-    return {"cpu_seconds": seconds, "peak_mb": peak}
+def command(path: Path, series: np.ndarray) -> dict[str, float]:
+    """Write a (time, node) series to `path`, and measure `dmpjnet restore` on it."""
+    np.save(path, series)
+    return run_restore(path, "--layout", "time-node")
 
 
 def main() -> None:
-    rows = []
+    speeds = np.loadtxt(locate_data("pemsd7m", None), delimiter=",")[:1500]
+    speeds += 40 * np.random.default_rng(0).standard_normal(speeds.shape)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "series.npy")
-        speeds = np.loadtxt(locate_data("pemsd7m", None), delimiter=",")[:1500]
-        np.save(path, speeds + 40 * np.random.default_rng(0).standard_normal(speeds.shape))
-        for name, environment in (("0.1.0", {"PYTHONPATH": str(release())}), ("now", {})):
-            printed, _, peak = run_alone(["-c", _CALL, path], **environment)
-            rows.append(
-                {
-                    "case": f"PEMSD7(M), the call, {name}",
-                    "cpu_seconds": float(printed),
-                    "peak_mb": peak,
-                }
-            )
-            rows.append({"case": f"PEMSD7(M), the command, {name}"} | command(path, **environment))
+        whole = command(path, speeds)
+        printed, _, peak = run_alone(["-c", _CALL, path])
+        rows = [
+            {"case": "PEMSD7(M), the call", "cpu_seconds": float(printed), "peak_mb": peak},
+            {"case": "PEMSD7(M), the command"} | whole,
+        ]
         for nodes in (2000, 20_000):
-
-            def measure(nodes: int = nodes) -> dict[str, float]:
-                np.save(path, regions(nodes))
-                return command(path)
-
-            rows.append(
-                {"case": f"{nodes:,} sensors, 2,000 steps"} | kept(f"many_sensors/{nodes}", measure)
-            )
+            figures = kept(f"many_sensors/{nodes}", lambda n=nodes: command(path, regions(n)))
+            rows.append({"case": f"{nodes:,} sensors, 2,000 steps"} | figures)
     save("many_sensors", rows)
 
 

@@ -2,135 +2,152 @@
 
 import pandas as pd
 
-from benchmarks.doc_tables import NAMES, fixed, pivot, read, table
+from benchmarks.doc_tables import NAMES, PEAK, fixed, pivot, read, titled
 from dmpjnet.models.zoo import SERIES_MODEL
-from dmpjnet.settings import FAULTS
 
-_CASES = [*FAULTS, "clean"]
+#: What each case of benchmarks/faults.py is, and its name in --faults.
+_NOISES = {
+    "white": "white noise (`white`)",
+    "faint": "weak white noise (`faint`)",
+    "coloured": "noise correlated over time (`coloured`)",
+    "heavy": "noise with outliers (`heavy`)",
+}
+_FAULTS = _NOISES | {
+    "stuck": "a sensor stuck at one value (`stuck`)",
+    "zeros": "dropouts to zero (`zeros`)",
+    "code": "−9999 written for a missing reading (`code`)",
+    "offset": "a long shift of level (`offset`)",
+    "bursts": "short spikes (`bursts`)",
+    "gaps": "gaps, against linear interpolation (`gaps`)",
+    "clean": "no damage: the RMS change, as a share of each sensor's standard deviation",
+}
+_GAPS = {"single gaps": "gaps of 1 step", "gaps": "gaps of 24", "long gaps": "gaps of 200"}
 _DAMAGE = {
-    "white": "white, σ = 25",
+    "white": "white noise, σ = 25",
     "h264": "the same, then H.264",
-    "camera": "camera",
-    "none": "none",
+    "camera": "camera noise",
+    "none": "no noise",
 }
 
 
-def _ours() -> pd.DataFrame:
-    return read("faults").query("checkpoint == @SERIES_MODEL")
+def _by_network(score: str, cases: dict[str, str], checkpoint: str = SERIES_MODEL) -> pd.DataFrame:
+    """One score of benchmarks/faults.py, with a row for each case and a column for each network."""
+    rows = read("faults").query("checkpoint == @checkpoint")
+    scores = rows.pivot_table(score, "case", "data", sort=False).loc[list(cases)]
+    return scores.rename(index=cases, columns=NAMES).rename_axis("damage")
 
 
-@table
 def faults_headline() -> pd.DataFrame:
-    medians = read("faults").pivot_table("left", "checkpoint", "case", "median", sort=False)[_CASES]
-    names = {SERIES_MODEL: "restore", "none": "without its learned parts"}
-    return medians.apply(fixed, digits=2).rename(names).rename_axis("error left")
+    methods = {"`restore`": SERIES_MODEL, "the same with no neural network": "none"}
+    medians = {k: _by_network("left", _FAULTS, name).median(axis=1) for k, name in methods.items()}
+    return pd.DataFrame(medians).apply(fixed, digits=2)
 
 
-@table
 def faults() -> pd.DataFrame:
-    rows = _ours()
-    return pivot(rows, "data", rows.case, fixed(rows.left, 2))[_CASES].rename(NAMES)
+    return _by_network("left", _FAULTS).apply(fixed, digits=2)
 
 
-@table
 def intervals() -> pd.DataFrame:
-    rows = _ours()
-    cases = ["white", "faint", "coloured", "heavy", "single gaps", "gaps", "long gaps"]
-    frame = rows.pivot_table("covered", "data", "case", sort=False)[cases].rename(NAMES)
-    frame.loc["mean"] = frame.mean()
-    return (100 * frame).apply(fixed, digits=0).rename_axis("covered (%)")
+    covered = 100 * _by_network("covered", _NOISES | _GAPS)
+    return covered.assign(mean=covered.mean(axis=1)).apply(fixed, digits=0)
 
 
-@table
 def aqi36() -> pd.DataFrame:
-    rows = read("aqi36").set_index("method")
-    return pd.DataFrame({"MAE": fixed(rows.mae, 2), "CPU seconds": fixed(rows.cpu_seconds, 0)})
+    rows = read("aqi36").replace("ours, the fit alone", "ours with no neural network")
+    return titled(rows.set_index("method"), mae=("MAE", 2), cpu_seconds=("CPU seconds", 0))
 
 
-@table
 def logan_river() -> pd.DataFrame:
     rows = read("logan_river").drop(columns="site").groupby("quantity", sort=False).sum()
+    rows = rows.rename({"temp": "temperature", "ph": "pH", "do": "dissolved oxygen"})
     rows.loc["all"] = rows.sum()
 
     def share(part: str, whole: str, digits: int = 1) -> pd.Series:
         return fixed(100 * rows[part] / rows[whole], digits) + "% of " + fixed(rows[whole], 0)
 
-    columns = {"wild, mended": share("mended", "wild")}
-    columns["without the codes"] = share("mended_without_codes", "wild_without_codes")
-    return pd.DataFrame(columns | {"good, moved": share("moved", "good", 2)})
+    columns = {"wild readings mended": share("mended", "wild")}
+    columns["the same, −9999 aside"] = share("mended_without_codes", "wild_without_codes")
+    return pd.DataFrame(columns | {"good readings moved": share("moved", "good", 2)})
 
 
-@table
 def logan_flags() -> pd.DataFrame:
     rows = read("logan_flags").drop(columns="tuned_on").groupby("method", sort=False).sum()
     columns = {
         name + title: fixed(rows[f"both{suffix}"] / rows[whole + suffix], 2)
-        for suffix, title in (("", ""), ("_without_codes", " without the codes"))
+        for suffix, title in (("", ""), ("_without_codes", ", −9999 aside"))
         for name, whole in (("precision", "flagged"), ("recall", "discarded"))
     }
     return pd.DataFrame(columns)
 
 
-@table
-def many_sensors() -> pd.DataFrame:
-    rows = read("many_sensors").set_index("case")
-    return pd.DataFrame(
-        {"CPU seconds": fixed(rows.cpu_seconds), "peak (MB)": fixed(rows.peak_mb, 0)}
+def blind() -> pd.DataFrame:
+    rows = read("blind").groupby(["data", "case"], sort=False).mean().reset_index()
+    cells = (fixed(rows.input_snr) + " → " + fixed(rows.snr)).str.replace("inf", "exact")
+    return pivot(rows, "case", rows.data.map(NAMES), cells)
+
+
+def blind_findings() -> pd.DataFrame:
+    rows = read("blind").query("case == 'noise'").drop(columns="case")
+    return titled(
+        rows.groupby("data", sort=False).mean().rename(NAMES),
+        sigma=("true σ", 1),
+        sigma_found=("estimated σ", 1),
+        expected_rms=("RMS of `.error`", 1),
+        actual_rms=("true RMS error", 1),
+        cpu_seconds=("CPU seconds", 1),
     )
 
 
-@table
+def screening() -> pd.DataFrame:
+    rows, kinds = read("screening").set_index("data"), ["dropouts", "spikes", "stuck", "offsets"]
+    counts = rows[["readings", *kinds]].apply(fixed, digits=0)
+    counts["flagged (%)"] = fixed(100 * rows[kinds].sum(axis=1) / rows.readings, 3)
+    return counts
+
+
+def many_sensors() -> pd.DataFrame:
+    rows = read("many_sensors").set_index("case")
+    return titled(rows, cpu_seconds=("CPU seconds", 1), peak_mb=PEAK)
+
+
 def denoising() -> pd.DataFrame:
     rows = read("denoising")
+    clips = rows["clip"].unique()
     rows = pd.concat(rows[rows.damage == name].sort_values("psnr") for name in _DAMAGE)
     rows["noise, method"] = rows.damage.map(_DAMAGE) + ": " + rows.method
     rows = rows.query("damage != 'none' or method != 'input'")
-    return pivot(rows, "noise, method", rows["clip"], fixed(rows.psnr, 2))[
-        ["reds_x4", "flower", "action"]
-    ]
+    return pivot(rows, "noise, method", rows["clip"], fixed(rows.psnr, 2))[clips]
 
 
-@table
 def video_race() -> pd.DataFrame:
-    seconds = read("video_race").set_index("method").seconds_a_megapixel
-    columns = {"CPU seconds a megapixel": seconds, "over ours": seconds / seconds["ours"]}
-    return pd.DataFrame(columns).apply(fixed)
+    rows = read("video_race").set_index("method")
+    return titled(rows, seconds_a_megapixel=("CPU seconds a megapixel", 1))
 
 
-@table
-def denoising_headline() -> pd.DataFrame:
-    rows = read("denoising").query("damage in ('white', 'h264')")
-    rows = rows.drop(rows.query("damage == 'white' and method == 'ours, told σ'").index)
-    rows["name"] = rows.method.str.split(",").str[0].replace("ours", "ours, told nothing")
-    frame = rows.pivot_table("psnr", "name", "damage")[["white", "h264"]].sort_values("h264")
-    frame = frame.drop("0.1.0").apply(fixed)
-    return frame.rename(columns=_DAMAGE).rename_axis("PSNR (dB), mean of three clips")
-
-
-@table
 def deblurring() -> pd.DataFrame:
     rows = read("deblurring")
     cells = fixed(rows.input_psnr, 2) + (rows.psnr - rows.input_psnr).map(" {:+.2f}".format)
     return pivot(rows, "blur", rows["clip"], cells).fillna("")
 
 
-@table
+def against_bm4d() -> pd.DataFrame:
+    rows = read("against_bm4d").query("side == 128")
+    rows = rows.loc[rows.groupby(["method", "clip"], sort=False).psnr.idxmax()]
+    rows["method"] = rows.method.replace("BM4D", "BM4D in its best setting")
+    cells = fixed(rows.psnr, 2) + " dB, " + fixed(rows.cpu_seconds) + " s"
+    return pivot(rows, "method", rows["clip"], cells)
+
+
 def video_speed() -> pd.DataFrame:
     rows = read("video_speed").set_index("size")
-    columns = {name: rows[name].astype(str) for name in ("frames", "cores", "precision")}
-    columns |= {
-        "frames a second": fixed(rows.frames_a_second, 2),
-        "peak (MB)": fixed(rows.peak_mb, 0),
-    }
-    return pd.DataFrame(columns)
+    figures = titled(rows, frames_a_second=("frames a second", 2), peak_mb=PEAK)
+    return pd.concat([rows[["frames", "cores", "precision"]].astype(str), figures], axis=1)
 
 
-@table
 def universal_series() -> pd.DataFrame:
     return read("universal_series").set_index("transform").apply(fixed, digits=3)
 
 
-@table
 def universal_video() -> pd.DataFrame:
     names = {"psnr": "PSNR (dB)", "seconds_a_megapixel": "CPU s a megapixel"}
     return read("universal_video").set_index("variant").apply(fixed, digits=2).rename(columns=names)

@@ -100,7 +100,7 @@ def time_temporal(length: int) -> Timing:
 
 
 def time_fit(data_name: str) -> Timing:
-    """A whole run, from reading the files to testing, against its bare steps."""
+    """A whole run, from reading the files to testing, against the same steps in plain PyTorch."""
     settings = Settings(data=data_name, model="dmpjfrft-i-i", protocol="paper")
     data = load_data(settings)
     model = dmpjnet.SeriesRestorer(settings.model).prepare(data)
@@ -110,7 +110,7 @@ def time_fit(data_name: str) -> Timing:
         data.items("val")[0]()[k].unflatten(0, (-1, WINDOW)).mT for k in ("noisy", "clean")
     )
 
-    def bare() -> None:
+    def plain() -> None:
         network = dmpjnet.create_model(settings.model, data.adjacency, WINDOW)
         optimizer = torch.optim.Adam(network.parameters(), 1e-3, fused=True)
         for _ in range(resolved.epochs or 0):
@@ -126,7 +126,7 @@ def time_fit(data_name: str) -> Timing:
             train(replace(settings, out=str(Path(folder, "run"))), quiet=True)
 
     task = f"paper-protocol run, {data_name}, {len(batches) * (resolved.epochs or 0):,} steps"
-    return task, "bare loop", race(3, **{"ours": ours, "bare loop": bare})
+    return task, "plain loop", race(3, **{"ours": ours, "plain loop": plain})
 
 
 def summarise(task: str, yardstick: str, seconds: dict[str, list[float]]) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from dmpjnet.models.registry import GNNS, PAPER_MODELS, PAPER_TRANSFORMS, UNIVER
 _COMPLETE_GRAPH = WORK / "complete-228.npy"
 _NOISE = {"pemsd7m": "40,50,60", "pems08": "200,240,280", "sst": "15,20,25"}
 _TRANSFORMS = ",".join(PAPER_TRANSFORMS)
-_OWN = ",".join(name for name in list_models() if name != UNIVERSAL)  # trained on each dataset
+_TRAINED = ",".join(name for name in list_models() if name != UNIVERSAL)  # on each dataset
 _VIDEO_MODELS = ",".join([*PAPER_MODELS, "wiener"])
 #: The footage of the video comparison. `flower` and `reds_x4` are kept for testing.
 FOOTAGE = (
@@ -42,10 +42,10 @@ TABLES = {
         f"oracle-{data}": f"oracle --data {data} --gso all --overwrite" for data in SENSOR_SETS
     },
     "default": {
-        f"default-{data}": f"compare --data {data} --steps 1500 --seeds 3 --models {_OWN}"
+        f"default-{data}": f"compare --data {data} --steps 1500 --seeds 3 --models {_TRAINED}"
         for data in SENSOR_SETS
     },
-    "weather": {"default-weather": f"compare --data weather --models {_OWN}"},
+    "weather": {"default-weather": f"compare --data weather --models {_TRAINED}"},
     "steadiness": {
         "default-weather": f"compare --data weather --models {','.join(GNNS)} --seeds 6"
     },

@@ -6,13 +6,14 @@ It needs an idle machine, and what video_peers.py does.
 import subprocess
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import torch
 
 import dmpjnet
-from benchmarks import footage
-from benchmarks.common import run_alone, save
+from benchmarks import footage, video_peers
+from benchmarks.common import run_restore, save
 from dmpjnet.datamodules.catalogue import locate_data
 from dmpjnet.datamodules.degradations import GaussianNoise
 
@@ -25,7 +26,8 @@ def side_by_side() -> None:
     torch.set_num_threads(1)
     clean = footage.read(*footage.CLIPS["reds_x4"])[0]
     noisy, rows = GaussianNoise(footage.SIGMA).fixed(clean, 0), []
-    for name, method in (footage.told_peers() | {"ours": dmpjnet.restore}).items():
+    methods = {"FFDNet": partial(video_peers.ffdnet, sigma=footage.SIGMA), "ours": dmpjnet.restore}
+    for name, method in methods.items():
         method(noisy[:2, :32, :32])
         rows.append({"method": name} | footage.measure(method, noisy, clean))
     save("video_race", rows)
@@ -39,18 +41,8 @@ def main() -> None:
             words = ["-vf", graph, "-frames:v", str(frames), "-an", "-preset", "ultrafast", noisy]
             subprocess.run(["ffmpeg", "-v", "error", "-i", source, *words], check=True)
             limit = {} if native else {"ONEDNN_MAX_CPU_ISA": "AVX512_CORE"}
-            words = [
-                "-m",
-                "dmpjnet",
-                "restore",
-                noisy,
-                "-o",
-                noisy.with_stem("out"),
-                "--jobs",
-                cores,
-            ]
             began = time.perf_counter()
-            peak = run_alone(words, **limit)[2]
+            peak = run_restore(noisy, "--jobs", cores, **limit)["peak_mb"]
             rate = frames / (time.perf_counter() - began)
         case = {
             "size": f"{height}p",

@@ -1,0 +1,169 @@
+"""The docs' tables on the models that are trained on clean data, and on their speed."""
+
+import pandas as pd
+
+from benchmarks.common import SENSOR_SETS
+from benchmarks.doc_tables import NAMES, PEAK, fixed, pivot, read, titled
+from dmpjnet.models.registry import GNNS
+from dmpjnet.settings import SHIFTS
+
+_NOISES = {"white": "white noise", "chirps": "sweeping tones", "moving": "a moving front"}
+
+
+def _with_paper(rows: pd.DataFrame) -> pd.Series:
+    return fixed(rows.snr) + " (" + fixed(rows.paper_snr) + ")"
+
+
+def _by_data_and_sigma(rows: pd.DataFrame) -> pd.Series:
+    return rows.data.map(NAMES) + " σ=" + fixed(rows.sigma, 0)
+
+
+def _over_seeds(rows: pd.DataFrame, *keys: str) -> pd.DataFrame:
+    """A row for each value of `keys`, with the mean `snr` and a `cell` that adds its spread."""
+    scores = rows.groupby(list(keys), sort=False).snr.agg(snr="mean", spread="std").reset_index()
+    return scores.assign(cell=fixed(scores.snr, 2) + " ± " + fixed(scores.spread, 2))
+
+
+def paper_models() -> pd.DataFrame:
+    rows = read("paper_models")
+    return pivot(rows, "model", _by_data_and_sigma(rows), _with_paper(rows))
+
+
+def stand_in() -> pd.DataFrame:
+    rows = read("stand_in")
+    return pivot(rows, "model", _by_data_and_sigma(rows), fixed(rows.snr))
+
+
+def paper_shifts() -> pd.DataFrame:
+    rows = read("paper_shifts")
+    rows["data, model"] = rows.data.map(NAMES) + ", " + rows.model
+    return pivot(rows, "data, model", rows.gso, _with_paper(rows))[list(SHIFTS)]
+
+
+def paper_regular() -> pd.DataFrame:
+    rows = read("paper_regular").assign(graph="complete graph, adj")
+    return pivot(rows, "graph", rows.model, _with_paper(rows))
+
+
+def paper_oracle() -> pd.DataFrame:
+    rows = read("paper_oracle").query("gso == 'lap'")
+    rows = rows[rows.sigma == rows.groupby("data").sigma.transform("min")]
+    cells = _with_paper(rows) + " / " + fixed(rows.fresh_snr)
+    return pivot(rows, "model", _by_data_and_sigma(rows), cells)
+
+
+def paper_shortfalls() -> pd.DataFrame:
+    networks = pd.concat([read("paper_models"), read("paper_shifts")])
+    networks = networks.drop_duplicates(["model", "data", "sigma", "gso"])  # both have some runs
+    parts = {"networks (section V)": networks, "oracle (section IV)": read("paper_oracle")}
+    gaps = pd.concat(parts).eval("snr - paper_snr").groupby(level=0)
+    columns = {
+        "runs": fixed(gaps.count(), 0),
+        "over 1 dB below the paper": fixed(gaps.agg(lambda gap: sum(gap < -1)), 0),
+        "worst difference (dB)": gaps.min().map("{:+.1f}".format),
+        "median difference (dB)": gaps.median().map("{:+.1f}".format),
+    }
+    return pd.DataFrame(columns).rename_axis("experiment")
+
+
+def default() -> pd.DataFrame:
+    rows = read("default")
+    noisy = rows.assign(model="noisy input", snr=rows.input_snr).drop_duplicates(["data", "seed"])
+    scores = _over_seeds(pd.concat([rows, noisy]), "model", "data", "sigma")
+    ranking = scores.groupby("model").snr.mean().sort_values(ascending=False).index
+    return pivot(scores, "model", _by_data_and_sigma(scores), scores.cell).loc[ranking]
+
+
+def headline() -> pd.DataFrame:
+    rows, alone = read("default"), read("blind").query("case == 'noise'")
+    means = rows.pivot_table("snr", "model", "data")
+    lines = {
+        "noisy input": rows.groupby("data").input_snr.mean(),
+        "the paper's network, `dmpjfrft-i-i`": means.loc["dmpjfrft-i-i"],
+        "best of ten GNNs": means.loc[list(GNNS)].max(),
+        "a Wiener filter, `wiener`": means.loc["wiener"],
+        "our default, `dmpjfrft-adaptive`": means.loc["dmpjfrft-adaptive"],
+        "`restore`, which sees no clean copy of this data": alone.groupby("data").snr.mean(),
+    }
+    frame = pd.DataFrame(lines).T[list(SENSOR_SETS)].apply(fixed)
+    return frame.rename(columns=NAMES).rename_axis("test SNR (dB)")
+
+
+def ablation() -> pd.DataFrame:
+    rows = read("ablation")
+    change = rows.snr - rows.groupby("data").snr.transform("first")
+    cells = change.map("{:+.2f}".format).where(rows.variant != "whole model", fixed(rows.snr, 2))
+    return pivot(rows, "variant", rows.data.map(NAMES), cells)
+
+
+def video() -> pd.DataFrame:
+    rows = read("video")
+    before = rows.assign(model="input", psnr=rows.input_psnr, ssim=rows.input_ssim)
+    rows = pd.concat([before, rows], ignore_index=True)
+    return pivot(rows, "model", rows.task, fixed(rows.psnr, 2) + " / " + fixed(rows.ssim, 3))
+
+
+def video_oracle() -> pd.DataFrame:
+    names = {"input_psnr": "input", "psnr": "fitted frames", "fresh_psnr": "later frames"}
+    return read("video_oracle").set_index("model")[list(names)].apply(fixed).rename(columns=names)
+
+
+def steadiness() -> pd.DataFrame:
+    scores = read("steadiness").groupby("model", sort=False).snr
+    rows = {"mean": scores.mean(), "best minus worst": scores.max() - scores.min()}
+    return pd.DataFrame(rows).apply(fixed, digits=2).T.rename_axis("dB")
+
+
+def orders(noise: str) -> pd.DataFrame:
+    scores = _over_seeds(read("orders").query("noise == @noise"), "variant", "data")
+    return pivot(scores, "variant", scores.data.map(NAMES), scores.cell).rename_axis(_NOISES[noise])
+
+
+def speed() -> pd.DataFrame:
+    rows = read("speed").set_index("task")
+
+    def ratio(row: pd.Series) -> str:
+        median, low, high = row.ours_over_yardstick, row.lower_quartile, row.upper_quartile
+        if row.yardstick in ("floor", "plain loop"):
+            return f"{median:.2f}× as long ({low:.2f} to {high:.2f})"
+        return f"{1 / median:.1f}× as fast ({1 / high:.1f} to {1 / low:.1f})"
+
+    columns = {"ours (ms)": fixed(rows.ours_ms), "yardstick": rows.yardstick}
+    return pd.DataFrame(columns | {"ours against it": rows.apply(ratio, axis=1)})
+
+
+def _scaling(group: str) -> pd.DataFrame:
+    return read("scaling").set_index(["group", "case"]).loc[group]
+
+
+def growth() -> pd.DataFrame:
+    rows = _scaling("growth")
+    relative = rows / rows.dropna(subset="seconds").iloc[0]
+    return titled(
+        rows.join(relative, rsuffix="_ratio"),
+        setup_seconds=("set-up (s)", 2),
+        step_ms=("step (ms)", 1),
+        seconds=("epoch (s)", 2),
+        seconds_ratio=("epoch / base case", 1),
+        epoch_products_ratio=("multiplications / base case", 1),
+        peak_mb=PEAK,
+    )
+
+
+def large_graph() -> pd.DataFrame:
+    return titled(
+        _scaling("large graph").rename_axis("model").eval("ratio = setup_seconds / eigh_seconds"),
+        setup_seconds=("set-up (s)", 1),
+        ratio=("set-up / one `eigh`", 1),
+        cached_seconds=("set-up from the cache (s)", 1),
+        seconds=("run of one epoch (s)", 1),
+        peak_mb=PEAK,
+    )
+
+
+def long_files() -> pd.DataFrame:
+    return titled(_scaling("long files"), peak_mb=PEAK)
+
+
+def processes() -> pd.DataFrame:
+    return titled(_scaling("processes").rename_axis("processes"), seconds=("epoch (s)", 2))
