@@ -140,7 +140,7 @@ def growth() -> pd.DataFrame:
     rows = _scaling("growth")
     relative = rows / rows.dropna(subset="seconds").iloc[0]
     return titled(
-        rows.join(relative, rsuffix="_ratio"),
+        rows.join(relative.add_suffix("_ratio")),
         setup_seconds=("set-up (s)", 2),
         step_ms=("step (ms)", 1),
         seconds=("epoch (s)", 2),

@@ -19,7 +19,11 @@ HEAVY = "{'torch', 'lightning', 'torch_geometric', 'wandb'}"
         ("main(['--help']); main(['zoo']); main(['train', '--model', 'typo'])", []),
         ("\nfor name in COMMANDS:\n with suppress(SystemExit): main([name, '--help'])", []),
         ("dmpjnet.DMPJFRFT([[1.0]])", ["torch"]),
-        ("main('train --model jfrft --epochs 1'.split())", ["lightning", "torch"]),
+        pytest.param(
+            "main('train --model jfrft --epochs 1'.split())",
+            ["lightning", "torch"],
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_libraries_load_only_when_needed(code, expected):
@@ -31,6 +35,7 @@ def test_libraries_load_only_when_needed(code, expected):
     assert json.loads(printed.splitlines()[-1]) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("origin", ["wheel", "git"])
 def test_an_installed_copy_runs_beside_a_users_own_models_package(origin, tmp_path):
     source = tmp_path / "source"
