@@ -58,7 +58,8 @@ markdown_extensions:
       slugify: !!python/object/apply:pymdownx.slugs.slugify { kwds: { case: lower } }
 
 plugins:
-  - search
+  - search:
+      separator: '[\s\-.,:=()\[\]"]+' # so that a name is also found inside code
   - mkdocstrings:
       handlers:
         python:
@@ -68,7 +69,6 @@ plugins:
             docstring_section_style: list
             docstring_options: { returns_multiple_items: false, returns_named_value: false }
             extensions: [docs/theme/example_sections.py]
-            members: false # a page names the methods that are public
             inherited_members: true
             members_order: source
             merge_init_into_class: true
