@@ -20,11 +20,10 @@ from dmpjnet.datamodules.camera import Camera
 from dmpjnet.datamodules.codecs import through_h264
 from dmpjnet.datamodules.degradations import GaussianBlur, GaussianNoise
 from dmpjnet.datamodules.video_sources import gather_videos
-from dmpjnet.models.zoo import VIDEO_MODEL
 from dmpjnet.settings import DataSettings
 
 FRAMES, SIGMA, CAMERA_SIGMA = 24, 25.0, 10.0
-DEBLURRER = "dmpjfrft-adaptive.video-deblur"
+DEBLURRER = "universal.video-deblur"
 #: Each clip's path and first frame. The last has fast motion, and a cut in its middle.
 CLIPS = {
     "reds_x4": ("video/reds_x4", 0),
@@ -85,7 +84,9 @@ def at_its_best(
 
 def told_peers() -> dict[str, Callable[[np.ndarray], np.ndarray]]:
     """The denoisers of white noise, told its level."""
-    old = dmpjnet.load_pretrained(release() / "dmpjnet" / "checkpoints" / f"{VIDEO_MODEL}.ckpt")
+    old = dmpjnet.load_pretrained(
+        release() / "dmpjnet/checkpoints/dmpjfrft-adaptive.video-denoise.ckpt"
+    )
     return {
         "0.1.0": partial(dmpjnet.restore, checkpoint=old, sigma=SIGMA),
         "FFDNet": partial(peers.ffdnet, sigma=SIGMA),

@@ -1,6 +1,7 @@
 """Copy finished runs into checkpoints/, and write the manifest from what the runs recorded.
 
 It needs the `default`, `weather` and `video` tables. The `universal` entries are trained here.
+With --rescore it trains and copies nothing, and only measures the named entries' scores again.
 """
 
 import argparse
@@ -37,7 +38,7 @@ PRETRAINED = {
         ("video/universal-denoise-start", DENOISER, 56),
         ("video/universal-denoise", f"{DENOISER} --seed 1 --lr 0.0015 --batch-size 6", 56),
     ],
-    "dmpjfrft-adaptive.video-deblur": [
+    zoo.DEBLUR_MODEL: [
         ("video/universal-deblur-start", f"{DEBLURRER} --batch-size 6", 34),
         ("video/universal-deblur", f"{DEBLURRER} --seed 1 --lr 0.0012 --batch-size 8", 16),
     ],
@@ -134,14 +135,25 @@ def _publish(name: str, run: Path, published: Path) -> dict[str, Any]:
     model = load_pretrained(run / "last.ckpt")
     model.card.settings["init"] = _START
     checkpoint.save(model.header, model.state_dict(), published)
-    return evaluate.rescore(model, evaluate.data_for(model, name, {}), {})
+    return _score(str(published))
+
+
+def _score(name_or_path: str) -> dict[str, Any]:
+    """Score a checkpoint as `dmpjnet evaluate` does."""
+    model = load_pretrained(name_or_path)
+    return evaluate.rescore(model, evaluate.data_for(model, name_or_path, {}), {})
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add_models(parser)
     entries = zoo.entries()
-    for name, run in _runs(parser.parse_args().models or list_models()):
+    parser.add_argument("--rescore", nargs="+", default=[], choices=entries, metavar="ENTRY")
+    arguments = parser.parse_args()
+    for name in arguments.rescore:
+        metrics = _score(name)
+        entries[name]["scores"] = {part: metrics[part] for part in ("test", "input")}
+    for name, run in () if arguments.rescore else _runs(arguments.models or list_models()):
         published = zoo.FOLDER / f"{name}.ckpt"
         entries[name] = _entry(run, published, _publish(name, run, published))
     # One entry a line, so that a diff shows which entries changed.

@@ -121,7 +121,7 @@ _RECIPES = {
         batch_size=1,
         updates=100,
         video=Recipe(
-            "networks.video.universal.network:UniversalVideo",
+            "pipeline.video.network:StagedVideo",
             window=16,
             lr=2.5e-3,
             batch_size=4,

@@ -1,5 +1,7 @@
 """The LightningModule for video."""
 
+from collections.abc import Iterable, Iterator
+
 import torch
 from torch import Tensor
 
@@ -9,33 +11,86 @@ from dmpjnet.media import VIDEO
 from dmpjnet.metrics import PEAK, FrameScores
 from dmpjnet.models.restorer import Restorer
 from dmpjnet.models.scaler import Scaler
+from dmpjnet.pipeline.video.network import StagedVideo
 
-_LONG_WINDOW = 8
+_LONG_WINDOW = 8  # frames; longer windows overlap only `Recipe.clip_overlap` times
 
 
 class VideoRestorer(Restorer):
-    """Restores (frame, height, width[, channel]) video of any size, on a 0-255 scale.
+    """The LightningModule that trains, scores and runs any model on video.
 
-    `model` is a name from `list_models()`, or a `Network` of your own, as a class or an instance.
-    `window` and `lr` default to the model's tuned ones, `sigma_range` trains on a range of noise
-    levels, and `options` go to the network's class. The scaling and the closed-form start come from
-    the `VideoDataModule` that the model first meets.
+    A new model takes its scaling, and any start that has a closed form, from the first
+    `VideoDataModule` that it meets. A trained one restores video of any size and length.
 
-    >>> model = VideoRestorer.load_from_checkpoint("jfrft.video-denoise")
-    >>> model(torch.zeros(7, 20, 30, 3)).shape
-    torch.Size([7, 20, 30, 3])
+    Args:
+        model (str | type[Network] | Network): A name from `list_models()`, or your own `Network`
+            as a class or an instance. The default is `"dmpjfrft-adaptive"`.
+        window (int | None): The frames that the network sees at once. None takes the model's usual
+            number.
+        lr (float | None): The learning rate. None takes the model's usual one.
+        gso (str): The shift operator of the pixel grid, for the models that use one. The default,
+            `"lap"`, is the Laplacian.
+        sigma_range (tuple[float, float] | None): The lowest and highest noise deviation to train
+            on, on the 0-255 scale. None trains on the data module's `sigma`.
+        **options (Any): Arguments of the network's class, such as `hidden`.
+
+    Attributes:
+        clips_output: Whether the output is limited to black and white. It is True unless you set
+            it, as `dmpjnet restore` does for files, which may hold values beyond them.
+
+    Example:
+        >>> model = VideoRestorer.load_from_checkpoint("jfrft.video-denoise")
+        >>> model(torch.zeros(7, 20, 30, 3)).shape
+        torch.Size([7, 20, 30, 3])
     """
 
     medium = VIDEO
     test_metric = FrameScores
-    #: Files may hold values beyond black and white, so `restore` turns this off for them.
     clips_output = True
 
     def forward(self, signal: Tensor, sigma: float | None = None, overlap: bool = True) -> Tensor:
+        """Restore a video. With `universal`, the result is that of `dmpjnet.restore`.
+
+        Args:
+            signal: (frame, height, width) or (frame, height, width, 1 or 3), on a 0-255 scale.
+                `universal` recognises other scales too, such as 0-1.
+            sigma: The deviation of white noise, on the same scale. With None, `universal` measures
+                the noise, and other models assume the level that they were trained at.
+            overlap: Blend overlapping windows and patches. False is faster and a little worse.
+                `universal` ignores it.
+
+        Returns:
+            The restored video, of the same shape, in the model's dtype and on its device.
+
+        Example:
+            >>> model = VideoRestorer.load_from_checkpoint("universal.video-denoise")
+            >>> noisy = 128 + 20 * torch.randn(4, 32, 32, 3)
+            >>> with torch.no_grad():
+            ...     bool(model(noisy).std() < 5)
+            True
+        """
         signal = torch.as_tensor(signal)
         if signal.ndim == 3:
             return super().forward(signal.unsqueeze(-1), sigma, overlap).squeeze(-1)
         return super().forward(signal, sigma, overlap)
+
+    def stream(
+        self, chunks: Iterable[Tensor], sigma: float | None = None, overlap: bool = True
+    ) -> Iterator[Tensor]:
+        """Restore a video that arrives in chunks, in bounded memory.
+
+        Args:
+            chunks: Consecutive (frame, height, width, 1 or 3) pieces. `universal` joins them into
+                runs of about 40 million pixels, and restores each run as one video.
+            sigma: As for `forward`.
+            overlap: As for `forward`.
+
+        Returns:
+            The restored frames in order, in chunks whose lengths may differ from the input's.
+        """
+        if self.built and isinstance(self.network, StagedVideo) and not self.clips_output:
+            return self.network.stream(map(self.checked, chunks), sigma, skip={"clip"})
+        return super().stream(chunks, sigma, overlap)
 
     def checked(self, chunk: Tensor) -> Tensor:
         if chunk.ndim != 4 or chunk.shape[-1] not in (1, 3):

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import os
-from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -12,23 +11,33 @@ from dmpjnet.errors import DmpjnetError, suggestion
 
 FOLDER = Path(checkpoints.__file__).parent
 MANIFEST_VERSION = 1
-#: What `restore` uses unless it is given a checkpoint.
-SERIES_MODEL, VIDEO_MODEL = "universal.corpus", "dmpjfrft-adaptive.video-denoise"
+# What `restore` uses unless it is given a checkpoint.
+SERIES_MODEL, VIDEO_MODEL = "universal.corpus", "universal.video-denoise"
+DEBLUR_MODEL = "universal.video-deblur"
+# Former names, which keep loading, and the entries that they stand for.
+ALIASES = {
+    "dmpjfrft-adaptive.video-denoise": VIDEO_MODEL,
+    "dmpjfrft-adaptive.video-deblur": DEBLUR_MODEL,
+}
 
 
 def entries() -> dict[str, dict[str, Any]]:
-    """The manifest's entries by name."""
+    """Read the manifest's entries, by name."""
     return json.loads((FOLDER / "manifest.json").read_text(encoding="utf-8"))["entries"]
 
 
 def list_pretrained() -> list[str]:
-    """The names, "<model>.<data>", that `load_pretrained` takes."""
-    return list(entries())
+    """List the published checkpoints, which ship in the package.
 
+    Returns:
+        The names that `load_pretrained` takes, each `<model>.<data>`. Aliases, which are former
+            names of other entries, come last.
 
-def goes_by(name: str, entry: dict[str, Any], models: Collection[str]) -> bool:
-    """Whether an entry is one of these models, or has taken over the name of one."""
-    return entry["model"] in models or name.partition(".")[0] in models
+    Example:
+        >>> [name for name in list_pretrained() if name.startswith("universal.video")]
+        ['universal.video-denoise', 'universal.video-deblur']
+    """
+    return [*entries(), *ALIASES]
 
 
 def sha256(path: Path) -> str:
@@ -37,9 +46,9 @@ def sha256(path: Path) -> str:
 
 
 def locate(name_or_path: str | os.PathLike[str]) -> Path:
-    """The file of a zoo name (its hash checked), of a checkpoint path, or of a run's folder."""
+    """Find the file of a zoo name, whose hash is checked, of a path, or of a run's folder."""
     name, published = os.fspath(name_or_path), entries()
-    if name in published:
+    if (name := ALIASES.get(name, name)) in published:
         path = FOLDER / f"{name}.ckpt"
         if not path.is_file() or sha256(path) != published[name]["sha256"]:
             raise DmpjnetError(

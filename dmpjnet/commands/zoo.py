@@ -21,6 +21,7 @@ def run(arguments: list[str]) -> None:
     add("--json", action="store_true", help="print the entries in full")
     values = parser.parse(arguments)
     entries, pattern = zoo.entries(), values["pattern"]
+    entries |= {old: entries[new] | {"alias_of": new} for old, new in zoo.ALIASES.items()}
     chosen = {
         name: entry for name, entry in entries.items() if pattern in name or fnmatch(name, pattern)
     }
@@ -31,7 +32,7 @@ def run(arguments: list[str]) -> None:
                 name: entry
                 for name, entry in chosen.items()
                 if entry[key] == values[key]
-                or (key == "model" and zoo.goes_by(name, entry, [values[key]]))
+                or (key == "model" and name.startswith(f"{values[key]}."))
             }
     if not chosen:
         raise DmpjnetError(
@@ -44,8 +45,8 @@ def run(arguments: list[str]) -> None:
     for name, entry in chosen.items():
         metric = headline(entry["scores"]["test"])[0]
         scores = [f"{entry['scores'][part][metric]:.2f}" for part in ("input", "test")]
-        rows.append(
-            [name, metric.upper(), f"{entry['sigma']:g}", f"{entry['parameters']:,}", *scores]
-        )
-    header = ["name", "metric", "σ", "parameters", "input (dB)", "test (dB)"]
+        note = f"alias of {entry['alias_of']}" if "alias_of" in entry else ""
+        sizes = f"{entry['sigma']:g}", f"{entry['parameters']:,}"
+        rows.append([name, metric.upper(), *sizes, *scores, note])
+    header = ["name", "metric", "σ", "parameters", "input (dB)", "test (dB)", ""]
     print_table(make_console(), header, rows, left=2)

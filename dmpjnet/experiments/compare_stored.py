@@ -17,15 +17,15 @@ from dmpjnet.training import evaluate
 
 
 def published(models: Sequence[str], data: str, task: str) -> list[str]:
-    """The zoo's entries of these models for one dataset and task."""
-    entries = zoo.entries()
-    names = [
-        name
-        for name, entry in entries.items()
-        if entry["data"] == data
-        and _serves(entry["task"], task)
-        and zoo.goes_by(name, entry, models)
+    """List the zoo's entries of these models for one dataset and task, each under one name."""
+    entries, tasks = zoo.entries(), (task, "denoise") if task == "impute" else (task,)
+    suitable = [
+        n for n, entry in entries.items() if entry["data"] == data and entry["task"] in tasks
     ]
+    names = [name for name in suitable if entries[name]["model"] in models]
+    for alias, name in zoo.ALIASES.items():
+        if name in suitable and name not in names and alias.partition(".")[0] in models:
+            names.append(alias)
     if UNIVERSAL in models and data in DATASETS and task != "deblur":
         names.insert(0, zoo.SERIES_MODEL)
     if models and not names:
@@ -37,22 +37,19 @@ def published(models: Sequence[str], data: str, task: str) -> list[str]:
     return names
 
 
-def _serves(trained: str, wanted: str) -> bool:
-    return trained == wanted or (trained, wanted) == ("denoise", "impute")
-
-
 def score(
     names: list[str], overrides: dict[str, Any], sigmas: Sequence[float], seeds: int
 ) -> Iterator[Row]:
     """Score checkpoints on one split: that of the longest series, whose test part none has seen."""
-    models = {name: load_pretrained(name) for name in names}
+    distinct = {zoo.ALIASES.get(name, name): name for name in names}
+    models = {name: load_pretrained(name) for name in distinct.values()}
     for name, model in models.items():
         if model.card.run.protocol == "paper" and len(models) > 1:
             raise DmpjnetError(
                 f"{name} was trained on windows drawn at random, so it has seen the others' test "
                 "steps. Train it under the default protocol, or compare without --pretrained."
             )
-    # Among equals the last wins, which is the user's own.
+    # Among equals the last wins, which is the user's checkpoint.
     card = max(reversed([m.card for m in models.values()]), key=lambda c: c.data.get("steps", 0))
     shared = {key: getattr(card.run, key) for key in ("data", "task", "sigma", "blur", "seed")}
     shared |= {"steps": card.data.get("steps")}
@@ -67,5 +64,5 @@ def score(
         chosen: dict[str, Any] = shared | {"sigma": sigma, "seed": shared["seed"] + seed}
         for name, model in models.items():
             metrics = evaluate.rescore(model, evaluate.data_for(model, name, chosen), {})
-            label = name.partition(".")[0] if name in zoo.entries() else name
+            label = name.partition(".")[0] if name in zoo.list_pretrained() else name
             yield make_row(label, replace(model.card.run, **chosen), metrics)

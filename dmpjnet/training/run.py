@@ -73,7 +73,7 @@ def train(
 
 
 def model_and_data(settings: Settings, origin: object = None) -> tuple[Restorer, RestorationData]:
-    """What a user of the Python interface would write. `origin` has the weights to start from."""
+    """Build a run's model and data module. `origin` is a checkpoint to start from, if any."""
     medium = module_for(settings).medium
     choices: dict[str, Any] = {"lr": settings.lr, "sigma_range": settings.sigma_range}
     choices |= settings.options
@@ -85,8 +85,8 @@ def model_and_data(settings: Settings, origin: object = None) -> tuple[Restorer,
     model = load_pretrained(str(origin), **choices)
     model.check_medium(medium, origin, settings.data)
     stored = model.card.run
-    # A zoo name may begin with a model that it took over from, whose flags must go on working.
-    former = str(origin).partition(".")[0] if origin in zoo.entries() else stored.model
+    # An alias once named another model, whose --model and --window must go on working.
+    former = str(origin).partition(".")[0] if origin in zoo.ALIASES else stored.model
     fixed = ("model", "window", "gso") if former == stored.model else ("model", "gso")
     for name in fixed if origin == settings.init else ():
         if getattr(settings, name) not in (None, getattr(stored, name), former):

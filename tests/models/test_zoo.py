@@ -8,11 +8,13 @@ import torch
 from lightning import LightningModule
 
 import dmpjnet
+from benchmarks import publish
 from dmpjnet.models import zoo
 from dmpjnet.training import evaluate
 from tests.samples import drifting_video, metrics_in, rows_in, write_frames
 
 ENTRIES = zoo.entries()
+FORMER = {f"dmpjfrft-adaptive.video-{x}": f"universal.video-{x}" for x in ("denoise", "deblur")}
 
 
 def test_the_zoo_is_complete_and_small():
@@ -25,15 +27,17 @@ def test_the_zoo_is_complete_and_small():
     }
     video = {
         f"{model}.video-{task}"
-        for model in ("dmpjfrft-adaptive", "dmpjfrft-i-i", "dmpjfrft-i-ii", "jfrft")
+        for model in ("universal", "dmpjfrft-i-i", "dmpjfrft-i-ii", "jfrft")
         for task in ("denoise", "deblur")
     }
     files = list(zoo.FOLDER.glob("*.ckpt"))
-    assert set(dmpjnet.list_pretrained()) == series | video == {path.stem for path in files}
+    assert series | video == {path.stem for path in files}
+    assert set(dmpjnet.list_pretrained()) == series | video | set(FORMER)
     assert sum(path.stat().st_size for path in files) <= 40e6
     assert zoo.locate("universal.corpus").stat().st_size < 3e6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("data", ["weather", "pemsd7m", "pems08", "sst", "video", "corpus"])
 def test_every_entry_reproduces_its_score(data, request):
     if data != "weather":
@@ -72,29 +76,78 @@ def remade(run, name):
     return abs(metrics_in("run")["test"]["snr"] - ENTRIES[name]["scores"]["test"]["snr"])
 
 
+@pytest.mark.slow
 def test_an_entrys_command_remakes_it(run):
     assert remade(run, "jfrft.weather") < 0.1
 
 
+@pytest.mark.slow
 def test_a_gnn_trains_steadily(run):
     # With ReLUs, other rounding acts as another seed does, and six seeds span 0.2 dB.
     assert remade(run, "gcn.weather") < 0.3
 
 
+@pytest.mark.slow
 def test_flags_for_the_former_video_model_still_fine_tune_the_new_one(run):
     write_frames("clip", drifting_video(10))
     flags = "--model dmpjfrft-adaptive --window 16 --options.align false --batch-size 1 --epochs 1"
     flags += " --trainer.limit_train_batches 1"
-    run(f"train --init {zoo.VIDEO_MODEL} --data clip {flags} --out run")
+    run(f"train --init dmpjfrft-adaptive.video-denoise --data clip {flags} --out run")
     assert metrics_in("run")["test"]["psnr"] > metrics_in("run")["input"]["psnr"] + 8
 
 
+@pytest.mark.slow
 def test_the_former_deblurrers_window_is_still_accepted(run):
     write_frames("clip", drifting_video(10))
     flags = "--model dmpjfrft-adaptive --window 4 --options.crop 64 --batch-size 1 --epochs 1"
     flags += " --trainer.limit_train_batches 1"
     run(f"train --init dmpjfrft-adaptive.video-deblur --data clip {flags} --out run")
     assert metrics_in("run")["test"]["psnr"] > metrics_in("run")["input"]["psnr"] - 0.5
+
+
+@pytest.mark.parametrize(("old", "new"), FORMER.items())
+def test_a_former_name_loads_and_is_listed_as_an_alias(old, new, run):
+    assert zoo.locate(old) == zoo.FOLDER / f"{new}.ckpt"
+    assert dmpjnet.load_pretrained(old).card.model == "universal"
+    assert run("zoo", old).splitlines()[1].rstrip().endswith(f"alias of {new}")
+    assert "alias" not in run("zoo", new)
+    for model in ("dmpjfrft-adaptive", "universal"):
+        listed = json.loads(run(f"zoo --model {model} --json"))
+        assert listed[old] == ENTRIES[new] | {"alias_of": new}
+        assert (new in listed) == (model == "universal")
+
+
+def test_the_new_name_takes_no_flags_of_the_former_model(refused):
+    write_frames("clip", drifting_video(10))
+    command = "train --init universal.video-denoise --data clip --model dmpjfrft-adaptive"
+    assert "--model universal" in refused(command)
+
+
+@pytest.mark.parametrize(
+    ("flags", "label"),
+    [
+        ("--models dmpjfrft-adaptive", "dmpjfrft-adaptive"),
+        ("--models dmpjfrft-adaptive,universal", "universal"),
+        ("dmpjfrft-adaptive.video-denoise --models universal", "dmpjfrft-adaptive"),
+    ],
+)
+def test_compare_scores_an_entry_once_whatever_it_is_called(flags, label, run):
+    write_frames("data/video/clip", drifting_video(10))
+    run(f"compare --pretrained {flags} --data video --data-dir data --out out")
+    assert [row["model"] for row in rows_in("out/results.csv")] == [label]
+
+
+def test_rescoring_changes_only_the_scores_of_the_named_entries(monkeypatch, tmp_path):
+    shutil.copy(zoo.FOLDER / "wiener.weather.ckpt", tmp_path)
+    stale = {name: ENTRIES[name] | {"scores": {}} for name in ("wiener.weather", "gcn.sst")}
+    (tmp_path / "manifest.json").write_text(json.dumps({"version": 1, "entries": stale}))
+    monkeypatch.setattr(zoo, "FOLDER", tmp_path)
+    monkeypatch.setattr("sys.argv", ["publish", "--rescore", "wiener.weather"])
+    publish.main()
+    entries = zoo.entries()
+    expected = ENTRIES["wiener.weather"]["scores"]["test"]
+    assert entries["wiener.weather"]["scores"]["test"] == pytest.approx(expected, rel=1e-3)
+    assert entries | {"wiener.weather": entries["wiener.weather"] | {"scores": {}}} == stale
 
 
 def test_an_altered_entry_fails_its_hash(monkeypatch, tmp_path):
@@ -114,7 +167,7 @@ def test_a_loaded_model_works_in_the_datas_own_units():
 
 def test_listing_and_filtering(run, refused):
     assert list(json.loads(run("zoo --model gcn --data sst --json"))) == ["gcn.sst"]
-    assert len(run("zoo *.video-deblur").splitlines()) == 1 + 4
+    assert len(run("zoo *.video-deblur").splitlines()) == 1 + 4 + 1  # the header, and an alias
     assert "Did you mean 'gcn.sst'?" in refused("evaluate --checkpoint gcn.ssr")
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ class Track:
     """Frames that belong together: a video, one of its fields, or one channel of a stack."""
 
     #: Reads them anew, as (height, width, 1 or 3) floats that are not clipped.
-    frames: Callable[[], Iterator[np.ndarray]]
+    frames: Callable[[], Iterator[Any]]
     #: Whether black is 0 and white 255, as on a screen. An instrument has levels of its own.
     displayed: bool = True
 

@@ -6,26 +6,16 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple
 
 import imagecodecs
 import numpy as np
+import torch
 
+from dmpjnet.pipeline.video.stages import Correction
 from dmpjnet.storage import atomic
 
-#: Changes are whole multiples of this, stored or not, so that a resumed job gives the same result.
-STEP = 1 / 16
 _VERSION = 1  # part of every key: a segment of another version is made again
-BYTES_A_VALUE = 1.5
-
-
-class Done(NamedTuple):
-    """What became of a segment."""
-
-    #: (frame, height, width, channel) int16, in `STEP`s; None if it is left as it is.
-    changes: np.ndarray | None
-    #: The amount of damage that was found.
-    found: float
+BYTES_A_VALUE = 1.5  # the room that a compressed change is allowed
 
 
 class Store:
@@ -40,32 +30,32 @@ class Store:
             return archive.testzip() is None
         return False
 
-    def load(self, key: object, shape: tuple[int, ...]) -> Done:
-        """A segment that `has` vouched for."""
+    def load(self, key: object, shape: tuple[int, ...]) -> Correction:
+        """Read a segment that `has` found, whose changes have this shape."""
         with zipfile.ZipFile(self._path(key)) as archive:
-            changes = np.empty(shape, "<i2") if archive.namelist()[1:] else None
-            for index, frame in enumerate(() if changes is None else changes):
+            steps = torch.empty(shape, dtype=torch.int16) if archive.namelist()[1:] else None
+            for index, frame in enumerate(() if steps is None else steps.numpy()):
                 frame.flat = np.frombuffer(imagecodecs.zstd_decode(archive.read(str(index))), "<i2")
-            return Done(changes, float(archive.read("found")))
+            return Correction(steps, float(archive.read("found")))
 
-    def save(self, key: object, done: Done) -> None:
-        """Keep a segment."""
+    def save(self, key: object, correction: Correction) -> None:
+        """Write a segment: the amount of its damage, and each frame's compressed changes."""
+        steps, damage = correction
         with atomic(self._path(key)) as draft, zipfile.ZipFile(draft, "w") as archive:
-            archive.writestr("found", repr(done.found))
-            for index, frame in enumerate(() if done.changes is None else done.changes):
-                archive.writestr(
-                    str(index), imagecodecs.zstd_encode(frame.astype("<i2").tobytes(), 1)
-                )
+            archive.writestr("found", repr(damage))
+            for index, frame in enumerate(() if steps is None else steps.numpy()):
+                packed = imagecodecs.zstd_encode(frame.astype("<i2").tobytes(), 1)
+                archive.writestr(str(index), packed)
 
     def room(self) -> int:
-        """The bytes that it may take: most of what is free, and what it has already."""
+        """The bytes that the store may take: two thirds of the free space, and what it has."""
         self.folder.mkdir(parents=True, exist_ok=True)
         taken = sum(path.stat().st_size for path in self.folder.glob("[!.]*.zip"))
         return shutil.disk_usage(self.folder).free * 2 // 3 + taken
 
     @contextmanager
     def until_written(self, target: Path) -> Iterator[Path]:
-        """Yield a draft of `target`. Once that is complete the folder goes, and else it stays."""
+        """Yield a draft of `target`. The segments are deleted only once that is complete."""
         written = False
         try:
             with atomic(target, self.folder) as draft:
@@ -76,6 +66,5 @@ class Store:
                 shutil.rmtree(self.folder, ignore_errors=True)
 
     def _path(self, key: object) -> Path:
-        return (
-            self.folder / f"{hashlib.sha256(repr((_VERSION, key)).encode()).hexdigest()[:32]}.zip"
-        )
+        digest = hashlib.sha256(repr((_VERSION, key)).encode()).hexdigest()
+        return self.folder / f"{digest[:32]}.zip"

@@ -1,17 +1,21 @@
-"""Restore tracks with a model that was trained for one kind of damage, window by window."""
+"""Restore video window by window, with a model that was trained for one kind of damage."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Collection, Iterator
 from itertools import chain
 from typing import TYPE_CHECKING
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from dmpjnet.formats.video.frames import Track
-from dmpjnet.networks.video.universal.network import LEAST_NOISE
+from dmpjnet.models.zoo import DEBLUR_MODEL
+from dmpjnet.pipeline.video.levels import Levels
+from dmpjnet.pipeline.video.stages import Pipeline
+from dmpjnet.pipeline.video.thresholds import DAMAGE
 from dmpjnet.restoring.trained import Trained
-from dmpjnet.restoring.video.blind import NO_NOISE
-from dmpjnet.restoring.video.levels import Levels
 from dmpjnet.restoring.video.noise import video_noise
+from dmpjnet.restoring.video.resumable import NO_NOISE
 from dmpjnet.settings import Cleaning
 
 if TYPE_CHECKING:
@@ -27,50 +31,49 @@ class TrainedOnVideo(Trained):
         return video_noise(first)
 
 
-class Windowed:
-    """Offers what `Blind` does, but for its segments."""
+class WindowedPipeline(Pipeline):
+    """Runs any model but `universal`. It finds no scenes, and measures the noise only once."""
 
-    def __init__(self, model: "Restorer", settings: Cleaning) -> None:
-        self.model, self.settings = model, settings
-        self.advance: Callable[[float], None] = lambda _: None
-        self.denoises = model.card.run.task == "denoise"
+    def __init__(self, model: "Restorer", settings: Cleaning, skip: Collection[str] = ()) -> None:
+        super().__init__(model.card.run.task == "denoise", settings, skip)
+        self.model = model
         self._findings: dict[str, None] = {}
 
     @property
     def caution(self) -> str | None:
-        """Why it may spoil footage, if it may."""
+        """A warning to follow the model's name, if it may spoil footage."""
         run = self.model.card.run
         if run.task != "deblur" or "mixed" in (run.degrade or ()):
             return None
         return (
             "inverts the one exact kernel that it was trained on, and spoils footage with another "
-            "blur or none. dmpjfrft-adaptive.video-deblur is safe on any."
+            f"blur or none. {DEBLUR_MODEL} is safe on any."
         )
 
-    def restore(self, track: Track, levels: Levels) -> Iterator[np.ndarray]:
-        """The restored frames."""
-        sigma, strength = self.settings.sigma, self.settings.strength
+    def restore_array(self, frames: Tensor) -> Tensor:
+        """With nothing to rescale, give exactly what calling the model does."""
+        if self.strength != 1 or Levels.of_array(frames.numpy(), self.sigma) != Levels():
+            return super().restore_array(frames)
+        chunks = TrainedOnVideo(self.model, self.sigma).stream([frames.numpy()])
+        return torch.from_numpy(np.concatenate(list(chunks))).float()
+
+    def run(self, track: Track, levels: Levels) -> Iterator[Tensor]:
+        sigma, strength = self.sigma, self.strength
         method = TrainedOnVideo(self.model, None if sigma is None else sigma / levels.step)
-        shown = method.measure(levels.shown(frame)[None] for frame in track.frames())
-        if self.denoises:
-            # With no noise to take out, a denoiser could only take detail.
-            if sigma is None and method.sigma is not None and method.sigma < LEAST_NOISE:
+        chunks = method.measure(levels.to_model(frame).numpy()[None] for frame in track.frames())
+        if self.denoises and method.sigma is not None:
+            if sigma is None and method.sigma < DAMAGE.least_noise:
                 self._findings[NO_NOISE] = None
-                yield from track.frames()
+                yield from map(torch.as_tensor, track.frames())
                 return
-            method.sigma, strength = (
-                method.sigma and method.sigma * max(1, strength),
-                min(1, strength),
-            )
+            method.sigma *= max(1, strength)
+        strength = min(1, strength) if self.denoises else strength
         self._findings[method.findings(levels.step)] = None
-        for frame, restored in zip(
-            track.frames(), chain.from_iterable(method.stream(shown)), strict=True
-        ):
+        restored = chain.from_iterable(map(torch.from_numpy, method.stream(chunks)))
+        for frame, estimate in zip(track.frames(), restored, strict=True):
             self.advance(1)
-            yield frame + (restored - levels.shown(frame)).astype(frame.dtype) * (
-                strength * levels.step
-            )
+            yield levels.add(frame, estimate - levels.to_model(frame), strength)
 
     def findings(self) -> list[str]:
-        """The noise levels that were used."""
-        return list(self._findings)
+        """Describe the noise levels that were used."""
+        return list(self._findings) or [NO_NOISE]

@@ -1,6 +1,7 @@
 """The zoo's denoiser and deblurrer, and how long footage is divided among runs and processes."""
 
 import tracemalloc
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,12 +18,12 @@ from benchmarks.footage import through
 from dmpjnet.datamodules.camera import Camera
 from dmpjnet.datamodules.codecs import through_h264
 from dmpjnet.networks.video.universal import network
-from dmpjnet.restoring.video import scenes
-from dmpjnet.restoring.video.blind import Blind
+from dmpjnet.pipeline.video import scenes
+from dmpjnet.pipeline.video.stages import UniversalPipeline
 from dmpjnet.restoring.video.store import Store
 from tests.samples import ROOT, loopback, python
 
-DEBLURRER = "dmpjfrft-adaptive.video-deblur"
+DEBLURRER = "universal.video-deblur"
 PHOTOGRAPH = np.asarray(Image.fromarray(data.astronaut()).resize((256, 256)), np.float32)
 
 
@@ -51,11 +52,11 @@ def sigma_in(printed):
 CLIP = pan()
 
 
-def test_frames_lend_to_each_other_and_the_noise_need_not_be_told():
+def test_neighbouring_frames_help_and_the_noise_level_need_not_be_given():
     frames = noisy(CLIP, 25)
-    told, blind = (psnr(dmpjnet.restore(frames, sigma=sigma), CLIP) for sigma in (25, None))
+    given, measured = (psnr(dmpjnet.restore(frames, sigma=sigma), CLIP) for sigma in (25, None))
     alone = psnr(dmpjnet.restore(frames[:1], sigma=25), CLIP[:1])
-    assert told > alone + 2 > 30 and blind > told - 0.3
+    assert given > alone + 2 > 30 and measured > given - 0.3
 
 
 def test_noise_from_a_camera_or_through_a_codec_is_removed():
@@ -90,8 +91,8 @@ def test_scenes_are_restored_apart_each_at_its_own_noise(run):
 
 
 @pytest.mark.parametrize("clip", [pan(12, speed=8), np.full((12, 24, 24, 3), 128)])
-def test_fast_motion_and_bare_noise_have_no_cuts_and_no_repeats(clip):
-    (segment,) = scenes.divide(noisy(clip, 40))
+def test_fast_motion_and_pure_noise_have_no_cuts_and_no_repeats(clip):
+    (segment,) = scenes.divide(torch.from_numpy(noisy(clip, 40)), context=True)
     assert segment.repeats == (1,) * 12
 
 
@@ -119,7 +120,7 @@ def test_tiles_and_jobs_hardly_show(monkeypatch):
 
 
 @pytest.mark.parametrize(("width", "gain"), [(0, -0.5), (1.2, 1), (2.6, 1)])
-def test_the_deblurrer_is_not_told_the_blur_and_does_no_harm(width, gain):
+def test_the_deblurrer_finds_the_blur_and_does_no_harm(width, gain):
     sharp = pan(4, side=160)
     frames = through(lambda x: through_h264(x, 23), gaussian_filter(sharp, width, axes=(1, 2)))
     assert psnr(dmpjnet.restore(frames, DEBLURRER), sharp) > psnr(frames, sharp) + gain
@@ -142,7 +143,7 @@ def test_black_bars_neither_hide_a_blur_nor_ring():
     assert psnr(restored[:, 21:117], sharp) > psnr(frames, sharp) + 1.5
 
 
-@pytest.mark.parametrize("name", [DEBLURRER, "dmpjfrft-adaptive.video-denoise"])
+@pytest.mark.parametrize("name", [DEBLURRER, "universal.video-denoise"])
 def test_a_loaded_model_gives_what_restore_does_and_has_gradients(name, monkeypatch):
     monkeypatch.setattr(network, "_TILE", 64)
     frames = noisy(gaussian_filter(pan(2, side=140), 2, axes=(1, 2)), 2)
@@ -184,7 +185,7 @@ def long_clip(run):
 
 
 def test_a_killed_job_resumes_from_the_segments_that_are_whole(long_clip, run, monkeypatch, capsys):
-    work, worked = Blind._work, []
+    work, worked = UniversalPipeline.correct, []
 
     def killed_at_the_third(*arguments):
         worked.append(arguments)
@@ -192,7 +193,7 @@ def test_a_killed_job_resumes_from_the_segments_that_are_whole(long_clip, run, m
             raise KeyboardInterrupt
         return work(*arguments)
 
-    monkeypatch.setattr(Blind, "_work", killed_at_the_third)
+    monkeypatch.setattr(UniversalPipeline, "correct", killed_at_the_third)
     assert dmpjnet.commands.main.main(["restore", "in.tif", "-o", "out.tif"]) != 0
     first, _ = Path(".out.tif.segments").iterdir()
     assert not Path("out.tif").exists()
@@ -208,6 +209,7 @@ def test_without_room_to_resume_it_goes_on_and_says_so(long_clip, run, monkeypat
     assert Path("out.tif").read_bytes() == long_clip
 
 
+@pytest.mark.slow
 def test_two_ranks_share_the_segments_and_write_what_one_does(long_clip):
     environment = loopback()
     launch = (
@@ -220,7 +222,7 @@ def test_two_ranks_share_the_segments_and_write_what_one_does(long_clip):
 
 
 def test_memory_does_not_grow_with_the_length(run, monkeypatch):
-    monkeypatch.setattr(scenes, "_OWN", 4)
+    monkeypatch.setattr(scenes, "SEGMENTS", replace(scenes.SEGMENTS, frames=(3, 4)))
     peaks = []
     for frames in (12, 32):
         save(noisy(pan(frames, left=0, side=64)))
@@ -229,6 +231,21 @@ def test_memory_does_not_grow_with_the_length(run, monkeypatch):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] - peaks[0] < 20 * 64 * 64 * 3
+
+
+@pytest.mark.slow
+def test_the_processes_memory_does_not_grow_with_the_length():
+    """tracemalloc sees only NumPy's arrays, and most of the pipeline's are torch's."""
+    pytest.importorskip("resource")
+    script = "import resource; from dmpjnet.commands.main import main; "
+    script += "assert not main('restore in.tif -o out.tif --overwrite'.split()); "
+    script += "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
+    peaks = []
+    for frames in (72, 312):
+        save(noisy(np.broadcast_to(PHOTOGRAPH, (frames, 256, 256, 3))))
+        peaks.append(int(python("-c", script).split()[-1]))
+    # Keeping only the int16 changes of the further frames would take 94 MB, which is 15% more.
+    assert peaks[1] < 1.08 * peaks[0]
 
 
 def test_a_checkpoint_of_0_1_0_gives_what_it_gave():

@@ -24,8 +24,7 @@ _FINE = slice(2, 4)  # the radii by which a blur is called weak or strong
 class Deblurrer(nn.Module):
     """An estimate of the blur, a linear filter against it, and a U-Net that corrects the filter."""
 
-    #: The side of the patches that a survey looks at, and the least side of a frame.
-    side, smallest = 128, transfer.SMALLEST
+    patch_side, least_side = 128, transfer.SMALLEST
 
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -37,7 +36,7 @@ class Deblurrer(nn.Module):
         """The profile of no blur."""
         return torch.cat([torch.ones(FIGURES), torch.full((FIGURES,), -4.0)])
 
-    def survey(self, clips: Tensor) -> Tensor:
+    def estimate(self, clips: Tensor) -> Tensor:
         """The blur profile of (frame, patch, 3, height, width) samples."""
         return torch.cat(self.estimator(_luma(clips[-1:]).transpose(0, 1)), 1)[0]
 

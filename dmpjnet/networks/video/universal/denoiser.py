@@ -33,8 +33,7 @@ class Denoiser(nn.Module):
     With `spectral`, the U-Net also sees a shrinkage in the DMPJFRFT of the aligned frames.
     """
 
-    #: The side of the patches that a survey looks at, and the least side of a frame.
-    side, smallest = gauge.SIDE, 2 * STRIDE
+    patch_side, least_side = gauge.SIDE, 2 * STRIDE
 
     def __init__(self, width: int, align: bool, spectral: bool, blank: bool) -> None:
         super().__init__()
@@ -47,7 +46,7 @@ class Denoiser(nn.Module):
         """The profile of no noise."""
         return torch.full((1, 2 * gauge.SCALES), ROUNDING)
 
-    def survey(self, clips: Tensor) -> Tensor:
+    def estimate(self, clips: Tensor) -> Tensor:
         """The noise profile of (one or two frames, patch, 3, height, width) samples."""
         change = _change(clips, self._flows(clips), range(len(clips) - 1, len(clips)))
         logs, doubt = self.gauge(clips[-1], change)

@@ -60,18 +60,6 @@ def miss(figures: Tensor, doubt: Tensor, truth: Tensor) -> Tensor:
     return (figures - truth).abs() * (-doubt).exp() + doubt
 
 
-def patches(frames: Tensor, side: int, most: int) -> Tensor:
-    """Up to about `most` evenly spread patches of (..., height, width), along a new first axis."""
-    across = max(1, round(most**0.5))
-    starts = [
-        torch.linspace(0, max(0, whole - side), min(across, -(-whole // side))).long().tolist()
-        for whole in frames.shape[-2:]
-    ]
-    return torch.stack(
-        [frames[..., i : i + side, j : j + side] for i in starts[0] for j in starts[1]]
-    )
-
-
 def quantile(values: Tensor, weights: Tensor, share: float) -> Tensor:
     """A weighted quantile along the first axis."""
     ordered, order = values.sort(0)

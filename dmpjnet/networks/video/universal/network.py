@@ -1,4 +1,4 @@
-"""`universal` for video."""
+"""The `universal` network for video. `dmpjnet.pipeline.video` decides what it is run on."""
 
 import math
 from collections.abc import Iterator
@@ -10,22 +10,25 @@ from torch import Tensor
 from torch.nn import functional
 
 from dmpjnet.networks.base import BlindNetwork, Graph
-from dmpjnet.networks.video.universal import bars, gauge
+from dmpjnet.networks.video.universal import gauge
 from dmpjnet.networks.video.universal.deblurrer import Deblurrer
 from dmpjnet.networks.video.universal.denoiser import Denoiser
 from dmpjnet.networks.video.universal.unet import STRIDE
 from dmpjnet.transforms.basis import full_precision
 from dmpjnet.windows import mirror
 
-LEAST_NOISE = 0.5
-_LEAST_BLUR = 0.1  # of the fine contrast
 _GREY = 127.5
-_TILE, _MARGIN = 352, 16
-_SURVEYED_FRAMES, _SURVEYED_PATCHES = 3, 49
+_TILE, _MARGIN = 352, 16  # pixels: the side of a tile, and the rim that is read around it
 
 
 class Tile(NamedTuple):
-    """Rows and columns: those it restores, those it reads, and the first within the second."""
+    """A rectangle of a frame that is restored by itself. Each field is (rows, columns).
+
+    Attributes:
+        place: The part of the frame that it restores.
+        read: The part of the frame that it reads, which includes a margin.
+        inner: Where `place` lies within `read`.
+    """
 
     place: tuple[slice, slice]
     read: tuple[slice, slice]
@@ -33,10 +36,16 @@ class Tile(NamedTuple):
 
 
 class UniversalVideo(BlindNetwork):
-    """Removes noise, or with `deblur` blur, of a kind and an amount that it finds for itself.
+    """Estimates the noise or the blur of a clip, and removes it.
 
-    The denoiser follows motion if it is to `align`, and `spectral` adds a shrinkage in the
-    DMPJFRFT to it. Training draws crops of side `crop`.
+    The estimate is a "profile", whose form the denoiser and the deblurrer each define.
+
+    Args:
+        hidden: The width of the U-Net.
+        deblur: Remove blur, and not noise.
+        align: Make the denoiser follow motion.
+        spectral: Add a shrinkage in the DMPJFRFT domain to the denoiser.
+        crop: The side, in pixels, of the crops that training draws.
     """
 
     opponent: Tensor
@@ -59,62 +68,24 @@ class UniversalVideo(BlindNetwork):
 
     @property
     def denoises(self) -> bool:
-        """Whether this is the denoiser, in which frames lend to each other."""
+        """Whether this is the denoiser, which combines neighbouring frames."""
         return isinstance(self.core, Denoiser)
 
-    def forward_clips(self, y: Tensor, sigma: Tensor, overlap: bool) -> Tensor:
-        restored = y.permute(0, 2, 3, 4, 1).clone()
-        for index, (clip, level) in enumerate(
-            zip(y.permute(0, 2, 3, 4, 1), sigma.tolist(), strict=True)
-        ):
-            area = self.picture(clip)
-            clip = clip[:, *area]
-            profile = self.survey(clip, None if math.isnan(level) else level)
-            if self.negligible(profile, not math.isnan(level)):
-                continue
-            for tile in tiles(*clip.shape[1:3]):
-                changes = self.changes(clip, profile, range(len(clip)), tile)
-                restored[index, :, *area][:, *tile.place].add_(torch.stack(list(changes)))
-        return restored.permute(0, 4, 1, 2, 3)
+    def white_noise(self, sigma: float, grey: bool) -> Tensor:
+        """Build the denoiser's profile of white noise with this deviation, in levels of 0-255."""
+        # The three colours of a grey frame have the same noise, which is then all in the luma.
+        luma, chroma = (3**0.5, 0.0) if grey else (1.0, 1.0)
+        return sigma * self.opponent.new_tensor([[luma] * gauge.SCALES + [chroma] * gauge.SCALES])
 
-    def picture(self, clip: Tensor) -> tuple[slice, slice]:
-        """The rows and columns of a clip that are to be restored."""
-        return (slice(None), slice(None)) if self.denoises else bars.within(clip)
-
-    def survey(self, clip: Tensor, sigma: float | None = None) -> Tensor:
-        """The profile of the damage in a (frame, height, width, channel) clip of one scene."""
-        if sigma is not None and self.denoises:
-            # The three colours of a grey frame have the same noise, which is then all in the luma.
-            luma, chroma = (3**0.5, 0.0) if clip.shape[3] == 1 else (1.0, 1.0)
-            return sigma * self.opponent.new_tensor(
-                [[luma] * gauge.SCALES + [chroma] * gauge.SCALES]
-            )
-        spread = torch.linspace(min(1, len(clip) - 1), len(clip) - 1, _SURVEYED_FRAMES)
-        pairs = [clip[max(0, last - 1) : last + 1] for last in spread.long().unique().tolist()]
-        samples = torch.cat(
-            [gauge.patches(x.permute(0, 3, 1, 2), self.core.side, _SURVEYED_PATCHES) for x in pairs]
-        )
-        # Bars, titles and blown highlights say nothing of the rest.
-        level = (samples[:, -1].diff(dim=-1) == 0).all(1).float().mean((1, 2)).nan_to_num(1.0)
-        if level.min() > 0.9:
-            return self.core.undamaged().to(self.opponent)
-        samples = samples[level <= level.min() + 0.5]
+    def estimate(self, patches: Tensor) -> Tensor:
+        """Estimate the profile from (patch, 1 or 2 frames, channel, height, width) samples."""
         with torch.no_grad(), full_precision(self.opponent):
-            return self.core.survey(self._entered(samples.transpose(0, 1)))
-
-    def amount(self, profile: Tensor) -> float:
-        """The noise deviation at mid-grey, or the share of the fine contrast that is lost."""
-        return float(self.core.amount(profile))
-
-    def negligible(self, profile: Tensor, told: bool) -> bool:
-        """Whether such a clip is better left as it is. A noise level that was `told` is not."""
-        least = LEAST_NOISE * (not told) if self.denoises else _LEAST_BLUR
-        return self.amount(profile) < least
+            return self.core.estimate(self._to_core(patches.transpose(0, 1)))
 
     def changes(self, clip: Tensor, profile: Tensor, keep: range, tile: Tile) -> Iterator[Tensor]:
-        """What to add to a tile of each of the frames `keep` of such a clip."""
+        """Yield what to add to a tile in the frames `keep` of (frame, height, width, channel)."""
         with full_precision(self.opponent):
-            frames = self._entered(clip[:, None, *tile.read].permute(0, 1, 4, 2, 3))
+            frames = self._to_core(clip[:, None, *tile.read].permute(0, 1, 4, 2, 3))
             for index, restored in zip(keep, self.core(frames, profile, keep), strict=True):
                 change = (restored - frames[index])[0, :, *tile.inner]
                 change = torch.tensordot(change, self.opponent, ([0], [0]))
@@ -124,24 +95,24 @@ class UniversalVideo(BlindNetwork):
         noisy, sigma = batch["noisy"], batch["sigma"]
         with full_precision(noisy):
             clips, clean = (
-                self._entered(x.permute(2, 0, 1, 3, 4)) for x in (noisy, batch["clean"])
+                self._to_core(x.permute(2, 0, 1, 3, 4)) for x in (noisy, batch["clean"])
             )
-            told = sigma if noisy.shape[1] == 3 else torch.full_like(sigma, torch.nan)
-            return self.core.loss(clips, clean, told, random)
+            white = sigma if noisy.shape[1] == 3 else torch.full_like(sigma, torch.nan)
+            return self.core.loss(clips, clean, white, random)
 
-    def _entered(self, clips: Tensor) -> Tensor:
-        """(time, batch, channel, height, width) frames in the colours and the size of the core."""
+    def _to_core(self, clips: Tensor) -> Tensor:
+        """Centre and pad (time, batch, channel, height, width) frames, in opponent colours."""
         clips = clips.to(self.opponent, copy=True, memory_format=torch.contiguous_format)
         clips -= _GREY
         for axis in (-2, -1):
             side = STRIDE * math.ceil(clips.shape[axis] / STRIDE)
-            clips = mirror(clips, max(self.core.smallest, side), axis)
+            clips = mirror(clips, max(self.core.least_side, side), axis)
         colours = self.opponent if clips.shape[2] == 3 else self.opponent.sum(1, keepdim=True)
         return (colours @ clips.flatten(3)).unflatten(3, clips.shape[3:])
 
 
 def tiles(height: int, width: int) -> list[Tile]:
-    """Tiles that cover a frame, small enough for their layers to stay in the processor's cache."""
+    """Cover a frame with tiles whose activations are small enough for the processor's cache."""
     return [Tile(*zip(*pair, strict=True)) for pair in product(_strips(height), _strips(width))]
 
 

@@ -1,0 +1,1 @@
+"""The video pipeline. `stages.py` names its stages, and `thresholds.py` holds its numbers."""

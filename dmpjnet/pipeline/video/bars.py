@@ -1,0 +1,25 @@
+"""The `bars` stage: find the picture within black bars, whose sharp edges would hide a blur."""
+
+from torch import Tensor
+
+from dmpjnet.pipeline.video.thresholds import BARS
+
+
+def picture_area(clip: Tensor) -> tuple[slice, slice]:
+    """Find the rows and columns of a (frame, height, width, channel) clip that are not bars."""
+    brightest = clip.amax(0).amax(2).float()
+    return _span(brightest), _span(brightest.T)
+
+
+def _span(lines: Tensor) -> slice:
+    start, stop = _bar(lines), len(lines) - _bar(lines.flip(0))
+    return slice(start, stop) if stop - start >= BARS.ripple else slice(None)
+
+
+def _bar(lines: Tensor) -> int:
+    """Count the first lines that belong to a bar. It ends at half the picture's brightness."""
+    means = lines.mean(1)
+    lit = int(((lines.amax(1) > BARS.most_peak) | (means > BARS.most_mean)).int().argmax())
+    edge = means[lit : lit + BARS.ripple]
+    dark = lit + int((edge >= edge.max() / 2).int().argmax())
+    return dark and dark + BARS.blended

@@ -1,0 +1,29 @@
+"""The `measure` stage: choose the patches on which a network estimates the noise or the blur."""
+
+import torch
+from torch import Tensor
+
+from dmpjnet.pipeline.video.thresholds import DAMAGE
+
+
+def sample_patches(clip: Tensor, side: int) -> Tensor:
+    """Cut evenly spread patches from a (frame, height, width, channel) clip, without flat ones.
+
+    Returns:
+        (patch, 2, channel, side, side): each patch in a frame and, first, in the frame before it.
+        The second axis is 1 for a single frame. There are no patches if the whole clip is flat.
+    """
+    lasts = torch.linspace(min(1, len(clip) - 1), len(clip) - 1, DAMAGE.frames).long().unique()
+    pairs = [clip[max(0, last - 1) : last + 1].permute(0, 3, 1, 2) for last in lasts.tolist()]
+    tops, lefts = (_starts(length, side) for length in clip.shape[1:3])
+    patches = torch.stack(
+        [pair[..., i : i + side, j : j + side] for pair in pairs for i in tops for j in lefts]
+    )
+    flatness = (patches[:, -1].diff(dim=-1) == 0).all(1).float().mean((1, 2)).nan_to_num(1.0)
+    least = flatness.min()
+    return patches[(flatness <= least + DAMAGE.flat_margin) & (least <= DAMAGE.all_flat)]
+
+
+def _starts(length: int, side: int) -> list[int]:
+    count = min(DAMAGE.patches_across, -(-length // side))
+    return torch.linspace(0, max(0, length - side), count).long().tolist()

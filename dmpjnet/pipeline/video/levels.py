@@ -1,0 +1,64 @@
+"""The `levels` stage: map pixel values to the networks' 0-255 scale, and map changes back."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dmpjnet.pipeline.video.thresholds import SCALING
+
+
+@dataclass(frozen=True)
+class Levels:
+    """A linear map between the data's units and the 0-255 scale. The default changes nothing.
+
+    Attributes:
+        black: The data's value that becomes 0.
+        step: The size of one of the 255 levels, in the data's units.
+        measured: Whether these were measured on the data. The map is then applied in float64,
+            since a high black level would swallow small changes.
+    """
+
+    black: float = 0.0
+    step: float = 1.0
+    measured: bool = False
+
+    @classmethod
+    def measure(cls, frames: Iterable[np.ndarray]) -> "Levels":
+        """Find the levels that spread an instrument's frames from black to white."""
+        low, high, least, most = np.inf, -np.inf, np.inf, -np.inf
+        for frame in frames:
+            if (known := frame[np.isfinite(frame)]).size:
+                ends = np.quantile(known, [0, SCALING.outliers, 1 - SCALING.outliers, 1])
+                least, low = min(least, ends[0]), min(low, ends[1])
+                high, most = max(high, ends[2]), max(most, ends[3])
+        if most <= least or (least >= 0 and most <= 255 and high - low > SCALING.least_span):
+            return cls()
+        return cls(low, ((high - low) or (most - least)) / 255, measured=True)
+
+    @classmethod
+    def of_array(cls, frames: np.ndarray, sigma: float | None) -> "Levels":
+        """Take an array to be on a 0-255 scale, unless it is plainly on 0-1 or far brighter."""
+        sample = frames[:: max(1, len(frames) // SCALING.sampled_frames)]
+        brightness = np.quantile(np.abs(sample), SCALING.bright_quantile)
+        if brightness > SCALING.most_display:
+            return cls.measure(frames)
+        small = 0 < brightness < SCALING.most_fraction and (sigma or 0) < 1
+        return cls(step=1 / 255) if small and (frames != frames.round()).any() else cls()
+
+    def to_model(self, frame: np.ndarray | Tensor) -> Tensor:
+        """Map a frame to float32 on the 0-255 scale. Unknown pixels get the frame's median."""
+        frame = torch.as_tensor(frame)
+        if not (known := frame.isfinite()).all():
+            median = float(np.median(frame.detach()[known].numpy())) if known.any() else 0.0
+            frame = frame.where(known, median)
+        scaled = ((frame.double() if self.measured else frame) - self.black) / self.step
+        return scaled.clamp(-SCALING.headroom, 255 + SCALING.headroom).float()
+
+    def add(self, frame: np.ndarray | Tensor, change: Tensor, factor: float) -> Tensor:
+        """Add `factor` times a change on the 0-255 scale to a frame in the data's units."""
+        frame = torch.as_tensor(frame)
+        change = change.to(torch.float64 if self.measured else frame.dtype)
+        return frame + change * (factor * self.step)

@@ -1,0 +1,41 @@
+"""`universal` for video as the registry names it: the network, run through the pipeline."""
+
+import math
+from collections.abc import Collection, Iterable, Iterator
+
+import torch
+from torch import Tensor
+
+from dmpjnet.networks.video.universal.network import UniversalVideo
+from dmpjnet.pipeline.video.stages import UniversalPipeline
+from dmpjnet.pipeline.video.thresholds import SEGMENTS
+from dmpjnet.settings import Cleaning
+
+
+class StagedVideo(UniversalVideo):
+    """Restores tensors as `dmpjnet.restore` does arrays, with gradients if they are enabled."""
+
+    def stream(
+        self, chunks: Iterable[Tensor], sigma: float | None, skip: Collection[str] = ()
+    ) -> Iterator[Tensor]:
+        """Restore (time, height, width, channel) chunks. A `sigma` of None or NaN is measured.
+
+        The stages look ahead, so chunks are joined until they pass `SEGMENTS.most_pixels`, and each
+        such run is restored as one video. A chunk is never split.
+        """
+        settings = Cleaning(sigma=None if sigma is None or math.isnan(sigma) else float(sigma))
+        pipeline, chunks = UniversalPipeline(self, settings, skip), iter(chunks)
+        while joined := _take(chunks, SEGMENTS.most_pixels):
+            pipeline.differentiable = torch.is_grad_enabled()
+            frames = torch.cat(joined).to("cpu", torch.float32)
+            yield pipeline.restore_array(frames).to(self.opponent)
+
+
+def _take(chunks: Iterator[Tensor], pixels: int) -> list[Tensor]:
+    """Take chunks until they have this many pixels, or until there are no more."""
+    taken = []
+    for chunk in filter(len, chunks):
+        taken.append(chunk)
+        if (pixels := pixels - chunk.shape[:3].numel()) <= 0:
+            break
+    return taken
