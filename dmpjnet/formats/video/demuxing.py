@@ -24,25 +24,25 @@ def open_container(path: Path) -> Iterator[Any]:
 
 
 def picture_of(container: Any) -> Any:
-    """The first video stream that is no cover picture, or None."""
+    """Find the first video stream that is not cover art, or None."""
     return next(iter(pictures_of(container)), None)
 
 
 def pictures_of(container: Any) -> list[Any]:
-    """All such streams."""
+    """List the video streams that are not cover art."""
     cover = av.stream.Disposition.attached_pic
     return [stream for stream in container.streams.video if not stream.disposition & cover]
 
 
 def decode(path: Path, options: dict[str, str] | None = None) -> Iterator[Any]:
-    """The picture's frames in order. A file that ends early is refused at its end."""
+    """Yield the video stream's frames in order. A truncated file raises once its end is reached."""
     with parsing(path), open_container(path) as container:
         stream = picture_of(container)
         decoder = stream.codec_context
         if container.format.name.startswith("matroska") and matroska.is_cut_short(path):
             raise DmpjnetError(f"{path} is truncated. Copy or export it again.")
         tags = {key.lower(): value for key, value in stream.metadata.items()}
-        if tags.get("alpha_mode") == "1":  # FFmpeg's own VP8 and VP9 decoders drop the alpha
+        if tags.get("alpha_mode") == "1":  # FFmpeg's native VP8 and VP9 decoders drop the alpha
             decoder = av.CodecContext.create("libvpx" + "-vp9" * (decoder.name == "vp9"), "r")
         decoder.options = options or {}
         packets, reached = 0, 0.0
@@ -60,9 +60,8 @@ def decode(path: Path, options: dict[str, str] | None = None) -> Iterator[Any]:
         counted = bool(stream.frames) and packets >= stream.frames
         if container.format.name == "avi":  # its duration is cut to fit, but its count is not
             promised = max(promised, float(stream.frames * stream.time_base))
-        if not packets or (
-            not counted and reached < promised - 2.5 / float(stream.guessed_rate or 1)
-        ):
+        tolerance = 2.5 / float(stream.guessed_rate or 1)  # seconds: two and a half frames
+        if not packets or (not counted and reached < promised - tolerance):
             raise DmpjnetError(
                 f"{path} is truncated: it ends at {float(reached):.1f} s of {promised:.1f} s. "
                 "Copy or export it again."
@@ -70,7 +69,7 @@ def decode(path: Path, options: dict[str, str] | None = None) -> Iterator[Any]:
 
 
 def side_data(frame: Any) -> dict[str, Any]:
-    """What a frame carries beside its pixels, by the name of each kind."""
+    """Get a frame's side data, such as its display matrix, by the name of each kind."""
     with suppress(ValueError):  # a kind that PyAV has no name for
         return {kind.name: data for kind, data in frame.side_data.items()}
     return {}

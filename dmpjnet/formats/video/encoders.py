@@ -1,4 +1,4 @@
-"""Choose how a picture is encoded: in its own codec if possible, else in one of its class."""
+"""Choose an encoding: the file's codec if possible, and else one of like quality."""
 
 import os
 import struct
@@ -39,7 +39,7 @@ _CRF = {
 _OPTIONS = {
     "libvpx": {"b": "50M", "auto-alt-ref": "0"},
     "libvpx-vp9": {"b": "0"},
-    "libx264": {"rc-lookahead": "10"},  # each frame that it looks ahead is held in memory
+    "libx264": {"rc-lookahead": "10"},  # each frame that it looks ahead is kept in memory
     "libx265": {"x265-params": "log-level=none"},
 }
 _WITHOUT_LOSS = {
@@ -54,25 +54,31 @@ _PRORES = {"apco": "0", "apcs": "1", "apcn": "2", "apch": "3", "ap4h": "4", "ap4
 
 @dataclass(frozen=True)
 class Encoding:
-    """An encoder, its pixel format and its options."""
+    """One way to encode a picture.
+
+    Attributes:
+        encoder: FFmpeg's name for the encoder.
+        layout: FFmpeg's name for the pixel format.
+        options: The encoder's options.
+        inherits: Whether the new stream starts as a copy of the old one's header.
+    """
 
     encoder: str
     layout: str
     options: dict[str, str]
-    #: Whether the stream starts as a copy of the old one, with all that the container says of it.
     inherits: bool
 
 
 def encodings(path: Path, codec: str | None, crf: int | None) -> Iterator[Encoding]:
-    """The ways to try, best first: keeping the pixel format comes before keeping the codec."""
+    """Yield encodings to try, best first. Keeping the pixel format outranks keeping the codec."""
     first = next(decode(path, {"export_side_data": "venc_params"}))
     with open_container(path) as container:
         source = picture_of(container).codec_context
-        own, tag, profile = source.codec.canonical_name, source.codec_tag, source.profile or ""
+        original, tag, profile = source.codec.canonical_name, source.codec_tag, source.profile or ""
         lossless = crf is None and _is_lossless(container, first)
-        mastering = source.codec.intra_only and own != "mjpeg"
+        mastering = source.codec.intra_only and original != "mjpeg"
     others = _LOSSLESS_CLASS if lossless else _MASTERING_CLASS if mastering else _LOSSY_CLASS
-    wanted = (codec,) if codec else dict.fromkeys((own, *others))
+    wanted = (codec,) if codec else dict.fromkeys((original, *others))
     found = [c for name in wanted for c in map(_encoder, _ENCODERS.get(name, (name,))) if c]
     if not found:
         raise DmpjnetError(f"There is no video encoder '{codec}'. Try h264, hevc, prores or ffv1.")
@@ -92,9 +98,9 @@ def encodings(path: Path, codec: str | None, crf: int | None) -> Iterator[Encodi
                 continue
             options = _options(encoder.name, lossless, crf)
             if encoder.name == "libx265":
-                options["x265-params"] += _high_range(first)
-            same = encoder.canonical_name == own and exact
-            if same and own == "prores" and tag in _PRORES:
+                options["x265-params"] += _hdr_settings(first)
+            same = encoder.canonical_name == original and exact
+            if same and original == "prores" and tag in _PRORES:
                 options["profile"] = _PRORES[tag]
             if same and profile.startswith("DNXHR"):
                 options["profile"] = profile.lower().replace(" ", "_")
@@ -143,21 +149,19 @@ def _options(encoder: str, lossless: bool, crf: int | None) -> dict[str, str]:
     return options | ({} if encoder == "dnxhd" else {"qmin": "1", "qmax": "2"})
 
 
-def _high_range(frame: Any) -> str:
-    """HDR10's records, which x265 writes into the stream only if they are among its settings."""
+def _hdr_settings(frame: Any) -> str:
+    """Turn a frame's HDR10 metadata into x265 settings, since x265 would drop it otherwise."""
     carried, settings = side_data(frame), []
     if "MASTERING_DISPLAY_METADATA" in carried:
         parts = struct.unpack_from("20i", carried["MASTERING_DISPLAY_METADATA"])
-        *colours, dark, bright = (
-            a / (b or 1) for a, b in zip(parts[::2], parts[1::2], strict=True)
-        )
+        ratios = zip(parts[::2], parts[1::2], strict=True)
+        *colours, dark, bright = (a / (b or 1) for a, b in ratios)
         red, green, blue, white = (
             f"({round(50_000 * colours[i])},{round(50_000 * colours[i + 1])})" for i in (0, 2, 4, 6)
         )
         light = f"({round(10_000 * bright)},{round(10_000 * dark)})"
         settings.append(f"master-display=G{green}B{blue}R{red}WP{white}L{light}")
     if "CONTENT_LIGHT_LEVEL" in carried:
-        settings.append(
-            "max-cll={},{}".format(*struct.unpack_from("2I", carried["CONTENT_LIGHT_LEVEL"]))
-        )
+        brightest, average = struct.unpack_from("2I", carried["CONTENT_LIGHT_LEVEL"])
+        settings.append(f"max-cll={brightest},{average}")
     return "".join(f":{setting}" for setting in settings)

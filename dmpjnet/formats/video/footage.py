@@ -16,14 +16,14 @@ _SHARP, _BLUR = (re.compile(rf"(?<![^_]){word}(?![^_])") for word in ("sharp", "
 
 
 def open_footage(path: Path) -> Footage:
-    """A video file, an image file, or a folder of frames."""
+    """Open a video file, an image file, or a folder of frames."""
     if not path.exists():
         raise DmpjnetError(f"There is no file or folder {path}. Check the path.")
     return VideoFile(path) if path.is_file() and footage_kind(path) == "video" else Pictures(path)
 
 
 def find_videos(root: Path, exclude: Sequence[str] = ()) -> list[Path]:
-    """The video files and frame folders under `root`, with official test sets last.
+    """List the video files and frame folders under `root`, with official test sets last.
 
     Blurred twins are left out: GoPro's `blur` and `blur_gamma`, and REDS's `*_blur*`.
     """

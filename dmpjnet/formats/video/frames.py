@@ -1,4 +1,4 @@
-"""What all footage offers: its frames to read, and a copy of itself with other pixels."""
+"""The interface of all footage: read its frames, and write a copy with other pixels."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -14,28 +14,36 @@ MAX_PIXELS = 8192 * 4320
 
 @dataclass(frozen=True)
 class Track:
-    """Frames that belong together: a video, one of its fields, or one channel of a stack."""
+    """Frames that belong together: a video, one of its fields, or one channel of a stack.
 
-    #: Reads them anew, as (height, width, 1 or 3) floats that are not clipped.
+    Attributes:
+        frames: Starts a new pass over them. Each is an array of (height, width, 1 or 3) floats,
+            which are not clipped.
+        displayed: Whether black is 0 and white 255, as on a screen. If not, they are in an
+            instrument's units.
+    """
+
     frames: Callable[[], Iterator[Any]]
-    #: Whether black is 0 and white 255, as on a screen. An instrument has levels of its own.
     displayed: bool = True
 
 
 class Footage:
-    """A video, a stack, an animation, an image or a folder of frames."""
+    """A video, a stack, an animation, an image or a folder of frames.
+
+    Attributes:
+        length: The number of frames, if it is known without decoding them.
+        work: The number of frames in all tracks together. `prepare` sets it.
+        deep: Whether the first frame has more than 8 bits. Reading that frame sets it.
+    """
 
     def __init__(self, path: Path, files: list[Path]) -> None:
         self.path, self.files = path, files
-        #: The number of frames, if it is known without decoding them.
         self.length: int | None = None
-        #: The number of frames in all tracks together; known after `prepare`.
         self.work = 0
-        #: Whether the first frame has more than 8 bits; known once it is read.
         self.deep = False
 
     def frames(self) -> Iterator[np.ndarray]:
-        """The frames as a viewer shows them: (height, width, 1 or 3) float32 on a 0-255 scale."""
+        """Yield the frames as displayed: (height, width, 1 or 3) float32 on a 0-255 scale."""
         first = None
         for name, pixels in self._decode():
             self.deep = self.deep if first else pixels.dtype != np.uint8
@@ -45,11 +53,11 @@ class Footage:
             yield frame if pixels.dtype == np.uint8 else frame / 257
 
     def prepare(self, codec: str | None = None, crf: int | None = None) -> list[str]:
-        """Read it all, prove that it can be written, and name what a copy will not keep."""
+        """Check that all frames can be read and a copy written, and list what a copy will lose."""
         raise NotImplementedError
 
     def tracks(self) -> list[Track]:
-        """After `prepare`, what there is to restore."""
+        """List the tracks to restore. Call `prepare` first."""
         raise NotImplementedError
 
     def rewrite(self, target: Path, restored: Sequence[Iterator[np.ndarray]]) -> None:
@@ -57,7 +65,7 @@ class Footage:
         raise NotImplementedError
 
     def _decode(self) -> Iterator[tuple[object, np.ndarray]]:
-        """Each frame's name for messages, and its upright pixels in 8 or 16 bits."""
+        """Yield each frame's name for messages, and its upright pixels in 8 or 16 bits."""
         raise NotImplementedError
 
 
@@ -77,7 +85,7 @@ def check_same(name: object, shape: tuple[int, ...], first: tuple[int, ...]) -> 
 
 
 def quantise(frame: np.ndarray, deep: bool) -> np.ndarray:
-    """A 0-255 frame as 16-bit integers if `deep`, else as 8-bit ones."""
+    """Round a 0-255 frame to 16-bit integers if `deep`, else to 8-bit ones."""
     scaled = np.clip(frame, 0, 255) * (257 if deep else 1)
     return np.round(scaled).astype(np.uint16 if deep else np.uint8)
 

@@ -7,7 +7,7 @@ from itertools import chain, pairwise, starmap
 from pathlib import Path
 from typing import Any
 
-import av
+import imagecodecs
 import numpy as np
 from PIL import ExifTags, Image, ImageSequence, JpegImagePlugin, UnidentifiedImageError
 
@@ -16,7 +16,7 @@ from dmpjnet.formats.guards import check_values
 from dmpjnet.formats.video.demuxing import open_container
 from dmpjnet.formats.video.frames import check_pixels
 
-_RECORDS = ("icc_profile", "exif", "xmp", "dpi", "comment")
+_METADATA = ("icc_profile", "exif", "xmp", "dpi", "comment")
 _FORMATS = ("PNG", "JPEG", "GIF", "WEBP", "BMP", "TIFF")
 _ANIMATED = ("PNG", "GIF", "WEBP")
 # PNG chunks that describe the stored pixels. All others are about the picture, and are copied.
@@ -25,7 +25,7 @@ _OF_CODING = ("APP0", "APP14")  # in a JPEG
 
 
 class ImageFile:
-    """One track of frames. A copy has the same format, timing, looping and records."""
+    """An image or an animation. A copy has the same format, timing, looping and metadata."""
 
     def __init__(self, path: Path) -> None:
         self.path, self.losses = path, list[str]()
@@ -58,7 +58,7 @@ class ImageFile:
             self.losses.append("a run of identical frames becomes one longer frame")
 
     def read(self, track: int) -> Iterator[np.ndarray]:
-        """The (height, width, channel) pixels as they are stored, in 8 or 16 bits."""
+        """Yield each frame's (height, width, channel) pixels as stored, in 8 or 16 bits."""
         with self._open() as image:
             for index in range(self.lengths[0]):
                 image.seek(index)
@@ -76,7 +76,7 @@ class ImageFile:
         """Write a copy with these pixels."""
         frames = chain.from_iterable(tracks)
         if self._deep:
-            target.write_bytes(_deep_png(next(frames)))
+            target.write_bytes(imagecodecs.png_encode(next(frames)))
         else:
             images = [Image.fromarray(x[..., 0] if x.shape[2] == 1 else x) for x in frames]
             with self._open() as source:
@@ -97,31 +97,28 @@ class ImageFile:
             ) from None
 
     def _options(self, source: Any) -> dict[str, Any]:
-        records = {key: source.info[key] for key in _RECORDS if source.info.get(key)}
+        metadata = {key: source.info[key] for key in _METADATA if source.info.get(key)}
         if source.mode == "CMYK":  # its profile and colour transform are those of inks
-            records.pop("icc_profile", None)
-            return records | {"quality": 95}
+            metadata.pop("icc_profile", None)
+            return metadata | {"quality": 95}
         if self._format == "JPEG":
-            kept = [
-                struct.pack(
-                    ">BBH", 0xFF, 0xFE if name == "COM" else 0xE0 + int(name[3:]), len(x) + 2
-                )
-                + x
-                for name, x in source.applist
-                if name not in _OF_CODING and not x.startswith(b"MPF\0")
-            ]
+            kept = b""
+            for name, body in source.applist:
+                if name not in _OF_CODING and not body.startswith(b"MPF\0"):
+                    marker = 0xFE if name == "COM" else 0xE0 + int(name[3:])
+                    kept += struct.pack(">BBH", 0xFF, marker, len(body) + 2) + body
             return {
                 "quality": 95,
                 "subsampling": JpegImagePlugin.get_sampling(source),
                 "progressive": "progressive" in source.info,
-                "extra": b"".join(kept),
+                "extra": kept,
                 "dpi": source.info["dpi"] if source.info.get("jfif_unit") else (0, 0),
             }
         if self._format == "WEBP":
             # A lossy picture is a "VP8 " chunk, whose frame has this start code.
             lossy = re.search(rb"VP8 .{7}\x9d\x01\x2a", self.path.read_bytes(), re.DOTALL)
-            return records | {"quality": 95, "lossless": not lossy, "exact": True}
-        return {} if self._format == "PNG" else records
+            return metadata | {"quality": 95, "lossless": not lossy, "exact": True}
+        return {} if self._format == "PNG" else metadata
 
     def _timing(self, source: Any, count: int) -> dict[str, Any]:
         if self.lengths == [1]:
@@ -140,7 +137,7 @@ class ImageFile:
 
 
 def _paletted(image: Image.Image) -> Image.Image:
-    """Its best 256 colours, undithered, since dither is noise."""
+    """Reduce an image to 256 colours, without dither, which would be new noise."""
     clear = np.asarray(image.getchannel("A")) < 128 if image.mode == "RGBA" else None
     if clear is None or not clear.any():
         return image.convert("RGB").quantize(256, dither=Image.Dither.NONE)
@@ -153,19 +150,11 @@ def _paletted(image: Image.Image) -> Image.Image:
     return result
 
 
-def _deep_png(pixels: np.ndarray) -> bytes:
-    layout = "rgb48" if pixels.shape[2] == 3 else "rgba64"
-    codec: Any = av.CodecContext.create("png", "w")
-    codec.height, codec.width, codec.pix_fmt = *pixels.shape[:2], f"{layout}be"
-    frame = av.VideoFrame.from_ndarray(pixels, format=f"{layout}le")
-    return b"".join(map(bytes, chain(codec.encode(frame), codec.encode(None))))
-
-
 def _with_chunks(new: bytes, old: bytes) -> bytes:
-    """A PNG with the pixels of `new`, and all else from `old`."""
+    """Build a PNG from the pixels of `new` and all the other chunks of `old`."""
     header, *pixels = (chunk for chunk in _chunks(new) if chunk[4:8] in _OF_PIXELS)
-    records = (chunk for chunk in _chunks(old) if chunk[4:8] not in _OF_PIXELS)
-    return b"".join([new[:8], header, *records, *pixels])
+    metadata = (chunk for chunk in _chunks(old) if chunk[4:8] not in _OF_PIXELS)
+    return b"".join([new[:8], header, *metadata, *pixels])
 
 
 def _chunks(png: bytes) -> Iterator[bytes]:

@@ -1,4 +1,4 @@
-"""What PyAV does not reach in a Matroska file: its stated size, and its display shape."""
+"""Read a Matroska file's stated size and set its display aspect ratio, which PyAV cannot."""
 
 import mmap
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ _RATIO = b"\x03"  # the unit that says: these two numbers are only a shape
 
 
 def is_cut_short(path: Path) -> bool:
-    """Whether the file is smaller than it says. One that was written live says nothing."""
+    """Whether the file is smaller than its header states. A live recording states no size."""
     with path.open("rb") as file:
         head = file.read(256)
     start, end = _extent(head, _extent(head, 0)[1])
@@ -21,12 +21,12 @@ def is_cut_short(path: Path) -> bool:
 
 
 def reserve(tags: dict[str, str]) -> None:
-    """Make the name of a new track too long, so that its shape fits in without moving anything."""
+    """Pad a new track's title, to leave room in the header for `set_display_shape`."""
     tags["title"] = tags.get("title", "") + _ROOM
 
 
 def set_display_shape(path: Path, shape: Fraction) -> None:
-    """Use that room, in a file that was written without checksums."""
+    """Write the aspect ratio into the room that `reserve` left, in a file without checksums."""
     with path.open("r+b") as file, mmap.mmap(file.fileno(), 0) as data:
         # FFmpeg gives each track entry a size of eight bytes.
         start = data.rfind(_ENTRY + b"\x01\0\0\0", 0, data.find(_ROOM.encode())) + 9
@@ -42,7 +42,7 @@ def set_display_shape(path: Path, shape: Fraction) -> None:
 
 
 def _extent(data: bytes, at: int) -> tuple[int, int]:
-    """Where the body of an element starts and ends. Leading zeros give each number's width."""
+    """Find the start and end of an element's body. Leading zeros give each number's width."""
     at += 9 - data[at].bit_length()
     width = 9 - data[at].bit_length()
     return at + width, at + width + int.from_bytes(data[at : at + width]) - (1 << 7 * width)

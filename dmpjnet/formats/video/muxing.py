@@ -21,16 +21,21 @@ COLOUR_TAGS = ("colorspace", "color_range", "color_primaries", "color_trc")
 
 @dataclass(frozen=True)
 class Plan:
-    """How a file is written."""
+    """How a file is written.
+
+    Attributes:
+        encoding: That of the new picture.
+        copied: The indices of the streams that are copied as they are.
+        muxer_options: FFmpeg's options for the container.
+    """
 
     encoding: Encoding
-    #: The numbers of the streams that are copied.
     copied: tuple[int, ...] = ()
     muxer_options: dict[str, str] = field(default_factory=dict)
 
 
 def other_streams(container: Any) -> list[Any]:
-    """All streams but the picture, and but the one in which QuickTime keeps its chapters."""
+    """List the streams other than the picture and QuickTime's chapter track."""
     picture, unused = picture_of(container), av.stream.Discard.all
     return [s for s in container.streams if s is not picture and s.discard != unused]
 
@@ -80,7 +85,7 @@ def write(source: Path, target: Path, plan: Plan, frames: Iterable[Any]) -> None
 
 
 def _muxer(path: Path, container: Any) -> tuple[str, dict[str, str]]:
-    """The writer for a file's format. FFmpeg reads some families with one reader."""
+    """Choose a file's muxer and its options. One FFmpeg demuxer may stand for several formats."""
     name = container.format.name.split(",")[0]
     with path.open("rb") as file:
         start = file.read(200)
@@ -98,7 +103,7 @@ def _muxer(path: Path, container: Any) -> tuple[str, dict[str, str]]:
 
 
 def _add_picture(new: Any, old: Any, encoding: Encoding, first: Any) -> tuple[Any, Any]:
-    """The new picture stream and its encoder."""
+    """Add the new picture stream, and return it with its opened encoder."""
     source, rate = old.codec_context, Fraction(old.guessed_rate or 25)
     encoder: Any
     if encoding.inherits:
@@ -135,7 +140,10 @@ def _add_picture(new: Any, old: Any, encoding: Encoding, first: Any) -> tuple[An
 
 
 def _encoded(encoder: Any, frames: Iterable[Any], layout: str) -> Iterator[Any]:
-    """Packets with the frames' own times. The encoder only counts, as some know no finer clock."""
+    """Encode frames into packets with the same timestamps.
+
+    The encoder is given frame numbers instead, since some encoders take no finer clock.
+    """
     times: deque[tuple[int, int, Fraction]] = deque()
 
     def timed(packets: list[Any]) -> Iterator[Any]:

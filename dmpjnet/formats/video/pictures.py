@@ -25,7 +25,7 @@ def natural_order(path: Path) -> list[Any]:
 
 
 def images_in(folder: Path) -> list[Path]:
-    """A folder's frames in order. Hidden files and other kinds of file are passed over."""
+    """List a folder's frames in order. Hidden files and other kinds of file are passed over."""
     found = [p for p in folder.iterdir() if p.suffix.lower() in IMAGES and p.name[0] != "."]
     # Among numbered frames, an image without a number is a cover or a thumbnail.
     numbered = [path for path in found if re.search(r"\d", path.stem)]
@@ -103,16 +103,13 @@ class Pictures(Footage):
         for path, file, pixels in self._pixels(0):
             if pixels.dtype not in (np.uint8, np.uint16):
                 low, high = span = span or _span(self._frames(0))
-                frame = np.nan_to_num(
-                    (colours_of(pixels) / _step(pixels.dtype) - low) / (high - low)
-                )
-                yield path, _upright(quantise(255 * frame, True), file.orientation)
-            else:
-                yield path, _upright(pixels, file.orientation)
+                shares = (colours_of(pixels) / _step(pixels.dtype) - low) / (high - low)
+                pixels = quantise(255 * np.nan_to_num(shares), True)
+            yield path, _upright(pixels, file.orientation)
 
 
 def _upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
-    """Stored pixels, turned as an EXIF orientation from 1 to 8 says."""
+    """Turn stored pixels upright, by their EXIF orientation from 1 to 8."""
     turned = pixels.swapaxes(0, 1) if orientation in (5, 6, 7, 8) else pixels
     down, across = (-1 if orientation in flipped else 1 for flipped in ((3, 4, 7, 8), (2, 3, 6, 7)))
     return turned[::down, ::across]

@@ -1,4 +1,4 @@
-"""Between a frame's own planes and RGB in floating point, with no clipping and no loss."""
+"""Convert between a frame's stored planes and floating-point RGB, without clipping or loss."""
 
 from typing import Any
 
@@ -16,19 +16,15 @@ _WEIGHTS = {1: (0.2126, 0.0722), 4: (0.30, 0.11), 7: (0.212, 0.087), 9: (0.2627,
 _FULL_RANGE = 2
 
 
-def has_alpha(layout: Any) -> bool:
-    """Whether a pixel format has an alpha channel."""
-    return not layout.has_palette and any(part.is_alpha for part in layout.components)
-
-
 def nearest(layouts: list[str], layout: Any) -> str:
-    """The pixel format among `layouts` that loses least of `layout`."""
-    best = av.codec.find_best_pix_fmt_of_list(layouts, layout, has_alpha(layout))[0]
+    """Choose the pixel format among `layouts` that loses least of `layout`."""
+    alpha = not layout.has_palette and any(part.is_alpha for part in layout.components)
+    best = av.codec.find_best_pix_fmt_of_list(layouts, layout, alpha)[0]
     return best.name if best else layouts[0]
 
 
 def converted(frame: Any, layout: str) -> Any:
-    """The frame in another pixel format, with the same levels."""
+    """Convert a frame to another pixel format, keeping its colour range."""
     if frame.format.name == layout:
         return frame
     if frame.format.is_rgb != av.VideoFormat(layout).is_rgb:
@@ -56,7 +52,7 @@ class Planes:
         self._matrix, self._zero = _to_rgb(frame, bits)
 
     def read(self, rows: slice) -> np.ndarray:
-        """These rows, as (height, width, 1 or 3) with black at 0 and white at 255."""
+        """Read these rows as (height, width, 1 or 3) with black at 0 and white at 255."""
         first, *others = (plane[rows] for plane in self._planes)
         down, across = (
             np.arange(n) // step for n, step in zip(first.shape, self._steps, strict=True)
@@ -90,6 +86,5 @@ def _to_rgb(frame: Any, bits: int) -> tuple[np.ndarray, np.ndarray]:
     )
     unit, limited = 2 ** (bits - 8), frame.color_range != _FULL_RANGE and "j" not in name
     gains = 255 / (unit * np.array([219, 224, 224])) if limited else full
-    return (matrix * gains).astype(np.float32), unit * np.array(
-        [16 * limited, 128, 128], np.float32
-    )
+    zero = unit * np.array([16 * limited, 128, 128], np.float32)
+    return (matrix * gains).astype(np.float32), zero

@@ -1,4 +1,4 @@
-"""TIFF images and stacks. A copy is patched in place, so it keeps tags that nobody here knows."""
+"""TIFF images and stacks. A copy is patched in place, so it keeps even unknown tags."""
 
 import io
 import logging
@@ -24,17 +24,19 @@ _ALONG = "TZIQ"  # the axis that frames follow: time, else depth, else plain pag
 
 
 class TiffFile:
-    """Each channel, position and depth of an ImageJ or OME stack is a track of its own."""
+    """A TIFF file. Each channel, position and depth of an ImageJ or OME stack is a separate track.
+
+    `tracks` gives each frame's page, and its band if the page's samples are not colours.
+    """
 
     def __init__(self, path: Path, tracks: list[list[tuple[int, int | None]]]) -> None:
-        #: For each frame of each track: its page, and its sample if those are no colours.
         self.path, self._tracks = path, tracks
         self.lengths = [len(track) for track in tracks]
         self.losses, self.orientation = list[str](), 1
 
     @classmethod
     def open(cls, path: Path) -> "TiffFile | None":
-        """The file, or None if it is a single picture in a form that is left to Pillow."""
+        """Open the file. Returns None for a single picture in a form that is left to Pillow."""
         with _opened(path) as file:
             pages = [page.aspage() for page in file.pages]
             full = {i: page for i, page in enumerate(pages) if not page.is_reduced or not i}
@@ -54,7 +56,7 @@ class TiffFile:
         return found
 
     def read(self, track: int) -> Iterator[np.ndarray]:
-        """A track's (height, width, channel) pixels, in their own type."""
+        """Yield each frame of a track as (height, width, channel), in its stored dtype."""
         with _opened(self.path) as file:
             for index, sample in self._tracks[track]:
                 yield _samples(_pixels(file.pages[index].aspage()), sample)
@@ -71,7 +73,7 @@ class TiffFile:
                     _replace(file, page, pixels)
 
 
-class _Complaints(logging.Handler):
+class _RaiseErrors(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         if record.levelno >= logging.ERROR:
             raise ValueError(record.getMessage())
@@ -80,7 +82,7 @@ class _Complaints(logging.Handler):
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
     # Where the chain of pages is cut, tifffile only logs an error and gives the pages before it.
-    handler = _Complaints()
+    handler = _RaiseErrors()
     tifffile.logger().addHandler(handler)
     try:
         with path.open("rb") as stream, tifffile.TiffFile(stream) as file:
@@ -111,16 +113,16 @@ def _tracks(path: Path, file: Any, pages: dict[int, Any]) -> list[list[tuple[int
                 f"{path} lists only its first page, as ImageJ's files over 4 GB do. Save it as "
                 "OME-TIFF, or in parts."
             )
-        own = [index_at.get(p.offset, -1) if p and p.parent is file else -1 for p in series]
+        indices = [index_at.get(p.offset, -1) if p and p.parent is file else -1 for p in series]
         axes = {n: axis for n, axis in enumerate(series.axes) if axis not in "YXS"}
         shape = [series.shape[n] for n in axes]
-        if shape and np.prod(shape) == len(own):
+        if shape and np.prod(shape) == len(indices):
             names = "".join(axes.values())
             along = next((names.index(axis) for axis in _ALONG if axis in names), len(names))
-            grid = np.moveaxis(np.reshape(own, (*shape, 1)), along, -1)
+            grid = np.moveaxis(np.reshape(indices, (*shape, 1)), along, -1)
             runs += grid.reshape(-1, grid.shape[-1]).tolist()
         else:
-            runs += [[index] for index in own]
+            runs += [[index] for index in indices]
     listed = {index for run in runs for index in run}
     runs = [[i for i in run if i >= 0] for run in runs] + [[i] for i in pages if i not in listed]
     forms = {(page.shape, page.dtype) for page in pages.values()}
@@ -135,7 +137,7 @@ def _tracks(path: Path, file: Any, pages: dict[int, Any]) -> list[list[tuple[int
 
 
 def _bands(page: Any) -> list[int | None]:
-    """None for a picture, perhaps with alpha; else the number of each measured band."""
+    """List a page's bands that are restored apart, or [None] for a grey or colour picture."""
     colours = 3 if page.photometric == PHOTOMETRIC.RGB else 1
     if page.samplesperpixel == colours or (page.samplesperpixel == colours + 1 == 4):
         return [None]
@@ -177,7 +179,7 @@ def _replace(file: Any, page: Any, pixels: np.ndarray) -> None:
 
 
 def _encode(page: Any, pixels: np.ndarray) -> list[bytes]:
-    """The strips or tiles of these pixels, laid out and compressed as the page's are."""
+    """Encode pixels as strips or tiles, laid out and compressed as the page's are."""
     apart = page.shaped[0] > 1
     planes = np.moveaxis(pixels, 2, 0)[..., None] if apart else pixels[None]
     segments = []

@@ -15,10 +15,10 @@ from dmpjnet.formats.video import muxing
 from dmpjnet.formats.video.demuxing import decode, open_container, picture_of, pictures_of
 from dmpjnet.formats.video.frames import Footage, Track, check_pixels, check_same
 from dmpjnet.formats.video.planes import Planes
-from dmpjnet.formats.video.rehearsal import rehearse
+from dmpjnet.formats.video.trial_encode import choose_plan
 
 _WHOLE, _FIELDS = [slice(None)], [slice(0, None, 2), slice(1, None, 2)]
-_TRIED = 2  # frames, since times only go wrong between them
+_TRIAL_FRAMES = 2  # timestamps can only go wrong between two frames
 _PROGRESSIVE = 1  # FFmpeg's field orders above this one are interlaced
 
 
@@ -54,7 +54,7 @@ class VideoFile(Footage):
         self._times.append(self._times[-1] + max(1, frame.duration or round(self._tick)))
         self._rows = _FIELDS if self._interlaced and first[0] > 3 else _WHOLE
         self.length, self.work = len(stamps), len(stamps) * len(self._rows)
-        self._plan, losses = rehearse(self.path, self._start, codec, crf)
+        self._plan, losses = choose_plan(self.path, self._start, codec, crf)
         return losses + ["its other pictures are copied, not restored"] * (self._pictures > 1)
 
     def tracks(self) -> list[Track]:
@@ -73,7 +73,7 @@ class VideoFile(Footage):
         muxing.write(self.path, target, self._plan, frames())
 
     def _start(self) -> list[Any]:
-        return [planes.frame for planes in islice(self._planes(), _TRIED)]
+        return [planes.frame for planes in islice(self._planes(), _TRIAL_FRAMES)]
 
     def _planes(self) -> Iterator[Planes]:
         for frame, (start, end) in zip(decode(self.path), pairwise(self._times), strict=True):
@@ -82,7 +82,7 @@ class VideoFile(Footage):
             yield planes
 
     def _in_order(self, stamps: list[Any]) -> list[int]:
-        """A rising time for each frame, where the file's own are absent, repeated or guessed."""
+        """Give each frame a rising timestamp, even where the file's are absent or repeated."""
         if self._by_order:  # AVI has only the order in which frames are stored
             with open_container(self.path) as container:
                 stored = [p.dts for p in container.demux(picture_of(container)) if p.size]

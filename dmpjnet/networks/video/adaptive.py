@@ -14,11 +14,11 @@ from dmpjnet.networks.video.refiner import VideoRefiner
 from dmpjnet.transforms.basis import full_precision
 from dmpjnet.windows import PATCH, mirror, taper
 
-_TAPS = PATCH - 1
+_TAPS = PATCH - 1  # pixels; the side of the deconvolution kernel
 _TILE, _TILE_OVERLAP = 192, 16  # frames are processed in tiles, which bounds memory
-_UNALIGNED_SHARE = 0.3
-_REACH = 0.45  # of a window
-_ORDER_RATE = 0.02
+_UNALIGNED_SHARE = 0.3  # the first pass's weight, where an aligned pass has up to 1
+_REACH = 0.45  # of a window; how far from its reference frame an aligned pass counts
+_ORDER_RATE = 0.02  # the fractional orders' learning rate, as a share of the others'
 
 
 class AdaptiveVideoFilter(Network):
@@ -84,12 +84,10 @@ class AdaptiveVideoFilter(Network):
         if overlap and self.align and bool(sigma.any()):
             triples = zip(clips, restored, sigma.split(1), strict=True)
             restored = torch.stack([self._aligned(*triple) for triple in triples])
+        if grey:
+            return restored[:, :1]
         with full_precision(y):
-            return (
-                restored[:, :1]
-                if grey
-                else torch.einsum("oc,bothw->bcthw", self.opponent, restored)
-            )
+            return torch.einsum("oc,bothw->bcthw", self.opponent, restored)
 
     def forward(self, y: Tensor, sigma: Tensor) -> Tensor:
         """One pass over (batch, 6, window, height, width): 3 opponent colours, 3 sharpened."""
@@ -123,6 +121,7 @@ class AdaptiveVideoFilter(Network):
         return (total / weight).movedim(-1, axis)
 
     def _aligned(self, clip: Tensor, pilot: Tensor, sigma: Tensor) -> Tensor:
+        """Restore a clip again along the motion of its first result, `pilot`, and blend them."""
         if min(clip.shape[-2:]) < PATCH:
             return pilot
         # Pixels that no trajectory reaches keep their first estimate.

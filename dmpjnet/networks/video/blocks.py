@@ -25,6 +25,7 @@ class BlockFilter(nn.Module):
         self.transform = DMPJFRFT(blank_shift(BLOCK**2) if blank else shift, window, order=1.0)
         self.read = nn.Linear(3 * BLOCK**2, hidden)
         self.frequency = nn.Parameter(torch.zeros(window, hidden))
+        # Checkpoints fix these names: `own` reads one temporal frequency, `context` their mean.
         self.own, self.context = nn.Linear(hidden, hidden), nn.Linear(hidden, hidden)
         self.write = nn.Linear(hidden, 3 * BLOCK**2)
         self.slope = nn.Parameter(torch.tensor(2.5))
@@ -34,9 +35,8 @@ class BlockFilter(nn.Module):
 
     def forward(self, y: Tensor, sigma: Tensor) -> Tensor:
         """Filter (batch, 3, window, height, width) clips whose sides `HOP` divides."""
-        padded = functional.pad(y.flatten(0, 1), [HOP] * 4, mode="reflect").unflatten(
-            0, y.shape[:2]
-        )
+        padded = functional.pad(y.flatten(0, 1), [HOP] * 4, mode="reflect")
+        padded = padded.unflatten(0, y.shape[:2])
         blocks = padded.unfold(3, BLOCK, HOP).unfold(4, BLOCK, HOP).permute(0, 3, 4, 1, 2, 5, 6)
         noise = (sigma.square() + _ROUNDING**2).view(-1, 1, 1, 1, 1)
         filtered = self.transform.filter(

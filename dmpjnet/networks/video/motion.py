@@ -35,7 +35,7 @@ def estimate_flow(frames: Tensor, reference: int) -> Tensor:
 
 
 def nearest_pixels(flow: Tensor) -> Tensor:
-    """The flat index, (time, pixels), that `flow` leads each pixel to.
+    """Find the flat index that `flow` leads each pixel to, as (time, pixels).
 
     Whole pixels, because interpolating would blur the frames and colour their noise. Positions
     past the border are reflected.

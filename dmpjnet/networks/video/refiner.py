@@ -42,9 +42,9 @@ class VideoRefiner(nn.Module):
         """Clips are (batch, 3, window, height, width), with sides that 4 divides."""
         clips, _, frames = estimate.shape[:3]
         level = sigma.view(-1, 1, 1, 1, 1).expand_as(estimate[:, :1])
-        cues = torch.cat([estimate, degraded - estimate, level], 1)
-        cues = cues.permute(0, 2, 3, 4, 1).flatten(0, 1).contiguous().permute(0, 3, 1, 2)
-        fine = self.before(self.read(cues), frames)
+        features = torch.cat([estimate, degraded - estimate, level], 1)
+        features = features.permute(0, 2, 3, 4, 1).flatten(0, 1).contiguous().permute(0, 3, 1, 2)
+        fine = self.before(self.read(features), frames)
         coarse = self.down(fine)
         for block in self.coarse:
             coarse = block(coarse, frames)

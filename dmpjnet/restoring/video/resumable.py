@@ -36,8 +36,7 @@ class ResumablePipeline(UniversalPipeline):
         store = self._store_with_room(segments, shape)
         for segment in segments:
             key = self._key(segment, levels)
-            if store and store.has(key):
-                correction = store.load(key, (len(segment.targets), *shape))
+            if store and (correction := store.load(key, (len(segment.targets), *shape))):
                 self._reused += 1
                 self.advance(sum(segment.repeats))
             else:
@@ -52,11 +51,13 @@ class ResumablePipeline(UniversalPipeline):
 
     def contribute(self, track: Track, rank: int, world: int) -> None:
         """Put this process's share of a track's segments in the store."""
-        levels = self.levels_of(track)
+        levels, shape = self.levels_of(track), next(track.frames()).shape
         segments, reader = self.divide(track, levels), Reader(map(levels.to_model, track.frames()))
-        if store := self._store_with_room(segments, next(track.frames()).shape):
+        if store := self._store_with_room(segments, shape):
             for segment in segments[rank::world]:
-                if not store.has(key := self._key(segment, levels)):
+                if not store.load(
+                    key := self._key(segment, levels), (len(segment.targets), *shape)
+                ):
                     store.save(key, self.correct(segment, reader.clip(segment), levels))
 
     def findings(self) -> list[str]:

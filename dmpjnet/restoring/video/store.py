@@ -2,10 +2,10 @@
 
 import hashlib
 import shutil
-import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from zipfile import BadZipFile, ZipFile
 
 import imagecodecs
 import numpy as np
@@ -24,24 +24,19 @@ class Store:
     def __init__(self, target: Path) -> None:
         self.folder = target.with_name(f".{target.name[:80]}.segments")
 
-    def has(self, key: object) -> bool:
-        """Whether a segment is there, and whole."""
-        with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(self._path(key)) as archive:
-            return archive.testzip() is None
-        return False
-
-    def load(self, key: object, shape: tuple[int, ...]) -> Correction:
-        """Read a segment that `has` found, whose changes have this shape."""
-        with zipfile.ZipFile(self._path(key)) as archive:
+    def load(self, key: object, shape: tuple[int, ...]) -> Correction | None:
+        """Read a segment whose changes have this shape, or None if it is absent or damaged."""
+        with suppress(OSError, KeyError, BadZipFile), ZipFile(self._path(key)) as archive:
             steps = torch.empty(shape, dtype=torch.int16) if archive.namelist()[1:] else None
             for index, frame in enumerate(() if steps is None else steps.numpy()):
                 frame.flat = np.frombuffer(imagecodecs.zstd_decode(archive.read(str(index))), "<i2")
             return Correction(steps, float(archive.read("found")))
+        return None
 
     def save(self, key: object, correction: Correction) -> None:
         """Write a segment: the amount of its damage, and each frame's compressed changes."""
         steps, damage = correction
-        with atomic(self._path(key)) as draft, zipfile.ZipFile(draft, "w") as archive:
+        with atomic(self._path(key)) as draft, ZipFile(draft, "w") as archive:
             archive.writestr("found", repr(damage))
             for index, frame in enumerate(() if steps is None else steps.numpy()):
                 packed = imagecodecs.zstd_encode(frame.astype("<i2").tobytes(), 1)

@@ -1,5 +1,6 @@
 """The zoo's denoiser and deblurrer, and how long footage is divided among runs and processes."""
 
+import sys
 import tracemalloc
 from dataclasses import replace
 from pathlib import Path
@@ -234,12 +235,12 @@ def test_memory_does_not_grow_with_the_length(run, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
 def test_the_processes_memory_does_not_grow_with_the_length():
     """tracemalloc sees only NumPy's arrays, and most of the pipeline's are torch's."""
-    pytest.importorskip("resource")
-    script = "import resource; from dmpjnet.commands.main import main; "
+    script = "from dmpjnet.commands.main import main; "
     script += "assert not main('restore in.tif -o out.tif --overwrite'.split()); "
-    script += "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
+    script += "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     peaks = []
     for frames in (72, 312):
         save(noisy(np.broadcast_to(PHOTOGRAPH, (frames, 256, 256, 3))))

@@ -1,1 +1,1 @@
-"""`universal` for video: a denoiser and a deblurrer that find the damage for themselves."""
+"""`universal` for video: a denoiser and a deblurrer that estimate the damage themselves."""

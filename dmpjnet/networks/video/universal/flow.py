@@ -40,20 +40,20 @@ def estimate(frames: Tensor, others: Tensor) -> Tensor:
             places = positions(flow, (rows, columns))
             target, moved = level[:, :1], sample(level[:, 1:], places, "bilinear")
             slopes = gradients((target + moved) / 2) * inside(places)
-            flow = solve(evidence(slopes, target - moved, cells), flow, variance)
+            flow = solve(normal_equations(slopes, target - moved, cells), flow, variance)
         flow = flow * pixel
     return flow
 
 
 def reverse(flow: Tensor, size: tuple[int, int]) -> Tensor:
-    """The flow the other way, between frames of this size."""
+    """Invert a flow between frames of this (height, width)."""
     rows, columns = flow.shape[-2:]
     in_cells = flow * flow.new_tensor([columns / size[1], rows / size[0]]).view(2, 1, 1)
     return -sample(flow, positions(-in_cells, (rows, columns)), "bilinear")
 
 
 def positions(flow: Tensor, size: tuple[int, int]) -> Tensor:
-    """Where `flow` leads each pixel, from −1 at one edge of the frame to 1 at the other."""
+    """Find where `flow` leads each pixel, from −1 at one edge of the frame to 1 at the other."""
     places = enlarge(flow * flow.new_tensor([2 / size[1], 2 / size[0]]).view(2, 1, 1), size)
     down, across = (torch.linspace(1 / n - 1, 1 - 1 / n, n, device=flow.device) for n in size)
     places[:, 0] += across
@@ -62,7 +62,7 @@ def positions(flow: Tensor, size: tuple[int, int]) -> Tensor:
 
 
 def sample(frames: Tensor, places: Tensor, mode: str = "bicubic") -> Tensor:
-    """The frames at `positions`."""
+    """Interpolate the frames at the places that `positions` gave."""
     return functional.grid_sample(frames, places.permute(0, 2, 3, 1), mode, "border", False)
 
 
@@ -80,14 +80,14 @@ def gradients(frames: Tensor) -> Tensor:
     return slopes.mul_(0.5)
 
 
-def evidence(slopes: Tensor, error: Tensor, cells: tuple[int, int]) -> Tensor:
-    """Each cell's normal equations: xx, yy, xy, then the error along x and along y."""
+def normal_equations(slopes: Tensor, error: Tensor, cells: tuple[int, int]) -> Tensor:
+    """Sum each cell's Lucas-Kanade terms: xx, yy, xy, then the error along x and along y."""
     products = [slopes.square(), slopes[:, :1] * slopes[:, 1:], slopes * error]
     return torch.cat([shrink(product, cells, _NEAR) for product in products], 1)
 
 
 def solve(equations: Tensor, flow: Tensor, variance: Tensor) -> Tensor:
-    """A better flow. A wide window goes first, and is the prior of the narrow one."""
+    """Refine a flow. The solution in a wide window is the prior of that in a narrow one."""
     squares, mixed, errors = equations.split([2, 1, 2], 1)
     totals = torch.cat([squares, mixed, errors + squares * flow + mixed * flow.flip(1)], 1)
     wide = _damped(blur(totals, _WIDE), blur(flow, _WIDE), _LEANING / 4 * variance)

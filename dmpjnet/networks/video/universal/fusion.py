@@ -11,24 +11,27 @@ from dmpjnet.networks.video.universal import flow as motion
 from dmpjnet.networks.video.universal.unet import CELL, STRIDE, channels_last
 from dmpjnet.resampling import blur, enlarge, halve, shrink
 
-#: Fine luma, middle luma, chroma, then coarse luma and coarse chroma: each has a gain of its own.
-BANDS = 5
+BANDS = 5  # fine luma, middle luma, chroma, coarse luma and coarse chroma; each has a gain
 _FEATURES, _WIDTH = 20, 32
-_SOFTNESS = 0.8  # pixels; parts fine luma from the rest
+_SOFTNESS = 0.8  # pixels; the blur that separates fine luma from the rest
 
 
 class Fused(NamedTuple):
-    """Frames with their noise averaged down."""
+    """Frames with their noise averaged down.
+
+    Attributes:
+        frames: (batch, 3, height, width).
+        disagreement: Their prediction from earlier frames, minus that from later ones.
+        variance: For each band and 4×4 cell, the share of the noise variance that is left.
+    """
 
     frames: Tensor
-    #: What the past says of each, less what the future says.
-    discord: Tensor
-    #: For each cell and band, the share of the noise variance that is left.
-    left: Tensor
+    disagreement: Tensor
+    variance: Tensor
 
 
 class Fusion(nn.Module):
-    """A Kalman filter over time. A small network says how badly the past fits each new frame."""
+    """A Kalman filter over time. A small network sets its process noise, cell by cell."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -46,42 +49,42 @@ class Fusion(nn.Module):
         `flows` lead from each frame to the one before, and `levels` are each cell's noise.
         """
         length, count, size = len(clips), clips.shape[1], (clips.shape[-2], clips.shape[-1])
-        onward = (
-            motion.reverse(flows.flatten(0, 1), size).view(flows.shape) if length > 1 else flows
-        )
+        onward = flows
+        if length > 1:
+            onward = motion.reverse(flows.flatten(0, 1), size).view(flows.shape)
         # Both directions go through as one batch.
         state = torch.cat([clips[0], clips[-1]])
-        left = torch.ones_like(levels[0, :, :BANDS]).repeat(2, 1, 1, 1)
-        views = [(state, torch.zeros_like(left))]
+        variance = torch.ones_like(levels[0, :, :BANDS]).repeat(2, 1, 1, 1)
+        views = [(state, torch.zeros_like(variance))]
         for step in range(1, max(keep.stop, length - keep.start)):
             frames, noise = (torch.cat([x[step], x[-1 - step]]) for x in (clips, levels))
             flow = torch.cat([flows[step - 1], onward[-step]])
-            expected, parts, precision = self._expect(state, left, flow, frames, noise)
+            expected, parts, precision = self._predict(state, variance, flow, frames, noise)
             views.append((expected, precision))
-            left = 1 / (1 + precision.detach())
-            state = _corrected(expected, parts, left)
+            variance = 1 / (1 + precision.detach())
+            state = _corrected(expected, parts, variance)
         for index in keep:
             past, from_past = (x[:count] for x in views[index])
             future, from_future = (x[count:] for x in views[length - 1 - index])
-            precision, discord = from_past + from_future, past - future
+            precision, disagreement = from_past + from_future, past - future
             share = enlarge((from_past[:, 1:2] + 1e-4) / (precision[:, 1:2] + 2e-4), size)
-            expected, left = torch.addcmul(future, share, discord), 1 / (1 + precision)
-            frames = _corrected(expected, _parts(clips[index] - expected), left)
-            yield Fused(frames, discord, left)
+            expected, variance = torch.addcmul(future, share, disagreement), 1 / (1 + precision)
+            frames = _corrected(expected, _parts(clips[index] - expected), variance)
+            yield Fused(frames, disagreement, variance)
 
-    def _expect(
-        self, state: Tensor, left: Tensor, flow: Tensor, frames: Tensor, noise: Tensor
+    def _predict(
+        self, state: Tensor, variance: Tensor, flow: Tensor, frames: Tensor, noise: Tensor
     ) -> tuple[Tensor, tuple[Tensor, Tensor, Tensor], Tensor]:
-        """What the past says of `frames`, how they differ from it, and its precision by band."""
-        size, cells = (frames.shape[-2], frames.shape[-1]), (left.shape[-2], left.shape[-1])
+        """Predict `frames` from the state: the prediction, its error's parts, and its precision."""
+        size, cells = (frames.shape[-2], frames.shape[-1]), (variance.shape[-2], variance.shape[-1])
         expected = motion.sample(state, motion.positions(flow, size))
         places = motion.positions(flow / CELL, cells)
-        left, inside = motion.sample(left, places, "bilinear"), motion.inside(places)
+        variance, inside = motion.sample(variance, places, "bilinear"), motion.inside(places)
         # The state is cleaner than any frame, so it shows what the flow has missed.
         slopes, grid = motion.gradients(expected[:, :1]), (size[0] // STRIDE, size[1] // STRIDE)
-        equations = motion.evidence(slopes, frames[:, :1] - expected[:, :1], grid)
-        variance = 2 * halve(noise[:, :1]).square() + 8
-        nudge = motion.solve(equations, torch.zeros_like(flow), variance).clamp(-0.7, 0.7)
+        equations = motion.normal_equations(slopes, frames[:, :1] - expected[:, :1], grid)
+        damping = 2 * halve(noise[:, :1]).square() + 8
+        nudge = motion.solve(equations, torch.zeros_like(flow), damping).clamp(-0.7, 0.7)
         expected[:, :1] += (enlarge(nudge, size) * slopes).sum(1, keepdim=True)
         parts = difference, soft, coarse = _parts(frames - expected)
         fine, middle, broad, _, middle_chroma, broad_chroma = noise.square().split(1, 1)
@@ -99,34 +102,35 @@ class Fusion(nn.Module):
         features = [
             torch.cat(energies, 1).log1p() - 0.5,
             (torch.pi * shifts).sin().square().mean(1, keepdim=True),  # resampling costs detail
-            left[:, :3].log() / 2,
+            variance[:, :3].log() / 2,
             inside,
             halve(frames[:, :1], 2) / 128,
-            described(noise),
+            noise_features(noise),
         ]
         with low_precision(frames):
             misfit = self.misfit(channels_last(torch.cat(features, 1)))
         misfit = misfit.to(frames.dtype, memory_format=torch.contiguous_format)
-        return expected, parts, inside / (left + (2 * misfit - 1).clamp(-8, 12).exp())
+        return expected, parts, inside / (variance + (2 * misfit - 1).clamp(-8, 12).exp())
 
 
-def described(noise: Tensor) -> Tensor:
-    """Noise levels as a network reads them: the first on a log scale, and the others beside it."""
+def noise_features(noise: Tensor) -> Tensor:
+    """Turn six deviations into features: the log of the first, and the others' log ratios to it."""
     logs = noise.log()
     return torch.cat([logs[:, :1] / 2 - 1, logs[:, 1:] - logs[:, :1]], 1)
 
 
 def _parts(difference: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Give a prediction error whole, as slightly blurred luma, and as the means of its cells."""
     cells = difference.shape[-2] // CELL, difference.shape[-1] // CELL
     return difference, blur(difference[:, :1], _SOFTNESS), shrink(difference, cells, 0.6)
 
 
 def _corrected(expected: Tensor, parts: tuple[Tensor, Tensor, Tensor], gains: Tensor) -> Tensor:
+    """Make the Kalman update: add to a prediction each band of its error, times its gain."""
     difference, soft, coarse = parts
     size = difference.shape[-2], difference.shape[-1]
     fine, middle, chroma = enlarge(gains[:, :3], size).split(1, 1)
     extra = (gains[:, 3:] - gains[:, 1:3])[:, [0, 1, 1]]
     luma = torch.addcmul(fine * difference[:, :1], middle - fine, soft)
-    return (
-        torch.cat([luma, chroma * difference[:, 1:]], 1) + expected + enlarge(extra * coarse, size)
-    )
+    update = torch.cat([luma, chroma * difference[:, 1:]], 1)
+    return update + expected + enlarge(extra * coarse, size)

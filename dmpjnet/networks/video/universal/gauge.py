@@ -1,4 +1,4 @@
-"""Measure the damage of a scene on a sample of its patches."""
+"""The noise estimator: a small network that reads the noise level of a patch."""
 
 import torch
 from torch import Tensor, nn
@@ -7,14 +7,13 @@ from torch.nn import functional
 from dmpjnet.networks.video.universal.unet import channels_last
 from dmpjnet.resampling import halve
 
-#: The side of the patches that a gauge is trained on, and that it is shown.
-SIDE = 64
-SCALES = 3
-_HEADS = 4
+SIDE = 64  # pixels; the side of the patches that it is trained on and applied to
+SCALES = 3  # wavelet scales at which the noise is estimated
+_HEADS = 4  # of the attention that pools a patch's cells
 
 
 def details(x: Tensor) -> list[Tensor]:
-    """The orthonormal Haar details of (batch, channel, height, width) frames, finest first.
+    """Take the orthonormal Haar details of (batch, channel, height, width) frames, finest first.
 
     Each is (batch, channel, 3, rows, columns). White noise has the same deviation in all.
     """
@@ -30,12 +29,14 @@ def details(x: Tensor) -> list[Tensor]:
 
 
 class Gauge(nn.Module):
-    """From the energies of a patch, and of its change since an aligned frame, to a few figures.
+    """Estimates a patch's log noise deviations from its wavelet energies.
 
-    It returns the figures, and the log of how far off each may be.
+    `forward` takes (batch, 3, height, width) patches and, if there is a frame before, their change
+    since that frame once aligned. It returns the estimates and the logs of their expected absolute
+    errors, each (batch, outputs).
     """
 
-    def __init__(self, figures: int, width: int = 32) -> None:
+    def __init__(self, outputs: int, width: int = 32) -> None:
         super().__init__()
         self.cells = nn.Sequential(
             nn.Conv2d(8 * SCALES + 3, width, 1),
@@ -45,41 +46,42 @@ class Gauge(nn.Module):
             nn.Conv2d(width, width + _HEADS, 1),
         )
         self.verdict = nn.Sequential(
-            nn.Linear(_HEADS * width, 2 * width), nn.ReLU(), nn.Linear(2 * width, 2 * figures)
+            nn.Linear(_HEADS * width, 2 * width), nn.ReLU(), nn.Linear(2 * width, 2 * outputs)
         )
 
     def forward(self, frames: Tensor, change: Tensor | None) -> tuple[Tensor, Tensor]:
         hidden = self.cells(channels_last(_energies(frames, change))).flatten(2)
         attention = hidden[:, :_HEADS].softmax(2)
-        figures, doubt = self.verdict((attention @ hidden[:, _HEADS:].mT).flatten(1)).chunk(2, 1)
-        return figures, doubt.clamp(-4, 2)
+        pooled = (attention @ hidden[:, _HEADS:].mT).flatten(1)
+        estimates, log_scale = self.verdict(pooled).chunk(2, 1)
+        return estimates, log_scale.clamp(-4, 2)
 
 
-def miss(figures: Tensor, doubt: Tensor, truth: Tensor) -> Tensor:
-    """The loss of each figure: its negative log-likelihood under Laplace errors."""
-    return (figures - truth).abs() * (-doubt).exp() + doubt
+def laplace_loss(estimates: Tensor, log_scale: Tensor, truth: Tensor) -> Tensor:
+    """The negative log-likelihood of each estimate, under Laplace errors of this log scale."""
+    return (estimates - truth).abs() * (-log_scale).exp() + log_scale
 
 
 def quantile(values: Tensor, weights: Tensor, share: float) -> Tensor:
-    """A weighted quantile along the first axis."""
+    """Take a weighted quantile along the first axis."""
     ordered, order = values.sort(0)
     mass = weights.expand_as(values).gather(0, order).cumsum(0)
     return ordered.gather(0, (mass < share * mass[-1:]).sum(0, keepdim=True))[0]
 
 
 def _energies(frames: Tensor, change: Tensor | None) -> Tensor:
+    """Build the input features, with one value for each 8×8 cell."""
     moved = torch.zeros_like(frames) if change is None else change
     planes, luma = [], frames[:, :1]
-    for scale, (own, new) in enumerate(zip(details(frames), details(moved), strict=True)):
-        own, new = own.square(), new.square().mean(2)
+    for scale, (spatial, temporal) in enumerate(zip(details(frames), details(moved), strict=True)):
+        spatial, temporal = spatial.square(), temporal.square().mean(2)
         # Curvature beside slope tells a sharp edge from a strong one.
         around = functional.pad(luma, [1] * 4, mode="replicate")
         bends = [around[..., 1:-1, :].diff(2, 3), around[..., 1:-1].diff(2, 2)]
         bent = halve(torch.cat(bends, 1).square())
-        parts = [own[:, 0], own[:, 1:].mean((1, 2))[:, None], bent, new[:, :1]]
-        planes.append(
-            halve(torch.cat([*parts, new[:, 1:].mean(1, keepdim=True)], 1), SCALES - 1 - scale)
-        )
+        parts = [spatial[:, 0], spatial[:, 1:].mean((1, 2))[:, None], bent]
+        parts += [temporal[:, :1], temporal[:, 1:].mean(1, keepdim=True)]
+        planes.append(halve(torch.cat(parts, 1), SCALES - 1 - scale))
         luma = 2 * halve(luma)
     energies = (torch.cat(planes, 1) + 0.05).log() / 3 - 1
     means = halve(frames, SCALES) / 128

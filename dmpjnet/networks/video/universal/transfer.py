@@ -1,6 +1,7 @@
 """What a blur does to each frequency: how to measure it, estimate it, and undo it linearly.
 
-A transfer is the share of the contrast that survives at each of `RADII`, in each of `DIRECTIONS`.
+A transfer function is the share of the contrast that survives in each of `BINS` frequency bins:
+each of `RADII`, in each of `DIRECTIONS`.
 """
 
 from functools import lru_cache
@@ -13,16 +14,19 @@ from torch.nn import functional
 from dmpjnet.resampling import blur, halve
 
 RADII, DIRECTIONS = (0.04, 0.08, 0.14, 0.22, 0.34), 6  # cycles a pixel
-FIGURES = len(RADII) * DIRECTIONS
-_WINDOW, _HEADS = 16, 4
-#: The least side that shows a blur.
-SMALLEST = 2 * _WINDOW
+BINS = len(RADII) * DIRECTIONS
+_WINDOW, _HEADS = 16, 4  # the side of a local spectrum in pixels; the attention heads
+SMALLEST = 2 * _WINDOW  # pixels; the least side that shows a blur
 _FILTER_RADII, _FILTER_DIRECTIONS = (0.0, 0.03, 0.06, 0.09, 0.12, 0.16, 0.2, 0.26, 0.33, 0.45), 8
-_REACH = 14  # pixels
+_REACH = 14  # pixels; the radius of the inverse filter
 
 
 def measured(blurred: Tensor, sharp: Tensor) -> tuple[Tensor, Tensor]:
-    """The transfers of (time, batch, height, width) pairs, and how far each figure is known."""
+    """Measure the transfer functions of (time, batch, height, width) pairs, as training targets.
+
+    Returns them as (batch, bin), and a weight from 0 to 1 for each value, which is low where the
+    sharp frames have little energy.
+    """
     size = sharp.shape[-2], sharp.shape[-1]
     after, before = (_spectrum(x - blur(x, 2.0)) for x in (blurred, sharp))
     bins = _polar(size, RADII, DIRECTIONS).flatten(1).to(sharp)
@@ -34,7 +38,11 @@ def measured(blurred: Tensor, sharp: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class Estimator(nn.Module):
-    """Reads the local spectra of a scene, and heeds those that say most of its blur."""
+    """Estimates a transfer function from a scene's local spectra, pooled by attention.
+
+    Checkpoints fix the layers' names: `heed` gives the attention's scores, `say` its values, and
+    `verdict` is the output head.
+    """
 
     def __init__(self, width: int = 96) -> None:
         super().__init__()
@@ -48,11 +56,11 @@ class Estimator(nn.Module):
         self.verdict = nn.Sequential(
             nn.Linear(_HEADS * (width // 2), 2 * width),
             nn.SiLU(),
-            nn.Linear(2 * width, 2 * FIGURES),
+            nn.Linear(2 * width, 2 * BINS),
         )
 
     def forward(self, luma: Tensor) -> tuple[Tensor, Tensor]:
-        """The transfers of (view, scene, height, width) samples, and the log of their doubt."""
+        """Map (patch, scene, height, width) to (scene, bin) values and their log error scales."""
         rim = slice(_WINDOW // 2, -_WINDOW // 2)
         fine = _local_spectra((luma - blur(luma, 1.5))[..., rim, rim], _WINDOW // 2)
         small = 2 * halve(blur(luma, 0.7))
@@ -63,24 +71,24 @@ class Estimator(nn.Module):
         shape = (powers / total + 1e-4).log() / 3 + 1
         fineness = powers[..., : fine.shape[-1]].mean(-1, keepdim=True) + 0.1
         hidden = self.cells(torch.cat([shape, total.log() - 3, fineness.log() - 2], -1))
-        heeded = (3 * self.heed(hidden)).softmax(1).mT @ self.say(hidden)
-        figures, doubt = self.verdict(heeded.flatten(1)).chunk(2, 1)
-        return 0.6 + 0.5 * figures, (doubt - 1.5).clamp(-4, 1)
+        pooled = (3 * self.heed(hidden)).softmax(1).mT @ self.say(hidden)
+        values, log_scale = self.verdict(pooled.flatten(1)).chunk(2, 1)
+        return 0.6 + 0.5 * values, (log_scale - 1.5).clamp(-4, 1)
 
 
 class Inverse(nn.Module):
     """A linear filter for luma and one for chroma, made from a description of the blur."""
 
-    def __init__(self, figures: int, width: int = 128) -> None:
+    def __init__(self, inputs: int, width: int = 128) -> None:
         super().__init__()
         self.hidden = nn.Sequential(
-            nn.Linear(figures, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU()
+            nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU()
         )
         self.gains = nn.Linear(width, 2 * (len(_FILTER_RADII) - 1) * _FILTER_DIRECTIONS, bias=False)
         nn.init.zeros_(self.gains.weight)
 
     def forward(self, frames: Tensor, blurs: Tensor) -> Tensor:
-        """What it adds to (batch, 3, height, width) frames."""
+        """Compute what the filter adds to (batch, 3, height, width) frames."""
         taps = 2 * _REACH + 1
         bins = _polar((taps, taps), _FILTER_RADII, _FILTER_DIRECTIONS)[_FILTER_DIRECTIONS:]
         gains = self.gains(self.hidden(blurs)).unflatten(1, (2, -1))

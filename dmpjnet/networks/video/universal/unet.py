@@ -6,8 +6,7 @@ from torch.nn import functional
 
 from dmpjnet.devices import low_precision
 
-#: Frames are padded to a multiple of this, and maps have a value for each `CELL` pixels.
-STRIDE, CELL = 8, 4
+STRIDE, CELL = 8, 4  # pixels: frames are padded to a multiple of the first; a map's cell
 
 
 class _Residual(nn.Module):
@@ -48,7 +47,7 @@ class UNet(nn.Module):
         with low_precision(x):
             steering = self.steer(channels_last(maps))
             fine, coarse = steering.tensor_split([self.read.out_channels], 1)
-            half = self.half_in(self.read(channels_last(x)) + _spread(fine))
+            half = self.half_in(self.read(channels_last(x)) + _unpack(torch.cat([fine] * 4, 1)))
             quarter = self.quarter_in(self.to_quarter(half) + coarse)
             eighth = self.eighth(self.to_eighth(quarter))
             quarter = self.quarter_out(quarter + _unpack(self.from_eighth(eighth)))
@@ -58,16 +57,12 @@ class UNet(nn.Module):
 
 
 def channels_last(x: Tensor) -> Tensor:
-    """The layout that convolutions are fastest in."""
+    """Copy to the memory layout that convolutions are fastest in."""
     return x.contiguous(memory_format=torch.channels_last)
 
 
 def _unpack(x: Tensor) -> Tensor:
-    """Trade channels for resolution, moving whole runs of them as they lie in memory."""
+    """Double the resolution and quarter the channels: a pixel shuffle for channels-last memory."""
     count, channels, rows, columns = x.shape
     blocks = x.permute(0, 2, 3, 1).reshape(count, rows, columns, 2, channels // 2)
     return blocks.transpose(2, 3).reshape(count, 2 * rows, 2 * columns, -1).permute(0, 3, 1, 2)
-
-
-def _spread(x: Tensor) -> Tensor:
-    return _unpack(torch.cat([x] * 4, 1))

@@ -1,4 +1,4 @@
-"""Find a way to write a video by trying it on a few frames, and see what that way loses."""
+"""Find a way to write a video by encoding a few frames on trial, and see what that way loses."""
 
 import re
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from dmpjnet.formats.video.encoders import encodings
 from dmpjnet.formats.video.muxing import COLOUR_TAGS, Plan, other_streams, write
 from dmpjnet.formats.video.planes import Planes
 
-# These describe one encoding of the picture, and a new one has its own.
+# These describe the old encoding, so it is no loss if they go.
 _WRITERS_TAGS = re.compile(
     r"encoder|software|duration|vendor_id|major_brand|minor_version|compatible_brands|_statistics.*"
     r"|bps.*|number_of_.*|variant_bitrate",
@@ -26,10 +26,13 @@ _CODERS_DATA = {"SEI_UNREGISTERED", "PANSCAN", "GOP_TIMECODE", "FILM_GRAIN_PARAM
 _MOST_ERROR = 40  # in levels of 255: a picture that is further off was written wrongly
 
 
-def rehearse(
+def choose_plan(
     path: Path, start: Callable[[], list[Any]], codec: str | None, crf: int | None
 ) -> tuple[Plan, list[str]]:
-    """The plan that works and loses least, and what it loses. `start` reads the first frames."""
+    """Find the plan that works and loses least, and list its losses.
+
+    `start` reads the frames to try it on. `codec` and `crf` are the user's choices, if any.
+    """
     facts, reason = _facts(path), "no encoder takes its pixels"
     with open_container(path) as container:
         others = tuple(stream.index for stream in other_streams(container))
@@ -77,7 +80,7 @@ def _check_picture(wanted: Any, found: Any) -> None:
 
 
 def _facts(path: Path) -> dict[str, object]:
-    """All that is known of a file but its pixels, each under the name that a user is told."""
+    """Collect a file's properties and tags, under the names that the notes on losses use."""
     frame = next(decode(path))
     with open_container(path) as container:
         picture = picture_of(container)
@@ -96,21 +99,19 @@ def _facts(path: Path) -> dict[str, object]:
             facts[f"its {name.lower().replace('_', ' ')}"] = True
         owners = {"the file": container, "the picture": picture}
         for stream in other_streams(container):
-            name = f"{stream.type} stream"
-            name += (
-                f" ({stream.codec_context.codec.canonical_name})" if stream.codec_context else ""
-            )
+            codec = stream.codec_context and stream.codec_context.codec.canonical_name
+            name = f"{stream.type} stream" + (f" ({codec})" if codec else "")
             name = f"{name} {1 + sum(known.startswith(name) for known in owners)}"
             facts[name], owners[name] = True, stream
         for name, owner in owners.items():
-            tags = {k: v for k, v in owner.metadata.items() if not _WRITERS_TAGS.fullmatch(k)}
-            facts |= {
-                f"the tag {key.lower()} of {name}": bool(v) or None for key, v in tags.items()
-            }
+            for key, value in owner.metadata.items():
+                if not _WRITERS_TAGS.fullmatch(key):
+                    facts[f"the tag {key.lower()} of {name}"] = bool(value) or None
     return facts
 
 
 def _differences(before: dict[str, object], after: dict[str, object]) -> list[str]:
+    """Describe what was dropped or changed. The tags of a dropped stream go without saying."""
     gone = [name for name, value in before.items() if value is not None and after.get(name) is None]
     found = [
         f"{name} is dropped" for name in gone if not name.endswith(tuple(f"of {g}" for g in gone))
