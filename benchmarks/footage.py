@@ -23,7 +23,7 @@ from dmpjnet.datamodules.video_sources import gather_videos
 from dmpjnet.settings import DataSettings
 
 FRAMES, SIGMA, CAMERA_SIGMA = 24, 25.0, 10.0
-DEBLURRER = "dmpjfrft-adaptive.video-deblur"
+DEBLURRER = "universal.video-deblur"
 #: Each clip's path and first frame. The last has fast motion, and a cut in its middle.
 CLIPS = {
     "reds_x4": ("video/reds_x4", 0),
