@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from dmpjnet.pipeline.video.thresholds import BARS
+from dmpjnet.thresholds.video import Bars
 
 
 def picture_area(clip: Tensor) -> tuple[slice, slice]:
@@ -13,13 +13,13 @@ def picture_area(clip: Tensor) -> tuple[slice, slice]:
 
 def _span(lines: Tensor) -> slice:
     start, stop = _bar(lines), len(lines) - _bar(lines.flip(0))
-    return slice(start, stop) if stop - start >= BARS.ripple else slice(None)
+    return slice(start, stop) if stop - start >= Bars.ripple else slice(None)
 
 
 def _bar(lines: Tensor) -> int:
     """Count the first lines that belong to a bar. It ends at half the picture's brightness."""
     means = lines.mean(1)
-    lit = int(((lines.amax(1) > BARS.most_peak) | (means > BARS.most_mean)).int().argmax())
-    edge = means[lit : lit + BARS.ripple]
+    lit = int(((lines.amax(1) > Bars.max_peak) | (means > Bars.max_mean)).int().argmax())
+    edge = means[lit : lit + Bars.ripple]
     dark = lit + int((edge >= edge.max() / 2).int().argmax())
-    return dark and dark + BARS.blended
+    return dark and dark + Bars.blended

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from dmpjnet.pipeline.video.thresholds import DAMAGE
+from dmpjnet.thresholds.video import Damage
 
 
 def sample_patches(clip: Tensor, side: int) -> Tensor:
@@ -13,7 +13,7 @@ def sample_patches(clip: Tensor, side: int) -> Tensor:
         (patch, 2, channel, side, side): each patch in a frame and, first, in the frame before it.
         The second axis is 1 for a single frame. There are no patches if the whole clip is flat.
     """
-    lasts = torch.linspace(min(1, len(clip) - 1), len(clip) - 1, DAMAGE.frames).long().unique()
+    lasts = torch.linspace(min(1, len(clip) - 1), len(clip) - 1, Damage.frames).long().unique()
     pairs = [clip[max(0, last - 1) : last + 1].permute(0, 3, 1, 2) for last in lasts.tolist()]
     tops, lefts = (_starts(length, side) for length in clip.shape[1:3])
     patches = torch.stack(
@@ -21,9 +21,9 @@ def sample_patches(clip: Tensor, side: int) -> Tensor:
     )
     flatness = (patches[:, -1].diff(dim=-1) == 0).all(1).float().mean((1, 2)).nan_to_num(1.0)
     least = flatness.min()
-    return patches[(flatness <= least + DAMAGE.flat_margin) & (least <= DAMAGE.all_flat)]
+    return patches[(flatness <= least + Damage.flat_margin) & (least <= Damage.all_flat)]
 
 
 def _starts(length: int, side: int) -> list[int]:
-    count = min(DAMAGE.patches_across, -(-length // side))
+    count = min(Damage.patches_across, -(-length // side))
     return torch.linspace(0, max(0, length - side), count).long().tolist()

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dmpjnet.pipeline.video.thresholds import SCALING
+from dmpjnet.thresholds.video import Scaling
 
 
 @dataclass(frozen=True)
@@ -31,21 +31,21 @@ class Levels:
         low, high, least, most = np.inf, -np.inf, np.inf, -np.inf
         for frame in frames:
             if (known := frame[np.isfinite(frame)]).size:
-                ends = np.quantile(known, [0, SCALING.outliers, 1 - SCALING.outliers, 1])
+                ends = np.quantile(known, [0, Scaling.outliers, 1 - Scaling.outliers, 1])
                 least, low = min(least, ends[0]), min(low, ends[1])
                 high, most = max(high, ends[2]), max(most, ends[3])
-        if most <= least or (least >= 0 and most <= 255 and high - low > SCALING.least_span):
+        if most <= least or (least >= 0 and most <= 255 and high - low > Scaling.min_span):
             return cls()
         return cls(low, ((high - low) or (most - least)) / 255, measured=True)
 
     @classmethod
     def of_array(cls, frames: np.ndarray, sigma: float | None) -> "Levels":
         """Take an array to be on a 0-255 scale, unless it is plainly on 0-1 or far brighter."""
-        sample = frames[:: max(1, len(frames) // SCALING.sampled_frames)]
-        brightness = np.quantile(np.abs(sample), SCALING.bright_quantile)
-        if brightness > SCALING.most_display:
+        sample = frames[:: max(1, len(frames) // Scaling.sampled_frames)]
+        brightness = np.quantile(np.abs(sample), Scaling.bright_quantile)
+        if brightness > Scaling.max_display:
             return cls.measure(frames)
-        small = 0 < brightness < SCALING.most_fraction and (sigma or 0) < 1
+        small = 0 < brightness < Scaling.max_fraction and (sigma or 0) < 1
         return cls(step=1 / 255) if small and (frames != frames.round()).any() else cls()
 
     def to_model(self, frame: np.ndarray | Tensor) -> Tensor:
@@ -55,7 +55,7 @@ class Levels:
             median = float(np.median(frame.detach()[known].numpy())) if known.any() else 0.0
             frame = frame.where(known, median)
         scaled = ((frame.double() if self.measured else frame) - self.black) / self.step
-        return scaled.clamp(-SCALING.headroom, 255 + SCALING.headroom).float()
+        return scaled.clamp(-Scaling.headroom, 255 + Scaling.headroom).float()
 
     def add(self, frame: np.ndarray | Tensor, change: Tensor, factor: float) -> Tensor:
         """Add `factor` times a change on the 0-255 scale to a frame in the data's units."""

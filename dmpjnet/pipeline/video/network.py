@@ -8,8 +8,8 @@ from torch import Tensor
 
 from dmpjnet.networks.video.universal.network import UniversalVideo
 from dmpjnet.pipeline.video.stages import UniversalPipeline
-from dmpjnet.pipeline.video.thresholds import SEGMENTS
 from dmpjnet.settings import Cleaning
+from dmpjnet.thresholds.video import Segments
 
 
 class StagedVideo(UniversalVideo):
@@ -20,12 +20,12 @@ class StagedVideo(UniversalVideo):
     ) -> Iterator[Tensor]:
         """Restore (time, height, width, channel) chunks. A `sigma` of None or NaN is measured.
 
-        The stages look ahead, so chunks are joined until they pass `SEGMENTS.most_pixels`, and each
+        The stages look ahead, so chunks are joined until they pass `Segments.max_pixels`, and each
         such run is restored as one video. A chunk is never split.
         """
         settings = Cleaning(sigma=None if sigma is None or math.isnan(sigma) else float(sigma))
         pipeline, chunks = UniversalPipeline(self, settings, skip), iter(chunks)
-        while joined := _take(chunks, SEGMENTS.most_pixels):
+        while joined := _take(chunks, Segments.max_pixels):
             pipeline.differentiable = torch.is_grad_enabled()
             frames = torch.cat(joined).to("cpu", torch.float32)
             yield pipeline.restore_array(frames).to(self.opponent)

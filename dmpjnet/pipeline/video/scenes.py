@@ -9,8 +9,8 @@ import numpy as np
 from torch import Tensor
 
 from dmpjnet.networks.video.universal import flow
-from dmpjnet.pipeline.video.thresholds import CUTS, REPEATS, SEGMENTS
 from dmpjnet.resampling import blur, shrink
+from dmpjnet.thresholds.video import Cuts, Repeats, Segments
 
 _THUMBNAIL, _CELLS = (48, 64), (12, 16)  # the grids on which motion and change are measured
 
@@ -47,9 +47,9 @@ def divide(frames: Iterable[Tensor], context: bool, skip: Collection[str] = ()) 
     peak, median, mismatch = np.array(rows).T
     distinct = np.arange(len(rows)) if "repeats" in skip else distinct_frames(peak, median)
     starts = [0] if "cuts" in skip else scene_starts(mismatch[distinct])
-    counts, room = np.diff(distinct, append=len(rows)), SEGMENTS.most_pixels // pixels
-    margin = int(np.clip(room // SEGMENTS.context_parts, *SEGMENTS.context)) if context else 0
-    longest, segments = int(np.clip(room - 2 * margin, *SEGMENTS.frames)), []
+    counts, room = np.diff(distinct, append=len(rows)), Segments.max_pixels // pixels
+    margin = int(np.clip(room // Segments.context_parts, *Segments.context)) if context else 0
+    longest, segments = int(np.clip(room - 2 * margin, *Segments.frames)), []
     for scene, (start, stop) in enumerate(pairwise([*starts, len(distinct)])):
         for part in np.array_split(np.arange(start, stop), -(-(stop - start) // longest)):
             first = max(start, part[0] - margin)
@@ -62,14 +62,14 @@ def divide(frames: Iterable[Tensor], context: bool, skip: Collection[str] = ()) 
 
 def distinct_frames(peak: np.ndarray, median: np.ndarray) -> np.ndarray:
     """Find the frames that are not repeats, from each one's change in its peak and median cell."""
-    usual = _nearby(median, REPEATS.usual_quantile, 0.0)
-    return np.flatnonzero(peak > REPEATS.most_change * usual)
+    usual = _nearby(median, Repeats.usual_quantile, 0.0)
+    return np.flatnonzero(peak > Repeats.max_change * usual)
 
 
 def scene_starts(mismatch: np.ndarray) -> list[int]:
     """Find the frames that start a scene, from each one's mismatch with the frame before."""
-    limit = CUTS.least_ratio * _nearby(mismatch, 0.5, CUTS.default_mismatch)
-    return np.flatnonzero(mismatch > np.maximum(limit, CUTS.least_mismatch)).tolist()
+    limit = Cuts.min_ratio * _nearby(mismatch, 0.5, Cuts.default_mismatch)
+    return np.flatnonzero(mismatch > np.maximum(limit, Cuts.min_mismatch)).tolist()
 
 
 def _compare(before: Tensor, after: Tensor) -> tuple[float, float, float]:
@@ -79,13 +79,13 @@ def _compare(before: Tensor, after: Tensor) -> tuple[float, float, float]:
     places = flow.positions(flow.estimate(new, old), _THUMBNAIL)
     residual = (new - flow.sample(old, places, "bilinear")) * flow.inside(places)
     error = min(float(blur(x, 1.0).square().mean().sqrt()) for x in (new - old, residual))
-    contrast = float(old.std() + new.std()) / 2 + CUTS.contrast_floor
+    contrast = float(old.std() + new.std()) / 2 + Cuts.contrast_floor
     return float(change.max()), float(change.median()), error / contrast
 
 
 def _nearby(values: np.ndarray, quantile: float, default: float) -> np.ndarray:
     """Take a quantile of each value's neighbours. The first frame's is infinite, and left out."""
-    found, reach = np.full(len(values), default), SEGMENTS.neighbours
+    found, reach = np.full(len(values), default), Segments.neighbours
     for index in range(1, len(values)):
         sides = values[max(1, index - reach) : index], values[index + 1 : index + 1 + reach]
         if len(near := np.concatenate(sides)):

@@ -27,8 +27,8 @@ from dmpjnet.pipeline import jobs
 from dmpjnet.pipeline.video import bars, damage, scenes
 from dmpjnet.pipeline.video.levels import Levels
 from dmpjnet.pipeline.video.scenes import Segment
-from dmpjnet.pipeline.video.thresholds import DAMAGE, SEGMENTS
 from dmpjnet.settings import Cleaning
+from dmpjnet.thresholds.video import Damage, Segments
 from dmpjnet.transforms.basis import full_precision
 
 STAGES = ("levels", "repeats", "cuts", "bars", "measure", "bypass", "restore", "clip")
@@ -148,7 +148,7 @@ class UniversalPipeline(Pipeline):
         """Whether this amount of damage is too slight to treat. A given `sigma` never is."""
         if "bypass" in self.skip or (self.denoises and self.sigma is not None):
             return False
-        return amount < (DAMAGE.least_noise if self.denoises else DAMAGE.least_blur)
+        return amount < (Damage.min_noise if self.denoises else Damage.min_blur)
 
     def restore(
         self, segment: Segment, clip: Tensor, area: tuple[slice, slice], profile: Tensor
@@ -191,7 +191,7 @@ class Reader:
             if not place:
                 clip = frame.new_empty(len(segment.frames), *frame.shape)
             clip[place] = frame
-        shared = range(max(0, segment.targets.stop - max(SEGMENTS.context)), len(clip))
+        shared = range(max(0, segment.targets.stop - max(Segments.context)), len(clip))
         self._kept = {segment.frames[place]: clip[place].clone() for place in shared}
         return clip
 

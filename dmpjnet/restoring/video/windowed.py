@@ -12,11 +12,11 @@ from dmpjnet.formats.video.frames import Track
 from dmpjnet.models.zoo import DEBLUR_MODEL
 from dmpjnet.pipeline.video.levels import Levels
 from dmpjnet.pipeline.video.stages import Pipeline
-from dmpjnet.pipeline.video.thresholds import DAMAGE
 from dmpjnet.restoring.trained import Trained
 from dmpjnet.restoring.video.noise import video_noise
 from dmpjnet.restoring.video.resumable import NO_NOISE
 from dmpjnet.settings import Cleaning
+from dmpjnet.thresholds.video import Damage
 
 if TYPE_CHECKING:
     from dmpjnet.models.restorer import Restorer
@@ -62,7 +62,7 @@ class WindowedPipeline(Pipeline):
         method = TrainedOnVideo(self.model, None if sigma is None else sigma / levels.step)
         chunks = method.measure(levels.to_model(frame).numpy()[None] for frame in track.frames())
         if self.denoises and method.sigma is not None:
-            if sigma is None and method.sigma < DAMAGE.least_noise:
+            if sigma is None and method.sigma < Damage.min_noise:
                 self._findings[NO_NOISE] = None
                 yield from map(torch.as_tensor, track.frames())
                 return

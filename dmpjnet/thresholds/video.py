@@ -1,0 +1,120 @@
+"""Thresholds of the video pipeline. A *level* is one step of the networks' 0-255 scale."""
+
+
+class Scaling:
+    """How the `levels` stage brings other scales to 0-255.
+
+    Attributes:
+        outliers: (share of a frame's values, at each end) These may fall outside black and white,
+            so that hot and dead pixels do not set the scale.
+        min_span: (levels) Data within 0-255 that span more than this are left on their scale.
+        headroom: (levels beyond black and white) A network was trained on nothing further out, so
+            the excess passes through unchanged.
+        sampled_frames: (frames) About so many of an array are read to recognise its scale.
+        bright_quantile: (quantile of absolute values) This counts as an array's brightness.
+        max_fraction: (brightness) A darker array, if not of whole numbers, is on a scale of 0-1.
+            It is above 1 to leave room for noise.
+        max_display: (brightness) A brighter array is not on a scale of 0-255, however noisy.
+    """
+
+    outliers = 0.001
+    min_span = 128
+    headroom = 255
+    sampled_frames = 8
+    bright_quantile = 0.99
+    max_fraction = 2
+    max_display = 600
+
+
+class Repeats:
+    """When a frame is a copy of the one before. Copies share their noise, and would hide it.
+
+    Attributes:
+        max_change: (share of the usual change) A copy's most changed cell changes at most so much.
+            It is above 0 because compression makes copies differ slightly.
+        usual_quantile: (quantile of nearby frames' changes) This counts as usual. It is high
+            because half of them may be copies too.
+    """
+
+    max_change = 0.35
+    usual_quantile = 0.75
+
+
+class Cuts:
+    """When a frame starts a new scene, judged by its *mismatch* with the frame before.
+
+    That is the RMS difference that motion cannot explain, as a share of the contrast.
+
+    Attributes:
+        min_mismatch: (mismatch) A cut has more, so flicker in a still scene is none.
+        min_ratio: (times the median of nearby frames) A cut has more, so fast motion is none.
+        default_mismatch: (mismatch) Stands in for that median where there are no other frames.
+        contrast_floor: (levels) Added to the contrast, so that noise on a flat picture is no cut.
+    """
+
+    min_mismatch = 0.3
+    min_ratio = 2.5
+    default_mismatch = 0.2
+    contrast_floor = 6
+
+
+class Segments:
+    """How scenes are divided into segments, each of which is measured and restored by itself.
+
+    Attributes:
+        neighbours: (frames on each side) They show what is usual, for `Repeats` and `Cuts`.
+        frames: (frames) The fewest and most that a full segment restores. The most is about a
+            second, so that the measured damage follows changes of light.
+        context: (frames on each side) The fewest and most that the denoiser reads as well, so that
+            a segment's ends are restored as well as its middle.
+        max_pixels: (pixels in all of a segment's frames) This bounds memory: larger frames get
+            shorter segments and less context.
+        context_parts: (parts of those pixels) The context on one side takes at most one.
+    """
+
+    neighbours = 4
+    frames = (3, 24)
+    context = (2, 4)
+    max_pixels = 40_000_000
+    context_parts = 5
+
+
+class Bars:
+    """Which lines at the edge of a frame are a black bar.
+
+    Attributes:
+        max_peak: (levels) No pixel of a bar is brighter, even with compression's ripples.
+        max_mean: (levels) No line of a bar is brighter on average.
+        ripple: (lines) Compression ripples up to one block into a bar, so the picture's edge is
+            sought within this many. A picture must also be at least this wide.
+        blended: (lines) Those of the picture that scaling and subsampled colour mix with the bar.
+    """
+
+    max_peak = 32
+    max_mean = 6
+    ripple = 16
+    blended = 2
+
+
+class Damage:
+    """Where the damage is measured, and when it is too slight to treat.
+
+    A patch's *flatness* is the share of its pixels that equal their right-hand neighbour. Bars,
+    titles and blown highlights are flat, and show neither noise nor blur.
+
+    Attributes:
+        frames: (frames) Those of a segment that are sampled: its start, middle and end.
+        patches_across: (patches) The most along each side of a frame, which bounds the cost.
+        flat_margin: (flatness) Patches that exceed the least flat one by more are left out.
+        all_flat: (flatness) If every patch has more, the segment counts as undamaged.
+        min_noise: (levels) Less is hardly more than rounding to 8 bits leaves, and a denoiser
+            could only take detail.
+        min_blur: (share of the fine contrast) Footage that has lost less counts as sharp.
+    """
+
+    frames = 3
+    patches_across = 7
+    flat_margin = 0.5
+    all_flat = 0.9
+    min_noise = 0.5
+    min_blur = 0.1
