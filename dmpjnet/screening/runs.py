@@ -1,5 +1,7 @@
 """Runs and steps in one sensor's readings."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from dmpjnet.thresholds.roles import Amounts
@@ -20,16 +22,21 @@ def run_sums(mask: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
     return np.where(mask, np.bincount(ids, values)[ids], 0)
 
 
-def step_size(x: np.ndarray, quantile: float = Amounts.step_quantile) -> float:
+def quantiles(x: np.ndarray, shares: Sequence[float]) -> np.ndarray:
+    """Do as `np.quantile` does. One sort is several times faster than its selection."""
+    return np.interp(np.multiply(shares, len(x) - 1), np.arange(len(x)), np.sort(x))
+
+
+def step_size(x: np.ndarray, share: float = Amounts.step_quantile) -> float:
     """Return a quantile of the changes between readings. It is 0 only if nothing changes."""
     steps = np.abs(np.diff(x))
     moves = steps[steps > 0]
-    return float(max(np.quantile(steps, quantile), moves.min())) if len(moves) else 0.0
+    return float(max(quantiles(steps, [share])[0], moves.min())) if len(moves) else 0.0
 
 
 def inner_range(x: np.ndarray, tail: float) -> np.ndarray:
     """Return the lowest and the highest value, once the share `tail` is left off each end."""
-    return np.quantile(x, [tail, 1 - tail])
+    return quantiles(x, [tail, 1 - tail])
 
 
 def quantum(x: np.ndarray) -> float:
@@ -47,5 +54,5 @@ def quantum(x: np.ndarray) -> float:
 
 def is_skewed(x: np.ndarray, ratio: float = Amounts.skew) -> bool:
     """Tell whether readings reach much further up than down, as rain and concentrations do."""
-    (low, high), middle = inner_range(x, Amounts.tail), np.median(x)
+    low, middle, high = quantiles(x, [Amounts.tail, 1 / 2, 1 - Amounts.tail])
     return bool(high - middle > ratio * (middle - low))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, stats
 
-from dmpjnet.screening.runs import inner_range, is_skewed, runs_of, step_size
+from dmpjnet.screening.runs import inner_range, is_skewed, quantiles, runs_of, step_size
 from dmpjnet.thresholds.faults import Edges, Fences, RealSpikes, Spikes
 
 _WEEK = 7  # days
@@ -30,8 +30,8 @@ def find_spikes(x: np.ndarray) -> tuple[list[Spike], np.ndarray]:
         return [], np.zeros(len(x), bool)
     resting = np.mean(x == 0) > Spikes.resting_zeros
     body = x[x != 0] if resting else x
-    ranks, skewed = stats.rankdata(x), is_skewed(body, Spikes.skew)
-    showery = np.diff(ranks).var() > Spikes.showery * ranks.var() and (resting or is_skewed(body))
+    skewed = is_skewed(body, Spikes.skew)
+    showery = (resting or is_skewed(body)) and _is_erratic(x)
     width = Fences.showery if showery else Fences.skewed if skewed else Fences.usual
     low, high = -_fence(-body, Fences.usual), _fence(body, width)
     low, high = (min(low, 0), max(high, 0)) if resting else (low, high)
@@ -53,6 +53,12 @@ def find_spikes(x: np.ndarray) -> tuple[list[Spike], np.ndarray]:
             spikes.append(Spike(start, stop, absurd))
     disturbed = wild | (deviation > max(Spikes.jump_steps * step, Spikes.disturbed_swings * swing))
     return spikes, ndimage.maximum_filter1d(disturbed, RealSpikes.shared_width)
+
+
+def _is_erratic(x: np.ndarray) -> bool:
+    """Tell whether a reading says little about the next."""
+    ranks = stats.rankdata(x)
+    return bool(np.diff(ranks).var() > Spikes.showery * ranks.var())
 
 
 def _jumps(x: np.ndarray, size: np.ndarray, step: float, swing: float, skewed: bool) -> np.ndarray:
@@ -78,7 +84,7 @@ def _fence(x: np.ndarray, width: float) -> float:
     # The first empty stretch among the sorted readings holds however many lie beyond it.
     breaks = np.flatnonzero((np.diff(top) > width * reach) & (reach > 0))
     fence = top[breaks[0]] + width * reach[breaks[0]] if len(breaks) else np.inf
-    high, higher = np.quantile(ordered, Fences.tail)
+    high, higher = quantiles(ordered, Fences.tail)
     tail = max(Fences.tail_growth * (higher - high), higher - middle, least)
     return float(min(fence, higher + width * tail) if tail else fence)
 

@@ -64,6 +64,8 @@ class Kriging:
     Attributes:
         min_readings: (readings) With fewer, no such times are found.
         min_gaps: (missing cells) Fewer are not worth a sensor's time.
+        min_error: (noise levels) A filling with a smaller standard error is not improved by noisy
+            neighbours, so it is left as it is.
         weight: (share) How far a filling moves to the kriged one. The two err in different ways.
         max_move: (standard errors) The most that it moves, in case the kernel fits badly.
         noise_discount: (share of the noise variance) Lowers that weight, as `denoise` cleans the
@@ -72,6 +74,7 @@ class Kriging:
 
     min_readings = 200
     min_gaps = 8
+    min_error = 0.75
     weight = 0.75
     max_move = 3.0
     noise_discount = 0.25

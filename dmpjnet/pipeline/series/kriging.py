@@ -89,14 +89,15 @@ class _States:
 def krige(window: Window, estimate: Estimate) -> Estimate:
     """Improve the estimate in the gaps. Readings stay as they are."""
     known, values, variances = window.known, estimate.values.copy(), estimate.variance.copy()
-    enough = (known.sum(1) >= Kriging.min_readings) & ((~known).sum(1) >= Kriging.min_gaps)
+    unsure = ~known & (estimate.variance >= (Kriging.min_error * estimate.sigma[:, None]) ** 2)
+    enough = (known.sum(1) >= Kriging.min_readings) & (unsure.sum(1) >= Kriging.min_gaps)
     if len(known) == 1 or not len(nodes := np.flatnonzero(enough)):
         return estimate
     filled = np.where(known, window.x, values).astype(np.float32)
     states = _States(filled, known)
     kernel = _search(filled, known, states, nodes)
     for node in nodes.tolist():
-        state, times, gaps = states[node], np.flatnonzero(known[node]), np.flatnonzero(~known[node])
+        state, times, gaps = states[node], np.flatnonzero(known[node]), np.flatnonzero(unsure[node])
         for part in np.array_split(gaps, -(-len(gaps) // _AT_ONCE)):
             if (found := _predict(kernel, state, filled[node], times, part)) is None:
                 continue

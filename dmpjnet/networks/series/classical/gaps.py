@@ -92,12 +92,12 @@ def _fillings(series: np.ndarray) -> list[np.ndarray]:
 def _low_rank(current: np.ndarray, missing: np.ndarray, rank: int) -> np.ndarray:
     """Refill the missing cells from `rank` patterns that all sensors share."""
     axes = principal_axes(current)[:, : min(rank, len(current) // 3)]
-    current, (nodes, steps) = current.copy(), np.nonzero(missing)
+    current, axes = current.astype(np.float32), axes.astype(np.float32)
     for _ in range(20 if axes.size else 0):
-        level = current.mean(1)
-        centred = current - level[:, None]
+        level = current.mean(1, keepdims=True)
+        centred = current - level
         axes = np.linalg.qr(centred @ (centred.T @ axes))[0]
-        current[nodes, steps] = level[nodes] + (axes @ (axes.T @ centred))[nodes, steps]
+        np.copyto(current, level + axes @ (axes.T @ centred), where=missing)
     return current
 
 
@@ -133,16 +133,18 @@ def _most_likely(current: np.ndarray, missing: np.ndarray) -> np.ndarray:
     outside = 1 / power.min(0)  # for directions past the rank, when sensors outnumber steps
     inside, cells = 1 / power - outside, np.flatnonzero(missing)
 
-    def precision(spectrum: np.ndarray) -> np.ndarray:
-        weighted = axes @ ((axes.T @ spectrum) * inside) + spectrum * outside
+    def precision(spectrum: np.ndarray, axes: np.ndarray, inside: np.ndarray) -> np.ndarray:
+        weighted = axes @ ((axes.T @ spectrum) * inside) + spectrum * outside.astype(axes.dtype)
         return fft.idct(weighted, norm="ortho", overwrite_x=True).take(cells)
 
+    single = axes.astype(np.float32), inside.astype(np.float32)  # ample for a solution to 1%
+
     def among_missing(values: np.ndarray) -> np.ndarray:
-        x = np.zeros(current.shape)
+        x = np.zeros(current.shape, np.float32)
         x.put(cells, values)
-        return precision(fft.dct(x, norm="ortho", overwrite_x=True))
+        return precision(fft.dct(x, norm="ortho", overwrite_x=True), *single)
 
     operator = LinearOperator((len(cells),) * 2, among_missing, dtype=float)
     updated = current.copy()
-    updated[missing] -= cg(operator, precision(spectrum), rtol=0.01, maxiter=30)[0]
+    updated[missing] -= cg(operator, precision(spectrum, axes, inside), rtol=0.01, maxiter=30)[0]
     return updated

@@ -1,5 +1,7 @@
 """Small spectral helpers."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import fft, ndimage
 
@@ -10,10 +12,15 @@ def smoothed(x: np.ndarray, width: float, truncate: float = 4.0) -> np.ndarray:
     """Filter the last axis as `scipy.ndimage.gaussian_filter1d` does."""
     if width < _WIDE:
         return ndimage.gaussian_filter1d(x, width, truncate=truncate)
-    # The DCT diagonalises a symmetric filter with mirrored ends, so one impulse gives its gains.
-    impulse = np.eye(1, x.shape[-1])[0]
-    gains = fft.dct(ndimage.gaussian_filter1d(impulse, width, truncate=truncate)) / fft.dct(impulse)
+    gains = _gaussian_gains(x.shape[-1], width, truncate)
     return fft.idct(fft.dct(x) * gains.astype(x.dtype), overwrite_x=True)
+
+
+@lru_cache(maxsize=32)
+def _gaussian_gains(length: int, width: float, truncate: float) -> np.ndarray:
+    # The DCT diagonalises a symmetric filter with mirrored ends, so one impulse gives its gains.
+    impulse = np.eye(1, length)[0]
+    return fft.dct(ndimage.gaussian_filter1d(impulse, width, truncate=truncate)) / fft.dct(impulse)
 
 
 def smooth_spectrum(energy: np.ndarray, width: float = 0.15) -> np.ndarray:

@@ -7,7 +7,8 @@ from dmpjnet.networks.series.classical.spectra import principal_axes
 from dmpjnet.networks.series.classical.window import Estimate, Window
 from dmpjnet.thresholds.estimates import Denoising
 
-_PROBES, _NUDGE = 3, 0.05  # random probes of the divergence, and their size in noise levels
+_MOST_PROBES, _NUDGE = 3, 0.05  # random probes of the divergence, and their size in noise levels
+_PROBED_CELLS = 20_000  # a probe's error averages out over its cells, so large windows need fewer
 _WEIGHT_PRIOR = 0.25  # the standard deviation of a weight around its default
 _OPTIMISM = 1.35  # the divergence misses patterns too weak to detect; measured on validation data
 _LEVEL_ERROR = 0.01  # the relative error of an estimated noise variance
@@ -46,15 +47,16 @@ def _best_blend(
     terms, defaults = estimators.terms(y + dither, neighbours, period)
     basis = np.empty((len(terms), y.size))  # one buffer for all probes, as it is large
     divergences, covariance = np.zeros((len(terms), len(y))), np.zeros((len(terms), len(terms)))
-    for _ in range(_PROBES):
+    probes = min(_MOST_PROBES, -(-_PROBED_CELLS // y.size))
+    for _ in range(probes):
         # The patterns are fitted to the same noise, so the divergence is measured through it all.
         probe = random.choice([-1.0, 1.0], y.shape) * known
         nudged = estimators.terms(y + dither + _NUDGE * probe, neighbours, period)[0]
         for row, divergence, new, old in zip(basis, divergences, nudged, terms, strict=True):
             # The probe is ±1 at readings and 0 in gaps, so this also masks the products below.
             response = np.multiply(new - old, probe / _NUDGE, out=row.reshape(y.shape))
-            divergence += response.sum(1) / _PROBES
-        covariance += basis @ basis.T * 2 * (1 + 1 / _PROBES) / _PROBES
+            divergence += response.sum(1) / probes
+        covariance += basis @ basis.T * 2 * (1 + 1 / probes) / probes
     for row, term in zip(basis, terms, strict=True):
         np.multiply(term, known, out=row.reshape(y.shape))
     gram, divergence = basis @ basis.T, divergences.sum(1)
@@ -64,9 +66,9 @@ def _best_blend(
     scaled = _WEIGHT_PRIOR**2 * gram
     system = gram @ scaled + covariance + 1e-9 * np.eye(len(gram))
     weights = defaults + scaled @ np.linalg.lstsq(system, slope, rcond=1e-15)[0]
-    passes = (
-        [terms] if known.all() else [terms, estimators.terms(y - dither, neighbours, period)[0]]
-    )
+    passes = [terms]
+    if not known.all():
+        passes.append(estimators.terms(y - dither, neighbours, period)[0])
     total = sum(w * term for terms in passes for w, term in zip(weights, terms, strict=True))
     # For an estimate near the posterior mean, the error is the divergence (Tweedie's formula).
     spent = max(weights @ divergences, defaults @ divergences, key=np.sum)
