@@ -27,6 +27,7 @@ class Denoising:
         min_noise: (std) Fainter noise is rounding.
         max_move: (noise levels) Noise is never larger, so what stands out further is real.
         min_move: (std, as RMS) A sensor that the refiner would move less is left as it is.
+        negligible: (std) Noise so far below that is not worth removing before the refiner runs.
         max_angle_noise: (radians) Past this, a direction really changes that fast.
     """
 
@@ -34,6 +35,7 @@ class Denoising:
     min_noise = 1e-6
     max_move = 4.0
     min_move = 0.02
+    negligible = 0.005
     max_angle_noise = 0.35
 
 

@@ -35,6 +35,7 @@ from dmpjnet.pipeline.series.settle import settle
 from dmpjnet.pipeline.series.state import State
 from dmpjnet.screening import kinds
 from dmpjnet.settings import Cleaning
+from dmpjnet.thresholds.estimates import Denoising
 
 STAGES = ("codes", "roles", "screen", "detect", "fill", "denoise", "refine", "krige", "constrain")
 
@@ -99,11 +100,13 @@ def run(state: State, plan: Plan) -> State:
 
 def estimate_window(window: Window, plan: Plan) -> Estimate:
     """Run `fill`, `denoise`, `refine` and `krige` on one window."""
-    found = sure.denoise(window, window.filled if plan.runs("fill") else window.interpolated)
+    refiner = plan.refiner if plan.runs("refine") else None
+    found = window.filled if plan.runs("fill") else window.interpolated
+    found = sure.denoise(window, found, Denoising.negligible if refiner else 0.0)
     if plan.refiner is None or (window.known.all() and not window.sigma.any()):
         return found
-    if plan.runs("refine"):
-        found = refine(window, found, plan.refiner)
+    if refiner:
+        found = refine(window, found, refiner)
     return krige(window, found) if plan.runs("krige") else found
 
 

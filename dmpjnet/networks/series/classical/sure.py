@@ -8,18 +8,23 @@ from dmpjnet.networks.series.classical.window import Estimate, Window
 from dmpjnet.thresholds.estimates import Denoising
 
 _MOST_PROBES, _NUDGE = 3, 0.05  # random probes of the divergence, and their size in noise levels
-_PROBED_CELLS = 20_000  # a probe's error averages out over its cells, so large windows need fewer
+_PROBED_CELLS = 50_000  # a probe's error averages out over its cells, so large windows need fewer
 _WEIGHT_PRIOR = 0.25  # the standard deviation of a weight around its default
 _OPTIMISM = 1.35  # the divergence misses patterns too weak to detect; measured on validation data
 _LEVEL_ERROR = 0.01  # the relative error of an estimated noise variance
 
 
-def denoise(window: Window, filled: Estimate) -> Estimate:
-    """Remove white noise from a window whose gaps are `filled`. Unknown levels are estimated."""
+def denoise(window: Window, filled: Estimate, negligible: float = 0.0) -> Estimate:
+    """Remove white noise from a window whose gaps are `filled`. Unknown levels are estimated.
+
+    If there is no noise but what was estimated at less than `negligible`, it is left in.
+    """
     values, variance, levels = filled.values.copy(), filled.variance.copy(), window.sigma.copy()
     if (unknown := np.isnan(levels)).any():
         levels[unknown] = noise.unitless_noise(values[unknown], window.known[unknown])
         levels[unknown & (levels < Denoising.min_noise)] = 0
+    if (levels <= negligible * unknown).all():
+        return Estimate(values, np.maximum(variance, levels[:, None] ** 2), levels)
     if (noisy := (levels > 0) & (np.ptp(values, axis=1) > 0)).any():
         neighbours = None
         if window.adjacency is not None:
