@@ -45,6 +45,16 @@ def sensor_series(steps=200, nodes=8, seed=0):
     return np.round(20 + 5 * random.normal(size=nodes) + waves, 2)
 
 
+def stations(steps=600, nodes=12, seed=0):
+    """A daily wave, weather that all sensors share, and a little that each has alone."""
+    random, hours = np.random.default_rng(seed), np.arange(steps)[:, None]
+    slow = np.apply_along_axis(
+        np.convolve, 0, random.normal(size=(steps + 29, 3 + nodes)), np.hanning(30), "valid"
+    )
+    day = 3 * np.sin(2 * np.pi * hours / 24 + 0.5 * random.random(nodes))
+    return 15 + day + slow[:, :3] @ random.uniform(0.2, 0.8, (3, nodes)) + 0.1 * slow[:, 3:]
+
+
 def write_csv(path, values, header=None, index=None, delimiter=","):
     rows = [["" if cell != cell else cell for cell in row] for row in np.asarray(values).tolist()]
     if index is not None:

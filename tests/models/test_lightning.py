@@ -80,16 +80,12 @@ def test_the_whole_loop_and_its_checkpoint(name, run):
     noisy = data.items("test")[0]()["noisy"]
     for load in (SeriesRestorer.load_from_checkpoint, dmpjnet.load_pretrained):
         loaded = load(saver.best_model_path)
-        # A blind model that is told nothing finds the noise for itself.
-        torch.testing.assert_close(loaded(noisy, 3.0 if model.blind else None), restored)
+        torch.testing.assert_close(loaded(noisy), restored)
         assert loaded.hparams == model.hparams
     write_csv("in.csv", noisy, FRAME.columns)
-    run("restore in.csv -o out.csv --sigma 3 --checkpoint", saver.best_model_path)
-    written = pd.read_csv("out.csv").to_numpy()
-    if model.blind:  # `restore` shows it the sensors in another order, so its random probes differ
-        assert snr(written, CLEAN[160:]) > tested["test/snr"] - 1.5
-    else:
-        np.testing.assert_allclose(written, restored, atol=1e-3)
+    sigma = [] if model.blind else ["--sigma", 3]  # `universal` estimates it, also when scored
+    run("restore in.csv -o out.csv --checkpoint", saver.best_model_path, *sigma)
+    np.testing.assert_allclose(pd.read_csv("out.csv"), restored, atol=1e-3)
 
 
 @every_model

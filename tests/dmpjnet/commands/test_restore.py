@@ -1,4 +1,4 @@
-import tracemalloc
+import sys
 from pathlib import Path
 
 import h5py
@@ -10,14 +10,18 @@ import tifffile
 import dmpjnet
 from dmpjnet import graphs
 from dmpjnet.datamodules.sources import load_source
-from dmpjnet.formats.containers import sheet
-from dmpjnet.formats.series import signal_file
 from dmpjnet.formats.video.footage import open_footage
 from dmpjnet.models.restorer import Restorer
-from dmpjnet.restoring.series import detection, from_itself, groups
-from dmpjnet.restoring.series.with_checkpoint import TrainedOnSeries
 from dmpjnet.settings import DataSettings
-from tests.samples import drifting_video, sensor_series, snr, write_csv, write_frames, write_video
+from tests.samples import (
+    drifting_video,
+    python,
+    sensor_series,
+    snr,
+    write_csv,
+    write_frames,
+    write_video,
+)
 
 WEATHER = load_source(DataSettings())
 MODEL = "--checkpoint dmpjfrft-adaptive.weather"
@@ -104,28 +108,30 @@ def test_an_interruption_leaves_no_output(monkeypatch, weather):
     assert [path.name for path in Path().iterdir()] == ["in.csv"]
 
 
-@pytest.mark.parametrize(
-    ("suffix", "method"), [("csv", "--checkpoint=gcn.weather"), ("h5", "--only=gaps,faults")]
-)
-def test_memory_stays_flat_for_ten_times_the_length(run, monkeypatch, suffix, method):
-    # What is held at once is bounded by these, which would need far longer files to show.
-    for module in (from_itself, groups, detection):
-        monkeypatch.setattr(module, "STEPS", 100)
-    monkeypatch.setattr(detection, "_MARGIN", 10)
-    monkeypatch.setattr(TrainedOnSeries, "sample", 100)
-    monkeypatch.setattr(sheet, "SAMPLE_ROWS", 100)
-    monkeypatch.setattr(signal_file, "CHUNK_VALUES", 144 * 20)
+PEAK_MEMORY = """
+import re, sys
+from dmpjnet.commands.main import main
+assert main(sys.argv[1:]) == 0
+print(re.search(r"VmHWM:\\s*(\\d+) kB", open("/proc/self/status").read())[1])
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="the peak is read from /proc")
+@pytest.mark.parametrize(("suffix", "method"), [("csv", "gcn.weather"), ("h5", "universal.corpus")])
+def test_the_memory_of_the_process_stays_flat_for_a_far_longer_file(suffix, method):
     peaks = []
-    for steps in (10, 120, 1200):
-        values = sensor_series(steps, 144)
-        write_csv("in.csv", values)
-        with h5py.File("in.h5", "w") as file:
-            file["data"] = values
-        tracemalloc.start()
-        run(f"restore in.{suffix} -o {steps}.{suffix} {method}")
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    assert peaks[2] - peaks[1] < 0.8 * values.nbytes  # not even one copy is held
+    for steps in (8_000, 48_000):  # both are several windows and chunks long
+        values = np.tile(sensor_series(1000, 144), (steps // 1000, 1))
+        if suffix == "csv":
+            write_csv("in.csv", values)
+        else:
+            with h5py.File("in.h5", "w") as file:
+                file["data"] = values
+        words = f"restore in.{suffix} -o {steps}.{suffix} --checkpoint {method} --only gaps,faults"
+        peaks.append(1024 * int(python("-c", PEAK_MEMORY, *words.split()).split()[-1]))
+    print(peaks, values.nbytes)
+    assert peaks[1] - peaks[0] < values.nbytes / 4
 
 
 def test_a_video_file_is_denoised_by_the_zoos_model(run):
@@ -152,9 +158,14 @@ def test_a_stack_is_restored_in_its_own_levels(run, dtype, black, step):
     assert Path("same.tif").read_bytes() == Path("in.tif").read_bytes()
 
 
-def test_footage_without_noise_is_left_as_it_is(run):
+def title_card():
     video = np.full((3, 32, 48, 3), 60, np.uint8)
     video[:, 8:20, 10:30] = 200
+    return video
+
+
+@pytest.mark.parametrize("video", [title_card(), np.stack([drifting_video(1)[0]] * 3)])
+def test_footage_without_noise_is_left_as_it_is(run, video):
     tifffile.imwrite("in.tif", video, photometric="rgb")
     assert "nothing is removed" in run("restore in.tif -o out.tif")
     np.testing.assert_array_equal(tifffile.imread("out.tif"), video)

@@ -10,6 +10,7 @@ from numpy.lib import format as npy
 from scipy.io import loadmat, savemat
 
 from dmpjnet import DmpjnetError
+from dmpjnet.formats.containers.arrays import changes_of
 from dmpjnet.formats.series.opening import open_signal
 from dmpjnet.settings import Reading
 from tests.samples import ROOT, Trap, sensor_series
@@ -24,7 +25,8 @@ def opened(path, **flags):
 
 def plus_half(path, **flags):
     signal = opened(path, **flags)
-    signal.write(Path(f"out-{Path(path).name}"), (chunk + 0.5 for chunk in signal.chunks()))
+    changes = (changes_of(x == x, x + 0.5) for x in signal.chunks())
+    signal.write(Path(f"out-{Path(path).name}"), changes)
     return f"out-{Path(path).name}"
 
 

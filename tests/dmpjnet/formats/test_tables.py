@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from dmpjnet import DmpjnetError
+from dmpjnet.formats.containers.arrays import changes_of
 from dmpjnet.formats.series import signal_file
 from dmpjnet.formats.series.opening import open_signal
 from dmpjnet.settings import Reading
@@ -30,7 +31,7 @@ def assert_reads(signal, values=VALUES, ids=IDS):
 
 
 def plus_one(signal, target):
-    signal.write(Path(target), (chunk + 1 for chunk in signal.chunks()))
+    signal.write(Path(target), (changes_of(x == x, x + 1) for x in signal.chunks()))
 
 
 SAVERS = {
@@ -85,7 +86,7 @@ def test_writing_changes_nothing_but_the_readings():
     )
     Path("x.csv").write_bytes(text.format("").encode())
     signal = opened()
-    signal.write(Path("y.csv"), (np.nan_to_num(chunk, nan=7.5) for chunk in signal.chunks()))
+    signal.write(Path("y.csv"), (changes_of(x != x, np.full_like(x, 7.5)) for x in signal.chunks()))
     assert Path("y.csv").read_bytes() == text.format("7,5").encode()
 
 

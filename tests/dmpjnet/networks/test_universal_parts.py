@@ -6,9 +6,9 @@ from torch.nn import functional
 
 from dmpjnet import resampling
 from dmpjnet.networks.muon import Muon, orthogonalise
-from dmpjnet.networks.series.blind import cycles
-from dmpjnet.networks.series.blind.fit import Restoration
-from dmpjnet.networks.series.universal import kriging, relations
+from dmpjnet.networks.series.classical import cycles, spectra
+from dmpjnet.networks.series.classical.window import Window
+from dmpjnet.networks.series.universal import features, relations
 from dmpjnet.networks.series.universal.refiner import interval_loss
 from dmpjnet.networks.video.universal import flow, gauge, transfer
 from dmpjnet.networks.video.universal.network import tiles
@@ -119,16 +119,21 @@ def test_the_interval_loss_is_least_at_the_true_deviation():
     assert tried[losses.argmin()] == pytest.approx(3, abs=0.11)
 
 
-def test_kriging_finds_a_relation_that_is_not_linear_and_moves_nothing_else():
-    random = np.random.default_rng(0)
-    driver = random.normal(size=500)
-    truth = np.stack([np.abs(driver) - 0.8, driver, driver + 0.1 * random.normal(size=500)])
-    series, gap = truth.copy(), (0, slice(200, 240))
-    series[gap] = np.nan
-    fit = Restoration(np.nan_to_num(series), np.isnan(series) * 0.4, np.zeros(3))
-    with torch.inference_mode():
-        better = kriging.refill(series, fit)
-    assert (better.values - truth)[gap].std() < 0.4 * (fit.values - truth)[gap].std()
-    np.testing.assert_array_equal(better.values[~np.isnan(series)], series[~np.isnan(series)])
-    sure = kriging.refill(series, Restoration(fit.values, fit.variance / 4000, fit.sigma))
-    assert np.abs(sure.values - fit.values).max() <= 0.03
+@pytest.mark.parametrize("width", [1.0, 6.0, 90.0])
+def test_smoothing_through_the_dct_is_scipys_gaussian_filter(width):
+    x = np.random.default_rng(0).normal(size=(3, 200))
+    expected = ndimage.gaussian_filter1d(x, width)
+    np.testing.assert_allclose(spectra.smoothed(x, width), expected, atol=1e-10)
+
+
+def test_features_are_what_their_names_say():
+    series = np.random.default_rng(0).normal(size=(6, 100)).cumsum(1)
+    series[2, 40:50] = np.nan
+    window = Window(series, np.zeros(6))
+    first = window.filled._replace(values=window.filled.values + 0.1)
+    found = features.for_refiner(window, first)
+    np.testing.assert_array_equal(found["known"][:, 0], ~np.isnan(series))
+    to_readings = found["to_readings"][:, 0] * found["unit"]
+    np.testing.assert_allclose(to_readings[window.known], -0.1, atol=1e-5)
+    assert sum(found[name].shape[1] for name in features.DIRECTIONS) == features.DIRECTION_TRACKS
+    assert sum(found[name].shape[1] for name in features.CONTEXT) == features.CONTEXT_TRACKS

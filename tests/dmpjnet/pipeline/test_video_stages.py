@@ -1,6 +1,5 @@
 """Each stage of the video pipeline, and that every way of restoring runs the same ones."""
 
-from dataclasses import replace
 from itertools import repeat
 
 import numpy as np
@@ -12,11 +11,11 @@ from skimage import data
 
 import dmpjnet
 from dmpjnet.pipeline.video import bars, damage, scenes
-from dmpjnet.pipeline.video import network as staged
 from dmpjnet.pipeline.video.levels import Levels
 from dmpjnet.pipeline.video.stages import STAGES, Reader, UniversalPipeline
 from dmpjnet.restoring.video.footage import restore_frames
 from dmpjnet.settings import Cleaning
+from dmpjnet.thresholds.video import Segments
 
 DENOISER, DEBLURRER = "universal.video-denoise", "universal.video-deblur"
 PHOTOGRAPH = data.astronaut()[::2, ::2].astype(np.float32)
@@ -122,7 +121,7 @@ def test_chunks_are_joined_and_an_endless_stream_still_yields(models, monkeypatc
     with torch.no_grad():
         joined = torch.cat(list(models[DENOISER].stream([frames[:0], *frames.split(2)])))
         assert torch.equal(joined, models[DENOISER](frames))
-        monkeypatch.setattr(staged, "SEGMENTS", replace(staged.SEGMENTS, most_pixels=4 * 48 * 48))
+        monkeypatch.setattr(Segments, "max_pixels", 4 * 48 * 48)
         assert len(next(models[DENOISER].stream(repeat(frames[:2])))) == 4
 
 

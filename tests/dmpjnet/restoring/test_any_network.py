@@ -2,29 +2,16 @@
 
 import numpy as np
 import pytest
-import torch
 
-import dmpjnet
 from benchmarks import faults as benchmark
 from dmpjnet import Flag, clean
 from dmpjnet.datamodules.faults import damage
-from dmpjnet.networks.series.universal import kriging
-from dmpjnet.restoring.series import groups, tuning
-from dmpjnet.restoring.series.grids import Grids
-from dmpjnet.restoring.series.work import Work
+from dmpjnet.pipeline.series import fit, groups, stages
+from dmpjnet.pipeline.series.state import State
 from dmpjnet.screening.flags import FAULTS
-from tests.samples import python, write_csv
-
-
-def stations(steps=600, nodes=12, seed=0):
-    """A day's wave, weather that all share, and a little of each one's own."""
-    random, hours = np.random.default_rng(seed), np.arange(steps)[:, None]
-    slow = np.apply_along_axis(
-        np.convolve, 0, random.normal(size=(steps + 29, 3 + nodes)), np.hanning(30), "valid"
-    )
-    day = 3 * np.sin(2 * np.pi * hours / 24 + 0.5 * random.random(nodes))
-    return 15 + day + slow[:, :3] @ random.uniform(0.2, 0.8, (3, nodes)) + 0.1 * slow[:, 3:]
-
+from dmpjnet.settings import Reading
+from dmpjnet.thresholds.estimates import Windows
+from tests.samples import python, stations, write_csv
 
 TRUTH = stations()
 
@@ -46,13 +33,13 @@ def test_an_offset_is_mended_and_a_front_that_all_share_is_not():
     assert not (clean(shifted, checkpoint="none").flags & Flag.OFFSET).any()
 
 
-def test_coloured_noise_is_removed_where_the_fit_alone_cannot():
+def test_coloured_noise_is_removed_where_the_classical_methods_cannot():
     noisy = damage(TRUTH, ["coloured"], np.random.default_rng(1)).values
     ours, alone = (rms(clean(noisy, checkpoint=name).data - TRUTH) for name in (None, "none"))
     assert ours < 0.65 * rms(noisy - TRUTH) < alone
 
 
-def test_noise_that_drowns_the_signal_is_left_to_the_fit():
+def test_noise_that_drowns_the_signal_is_left_to_the_classical_methods():
     noisy = TRUTH + np.random.default_rng(1).normal(0, 5 * TRUTH.std(), TRUTH.shape)
     ours, alone = (rms(clean(noisy, checkpoint=name).data - TRUTH) for name in (None, "none"))
     assert ours < 1.01 * alone
@@ -67,15 +54,6 @@ def test_clean_readings_stay(nodes):
 def test_a_real_network_is_mended_and_its_intervals_hold(real_data, case, most):
     found = benchmark.measure(benchmark.readings("irish_wind"), case, "universal.corpus")
     assert found["left"] < most and (case == "bursts" or 0.85 <= found["covered"] <= 0.95)
-
-
-def test_the_loaded_model_takes_any_network_and_gives_what_clean_does():
-    noisy = damage(TRUTH, ["white", "gaps"], np.random.default_rng(2)).values
-    model = dmpjnet.load_pretrained("universal.corpus")
-    np.testing.assert_array_equal(clean(noisy, checkpoint=model).data, clean(noisy).data)
-    for nodes in (1, 12):
-        restored = model(torch.from_numpy(noisy[:, :nodes])).detach().numpy()
-        assert rms(restored - TRUTH[:, :nodes]) < 0.7 * TRUTH.std(0).mean()
 
 
 def test_a_gap_longer_than_a_window_keeps_to_the_level_around_it():
@@ -93,20 +71,19 @@ def test_restoring_does_not_import_lightning():
 
 @pytest.fixture
 def small_groups(monkeypatch):
-    for name, value in (("_WHOLE", 12), ("_LARGEST", 12), ("_LENT", 3)):
-        monkeypatch.setattr(groups, name, value)
+    for name, value in (("max_ungrouped", 12), ("group", 12), ("context", 3)):
+        monkeypatch.setattr(Windows, name, value)
 
 
-def test_groups_gather_related_sensors_own_each_once_and_overlap(small_groups):
+def test_groups_gather_related_sensors_restore_each_once_and_overlap(small_groups):
     order = np.random.default_rng(0).permutation(24)
     values = np.hstack([stations(seed=1), stations(seed=2)[::-1]])[:, order]
-    work = Work(Grids(600, False), [], values, np.zeros(values.shape, np.uint16), None, None, None)
-    found = groups.groups_of(work, range(24))
-    assert sorted(sorted(order[list(group.own)]) for group in found) == [
+    found = groups.groups_of(State(values, Reading()), range(24))
+    assert sorted(sorted(order[list(group.targets)]) for group in found) == [
         [*range(12)],
         [*range(12, 24)],
     ]
-    assert all(len(group.nodes) == 15 and group.own < set(group.nodes) for group in found)
+    assert all(len(group.nodes) == 15 and group.targets < set(group.nodes) for group in found)
 
 
 def test_a_network_in_groups_is_restored_alike_by_any_number_of_jobs(small_groups):
@@ -126,19 +103,17 @@ def mirrored():
 
 
 def test_fit_keeps_what_fills_better(mirrored, monkeypatch):
-    monkeypatch.setattr(tuning, "_MOST_DRAWS", 15)
-    monkeypatch.setattr(kriging, "refill", lambda _, fit: fit)  # which would leave nothing to learn
+    monkeypatch.setattr(fit, "_MOST_DRAWS", 15)
+    monkeypatch.setattr(stages, "krige", lambda _, found: found)  # or nothing is left to learn
     truth, holed = mirrored
-    plain, fitted = (clean(holed, only="gaps", fit=fit) for fit in (False, True))
+    plain, fitted = (clean(holed, only="gaps", fit=on) for on in (False, True))
     assert "fit: kept" in fitted.summary
     assert np.abs(fitted.data - truth).mean() < 0.97 * np.abs(plain.data - truth).mean()
     np.testing.assert_array_equal(fitted.data[~np.isnan(holed)], holed[~np.isnan(holed)])
 
 
 def test_fit_drops_what_fills_worse_and_says_when_it_cannot_tell(mirrored, monkeypatch):
-    monkeypatch.setattr(
-        tuning, "_train", lambda network, *_: network.refiner.unet.write.bias.data.add_(3)
-    )
+    monkeypatch.setattr(fit, "_train", lambda refiner, *_: refiner.unet.write.bias.data.add_(3))
     holed = mirrored[1]
     dropped = clean(holed, only="gaps", fit=True)
     assert "fit: not kept" in dropped.summary

@@ -9,8 +9,10 @@ import pytest
 import dmpjnet
 from dmpjnet import Flag, clean
 from dmpjnet.datamodules.sources import load_source
+from dmpjnet.pipeline.series import roles
+from dmpjnet.pipeline.series.screen import screen
+from dmpjnet.pipeline.series.state import State
 from dmpjnet.screening.flags import FAULTS
-from dmpjnet.screening.screen import Screen
 from dmpjnet.settings import DataSettings
 
 seeds = pytest.mark.parametrize("seed", range(3))
@@ -213,12 +215,10 @@ def test_codes_labels_and_bounds_apply_to_training_and_with_a_checkpoint(hourly,
 def test_clean_real_data_has_hardly_any_faults(real_data, name):
     path = real_data / "corpus" / f"{name}.npz"
     values = np.load(path)["data"] if path.exists() else load_source(DataSettings(data=name)).values
-    flags, names = (
-        np.zeros(values.shape, np.uint16),
-        [(str(n),) * 2 for n in range(values.shape[1])],
-    )
-    Screen(values, flags, names, False, DataSettings()).find_faults(None, None)
-    assert np.sum(flags & ~np.uint16(Flag.GAP) != 0) < 0.001 * np.isfinite(values).sum()
+    state = State(values, DataSettings())
+    for stage in (roles.flag_codes, roles.assign_roles, screen):
+        stage(state)
+    assert np.sum(state.flags & ~np.uint16(Flag.GAP) != 0) < 0.001 * np.isfinite(values).sum()
 
 
 def test_real_precipitation_keeps_its_totals(real_data):

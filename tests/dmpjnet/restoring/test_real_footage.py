@@ -2,7 +2,6 @@
 
 import sys
 import tracemalloc
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +21,7 @@ from dmpjnet.networks.video.universal import network
 from dmpjnet.pipeline.video import scenes
 from dmpjnet.pipeline.video.stages import UniversalPipeline
 from dmpjnet.restoring.video.store import Store
+from dmpjnet.thresholds.video import Segments
 from tests.samples import ROOT, loopback, python
 
 DEBLURRER = "universal.video-deblur"
@@ -223,7 +223,7 @@ def test_two_ranks_share_the_segments_and_write_what_one_does(long_clip):
 
 
 def test_memory_does_not_grow_with_the_length(run, monkeypatch):
-    monkeypatch.setattr(scenes, "SEGMENTS", replace(scenes.SEGMENTS, frames=(3, 4)))
+    monkeypatch.setattr(Segments, "frames", (3, 4))
     peaks = []
     for frames in (12, 32):
         save(noisy(pan(frames, left=0, side=64)))

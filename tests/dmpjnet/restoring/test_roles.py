@@ -140,7 +140,7 @@ def test_the_hour_that_local_time_repeats_is_two_hours(restored, freq):
     second = np.flatnonzero(frame.time.duplicated())
     out, _, printed = restored(frame.assign(a=frame.a.mask(frame.index == second[0])), "--sigma=0")
     assert "two hours" in printed and f"{len(times)} steps" in printed
-    np.testing.assert_allclose(out.a, wave, atol=0.1)
+    np.testing.assert_allclose(out.a, wave, atol=0.05)
 
 
 def test_other_repeats_stay_apart_unless_asked(hourly, restored):

@@ -3,7 +3,8 @@ import pytest
 
 from dmpjnet import DmpjnetError, graphs, restore
 from dmpjnet.datamodules.sources import load_source
-from dmpjnet.networks.series.blind import fit
+from dmpjnet.networks.series.classical import sure
+from dmpjnet.networks.series.classical.window import Window
 from dmpjnet.restoring.video.noise import video_noise
 from dmpjnet.settings import DataSettings
 from tests.samples import drifting_video, sensor_series, snr
@@ -18,8 +19,9 @@ def rms(x):
 
 
 def restore_series(series, adjacency=None):
-    """The fit alone, on (node, time)."""
-    return fit.restore_series(series, np.full(len(series), np.nan), adjacency)
+    """Run the classical methods alone, on (node, time)."""
+    window = Window(series, np.full(len(series), np.nan), adjacency)
+    return window.unscaled(sure.denoise(window, window.filled))
 
 
 def interpolated(series):

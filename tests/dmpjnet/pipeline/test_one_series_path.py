@@ -1,0 +1,75 @@
+"""The model that is scored is the one that ships: every way in gives the same series."""
+
+import inspect
+from dataclasses import fields
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import dmpjnet
+from dmpjnet import SeriesDataModule
+from dmpjnet.datamodules.faults import damage
+from dmpjnet.settings import FAULTS, Cleaning
+from tests.samples import rows_in, snr, stations, write_csv
+
+TRUTH = stations(300, 6)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return dmpjnet.load_pretrained("universal.corpus")
+
+
+def damaged(*faults):
+    return damage(TRUTH, faults, np.random.default_rng(0)).values.astype(np.float32)
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_calling_the_module_equals_restore(model, fault):
+    x = damaged(fault)
+    with torch.no_grad():
+        np.testing.assert_array_equal(model(x), dmpjnet.restore(x))
+
+
+@pytest.mark.parametrize("sigma", [None, 0, 1.5])
+def test_so_do_clean_the_command_and_a_stream_of_chunks(model, run, sigma):
+    x = damaged("white", "gaps", "stuck")
+    x[7, 2] = -9999
+    expected = dmpjnet.restore(x, sigma=sigma)
+    np.testing.assert_array_equal(dmpjnet.clean(x, checkpoint=model, sigma=sigma).data, expected)
+    np.testing.assert_array_equal(dmpjnet.clean(pd.DataFrame(x), sigma=sigma).data, expected)
+    streamed = torch.cat(list(model.stream(torch.from_numpy(x).split(70), sigma)))
+    np.testing.assert_array_equal(streamed.detach(), expected)
+    np.save("in.npy", x)
+    run("restore in.npy -o out.npy", *([] if sigma is None else ["--sigma", sigma]))
+    np.testing.assert_array_equal(np.load("out.npy"), expected)
+
+
+def test_compare_scores_what_restore_gives(run):
+    write_csv("in.csv", TRUTH)
+    run("compare --data in.csv --sigma 1 --faults stuck --checkpoints universal.corpus --out runs")
+    item = SeriesDataModule("in.csv", sigma=1, faults=["stuck"]).items("test")[0]()
+    expected = snr(dmpjnet.restore(item["noisy"]), item["clean"].numpy())
+    (row,) = (row for row in rows_in("runs/results.csv") if "universal" in row["model"])
+    assert float(row["snr"]) == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_users_loop_can_train_on_the_modules_output():
+    model, x = dmpjnet.load_pretrained("universal.corpus"), damaged("white", "gaps")
+
+    def loss():
+        return (model(x) - torch.from_numpy(TRUTH)).square().mean()
+
+    (before := loss()).backward()
+    torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+    torch.optim.SGD(model.parameters(), 0.02).step()
+    assert loss() < before
+
+
+def test_the_defaults_of_clean_are_those_of_the_command():
+    flags = {field.name: getattr(Cleaning(), field.name) for field in fields(Cleaning)}
+    keywords = inspect.signature(dmpjnet.clean).parameters
+    shared = flags.keys() & keywords.keys()
+    assert len(shared) > 15 and all(keywords[name].default == flags[name] for name in shared)
