@@ -1,10 +1,12 @@
 """The checkpoint format: versioned, self-contained, and read without unpickling any object."""
 
+import os
 import pickle
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,11 +15,52 @@ import torch
 
 from dmpjnet import graphs
 from dmpjnet.errors import DmpjnetError, first_line
-from dmpjnet.models.card import Card
+from dmpjnet.media import SERIES, VIDEO, Medium
+from dmpjnet.models import zoo
+from dmpjnet.models.registry import UNIVERSAL, recipe_for
+from dmpjnet.networks.base import Graph, Network
+from dmpjnet.settings import CIRCUMSTANCES, Settings
 from dmpjnet.storage import atomic
 
 VERSION = 3  # each only adds to the one before: see docs/zoo.md
 KEY = "dmpjnet"
+_PREFIX = "network."  # of the network's keys in a restorer's state dict
+
+
+@dataclass
+class Card:
+    """Everything about a model but its weights and its graph, in the form that is stored."""
+
+    model: str
+    options: dict[str, Any]
+    video: bool
+    #: The run's resolved `Settings`, as a dict.
+    settings: dict[str, Any]
+    #: Sensor ids in node order, if the data named its sensors.
+    ids: list[str] | None = None
+    #: The data module's `describe()`: steps, split and a fingerprint.
+    data: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, run: Settings, medium: Medium, ids: list[str] | None, data: dict[str, Any]) -> Self:
+        """The card of a run whose settings are resolved."""
+        kept = {key: value for key, value in asdict(run).items() if key not in CIRCUMSTANCES}
+        return cls(run.model, run.options, medium == VIDEO, kept, ids, data)
+
+    @property
+    def medium(self) -> Medium:
+        """What the model restores."""
+        return VIDEO if self.video else SERIES
+
+    @property
+    def level(self) -> float:
+        """The deviation of the noise and the faults that it was trained on."""
+        return self.data.get("level", self.run.sigma or 0.0)
+
+    @cached_property
+    def run(self) -> Settings:
+        """The settings that the model was trained with."""
+        return Settings.pick(self.settings)
 
 
 @dataclass(frozen=True)
@@ -101,3 +144,24 @@ def rebuilding(path: object) -> Iterator[None]:
             f"{path} was altered: its contents do not fit the model it names "
             f"({first_line(error)}). Use the original file."
         ) from error
+
+
+def load_universal(name_or_path: str | os.PathLike[str], medium: Medium) -> Network | None:
+    """Load a checkpoint's network in eval mode, if it is `universal` for this medium.
+
+    This needs no Lightning, which takes longer to import than many files take to restore.
+    """
+    path = zoo.locate(name_or_path)
+    contents = read(path)
+    with rebuilding(path):
+        header = Header.parse(contents[KEY])
+        if (header.card.model, header.card.medium) != (UNIVERSAL, medium):
+            return None
+        recipe, graph = recipe_for(UNIVERSAL).on(medium), Graph(header.adjacency, blank=True)
+        with torch.random.fork_rng(devices=[]):
+            network = recipe.build(UNIVERSAL, graph, header.window, header.card.options)
+        state = contents["state_dict"].items()
+        network.load_state_dict(
+            {k.removeprefix(_PREFIX): v for k, v in state if k.startswith(_PREFIX)}
+        )
+    return network.eval()

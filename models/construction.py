@@ -12,8 +12,7 @@ from dmpjnet.datamodules.base import Batching, RestorationData, save_hyperparame
 from dmpjnet.errors import DmpjnetError, first_line
 from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.models import checkpoint, zoo
-from dmpjnet.models.card import Card
-from dmpjnet.models.checkpoint import Header
+from dmpjnet.models.checkpoint import Card, Header
 from dmpjnet.models.filter import Filter
 from dmpjnet.models.plan import plan
 from dmpjnet.models.registry import list_models, recipe_for, recipe_of

@@ -13,8 +13,7 @@ from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.media import Medium
 from dmpjnet.metrics import SignalScores
-from dmpjnet.models.card import Card
-from dmpjnet.models.checkpoint import Header
+from dmpjnet.models.checkpoint import Card, Header
 from dmpjnet.models.scaler import Scaler
 from dmpjnet.networks.base import BlindNetwork, Calibration, Network
 from dmpjnet.windows import blend_stream, mirror

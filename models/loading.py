@@ -5,7 +5,7 @@ from typing import Any
 
 from dmpjnet.media import SERIES, VIDEO, Medium
 from dmpjnet.models import checkpoint, zoo
-from dmpjnet.models.card import Card
+from dmpjnet.models.checkpoint import Card
 from dmpjnet.models.restorer import Restorer
 from dmpjnet.models.series import SeriesRestorer
 from dmpjnet.models.video import VideoRestorer

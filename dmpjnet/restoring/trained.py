@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from dmpjnet.media import Medium
-from dmpjnet.models.without_lightning import load_universal
+from dmpjnet.models.checkpoint import load_universal
 from dmpjnet.pipeline.jobs import device_for
 
 if TYPE_CHECKING:
@@ -64,16 +64,11 @@ class Trained:
             self.sigma = self.estimate(first[: self.sample])
         return chunks
 
+    @torch.inference_mode()  # on a generator, torch leaves the mode at each yield
     def stream(self, chunks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """Restore chunks whose first axis is time."""
         tensors = map(torch.from_numpy, self.measure(chunks))
-        restored = self.model.stream(tensors, self.sigma)
-        while True:
-            # Entered for each chunk, so that the mode does not leak out of this generator.
-            with torch.inference_mode():
-                chunk = next(restored, None)
-            if chunk is None:
-                return
+        for chunk in self.model.stream(tensors, self.sigma):
             yield chunk.cpu().numpy()
 
     def findings(self, unit: float = 1.0) -> str:
