@@ -3,6 +3,7 @@
 import math
 import shutil
 import zipfile
+from collections import defaultdict
 from collections.abc import Iterator
 from copy import copy as duplicate
 from importlib.util import find_spec
@@ -47,6 +48,8 @@ class Arrays:
         self.shapes: dict[str, tuple[int, ...]] = {}
         #: Names of the arrays that hold numbers.
         self.numeric: list[str] = []
+        #: For each array, the numbers that the file says stand for no reading.
+        self.fills: dict[str, list[float]] = defaultdict(list)
         self._loaded: dict[str, Any] = {}
 
     def read(self, name: str, where: tuple[Any, ...] = ()) -> np.ndarray:
@@ -64,10 +67,6 @@ class Arrays:
         for where, changes in pieces:
             array[where] = updated(array[where], changes)
         self._save(target, name, array)
-
-    def fill_values(self, name: str) -> list[float]:
-        """The numbers that the file says stand for no reading in an array."""
-        return []
 
     def find(self, *names: str) -> str | None:
         """The first array that has one of these lower-case names, in any case and any group."""
@@ -232,7 +231,6 @@ class Hdf5(Arrays):
         #: Groups that pandas wrote, and whether the file is in our own format.
         self.frames: list[str] = []
         self._plugins: set[int] = set()
-        self._fills: dict[str, list[float]] = {}
         with h5py.File(path) as file:
             self.ours = file.attrs.get("format") == "dmpjnet-series"
             if self.ours and file.attrs["version"] > HDF5_VERSION:
@@ -254,9 +252,7 @@ class Hdf5(Arrays):
                 check_values(self.path, item.shape)
             self._plugins |= set(_plugins(item))
             fills = (np.ravel(item.attrs.get(key, [])) for key in ("_FillValue", "missing_value"))
-            self._fills[name] = [
-                x for values in fills if values.dtype.kind in "iuf" for x in values
-            ]
+            self.fills[name] = [x for values in fills if values.dtype.kind in "iuf" for x in values]
             text = item.attrs.get("MATLAB_class") == b"char"
             self._add(name, self._turn(item.shape), item.dtype.kind in "biuf" and not text)
 
@@ -270,12 +266,9 @@ class Hdf5(Arrays):
     def rewrite(self, target: Path, name: str, pieces: Pieces) -> None:
         with self.copy(target, [name]) as file:
             for where, changes in pieces:
-                index, empty = self._turn(where), [*self.fill_values(name), np.nan][0]
+                index, empty = self._turn(where), [*self.fills[name], np.nan][0]
                 new = changes.T if self.reversed else changes
                 file[name][index] = updated(file[name][index], new, empty)
-
-    def fill_values(self, name: str) -> list[float]:
-        return self._fills.get(name, [])
 
     def copy(self, target: Path, names: list[str]) -> h5py.File:
         """An open copy of the file in which the arrays `names` can hold fractions."""

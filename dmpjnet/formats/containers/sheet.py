@@ -1,19 +1,33 @@
-"""Find the header and the body of a table, among titles, comments and empty rows."""
+"""Open a table, and find its header and its body among titles, comments and empty rows."""
 
 import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
+from pathlib import Path
 
 import numpy as np
 
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.containers import cells
+from dmpjnet.formats.containers.delimited import Delimited
 from dmpjnet.formats.containers.stamps import looks_like_time
-from dmpjnet.formats.containers.tables import SAMPLE_ROWS, Row, Table
+from dmpjnet.formats.containers.tables import SAMPLE_ROWS, Parquet, Row, Spreadsheet, Table
+from dmpjnet.formats.guards import parsing
+from dmpjnet.settings import Reading
 
 _FOOTERS = {"total", "totals", "grandtotal", "sum", "mean", "average"}
+
+
+def open_table(path: Path, reading: Reading) -> Table:
+    """Open a table by its suffix."""
+    with parsing(path):
+        if path.suffix.lower() == ".xlsx":
+            return Spreadsheet(path, reading.key)
+        if path.suffix.lower() in (".parquet", ".pq"):
+            return Parquet(path)
+        return Delimited(path, reading)
 
 
 class Sheet:

@@ -11,8 +11,7 @@ from dmpjnet.errors import DmpjnetError, some
 from dmpjnet.formats.containers import cells
 from dmpjnet.formats.containers.arrays import Arrays, open_arrays
 from dmpjnet.formats.containers.names import SENSOR_NAMES
-from dmpjnet.formats.containers.opening import open_table
-from dmpjnet.formats.containers.sheet import Sheet
+from dmpjnet.formats.containers.sheet import Sheet, open_table
 from dmpjnet.formats.graphs.forms import EdgeList, NodeTable, matrix_kind
 from dmpjnet.formats.guards import TABLES, check_file
 from dmpjnet.settings import Reading

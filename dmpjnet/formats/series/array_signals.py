@@ -69,7 +69,7 @@ class ArraySignal(SignalFile):
             chunk = self.arrays.read(self.name, self._where(start, self.chunk_length))
             if np.iscomplexobj(chunk):
                 raise DmpjnetError(f"{self.path} holds complex numbers. Save the real part alone.")
-            empty = np.isin(chunk, self.arrays.fill_values(self.name))
+            empty = np.isin(chunk, self.arrays.fills[self.name])
             values = gaps_as_nan(np.where(empty, np.nan, chunk))
             yield values.T if self.transposed else values
 

@@ -103,8 +103,8 @@ class NetCdf(SignalFile):
             ids = [
                 v for v in dataset.variables.values() if v.attrs.get("cf_role") == "timeseries_id"
             ]
-            own = next((v for v in ids if v.dims == (dimension,)), dataset[dimension])
-            names = [cells.identifier(name) for name in own.values]
+            labelled = next((v for v in ids if v.dims == (dimension,)), dataset[dimension])
+            names = [cells.identifier(name) for name in labelled.values]
             return names if len(set(names)) == len(names) else list(map(str, range(len(names))))
 
         return product(*(labels(name) for name in variable.dims if name != self._time))

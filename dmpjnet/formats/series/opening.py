@@ -7,8 +7,7 @@ from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.containers import cells
 from dmpjnet.formats.containers.arrays import Hdf5, open_arrays
 from dmpjnet.formats.containers.names import SENSOR_NAMES
-from dmpjnet.formats.containers.opening import open_table
-from dmpjnet.formats.containers.sheet import Sheet
+from dmpjnet.formats.containers.sheet import Sheet, open_table
 from dmpjnet.formats.guards import TABLES, check_file
 from dmpjnet.formats.series import netcdf, stations
 from dmpjnet.formats.series.array_signals import ArraySignal, PandasFrame

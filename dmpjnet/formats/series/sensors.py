@@ -43,14 +43,14 @@ class Sensors:
                 f"{len(self.adjacency):,}. {way_out}"
             )
         positions = [str(node) for node in range(nodes)]
-        own = self.ids or positions
-        if set(own) == set(place):
-            return [place[name] for name in own]
+        expected = self.ids or positions
+        if set(expected) == set(place):
+            return [place[name] for name in expected]
         if self.ids and ids and positions not in (ids, self.ids):
             raise DmpjnetError(
                 f"{source} is from another network than the checkpoint: it lacks "
-                f"{some(n for n in own if n not in place)}, and has "
-                f"{some(n for n in ids if n not in own)} instead. {way_out}"
+                f"{some(n for n in expected if n not in place)}, and has "
+                f"{some(n for n in ids if n not in expected)} instead. {way_out}"
             )
         return list(range(nodes))
 
