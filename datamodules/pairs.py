@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft
 
+from dmpjnet.datamodules.degradations import log_uniform
 from dmpjnet.datamodules.faults import Damaged
 from dmpjnet.datamodules.simulated import simulate
 from dmpjnet.networks.base import TrainingPair
@@ -16,17 +17,10 @@ _FEWEST_STEPS = 24
 
 def any_network(real: Sequence[np.ndarray], random: np.random.Generator) -> np.ndarray:
     """Draw a clean (time, node) series: a piece of one of the `real` ones, or a simulated one."""
-    steps = int(
-        np.exp(random.uniform(np.log(200), np.log(1500))) / (1 + 5 * (random.random() < 0.06))
-    )
+    steps = int(log_uniform(random, 200, 1500) / (1 + 5 * (random.random() < 0.06)))
     steps = fft.next_fast_len(steps, real=True)  # or the FFTs are slow
-    nodes = int(
-        np.exp(
-            random.uniform(0, np.log(8))
-            if random.random() < 0.3
-            else random.uniform(np.log(8), np.log(130))
-        )
-    )
+    fewest, most = (1, 8) if random.random() < 0.3 else (8, 130)
+    nodes = int(log_uniform(random, fewest, most))
     if real and random.random() < _REAL_SHARE:
         chances = np.array([series.size for series in real]) ** 0.2
         piece = _piece(
@@ -68,10 +62,8 @@ def with_noise_and_gaps(clean: np.ndarray, random: np.random.Generator) -> Train
     for node in np.flatnonzero(~(sigma > 0)):  # skewed amounts are restored as their roots
         known = damaged[~np.isnan(damaged[:, node]), node]
         if len(known) and known.min() >= 0 and is_skewed(known, 2.5):
-            clean[:, node], damaged[:, node] = (
-                np.sqrt(clean[:, node].clip(0)),
-                np.sqrt(damaged[:, node]),
-            )
+            clean[:, node] = np.sqrt(clean[:, node].clip(0))
+            damaged[:, node] = np.sqrt(damaged[:, node])
     return _pair(clean, damaged, sigma, None)
 
 

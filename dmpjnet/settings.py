@@ -91,20 +91,17 @@ class Options:
             if value is None:
                 continue
             setattr(self, spec.name, _listed(value) if rules.get("listed") else value)
+            name = flag(spec.name)
             kind = int if spec.type in (int, int | None) else int | float
             if rules.keys() & {"least", "above"} and not isinstance(value, kind):
                 number = "a whole number" if kind is int else "a number"
-                raise DmpjnetError(f"{flag(spec.name)} takes {number}, not {value!r}.")
+                raise DmpjnetError(f"{name} takes {number}, not {value!r}.")
             if "choices" in rules:
-                check_name(flag(spec.name), value, rules["choices"])
+                check_name(name, value, rules["choices"])
             if "least" in rules and not rules["least"] <= value < math.inf:
-                raise DmpjnetError(
-                    f"{flag(spec.name)} must be at least {rules['least']}, not {value}."
-                )
+                raise DmpjnetError(f"{name} must be at least {rules['least']}, not {value}.")
             if "above" in rules and not rules["above"] < value < math.inf:
-                raise DmpjnetError(
-                    f"{flag(spec.name)} must be above {rules['above']}, not {value}."
-                )
+                raise DmpjnetError(f"{name} must be above {rules['above']}, not {value}.")
 
     @classmethod
     def named(cls, keywords: dict[str, Any], **more: Any) -> Self:

@@ -2,10 +2,11 @@
 
 import os
 from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from dataclasses import asdict
 from itertools import count
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 from filelock import FileLock, Timeout
 
@@ -76,7 +77,7 @@ def check_same(path: Path, stored: dict[str, Any], wanted: dict[str, Any], *igno
             )
 
 
-class RunFolder:
+class RunFolder(AbstractContextManager["RunFolder"]):
     """Guards a run's folder. Nothing in it changes until `begin`, and only rank 0 writes."""
 
     def __init__(self, settings: Settings) -> None:
@@ -87,9 +88,6 @@ class RunFolder:
         if self.is_writer:
             replaceable = settings.resume or settings.overwrite
             refuse_to_replace(self.path, () if replaceable else RESULTS, "--resume or --overwrite")
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         self._lock.release()
