@@ -6,13 +6,13 @@ import torch
 from torch import Tensor, nn
 
 from dmpjnet.devices import for_linear_algebra
-from dmpjnet.networks.series.drift import DIAGONAL_LOADING, by_eigenvectors, by_factor
-from dmpjnet.networks.series.shrinkage import bands, dct, idct
+from dmpjnet.networks.series.shrinkage import bands, dct, idct, shrink_singular_values
 from dmpjnet.transforms import DMPJFRFT, planes
 from dmpjnet.transforms.basis import blank_shift
 from dmpjnet.windows import mirror
 
 BAND_EDGES = (1 / 32, 1 / 12, 1 / 4)  # as shares of the Nyquist frequency
+_DIAGONAL_LOADING = 0.05  # the share of each variance added to a covariance, to regularise it
 _COUPLED = 12  # leading components whose cross-spectrum is kept
 
 
@@ -105,19 +105,51 @@ class Prior(nn.Module):
         return planes.from_complex(estimate)
 
     def follow_drift(self, centred: Tensor, sigma: Tensor) -> Tensor:
-        """Estimate (batch, node, time) signals band by band, allowing for patterns never seen."""
+        """Estimate (batch, node, time) signals band by band, allowing for patterns never seen.
+
+        Whitened by what the prior expects, a band of the noisy series should look like pure noise.
+        What stands out of it is new structure and is kept; the rest gets the Wiener gain. With W
+        whitening the covariance plus noise, that is y − Wᵀ(Wy − shrink(Wy)), whichever W is taken.
+        """
         spectrum = dct(centred / sigma)
         parts = [spectrum[..., band] for band in bands(centred.shape[-1], BAND_EDGES)]
         for index, y in enumerate(parts):
             if self.band_factors is not None:
-                parts[index] = by_factor(y, sigma, self.band_factors[index])
+                parts[index] = _drift_by_factor(y, sigma, self.band_factors[index])
             else:
                 assert self.band_vectors is not None and self.band_powers is not None
                 covariance = self.band_vectors[index], self.band_powers[index]
-                parts[index] = by_eigenvectors(y, sigma, *covariance)
+                parts[index] = _drift_by_eigenvectors(y, sigma, *covariance)
         return idct(torch.cat(parts, -1)) * sigma
 
 
 def _covariance(samples: Tensor) -> Tensor:
     covariance = samples @ samples.T / samples.shape[1]
-    return covariance + DIAGONAL_LOADING * covariance.diagonal().diag()
+    return covariance + _DIAGONAL_LOADING * covariance.diagonal().diag()
+
+
+def _drift_by_eigenvectors(y: Tensor, sigma: Tensor, vectors: Tensor, powers: Tensor) -> Tensor:
+    """Estimate one band, for a covariance with these eigenvectors and (node, 1) eigenvalues.
+
+    `y` is (batch, node, frequency), in units of the noise deviation `sigma`, (batch, 1, 1).
+    """
+    expected = powers / sigma**2 + 1
+    coefficients = vectors.T @ y
+    novel = shrink_singular_values(coefficients / expected.sqrt()) * expected.sqrt()
+    return vectors @ (coefficients - (coefficients - novel) / expected)
+
+
+def _drift_by_factor(y: Tensor, sigma: Tensor, factor: Tensor) -> Tensor:
+    """The same for the covariance `factor @ factor.T`, diagonally loaded, without an N×N matrix."""
+    scale = (_DIAGONAL_LOADING * factor.square().sum(1, keepdim=True) / sigma**2 + 1).rsqrt()
+    tall = for_linear_algebra(scale * factor / sigma).double()
+    squares, rotation = torch.linalg.eigh(tall.mT @ tall)
+    roots = (1 + squares.clamp_min(0)).sqrt().unsqueeze(-2)
+    reduced = tall @ (rotation / (roots * (1 + roots)).sqrt())
+
+    def inverse_root(z: Tensor) -> Tensor:  # of I + tall @ tall.mT
+        return z - reduced @ (reduced.mT @ z)
+
+    white = inverse_root(for_linear_algebra(scale * y).double())
+    rest = inverse_root(white - shrink_singular_values(white))
+    return y - scale * rest.to(y.dtype).to(y.device)
