@@ -193,11 +193,12 @@ class SeriesDataModule(RestorationData):
             source = replace(source, adjacency=inferred, graph_origin=origin)
         self._source, self.ids = source, source.ids
         self.noise = self._noise()
-        self._filled, self._blurred = self._fill_and_blur("train")
-        degraded = self._degraded("train")
+        self._filled, degraded = _filled(self._clean["train"]), self._degraded("train")
+        self._blurred = degraded if settings.task == "deblur" else self._filled
+        noisy = degraded.T.contiguous().numpy()
         if not self._scheme.fresh_noise:
-            degraded = self._add_noise("train", degraded)
-        self._training = {"clean": self._filled.T.contiguous(), "noisy": torch.from_numpy(degraded)}
+            noisy = self._add_noise("train", noisy)
+        self._training = {"clean": self._filled.T.contiguous(), "noisy": torch.from_numpy(noisy)}
         if (missing := np.isnan(self._clean["train"])).any():
             self._training["known"] = torch.from_numpy(~missing)
         self._faults = [*(settings.faults or ()), *["holes", "gaps"] * (settings.task == "impute")]
@@ -262,7 +263,7 @@ class SeriesDataModule(RestorationData):
 
     def items(self, part: str) -> Sequence[Callable[[], Batch]]:
         clean, recorded = self._clean[part], self._recorded(part)
-        noisy = self._add_noise(part, self._degraded(part))
+        noisy = self._add_noise(part, self._degraded(part).T.contiguous().numpy())
         noisy[np.isnan(clean if recorded is None else recorded)] = np.nan
         if self._faults:
             noisy = self._damaged(noisy, splits.PARTS.index(part)).values.astype(np.float32)
@@ -318,22 +319,16 @@ class SeriesDataModule(RestorationData):
         noisy = self._source.noisy
         return None if noisy is None else noisy[self._scheme.rows[part]].astype(np.float32)
 
-    def _degraded(self, part: str) -> np.ndarray:
-        """A part as (time, node) without gaps, lacking only the noise that is to be added."""
-        recorded = self._recorded(part)
-        series = self._fill_and_blur(part)[1] if recorded is None else _filled(recorded)
-        return series.T.contiguous().numpy()
-
-    def _fill_and_blur(self, part: str) -> tuple[Tensor, Tensor]:
-        """A part as (node, time) without gaps, and the same blurred if the task is to deblur."""
+    def _degraded(self, part: str) -> Tensor:
+        """A part as (node, time) without gaps, lacking only the noise that is to be added."""
+        if (recorded := self._recorded(part)) is not None:
+            return _filled(recorded)
         filled = _filled(self._clean[part])
         if self.settings.task != "deblur":
-            return filled, filled
-        if (recorded := self._recorded(part)) is not None:
-            return filled, _filled(recorded)
+            return filled
         blur = degradations.GaussianBlur(self.settings.blur or degradations.BLUR_WIDTH, axes=(-1,))
         pieces = filled.reshape(len(filled), -1, self._scheme.run_length(part))
-        return filled, torch.from_numpy(blur(pieces.numpy())).reshape(filled.shape)
+        return torch.from_numpy(blur(pieces.numpy())).reshape(filled.shape)
 
     def _damaged(self, series: np.ndarray, *key: int) -> faults.Damaged:
         random = np.random.default_rng([self.settings.seed, *key, 2])
