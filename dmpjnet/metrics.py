@@ -45,6 +45,10 @@ class SignalScores(Metric):
         scores = {"snr": 10 * torch.log10(self.energy / self.error), "mse": self.error / self.count}
         return {"mae": self.distance / self.count} | scores if self.absolute else scores
 
+    def as_floats(self) -> dict[str, float]:
+        """The result of `compute` as plain numbers."""
+        return {name: value.item() for name, value in self.compute().items()}
+
 
 class FrameScores(SignalScores):
     """Adds PSNR and SSIM of (frame, height, width, channel) video, per frame and then averaged.

@@ -131,7 +131,7 @@ class Filter(LightningModule):
             for make in data.items("val"):
                 item = make()
                 scores.update(self.restore_item(item, overlap), item["clean"])
-        return {name: value.item() for name, value in scores.compute().items()}
+        return scores.as_floats()
 
     def calibration(self, data: RestorationData, window: int | None) -> Calibration:
         """Return what the network may fit itself to. Without a `window`, it may choose one."""

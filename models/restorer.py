@@ -30,7 +30,10 @@ _IDLE = "idle"
 
 
 class Scores(NamedTuple):
-    """Not submodules, so that their float64 sums stay on the CPU: Apple's GPUs have none."""
+    """A restorer's metrics.
+
+    They are not submodules, so their float64 sums stay on the CPU. Apple's GPUs have no float64.
+    """
 
     validation: SignalScores
     test: SignalScores
@@ -112,9 +115,7 @@ class Restorer(Construction):
         if isinstance(self.network, BlindNetwork):
             return self._blind_loss(self.network, batch)
         noisy, clean, run = batch["noisy"], batch["clean"], self.card.run
-        sigma = (
-            batch["sigma"] if "sigma" in batch else noisy.new_full((len(noisy),), run.sigma or 0)
-        )
+        sigma = batch.get("sigma", noisy.new_full((len(noisy),), run.sigma or 0))
         restored = self.restore_batch(batch, self.scaler(noisy), self.scaler.noise(sigma))
         restored = self.scaler.inverse(restored)
         if "known" in batch:
@@ -282,5 +283,5 @@ class Restorer(Construction):
             trainer.fit_loop.max_epochs = epochs
 
     def _log_scores(self, prefix: str, scores: SignalScores) -> None:
-        for name, value in scores.compute().items():
-            self.log(prefix + name, value.item(), prog_bar=name == "snr", sync_dist=True)
+        for name, value in scores.as_floats().items():
+            self.log(prefix + name, value, prog_bar=name == "snr", sync_dist=True)

@@ -40,7 +40,7 @@ class Tracker(Callback):
         self._losses.append(outputs["mse"])
 
     def on_validation_epoch_end(self, trainer: Trainer, _: LightningModule) -> None:
-        scores = {f"val_{k}": v.item() for k, v in self.model.scores.validation.compute().items()}
+        scores = {f"val_{k}": v for k, v in self.model.scores.validation.as_floats().items()}
         if self.history:
             self._refuse_divergence(scores["val_mse"], trainer)
         if self._losses:

@@ -109,11 +109,7 @@ def clock() -> float:
 def score(trainer: Trainer, model: Restorer, data: RestorationData) -> dict[str, dict[str, float]]:
     """Test a model. Returns its scores under "test", and the degraded input's under "input"."""
     trainer.test(model, datamodule=data, verbose=False)
-    parts = {"test": model.scores.test, "input": model.scores.input}
-    return {
-        part: {name: value.item() for name, value in scores.compute().items()}
-        for part, scores in parts.items()
-    }
+    return {"test": model.scores.test.as_floats(), "input": model.scores.input.as_floats()}
 
 
 def _listed(value: Any) -> list[Any]:
