@@ -123,7 +123,7 @@ class Propagation(nn.Module):
 
 
 class _SymmetricProduct(torch.autograd.Function):
-    """Autograd would transpose the sparse matrix on every backward pass."""
+    """A product with a symmetric sparse matrix, whose backward pass needs no transpose."""
 
     @staticmethod
     def forward(ctx: Any, matrix: Tensor, columns: Tensor) -> Tensor:

@@ -69,5 +69,5 @@ class Findings:
 
 
 def _printable(text: str) -> str:
-    """A name from a file must not move the terminal's cursor."""
+    """Blank out control characters, so that a name from a file cannot move the cursor."""
     return "".join(letter if letter.isprintable() else " " for letter in text)

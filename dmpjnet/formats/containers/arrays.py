@@ -199,7 +199,7 @@ class Mat(Arrays):
         return _dense(array) if sparse.issparse(array) else array
 
     def _save(self, target: Path, name: str, array: np.ndarray) -> None:
-        """Other variables are copied as bytes: SciPy cannot write back all that it reads."""
+        """Replace one variable, and copy the others as bytes: SciPy cannot write all it reads."""
         for shape in self.shapes.values():
             check_values(self.path, shape)
         with self.path.open("rb") as file:

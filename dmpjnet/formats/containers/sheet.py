@@ -60,7 +60,10 @@ class Sheet:
         self.sample = [self._cut(row) for _, row in top if not _is_footer(row)]
 
     def take_header(self) -> None:
-        """Treat the first row as names. Of several rows of text, such as units, the richest is."""
+        """Take the header off the top.
+
+        If it has several rows, such as names and units, the row with most distinct cells is names.
+        """
         if len(self.sample) == 1:
             raise DmpjnetError(f"{self.path} has a header but no data. Export it again.")
         depth = 1
@@ -79,7 +82,10 @@ class Sheet:
         return not given or any(self.number(c) is not None or looks_like_time(c) for c in given)
 
     def _recurs(self, index: int) -> bool:
-        """Whether a row names what the data names. An edge with a bad weight is all text too."""
+        """Whether a row shares a name with the data rows below it.
+
+        Such a row is data even if it is all text, as an edge with a mistyped weight is.
+        """
         names = {cells.text(cell) for cell in self.sample[index] if not cells.is_missing(cell)}
         data = filter(self._holds_data, self.sample[index + 1 :])
         return any(not names.isdisjoint(map(cells.text, row)) for row in data)

@@ -132,7 +132,7 @@ class Parquet(Table):
 
 
 def _with_true_types(table: Any) -> Any:
-    """pandas records each column's type beside the table, and would cast back to a stale one."""
+    """Update the column types in pandas' metadata, or pandas would cast floats back to integers."""
     import pyarrow as pa
 
     if not (described := table.schema.pandas_metadata):

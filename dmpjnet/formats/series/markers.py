@@ -19,7 +19,7 @@ class Markers:
         self.gaps, self.kept = Counter[str](), Counter[str]()
 
     def is_gap(self, cell: Any) -> bool | None:
-        """Tell a word for a gap from text that is to stay. None may be a mistyped number."""
+        """True for a gap's word, False for text to keep, None if it may be a mistyped number."""
         text = cells.text(cell)
         word = text.casefold()
         remark = bool(_REMARK.fullmatch(text)) or word in _SPEAKING

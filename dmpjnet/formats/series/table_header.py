@@ -10,7 +10,7 @@ from dmpjnet.formats.series.time_columns import mostly_times
 
 
 def has_header(sheet: Sheet) -> bool:
-    """Whether it does. A row of whole numbers that could be either is refused."""
+    """Whether the first row holds names. A row of whole numbers that could be either is refused."""
     first, *rest = sheet.sample
     if not rest:
         return any(sheet.number(cell) is None for cell in first)

@@ -47,7 +47,7 @@ class AdaptiveVideoFilter(Network):
 
     @property
     def margin(self) -> int:
-        """A deconvolution cannot be right at the rim of a crop, so training does not score that."""
+        """The rim of a crop that training does not score, as deconvolution is wrong there."""
         cropped = self.training and torch.is_grad_enabled() and self.sharpening.any()
         return min(PATCH // 2, self.crop // 4) if cropped else 0
 
