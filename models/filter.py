@@ -13,8 +13,7 @@ from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.media import Medium
 from dmpjnet.metrics import SignalScores
-from dmpjnet.models.card import Card
-from dmpjnet.models.checkpoint import Header
+from dmpjnet.models.checkpoint import Card, Header
 from dmpjnet.models.scaler import Scaler
 from dmpjnet.networks.base import BlindNetwork, Calibration, Network
 from dmpjnet.windows import blend_stream, mirror
@@ -132,7 +131,7 @@ class Filter(LightningModule):
             for make in data.items("val"):
                 item = make()
                 scores.update(self.restore_item(item, overlap), item["clean"])
-        return {name: value.item() for name, value in scores.compute().items()}
+        return scores.as_floats()
 
     def calibration(self, data: RestorationData, window: int | None) -> Calibration:
         """Return what the network may fit itself to. Without a `window`, it may choose one."""

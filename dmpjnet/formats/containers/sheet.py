@@ -1,19 +1,33 @@
-"""Find the header and the body of a table, among titles, comments and empty rows."""
+"""Open a table, and find its header and its body among titles, comments and empty rows."""
 
 import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
+from pathlib import Path
 
 import numpy as np
 
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.containers import cells
+from dmpjnet.formats.containers.delimited import Delimited
 from dmpjnet.formats.containers.stamps import looks_like_time
-from dmpjnet.formats.containers.tables import SAMPLE_ROWS, Row, Table
+from dmpjnet.formats.containers.tables import SAMPLE_ROWS, Parquet, Row, Spreadsheet, Table
+from dmpjnet.formats.guards import parsing
+from dmpjnet.settings import Reading
 
 _FOOTERS = {"total", "totals", "grandtotal", "sum", "mean", "average"}
+
+
+def open_table(path: Path, reading: Reading) -> Table:
+    """Open a table by its suffix."""
+    with parsing(path):
+        if path.suffix.lower() == ".xlsx":
+            return Spreadsheet(path, reading.key)
+        if path.suffix.lower() in (".parquet", ".pq"):
+            return Parquet(path)
+        return Delimited(path, reading)
 
 
 class Sheet:
@@ -46,7 +60,10 @@ class Sheet:
         self.sample = [self._cut(row) for _, row in top if not _is_footer(row)]
 
     def take_header(self) -> None:
-        """Treat the first row as names. Of several rows of text, such as units, the richest is."""
+        """Take the header off the top.
+
+        If it has several rows, such as names and units, the row with most distinct cells is names.
+        """
         if len(self.sample) == 1:
             raise DmpjnetError(f"{self.path} has a header but no data. Export it again.")
         depth = 1
@@ -65,7 +82,10 @@ class Sheet:
         return not given or any(self.number(c) is not None or looks_like_time(c) for c in given)
 
     def _recurs(self, index: int) -> bool:
-        """Whether a row names what the data names. An edge with a bad weight is all text too."""
+        """Whether a row shares a name with the data rows below it.
+
+        Such a row is data even if it is all text, as an edge with a mistyped weight is.
+        """
         names = {cells.text(cell) for cell in self.sample[index] if not cells.is_missing(cell)}
         data = filter(self._holds_data, self.sample[index + 1 :])
         return any(not names.isdisjoint(map(cells.text, row)) for row in data)
