@@ -71,7 +71,9 @@ def test_every_model_learns_on_a_series_with_gaps_and_dead_sensors(model):
     assert metrics["test"]["snr"] > metrics["input"]["snr"] + 0.5
     assert model in CLOSED_FORM or learning("run") < 0.9
     restored = load_pretrained("run")(torch.tensor(values[-7:]))
-    assert restored.shape == (7, 10) and restored.isfinite().all()
+    # Like `restore`, `universal` invents nothing for a sensor without readings or neighbours.
+    empty = torch.tensor([model == "universal" and node == 3 for node in range(10)])
+    assert torch.equal(restored.isfinite(), ~empty.expand(7, 10))
 
 
 @pytest.mark.parametrize("model", list_models())

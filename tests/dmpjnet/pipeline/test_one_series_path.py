@@ -49,7 +49,7 @@ def test_so_do_clean_the_command_and_a_stream_of_chunks(model, run, sigma):
 
 def test_compare_scores_what_restore_gives(run):
     write_csv("in.csv", TRUTH)
-    run("compare --data in.csv --sigma 1 --faults stuck --checkpoints universal.corpus --out runs")
+    run("compare --data in.csv --sigma 1 --faults stuck --pretrained universal.corpus --out runs")
     item = SeriesDataModule("in.csv", sigma=1, faults=["stuck"]).items("test")[0]()
     expected = snr(dmpjnet.restore(item["noisy"]), item["clean"].numpy())
     (row,) = (row for row in rows_in("runs/results.csv") if "universal" in row["model"])
