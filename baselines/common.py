@@ -111,9 +111,8 @@ class Propagation(nn.Module):
         if features.ndim == 3:
             return torch.stack([self(stack) for stack in features])
         nodes = len(self.offsets) - 1
-        offsets, columns, weights, x = map(
-            for_linear_algebra, (self.offsets, self.columns, self.weights, features)
-        )
+        parts = self.offsets, self.columns, self.weights, features
+        offsets, columns, weights, x = map(for_linear_algebra, parts)
         with warnings.catch_warnings(action="ignore"):  # torch calls its CSR support beta
             matrix = torch.sparse_csr_tensor(
                 offsets, columns, weights, (nodes, nodes), check_invariants=False

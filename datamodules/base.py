@@ -28,19 +28,23 @@ IN_MEMORY = "the array"
 
 @dataclass(frozen=True)
 class Batching:
-    """How a model wants its training batches cut."""
+    """How a model wants its training batches cut.
+
+    Attributes:
+        crop: The side of video crops.
+        levels: The range of noise levels to draw from, if the level is to vary.
+        limit: The most batches in an epoch.
+        any_length: Whether the model also takes windows that are shorter.
+        examples: For a model that learns from many networks: its examples in a pair, and the part
+            they train.
+    """
 
     window: int
     size: int
-    #: The side of video crops.
     crop: int = 32
-    #: The range of noise levels to draw from, if the level is to vary.
     levels: Sequence[float] | None = None
-    #: The most batches in an epoch.
     limit: int | None = None
-    #: Whether the model also takes windows that are shorter.
     any_length: bool = False
-    #: For a model that learns from many networks: its examples in a pair, and the part they train.
     examples: Callable[[TrainingPair], tuple[str, Examples]] | None = None
 
 
@@ -50,16 +54,20 @@ class RestorationData(LightningDataModule):
     A training batch is a function of (seed, epoch, index) alone, so that a resumed run sees what
     an unbroken one would. Validation and test items are whole stretches, which each model cuts
     into its own windows; every process scores all of them.
+
+    Attributes:
+        level: The deviation of all the damage that is added, faults included, which models are
+            told.
+        window: The window, if the user, the protocol or the interference fixes it.
+        window_choices: The windows that a model may choose among, on validation data.
+        overlaps: The same for the number of windows that cover a step.
     """
 
     medium: ClassVar[Medium]
     protocol: Protocol
     noise: GaussianNoise
-    #: The deviation of all the damage that is added, faults included, which models are told.
     level: float = 0.0
-    #: The window, if the user, the protocol or the interference fixes it.
     window: int | None
-    #: For models that choose on validation: their window, and how many windows cover a step.
     window_choices: Sequence[int]
     overlaps: Sequence[int]
     ids: list[str] | None = None

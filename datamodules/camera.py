@@ -13,19 +13,24 @@ from dmpjnet.resampling import blur
 
 @dataclass(frozen=True)
 class Camera:
-    """Shot and read noise in linear light, spread over pixels and channels by the processing."""
+    """Shot and read noise in linear light, spread over pixels and channels by the processing.
+
+    Attributes:
+        read: The share of the variance at mid-grey that does not depend on the light.
+        mosaic: Whether each pixel measures one colour, and the others are interpolated.
+        smear: How far the noise of brightness and of colour is smeared, in pixels.
+        colour: The noise of colour over that of brightness.
+        gains: The gain of each channel.
+        lag: The correlation from frame to frame.
+        banding: The share of the noise that is common to a row.
+    """
 
     gamma: float = 2.2
-    #: The share of the variance at mid-grey that does not depend on the light.
     read: float = 0.1
-    #: Whether each pixel measures one colour, and the others are interpolated.
     mosaic: bool = True
-    #: How far the noise of brightness and of colour is smeared, in pixels.
     smear: tuple[float, float] = (0.0, 0.8)
-    #: The noise of colour over that of brightness, and the gain of each channel.
     colour: float = 1.0
     gains: tuple[float, ...] = (1.25, 0.8, 1.2)
-    #: The correlation from frame to frame, and the share of the noise that is common to a row.
     lag: float = 0.0
     banding: float = 0.0
 

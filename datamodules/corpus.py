@@ -54,8 +54,9 @@ class CorpusData(RestorationData):
 
     def __init__(self, settings: DataSettings) -> None:
         super().__init__(settings)
-        damage = ("sigma", "faults", "interference", "blur", "noisy", "degrade", "stills", "graph")
-        settings.refuse(damage, "damaged in every way already", "a single series or video")
+        damage = ["faults", "interference", "blur", "noisy", "degrade", "stills", "graph"]
+        damage += ["sigma"] if settings.sigma else []
+        settings.refuse(damage, "The corpus is damaged in every way already", "other data")
         if (settings.task, settings.protocol) != ("denoise", "default"):
             raise DmpjnetError(
                 "The corpus has a task and a split of its own. Drop --task and --protocol."
@@ -72,9 +73,8 @@ class CorpusData(RestorationData):
     @classmethod
     def as_recorded(cls, settings: DataSettings, record: dict[str, Any]) -> DataSettings:
         known = {name for name, _, _ in record["split"]["train"]}
-        added = [
-            name for name in corpus_files(settings.data_dir, settings.exclude) if name not in known
-        ]
+        found = corpus_files(settings.data_dir, settings.exclude)
+        added = [name for name in found if name not in known]
         return replace(settings, exclude=[*settings.exclude, *added])
 
     @property
@@ -119,11 +119,7 @@ class CorpusData(RestorationData):
         return {"split": split, "fingerprint": hashlib.sha256(shapes.encode()).hexdigest()[:16]}
 
     def _part(self, part: str) -> list[np.ndarray]:
-        spans = (splits.in_order(len(series))[part] for series in self._networks.values())
-        return [
-            x[span.start : span.stop]
-            for x, span in zip(self._networks.values(), spans, strict=True)
-        ]
+        return [series[splits.in_order(len(series))[part]] for series in self._networks.values()]
 
     def _pool(self, make: Callable[[TrainingPair], tuple[str, Examples]], epoch: int) -> _Pool:
         random, real = np.random.default_rng([self.settings.seed, epoch, 0, 1]), self._part("train")
@@ -150,9 +146,8 @@ class CorpusData(RestorationData):
         if index % 3 == 2:
             series.any_faults(0.3)
         # In units of its damage, so that no one network decides the score.
-        unit = (
-            np.sqrt(np.nanmean((interpolate(series.values.T.copy()).T - series.clean) ** 2)) + 0.1
-        )
+        errors = interpolate(series.values.T.copy()).T - series.clean
+        unit = np.sqrt(np.nanmean(errors**2)) + 0.1
         noisy, truth = (torch.from_numpy(x / unit).float() for x in (series.values, series.clean))
         centre = truth.nanmean(0)
         return {"noisy": noisy - centre, "clean": truth - centre, "sigma": torch.tensor(torch.nan)}
@@ -160,9 +155,8 @@ class CorpusData(RestorationData):
 
 def _screened(path: Path | str, settings: DataSettings) -> np.ndarray:
     """Read a network, with gaps in place of the faults that the rules find in it."""
-    layout = (
-        "node-time" if str(path).endswith(".mat") else None if path in DATASETS else "time-node"
-    )
+    usual = "node-time" if str(path).endswith(".mat") else "time-node"
+    layout = None if path in DATASETS else usual
     reading = DataSettings(data=str(path), data_dir=settings.data_dir, layout=layout)
     values = load_source(reading, nodes=0).values[: settings.steps]
     values = values[:, :: max(1, values.shape[1] // 300)].astype(float)  # no pair has more

@@ -19,11 +19,14 @@ Codec = Callable[[Tensor], Tensor]
 
 
 class Degraded(NamedTuple):
-    """A clip after noise and compression."""
+    """A clip after noise and compression.
+
+    Attributes:
+        white: Whether it differs from the clean clip by white noise alone, perhaps clipped.
+    """
 
     clip: Tensor
     sigma: float
-    #: Whether it differs from the clean clip by white noise alone, perhaps clipped.
     white: bool
 
 
@@ -53,9 +56,8 @@ class Damage:
             steps.append(partial(codecs.through_jpeg, quality=self.named["jpeg"]))
         if "h264" in self.named:
             steps.append(partial(codecs.through_h264, crf=self.named["h264"]))
-        return self._degrade(
-            clip, sigma, Camera() if "camera" in self.named else None, steps, random
-        )
+        camera = Camera() if "camera" in self.named else None
+        return self._degrade(clip, sigma, camera, steps, random)
 
     def _degrade(
         self,

@@ -23,17 +23,13 @@ def any_network(real: Sequence[np.ndarray], random: np.random.Generator) -> np.n
     nodes = int(log_uniform(random, fewest, most))
     if real and random.random() < _REAL_SHARE:
         chances = np.array([series.size for series in real]) ** 0.2
-        piece = _piece(
-            real[random.choice(len(real), p=chances / chances.sum())], steps, nodes, random
-        )
+        chosen = random.choice(len(real), p=chances / chances.sum())
+        piece = _piece(real[chosen], steps, nodes, random)
     else:
         piece = simulate(steps, nodes, random)
     usable = ((~np.isnan(piece)).mean(0) > 0.3) & (np.fmax.reduce(piece) > np.fmin.reduce(piece))
-    return (
-        piece[:, usable]
-        if usable.any() and len(piece) >= _FEWEST_STEPS
-        else any_network(real, random)
-    )
+    enough = usable.any() and len(piece) >= _FEWEST_STEPS
+    return piece[:, usable] if enough else any_network(real, random)
 
 
 def with_faults(clean: np.ndarray, random: np.random.Generator) -> TrainingPair:

@@ -147,7 +147,7 @@ class SeriesDataModule(RestorationData):
     ) -> None:
         named = settings_from(locals(), settings)
         super().__init__(named)
-        named.refuse(("degrade", "stills"), "a graph signal", "video")
+        named.refuse(("degrade", "stills"), f"{named.data} is a graph signal", "video")
         if named.data == CORPUS:
             raise DmpjnetError("The corpus is many networks. Use 'dmpjnet train --data corpus'.")
         read = source if isinstance(source, Source) else gather(source, graph, noisy, named)

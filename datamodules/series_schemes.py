@@ -15,11 +15,14 @@ _SWEEP = 48  # the steps in which interference repeats, unless --window says oth
 
 
 class ByTime:
-    """The default protocol: three consecutive parts, and training windows that start anywhere."""
+    """The default protocol: three consecutive parts, and training windows that start anywhere.
 
-    #: How many steps to use unless --steps is given; None for all.
+    Attributes:
+        usual_steps: How many steps to use unless --steps is given; None for all.
+        fresh_noise: Whether training draws new noise for every batch.
+    """
+
     usual_steps: ClassVar[int | None] = None
-    #: Whether training draws new noise for every batch.
     fresh_noise = True
 
     def __init__(self, settings: DataSettings, steps: int) -> None:

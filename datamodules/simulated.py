@@ -131,9 +131,8 @@ class World:
         angles = 2 * np.pi * fft.rfftfreq(length)
         response = (1 + (2 * memory * np.sin(angles / 2)) ** 2) ** (-smoothness / 2)
         delays = self.places[:, :1] * memory * self.random.normal() * self.random.integers(2)
-        spectrum = (
-            fft.rfft(self._correlated(length, reach)) * response * np.exp(-1j * angles * delays)
-        )
+        shocks = self._correlated(length, reach)
+        spectrum = fft.rfft(shocks) * response * np.exp(-1j * angles * delays)
         return fft.irfft(spectrum)[:, : self.shape[0]].T / np.sqrt(np.mean(response**2))
 
     def _two_scales(self) -> np.ndarray:

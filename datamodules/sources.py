@@ -27,22 +27,25 @@ from dmpjnet.settings import DataSettings, Reading
 
 @dataclass(frozen=True)
 class Source:
-    """A (time, node) series with NaN for missing values, and its graph if it has one."""
+    """A (time, node) series with NaN for missing values, and its graph if it has one.
+
+    Attributes:
+        summary: What was understood of the file.
+        graph_given: Whether the user gave the graph. Then a stored model must have the same one.
+        sigma: The noise level to use when none is asked for.
+        noisy: A really degraded copy of `values`.
+        columns: Where each sensor stood in the user's data, if they have been put in another order.
+    """
 
     name: str
     values: np.ndarray
     ids: list[str] | None = None
-    #: What was understood of the file.
     summary: str = ""
     adjacency: np.ndarray | None = None
     graph_origin: str = ""
-    #: Whether the user gave the graph. Then a stored model must have the same one.
     graph_given: bool = False
-    #: The noise level to use when none is asked for.
     sigma: float | None = None
-    #: A really degraded copy of `values`.
     noisy: np.ndarray | None = None
-    #: Where each sensor stood in the user's data, if they have been put in another order.
     columns: list[int] | None = None
 
     def arranged(self, sensors: Sensors, graph_name: str) -> Self:

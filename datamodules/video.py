@@ -116,11 +116,7 @@ class VideoDataModule(RestorationData):
     ) -> None:
         named = settings_from(locals(), settings)
         super().__init__(named)
-        if named.graph:
-            raise DmpjnetError(
-                f"{named.data} is footage, whose graph is the pixel grid. Drop --graph."
-            )
-        named.refuse(("interference", "faults"), "footage", "series")
+        named.refuse(("graph", "interference", "faults"), f"{named.data} is footage", "series")
         if task == "impute":
             raise DmpjnetError(f"{named.data} is footage, and --task impute is for series.")
         scheme = DegradedCrops if named.degrade or named.stills else SCHEMES[named.protocol]

@@ -40,10 +40,13 @@ class RandomCrops:
 
     Training draws random crops, validation scores the centres of a few evenly spread clips, and
     testing scores every frame of the test part.
+
+    Attributes:
+        usual_size: The short side of frames, unless --size is given.
+        square: Whether the long side gets that size too.
     """
 
     protocol = protocols.DEFAULT
-    #: The short side of frames unless --size is given, and whether the long side gets it too.
     usual_size, square = 256, False
     usual_window: ClassVar[int | None] = None
 

@@ -5,9 +5,12 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Medium:
-    """Series or video."""
+    """Series or video.
 
-    #: What a message calls it.
+    Attributes:
+        noun: What a message calls it.
+    """
+
     noun: str
 
 

@@ -16,6 +16,9 @@ class SignalScores(Metric):
 
     The states are sums in float64 on the CPU, wherever the signals are: `error` of squared errors,
     `distance` of absolute errors, and `energy` of squared clean values.
+
+    Attributes:
+        absolute: Whether the mean absolute error, "mae", is among the scores.
     """
 
     error: Tensor
@@ -23,7 +26,6 @@ class SignalScores(Metric):
     count: Tensor
     distance: Tensor
     _sums: tuple[str, ...] = ("error", "energy", "count", "distance")
-    #: Whether the mean absolute error, "mae", is among the scores.
     absolute = False
 
     def __init__(self) -> None:

@@ -6,18 +6,23 @@ from dataclasses import dataclass, field, replace
 
 @dataclass(frozen=True)
 class Protocol:
-    """Whatever is left as None is taken from the model's recipe."""
+    """Whatever is left as None is taken from the model's recipe.
+
+    Attributes:
+        scaling: Which of the two entries of `Network.scaling` applies.
+        overlap: Whether test windows and patches overlap.
+        tuned: Whether the rate follows a schedule, gradients are clipped, and the noise level may
+            vary.
+        batch_sizes: By the model's scaling: the paper's filters have "none", and its GNNs any
+            other.
+    """
 
     name: str
-    #: Which of the two entries of `Network.scaling` applies.
     scaling: int
-    #: Whether test windows and patches overlap.
     overlap: bool
-    #: Whether the rate follows a schedule, gradients are clipped, and the noise level may vary.
     tuned: bool
     lr: float | None = None
     epochs: int | None = None
-    #: By the model's scaling: the paper's filters have "none", and its GNNs any other.
     batch_sizes: Mapping[str, int] = field(default_factory=dict)
 
 

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Iterable
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, field, fields
@@ -102,6 +103,12 @@ class Options:
                 raise DmpjnetError(f"{name} must be at least {rules['least']}, not {value}.")
             if "above" in rules and not rules["above"] < value < math.inf:
                 raise DmpjnetError(f"{name} must be above {rules['above']}, not {value}.")
+
+    def refuse(self, names: Iterable[str], fact: str, other: str) -> None:
+        """Refuse these settings, which are for `other` data, unless they are at their defaults."""
+        for name in names:
+            if getattr(self, name) not in (getattr(type(self)(), name), []):
+                raise DmpjnetError(f"{fact}, and {flag(name)} is for {other}. Drop {flag(name)}.")
 
     @classmethod
     def named(cls, keywords: dict[str, Any], **more: Any) -> Self:
@@ -324,13 +331,6 @@ class DataSettings(Reading):
             if self.noisy or self.protocol == "paper":
                 other = "--noisy" if self.noisy else "--protocol paper"
                 raise DmpjnetError(f"{other} fixes the damage. Drop it, or drop {flag(name)}.")
-
-    def refuse(self, names: tuple[str, ...], medium: str, other: str) -> None:
-        """Refuse settings that are for the `other` medium."""
-        for name in (name for name in names if getattr(self, name)):
-            raise DmpjnetError(
-                f"{self.data} is {medium}, and {flag(name)} is for {other}. Drop it."
-            )
 
 
 @dataclass

@@ -29,16 +29,19 @@ _PREFIX = "network."  # of the network's keys in a restorer's state dict
 
 @dataclass
 class Card:
-    """Everything about a model but its weights and its graph, in the form that is stored."""
+    """Everything about a model but its weights and its graph, in the form that is stored.
+
+    Attributes:
+        settings: The run's resolved `Settings`, as a dict.
+        ids: Sensor ids in node order, if the data named its sensors.
+        data: The data module's `describe()`: steps, split and a fingerprint.
+    """
 
     model: str
     options: dict[str, Any]
     video: bool
-    #: The run's resolved `Settings`, as a dict.
     settings: dict[str, Any]
-    #: Sensor ids in node order, if the data named its sensors.
     ids: list[str] | None = None
-    #: The data module's `describe()`: steps, split and a fingerprint.
     data: dict[str, Any] = field(default_factory=dict)
 
     @classmethod

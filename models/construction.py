@@ -24,9 +24,12 @@ _CHOICES = ("model", "window", "lr", "gso", "sigma_range")
 
 
 class Construction(Filter):
-    """Holds the user's choices until data or a checkpoint supplies the rest."""
+    """Holds the user's choices until data or a checkpoint supplies the rest.
 
-    #: How the data module is to cut training batches; set by `prepare`.
+    Attributes:
+        batching: How the data module is to cut training batches; set by `prepare`.
+    """
+
     batching: Batching
 
     def __init__(
@@ -209,11 +212,8 @@ class Construction(Filter):
                 f"The checkpoint holds {card.model} for {card.medium.noun}, but this model is "
                 f"{asked.model} for {self.medium.noun}. Use load_from_checkpoint."
             )
-        alike = self.built and (self.card.options, self.network.window, self.card.run.gso) == (
-            card.options,
-            header.window,
-            card.run.gso,
-        )
+        stored = card.options, header.window, card.run.gso
+        alike = self.built and (self.card.options, self.network.window, self.card.run.gso) == stored
         if not (alike and (self.adjacency.tobytes() == header.adjacency.tobytes())):
             options = card.options if self.built else card.options | asked.options
             if self.built or "network" not in self._modules:

@@ -19,6 +19,16 @@ class Recipe:
 
     `network` is a class, or "module:Class" inside this package, imported on first use. Unless
     --epochs is given, training lasts about `updates` optimiser steps.
+
+    Attributes:
+        sigma_range: Noise levels to train on, as multiples of --sigma, for a model that takes the
+            level.
+        fixed: Constructor arguments that the name stands for.
+        by_protocol: The options that each protocol adds.
+        by_task: The options that each task adds.
+        uses_gso: Whether --gso has any effect on the model.
+        video: The recipe for video, if it is more than this network run on patches.
+        clip_overlap: How many long windows of video cover each frame.
     """
 
     network: "str | type[Network]"
@@ -26,17 +36,12 @@ class Recipe:
     lr: float = 1e-2
     batch_size: int = 8
     updates: int = 1000
-    #: Noise levels to train on, as multiples of --sigma, for a model that takes the level.
     sigma_range: tuple[float, float] | None = None
-    #: Constructor arguments that the name stands for, and those that a protocol or task adds.
     fixed: dict[str, Any] = field(default_factory=dict)
     by_protocol: dict[str, dict[str, Any]] = field(default_factory=dict)
     by_task: dict[str, dict[str, Any]] = field(default_factory=dict)
-    #: Whether --gso has any effect on the model.
     uses_gso: bool = False
-    #: The recipe for video, if it is more than this network run on patches.
     video: "Recipe | None" = None
-    #: How many long windows of video cover each frame.
     clip_overlap: int = 4
 
     def network_class(self) -> "type[Network]":

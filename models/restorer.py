@@ -3,7 +3,7 @@
 import multiprocessing
 import zlib
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -41,10 +41,13 @@ class Scores(NamedTuple):
 
 
 class Restorer(Construction):
-    """The Lightning side of `SeriesRestorer` and `VideoRestorer`."""
+    """The Lightning side of `SeriesRestorer` and `VideoRestorer`.
+
+    Attributes:
+        example: The first test item as (clean, degraded, restored), for plots.
+    """
 
     test_metric: ClassVar[type[SignalScores]] = SignalScores
-    #: The first test item as (clean, degraded, restored), for plots.
     example: tuple[Tensor, ...] = ()
     _protocol: Protocol
     _length_is_ours = False
@@ -149,16 +152,10 @@ class Restorer(Construction):
         result = self.loss(batch)
         if hasattr(self, _IDLE):
             result["loss"] = result["loss"] + 0 * getattr(self, _IDLE).sum()
+        size = len(batch.get("clean", [0]))
+        log = partial(self.log, on_step=False, on_epoch=True, sync_dist=True, batch_size=size)
         for name, value in result.items():
-            self.log(
-                f"train/{name}",
-                value,
-                prog_bar=name == "loss",
-                on_step=False,
-                on_epoch=True,
-                sync_dist=True,
-                batch_size=len(batch.get("clean", [0])),
-            )
+            log(f"train/{name}", value, prog_bar=name == "loss")
         return result
 
     def on_validation_epoch_start(self) -> None:

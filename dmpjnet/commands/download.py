@@ -10,9 +10,8 @@ from dmpjnet.settings import Settings
 
 def run(arguments: list[str]) -> None:
     parser = Parser("download", "pemsd7m pems08 sst", "sst --data-dir datasets")
-    parser.add_flag(
-        "names", nargs="+", metavar="NAME", group="data", help="pemsd7m, pems08, sst or aqi36"
-    )
+    offered = "pemsd7m, pems08, sst or aqi36"
+    parser.add_flag("names", nargs="+", metavar="NAME", group="data", help=offered)
     parser.add_settings(Settings, ["data_dir"])
     values = parser.parse(arguments)
     for name in values["names"]:

@@ -26,9 +26,8 @@ _DEFAULTS = (
 
 
 def run(arguments: list[str]) -> None:
-    parser = Parser(
-        "oracle", "--data sst --gso all", "--data clip.mp4 --task deblur --size 128", note=_DEFAULTS
-    )
+    examples = "--data sst --gso all", "--data clip.mp4 --task deblur --size 128"
+    parser = Parser("oracle", *examples, note=_DEFAULTS)
     add = partial(parser.add_flag, group=SWEPT, metavar="NAME,…")
     add("--models", "--model", default=",".join(PAPER_TRANSFORMS), help="transforms, or all")
     add_sweeps(parser)

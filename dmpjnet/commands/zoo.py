@@ -22,18 +22,13 @@ def run(arguments: list[str]) -> None:
     values = parser.parse(arguments)
     entries, pattern = zoo.entries(), values["pattern"]
     entries |= {old: entries[new] | {"alias_of": new} for old, new in zoo.ALIASES.items()}
-    chosen = {
-        name: entry for name, entry in entries.items() if pattern in name or fnmatch(name, pattern)
-    }
+    names = [name for name in entries if pattern in name or fnmatch(name, pattern)]
     for key in _FILTERS:
-        if values[key] is not None:
-            check_name(f"--{key}", values[key], sorted({entry[key] for entry in entries.values()}))
-            chosen = {
-                name: entry
-                for name, entry in chosen.items()
-                if entry[key] == values[key]
-                or (key == "model" and name.startswith(f"{values[key]}."))
-            }
+        if (wanted := values[key]) is not None:
+            check_name(f"--{key}", wanted, sorted({entry[key] for entry in entries.values()}))
+            # An alias also answers to the model in its name.
+            names = [n for n in names if entries[n][key] == wanted or n.startswith(f"{wanted}.")]
+    chosen = {name: entries[name] for name in names}
     if not chosen:
         raise DmpjnetError(
             f"No entry matches.{suggestion(pattern, entries)} 'dmpjnet zoo' lists them all."

@@ -19,9 +19,7 @@ from dmpjnet.training import evaluate
 def published(models: Sequence[str], data: str, task: str) -> list[str]:
     """List the zoo's entries of these models for one dataset and task, each under one name."""
     entries, tasks = zoo.entries(), (task, "denoise") if task == "impute" else (task,)
-    suitable = [
-        n for n, entry in entries.items() if entry["data"] == data and entry["task"] in tasks
-    ]
+    suitable = [n for n, x in entries.items() if x["data"] == data and x["task"] in tasks]
     names = [name for name in suitable if entries[name]["model"] in models]
     for alias, name in zoo.ALIASES.items():
         if name in suitable and name not in names and alias.partition(".")[0] in models:

@@ -41,15 +41,17 @@ class Experiment:
     """Fits a filter to the first steps of the data, then tries it on data that it has not seen.
 
     With noise, that is the same signal under a fresh draw. Without, it is later steps.
+
+    Attributes:
+        sigmas: The noise levels to use unless --sigma is given.
+        length: The number of steps or frames to fit to.
     """
 
     metric: ClassVar[type[SignalScores]]
     usual_window: ClassVar[int]
     usual_epochs: ClassVar[int]
     adjacency: np.ndarray
-    #: The noise levels to use unless --sigma is given.
     sigmas: Sequence[float]
-    #: The number of steps or frames to fit to.
     length: int
 
     def __init__(self, settings: Settings) -> None:

@@ -47,32 +47,41 @@ class Graph:
 
 @dataclass(frozen=True)
 class Calibration:
-    """What a model may use to fit itself in closed form. Everything is in scaled units."""
+    """What a model may use to fit itself in closed form. Everything is in scaled units.
 
-    #: Training windows of the given length, as batches of (clean, degraded but for the noise).
+    Attributes:
+        examples: Training windows of the given length, as batches of (clean, degraded but for the
+            noise).
+        series: The same pair as whole (node, time) series; None for video.
+        sigma: The noise deviation.
+        windows: Window lengths that the data and the user's flags allow.
+        validation_error: The validation MSE of the model as it stands, at its `window` and `hop`.
+        overlaps: How many times over the windows may cover the data, for a model that chooses its
+            hop.
+        interference: The statistics of the noise, if it is not white.
+    """
+
     examples: Callable[[int], Iterable[tuple[Tensor, Tensor]]]
-    #: The same pair as whole (node, time) series; None for video.
     series: tuple[Tensor, Tensor] | None
-    #: The noise deviation.
     sigma: float
-    #: Window lengths that the data and the user's flags allow.
     windows: Sequence[int]
-    #: The validation MSE of the model as it stands, at its `window` and `hop`.
     validation_error: Callable[[], float]
-    #: How many times over the windows may cover the data, for a model that chooses its hop.
     overlaps: Sequence[int] = (2,)
-    #: The statistics of the noise, if it is not white.
     interference: Interference | None = None
 
 
 class TrainingPair(NamedTuple):
-    """A (node, time) series with its damaged copy, for a model that learns from many networks."""
+    """A (node, time) series with its damaged copy, for a model that learns from many networks.
+
+    Attributes:
+        sigma: The noise level that the model is given for each sensor: NaN for unknown, and 0 for
+            none.
+        false: The false readings, if they are to be found.
+    """
 
     clean: np.ndarray
     damaged: np.ndarray
-    #: The noise level that the model is given for each sensor: NaN for unknown, and 0 for none.
     sigma: np.ndarray
-    #: The false readings, if they are to be found.
     false: np.ndarray | None = None
 
 
@@ -91,6 +100,18 @@ class Network(nn.Module):
         graph: Has the N×N `adjacency`, the number of `nodes`, and `shift()` for a transform.
         window: The number of steps that the model sees at once.
 
+    Attributes:
+        scaling: Scaling under the (default, paper) protocol. "node": each node's mean and spread.
+            "centre": node means and one spread, so that noise stays white. "global": one of each.
+            Or "none".
+        uses_sigma: Whether `forward` needs `sigma`.
+        any_length: Whether `forward` takes signals shorter than `window`; if not, they are
+            mirrored.
+        chooses_window: Whether `calibrate` picks the window, unless the user did.
+        gradient_limit: The norm that gradients are clipped to under the default protocol, if any.
+        made_from: The name, graph and options that `create_model` was given, if it made this
+            network.
+
     Example:
         >>> from dmpjnet import SeriesDataModule, SeriesRestorer
         >>> class Smoother(Network):
@@ -105,18 +126,11 @@ class Network(nn.Module):
         torch.Size([30, 144])
     """
 
-    #: Scaling under the (default, paper) protocol. "node": each node's mean and spread. "centre":
-    #: node means and one spread, so that noise stays white. "global": one of each. Or "none".
     scaling: ClassVar[tuple[str, str]] = ("node", "global")
-    #: Whether `forward` needs `sigma`.
     uses_sigma: ClassVar[bool] = False
-    #: Whether `forward` takes signals shorter than `window`; if not, they are mirrored.
     any_length: ClassVar[bool] = False
-    #: Whether `calibrate` picks the window, unless the user did.
     chooses_window: ClassVar[bool] = False
-    #: The norm that gradients are clipped to under the default protocol, if any.
     gradient_limit: ClassVar[float | None] = None
-    #: The name, graph and options that `create_model` was given, if it made this network.
     made_from: tuple[str, Graph, dict[str, Any]] | None = None
 
     def __init__(self, graph: Graph, window: int) -> None:

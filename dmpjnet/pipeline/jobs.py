@@ -19,9 +19,8 @@ Task = TypeVar("Task")
 def device_for(name: str | None) -> torch.device:
     """The device of that name, if it works. Without a name, this process's GPU or else the CPU."""
     if name in (None, "cuda") and torch.cuda.is_available():
-        return torch.device(
-            "cuda", int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count()
-        )
+        rank = int(os.environ.get("LOCAL_RANK", 0))
+        return torch.device("cuda", rank % torch.cuda.device_count())
     try:
         return torch.zeros(1, device=name or "cpu").add(1).cpu().to(name or "cpu").device
     except (RuntimeError, AssertionError, ImportError) as error:

@@ -13,23 +13,30 @@ _MOST_ROWS = 20
 
 @dataclass(frozen=True)
 class SensorFindings:
-    """What was found in one sensor. `counts` are of cells, by the names in `REASONS`."""
+    """What was found in one sensor. `counts` are of cells, by the names in `REASONS`.
+
+    Attributes:
+        change: The RMS change of its cells, as a share of its standard deviation.
+    """
 
     name: str
     column: str
     kind: str
     noise: float
     counts: Counter[str]
-    #: The RMS change of its cells, as a share of its standard deviation.
     change: float
 
 
 @dataclass(frozen=True)
 class Findings:
-    """What was found in a whole series."""
+    """What was found in a whole series.
+
+    Attributes:
+        opening: What was understood of the file.
+        closing: What the user should know of the result.
+    """
 
     name: str
-    #: What was understood of the file, and what the user should know of the result.
     opening: list[str]
     closing: list[str]
     sensors: list[SensorFindings]
@@ -58,13 +65,9 @@ class Findings:
         header, rows = self.table()
         cells = [[_printable(cell)[:32] for cell in row] for row in (header, *rows)]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        lines = [
-            "  ".join(
-                cell.ljust(width) if index < 2 else cell.rjust(width)
-                for index, (cell, width) in enumerate(zip(row, widths, strict=True))
-            )
-            for row in cells
-        ]
+        sides = [str.ljust] * 2 + [str.rjust] * (len(header) - 2)
+        padded = (zip(sides, row, widths, strict=True) for row in cells)
+        lines = ["  ".join(pad(cell, width) for pad, cell, width in row) for row in padded]
         return "\n".join(map(_printable, [*self.opening, "", *lines, "", *self.closing])).rstrip()
 
 

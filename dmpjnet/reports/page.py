@@ -49,18 +49,15 @@ def render(
     count = len(sensors)
     every = -(-count // _NAMED_ROWS)
     template = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
-    return (
-        Environment(autoescape=True, trim_blocks=True)
-        .from_string(template)
-        .render(
-            findings=findings,
-            table=findings.table(_TABLE_ROWS),
-            legend={name: colour for name, (_, colour) in _LEGEND.items()},
-            map=_flag_map(flags, len(sensors)),
-            map_names=[(sensors[n].name, min(every, count - n)) for n in range(0, count, every)],
-            steps=len(flags(0)),
-            traces=traces,
-        )
+    page = Environment(autoescape=True, trim_blocks=True).from_string(template)
+    return page.render(
+        findings=findings,
+        table=findings.table(_TABLE_ROWS),
+        legend={name: colour for name, (_, colour) in _LEGEND.items()},
+        map=_flag_map(flags, len(sensors)),
+        map_names=[(sensors[n].name, min(every, count - n)) for n in range(0, count, every)],
+        steps=len(flags(0)),
+        traces=traces,
     )
 
 
@@ -80,9 +77,7 @@ def _flag_map(flags: Callable[[int], np.ndarray], nodes: int) -> str:
         row = np.maximum.reduceat(_classes(flags(node)), np.arange(width) * steps // width)
         pixels[node * height // nodes] = np.maximum(pixels[node * height // nodes], row)
     image = Image.fromarray(pixels)
-    image.putpalette(
-        [level for _, colour in _LEGEND.values() for level in ImageColor.getrgb(colour)]
-    )
+    image.putpalette(b"".join(bytes(ImageColor.getrgb(colour)) for _, colour in _LEGEND.values()))
     image.save(picture := io.BytesIO(), "png")
     return base64.b64encode(picture.getvalue()).decode()
 

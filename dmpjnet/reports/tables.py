@@ -50,6 +50,5 @@ def latex(header: list[str], body: list[list[str]]) -> str:
         for row in (header, *body)
     )
     opening = rf"\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}"
-    return "\n".join(
-        [opening, r"\toprule", head, r"\midrule", *lines, r"\bottomrule", r"\end{tabular}", ""]
-    )
+    top = [opening, r"\toprule", head, r"\midrule"]
+    return "\n".join([*top, *lines, r"\bottomrule", r"\end{tabular}", ""])

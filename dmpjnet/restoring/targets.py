@@ -18,11 +18,8 @@ def process_rank() -> tuple[int, int]:
 def preview_path(source: Path, output: str | None, overwrite: bool) -> Path:
     """Where the picture of --preview goes: to -o if that is a PNG file, and else beside it."""
     named = Path(output).expanduser() if output else Path(source.resolve().name)
-    picture = (
-        named
-        if output and named.suffix.lower() == ".png"
-        else named.with_name(f"{named.stem}_preview.png")
-    )
+    is_named = output and named.suffix.lower() == ".png"
+    picture = named if is_named else named.with_name(f"{named.stem}_preview.png")
     if _is_among(picture, [source]) or picture.is_dir() or (picture.exists() and not overwrite):
         raise DmpjnetError(f"{picture} exists already. Choose another -o, or add --overwrite.")
     return picture
@@ -60,8 +57,5 @@ def check_records(settings: Cleaning, others: Sequence[Path]) -> None:
 
 
 def _is_among(path: Path, others: Sequence[Path]) -> bool:
-    return any(
-        path.resolve() == other.resolve()
-        or (path.exists() and other.exists() and path.samefile(other))
-        for other in others
-    )
+    there = [other for other in others if other.exists()] if path.exists() else []
+    return path.resolve() in map(Path.resolve, others) or any(map(path.samefile, there))

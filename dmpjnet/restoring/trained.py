@@ -41,9 +41,12 @@ def load_model(
 
 
 class Trained:
-    """Restores with a model, which is given the noise level if it has a use for it."""
+    """Restores with a model, which is given the noise level if it has a use for it.
 
-    #: How many steps from the start the noise is estimated on.
+    Attributes:
+        sample: How many steps from the start the noise is estimated on.
+    """
+
     sample: ClassVar[int]
 
     def __init__(self, model: "Restorer", sigma: float | None) -> None:

@@ -13,10 +13,13 @@ _MOST_LISTED = 8
 
 @dataclass
 class Choice:
-    """What the user said of one sensor."""
+    """What the user said of one sensor.
+
+    Attributes:
+        listed: Whether --columns names it; None without that flag.
+    """
 
     kind: str | None = None
-    #: Whether --columns names it; None without that flag.
     listed: bool | None = None
     low: float = -math.inf
     high: float = math.inf

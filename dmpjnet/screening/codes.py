@@ -24,10 +24,8 @@ def find_codes(x: np.ndarray) -> set[float]:
     A repeated positive value may be a machine at full power, so it must also be customary.
     """
     levels, counts = np.unique(x, return_counts=True)
-    lowest, highest = (
-        range(len(levels))[: Codes.candidates],
-        range(len(levels))[-Codes.candidates :],
-    )
+    lowest = range(len(levels))[: Codes.candidates]
+    highest = range(len(levels))[-Codes.candidates :]
     repeated = counts >= Codes.min_repeats
     candidates = {
         float(levels[i]): repeated[i]
@@ -46,9 +44,8 @@ def find_codes(x: np.ndarray) -> set[float]:
         elif value < 0:
             needed = Codes.distance_negative
         else:
-            needed = (
-                Codes.distance_large if repeats and value >= Codes.large else Codes.distance_small
-            )
+            large = repeats and value >= Codes.large
+            needed = Codes.distance_large if large else Codes.distance_small
         apart = max(low - value, value - high) > needed * (high - low)
         if (apart and (high > low or is_customary(value))) or _is_lone_negative(x, value, rest):
             found.add(value)

@@ -46,9 +46,8 @@ def find_spikes(x: np.ndarray) -> tuple[list[Spike], np.ndarray]:
         beyond = max(x[start:stop].max() - high, low - x[start:stop].min())
         absurd = bool(beyond > Spikes.absurd_ranges * span)
         at_an_end = start == 0 or stop == len(x)  # with one side, it may be the start of a change
-        longest = (
-            Spikes.max_absurd_share * len(x) if absurd else 1 if at_an_end else Spikes.max_length
-        )
+        usual = 1 if at_an_end else Spikes.max_length
+        longest = Spikes.max_absurd_share * len(x) if absurd else usual
         if stop - start <= longest and _is_sudden(x, start, stop, step):
             spikes.append(Spike(start, stop, absurd))
     disturbed = wild | (deviation > max(Spikes.jump_steps * step, Spikes.disturbed_swings * swing))

@@ -58,9 +58,8 @@ def train(
                 model.load_state_dict(tracker.best_state())
         trained = engine.clock()
         metrics: results.Metrics = engine.score(trainer, model, data) if test else {}
-        metrics["run"] = results.run_facts(
-            model, train=trained - began, test=engine.clock() - trained
-        )
+        tested = engine.clock()
+        metrics["run"] = results.run_facts(model, train=trained - began, test=tested - trained)
         if trainer.is_global_zero:
             metrics["val"] = model.eval().validate_on(data)
             checkpoint.save(model.header, model.state_dict(), folder.path / "best.ckpt")
@@ -78,9 +77,8 @@ def model_and_data(settings: Settings, origin: object = None) -> tuple[Restorer,
     choices: dict[str, Any] = {"lr": settings.lr, "sigma_range": settings.sigma_range}
     choices |= settings.options
     if origin is None:
-        model = RESTORERS[medium](
-            settings.model, window=settings.window, gso=settings.gso, **choices
-        )
+        restorer = RESTORERS[medium]
+        model = restorer(settings.model, window=settings.window, gso=settings.gso, **choices)
         return model, load_data(settings)
     model = load_pretrained(str(origin), **choices)
     model.check_medium(medium, origin, settings.data)

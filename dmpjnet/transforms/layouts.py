@@ -24,11 +24,14 @@ class Paired(NamedTuple):
     The coordinates `x @ analysis` of a real signal can then be viewed as one complex number u for
     each pair. A diagonal operator gives α·u for the real part of its result and β·u for the
     imaginary part, and `@ synthesis.T` leads back. A real mode is paired with a zero column.
+
+    Attributes:
+        places: The two terms of each real number in α and β, as places in the flat eigenvalues.
+        weights: The weights of those terms.
     """
 
     analysis: Tensor
     synthesis: Tensor
-    #: The two terms of each real number in α and β: places in the flat eigenvalues, and weights.
     places: Tensor
     weights: Tensor
 
@@ -67,9 +70,13 @@ class Paired(NamedTuple):
 
 
 class Dense(NamedTuple):
-    """For time: the complex eigenvectors W, as real matrices that act on stacked planes."""
+    """For time: the complex eigenvectors W, as real matrices that act on stacked planes.
 
-    #: W and jW, each (2n, 2, n), and W⁻¹, (2n, 2n).
+    Attributes:
+        vectors: W and jW, each (2n, 2, n).
+        inverse: W⁻¹, (2n, 2n).
+    """
+
     vectors: Tensor
     inverse: Tensor
 

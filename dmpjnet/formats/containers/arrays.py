@@ -94,9 +94,8 @@ def open_arrays(path: Path) -> Arrays:
 
 
 def _npy_header(path: Path, file: IO[bytes], size: int) -> tuple[tuple[int, ...], np.dtype]:
-    read = (
-        npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-    )
+    first_version = npy.read_magic(file) == (1, 0)
+    read = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
     shape, _, dtype = read(file)
     if not dtype.hasobject and math.prod(shape) * dtype.itemsize > size:
         raise DmpjnetError(
@@ -167,7 +166,7 @@ class Npz(Arrays):
                     source.open(member) as old,
                     copy.open(duplicate(member), "w", force_zip64=True) as new,
                 ):
-                    if member.filename == f"{name}.npy":
+                    if member.filename.removesuffix(".npy") == name:
                         npy.write_array(new, array)
                     else:
                         shutil.copyfileobj(old, new)

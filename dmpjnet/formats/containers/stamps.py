@@ -28,10 +28,13 @@ LONGEST_GAP = 1000  # steps; a longer gap tells a model nothing more, and may be
 
 
 class Instants(NamedTuple):
-    """Times as numbers."""
+    """Times as numbers.
+
+    Attributes:
+        dated: Whether they are seconds since 1970.
+    """
 
     values: np.ndarray
-    #: Whether they are seconds since 1970.
     dated: bool
 
     @classmethod

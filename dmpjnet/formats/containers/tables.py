@@ -21,14 +21,17 @@ SAMPLE_ROWS = 300
 
 
 class Table:
-    """Rows that can be read again and again, and copied with some cells changed."""
+    """Rows that can be read again and again, and copied with some cells changed.
+
+    Attributes:
+        named: Whether the format itself says that the first row holds names.
+        preamble: How many rows at the top the format says are no part of the table.
+        typed: All data rows as a DataFrame, if they are in memory and no row needs to be looked at.
+    """
 
     decimal = "."
-    #: Whether the format itself says that the first row holds names.
     named = False
-    #: How many rows at the top the format says are no part of the table.
     preamble = 0
-    #: All data rows as a DataFrame, if they are in memory and no row needs to be looked at.
     typed: Any = None
 
     def __init__(self, path: Path) -> None:
@@ -101,11 +104,9 @@ class Parquet(Table):
 
     def rows(self) -> Iterator[tuple[int, Row]]:
         yield 1, list(self.table.column_names)
-        columns = (batch.columns for batch in self.table.to_batches(4096))
-        body = (
-            row for batch in columns for row in zip(*(c.to_pylist() for c in batch), strict=True)
-        )
-        yield from enumerate(map(list, body), 2)
+        batches = ([c.to_pylist() for c in batch.columns] for batch in self.table.to_batches(4096))
+        body = (list(row) for batch in batches for row in zip(*batch, strict=True))
+        yield from enumerate(body, 2)
 
     def rewrite(self, target: Path, edit: Edit) -> None:
         import pyarrow as pa
@@ -124,9 +125,8 @@ class Parquet(Table):
                 field = field.with_type(pa.float64())
             for row, value in new.items():
                 old[row] = None if math.isnan(value) else f"{value:.8g}" if worded else value
-            values = (
-                old if worded else [x if x is None else (int if whole else float)(x) for x in old]
-            )
+            number = int if whole else float
+            values = old if worded else [x if x is None else number(x) for x in old]
             table = table.set_column(column, field, pa.array(values).cast(field.type))
         parquet.write_table(_with_true_types(table), target)
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from dmpjnet.errors import DmpjnetError, check_name, some
 from dmpjnet.formats.containers import cells, stamps
-from dmpjnet.formats.containers.arrays import Arrays, Hdf5, Pieces, updated
+from dmpjnet.formats.containers.arrays import Arrays, Hdf5, updated
 from dmpjnet.formats.graphs.files import GRAPH_ARRAYS, ID_ARRAYS, graph_in
 from dmpjnet.formats.series import timeline
-from dmpjnet.formats.series.signal_file import SignalFile, gaps_as_nan, nodes_come_first
+from dmpjnet.formats.series.signal_file import SignalFile, gaps_as_nan, nodes_come_first, with_rows
 from dmpjnet.settings import Reading
 
 _SIGNAL_ARRAYS = ("data", "signal", "values", "x")
@@ -60,13 +60,12 @@ class ArraySignal(SignalFile):
             )
         return (chosen or 0,)
 
-    def _where(self, start: int, length: int) -> tuple[Any, ...]:
-        axes = slice(start, start + length), slice(None)
-        return *(axes[::-1] if self.transposed else axes), *self.channel
+    def _where(self, rows: slice) -> tuple[Any, ...]:
+        return *((slice(None), rows) if self.transposed else (rows, slice(None))), *self.channel
 
     def _read(self) -> Iterator[np.ndarray]:
-        for start in range(0, len(self.timeline.slots), self.chunk_length):
-            chunk = self.arrays.read(self.name, self._where(start, self.chunk_length))
+        for rows in self._spans():
+            chunk = self.arrays.read(self.name, self._where(rows))
             if np.iscomplexobj(chunk):
                 raise DmpjnetError(f"{self.path} holds complex numbers. Save the real part alone.")
             empty = np.isin(chunk, self.arrays.fills[self.name])
@@ -74,13 +73,8 @@ class ArraySignal(SignalFile):
             yield values.T if self.transposed else values
 
     def _write(self, target: Path, records: Iterator[np.ndarray]) -> None:
-        def pieces() -> Pieces:
-            start = 0
-            for chunk in records:
-                yield self._where(start, len(chunk)), chunk.T if self.transposed else chunk
-                start += len(chunk)
-
-        self.arrays.rewrite(target, self.name, pieces())
+        pieces = ((self._where(at), x.T if self.transposed else x) for at, x in with_rows(records))
+        self.arrays.rewrite(target, self.name, pieces)
 
 
 class PandasFrame(SignalFile):
@@ -93,14 +87,9 @@ class PandasFrame(SignalFile):
             raise DmpjnetError(f"{self.path} holds {some(arrays.frames)}. Name one with --key.")
         group = (reading.key or arrays.frames[0]).strip("/")
         check_name(f"table of {self.path}", group, arrays.frames)
-        blocks = [
-            n for n in arrays.shapes if re.fullmatch(rf"{re.escape(group)}/block\d+_values", n)
-        ]
-        if (
-            not blocks
-            or not set(blocks) <= set(arrays.numeric)
-            or f"{group}/axis0" not in arrays.shapes
-        ):
+        pattern = re.compile(rf"{re.escape(group)}/block\d+_values")
+        blocks = list(filter(pattern.fullmatch, arrays.shapes))
+        if not blocks or set(blocks) - set(arrays.numeric) or f"{group}/axis0" not in arrays.shapes:
             raise DmpjnetError(
                 f"{self.path} is no plain numeric DataFrame in pandas' fixed format. Convert it: "
                 "pandas.read_hdf(FILE).to_parquet('out.parquet')."
@@ -116,22 +105,17 @@ class PandasFrame(SignalFile):
         self.timeline = _timeline(self.path, arrays.read(f"{group}/axis1"), reading)
 
     def _read(self) -> Iterator[np.ndarray]:
-        records = len(self.timeline.slots)
-        for start in range(0, records, self.chunk_length):
-            stop = min(start + self.chunk_length, records)
-            chunk = np.empty((stop - start, self.nodes))
+        for rows in self._spans():
+            chunk = np.empty((rows.stop - rows.start, self.nodes))
             for block, columns in self.blocks.items():
-                chunk[:, columns] = self.arrays.read(block, (slice(start, stop),))
+                chunk[:, columns] = self.arrays.read(block, (rows,))
             yield gaps_as_nan(chunk)
 
     def _write(self, target: Path, records: Iterator[np.ndarray]) -> None:
         with self.arrays.copy(target, list(self.blocks)) as file:
-            start = 0
-            for chunk in records:
+            for rows, chunk in with_rows(records):
                 for block, columns in self.blocks.items():
-                    rows = slice(start, start + len(chunk))
                     file[block][rows] = updated(file[block][rows], chunk[:, columns])
-                start += len(chunk)
 
 
 def _timeline(path: Path, times: np.ndarray, reading: Reading) -> timeline.Timeline:
@@ -144,18 +128,15 @@ def _timeline(path: Path, times: np.ndarray, reading: Reading) -> timeline.Timel
 
 
 def _signal_name(arrays: Arrays, key: str | None) -> str:
-    matrices = [
-        n for n in arrays.numeric if len(arrays.shapes[n]) in (2, 3) and all(arrays.shapes[n])
-    ]
+    shapes = arrays.shapes
+    matrices = [n for n in arrays.numeric if len(shapes[n]) in (2, 3) and all(shapes[n])]
     if key is not None and matrices:
         check_name(f"array of {arrays.path}", key.strip("/"), matrices)
         return key.strip("/")
     if (usual := arrays.find(*_SIGNAL_ARRAYS)) in matrices:
         return str(usual)
     others = {arrays.find(name) for name in (*GRAPH_ARRAYS, *ID_ARRAYS, *_TIME_ARRAYS)}
-    candidates = [
-        name for name in matrices if name not in others and min(arrays.shapes[name][:2]) > 1
-    ]
+    candidates = [name for name in matrices if name not in others and min(shapes[name][:2]) > 1]
     if len(candidates) == 1:
         return candidates[0]
     found = some(f"{name} {shape}" for name, shape in arrays.shapes.items()) or "nothing"

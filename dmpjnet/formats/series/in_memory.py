@@ -25,8 +25,7 @@ class _Array(SignalFile):
         self.timeline = timeline.untimed(len(values))
 
     def _read(self) -> Iterator[np.ndarray]:
-        for start in range(0, self.steps, self.chunk_length):
-            yield self._values[start : start + self.chunk_length].astype(np.float64)
+        return (self._values[rows].astype(np.float64) for rows in self._spans())
 
 
 class WrappedArray:
@@ -40,10 +39,9 @@ class WrappedArray:
                 f"A series has the shape (time, node), but {name} has {shape}. Pass one channel "
                 "at a time, or if it is video, use what is meant for video."
             )
-        self._axes = (
-            (1, 0, 2)[: len(shape)] if reading.layout == "node-time" and shape[1:] else None
-        )
-        upright = self._values.transpose(self._axes) if self._axes else self._values
+        transposed = reading.layout == "node-time" and len(shape) > 1
+        self._axes = (1, 0, 2)[: len(shape)] if transposed else tuple(range(len(shape)))
+        upright = self._values.transpose(self._axes)
         self._shape = upright.shape
         self.signal: SignalFile = _Array(upright.reshape(len(upright), -1), name, reading)
 
@@ -57,8 +55,7 @@ class WrappedArray:
         return self._like(self._unflattened(values))
 
     def _unflattened(self, values: np.ndarray) -> np.ndarray:
-        shaped = values.reshape(self._shape)
-        return shaped.transpose(self._axes) if self._axes else shaped
+        return values.reshape(self._shape).transpose(self._axes)
 
     def _like(self, values: np.ndarray) -> Any:
         if hasattr(self.given, "detach"):

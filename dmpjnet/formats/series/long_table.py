@@ -28,9 +28,8 @@ class LongTable(TableSignal):
     ) -> None:
         keys = [found.keys[column] for column in roles.station or ()]
         pairs, codes = np.unique([codes for codes, _ in keys], axis=1, return_inverse=True)
-        names = [
-            "/".join(n[code] for (_, n), code in zip(keys, pair, strict=True)) for pair in pairs.T
-        ]
+        labels = [np.array(known, object)[row] for (_, known), row in zip(keys, pairs, strict=True)]
+        names = ["/".join(parts) for parts in zip(*labels, strict=True)]
         codes = codes.ravel()
         roles.values = _measures(sheet, roles, reading, nodes, len(names))
         super().__init__(sheet, roles, reading)
@@ -54,10 +53,8 @@ class LongTable(TableSignal):
         self.notes.append(f"{len(ids):,} stations, told apart by {by} (see --station)")
 
     def present(self, node: int) -> np.ndarray:
-        slots, station = np.divmod(self._places, self._stations)
-        return (
-            np.bincount(slots[station == node // len(self.roles.values)], minlength=self.steps) > 0
-        )
+        slots, stations = np.divmod(self._places, self._stations)
+        return np.isin(np.arange(self.steps), slots[stations == node // len(self.roles.values)])
 
     def locate(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         steps, stations = np.divmod(self._places[rows], self._stations)
@@ -90,9 +87,8 @@ def _measures(
         raise DmpjnetError(f"{sheet.path} has no column of readings beside its stations' ids.")
     if len(titles) == 1 or reading.columns:
         return roles.values
-    if reading.key in titles or (
-        reading.key and sheet.path.suffix.lower() not in (".xlsx", ".zip")
-    ):
+    has_parts = sheet.path.suffix.lower() in (".xlsx", ".zip")  # which --key may name instead
+    if reading.key in titles or (reading.key and not has_parts):
         check_name(f"column of {sheet.path}", str(reading.key), titles)
         return [titles[str(reading.key)]]
     if len(usual) == 1:

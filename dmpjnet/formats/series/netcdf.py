@@ -16,7 +16,7 @@ from dmpjnet.formats.containers import cells
 from dmpjnet.formats.containers.stamps import DAY, Instants
 from dmpjnet.formats.guards import NETCDF, check_values, need, parsing
 from dmpjnet.formats.series import timeline
-from dmpjnet.formats.series.signal_file import SignalFile, gaps_as_nan
+from dmpjnet.formats.series.signal_file import SignalFile, gaps_as_nan, with_rows
 from dmpjnet.settings import Reading
 
 _SECONDS = {"sec": 1, "min": 60, "hou": 3600, "day": DAY}
@@ -47,13 +47,9 @@ class NetCdf(SignalFile):
             if records * self.nodes > 2000 * path.stat().st_size:  # past any real compression
                 check_values(path, (records, self.nodes))
             self.columns = [name for name, width in self._widths.items() for _ in range(width)]
-            self._set_ids(
-                [
-                    "/".join([*place, name] if len(variables) > 1 or not place else place)
-                    for name, variable in variables.items()
-                    for place in self._places(dataset, variable)
-                ]
-            )
+            places = [(n, p) for n, v in variables.items() for p in self._places(dataset, v)]
+            several = len(variables) > 1
+            self._set_ids(["/".join([*p, n] if several or not p else p) for n, p in places])
             self.timeline = self._timeline(dataset)
 
     def _open(self) -> Any:
@@ -68,9 +64,8 @@ class NetCdf(SignalFile):
 
     def _time_dimension(self, dataset: Any) -> str:
         def is_time(variable: Any) -> bool:
-            return (
-                " since " in str(variable.attrs.get("units")) or variable.attrs.get("axis") == "T"
-            )
+            attributes = variable.attrs
+            return " since " in str(attributes.get("units")) or attributes.get("axis") == "T"
 
         found = [v.dims[0] for v in dataset.variables.values() if v.ndim == 1 and is_time(v)]
         found = [name for name in dataset.dims if name.lower() in ("time", "date")] + found
@@ -99,10 +94,9 @@ class NetCdf(SignalFile):
         return [n for n in names if n in listed] if listed and set(listed) <= set(names) else names
 
     def _places(self, dataset: Any, variable: Any) -> Iterator[tuple[str, ...]]:
+        ids = [v for v in dataset.variables.values() if v.attrs.get("cf_role") == "timeseries_id"]
+
         def labels(dimension: str) -> list[str]:
-            ids = [
-                v for v in dataset.variables.values() if v.attrs.get("cf_role") == "timeseries_id"
-            ]
             labelled = next((v for v in ids if v.dims == (dimension,)), dataset[dimension])
             names = [cells.identifier(name) for name in labelled.values]
             return names if len(set(names)) == len(names) else list(map(str, range(len(names))))
@@ -121,16 +115,13 @@ class NetCdf(SignalFile):
 
     def _read(self) -> Iterator[np.ndarray]:
         with parsing(self.path), self._open() as dataset:
-            for start in range(0, len(self.timeline.slots), self.chunk_length):
-                steps = {self._time: slice(start, start + self.chunk_length)}
-                parts = (
-                    dataset[name].isel(steps).transpose(self._time, ...) for name in self._widths
-                )
+            for rows in self._spans():
+                parts = (dataset[name].isel({self._time: rows}) for name in self._widths)
                 yield gaps_as_nan(np.hstack([self._written(part) for part in parts]))
 
     def _written(self, part: Any) -> np.ndarray:
         """(time, place) values. With no `_FillValue`, unwritten cells hold a default one."""
-        values = part.values.reshape(len(part), -1)
+        values = part.transpose(self._time, ...).values.reshape(part.sizes[self._time], -1)
         stored = np.dtype(part.encoding.get("dtype", values.dtype))
         if "_FillValue" in part.encoding or "scale_factor" in part.encoding or stored.itemsize == 1:
             return values
@@ -140,12 +131,10 @@ class NetCdf(SignalFile):
         shutil.copyfile(self.path, target)
         with self._library.Dataset(target.resolve(), "r+") as file:
             file.set_auto_maskandscale(False)
-            start = 0
-            for chunk in records:
+            for rows, chunk in with_rows(records):
                 parts = np.split(chunk, np.cumsum(list(self._widths.values()))[:-1], 1)
                 for name, changes in zip(self._widths, parts, strict=True):
-                    self._store(file[name], slice(start, start + len(chunk)), changes)
-                start += len(chunk)
+                    self._store(file[name], rows, changes)
 
     def _store(self, variable: Any, steps: slice, changes: np.ndarray) -> None:
         """Pack new values as the variable's others are. Those keep their bits."""

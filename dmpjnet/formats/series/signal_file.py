@@ -19,14 +19,17 @@ Spelling = Callable[[int], str]
 
 
 class SignalFile:
-    """A series in a file: read as regular (time, node) chunks, and written back in its form."""
+    """A series in a file: read as regular (time, node) chunks, and written back in its form.
+
+    Attributes:
+        columns: The column or variable that each sensor was read from, if those have names.
+        has_graph: Whether the same file also holds a graph.
+    """
 
     nodes: int
     timeline: Timeline
     ids: list[str] | None = None
-    #: The column or variable that each sensor was read from, if those have names.
     columns: list[str] | None = None
-    #: Whether the same file also holds a graph.
     has_graph = False
 
     def __init__(self, path: Path, reading: Reading) -> None:
@@ -104,6 +107,11 @@ class SignalFile:
             for records in self.timeline.records(chunks):
                 writer.writerows(map(spell, row) for row in records.tolist())
 
+    def _spans(self) -> list[slice]:
+        """Cut the file's records into chunks."""
+        count, step = len(self.timeline.slots), self.chunk_length
+        return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
     def _read(self) -> Iterator[np.ndarray]:
         raise NotImplementedError
 
@@ -117,6 +125,14 @@ class SignalFile:
                 "its own id."
             )
         self.ids = ids
+
+
+def with_rows(chunks: Iterable[np.ndarray]) -> Iterator[tuple[slice, np.ndarray]]:
+    """Pair each of these consecutive chunks with the rows that it covers."""
+    start = 0
+    for chunk in chunks:
+        yield slice(start, start + len(chunk)), chunk
+        start += len(chunk)
 
 
 def gaps_as_nan(values: np.ndarray) -> np.ndarray:

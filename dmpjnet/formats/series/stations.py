@@ -21,14 +21,18 @@ _PROBED = 3  # columns of readings whose smoothness is looked at
 
 @dataclass
 class Survey:
-    """What one pass over a table's rows found."""
+    """What one pass over a table's rows found.
+
+    Attributes:
+        instants: None if the table has no time.
+        contents: A hash of each row's readings.
+        keys: For each column that might name stations: each row's number of its value, and those
+            values.
+    """
 
     count: int
-    #: None if the table has no time.
     instants: stamps.Instants | None
-    #: A hash of each row's readings.
     contents: np.ndarray
-    #: For each column that might name stations: each row's number of its value, and those values.
     keys: dict[int, tuple[np.ndarray, list[str]]]
     probes: np.ndarray
 
@@ -69,9 +73,8 @@ def _survey_columns(sheet: Sheet, roles: Roles, frame: Any, reading: Reading) ->
         instants = stamps.Instants.of(pd.to_datetime(times.iloc[:, 0], utc=True).values)
     elif roles.when.columns:
         rows = times.astype(object).to_numpy(na_value=None).tolist()
-        instants = stamps.parse(
-            sheet.path, [roles.when.joined(sheet, x) for x in rows], reading.dates
-        )
+        written = [roles.when.joined(sheet, row) for row in rows]
+        instants = stamps.parse(sheet.path, written, reading.dates)
     keys = {}
     for column in roles.keys:
         values = frame.iloc[:, column].astype(object).to_numpy(na_value=None)

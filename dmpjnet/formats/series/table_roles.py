@@ -25,18 +25,22 @@ _MOST_KEYS = 12  # a station's id stands among the first columns, or is text
 
 @dataclass
 class Roles:
-    """Column numbers by role. Columns without one are labels, copied but not read."""
+    """Column numbers by role. Columns without one are labels, copied but not read.
 
-    #: Each column's name, or its number from 1.
+    Attributes:
+        titles: Each column's name, or its number from 1.
+        keys: The columns that might name stations.
+        named_keys: Those of them whose names say so.
+        station: The columns that name stations, if that is settled already.
+        transposed: Whether each row is a sensor.
+    """
+
     titles: list[str]
     values: list[int]
     when: When
-    #: The columns that might name stations, and those of them whose names say so.
     keys: list[int] = field(default_factory=list)
     named_keys: list[int] = field(default_factory=list)
-    #: The columns that do, if that is settled already.
     station: list[int] | None = None
-    #: Whether each row is a sensor.
     transposed: bool = False
     notes: list[str] = field(default_factory=list)
 
@@ -115,9 +119,7 @@ def _settle_layout(
             roles.when = When([next(c for c in range(len(words)) if c != label)])
         roles.values = [c for c in roles.values if c not in roles.when.columns]
         roles.station = roles.values[:1] if label is None else [label]
-    elif layout == "node-time" or (
-        roles.values and _is_transposed(sheet, roles, words, label, nodes)
-    ):
+    elif layout == "node-time" or _is_transposed(sheet, roles, words, label, nodes):
         first = 0 if sheet.names and 0 not in roles.values else None
         roles.station = [c for c in (label, first) if c is not None][:1]
         roles.transposed, roles.when = True, When()
@@ -131,7 +133,7 @@ def _is_transposed(
 ) -> bool:
     if sheet.names and mostly_times([sheet.names[c] for c in roles.values]):
         return True
-    if roles.when.columns or (label is not None and _repeats(sheet, label)):
+    if not roles.values or roles.when.columns or (label is not None and _repeats(sheet, label)):
         return False
     if label in roles.named_keys:
         return not (words[label] == "id" and counts_up(sheet, label))
@@ -139,13 +141,10 @@ def _is_transposed(
         return False
     if label is not None:
         return True
-    corner = np.array(
-        [[sheet.number(row[c]) for c in roles.values[:300]] for row in sheet.sample], float
-    )
+    corner = [[sheet.number(row[c]) for c in roles.values[:300]] for row in sheet.sample]
     shape = sum(1 for _ in sheet.body(keep_empty=True)), len(roles.values)
-    return not (sheet.names and nodes == shape[1]) and nodes_come_first(
-        sheet.path, shape, corner, nodes
-    )
+    settled = sheet.names and nodes == shape[1]
+    return not settled and nodes_come_first(sheet.path, shape, np.array(corner, float), nodes)
 
 
 def _is_unnamed_long(sheet: Sheet) -> bool:

@@ -21,6 +21,8 @@ from dmpjnet.formats.series.stations import Survey
 from dmpjnet.formats.series.table_roles import Roles
 from dmpjnet.settings import Reading
 
+_UNNAMED = ("__index_level", "Unnamed: ", "column ")
+
 
 def data_rows(sheet: Sheet, roles: Roles) -> Iterator[tuple[int, Row]]:
     """Yield the rows that are steps, stations or sensors, with their numbers."""
@@ -30,9 +32,12 @@ def data_rows(sheet: Sheet, roles: Roles) -> Iterator[tuple[int, Row]]:
 
 
 class TableSignal(SignalFile):
-    """A table whose columns have been given their roles."""
+    """A table whose columns have been given their roles.
 
-    #: The number of data rows.
+    Attributes:
+        count: The number of data rows.
+    """
+
     count: int
 
     def __init__(self, sheet: Sheet, roles: Roles, reading: Reading) -> None:
@@ -45,9 +50,7 @@ class TableSignal(SignalFile):
         titles = [title for c, title in enumerate(roles.titles) if c not in used]
         if len(roles.when.columns) > 1:
             self.notes.append(f"time: {' + '.join(roles.titles[c] for c in roles.when.columns)}")
-        if unread := [
-            t for t in titles if not t.startswith(("__index_level", "Unnamed: ", "column "))
-        ]:
+        if unread := [title for title in titles if not title.startswith(_UNNAMED)]:
             self.notes.append(f"left as they are: {some(unread, 8)} (see --columns)")
 
     def remarks(self) -> list[str]:
@@ -97,9 +100,8 @@ class TableSignal(SignalFile):
                 writer.writerow(cells.inert(name, ".") for name in self.sheet.names)
             for _, row, codes in self._placed(chunks):
                 words = dict(zip(self.roles.values, map(spell, codes.tolist()), strict=True))
-                writer.writerow(
-                    words.get(c) or cells.inert(cells.text(cell), ".") for c, cell in enumerate(row)
-                )
+                typed = (cells.inert(cells.text(cell), ".") for cell in row)
+                writer.writerow(words.get(column, text) for column, text in enumerate(typed))
 
     def _rows(self) -> Iterator[tuple[int, Row]]:
         return data_rows(self.sheet, self.roles)
@@ -113,9 +115,8 @@ class TableSignal(SignalFile):
                 yield gaps_as_nan(frame.to_numpy(np.float64, na_value=np.nan))
                 return
         rows = (self._numbers(index, *pair) for index, pair in enumerate(self._rows()))
-        while chunk := list(
-            islice(rows, max(1, signal_file.CHUNK_VALUES // len(self.roles.values)))
-        ):
+        length = max(1, signal_file.CHUNK_VALUES // len(self.roles.values))
+        while chunk := list(islice(rows, length)):
             yield gaps_as_nan(np.stack(chunk))
 
     def _numbers(self, index: int, line: int, row: Row) -> np.ndarray:
@@ -158,13 +159,10 @@ class WideTable(TableSignal):
         self.columns = self.ids
         self.timeline = timeline.untimed(found.count)
         # Without dates, midnight would look like a repeat.
-        undated = len(roles.when.columns) == 1 and stamps.are_clocks(
-            sheet.column(roles.when.columns[0])
-        )
-        if found.instants is not None and not (undated and found.instants.dated):
-            self.timeline = timeline.place(
-                self.path, found.instants, reading.repeats, found.contents
-            )
+        when, instants = roles.when.columns, found.instants
+        undated = len(when) == 1 and stamps.are_clocks(sheet.column(when[0]))
+        if instants is not None and not (undated and instants.dated):
+            self.timeline = timeline.place(self.path, instants, reading.repeats, found.contents)
 
     def locate(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.timeline.slots[rows], columns

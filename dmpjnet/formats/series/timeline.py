@@ -17,11 +17,14 @@ MANY_REPEATS = 0.1  # of the rows
 
 @dataclass(frozen=True)
 class Timeline:
-    """The step that each record of a file falls on. Records may skip, repeat or reorder steps."""
+    """The step that each record of a file falls on. Records may skip, repeat or reorder steps.
+
+    Attributes:
+        day: The steps in a day, if that is known and whole.
+    """
 
     slots: np.ndarray
     notes: list[str] = field(default_factory=list)
-    #: The steps in a day, if that is known and whole.
     day: int | None = None
 
     @cached_property
@@ -140,11 +143,10 @@ def _aligned(times: np.ndarray, stations: np.ndarray) -> np.ndarray:
     if on_grid(times)[1] > 0.6 * step:
         return times
     # Each is rounded around its offset, so that its jitter seldom crosses a tick.
-    phases = np.exp(2j * np.pi * (times - times.min()) / step)
+    ticks = (times - times.min()) / step
+    phases = np.exp(2j * np.pi * ticks)
     offsets = np.angle(np.bincount(stations, phases.real) + 1j * np.bincount(stations, phases.imag))
-    return times.min() + step * np.round(
-        (times - times.min()) / step - offsets[stations] / 2 / np.pi
-    )
+    return times.min() + step * np.round(ticks - offsets[stations] / 2 / np.pi)
 
 
 def _turns(times: np.ndarray, stations: np.ndarray, contents: np.ndarray) -> np.ndarray:

@@ -68,9 +68,8 @@ def _local_mean(x: Tensor, size: int) -> Tensor:
     channels = x.shape[1]
     padded = functional.pad(x, [size // 2] * 4, mode="replicate")
     box = x.new_full((channels, 1, size, 1), 1 / size)
-    return functional.conv2d(
-        functional.conv2d(padded, box, groups=channels), box.mT, groups=channels
-    )
+    summed = functional.conv2d(padded, box, groups=channels)
+    return functional.conv2d(summed, box.mT, groups=channels)
 
 
 def _neighbourhood(x: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dmpjnet.formats.series.signal_file import with_rows
 from dmpjnet.networks.series.classical.gaps import interpolate
 from dmpjnet.networks.series.classical.window import Estimate, Window
 from dmpjnet.pipeline import jobs
@@ -27,9 +28,8 @@ class _Channels:
     """A group's readings, each in the scale that suits it. An angle takes two channels."""
 
     def __init__(self, state: State, nodes: list[int], levels: Levels) -> None:
-        self.scales = {
-            n: scale_for(state.sensors[n], state.readings(n), levels[n] > 0) for n in nodes
-        }
+        given = {node: levels[node] > 0 for node in nodes}
+        self.scales = {n: scale_for(state.sensors[n], state.readings(n), given[n]) for n in nodes}
         self.nodes = np.repeat(nodes, [self.scales[node].channels for node in nodes])
         firsts = zip(*np.unique(self.nodes, return_index=True), strict=True)
         self.places = {n: slice(first, first + self.scales[n].channels) for n, first in firsts}
@@ -41,7 +41,7 @@ class _Channels:
 
 def estimate(state: State, levels: Levels, estimator: Estimator) -> None:
     """Set the estimate, the error and the noise of the sensors in `levels`."""
-    advance, chunk_length = state.progress("restoring"), Windows.steps // 4
+    advance, length = state.progress("restoring"), Windows.steps // 4
 
     def estimate_group(group: Group) -> None:
         channels, noise_variances = _Channels(state, group.nodes, levels), []
@@ -59,14 +59,12 @@ def estimate(state: State, levels: Levels, estimator: Estimator) -> None:
                 results.append(np.stack([guess, np.nan_to_num(found.variance, nan=1.0)]).T)
             return torch.from_numpy(np.stack(results))
 
-        parts = zip(
-            chunks_of(values, chunk_length), _slow_levels(values, chunk_length), strict=True
-        )
+        parts = zip(chunks_of(values, length), _slow_levels(values, length), strict=True)
         pairs = (torch.from_numpy(np.stack(part, -1)) for part in parts)
-        start, hop = 0, round(Windows.steps * (1 - Windows.overlap))
-        for chunk in blend_stream(estimate_windows, pairs, Windows.steps, hop):
-            steps = slice(start, start := start + len(chunk))  # these have been read already
-            values[steps], variance[steps] = np.moveaxis(chunk.numpy(), -1, 0)
+        hop = round(Windows.steps * (1 - Windows.overlap))
+        blended = blend_stream(estimate_windows, pairs, Windows.steps, hop)
+        for steps, chunk in with_rows(x.numpy() for x in blended):  # these have been read already
+            values[steps], variance[steps] = np.moveaxis(chunk, -1, 0)
             advance(len(chunk) / len(values) * len(group.targets) / len(levels))
         noise = np.ma.masked_invalid(noise_variances).mean(0).filled(0)
         for node in group.targets:

@@ -58,9 +58,7 @@ def improved(
     adapted.eval()
     # The two err in different ways, so a blend is mostly better than either.
     gained, old = errors(lambda w: _filling(w, adapted)) - before, np.abs(before).mean()
-    new, weight = min(
-        (np.abs(before + weight * gained).mean(), weight) for weight in Fitting.weights
-    )
+    new, weight = min((np.abs(before + w * gained).mean(), w) for w in Fitting.weights)
     better = new < (1 - Fitting.min_gain) * old
     state.notes.append(
         f"fit: {'kept' if better else 'not kept'}, as the error on {count:,} held-out readings "
@@ -80,9 +78,8 @@ def _filling(window: Window, adapted: Refiner) -> Estimate:
 
 def _blend(window: Window, usual: Estimate, new: Estimate, weight: float) -> Estimate:
     # It has learnt to predict readings, so its error includes their noise.
-    variance = np.maximum(
-        new.variance - usual.sigma[:, None] ** 2, Fitting.min_variance * new.variance
-    )
+    less_noise = new.variance - usual.sigma[:, None] ** 2
+    variance = np.maximum(less_noise, Fitting.min_variance * new.variance)
     weights = weight * ~window.known
     values = usual.values + weights * (new.values - usual.values)
     return Estimate(values, usual.variance + weights * (variance - usual.variance), usual.sigma)

@@ -9,6 +9,8 @@ from typing import Any, Self
 import h5py
 import numpy as np
 
+from dmpjnet.formats.series.signal_file import with_rows
+
 #: A (time, node) array, in memory or on disk. Only slices of it are ever taken.
 Grid = Any
 _TILE = 1024, 8  # a sensor's whole series, and a stretch of all sensors, both read quickly
@@ -47,7 +49,5 @@ def chunks_of(grid: Grid, length: int) -> Iterator[np.ndarray]:
 
 def fill_from(grid: Grid, chunks: Iterable[np.ndarray]) -> None:
     """Write consecutive stretches of time, from the start."""
-    start = 0
-    for chunk in chunks:
-        grid[start : start + len(chunk)] = chunk
-        start += len(chunk)
+    for rows, chunk in with_rows(chunks):
+        grid[rows] = chunk

@@ -50,11 +50,8 @@ class _Kernel(NamedTuple):
         state, steps = state[times], torch.from_numpy(times).float()
         (readings, _, slopes), scaled = state.chunk(3, 1), self.scaled(state)
         distance, lag = torch.cdist(scaled, scaled), (steps[:, None] - steps).abs_()
-        similar = (1 + distance) * distance.neg().clamp_min_(_FAINTEST).exp_()  # Matérn 3/2
-        fast, slow = (
-            (lag * -rate).clamp_min_(_FAINTEST).exp_()
-            for rate in (self.fast_decay, self.slow_decay)
-        )
+        similar = (1 + distance) * _decay(distance)  # Matérn 3/2
+        fast, slow = _decay(lag * self.fast_decay), _decay(lag * self.slow_decay)
         linear, regression = readings / readings.shape[1] ** 0.5, readings[:, -1:]
         terms = (self.linear, linear), (self.regression, regression), (self.sloping, slopes)
         lasting = torch.cat([size.sqrt() * term for size, term in terms], 1)
@@ -63,6 +60,10 @@ class _Kernel(NamedTuple):
         total = total.addcmul_(drifting, slow).addcmul_(self.local, fast)
         total.diagonal().add_(self.noise + 1e-4)
         return total
+
+
+def _decay(x: Tensor) -> Tensor:
+    return x.neg().clamp_min_(_FAINTEST).exp_()
 
 
 class _States:
@@ -107,9 +108,8 @@ def krige(window: Window, estimate: Estimate) -> Estimate:
             weight = Kriging.weight * variance / (variance + Kriging.noise_discount * noise + 1e-12)
             values[node, part] += weight * (kriged - values[node, part]).clip(-reach, reach)
             # Its variance is measured on this very sensor, so it tempers what was learnt on others.
-            variances[node, part] = np.sqrt(
-                variance * np.maximum(kriged_variance - noise, variance)
-            )
+            measured = np.maximum(kriged_variance - noise, variance)
+            variances[node, part] = np.sqrt(variance * measured)
     return Estimate(values, variances, estimate.sigma)
 
 
@@ -122,9 +122,8 @@ def _search(filled: np.ndarray, known: np.ndarray, states: _States, nodes: np.nd
         for step, node in enumerate(np.resize(random.permutation(nodes), _STEPS)):
             times = np.flatnonzero(known[node])
             times = times[random.integers(max(1, len(times) - _SAMPLED)) :][:_SAMPLED]
-            root, failed = torch.linalg.cholesky_ex(
-                _Kernel(*logs.exp()).covariance(states[node], times)
-            )
+            covariance = _Kernel(*logs.exp()).covariance(states[node], times)
+            root, failed = torch.linalg.cholesky_ex(covariance)
             readings = torch.from_numpy(filled[node, times, None])
             whitened = torch.linalg.solve_triangular(root, readings, upper=False)
             loss = whitened.square().mean().log() / 2 + root.diagonal().log().mean()

@@ -93,9 +93,7 @@ class UniversalSeries(BlindNetwork):
             examples = training.detector_examples(truth, damaged, false)
             found.append(examples | training.refiner_examples(truth, screened, sigma))
         joined = {name: np.concatenate([examples[name] for examples in found]) for name in found[0]}
-        return {
-            name: torch.from_numpy(x).to(self.detector.read.weight) for name, x in joined.items()
-        }
+        return {name: self.detector.read.weight.new_tensor(x) for name, x in joined.items()}
 
 
 class _WithGradient(torch.autograd.Function):

@@ -23,7 +23,7 @@ from dmpjnet.restoring.series.with_checkpoint import TrainedOnSeries
 from dmpjnet.restoring.trained import load_model
 from dmpjnet.screening import kinds
 from dmpjnet.screening.flags import Flag
-from dmpjnet.settings import Cleaning, flag
+from dmpjnet.settings import Cleaning
 from dmpjnet.thresholds.estimates import Denoising
 
 _FOR_VIDEO = ("codec", "crf", "strength", "preview")
@@ -41,9 +41,7 @@ def plan_for(
     signal: SignalFile, model: Any, adjacency: np.ndarray | None, settings: Cleaning
 ) -> Plan:
     """Check that the model and the settings suit the signal, and return what to run."""
-    for name in _FOR_VIDEO:
-        if getattr(settings, name) != getattr(Cleaning(), name):
-            raise DmpjnetError(f"{signal.path} is no video. Drop {flag(name)}.")
+    settings.refuse(_FOR_VIDEO, f"{signal.path} is a series", "video")
     if settings.fit and not isinstance(model, UniversalSeries):
         raise DmpjnetError(
             "--fit goes on training the default model. Drop it, or drop --checkpoint."

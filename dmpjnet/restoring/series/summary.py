@@ -42,9 +42,8 @@ def findings_of(signal: SignalFile, state: State, plan: Plan, graph: str) -> Fin
         # A filled gap counts as a change of one std, and nothing as more than five.
         moves = np.abs(new - np.where(np.isfinite(old), old, new + spread))[np.isfinite(new)]
         change = np.sqrt(np.sum(np.minimum(moves / (spread or 1), 5) ** 2) / max(1, len(in_file)))
-        found.append(
-            SensorFindings(sensor.name, sensor.column, sensor.kind, sensor.noise, counts, change)
-        )
+        facts = sensor.name, sensor.column, sensor.kind, sensor.noise
+        found.append(SensorFindings(*facts, counts, change))
         totals.update(cells=len(in_file), absent=int(np.sum(in_file & ABSENT != 0)))
         if sensor.kind == kinds.CONTINUOUS or (sensor.kind in _EXACT and not signal.named):
             totals["zeros"] += int(np.sum(x == 0))
@@ -53,26 +52,18 @@ def findings_of(signal: SignalFile, state: State, plan: Plan, graph: str) -> Fin
             squares.append(np.mean(state.error[:, node][denoised] ** 2))
     shares = (totals[name] / totals["cells"] for name in ("absent", "zeros"))
     opening = [*signal.describe(signal.path, *shares).split("; "), *code_notes(state.sensors)]
-    closing = (
-        [trained.findings()]
-        if trained
-        else _noise_lines(state, squares, signal.named, plan.settings)
-    )
-    return Findings(
-        str(signal.path),
-        [*opening, f"graph: {graph}"],
-        closing + state.notes + _warnings(state, found, longest),
-        found,
-    )
+    noise = [trained.findings()] if trained else _noise_lines(state, squares, plan.settings.sigma)
+    closing = noise + state.notes + _warnings(state, found, longest)
+    return Findings(str(signal.path), [*opening, f"graph: {graph}"], closing, found)
 
 
-def _noise_lines(state: State, squares: list[float], named: bool, settings: Cleaning) -> list[str]:
+def _noise_lines(state: State, squares: list[float], sigma: float | None) -> list[str]:
     levels = np.array([sensor.noise for sensor in state.sensors if sensor.noise > 0])
     # Levels this far apart are in different units, and the table has each.
-    if not len(levels) or (named and levels.max() > 10 * levels.min()):
+    if not len(levels) or (state.named and levels.max() > 10 * levels.min()):
         return []
     text = f"noise: σ = {np.sqrt(np.mean(levels**2)):.3g} "
-    text += "(estimated" if settings.sigma is None else "(given"
+    text += "(estimated" if sigma is None else "(given"
     if levels.max() > 1.3 * levels.min():
         text += f"; {levels.min():.3g} to {levels.max():.3g} by sensor"
     return [f"{text})", f"expected error: {np.sqrt(np.mean(squares)):.3g} RMS"]

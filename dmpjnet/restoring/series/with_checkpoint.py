@@ -1,6 +1,5 @@
 """Fill and denoise a screened series with a model that was trained on its sensors."""
 
-from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -39,17 +38,13 @@ class TrainedOnSeries(Trained):
         """Set the estimate, the error and the noise of the model's sensors."""
         length = max(1, signal_file.CHUNK_VALUES // len(state.sensors))
 
-        def screened() -> Iterator[np.ndarray]:
-            pairs = zip(
-                chunks_of(state.values, length), chunks_of(state.flags, length), strict=True
-            )
-            return (np.where(flags & UNTRUE, np.nan, x)[:, self.order] for x, flags in pairs)
-
-        start, advance = 0, state.progress("restoring")
-        for chunk in self.stream(screened()):
+        pairs = zip(chunks_of(state.values, length), chunks_of(state.flags, length), strict=True)
+        screened = (np.where(flags & UNTRUE, np.nan, x)[:, self.order] for x, flags in pairs)
+        advance = state.progress("restoring")
+        for rows, chunk in signal_file.with_rows(self.stream(screened)):
             wide = np.full((len(chunk), len(state.sensors)), np.nan)
             wide[:, self.order] = chunk
-            state.restored[start : (start := start + len(chunk))] = wide
+            state.restored[rows] = wide
             advance(len(chunk) / len(state.values))
         given = self.sigma is not None and self.model.network.uses_sigma
         level = (self.sigma if given else self.model.card.run.sigma) or 0.0

@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from rich.console import Console
 
-from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats import memory
 from dmpjnet.formats.video.footage import open_footage
 from dmpjnet.formats.video.frames import Footage, Track
@@ -26,7 +25,7 @@ from dmpjnet.restoring.trained import load_model
 from dmpjnet.restoring.video.resumable import ResumablePipeline
 from dmpjnet.restoring.video.store import Store
 from dmpjnet.restoring.video.windowed import WindowedPipeline
-from dmpjnet.settings import Cleaning, flag
+from dmpjnet.settings import Cleaning
 
 _MOST_FINDINGS, _PREVIEWED = 8, 7
 _FOR_SERIES = ("only", "max_gap", "flags", "report", "missing", "columns", "kind", "bounds", "fit")
@@ -52,11 +51,7 @@ def restore_file(
     source: Path, target: Path | None, checkpoint: str | None, settings: Cleaning, console: Console
 ) -> None:
     """Restore a video file, a folder of frames or an image, in bounded memory."""
-    if settings.graph:
-        raise DmpjnetError(f"{source} is footage, whose graph is the pixel grid. Drop --graph.")
-    for name in _FOR_SERIES:
-        if getattr(settings, name) != getattr(Cleaning(), name):
-            raise DmpjnetError(f"{source} is footage, and {flag(name)} is for sensors. Drop it.")
+    settings.refuse(("graph", *_FOR_SERIES), f"{source} is footage", "series")
     footage, name = open_footage(source), checkpoint or VIDEO_MODEL
     model = load_model(name, VIDEO, source, settings.device)
     kind = ResumablePipeline if isinstance(model, UniversalVideo) else WindowedPipeline

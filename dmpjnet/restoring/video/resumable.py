@@ -55,9 +55,8 @@ class ResumablePipeline(UniversalPipeline):
         segments, reader = self.divide(track, levels), Reader(map(levels.to_model, track.frames()))
         if store := self._store_with_room(segments, shape):
             for segment in segments[rank::world]:
-                if not store.load(
-                    key := self._key(segment, levels), (len(segment.targets), *shape)
-                ):
+                key = self._key(segment, levels)
+                if not store.load(key, (len(segment.targets), *shape)):
                     store.save(key, self.correct(segment, reader.clip(segment), levels))
 
     def findings(self) -> list[str]:

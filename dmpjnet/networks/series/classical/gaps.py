@@ -6,7 +6,7 @@ from scipy import fft, ndimage
 from scipy.sparse.linalg import LinearOperator, cg
 
 from dmpjnet.networks.series.classical import gap_variance
-from dmpjnet.networks.series.classical.spectra import principal_axes, smooth_spectrum
+from dmpjnet.networks.series.classical.spectra import principal_axes, smooth_spectrum, smoothed
 from dmpjnet.windows import interpolate_gaps
 
 _ROUNDS = 3
@@ -68,9 +68,7 @@ def _fillings(series: np.ndarray) -> list[np.ndarray]:
     straight = interpolate(series)
     mean = np.nanmean(series, 1, keepdims=True)
     # A line between two noisy readings is a poor guess, so the fit starts from local means.
-    total, count = (
-        ndimage.gaussian_filter1d(x, 2.0) for x in (np.nan_to_num(series), 1.0 - missing)
-    )
+    total, count = smoothed(np.nan_to_num(series), 2.0), smoothed(1.0 - missing, 2.0)
     local = interpolate(np.where(count > 0.2, total / np.maximum(count, 0.2), np.nan))
     local = np.where((count > 0.2).any(1, keepdims=True), local, mean)
     fillings = [straight, local]

@@ -64,9 +64,8 @@ class _Shrinkage(nn.Module):
         star[0, 1:] = np.linspace(1, 0.4, NEAREST)
         shift = blank_shift(len(star)) if blank else graphs.shift_operator(star, "lap")
         self.transform = DMPJFRFT(shift, _FRAME, order=1.0).requires_grad_(fractional)
-        self.slope, self.offset = (
-            nn.Parameter(torch.zeros(_FRAME, len(star)) + x) for x in (1, -1)
-        )
+        self.slope = nn.Parameter(torch.ones(_FRAME, len(star)))
+        self.offset = nn.Parameter(-torch.ones(_FRAME, len(star)))
 
     def forward(self, star: Tensor) -> Tensor:
         length, hop = star.shape[2], _FRAME // 2
@@ -76,7 +75,6 @@ class _Shrinkage(nn.Module):
             energy = spectrum.detach().square().sum(planes.AXIS, keepdim=True).log1p()
             return spectrum * (self.slope * energy + self.offset).sigmoid()
 
-        centre = self.transform.filter(frames.transpose(1, 2), respond)[:, :, 0] * taper(
-            _FRAME, star
-        )
+        filtered = self.transform.filter(frames.transpose(1, 2), respond)
+        centre = filtered[:, :, 0] * taper(_FRAME, star)
         return (centre[:, 1:, :hop] + centre[:, :-1, hop:]).flatten(1)[:, None, :length]

@@ -72,7 +72,5 @@ class UNet(nn.Module):
     def batches(self, features: Examples, length: int) -> Iterator[dict[str, Tensor]]:
         """Yield features of `length` steps as tensors on its device, a few sensors at a time."""
         rows, like = max(1, _CELLS // length), self.read.weight
-        for parts in zip(
-            *(torch.from_numpy(x).split(rows) for x in features.values()), strict=True
-        ):
-            yield {name: part.to(like) for name, part in zip(features, parts, strict=True)}
+        for start in range(0, len(next(iter(features.values()))), rows):
+            yield {name: like.new_tensor(x[start : start + rows]) for name, x in features.items()}

@@ -93,9 +93,8 @@ class Denoiser(nn.Module):
         given = ~sigma[:, None].isnan() & (draws[1] < 0.5)
         levels = _levels(clips, torch.where(given, sigma[:, None], profile)[:, None])
         fused = Fused(*map(torch.cat, zip(*self.fusion(clips, flows, levels, keep), strict=True)))
-        noisy, levels, clean = (
-            x[keep.start : keep.stop].flatten(0, 1) for x in (clips, levels, clean)
-        )
+        kept = slice(keep.start, keep.stop)
+        noisy, levels, clean = (x[kept].flatten(0, 1) for x in (clips, levels, clean))
         restored = self._finish(noisy, fused, levels)
         errors = [
             (x - clean).square().view(len(keep), count, -1).mean((0, 2))

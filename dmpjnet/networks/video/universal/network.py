@@ -94,9 +94,8 @@ class UniversalVideo(BlindNetwork):
     def loss(self, batch: dict[str, Any], random: torch.Generator) -> tuple[Tensor, Tensor]:
         noisy, sigma = batch["noisy"], batch["sigma"]
         with full_precision(noisy):
-            clips, clean = (
-                self._to_core(x.permute(2, 0, 1, 3, 4)) for x in (noisy, batch["clean"])
-            )
+            clips = self._to_core(noisy.permute(2, 0, 1, 3, 4))
+            clean = self._to_core(batch["clean"].permute(2, 0, 1, 3, 4))
             white = sigma if noisy.shape[1] == 3 else torch.full_like(sigma, torch.nan)
             return self.core.loss(clips, clean, white, random)
 

@@ -1,0 +1,24 @@
+from . import graphs as graphs
+from .datamodules.series import SeriesDataModule as SeriesDataModule
+from .datamodules.video import VideoDataModule as VideoDataModule
+from .errors import DmpjnetError as DmpjnetError
+from .models.loading import load_pretrained as load_pretrained
+from .models.registry import create_model as create_model
+from .models.registry import list_models as list_models
+from .models.registry import register_model as register_model
+from .models.series import SeriesRestorer as SeriesRestorer
+from .models.video import VideoRestorer as VideoRestorer
+from .models.zoo import list_pretrained as list_pretrained
+from .networks.base import Network as Network
+from .restoring.arrays import restore as restore
+from .restoring.series.clean import clean as clean
+from .screening.flags import Flag as Flag
+from .transforms import DFRFT as DFRFT
+from .transforms import DMPJFRFT as DMPJFRFT
+from .transforms import GFRFT as GFRFT
+from .transforms import GFT as GFT
+from .transforms import JFRFT as JFRFT
+from .transforms import MPDFRFT as MPDFRFT
+from .transforms import MPGFRFT as MPGFRFT
+
+__version__: str
