@@ -20,6 +20,7 @@ nav:
       - Transforms: transforms.md
       - The adaptive model: adaptive.md
       - The universal models: universal.md
+      - The restoring pipelines: pipeline.md
       - Departures from the paper: paper.md
       - Architecture: architecture.md
   - Measurements:
@@ -32,6 +33,7 @@ nav:
       - Restoring: api/restoring.md
       - Transforms: api/transforms.md
       - Graphs: api/graphs.md
+      - Thresholds: api/thresholds.md
 
 # --strict turns each of these warnings into a failure.
 validation:

@@ -59,10 +59,16 @@ class Peer:
     def __init__(self, name: str, setting: dict[str, Any], seen: np.ndarray) -> None:
         from pypots import imputation, optim
 
-        own = {key: value for key, value in setting.items() if key != "lr"}
+        options = {key: value for key, value in setting.items() if key != "lr"}
         optimizer = optim.Adam(setting["lr"])
         self.model = getattr(imputation, name)(
-            WINDOW, seen.shape[1], **own, epochs=1, optimizer=optimizer, device="cpu", verbose=False
+            WINDOW,
+            seen.shape[1],
+            **options,
+            epochs=1,
+            optimizer=optimizer,
+            device="cpu",
+            verbose=False,
         )
         self.seen, self.best, self.random = seen, (np.inf, {}), np.random.default_rng(0)
 

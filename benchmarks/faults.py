@@ -34,22 +34,30 @@ def readings(network: str, earlier: bool = False) -> np.ndarray:
     return values[:-STEPS][-STEPS:] if earlier else values[-STEPS:]
 
 
+def scored_cells(damaged: Damaged) -> np.ndarray:
+    """The gaps if there are any, and else all cells."""
+    missing = np.isnan(damaged.values)
+    return missing if missing.any() else ~missing
+
+
+def error_left(damaged: Damaged, restored: np.ndarray) -> float:
+    """The RMS error over that of the interpolated input. With no damage, it is the RMS change."""
+    before, after = (
+        np.sqrt(np.mean(((x - damaged.clean) / damaged.spread)[scored_cells(damaged)] ** 2))
+        for x in (interpolate(damaged.values.T.copy()).T, restored)
+    )
+    return float(after / (before or 1))
+
+
 def measure(clean: np.ndarray, case: str, checkpoint: str) -> dict[str, float]:
-    """The error left, in each sensor's own deviation, and how much the 90% interval covers."""
-    series = Damaged(clean, np.random.default_rng(0))
-    (CASES | OTHER_GAPS)[case](series)
-    missing = np.isnan(series.values)
-    result, seconds = timed(lambda: dmpjnet.clean(series.values, checkpoint=checkpoint))
-    scored = missing if missing.any() else ~missing
-
-    def rms(estimate: np.ndarray) -> float:
-        return float(np.sqrt(np.mean(((estimate - clean) / series.spread)[scored] ** 2)))
-
-    before = 1.0 if case == "clean" else rms(interpolate(series.values.T.copy()).T)
+    """The error left, and how much of the truth the 90% interval covers."""
+    damaged = Damaged(clean, np.random.default_rng(0))
+    (CASES | OTHER_GAPS)[case](damaged)
+    result, seconds = timed(lambda: dmpjnet.clean(damaged.values, checkpoint=checkpoint))
     inside = np.abs(result.data - clean) <= REACH * result.error
     return {
-        "left": rms(result.data) / before,
-        "covered": float(inside[scored].mean()),
+        "left": error_left(damaged, result.data),
+        "covered": float(inside[scored_cells(damaged)].mean()),
         "cpu_seconds": seconds,
     }
 

@@ -112,7 +112,7 @@ def deblurring(clean: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
     for name, kernel in kernels.items():
         yield (
             name,
-            through(lambda x, kernel=kernel: blurs.convolve(blurs.with_rim(x), kernel), clean),
+            through(lambda x, kernel=kernel: blurs.convolve(blurs.padded(x), kernel), clean),
         )
 
 

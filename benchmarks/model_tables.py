@@ -75,7 +75,7 @@ def default() -> pd.DataFrame:
 
 
 def headline() -> pd.DataFrame:
-    rows, alone = read("default"), read("blind").query("case == 'noise'")
+    rows, alone = read("default"), read("no_clean_data").query("case == 'noise'")
     means = rows.pivot_table("snr", "model", "data")
     lines = {
         "noisy input": rows.groupby("data").input_snr.mean(),

@@ -80,14 +80,14 @@ def logan_flags() -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def blind() -> pd.DataFrame:
-    rows = read("blind").groupby(["data", "case"], sort=False).mean().reset_index()
+def no_clean_data() -> pd.DataFrame:
+    rows = read("no_clean_data").groupby(["data", "case"], sort=False).mean().reset_index()
     cells = (fixed(rows.input_snr) + " → " + fixed(rows.snr)).str.replace("inf", "exact")
     return pivot(rows, "case", rows.data.map(NAMES), cells)
 
 
-def blind_findings() -> pd.DataFrame:
-    rows = read("blind").query("case == 'noise'").drop(columns="case")
+def noise_found() -> pd.DataFrame:
+    rows = read("no_clean_data").query("case == 'noise'").drop(columns="case")
     return titled(
         rows.groupby("data", sort=False).mean().rename(NAMES),
         sigma=("true σ", 1),
@@ -103,6 +103,19 @@ def screening() -> pd.DataFrame:
     counts = rows[["readings", *kinds]].apply(fixed, digits=0)
     counts["flagged (%)"] = fixed(100 * rows[kinds].sum(axis=1) / rows.readings, 3)
     return counts
+
+
+def series_stages() -> pd.DataFrame:
+    return read("series_stages").set_index("without").apply(fixed, digits=2)
+
+
+def video_stages() -> pd.DataFrame:
+    return read("video_stages").set_index("without").apply(fixed, digits=2)
+
+
+def clean_speed() -> pd.DataFrame:
+    rows = read("clean_speed").set_index("case")
+    return titled(rows, steps=("steps", 0), cpu_seconds=("CPU seconds", 1))
 
 
 def many_sensors() -> pd.DataFrame:

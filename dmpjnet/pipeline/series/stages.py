@@ -1,17 +1,4 @@
-"""The one pipeline that restores a series: its stages, and their order.
-
-| Stage | What it does | When it is skipped |
-| --- | --- | --- |
-| `codes` | flags numbers that stand for "no reading" | they are readings |
-| `roles` | tells labels, angles, meters, counts and the like apart | all are continuous |
-| `screen` | flags dropouts, stuck runs and spikes, by rules | they stay |
-| `detect` | flags further faults, with the learned detector | they stay |
-| `fill` | fills gaps and faults with a blend of classical methods | straight lines do |
-| `denoise` | removes white noise, with classical methods | true readings stay |
-| `refine` | corrects both, with the learned refiner | the classical estimate stands |
-| `krige` | fills anew from the times when the neighbours looked alike | the filling stands |
-| `constrain` | keeps values possible: in range, whole, never falling | they are as estimated |
-"""
+"""The one pipeline that restores a series: its stages, in order. See docs/pipeline.md."""
 
 from collections.abc import Collection
 from dataclasses import dataclass

@@ -72,7 +72,7 @@ def main() -> None:
                     {"data": data, "case": case, "seed": seed, "sigma": sigma}
                     | measure(clean, added)
                 )
-    save("blind", rows)
+    save("no_clean_data", rows)
 
 
 if __name__ == "__main__":
