@@ -3,6 +3,11 @@
 A graph is a dense, symmetric, non-negative float64 adjacency matrix with a zero diagonal. Every
 builder here returns one. Directed input keeps the larger weight of the two directions, repeated
 edges count once, and self-loops are dropped. Disconnected graphs and isolated nodes are kept.
+
+Example:
+    >>> from dmpjnet import graphs
+    >>> graphs.shift_operator(graphs.grid(3), "lap").diagonal().tolist()
+    [1.0, 2.0, 1.0]
 """
 
 import os

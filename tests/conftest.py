@@ -73,5 +73,6 @@ def refused(capsys):
 
 
 def pytest_collection_modifyitems(items):
-    # The longest test goes first, or one worker would still be on it when the other is done.
-    items.sort(key=lambda item: item.name != "test_every_entry_reproduces_its_score[video]")
+    # The longest tests go first, or one worker would still be on them when the other is done.
+    longest = "test_every_entry_reproduces_its_score[video]", "test_the_papers_figure_on_pems08"
+    items.sort(key=lambda item: item.name not in longest)

@@ -150,6 +150,13 @@ def parses(arguments, monkeypatch):
     return False
 
 
+def peak_memory(command, setup=""):
+    """Run a command in a new process, after the code `setup`. Return its peak memory in bytes."""
+    program = f"{setup}\nfrom dmpjnet.commands.main import main\nassert not main({command.split()})"
+    program += "\nprint(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    return 1024 * int(python("-c", program).split()[-1])
+
+
 def python(*arguments, **environment):
     """Run Python in a new process, and return what it printed."""
     done = subprocess.run(

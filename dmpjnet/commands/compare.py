@@ -78,7 +78,7 @@ def _score_stored(values: dict[str, Any], models: list[str], sigmas: list[float]
     if checkpoints and values["data"] is None:
         stored = load_pretrained(checkpoints[0]).card.run
         data, task = stored.data, stored.task
-    names = compare_stored.published(wanted, data, task) + checkpoints
+    names = compare_stored.to_score(wanted, data, task, checkpoints)
     overrides = {name: values.get(name) or None for name in OVERRIDES}
     overrides["task"] = task if task == "impute" else None
     return list(compare_stored.score(names, overrides, sigmas, values["seeds"]))

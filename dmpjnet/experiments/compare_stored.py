@@ -16,8 +16,8 @@ from dmpjnet.reports.tables import Row
 from dmpjnet.training import evaluate
 
 
-def published(models: Sequence[str], data: str, task: str) -> list[str]:
-    """List the zoo's entries of these models for one dataset and task, each under one name."""
+def to_score(models: Sequence[str], data: str, task: str, given: list[str]) -> list[str]:
+    """List the zoo's entries of these models for one dataset and task, and the `given` ones."""
     entries, tasks = zoo.entries(), (task, "denoise") if task == "impute" else (task,)
     suitable = [n for n, x in entries.items() if x["data"] == data and x["task"] in tasks]
     names = [name for name in suitable if entries[name]["model"] in models]
@@ -26,13 +26,13 @@ def published(models: Sequence[str], data: str, task: str) -> list[str]:
             names.append(alias)
     if UNIVERSAL in models and data in DATASETS and task != "deblur":
         names.insert(0, zoo.SERIES_MODEL)
-    if models and not names:
+    if not names + given:
         offered = ", ".join(sorted({entry["data"] for entry in entries.values()}))
         raise DmpjnetError(
             f"The zoo has none of these models to {task} '{data}'; its data are {offered}. Drop "
-            "--pretrained to train the baselines on yours."
+            "--pretrained to train the baselines on yours, or name a checkpoint after it."
         )
-    return names
+    return names + given
 
 
 def score(

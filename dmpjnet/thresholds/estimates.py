@@ -45,6 +45,8 @@ class Refining:
     Attributes:
         noise_fade: (share of the variance) From full trust to none, as noise drowns the signal.
         depth_fade: (steps from a reading) From full trust to none, deep in a gap.
+        max_move: (standard errors) The most that it moves a filling. That error was measured on
+            the file's hidden readings, and larger moves gain nothing on validation data.
         white_removed: (noise levels, as RMS) `denoise` removes this much only if the signal stands
             well apart from the noise ...
         white_kept: (share of that) ... and then the refiner may not bring the removal below this.
@@ -54,6 +56,7 @@ class Refining:
 
     noise_fade = (0.9 - 1 / 3, 0.9)
     depth_fade = (100, 150)
+    max_move = 2.0
     white_removed = 0.85
     white_kept = 0.7
     same_level = 0.25

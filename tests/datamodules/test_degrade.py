@@ -37,7 +37,7 @@ def test_a_blur_is_centred_has_its_width_and_is_scipys_convolution(kernel):
     assert np.abs((kernel * places).sum((1, 2))).max() < 1e-6
     assert np.sqrt((kernel * places**2).sum() / 2) == pytest.approx(1.5, rel=0.08)
     expected = ndimage.convolve(CLIP.numpy(), kernel[None, None], mode="reflect")
-    np.testing.assert_allclose(blurs.convolve(blurs.with_rim(CLIP), kernel), expected, atol=0.01)
+    np.testing.assert_allclose(blurs.convolve(blurs.padded(CLIP), kernel), expected, atol=0.01)
 
 
 @pytest.mark.parametrize(

@@ -70,7 +70,8 @@ def _survey_columns(sheet: Sheet, roles: Roles, frame: Any, reading: Reading) ->
 
     instants, times = None, frame.iloc[:, list(roles.when.columns)]
     if [dtype.kind for dtype in times.dtypes] == ["M"] and times.notna().all(axis=None):
-        instants = stamps.Instants.of(pd.to_datetime(times.iloc[:, 0], utc=True).values)
+        utc = pd.to_datetime(times.iloc[:, 0], utc=True).dt.tz_localize(None)
+        instants = stamps.Instants.of(utc.to_numpy())
     elif roles.when.columns:
         rows = times.astype(object).to_numpy(na_value=None).tolist()
         written = [roles.when.joined(sheet, row) for row in rows]

@@ -57,7 +57,7 @@ def false_readings(
     batches = detector.batches(features.for_detector(series, adjacency), series.shape[1])
     with torch.no_grad():
         logits = torch.cat([detector.logits(batch) for batch in batches]).cpu().numpy()
-    runs = ndimage.label((logits > 0) & ~np.isnan(series), features.ALONG_TIME)[0]
+    runs = ndimage.label((logits > 0) & ~np.isnan(series), [[0, 0, 0], [1, 1, 1], [0, 0, 0]])[0]
     lengths, ends = np.bincount(runs.ravel()), (Detection.single_logit, Detection.long_logit)
     needed = np.interp(lengths, [1, Detection.long_run], ends)
     return (np.bincount(runs.ravel(), logits.ravel()) > needed * lengths)[runs] & (runs > 0)

@@ -14,6 +14,7 @@ from dmpjnet.formats.series.signal_file import with_rows
 #: A (time, node) array, in memory or on disk. Only slices of it are ever taken.
 Grid = Any
 _TILE = 1024, 8  # a sensor's whole series, and a stretch of all sensors, both read quickly
+_CACHE_BYTES = 2**20  # for each grid; newer releases of HDF5 would take eight times as much
 
 
 class Grids:
@@ -24,7 +25,8 @@ class Grids:
         self._file: Any = None
         if on_disk:
             folder = self._stack.enter_context(tempfile.TemporaryDirectory(prefix="dmpjnet-"))
-            self._file = self._stack.enter_context(h5py.File(f"{folder}/grids.h5", "w"))
+            file = h5py.File(f"{folder}/grids.h5", "w", rdcc_nbytes=_CACHE_BYTES)
+            self._file = self._stack.enter_context(file)
 
     def __enter__(self) -> Self:
         return self

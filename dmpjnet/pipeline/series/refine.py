@@ -25,6 +25,8 @@ def refine(window: Window, first: Estimate, refiner: Refiner) -> Estimate:
     x, known, given = window.x, window.known, window.sigma
     with torch.no_grad():
         change, error = (part.numpy() for part in corrections(window, first, refiner))
+    reach = np.where(known, np.inf, Refining.max_move * np.sqrt(first.variance))
+    change = change.clip(-reach, reach)
     trust = _trust(first, known) * ~(_plainly_noisy(x, first, change)[:, None] & known)
     values = first.values + trust * change
     variance = trust * error**2 + (1 - trust) * first.variance

@@ -126,6 +126,11 @@ def test_smoothing_through_the_dct_is_scipys_gaussian_filter(width):
     np.testing.assert_allclose(spectra.smoothed(x, width), expected, atol=1e-10)
 
 
+def test_gap_depth_is_the_distance_to_the_sensors_nearest_reading():
+    known = np.array([[0, 0, 1, 0, 0, 0, 1], [1, 1, 1, 1, 1, 0, 0]], bool)
+    assert features.gap_depth(known).tolist() == [[2, 1, 0, 1, 2, 1, 0], [0, 0, 0, 0, 0, 1, 2]]
+
+
 def test_features_are_what_their_names_say():
     series = np.random.default_rng(0).normal(size=(6, 100)).cumsum(1)
     series[2, 40:50] = np.nan

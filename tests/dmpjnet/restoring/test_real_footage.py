@@ -22,7 +22,7 @@ from dmpjnet.pipeline.video import scenes
 from dmpjnet.pipeline.video.stages import UniversalPipeline
 from dmpjnet.restoring.video.store import Store
 from dmpjnet.thresholds.video import Segments
-from tests.samples import ROOT, loopback, python
+from tests.samples import ROOT, loopback, peak_memory, python
 
 DEBLURRER = "universal.video-deblur"
 PHOTOGRAPH = np.asarray(Image.fromarray(data.astronaut()).resize((256, 256)), np.float32)
@@ -238,13 +238,13 @@ def test_memory_does_not_grow_with_the_length(run, monkeypatch):
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
 def test_the_processes_memory_does_not_grow_with_the_length():
     """tracemalloc sees only NumPy's arrays, and most of the pipeline's are torch's."""
-    script = "from dmpjnet.commands.main import main; "
-    script += "assert not main('restore in.tif -o out.tif --overwrite'.split()); "
-    script += "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    # The network sees one tile at a time, and would take most of this test's time.
+    setup = "from dmpjnet.networks.video.universal.network import UniversalVideo as U\n"
+    setup += "U.changes = lambda _, x, profile, keep, tile: (x[i, *tile.place] / 99 for i in keep)"
     peaks = []
     for frames in (72, 312):
         save(noisy(np.broadcast_to(PHOTOGRAPH, (frames, 256, 256, 3))))
-        peaks.append(int(python("-c", script).split()[-1]))
+        peaks.append(peak_memory("restore in.tif -o out.tif --overwrite", setup))
     # Keeping only the int16 changes of the further frames would take 94 MB, which is 15% more.
     assert peaks[1] < 1.08 * peaks[0]
 

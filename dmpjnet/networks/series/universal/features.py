@@ -20,8 +20,6 @@ DETECTOR_TRACKS, DETECTOR_TRAITS = 17, 12
 DIRECTIONS = ("to_readings", "to_regression", "to_nearest", "other_directions")
 CONTEXT = ("known", "log_error", "other_context")
 DIRECTION_TRACKS, CONTEXT_TRACKS, REFINER_TRAITS = 9 + NEAREST, 8 + NEAREST, 54
-#: For `scipy.ndimage`: a cell's neighbours are the steps before and after it.
-ALONG_TIME = np.array([[0, 0, 0], [1, 1, 1], [0, 0, 0]])
 _OCTAVES = 7
 
 
@@ -150,7 +148,7 @@ def for_refiner(window: Window, first: Estimate) -> Examples:
 
 def gap_depth(known: np.ndarray) -> np.ndarray:
     """Return each cell's distance in steps to its sensor's nearest reading."""
-    return ndimage.distance_transform_cdt(~known, ALONG_TIME)
+    return np.stack([ndimage.distance_transform_cdt(~row) for row in known])
 
 
 def _stacked(features: list[np.ndarray]) -> np.ndarray:
