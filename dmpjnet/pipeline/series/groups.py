@@ -26,10 +26,11 @@ def groups_of(state: State, nodes: Sequence[int]) -> list[Group]:
     signatures, sketches = {}, {}
     for node in nodes:
         x = state.readings(node)[: Windows.steps]
-        signatures[node] = zlib.crc32(np.argsort(x, kind="stable").tobytes())
+        ranks = rankdata(np.nan_to_num(x, nan=np.inf))
+        signatures[node] = zlib.crc32(ranks.tobytes())
         if len(nodes) > Windows.max_ungrouped:
             middle = (1 + np.isfinite(x).sum()) / 2
-            sketches[node] = _sketch(np.nan_to_num(rankdata(x, nan_policy="omit") - middle))
+            sketches[node] = _sketch(np.where(np.isnan(x), 0, ranks - middle))
     # Denoising draws random probes by position, so the order must follow from the readings alone.
     ordered = np.array(sorted(nodes, key=signatures.__getitem__))
     if len(nodes) <= Windows.max_ungrouped:
