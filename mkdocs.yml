@@ -70,7 +70,7 @@ plugins:
             docstring_style: google
             docstring_section_style: list
             docstring_options: { returns_multiple_items: false, returns_named_value: false }
-            extensions: [docs/theme/example_sections.py]
+            extensions: [docs/theme/example_sections.py, docs/theme/threshold_values.py]
             inherited_members: true
             members_order: source
             merge_init_into_class: true

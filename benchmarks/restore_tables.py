@@ -18,7 +18,7 @@ _FAULTS = _NOISES | {
     "code": "−9999 written for a missing reading (`code`)",
     "offset": "a long shift of level (`offset`)",
     "bursts": "short spikes (`bursts`)",
-    "gaps": "gaps, against linear interpolation (`gaps`)",
+    "gaps": "gaps, where 1 is as good as a straight line (`gaps`)",
     "clean": "no damage: the RMS change, as a share of each sensor's standard deviation",
 }
 _GAPS = {"single gaps": "gaps of 1 step", "gaps": "gaps of 24", "long gaps": "gaps of 200"}

@@ -78,11 +78,8 @@ class RestorationData(LightningDataModule):
         #: Tells this data from any other, also after a copy or a trip to another process.
         self.token = uuid.uuid4().hex
         blank = asdict(DataSettings())
-        given = {
-            name: value
-            for name, value in asdict(settings).items()
-            if value != blank[name] or name in ("data", "task", "protocol", "seed")
-        }
+        always = "data", "task", "protocol", "seed"
+        given = {k: v for k, v in asdict(settings).items() if v != blank[k] or k in always}
         save_hyperparameters(self, {"source": given.pop("data")} | given)
 
     @classmethod

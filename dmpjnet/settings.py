@@ -15,18 +15,8 @@ SHIFTS = ("adj", "lap", "norm-lap", "row-adj", "sym-adj")
 GRAPH_KINDS = ("adjacency", "distances", "edges", "edge-distances", "coordinates", "lat-lon")
 KINDS = ("continuous", "count", "intermittent", "cumulative", "angle", "label")
 DEGRADATIONS = ("camera", "chroma", "jpeg", "h264", "defocus", "motion", "mixed")
-FAULTS = (
-    "white",
-    "faint",
-    "coloured",
-    "heavy",
-    "stuck",
-    "zeros",
-    "code",
-    "offset",
-    "bursts",
-    "gaps",
-)
+NOISES = ("white", "faint", "coloured", "heavy")
+FAULTS = (*NOISES, "stuck", "zeros", "code", "offset", "bursts", "gaps")
 TASKS = ("gaps", "faults", "noise")
 #: Where and how a run executes. These are no part of the model, so checkpoints leave them out.
 CIRCUMSTANCES = ("data_dir", "out", "resume", "overwrite", "wandb", "workers", "trainer")
@@ -107,7 +97,7 @@ class Options:
     def refuse(self, names: Iterable[str], fact: str, other: str) -> None:
         """Refuse these settings, which are for `other` data, unless they are at their defaults."""
         for name in names:
-            if getattr(self, name) not in (getattr(type(self)(), name), []):
+            if getattr(self, name) not in (getattr(type(self)(), name), [], ""):
                 raise DmpjnetError(f"{fact}, and {flag(name)} is for {other}. Drop {flag(name)}.")
 
     @classmethod

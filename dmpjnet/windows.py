@@ -32,6 +32,20 @@ def batches_of(samples: Tensor) -> tuple[Tensor, ...]:
     return samples.split(max(1, _BATCH_VALUES // samples[0].numel()))
 
 
+def joined(chunks: Iterable[Tensor], size: Callable[[Tensor], int], least: int) -> Iterator[Tensor]:
+    """Join chunks along time into runs of at least this `size`. The last run takes the rest."""
+    ready, growing, total = list[Tensor](), list[Tensor](), 0
+    for chunk in filter(len, chunks):
+        growing.append(chunk)
+        total += size(chunk)
+        if total >= least:
+            if ready:
+                yield torch.cat(ready)
+            ready, growing, total = growing, [], 0
+    if ready or growing:
+        yield torch.cat(ready + growing)
+
+
 def blend(restore: Restore, x: Tensor, window: int, hop: int) -> Tensor:
     """`blend_stream` for a signal that is in memory."""
     return torch.cat(list(blend_stream(restore, [x], window, hop)))

@@ -1,7 +1,7 @@
 """A network with its scaler and graph, which restores signals in the data's own units."""
 
 from collections.abc import Iterable, Iterator
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -17,6 +17,11 @@ from dmpjnet.models.checkpoint import Card, Header
 from dmpjnet.models.scaler import Scaler
 from dmpjnet.networks.base import BlindNetwork, Calibration, Network
 from dmpjnet.windows import blend_stream, mirror
+
+
+def as_tensor(signal: Any) -> Tensor:
+    """Convert an array or a DataFrame. torch alone refuses those, and reversed views."""
+    return signal if isinstance(signal, Tensor) else torch.from_numpy(np.array(signal, order="C"))
 
 
 class Filter(LightningModule):
@@ -67,14 +72,15 @@ class Filter(LightningModule):
         Returns:
             The restored signal, of the same shape.
         """
-        return torch.cat(list(self.stream([torch.as_tensor(signal)], sigma, overlap)))
+        return torch.cat(list(self.stream([as_tensor(signal)], sigma, overlap)))
 
     def stream(
         self, chunks: Iterable[Tensor], sigma: float | None = None, overlap: bool = True
     ) -> Iterator[Tensor]:
         """Restore a signal that arrives in chunks along time.
 
-        Memory stays bounded, but for `universal`, which needs to see the whole signal first.
+        Memory stays bounded. `universal` joins the chunks into runs of at least 4,000 steps and
+        restores each run by itself, so on a longer signal it differs from one call.
 
         Args:
             chunks: Consecutive pieces of the signal.

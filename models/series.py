@@ -6,6 +6,7 @@ from torch import Tensor
 from dmpjnet.datamodules.base import Batch
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.media import SERIES
+from dmpjnet.models.filter import as_tensor
 from dmpjnet.models.restorer import Restorer
 from dmpjnet.windows import interpolate_gaps
 
@@ -39,17 +40,20 @@ class SeriesRestorer(Restorer):
         """Restore a series of any length. `universal` gives what `dmpjnet.restore` does.
 
         Args:
-            signal: A (time, node) series, or a batch shaped (batch, node, time).
+            signal: A (time, node) series, or a batch shaped (batch, node, time). `universal` also
+                takes one sensor as (time,).
             sigma: The noise's standard deviation. By default it is the one that the model was
                 trained at, and `universal` estimates it.
             overlap: False keeps the windows disjoint, which is faster and a little worse. It has no
                 effect on `universal`.
 
         Returns:
-            The restored signal, of the same shape. `universal` leaves a sensor that has no readings
-            as NaN.
+            The restored signal, of the same shape and in the model's dtype. `universal` leaves a
+            sensor that has no readings as NaN.
         """
-        signal = torch.as_tensor(signal)
+        signal = as_tensor(signal)
+        if self.blind and signal.ndim == 1:
+            return self(signal[:, None], sigma)[:, 0]
         batched = self.built and signal.ndim == 3
         if batched and (self.blind or signal.shape[1] == len(self.adjacency)):
             return torch.stack([self(series.T, sigma, overlap).T for series in signal])

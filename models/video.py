@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable, Iterator
 
-import torch
 from torch import Tensor
 
 from dmpjnet.datamodules.base import Batch
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.media import VIDEO
 from dmpjnet.metrics import PEAK, FrameScores
+from dmpjnet.models.filter import as_tensor
 from dmpjnet.models.restorer import Restorer
 from dmpjnet.models.scaler import Scaler
 from dmpjnet.pipeline.video.network import StagedVideo
@@ -39,6 +39,7 @@ class VideoRestorer(Restorer):
             it, as `dmpjnet restore` does for files, which may hold values beyond them.
 
     Example:
+        >>> import torch
         >>> model = VideoRestorer.load_from_checkpoint("jfrft.video-denoise")
         >>> model(torch.zeros(7, 20, 30, 3)).shape
         torch.Size([7, 20, 30, 3])
@@ -63,13 +64,14 @@ class VideoRestorer(Restorer):
             The restored video, of the same shape, in the model's dtype and on its device.
 
         Example:
+            >>> import torch
             >>> model = VideoRestorer.load_from_checkpoint("universal.video-denoise")
             >>> noisy = 128 + 20 * torch.randn(4, 32, 32, 3)
             >>> with torch.no_grad():
             ...     bool(model(noisy).std() < 5)
             True
         """
-        signal = torch.as_tensor(signal)
+        signal = as_tensor(signal)
         if signal.ndim == 3:
             return super().forward(signal.unsqueeze(-1), sigma, overlap).squeeze(-1)
         return super().forward(signal, sigma, overlap)
@@ -81,7 +83,7 @@ class VideoRestorer(Restorer):
 
         Args:
             chunks: Consecutive (frame, height, width, 1 or 3) pieces. `universal` joins them into
-                runs of about 40 million pixels, and restores each run as one video.
+                runs of at least 40 million pixels, and restores each run as one video.
             sigma: As for `forward`.
             overlap: As for `forward`.
 

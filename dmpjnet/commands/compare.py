@@ -29,12 +29,8 @@ def run(arguments: list[str]) -> int:
     add_sweeps(parser)
     add("--seeds", type=int, default=1, help="how many seeds, counted from --seed")
     add("--jobs", type=int, default=pool.available_cores(), help="runs to train in parallel")
-    add(
-        "--pretrained",
-        nargs="*",
-        metavar="CHECKPOINT",
-        help="skip training, and score the zoo's checkpoints for this data and any listed here",
-    )
+    text = "skip training, and score the zoo's checkpoints for this data and any listed here"
+    add("--pretrained", nargs="*", metavar="CHECKPOINT", help=text)
     parser.add_settings(Settings, skip=("model", "sigma", "gso", "init"), unset=["data"])
     parser.add_config()
     values = parser.parse(arguments)

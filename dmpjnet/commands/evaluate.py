@@ -6,7 +6,7 @@ from functools import partial
 from dmpjnet.commands.parser import Parser
 from dmpjnet.models.zoo import locate
 from dmpjnet.settings import Reading, Settings
-from dmpjnet.training.folder import is_first_process, output_folder, refuse_to_replace
+from dmpjnet.training.folder import PLOTS, is_first_process, output_folder, refuse_to_replace
 
 OVERRIDES = (
     *("data", "data_dir", "graph", "noisy", "sigma", "seed", "steps", "size", "test_frames"),
@@ -36,8 +36,7 @@ def run(arguments: list[str]) -> None:
     locate(values["checkpoint"])
     out = output_folder(values["out"], "evaluate")
     if is_first_process():
-        results = "metrics.json", "traces.png", "frames.png", "filter.png"
-        refuse_to_replace(out, () if values["overwrite"] else results)
+        refuse_to_replace(out, () if values["overwrite"] else ("metrics.json", *PLOTS))
     from dmpjnet.training.evaluate import evaluate
 
     evaluate(values["checkpoint"], out, overrides, values["trainer"])

@@ -63,11 +63,10 @@ def run(arguments: list[str]) -> None:
         plots.save_figure(plots.frames(pictures), out / "frames.png")
     metric = headline(rows[0])[0]
     fresh = "fresh noise" if any(row["sigma"] for row in rows) else "later steps"
-    body = [
-        [row["model"], row["gso"], f"{row['sigma']:g}"]
-        + [f"{row[prefix + metric]:.2f}" for prefix in ("input_", "", "fresh_")]
-        for row in rows
-    ]
+    body = []
+    for row in rows:
+        scores = (f"{row[prefix + metric]:.2f}" for prefix in ("input_", "", "fresh_"))
+        body.append([row["model"], row["gso"], f"{row['sigma']:g}", *scores])
     print_table(console, [LABELS[metric], "shift", "σ", "input", "fitted", fresh], body, left=2)
     console.print(
         f"'fitted' has seen the clean signal, so it is no estimate of real use; '{fresh}' is.\n"

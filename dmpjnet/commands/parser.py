@@ -6,6 +6,7 @@ import textwrap
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -90,13 +91,8 @@ class Parser(ArgumentParser):
 
     def add_config(self) -> None:
         """Add --config, whose values flags override wherever it stands among them."""
-        self.add_flag(
-            "--config",
-            dest="config_file",
-            metavar="FILE",
-            group=of_training.title,
-            help="a YAML file of settings, which flags override",
-        )
+        add = partial(self.add_flag, group=of_training.title, metavar="FILE")
+        add("--config", dest="config_file", help="a YAML file of settings, which flags override")
 
     def format_help(self, *_: Any, **__: Any) -> str:
         usage = " ".join([self.prog, *self._needed, "[flags]"])

@@ -29,12 +29,8 @@ def run(arguments: list[str]) -> None:
     add("input", metavar="INPUT", help="a signal file, a video, an image or a folder of frames")
     add = partial(parser.add_flag, group=of_output.title)
     add("-o", "--output", metavar="PATH", help="where the result goes, in the input's format")
-    parser.add_flag(
-        "--checkpoint",
-        group=of_method.title,
-        metavar="NAME|PATH",
-        help="a model, or none to use no learned model (default: the zoo's universal one)",
-    )
+    add = partial(parser.add_flag, group=of_method.title, metavar="NAME|PATH")
+    add("--checkpoint", help="a model, or none for no neural network (default: the universal one)")
     parser.add_settings(Cleaning)
     values = parser.parse(arguments)
     settings, source = Cleaning.pick(values), Path(values["input"]).expanduser()

@@ -30,7 +30,7 @@ def to_score(models: Sequence[str], data: str, task: str, given: list[str]) -> l
         offered = ", ".join(sorted({entry["data"] for entry in entries.values()}))
         raise DmpjnetError(
             f"The zoo has none of these models to {task} '{data}'; its data are {offered}. Drop "
-            "--pretrained to train the baselines on yours, or name a checkpoint after it."
+            f"--pretrained to train on yours, or follow it with a name such as {zoo.SERIES_MODEL}."
         )
     return names + given
 

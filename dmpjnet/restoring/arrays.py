@@ -23,7 +23,7 @@ def restore(
     device: str | None = None,
     **options: Any,
 ) -> np.ndarray:
-    """Restore a series or a video. For a series this is `clean(...).data`.
+    """Restore a series or a video. For a series this is `clean(...).data` as a NumPy array.
 
     Args:
         array: A series, as `clean` takes it; or video shaped (frame, height, width[, 3]), on a

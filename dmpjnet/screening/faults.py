@@ -1,5 +1,7 @@
 """Find the faults that one sensor shows by itself. Each rule takes its readings without gaps."""
 
+from itertools import compress
+
 import numpy as np
 from scipy import signal
 
@@ -25,11 +27,8 @@ def dropouts(x: np.ndarray) -> list[Run]:
         jumps.append(jump if edge > Dropouts.min_edge * level else 0.0)
     zeros_are_normal = sum(jump < Dropouts.gentle_jump for jump in jumps) > len(jumps) / 2
     longest = max(Dropouts.max_length, Dropouts.max_share * len(x))
-    return [
-        (start, stop)
-        for (start, stop), jump in zip(runs, jumps, strict=True)
-        if stop - start <= longest and jump > _dropout_jump(stop - start, zeros_are_normal)
-    ]
+    sudden = np.greater(jumps, [_dropout_jump(b - a, zeros_are_normal) for a, b in runs])
+    return [(start, stop) for start, stop in compress(runs, sudden) if stop - start <= longest]
 
 
 def _dropout_jump(length: int, zeros_are_normal: bool) -> float:
@@ -66,11 +65,8 @@ def stuck_runs(x: np.ndarray) -> list[Run]:
         value = x[start]
         at_a_limit = not low < value < high or (value == 0 and low >= 0)
         edge = max(abs(x[i] - value) for i in (start - 2, stop) if 0 <= i < len(x))
-        if (
-            at_a_limit
-            or levels.count(value) >= Stuck.set_point_runs
-            or edge < Stuck.min_edge * step
-        ):
+        set_point = levels.count(value) >= Stuck.set_point_runs
+        if at_a_limit or set_point or edge < Stuck.min_edge * step:
             continue
         sides = same[: start - 1][-Stuck.context :], same[stop - 1 :][: Stuck.context]
         rates = [side.mean() for side in sides if len(side) >= Stuck.min_context]

@@ -14,17 +14,8 @@ from dmpjnet.config import read_config, write_config
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.settings import CIRCUMSTANCES, Settings, flag
 
-RESULTS = (
-    "config.yaml",
-    "best.ckpt",
-    "last.ckpt",
-    "metrics.json",
-    "metrics.csv",
-    "learning_curve.png",
-    "traces.png",
-    "frames.png",
-    "filter.png",
-)
+PLOTS = ("learning_curve.png", "traces.png", "frames.png", "filter.png")
+RESULTS = ("config.yaml", "best.ckpt", "last.ckpt", "metrics.json", "metrics.csv", *PLOTS)
 _SHARED_WITH_RANKS = "DMPJNET_RUN_FOLDER"
 
 

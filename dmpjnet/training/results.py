@@ -65,10 +65,8 @@ def _draw(out: Path, model: Restorer, history: list[dict[str, float]]) -> None:
         graph, time = map(plain, transform.orders())
         shape = transform.graph.size, transform.time.size
         response = model.network.response(model.scaler.noise(model.card.run.sigma or 0.0))
-        figures["filter"] = plots.orders_and_filter(
-            np.broadcast_to(graph, shape),
-            np.broadcast_to(time, shape[1]),
-            None if response is None else plain(response),
-        )
+        orders = np.broadcast_to(graph, shape), np.broadcast_to(time, shape[1])
+        gains = None if response is None else plain(response)
+        figures["filter"] = plots.orders_and_filter(*orders, gains)
     for name, figure in figures.items():
         plots.save_figure(figure, out / f"{name}.png")

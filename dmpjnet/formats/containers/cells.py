@@ -10,24 +10,8 @@ from typing import Any
 
 from dmpjnet.errors import DmpjnetError
 
-_MISSING = {
-    "",
-    "na",
-    "n/a",
-    "n.a.",
-    "#n/a",
-    "nan",
-    "nat",
-    "<na>",
-    "null",
-    "none",
-    "-",
-    "--",
-    "–",
-    "—",
-    "?",
-    ".",
-}
+_MISSING = {"", "na", "n/a", "n.a.", "#n/a", "nan", "nat", "<na>", "null", "none"}
+_MISSING |= {"-", "--", "–", "—", "?", "."}
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _SPACERS = re.compile(r"(?<=\d)[ '’](?=\d{3}(\D|$))")
 _GROUPED = {

@@ -35,11 +35,8 @@ class Sheet:
 
     def __init__(self, table: Table) -> None:
         self.table, self.path = table, table.path
-        top = [
-            (line, row)
-            for line, row in islice(table.rows(), table.preamble, SAMPLE_ROWS)
-            if _used(row)
-        ]
+        sampled = islice(table.rows(), table.preamble, SAMPLE_ROWS)
+        top = [(line, row) for line, row in sampled if _used(row)]
         top = [(line, row) for line, row in top if not _is_comment(row) or table.named]
         if not top:
             raise DmpjnetError(f"{self.path} has no data. Export it again.")

@@ -80,10 +80,8 @@ def parse(path: Path, stamps: Sequence[str], dates: str | None) -> Instants:
     if not looks_like_time(stamps[0]):
         return _counters(path, stamps)
     orders = [dates] if dates else ["dmy", "mdy"]
-    readings = [
-        _instants(stamps, order)
-        for order in orders[: 1 + bool(_DAY_OR_MONTH_FIRST.match(stamps[0]))]
-    ]
+    ambiguous = _DAY_OR_MONTH_FIRST.match(stamps[0])
+    readings = [_instants(stamps, order) for order in (orders[:2] if ambiguous else orders[:1])]
     valid = [Instants.of(reading) for reading in readings if not np.isnat(reading).any()]
     if not valid:
         best = min(readings, key=lambda reading: np.isnat(reading).sum())

@@ -54,13 +54,8 @@ class NetCdf(SignalFile):
 
     def _open(self) -> Any:
         # An absolute path, because the library would fetch anything that looks like an address.
-        return self._xarray.open_dataset(
-            self.path.resolve(),
-            engine="netcdf4",
-            decode_times=False,
-            decode_coords="all",
-            cache=False,
-        )
+        options = {"decode_times": False, "decode_coords": "all", "cache": False}
+        return self._xarray.open_dataset(self.path.resolve(), engine="netcdf4", **options)
 
     def _time_dimension(self, dataset: Any) -> str:
         def is_time(variable: Any) -> bool:

@@ -70,11 +70,8 @@ def find_time(sheet: Sheet, words: list[str], numeric: list[int]) -> tuple[When,
     when = When(dates[:1]) if dates else _from_parts(whole, words)
     if when.columns and _is_daily(sheet, when, bool(clocks)):
         when = _with_time_of_day(when, clocks, whole, words)
-    named = [
-        c
-        for c in numeric
-        if words[c] in TIME_NAMES or (words[c] in SHORT_TIME_NAMES and _runs_one_way(sheet, c))
-    ]
+    short = [c for c in numeric if words[c] in SHORT_TIME_NAMES and _runs_one_way(sheet, c)]
+    named = [c for c in numeric if words[c] in TIME_NAMES or c in short]
     when = when if when.columns else When(clocks[:1] or named[:1])
     return when, [*when.columns, *compact, *named]
 

@@ -28,14 +28,8 @@ _LOSSLESS_CLASS = ("ffv1", "png", "h264", "vp9")
 _MASTERING_CLASS = ("prores", *_LOSSLESS_CLASS)
 _LOSSY_CLASS = ("h264", "vp9", "hevc", "mpeg2video", "vp8")
 # Near enough to lossless that no new artefacts show.
-_CRF = {
-    "libx264": 12,
-    "libx264rgb": 12,
-    "libx265": 12,
-    "libsvtav1": 12,
-    "libvpx-vp9": 10,
-    "libvpx": 4,
-}
+_CRF = dict.fromkeys(("libx264", "libx264rgb", "libx265", "libsvtav1"), 12)
+_CRF |= {"libvpx-vp9": 10, "libvpx": 4}
 _OPTIONS = {
     "libvpx": {"b": "50M", "auto-alt-ref": "0"},
     "libvpx-vp9": {"b": "0"},

@@ -54,9 +54,8 @@ class Planes:
     def read(self, rows: slice) -> np.ndarray:
         """Read these rows as (height, width, 1 or 3) with black at 0 and white at 255."""
         first, *others = (plane[rows] for plane in self._planes)
-        down, across = (
-            np.arange(n) // step for n, step in zip(first.shape, self._steps, strict=True)
-        )
+        down = np.arange(first.shape[0]) // self._steps[0]
+        across = np.arange(first.shape[1]) // self._steps[1]
         full = [plane.take(down, 0, mode="clip").take(across, 1, mode="clip") for plane in others]
         return (np.dstack([first, *full]) - self._zero) @ self._matrix.T
 

@@ -128,12 +128,8 @@ def _tracks(path: Path, file: Any, pages: dict[int, Any]) -> list[list[tuple[int
     forms = {(page.shape, page.dtype) for page in pages.values()}
     if len(runs) == len(pages) and len(forms) == 1 and not (file.is_imagej or file.is_ome):
         runs = [list(pages)]  # pages that were appended one by one
-    return [
-        [(index, sample) for index in run]
-        for run in runs
-        if run
-        for sample in _bands(pages[run[0]])
-    ]
+    bands = ((run, sample) for run in runs if run for sample in _bands(pages[run[0]]))
+    return [[(index, sample) for index in run] for run, sample in bands]
 
 
 def _bands(page: Any) -> list[int | None]:

@@ -52,11 +52,9 @@ class Refiner(nn.Module):
             residual, *smoothed, offset, common, near, *details, 10 * change.detach(), fixed
         )
         scaled_spread = spread.clamp_min(1e-3)
-        context = torch.broadcast_tensors(
-            fixed / scaled_spread,
-            (scaled_spread / sigma).log(),
-            (fixed / sigma).std(-1, keepdim=True, correction=0),
-        )
+        variation = (fixed / sigma).std(-1, keepdim=True, correction=0)
+        snr = (scaled_spread / sigma).log()
+        context = torch.broadcast_tensors(fixed / scaled_spread, snr, variation)
         stacked = torch.stack(corrections, -1)
         features = torch.cat([stacked / sigma.unsqueeze(-1), torch.stack(context, -1)], -1)
         features = features / (1 + features.abs() / 4)  # a soft limit at ±4

@@ -55,7 +55,7 @@ def estimate(state: State, levels: Levels, estimator: Estimator) -> None:
                 found = window.unscaled(estimator(window))
                 noise_variances.append(found.sigma**2)
                 # With no readings in a whole window, only the level on either side is known.
-                guess = np.where(np.isnan(found.values), level, found.values)
+                guess = np.where(window.alive[:, None], found.values, level)
                 results.append(np.stack([guess, np.nan_to_num(found.variance, nan=1.0)]).T)
             return torch.from_numpy(np.stack(results))
 

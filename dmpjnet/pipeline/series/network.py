@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.memory import as_floats
 from dmpjnet.networks.base import BlindNetwork, Examples, Graph, TrainingPair
 from dmpjnet.networks.series.classical import sure
@@ -17,12 +18,12 @@ from dmpjnet.networks.series.universal import training
 from dmpjnet.networks.series.universal.detector import Detector
 from dmpjnet.networks.series.universal.refiner import Refiner
 from dmpjnet.pipeline.series import stages
-from dmpjnet.pipeline.series.refine import corrections
+from dmpjnet.pipeline.series.refine import corrections, trust_in
 from dmpjnet.pipeline.series.state import State
 from dmpjnet.settings import Cleaning
-from dmpjnet.thresholds.estimates import Denoising
+from dmpjnet.thresholds.estimates import Denoising, Windows
 from dmpjnet.transforms.basis import full_precision
-from dmpjnet.windows import mirror
+from dmpjnet.windows import joined, mirror
 
 _TRAIT_NOISE = 0.04  # so that the traits cannot serve to recognise the few real networks
 _DETECTOR_WEIGHT = 5.0  # in the loss
@@ -41,28 +42,35 @@ class UniversalSeries(BlindNetwork):
     def forward(self, y: Tensor, sigma: Tensor | None = None) -> Tensor:
         levels = [None] * len(y) if sigma is None else sigma.tolist()
         pairs = zip(y.mT, levels, strict=True)
-        return torch.stack([next(self.stream([series], level)) for series, level in pairs]).mT
+        return torch.stack([self._restore(series, level) for series, level in pairs]).mT
 
     def stream(self, chunks: Iterable[Tensor], sigma: float | None) -> Iterator[Tensor]:
-        series, like = torch.cat(list(chunks)), self.detector.read.weight
+        return (self._restore(series, sigma) for series in joined(chunks, len, Windows.streamed))
+
+    def _restore(self, series: Tensor, sigma: float | None) -> Tensor:
+        like = self.detector.read.weight
         settings = Cleaning(sigma=None if sigma is None or math.isnan(sigma) else sigma)
         values = as_floats(mirror(series.cpu().double(), Denoising.min_steps))
         plan = stages.Plan(settings, self.detector, self.refiner)
         with full_precision(like):
             state = stages.run(State(values, settings), plan)
+        if np.isnan(state.restored).all():
+            raise DmpjnetError("The series has no readings at all. Pass one that has some.")
         restored = torch.from_numpy(state.restored).to(like).contiguous()
         weights = [weight for weight in self.refiner.parameters() if weight.requires_grad]
         restored = _WithGradient.apply(restored, lambda: self._correction(state, plan), *weights)
-        yield restored[: len(series)]
+        return restored[: len(series)]
 
     def _correction(self, state: State, plan: stages.Plan) -> Tensor:
         """Return the refiner's part of a (time, node) result, as a function of its weights."""
         series = np.stack([state.readings(node) for node in range(len(state.sensors))])
         level = np.nan if plan.settings.sigma is None else plan.settings.sigma
         window = Window(series, np.array([level if s.denoised else 0.0 for s in state.sensors]))
-        change = corrections(window, sure.denoise(window, window.filled), self.refiner)[0]
+        first = sure.denoise(window, window.filled)
+        change = corrections(window, first, self.refiner)[0]
+        used = trust_in(change.detach().numpy(), window, first) * state.changed.T[window.alive]
         whole = change.new_zeros(series.shape)
-        whole[window.alive] = change * torch.from_numpy(window.std * state.changed.T[window.alive])
+        whole[window.alive] = change * torch.from_numpy(window.std * used)
         return whole.T
 
     @staticmethod
@@ -112,5 +120,5 @@ class _WithGradient(torch.autograd.Function):
     def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
         with torch.enable_grad():
             part = ctx.part()
-        slopes = torch.autograd.grad(part, ctx.weights, upstream[0].to(part), allow_unused=True)
-        return None, None, *slopes
+        options: dict[str, Any] = {"allow_unused": True, "create_graph": torch.is_grad_enabled()}
+        return None, None, *torch.autograd.grad(part, ctx.weights, upstream[0].to(part), **options)

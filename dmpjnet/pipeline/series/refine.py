@@ -25,9 +25,11 @@ def refine(window: Window, first: Estimate, refiner: Refiner) -> Estimate:
     x, known, given = window.x, window.known, window.sigma
     with torch.no_grad():
         change, error = (part.numpy() for part in corrections(window, first, refiner))
+    if not np.isfinite(change + error).all():
+        return first
     reach = np.where(known, np.inf, Refining.max_move * np.sqrt(first.variance))
     change = change.clip(-reach, reach)
-    trust = _trust(first, known) * ~(_plainly_noisy(x, first, change)[:, None] & known)
+    trust = trust_in(change, window, first)
     values = first.values + trust * change
     variance = trust * error**2 + (1 - trust) * first.variance
     removed, left = np.nanmean((x - values) ** 2, 1), np.mean(variance, 1, where=known)
@@ -41,10 +43,11 @@ def refine(window: Window, first: Estimate, refiner: Refiner) -> Estimate:
     return Estimate(values, variance, np.select([exact, not_white], [0.0, level], first.sigma))
 
 
-def _trust(first: Estimate, known: np.ndarray) -> np.ndarray:
+def trust_in(change: np.ndarray, window: Window, first: Estimate) -> np.ndarray:
     """Return how far to follow the refiner, which has not met overwhelming noise or long gaps."""
     by_noise = np.interp(np.median(first.sigma**2), Refining.noise_fade, (1, 0))
-    return by_noise * np.interp(features.gap_depth(known), Refining.depth_fade, (1, 0))
+    by_depth = np.interp(features.gap_depth(window.known), Refining.depth_fade, (1, 0))
+    return by_noise * by_depth * ~(_plainly_noisy(window.x, first, change)[:, None] & window.known)
 
 
 def _plainly_noisy(x: np.ndarray, first: Estimate, change: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from dmpjnet.errors import check_name
+from dmpjnet.errors import DmpjnetError, check_name
 from dmpjnet.networks.series.classical import sure
 from dmpjnet.networks.series.classical.window import Estimate, Window
 from dmpjnet.networks.series.universal.detector import Detector
@@ -64,6 +64,8 @@ def run(state: State, plan: Plan) -> State:
     """Run the stages on `state`, and return it with every cell's value, error and flags."""
     for stage in plan.skip:
         check_name("stage", stage, STAGES)
+    if plan.refiner and not all(weight.isfinite().all() for weight in plan.refiner.parameters()):
+        raise DmpjnetError("The model's training diverged. Train it again with a lower --lr.")
     for node, sensor in enumerate(state.sensors):
         if plan.model and node not in plan.model.order:
             sensor.choice.kind = kinds.LABEL

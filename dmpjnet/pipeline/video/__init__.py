@@ -1,1 +1,1 @@
-"""The video pipeline. `stages.py` names its stages, and `thresholds.py` holds its numbers."""
+"""The video pipeline. `stages.py` names its stages, and `thresholds/video.py` holds its numbers."""

@@ -10,6 +10,7 @@ from dmpjnet.networks.video.universal.network import UniversalVideo
 from dmpjnet.pipeline.video.stages import UniversalPipeline
 from dmpjnet.settings import Cleaning
 from dmpjnet.thresholds.video import Segments
+from dmpjnet.windows import joined
 
 
 class StagedVideo(UniversalVideo):
@@ -24,18 +25,9 @@ class StagedVideo(UniversalVideo):
         such run is restored as one video. A chunk is never split.
         """
         settings = Cleaning(sigma=None if sigma is None or math.isnan(sigma) else float(sigma))
-        pipeline, chunks = UniversalPipeline(self, settings, skip), iter(chunks)
-        while joined := _take(chunks, Segments.max_pixels):
+        pipeline = UniversalPipeline(self, settings, skip)
+        for frames in joined(chunks, lambda x: x.shape[:3].numel(), Segments.max_pixels):
             pipeline.differentiable = torch.is_grad_enabled()
-            frames = torch.cat(joined).to("cpu", torch.float32)
-            yield pipeline.restore_array(frames).to(self.opponent)
-
-
-def _take(chunks: Iterator[Tensor], pixels: int) -> list[Tensor]:
-    """Take chunks until they have this many pixels, or until there are no more."""
-    taken = []
-    for chunk in filter(len, chunks):
-        taken.append(chunk)
-        if (pixels := pixels - chunk.shape[:3].numel()) <= 0:
-            break
-    return taken
+            restored = pipeline.restore_array(frames.to("cpu", torch.float32)).to(self.opponent)
+            # Frames that are left alone have a gradient of zero, so that `backward` still works.
+            yield restored + 0 * next(self.parameters()).sum()

@@ -103,7 +103,8 @@ def clean(
             needs: `dates`, `index`, `key`, `header`, `encoding`, `decimal` and `graph_kind`.
 
     Returns:
-        The restored data, with each cell's flags and standard error, and a summary.
+        A result with the restored `.data`, each cell's `.flags` and standard `.error`, and a
+        `.summary`.
 
     Raises:
         DmpjnetError: If the data cannot be read or is ambiguous, or a keyword is unknown.

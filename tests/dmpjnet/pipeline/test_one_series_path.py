@@ -1,7 +1,9 @@
 """The model that is scored is the one that ships: every way in gives the same series."""
 
 import inspect
+from copy import deepcopy
 from dataclasses import fields
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
@@ -9,9 +11,10 @@ import pytest
 import torch
 
 import dmpjnet
-from dmpjnet import SeriesDataModule
+from dmpjnet import DmpjnetError, SeriesDataModule
 from dmpjnet.datamodules.faults import damage
 from dmpjnet.settings import FAULTS, Cleaning
+from dmpjnet.thresholds.estimates import Windows
 from tests.samples import rows_in, snr, stations, write_csv
 
 TRUTH = stations(300, 6)
@@ -47,6 +50,12 @@ def test_so_do_clean_the_command_and_a_stream_of_chunks(model, run, sigma):
     np.testing.assert_array_equal(np.load("out.npy"), expected)
 
 
+def test_the_module_takes_the_forms_that_restore_does(model):
+    x = damaged("white")[:100, :3]
+    for form in (x[:, 0], x[::-1], pd.DataFrame(x), x.astype(np.float64)):
+        np.testing.assert_allclose(model(form).detach(), dmpjnet.restore(form), rtol=1e-6)
+
+
 def test_compare_scores_what_restore_gives(run):
     write_csv("in.csv", TRUTH)
     run("compare --data in.csv --sigma 1 --faults stuck --pretrained universal.corpus --out runs")
@@ -66,6 +75,24 @@ def test_a_users_loop_can_train_on_the_modules_output():
     torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
     torch.optim.SGD(model.parameters(), 0.02).step()
     assert loss() < before
+
+
+def test_an_endless_stream_yields_and_a_short_rest_joins_the_last_run(model, monkeypatch):
+    monkeypatch.setattr(Windows, "streamed", 100)
+    x = torch.from_numpy(damaged("white"))
+    with torch.no_grad():
+        assert torch.equal(next(model.stream(cycle(x.split(50)))), model(x[:100]))
+        assert [len(run) for run in model.stream(x[:203].split(50))] == [100, 103]
+        assert not list(model.stream([]))
+
+
+def test_weights_that_diverged_and_a_series_without_readings_are_refused(model):
+    with pytest.raises(DmpjnetError, match="no readings"):
+        model(torch.full((50, 2), torch.nan))
+    broken = deepcopy(model)
+    broken.network.refiner.unet.write.bias.data[0] = torch.nan
+    with pytest.raises(DmpjnetError, match="diverged"):
+        dmpjnet.restore(TRUTH, broken)
 
 
 def test_the_defaults_of_clean_are_those_of_the_command():

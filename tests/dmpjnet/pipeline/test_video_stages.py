@@ -116,6 +116,12 @@ def test_gradients_pass_the_rounding_and_predict_a_finite_difference():
         assert float(difference / (weights.grad * step).sum()) == pytest.approx(1, abs=0.1)
 
 
+def test_a_clip_that_is_left_alone_can_still_be_trained_through():
+    model = dmpjnet.load_pretrained(DENOISER)
+    model(torch.full((2, 32, 32, 3), 99.0), sigma=0).sum().backward()
+    assert not next(model.network.parameters()).grad.any()
+
+
 def test_chunks_are_joined_and_an_endless_stream_still_yields(models, monkeypatch):
     frames = torch.from_numpy(edited(noisy))
     with torch.no_grad():

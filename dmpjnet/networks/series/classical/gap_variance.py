@@ -19,9 +19,8 @@ def from_nearest(series: np.ndarray) -> np.ndarray:
         semivariances = [x @ x / max(1, len(x)) / 2 for x in changes]
         correlations = np.clip(1 - np.maximum.accumulate(semivariances) / total, 0, 1 - 1e-9)
         before, after = _distances(gaps)
-        left, right, across = (
-            np.interp(steps, lags, correlations, right=0)
-            for steps in (before, after, before + after)
+        left, right, across = np.interp(
+            [before, after, before + after], lags, correlations, right=0
         )
         explained = (left**2 + right**2 - 2 * left * right * across) / (1 - across**2)
         # Smooth signals break the exponential decay that this formula is exact for.

@@ -3,6 +3,8 @@
 Nothing here sees the reading that it predicts, so a false or noisy one stands out against it.
 """
 
+from functools import partial
+
 import numpy as np
 
 from dmpjnet.networks.series.classical import spectra
@@ -11,10 +13,8 @@ NEAREST = 4
 _FOLDS, _RIDGES = 4, (0.03, 0.3, 3.0)
 _EDGE_BONUS = 0.1  # of correlation, for sensors that the user's graph joins
 
-
-def smoothed(x: np.ndarray, width: float) -> np.ndarray:
-    """Take Gaussian means over time."""
-    return spectra.smoothed(x, width, truncate=3.0)
+#: Gaussian means over time, cut off as they were when the published weights were trained.
+smoothed = partial(spectra.smoothed, truncate=3.0)
 
 
 def local_mean(x: np.ndarray, known: np.ndarray, width: float) -> np.ndarray:
