@@ -128,7 +128,7 @@ def main() -> None:
             name: kept(f"aqi36/{name}", partial(score, partial(peer_filling, name)))
             for name in SETTINGS
         },
-        "ours, the fit alone": score(partial(ours, checkpoint="none")),
+        "ours with no neural network": score(partial(ours, checkpoint="none")),
         "ours": score(ours),
         "ours with --fit": kept("aqi36/fit", partial(score, partial(ours, fit=True))),
     }

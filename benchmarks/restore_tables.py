@@ -53,7 +53,7 @@ def intervals() -> pd.DataFrame:
 
 
 def aqi36() -> pd.DataFrame:
-    rows = read("aqi36").replace("ours, the fit alone", "ours with no neural network")
+    rows = read("aqi36")
     return titled(rows.set_index("method"), mae=("MAE", 2), cpu_seconds=("CPU seconds", 0))
 
 

@@ -73,6 +73,7 @@ def test_commands_have_real_flags_and_links_lead_somewhere(page, monkeypatch):
         assert (page.parent / target).exists(), target
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_an_example_runs_and_gains(example):
     found = runpy.run_path(str(example))

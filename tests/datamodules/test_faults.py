@@ -110,6 +110,7 @@ def test_simulated_networks_are_finite_and_follow_their_seed():
     assert len({x.tobytes() for x in first}) > 55
 
 
+@pytest.mark.slow
 def test_the_corpus_trains_and_scores_again(run, monkeypatch):
     for name, value in (("_NETWORKS", 2), ("_SCORED_NETWORKS", 1), ("_ROWS", 4)):
         monkeypatch.setattr(corpus, name, value)

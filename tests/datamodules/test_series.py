@@ -98,6 +98,7 @@ def test_the_named_datasets(real_data, name, nodes, rms):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "graph", "nodes", "origin"),
     [

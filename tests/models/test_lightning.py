@@ -88,6 +88,7 @@ def test_the_whole_loop_and_its_checkpoint(name, run):
     np.testing.assert_allclose(pd.read_csv("out.csv"), restored, atol=1e-3)
 
 
+@pytest.mark.slow
 @every_model
 def test_resuming_with_clipping_accumulation_and_bf16(name):
     options = {"gradient_clip_val": 0.5, "accumulate_grad_batches": 2, "precision": "bf16-mixed"}
@@ -103,6 +104,7 @@ def test_resuming_with_clipping_accumulation_and_bf16(name):
     assert name in CLOSED_FORM or not torch.equal(weights(halfway), weights(whole))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [n for n in dmpjnet.list_models() if n not in CLOSED_FORM])
 def test_the_rate_finder_sets_the_rate_and_leaves_the_weights(name):
     data = series(batch_size=2)
@@ -116,6 +118,7 @@ def test_the_rate_finder_sets_the_rate_and_leaves_the_weights(name):
     assert not torch.equal(weights(model), before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["dmpjfrft-adaptive", "dmpjfrft-i-i", "gcn", "wiener"])
 def test_it_takes_the_steps_of_the_command_line(name, run, series_csv):
     run(f"train --data {series_csv} --model {name} --sigma 3 --seed 4 --epochs 2 --out run")
@@ -126,6 +129,7 @@ def test_it_takes_the_steps_of_the_command_line(name, run, series_csv):
     torch.testing.assert_close(model.state_dict(), stored.state_dict(), atol=0, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["jfrft", "wiener"])
 def test_video_from_an_array_scores_as_its_frames_do_on_the_command_line(name, run):
     clip = drifting_video(10, 20, 24)

@@ -62,6 +62,7 @@ def test_the_full_download_scores_as_our_cut_does(real_data, run):
     )
 
 
+@pytest.mark.slow
 def test_footage_that_was_added_later_leaves_a_score_alone(run):
     write_frames("clips/a", drifting_video(20))
     run("train --data clips --model jfrft --epochs 1 --trainer.limit_train_batches 1 --out run")
@@ -171,6 +172,7 @@ def test_listing_and_filtering(run, refused):
     assert "Did you mean 'gcn.sst'?" in refused("evaluate --checkpoint gcn.ssr")
 
 
+@pytest.mark.slow
 def test_a_users_checkpoint_beside_the_published_ones(run):
     run("train --init gcn.weather --epochs 1 --lr 0.0001 --out mine")
     run("compare --pretrained mine/best.ckpt --models gcn,wiener --out out")

@@ -10,6 +10,7 @@ from dmpjnet.settings import Settings
 from tests.samples import drifting_video, rows_in, write_csv, write_frames
 
 
+@pytest.mark.slow
 def test_runs_share_their_noise_and_a_second_call_does_only_what_is_missing(
     run, refused, series_csv
 ):

@@ -59,6 +59,7 @@ def learning(folder):
     return min(later) / first
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", list_models())
 def test_every_model_learns_on_a_series_with_gaps_and_dead_sensors(model):
     values = sensor_series(150, 10)
@@ -76,6 +77,7 @@ def test_every_model_learns_on_a_series_with_gaps_and_dead_sensors(model):
     assert torch.equal(restored.isfinite(), ~empty.expand(7, 10))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", list_models())
 def test_every_model_learns_on_video(model):
     clean = drifting_video(8, 19, 21)
@@ -98,6 +100,7 @@ def test_deblurring_video_improves_it_and_draws_the_frames(run):
     assert Path("run/frames.png").is_file()
 
 
+@pytest.mark.slow
 def test_the_seed_fixes_the_metrics_and_the_config_repeats_the_run(run, quick):
     run(quick, "--out", "a")
     run("train --config a/config.yaml --out b")
@@ -163,6 +166,7 @@ def test_results_are_never_replaced_unasked(run, refused, quick):
     assert Path("run/best.ckpt").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_fine_tuning_starts_from_the_stored_weights(run, refused, quick, series_csv):
     run(quick, "--out", "first")
     run(f"train --data {series_csv} --sigma 3 --init first/best.ckpt --epochs 1 --out second")
@@ -252,6 +256,7 @@ def test_a_login_to_a_self_hosted_wandb_is_found(tmp_path):
     assert python("-c", code, **folders).split()[-2:] == ["True", "False"]
 
 
+@pytest.mark.slow
 def test_callbacks_can_watch_either_name_of_a_score(run, quick):
     for monitor in ("val_snr", "val/snr"):
         arguments = f"{{monitor: {monitor}, mode: max, min_delta: 99, patience: 1}}"

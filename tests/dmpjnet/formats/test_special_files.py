@@ -69,6 +69,7 @@ def test_hdf5_with_a_fill_value_of_its_own(run):
         assert_filled(file["data"])
 
 
+@pytest.mark.slow
 def test_blosc_stays_blosc_and_needs_no_import_by_the_user():
     with h5py.File("x.h5", "w") as file:
         packed = np.where(HOLES, -9999, VALUES * 100).round().astype(np.int32)

@@ -50,6 +50,7 @@ def test_clean_readings_stay(nodes):
     assert rms(clean(TRUTH[:, :nodes]).data - TRUTH[:, :nodes]) < 0.02 * TRUTH.std()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("case", "most"), [("gaps", 0.6), ("white", 0.56), ("bursts", 0.5)])
 def test_a_real_network_is_mended_and_its_intervals_hold(real_data, case, most):
     found = benchmark.measure(benchmark.readings("irish_wind"), case, "universal.corpus")
@@ -62,6 +63,7 @@ def test_a_gap_longer_than_a_window_keeps_to_the_level_around_it():
     assert abs(clean(holed, only="gaps").data[2400:2500].mean() - series[2400:2500].mean()) < 2
 
 
+@pytest.mark.slow
 def test_restoring_does_not_import_lightning():
     write_csv("in.csv", TRUTH[:50, :3])
     program = "import sys; from dmpjnet.commands.main import main; main(sys.argv[1:]); "
@@ -102,6 +104,7 @@ def mirrored():
     return truth, np.where(np.random.default_rng(5).random(truth.shape) < 0.1, np.nan, truth)
 
 
+@pytest.mark.slow
 def test_fit_keeps_what_fills_better(mirrored, monkeypatch):
     monkeypatch.setattr(fit, "_MOST_DRAWS", 15)
     monkeypatch.setattr(stages, "krige", lambda _, found: found)  # or nothing is left to learn
@@ -112,6 +115,7 @@ def test_fit_keeps_what_fills_better(mirrored, monkeypatch):
     np.testing.assert_array_equal(fitted.data[~np.isnan(holed)], holed[~np.isnan(holed)])
 
 
+@pytest.mark.slow
 def test_fit_drops_what_fills_worse_and_says_when_it_cannot_tell(mirrored, monkeypatch):
     monkeypatch.setattr(fit, "_train", lambda refiner, *_: refiner.unet.write.bias.data.add_(3))
     holed = mirrored[1]

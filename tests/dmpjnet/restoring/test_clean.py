@@ -171,6 +171,7 @@ def test_the_report_is_self_contained_and_names_stay_text(run, refused):
     assert "another file" in refused("restore in.csv -o new.csv --flags in.csv --overwrite")
 
 
+@pytest.mark.slow
 def test_the_report_of_a_thousand_sensors_is_small():
     random = np.random.default_rng(0)
     values = np.where(random.random((40, 1000)) < 0.2, np.nan, sensor_series(40, 1000))

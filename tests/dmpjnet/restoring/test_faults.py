@@ -208,6 +208,7 @@ def test_codes_labels_and_bounds_apply_to_training_and_with_a_checkpoint(hourly,
     assert out.qc.equals(frame.qc) and abs(out.c[50] - frame.c[50]) < 1.5 and out.b.max() <= 17
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     ["pemsd7m", "pems08", "sst", "irish_wind", "german_pm10", "hangzhou_metro", "montevideo_bus"],
@@ -221,6 +222,7 @@ def test_clean_real_data_has_hardly_any_faults(real_data, name):
     assert np.sum(state.flags & ~np.uint16(Flag.GAP) != 0) < 0.001 * np.isfinite(values).sum()
 
 
+@pytest.mark.slow
 def test_real_precipitation_keeps_its_totals(real_data):
     stored = np.load(real_data / "corpus/europe_weather.npz")
     frame = pd.DataFrame(stored["data"], columns=stored["ids"]).filter(regex="^(BASEL|OSLO|ROMA)")
