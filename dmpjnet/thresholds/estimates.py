@@ -48,7 +48,8 @@ class Refining:
         noise_fade: (share of the variance) From full trust to none, as noise drowns the signal.
         depth_fade: (steps from a reading) From full trust to none, deep in a gap.
         max_move: (standard errors) The most that it moves a filling. That error was measured on
-            the file's hidden readings, and larger moves gain nothing on validation data.
+            the file's hidden readings. Larger moves gain nothing on real validation networks, and
+            harm a smooth sensor that stands alone.
         white_removed: (noise levels, as RMS) `denoise` removes this much only if the signal stands
             well apart from the noise ...
         white_kept: (share of that) ... and then the refiner may not bring the removal below this.

@@ -20,7 +20,7 @@ from dmpjnet.screening.runs import runs_of
 from dmpjnet.thresholds.estimates import Fitting
 
 _BATCH, _RATE = 24, 1e-3
-_PASSES = 4  # over each draw of hidden readings
+_PASSES = 2  # over each draw of hidden readings
 _MOST_DRAWS = 120  # for each window; by then a small file has taught what it can
 _REMEMBERED = 24  # draws
 _BLOCK = 100  # steps; shifted gaps are kept or dropped in blocks, so that they keep their shapes
@@ -73,7 +73,7 @@ def _filling(window: Window, adapted: Refiner) -> Estimate:
         return window.filled
     exact = copy(window)
     exact.sigma = window.filled.sigma
-    return refine(exact, window.filled, adapted)
+    return refine(exact, window.filled, adapted, limited=False)
 
 
 def _blend(window: Window, usual: Estimate, new: Estimate, weight: float) -> Estimate:

@@ -20,14 +20,17 @@ def corrections(window: Window, first: Estimate, refiner: Refiner) -> tuple[Tens
     return torch.cat(changes).cpu().double(), torch.cat(errors).cpu().double()
 
 
-def refine(window: Window, first: Estimate, refiner: Refiner) -> Estimate:
-    """Move the `first` estimate as far as the refiner is trusted, and settle the noise levels."""
+def refine(window: Window, first: Estimate, refiner: Refiner, limited: bool = True) -> Estimate:
+    """Move the `first` estimate as far as the refiner is trusted, and settle the noise levels.
+
+    A refiner that was trained on this very series need not be `limited` in gaps.
+    """
     x, known, given = window.x, window.known, window.sigma
     with torch.no_grad():
         change, error = (part.numpy() for part in corrections(window, first, refiner))
     if not np.isfinite(change + error).all():
         return first
-    reach = np.where(known, np.inf, Refining.max_move * np.sqrt(first.variance))
+    reach = np.where(~known & limited, Refining.max_move * np.sqrt(first.variance), np.inf)
     change = change.clip(-reach, reach)
     trust = trust_in(change, window, first)
     values = first.values + trust * change
