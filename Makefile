@@ -41,7 +41,7 @@ installed: setup
 setup: .venv/.ready
 
 .venv/.docs-ready: .venv/.ready
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[docs]"
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable ".[docs]"
 	touch $@
 
 .venv/.ready: pyproject.toml constraints.txt

@@ -5,6 +5,7 @@ os.environ["OMP_NUM_THREADS"] = os.environ.get("DMPJNET_TEST_THREADS", "1")
 os.environ["WANDB_MODE"] = "offline"
 os.environ["WANDB_ERROR_REPORTING"] = "false"
 
+import gc
 from pathlib import Path
 
 import pytest
@@ -70,6 +71,10 @@ def refused(capsys):
         return lines[0]
 
     return call
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would walk all that torch and Lightning have imported
 
 
 def pytest_collection_modifyitems(items):

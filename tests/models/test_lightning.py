@@ -131,7 +131,8 @@ def test_it_takes_the_steps_of_the_command_line(name, run, series_csv):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["jfrft", "wiener"])
-def test_video_from_an_array_scores_as_its_frames_do_on_the_command_line(name, run):
+def test_video_from_an_array_scores_as_its_frames_do_on_the_command_line(name, run, monkeypatch):
+    monkeypatch.setattr("dmpjnet.datamodules.video._EXAMPLE_CROPS", 20)
     clip = drifting_video(10, 20, 24)
     write_frames("clip", clip)
     flags = "--epochs 1 --out run --trainer.limit_train_batches 8"
