@@ -31,11 +31,11 @@ class Dataset:
     reading: dict[str, Any] = field(default_factory=dict)
 
 
-_GITHUB = "https://raw.githubusercontent.com"
-_STGCN = f"{_GITHUB}/VeritasYin/STGCN_IJCAI-18/747007ab01d56762c1a6bad89b255700cedf204d"
-_ASTGCN = f"{_GITHUB}/Davidham3/ASTGCN/d5d40645fa45471f2b473fc49a29ec3f0a993c6d/data/PEMS08"
-_PRISTI = f"{_GITHUB}/LMZZML/PriSTI/8ba37cc1a84cf706e767ae071101b3f02c921c9a/data/pm25/SampleData"
-_GFRFT = f"{_GITHUB}/koc-lab/gfrft-unified/e357d15046d94fbfa1b0a3258952b4673d83c0d9"
+GITHUB = "https://raw.githubusercontent.com"
+_STGCN = f"{GITHUB}/VeritasYin/STGCN_IJCAI-18/747007ab01d56762c1a6bad89b255700cedf204d"
+_ASTGCN = f"{GITHUB}/Davidham3/ASTGCN/d5d40645fa45471f2b473fc49a29ec3f0a993c6d/data/PEMS08"
+_PRISTI = f"{GITHUB}/LMZZML/PriSTI/8ba37cc1a84cf706e767ae071101b3f02c921c9a/data/pm25/SampleData"
+_GFRFT = f"{GITHUB}/koc-lab/gfrft-unified/e357d15046d94fbfa1b0a3258952b4673d83c0d9"
 
 DATASETS = {
     "weather": Dataset(

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from dmpjnet import protocols
-from dmpjnet.datamodules import pairs, splits
+from dmpjnet.datamodules import pairs, splits, trades
 from dmpjnet.datamodules.base import Batch, Batching, RestorationData
 from dmpjnet.datamodules.catalogue import DATASETS, corpus_files
 from dmpjnet.datamodules.degradations import GaussianNoise
@@ -24,18 +24,19 @@ from dmpjnet.media import SERIES
 from dmpjnet.networks.base import Examples, TrainingPair
 from dmpjnet.networks.series.classical.gaps import interpolate
 from dmpjnet.networks.series.universal import training
-from dmpjnet.pipeline.series import roles
-from dmpjnet.pipeline.series.screen import screen
-from dmpjnet.pipeline.series.state import State
-from dmpjnet.screening.kinds import CUMULATIVE
-from dmpjnet.settings import DataSettings, Reading
+from dmpjnet.screening.runs import inner_range
+from dmpjnet.settings import DataSettings
 
 _BATCHES_PER_EPOCH = 250
 _ROWS = 40  # of a batch
-#: Each epoch makes examples of this many new networks, and draws on those of this many epochs.
-_NETWORKS, _REMEMBERED = 40, 28
+#: Each epoch makes examples of so many new networks and sites, and draws on those of so many epochs.
+_NETWORKS, _SITES, _REMEMBERED = 36, 30, 28
 _ROWS_KEPT = 16  # of a network, so that large ones do not crowd out the rest
 _SCORED_NETWORKS = 24
+_CODES = (-99, -99.99, -999.9, -999, -9999)
+#: A reading is wild if it lies so many ranges outside the range that leaves this share off each end.
+_WILD, _TAIL = 3.0, 0.005
+_RISES = 8  # for each fall, in a meter
 #: For each part of the model, rows of examples.
 _Pool = dict[str, list[tuple[Examples, int]]]
 
@@ -43,6 +44,7 @@ _Pool = dict[str, list[tuple[Examples, int]]]
 class CorpusData(RestorationData):
     """The networks that `corpus_files` finds, each split 64/16/20 in time, and simulated ones.
 
+    Single sites, which are simulated or among the downloaded `trades`, serve only for training.
     Making examples costs more than learning from them, so they are kept for some epochs. A batch
     is crops of single sensors from many networks.
     """
@@ -63,7 +65,12 @@ class CorpusData(RestorationData):
             )
         self.window = settings.window
         files = corpus_files(settings.data_dir, settings.exclude)
-        self._networks = {name: _screened(path, settings) for name, path in files.items()}
+        self._networks = {name: _read(path, settings) for name, path in files.items()}
+        self._sites = {
+            name: values
+            for name, values in trades.records(settings.data_dir).items()
+            if not any(part in name for part in settings.exclude)
+        }
         self._pools: dict[int, _Pool] = {}
 
     @classmethod
@@ -83,7 +90,8 @@ class CorpusData(RestorationData):
 
     @property
     def summary(self) -> str:
-        return f"corpus: simulated networks, and {some(self._networks, 20)}"
+        sites = f"{len(self._sites)} records from other trades (see 'dmpjnet download corpus')"
+        return f"corpus: simulated networks, and {some(self._networks, 20)}; {sites}"
 
     def batches_per_epoch(self, batching: Batching) -> int:
         if batching.examples is None:
@@ -116,7 +124,8 @@ class CorpusData(RestorationData):
             for part in splits.PARTS
         }
         shapes = repr([(name, series.shape) for name, series in self._networks.items()])
-        return {"split": split, "fingerprint": hashlib.sha256(shapes.encode()).hexdigest()[:16]}
+        fingerprint = hashlib.sha256(shapes.encode()).hexdigest()[:16]
+        return {"split": split, "fingerprint": fingerprint, "sites": list(self._sites)}
 
     def _part(self, part: str) -> list[np.ndarray]:
         return [series[splits.in_order(len(series))[part]] for series in self._networks.values()]
@@ -124,8 +133,9 @@ class CorpusData(RestorationData):
     def _pool(self, make: Callable[[TrainingPair], tuple[str, Examples]], epoch: int) -> _Pool:
         random, real = np.random.default_rng([self.settings.seed, epoch, 0, 1]), self._part("train")
         pool: _Pool = {}
-        for _ in range(_NETWORKS):
-            clean = pairs.any_network(real, random)
+        drawn = [pairs.any_network(real, random) for _ in range(_NETWORKS)]
+        drawn += [pairs.any_site([*self._sites.values()], random) for _ in range(_SITES)]
+        for clean in drawn:
             for damage in (pairs.with_noise_and_gaps, pairs.with_faults, pairs.with_faults):
                 part, examples = make(damage(clean, random))
                 if not all(np.isfinite(x).all() for x in examples.values()):
@@ -153,18 +163,27 @@ class CorpusData(RestorationData):
         return {"noisy": noisy - centre, "clean": truth - centre, "sigma": torch.tensor(torch.nan)}
 
 
-def _screened(path: Path | str, settings: DataSettings) -> np.ndarray:
-    """Read a network, with gaps in place of the faults that the rules find in it."""
+def _read(path: Path | str, settings: DataSettings) -> np.ndarray:
     usual = "node-time" if str(path).endswith(".mat") else "time-node"
     layout = None if path in DATASETS else usual
     reading = DataSettings(data=str(path), data_dir=settings.data_dir, layout=layout)
     values = load_source(reading, nodes=0).values[: settings.steps]
-    values = values[:, :: max(1, values.shape[1] // 300)].astype(float)  # no pair has more
-    state = State(values, Reading())
-    for stage in (roles.flag_codes, roles.assign_roles, screen):
-        stage(state)
-    values[state.flags != 0] = np.nan
-    for node, sensor in enumerate(state.sensors):
-        if sensor.kind == CUMULATIVE:  # a meter is restored by its increments
-            values[:, node] = np.diff(values[:, node], prepend=np.nan)
+    return _screened(values[:, :: max(1, values.shape[1] // 300)].astype(float))  # no pair has more
+
+
+def _screened(values: np.ndarray) -> np.ndarray:
+    """Put gaps in place of a network's codes and wild readings.
+
+    The pipeline's rules are not used, so that a change to them leaves the training data alone.
+    """
+    for x in values.T:
+        x[np.isin(x, _CODES)] = np.nan
+        if len(known := x[~np.isnan(x)]) < 2:
+            continue
+        low, high = inner_range(known, _TAIL)
+        if high > low:
+            x[(x < low - _WILD * (high - low)) | (x > high + _WILD * (high - low))] = np.nan
+        changes = np.diff(x, prepend=np.nan)
+        if np.sum(changes > 0) > _RISES * (1 + np.sum(changes < 0)):
+            x[:] = np.where(changes < 0, np.nan, changes)  # a meter is restored by its increments
     return values

@@ -101,7 +101,7 @@ class Damaged:
             size = np.exp(self.random.normal(0, 0.5 * (draw > 0.85), len(self.spread)))
         if kind == "white":
             strong = draw % 0.1 < 0.075  # three times in four
-            self.white(size * (self._between(0.2, 3.5) if strong else self._between(0.02, 0.2)))
+            self.white(size * (self._between(0.2, 8) if strong else self._between(0.01, 0.2)))
         elif kind == "coloured":
             self.coloured(size * self._between(0.45, 1.6), self.random.uniform(0.5, 0.9))
         elif kind == "heavy":
@@ -127,7 +127,7 @@ class Damaged:
         """Gaps of any shapes."""
         steps = len(self.values)
         for _ in range(self.random.integers(1, 4)):
-            longest = min(60, steps / 4) if self.random.random() < 0.8 else steps / 4
+            longest = min(60, steps / 4) if self.random.random() < 0.75 else steps / 3
             length = round(self._between(2, longest))
             self.gaps(1000 * self._between(0.01, 0.15) / length, length)
         if self.random.random() < 0.5:

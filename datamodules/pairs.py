@@ -8,28 +8,48 @@ from scipy import fft
 from dmpjnet.datamodules.degradations import log_uniform
 from dmpjnet.datamodules.faults import Damaged
 from dmpjnet.datamodules.simulated import simulate
+from dmpjnet.datamodules.simulated_sites import simulate_site
 from dmpjnet.networks.base import TrainingPair
 from dmpjnet.screening.runs import is_skewed
 
-_REAL_SHARE = 0.45
+_REAL_SHARE, _REAL_SITE_SHARE = 0.45, 0.35
 _FEWEST_STEPS = 24
 
 
 def any_network(real: Sequence[np.ndarray], random: np.random.Generator) -> np.ndarray:
     """Draw a clean (time, node) series: a piece of one of the `real` ones, or a simulated one."""
-    steps = int(log_uniform(random, 200, 1500) / (1 + 5 * (random.random() < 0.06)))
-    steps = fft.next_fast_len(steps, real=True)  # or the FFTs are slow
+    steps = _any_length(random, 1500)
     fewest, most = (1, 8) if random.random() < 0.3 else (8, 130)
     nodes = int(log_uniform(random, fewest, most))
     if real and random.random() < _REAL_SHARE:
         chances = np.array([series.size for series in real]) ** 0.2
         chosen = random.choice(len(real), p=chances / chances.sum())
-        piece = _piece(real[chosen], steps, nodes, random)
+        piece = _usable(_piece(real[chosen], steps, nodes, random))
     else:
-        piece = simulate(steps, nodes, random)
+        piece = _usable(simulate(steps, nodes, random))
+    return piece if piece.size else any_network(real, random)
+
+
+def any_site(real: Sequence[np.ndarray], random: np.random.Generator) -> np.ndarray:
+    """Do the same for a lone sensor, or for a few at one place."""
+    steps, nodes = _any_length(random, 2000), int(random.choice([1, 1, 1, 1, 1, 2, 3, 4, 7]))
+    if real and random.random() < _REAL_SITE_SHARE:
+        chances = np.array([series.shape[1] for series in real]) ** 0.8
+        chosen = random.choice(len(real), p=chances / chances.sum())
+        piece = _usable(_piece(real[chosen], steps, nodes, random))
+    else:
+        piece = _usable(simulate_site(steps, nodes, random))
+    return piece if piece.size else any_site(real, random)
+
+
+def _any_length(random: np.random.Generator, most: int) -> int:
+    steps = int(log_uniform(random, 200, most) / (1 + 5 * (random.random() < 0.06)))
+    return fft.next_fast_len(steps, real=True)  # or the FFTs are slow
+
+
+def _usable(piece: np.ndarray) -> np.ndarray:
     usable = ((~np.isnan(piece)).mean(0) > 0.3) & (np.fmax.reduce(piece) > np.fmin.reduce(piece))
-    enough = usable.any() and len(piece) >= _FEWEST_STEPS
-    return piece[:, usable] if enough else any_network(real, random)
+    return piece[:, usable & (len(piece) >= _FEWEST_STEPS)]
 
 
 def with_faults(clean: np.ndarray, random: np.random.Generator) -> TrainingPair:

@@ -5,6 +5,7 @@ that `universal` was trained on.
 """
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import fft, signal, special
@@ -184,7 +185,7 @@ class World:
         return total
 
 
-_KINDS = {
+NETWORK_KINDS = {
     World.weather: 5,
     World.wind: 2,
     World.pollution: 3,
@@ -197,11 +198,14 @@ _KINDS = {
 }
 
 
-def simulate(steps: int, nodes: int, random: np.random.Generator) -> np.ndarray:
-    """A (time, node) series of a random kind, perhaps rounded or clipped as by an instrument."""
-    chances = np.array(list(_KINDS.values()))
-    kind = list(_KINDS)[random.choice(len(chances), p=chances / chances.sum())]
-    series = kind(World(steps, nodes, random))
+def draw_kind(kinds: dict[Any, float], random: np.random.Generator) -> Any:
+    """One of `kinds`, each as often as its weight says."""
+    chances = np.array(list(kinds.values()))
+    return list(kinds)[random.choice(len(chances), p=chances / chances.sum())]
+
+
+def as_measured(series: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """A series as an instrument gives it: perhaps shifted, clipped or rounded."""
     if series.min() < 0:
         series = series + series.std() * random.choice([0, 1, 3, 10, 50])
     if random.random() < 0.05:
@@ -209,3 +213,8 @@ def simulate(steps: int, nodes: int, random: np.random.Generator) -> np.ndarray:
     if random.random() < 0.4 and (step := series.std(0).mean() * 10 ** random.uniform(-2.5, -0.8)):
         series = np.round(series / step) * step
     return series
+
+
+def simulate(steps: int, nodes: int, random: np.random.Generator) -> np.ndarray:
+    """A (time, node) network of a random kind."""
+    return as_measured(draw_kind(NETWORK_KINDS, random)(World(steps, nodes, random)), random)

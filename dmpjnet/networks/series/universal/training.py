@@ -69,13 +69,15 @@ def refiner_loss(refiner: Refiner, batch: dict[str, Tensor]) -> tuple[Tensor, Te
     def rms(x: Tensor, where: Tensor) -> Tensor:
         return ((x.square() * where).sum(1) / (where.sum(1) + 1e-3) + 0.01**2).sqrt()
 
-    # Each row is weighed against its damage, so that harm to a clean one counts most.
+    # Each row is weighed against its damage and against what the classical estimate left of it, so
+    # that harm counts most where the readings were clean, or where that estimate was good.
     damage = rms((batch["to_readings"][:, 0] - correction) * unit, readings)
-    denoising = rms(errors, readings) / (0.12 + 0.5 * damage)
+    left = rms(correction * unit, readings).minimum(damage)
+    denoising = rms(errors, readings) / (0.09 + 0.25 * damage + 0.5 * left)
     absolute = (errors.abs() * gaps).sum(1) / (gaps.sum(1) + 1e-3)
     expected = rms(batch["log_error"][:, 0].exp() * unit, gaps)
     weight = (gaps.sum(1) / 32).clamp(max=2).sqrt()  # a row with few gaps says little
-    filling = weight * (rms(errors, gaps) + absolute) / (0.1 + expected)
+    filling = weight * (rms(errors, gaps) + absolute) / (0.06 + expected)
     intervals = sum(interval_loss(change - correction, log_error, at) for at in (readings, gaps))
     mse = (errors.square() * scored).sum() / (scored.sum() + 1)
     return (denoising + 0.5 * filling).mean() + 0.15 * intervals, mse
