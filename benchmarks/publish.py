@@ -15,6 +15,7 @@ from typing import Any
 from benchmarks.common import SENSOR_SETS, WORK, add_models
 from dmpjnet.commands.main import main as dmpjnet
 from dmpjnet.config import read_config
+from dmpjnet.datamodules import trades
 from dmpjnet.datamodules.catalogue import DATASETS
 from dmpjnet.media import Medium
 from dmpjnet.models import checkpoint, zoo
@@ -55,7 +56,7 @@ CREDITS = {name: dataset.credit for name, dataset in DATASETS.items()} | {
     "Birmingham parking via xinychen/transdim (MIT); Montevideo buses via "
     "pytorch_geometric_temporal (MIT); Molène (Météo-France, Licence Ouverte; Girault 2015); ECA&D "
     "(Klein Tank et al. 2002); EEG eye state (PDDL); solar via pvanalytics (MIT); electricity and "
-    "motion via ImputeGAP (MIT)",
+    f"motion via ImputeGAP (MIT); {trades.CREDIT}",
 }
 
 

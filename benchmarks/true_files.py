@@ -29,7 +29,10 @@ def part_from_flags(description: str | None) -> str:
 def true_files(part: str) -> Iterator[tuple[dict[str, str], pd.DataFrame]]:
     """Yield each file's entry and its table, which is downloaded if need be."""
     for entry in (x for x in read(Path(__file__).with_suffix(".csv")) if x["part"] == part):
-        folder, url = WORK / "true_files" / entry["blob_id"], GITHUB + "/{repository}/{commit}/{path}"
+        folder, url = (
+            WORK / "true_files" / entry["blob_id"],
+            GITHUB + "/{repository}/{commit}/{path}",
+        )
         with make_progress(make_console()) as progress:
             fetch(Download(url.format(**entry), entry["blob_id"]), folder, progress)
         path = folder / Path(entry["path"]).name

@@ -29,12 +29,12 @@ from dmpjnet.settings import DataSettings
 
 _BATCHES_PER_EPOCH = 250
 _ROWS = 40  # of a batch
-#: Each epoch makes examples of so many new networks and sites, and draws on those of so many epochs.
+#: An epoch makes examples of so many new networks and sites, and draws on those of so many epochs.
 _NETWORKS, _SITES, _REMEMBERED = 36, 30, 28
 _ROWS_KEPT = 16  # of a network, so that large ones do not crowd out the rest
 _SCORED_NETWORKS = 24
 _CODES = (-99, -99.99, -999.9, -999, -9999)
-#: A reading is wild if it lies so many ranges outside the range that leaves this share off each end.
+#: A reading is wild so many ranges outside the range that leaves this share off each end.
 _WILD, _TAIL = 3.0, 0.005
 _RISES = 8  # for each fall, in a meter
 #: For each part of the model, rows of examples.

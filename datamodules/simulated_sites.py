@@ -109,14 +109,16 @@ _SITE_KINDS = {
     Site.bursts: 2,
     Site.habits: 2,
     Site.tracks: 0.8,
-} | {kind: 0.3 for kind in NETWORK_KINDS}
+} | dict.fromkeys(NETWORK_KINDS, 0.3)
 
 
 def simulate_site(steps: int, nodes: int, random: np.random.Generator) -> np.ndarray:
     """A (time, node) series of one kind or of several, perhaps logged at uneven times."""
     times = _logging_times(steps, random)
     parts = []
-    for part in np.array_split(np.arange(nodes), random.choice([1, random.integers(nodes) + 1])):
+    for part in np.array_split(
+        np.arange(nodes), random.choice([1, int(random.integers(nodes)) + 1])
+    ):
         series = draw_kind(_SITE_KINDS, random)(Site(times[-1] + 1, len(part), random))
         parts.append(as_measured(series[times], random))
     return np.hstack(parts)

@@ -18,6 +18,7 @@ DEGRADATIONS = ("camera", "chroma", "jpeg", "h264", "defocus", "motion", "mixed"
 NOISES = ("white", "faint", "coloured", "heavy")
 FAULTS = (*NOISES, "stuck", "zeros", "code", "offset", "bursts", "gaps")
 TASKS = ("gaps", "faults", "noise")
+ACTIONS = ("keep", "mend", "empty")
 #: Where and how a run executes. These are no part of the model, so checkpoints leave them out.
 CIRCUMSTANCES = ("data_dir", "out", "resume", "overwrite", "wandb", "workers", "trainer")
 
@@ -208,8 +209,18 @@ class Cleaning(Reading):
         None, f"what to mend, of {','.join(TASKS)} (default: all)", listed=True
     )
     max_gap: int | None = of_method(None, "leave longer gaps empty (default: fill all)", least=0)
+    suspects: str = of_method(
+        "keep", "what to do with odd readings that may be true", choices=ACTIONS
+    )
+    decisions: str | None = of_method(
+        None, "a file of --events, with its actions edited, to obey", metavar="FILE"
+    )
+    regular: bool = of_method(False, "add the rows that are absent from the timestamps")
     dry_run: bool = of_method(False, "print the findings, and write nothing")
     flags: str | None = of_output(None, "write what was done to each cell, as CSV", metavar="FILE")
+    events: str | None = of_output(
+        None, "write each run that was mended or is suspect, as CSV", metavar="FILE"
+    )
     report: str | None = of_output(None, "write a page that shows the work", metavar="FILE.html")
     codec: str | None = of_output(
         None, "a video's codec, such as h264, prores or ffv1 (default: its own)", metavar="NAME"
@@ -233,6 +244,12 @@ class Cleaning(Reading):
         super().__post_init__()
         for task in self.only or ():
             check_name("word in --only", task, TASKS)
+
+    @property
+    def records(self) -> dict[str, str]:
+        """The files about the work that are asked for, by their flags."""
+        named = {"--flags": self.flags, "--events": self.events, "--report": self.report}
+        return {flag: name for flag, name in named.items() if name is not None}
 
     @property
     def tasks(self) -> set[str]:

@@ -21,6 +21,7 @@ def run(arguments: list[str]) -> None:
     parser = Parser(
         "restore",
         "station.csv -o clean.csv --report report.html",
+        "river.csv -o clean.csv --events events.csv --regular",
         "air.csv -o filled.csv --only gaps --missing -200,M --bounds rh=0:100",
         "noisy.mp4 --preview --strength 0.7",
         "noisy.mp4 -o clean.mp4",
@@ -37,7 +38,7 @@ def run(arguments: list[str]) -> None:
     medium = medium_of(source)
     if medium == SERIES or not source.exists():
         check_file(source)
-    named = source, settings.graph, settings.ids, values["checkpoint"]
+    named = source, settings.graph, settings.ids, settings.decisions, values["checkpoint"]
     inputs, target = [Path(name).expanduser() for name in named if name], None
     first = process_rank()[0] == 0
     if not first and (medium == SERIES or settings.preview):
@@ -58,5 +59,5 @@ def run(arguments: list[str]) -> None:
         restore(source, target, values["checkpoint"], settings, console)
     finally:
         signal.signal(signal.SIGTERM, previous)
-    saved = ", ".join(str(path) for path in (target, settings.flags, settings.report) if path)
+    saved = ", ".join(str(path) for path in (target, *settings.records.values()) if path)
     console.print(f"Saved {saved}" if target else "A dry run, so nothing was written.")

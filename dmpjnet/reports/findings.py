@@ -7,7 +7,7 @@ import numpy as np
 
 #: The columns of counts, in order.
 REASONS: tuple[str, ...] = ("gaps", "codes", "bounds", "dropouts", "spikes", "stuck", "offsets")
-REASONS += ("denoised", "guessed", "unfilled")
+REASONS += ("suspects", "denoised", "guessed", "unfilled")
 _MOST_ROWS = 20
 
 
@@ -17,6 +17,8 @@ class SensorFindings:
 
     Attributes:
         change: The RMS change of its cells, as a share of its standard deviation.
+        total: The sum of its values before and after. It is NaN where a sum means nothing.
+        peak: Its highest value before and after.
     """
 
     name: str
@@ -25,6 +27,8 @@ class SensorFindings:
     noise: float
     counts: Counter[str]
     change: float
+    total: tuple[float, float]
+    peak: tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -58,8 +62,12 @@ class Findings:
             levels = [sensor.noise for sensor in sensors if sensor.noise]
             counts = (sum(sensor.counts[name] for sensor in sensors) for name in shown)
             noise = f"{np.median(levels):.3g}" if levels else "-"
-            rows.append([column, kind, noise, *(f"{n:,}" if n else "-" for n in counts)])
-        return ["column", "kind", "noise", *shown], rows
+            total = _from_to(*np.sum([sensor.total for sensor in sensors], 0))
+            peak = _from_to(*np.fmax.reduce([sensor.peak for sensor in sensors], 0))
+            rows.append(
+                [column, kind, noise, *(f"{n:,}" if n else "-" for n in counts), total, peak]
+            )
+        return ["column", "kind", "noise", *shown, "total", "peak"], rows
 
     def __str__(self) -> str:
         header, rows = self.table()
@@ -69,6 +77,13 @@ class Findings:
         padded = (zip(sides, row, widths, strict=True) for row in cells)
         lines = ["  ".join(pad(cell, width) for pad, cell, width in row) for row in padded]
         return "\n".join(map(_printable, [*self.opening, "", *lines, "", *self.closing])).rstrip()
+
+
+def _from_to(before: float, after: float) -> str:
+    def spelled(x: float) -> str:
+        return "-" if np.isnan(x) else f"{x:,.0f}" if 1e4 <= abs(x) < 1e10 else f"{x:,.5g}"
+
+    return "-" if np.isnan([before, after]).all() else f"{spelled(before)} → {spelled(after)}"
 
 
 def _printable(text: str) -> str:

@@ -43,11 +43,9 @@ def check_output(source: Path, target: Path, overwrite: bool, inputs: Sequence[P
 
 
 def check_records(settings: Cleaning, others: Sequence[Path]) -> None:
-    """Refuse a --flags or --report file that is in the way, or is one of the `others`."""
+    """Refuse a --flags, --events or --report file that is in the way, or is one of the `others`."""
     taken = list(others)
-    for flag, name in (("--flags", settings.flags), ("--report", settings.report)):
-        if name is None:
-            continue
+    for flag, name in settings.records.items():
         path = Path(name).expanduser()
         if _is_among(path, taken):
             raise DmpjnetError(f"{flag} {path} is another file of this run. Choose a new name.")

@@ -5,8 +5,8 @@ from itertools import compress
 import numpy as np
 from scipy import signal
 
-from dmpjnet.screening.runs import Run, inner_range, runs_of, step_size
-from dmpjnet.thresholds.faults import Dropouts, Stuck
+from dmpjnet.screening.runs import Run, inner_range, quantiles, runs_of, step_size
+from dmpjnet.thresholds.faults import Dropouts, Ruled, Stuck
 from dmpjnet.thresholds.roles import Meters
 
 
@@ -77,27 +77,65 @@ def stuck_runs(x: np.ndarray) -> list[Run]:
     return found
 
 
+def ruled_runs(x: np.ndarray) -> list[Run]:
+    """Return the insides of long sloping lines in a sensor that is otherwise rough.
+
+    Someone has filled a gap there already.
+    """
+    if len(x) < Ruled.min_readings:
+        return []
+    bends, grain = np.abs(np.diff(x, 2)), _last_digit(x)
+    straight = bends <= Ruled.rounding * grain
+    runs = [(a + 1, b + 1) for a, b in runs_of(straight) if b - a >= Ruled.min_length]
+    found = []
+    for start, stop in runs:
+        line = x[start - 1 : stop + 1]
+        sides = straight[: start - 1][-Ruled.context :], straight[stop - 1 :][: Ruled.context]
+        rate = max(Ruled.min_rate, np.concatenate(sides).mean() if any(map(len, sides)) else 1)
+        misfit = np.abs(line - np.linspace(line[0], line[-1], len(line))).max()
+        sloping = abs(line[-1] - line[0]) > Ruled.min_rise * grain
+        unlikely = np.sqrt(rate) ** (stop - start) < Ruled.max_chance
+        if sloping and unlikely and misfit <= Ruled.rounding * grain:
+            found.append((start, stop))
+    return found
+
+
+def _last_digit(x: np.ndarray) -> float:
+    """Return the worth of the last digit that the readings were written with."""
+    finest = Ruled.precision * np.abs(x).max() or 1.0
+    for decimals in range(max(0, int(-np.log10(finest))) + 1):
+        if np.abs(x - x.round(decimals)).max() <= finest / 2:
+            return 10.0**-decimals
+    return float(finest)
+
+
 def meter_faults(x: np.ndarray) -> list[Run]:
     """Return a meter's readings that fall out of line and come back. A lasting fall is a reset."""
     found: list[Run] = []
-    resets = 0
-    for fall in (np.flatnonzero(np.diff(x) < 0) + 1).tolist():
+    resets, changes = 0, np.diff(x)
+    rises = changes[changes > 0]
+    leap = Meters.leap * quantiles(rises, [Meters.large_rise])[0] if len(rises) else np.inf
+    for fall in (np.flatnonzero(changes < 0) + 1).tolist():
         if found and fall < found[-1][1]:
             continue
         # Either the readings before the fall were too high, or those after it are too low.
-        earlier = x[max(0, fall - Meters.max_peak - 1) : fall]
-        below = np.flatnonzero(earlier <= x[fall])
-        peak = len(earlier) - 1 - int(below[-1]) if len(below) else None
+        below = np.flatnonzero(x[:fall] <= x[fall])
+        peak = fall - 1 - int(below[-1]) if len(below) else 0
         reach = len(x) if x[fall] == 0 else Meters.max_dip
         back = np.flatnonzero(x[fall : fall + reach + 1] >= x[fall - 1])
         dip, depth = int(back[0]) if len(back) else None, x[fall - 1] - x[fall]
-        if dip and x[fall + dip] - x[fall + dip - 1] < Meters.min_recovery * depth:
+        if peak > Meters.max_peak and changes[fall - peak - 1] < Meters.min_recovery * depth:
+            peak = 0  # it got there by counting
+        if dip and changes[fall + dip - 1] < Meters.min_recovery * depth:
             dip = None  # it climbed back by counting
+        if dip and x[fall + dip : fall + dip + 2].min() < x[fall - 1]:
+            dip = None  # only a spike reached back up
         if peak and (dip is None or peak < dip):
             found.append((fall - peak, fall))
         elif dip:
             found.append((fall, fall + dip))
         else:
             resets += 1
-    # A meter that is reset every day may also pass yesterday's total in one step.
-    return [run for run in found if resets < Meters.daily_resets or x[run[0]] != 0]
+    # A meter that is reset every day may also pass yesterday's total in one ordinary step.
+    daily = resets >= Meters.daily_resets
+    return [(a, b) for a, b in found if not daily or x[a] != 0 or changes[b - 1] > leap]

@@ -22,7 +22,8 @@ _LABEL_WORDS = {
     *("state", "code", "mode", "valid", "suspect", "class", "type", "category", "id", "alarm"),
     *("qualität", "qualitaet", "qualité", "calidad", "qualidade", "kwaliteit", "estado", "etat"),
 }
-_PLACE_WORDS = {"lat", "latitude", "lon", "lng", "longitude", "id", "record", "serial"}
+_PLACE_WORDS = {"lat", "latitude", "lon", "lng", "longitude"}
+_NUMBERING_WORDS = {"id", "record", "serial"}
 _ANGLE_WORDS = re.compile(r"dir|richt|riktn|retning|heading|bearing|azimut|rumbo|风向|風向|напр")
 _ANGLE_NAMES = {"wd", "dd", "wdr", "dv", "drct"}
 
@@ -34,7 +35,9 @@ def _words(name: str) -> set[str]:
 def is_label(x: np.ndarray, name: str) -> bool:
     """Tell whether a named column holds codes, a clock or a counter, and no measurement."""
     levels, words = np.unique(x), _words(name)
-    if len(levels) == 1 or (words and words <= _PLACE_WORDS):
+    if len(levels) == 1 or (words and words <= _NUMBERING_WORDS):
+        return True
+    if words and words <= _PLACE_WORDS and len(levels) <= Labels.max_levels:  # it stands still
         return True
     if (levels != np.round(levels)).any():
         return False

@@ -28,7 +28,7 @@ class Denoising:
         min_steps: (steps) Fewer cannot tell signal from noise.
         min_noise: (std) Fainter noise is rounding.
         max_move: (noise levels) Noise is never larger, so what stands out further is real.
-        min_move: (std, as RMS) A sensor that the refiner would move less is left as it is.
+        same_level: (share) Within this of the refiner's noise level, the classical one is finer.
         negligible: (std) Noise so far below that is not worth removing before the refiner runs.
         max_angle_noise: (radians) Past this, a direction really changes that fast.
     """
@@ -36,34 +36,9 @@ class Denoising:
     min_steps = 8
     min_noise = 1e-6
     max_move = 4.0
-    min_move = 0.02
+    same_level = 0.25
     negligible = 0.005
     max_angle_noise = 0.35
-
-
-class Refining:
-    """Where the learned refiner is faded out, as its training has nothing like it.
-
-    Attributes:
-        noise_fade: (share of the variance) From full trust to none, as noise drowns the signal.
-        depth_fade: (steps from a reading) From full trust to none, deep in a gap.
-        max_move: (standard errors) The most that it moves a filling. That error was measured on
-            the file's hidden readings. Larger moves gain nothing on real validation networks, and
-            harm a smooth sensor that stands alone.
-        white_removed: (noise levels, as RMS) `denoise` removes this much only if the signal stands
-            well apart from the noise ...
-        white_kept: (share of that) ... and then the refiner may not bring the removal below this.
-        same_level: (share) Within this of the refiner's noise level, the classical one is finer.
-        widening: (factor on the standard error) Real networks surprise more than training ones.
-    """
-
-    noise_fade = (0.9 - 1 / 3, 0.9)
-    depth_fade = (100, 150)
-    max_move = 2.0
-    white_removed = 0.85
-    white_kept = 0.7
-    same_level = 0.25
-    widening = 1.06
 
 
 class Kriging:
@@ -86,6 +61,70 @@ class Kriging:
     weight = 0.75
     max_move = 3.0
     noise_discount = 0.25
+
+
+class Competing:
+    """The trials on hidden readings, by which fillings are weighed.
+
+    Attributes:
+        cells: (cells) The trials of a group look at about so many, which bounds their time ...
+        max_rounds: (passes) ... and pass over a short series at most this often.
+        min_steps: (steps) A shorter segment is not tried.
+        hidden: (share of steps) Hidden in each pass. With more, the rest would fill them worse.
+        max_run: (share of a window) Longer gaps are tried at this length.
+        class_ratio: (factor) Depths in a gap that differ by this much get weights of their own ...
+        other_depths: (share of a vote) ... for which a cell of the next class counts this much.
+        min_hidden: (readings) Fewer decide nothing.
+        picks: (fillings) A blend is the mean of at most so many, of which some may be the same.
+        min_gain: (share of the error) With other sensors to fill from, the model is only replaced
+            for this gain, which kriging would bring too ...
+        chance_gain: (share, times the root of the runs tried) ... and for this on top.
+        large_network: (sensors) Among more, trials are costly and the model is seldom beaten, so a
+            sensor is only tried if ...
+        min_variance: (share of its variance) ... `fill` measured this error on hidden readings.
+    """
+
+    cells = 40_000
+    max_rounds = 4
+    min_steps = 40
+    hidden = 0.2
+    max_run = 0.2
+    class_ratio = 3
+    other_depths = 0.2
+    min_hidden = 20
+    picks = 10
+    min_gain = 0.05
+    chance_gain = 0.4
+    large_network = 40
+    min_variance = 0.3
+
+
+class Profiles:
+    """The simple fillings. A *profile* is the median at one time of day, of week or of year.
+
+    Attributes:
+        searched: (steps) In a file without dates, the period is looked for in the first so many.
+        min_period: (steps) A shorter cycle has no shape.
+        min_cycles: (cycles) With fewer, no other cycle covers most gaps.
+        reaches: (cycles on each side) A near profile follows the season, and a far one is steadier.
+        calm: (std) At a time whose readings scatter less, the profile is weighed apart ...
+        tail: (share of those readings) ... leaving these off each end ...
+        min_calm: (readings) ... of which there must be so many, or all cycles are asked.
+        fading: (readings, steps) The width of a local mean, and how soon a filling fades to it.
+        lit: (readings) So many around a gap say how high the profile stands there ...
+        prior: (share of its mean height) ... unless they are as low as this, as at dawn.
+    """
+
+    searched = 20_000
+    min_period = 3
+    min_cycles = 2
+    reaches = (3, 12)
+    calm = 0.02
+    tail = 0.1
+    min_calm = 3
+    fading = ((9, 1.0), (49, 4.0), (301, 20.0))
+    lit = 5
+    prior = 0.3
 
 
 class Fitting:
@@ -113,6 +152,7 @@ class Constraints:
 
     Attributes:
         overshoot: (ranges) How far beyond the readings a value may go. A gap can hide a peak.
+        reset: (ranges) A meter's estimate that falls by less than this was only rounded.
         min_readings: (readings) Fewer do not show a floor or a ceiling.
         heap_share: (share of readings) So many at the very end of the range show a limit ...
         heap_count: (readings) ... if they are at least these ...
@@ -123,9 +163,25 @@ class Constraints:
     """
 
     overshoot = 0.25
+    reset = 0.01
     min_readings = 20
     heap_share = 0.01
     heap_count = 3
     heap_ratio = 2
     long_gap = 24
     vague = 0.8
+
+
+class Digits:
+    """How many digits a new value has in a table. Whole digits always stay.
+
+    Attributes:
+        of_error: (standard errors) The last digit is worth at most this, which adds under 0.5% to
+            the error.
+        of_quantum: (quanta) A sensor that counts in steps, such as 0.25, keeps to them.
+        finest: (ranges) The least that a digit is worth, as some values have no error at all.
+    """
+
+    of_error = 0.33
+    of_quantum = 0.01
+    finest = 1e-7

@@ -1,4 +1,4 @@
-"""Thresholds of the `screen` and `detect` stages: which readings are faults."""
+"""Thresholds of the `screen` and `detect` stages: which readings are odd."""
 
 
 class Dropouts:
@@ -68,6 +68,54 @@ class Stuck:
     min_context = 6
     min_repeat_rate = 0.01
     max_chance = 1e-12
+
+
+class Ruled:
+    """Straight lines, with which someone has filled a gap. A *digit* is the last that is written.
+
+    Attributes:
+        min_readings: (readings) Fewer do not show that the sensor is rough.
+        precision: (share of the largest reading) A digit is worth at least what float32 holds.
+        rounding: (digits) Rounding moves a reading, or the bend of three, this far from the line.
+        min_length: (readings) Shorter lines come by chance, and do little harm.
+        min_rise: (digits) A flatter line is a sensor at rest.
+        context: (readings on each side) They show how often three readings line up nearby.
+        min_rate: (share of readings) Assumed even where none did.
+        max_chance: (probability) As for stuck runs.
+    """
+
+    min_readings = 40
+    precision = 2e-7
+    rounding = 1.5
+    min_length = 12
+    min_rise = 5
+    context = 30
+    min_rate = 0.01
+    max_chance = 1e-12
+
+
+class Excursions:
+    """Stays far outside the range. The *spread* is the range of the sensor's middle readings.
+
+    Attributes:
+        min_readings: (readings) Fewer show no range.
+        most: (share of readings) Up to so many at either end may be cut off from the rest ...
+        apart: (times the spread below it) ... by an empty stretch this wide, and set no range.
+        tail: (share of the other readings) Left off each end of the spread.
+        resting_zeros: (share of readings) With more, as in rain, the spread says nothing.
+        reach: (spreads) An excursion lies this far beyond it, which Gaussian readings never do.
+        min_leap: (large steps) It holds a jump of this size, and of that reach ...
+        large_step: (share of changes) ... where a large step is at this quantile.
+    """
+
+    min_readings = 40
+    most = 0.35
+    apart = 6
+    tail = 0.1
+    resting_zeros = 0.1
+    reach = 1.0
+    min_leap = 4
+    large_step = 0.99
 
 
 class Spikes:
@@ -164,7 +212,7 @@ class Edges:
 
 
 class RealSpikes:
-    """Spikes that are kept, since other sensors share them or they come every day.
+    """Spikes that other sensors share, which are suspects, or that come every day, which are true.
 
     Attributes:
         shared_width: (readings) Another sensor may see it one reading earlier or later.

@@ -112,10 +112,13 @@ class Meters:
         smoothing: (readings) A median of this width removes single faults.
         max_falls: (share of rises) The falls that are left then, which are resets.
         max_gradual_falls: (share of falls) A tank drains over several steps. A reset takes one.
-        max_peak: (readings) A longer stay above the line is real counting, ended by a reset.
+        max_peak: (readings) A longer stay above the line is a fault only if it began in one jump.
         max_dip: (readings) A longer stay below it is a reset, unless it is at zero.
         min_recovery: (share of the fall) A dip ends in one jump. After a reset it counts back up.
-        daily_resets: (resets) With so many, a fall to zero is one more.
+        daily_resets: (resets) With so many, a fall to zero is one more ...
+        leap: (large rises) ... unless it ends in a jump of this size ...
+        large_rise: (share of rises) ... which are those at this quantile.
+        punctual: (share of resets) If so many come a whole period after the last, gaps hide some.
     """
 
     min_rises = 8
@@ -127,6 +130,9 @@ class Meters:
     max_dip = 50
     min_recovery = 0.8
     daily_resets = 3
+    leap = 4
+    large_rise = 0.98
+    punctual = 0.7
 
 
 class Amounts:

@@ -13,7 +13,7 @@ from typing import IO, Any
 from dmpjnet.formats.containers import cells
 from dmpjnet.formats.containers.encoding import detect_encoding
 from dmpjnet.formats.containers.packing import packing_of
-from dmpjnet.formats.containers.tables import SAMPLE_ROWS, Edit, Row, Table
+from dmpjnet.formats.containers.tables import SAMPLE_ROWS, Added, Edit, Row, Table
 from dmpjnet.formats.guards import parsing
 from dmpjnet.settings import Reading
 
@@ -49,12 +49,26 @@ class Delimited(Table):
                 for line, row, typed in self._records():
                     file.write(self._edited(row, typed, edit(line)))
 
+    def insert(self, target: Path, added: Added) -> None:
+        with self.packing.create(target) as raw:
+            raw.write(self.bom)
+            with self._text(raw) as file:
+                for line, _, typed in self._records():
+                    file.write(typed)
+                    ending = typed[len(typed.rstrip("\r\n")) :] or "\n"
+                    for row in added.get(line, ()):
+                        fields = (self._empty if x is None else self._quoted(x) for x in row)
+                        file.write(self.delimiter.join(fields) + ending)
+
+    def _quoted(self, text: str) -> str:
+        needed = any(mark in text for mark in (self.delimiter, '"', "\r", "\n"))
+        return '"' + text.replace('"', '""') + '"' if needed else text
+
     def _edited(self, row: Row, typed: str, changes: dict[int, float]) -> str:
         new = {column: self._spelled(value) for column, value in changes.items()}
         for column, cell in enumerate(row):
             if column not in new and (safe := cells.inert(cell, self.decimal)) != cell:
-                quoted = any(mark in safe for mark in (self.delimiter, '"', "\r", "\n"))
-                new[column] = '"' + safe.replace('"', '""') + '"' if quoted else safe
+                new[column] = self._quoted(safe)
         if not new:
             return typed
         body = typed.rstrip("\r\n\x1a")
@@ -72,9 +86,7 @@ class Delimited(Table):
     def _spelled(self, value: float) -> str:
         if math.isnan(value):
             return self._empty
-        digits = 8 if abs(value) < 1e4 else min(17, 5 + int(math.log10(abs(value))))
-        text = f"{value:.{digits}g}".replace(".", self.decimal)
-        return f'"{text}"' if self.delimiter in text else text
+        return self._quoted(f"{value:.15g}".replace(".", self.decimal))
 
     def _records(self) -> Iterator[tuple[int, Row, str]]:
         """Each row with its number, and its text as it was typed."""

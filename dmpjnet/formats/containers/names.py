@@ -5,7 +5,17 @@ TIME_NAMES = {"time", "timestamp", "date", "datetime", "step", "timestep", "epoc
 SHORT_TIME_NAMES = {"t", "ts", "ds"}
 SENSOR_NAMES = {
     f"{thing}{suffix}"
-    for thing in ("sensor", "node", "station", "site", "detector", "location", "device", "")
+    for thing in (
+        "sensor",
+        "node",
+        "station",
+        "site",
+        "detector",
+        "location",
+        "device",
+        "entity",
+        "",
+    )
     for suffix in ("", "id", "name")
 } - {""} | {"uniqueid", "variable"}
 HOUR_NAMES = {"hour", "hr", "hh", "h", "hora", "heure", "stunde", "uur", "ora", "hhmm", "time"}

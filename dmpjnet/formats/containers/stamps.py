@@ -22,9 +22,12 @@ _DAY_OR_MONTH_FIRST = re.compile(r"(\d{1,2})[-/.](\d{1,2})[-/.](\d{4}|\d\d)\b")
 _CLOCK = re.compile(r"([01]?\d|2[0-4])([:.])[0-5]\d(\2[0-5]\d(\.\d+)?)?( ?[AP]M)?", re.IGNORECASE)
 _DOTTED_CLOCK = re.compile(r"(?<=[ T])(\d{1,2})\.(\d\d)(?:\.(\d\d))?$")
 _MIDNIGHT = re.compile(r"(?<=[ T])24(?=:[0-5]\d)")
+_ZONE = re.compile(
+    r":\d\d(\.\d+)?(?P<zone> ?(Z|UTC|(?P<sign>[-+])(?P<hours>[01]\d):?(?P<minutes>[0-5]\d)?))$"
+)
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 DAY = 86_400
-LONGEST_GAP = 1000  # steps; a longer gap tells a model nothing more, and may be a mistyped year
+LONGEST_GAP = 1000  # steps; a longer gap may be a break in the record, or a mistyped year
 
 
 class Instants(NamedTuple):
@@ -32,10 +35,12 @@ class Instants(NamedTuple):
 
     Attributes:
         dated: Whether they are seconds since 1970.
+        offset: The seconds by which the first was ahead of UTC, if it names its zone.
     """
 
     values: np.ndarray
     dated: bool
+    offset: int | None = None
 
     @classmethod
     def of(cls, array: np.ndarray) -> "Instants":
@@ -95,7 +100,15 @@ def parse(path: Path, stamps: Sequence[str], dates: str | None) -> Instants:
             f"{path}: '{stamps[0]}' may put the day or the month first. Add --dates dmy or "
             "--dates mdy."
         )
-    return valid[int(np.argmin(roughness))]
+    return valid[int(np.argmin(roughness))]._replace(offset=zone_of(stamps[0])[1])
+
+
+def zone_of(stamp: str) -> tuple[str, int | None]:
+    """The zone that a timestamp ends in, as typed, and the seconds by which it is ahead of UTC."""
+    if not (match := _ZONE.search(stamp)):
+        return "", None
+    seconds = 3600 * int(match["hours"] or 0) + 60 * int(match["minutes"] or 0)
+    return match["zone"], -seconds if match["sign"] == "-" else seconds
 
 
 def on_grid(instants: np.ndarray) -> tuple[np.ndarray, float]:

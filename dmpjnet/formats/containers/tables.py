@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dmpjnet.errors import DmpjnetError, check_name, some
 from dmpjnet.formats.containers.stamps import looks_like_time
 from dmpjnet.formats.guards import check_values
@@ -16,6 +18,8 @@ Row = list[Any]
 #: Given a row's number, the new values of that row by column; called for every row, in order.
 #: NaN empties a cell.
 Edit = Callable[[int], dict[int, float]]
+#: New rows, by the number of the row that they follow. An empty cell is None.
+Added = dict[int, list[Row]]
 
 SAMPLE_ROWS = 300
 
@@ -44,6 +48,10 @@ class Table:
 
     def rewrite(self, target: Path, edit: Edit) -> None:
         """Write a copy in the same form, with `edit` applied."""
+        raise NotImplementedError
+
+    def insert(self, target: Path, added: Added) -> None:
+        """Write a copy in the same form, with more rows."""
         raise NotImplementedError
 
 
@@ -81,6 +89,22 @@ class Spreadsheet(Table):
         for line in range(1, self.sheet.max_row + 1):
             for column, value in edit(line).items():
                 self.sheet.cell(line, column + 1).value = None if math.isnan(value) else value
+        self.book.save(target)
+
+    def insert(self, target: Path, added: Added) -> None:
+        sheet, shift = self.sheet, sum(map(len, added.values()))
+        last, width = sheet.max_row, sheet.max_column
+        for line in sorted(added, reverse=True):  # from the bottom, so that each row moves once
+            if line < last:
+                moved = sheet.cell(line + 1, 1).coordinate, sheet.cell(last, width).coordinate
+                sheet.move_range(":".join(moved), rows=shift)
+            last, shift = line, shift - len(added[line])
+            for number, row in enumerate(added[line], line + shift + 1):
+                for column, value in enumerate(row, 1):
+                    cell = sheet.cell(number, column, value)
+                    cell.number_format = sheet.cell(line, column).number_format
+                    if isinstance(value, str):
+                        cell.data_type = "s"  # never a formula
         self.book.save(target)
 
     def _load(self, data_only: bool) -> Any:
@@ -129,6 +153,23 @@ class Parquet(Table):
             values = old if worded else [x if x is None else number(x) for x in old]
             table = table.set_column(column, field, pa.array(values).cast(field.type))
         parquet.write_table(_with_true_types(table), target)
+
+    def insert(self, target: Path, added: Added) -> None:
+        import pyarrow as pa
+        from pyarrow import parquet
+
+        rows, schema = [row for line in sorted(added) for row in added[line]], self.table.schema
+        schema = pa.schema([field.with_nullable(True) for field in schema], schema.metadata)
+        columns = zip(zip(*rows, strict=True), schema, strict=True)
+        new = pa.table([pa.array(cells, field.type) for cells, field in columns], schema=schema)
+        joined = pa.concat_tables([self.table.cast(schema), new])
+        parquet.write_table(joined.take(order_with(self.table.num_rows, added)), target)
+
+
+def order_with(count: int, added: Added) -> np.ndarray:
+    """The order of `count` rows under one row of names, once the `added` ones are appended."""
+    follow = [line - 2 for line in sorted(added) for _ in added[line]]
+    return np.argsort(np.concatenate([np.arange(count), follow]), kind="stable")
 
 
 def _with_true_types(table: Any) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats import memory
 from dmpjnet.formats.containers.sheet import Sheet
-from dmpjnet.formats.containers.tables import Frame
+from dmpjnet.formats.containers.tables import Added, Frame, order_with
 from dmpjnet.formats.series import timeline
 from dmpjnet.formats.series.opening import open_sheet, read_ids
 from dmpjnet.formats.series.signal_file import SignalFile
@@ -118,6 +118,38 @@ def _merged(old: Any, rows: np.ndarray, values: np.ndarray) -> Any:
     merged = old.astype(dtype)
     merged.iloc[rows] = pd.Series(values).astype(dtype).array
     return merged
+
+
+def with_rows_added(given: Any, added: Added) -> Any:
+    """Return a DataFrame or a Series with the rows that `regular.absent_rows` found for it."""
+    import pandas as pd
+
+    frame = given.to_frame() if given.ndim == 1 else given
+    new = pd.DataFrame([row for line in sorted(added) for row in added[line]], dtype=object)
+    index, levels = frame.index, [new.pop(level).tolist() for level in range(frame.index.nlevels)]
+    columns = {}
+    for place, column in enumerate(new):
+        old, rows = frame.iloc[:, place], new[column]
+        kept = rows.notna().all() or not (
+            isinstance(old.dtype, np.dtype) and old.dtype.kind in "iub"
+        )
+        dtype = old.dtype if kept else object if old.dtype.kind == "b" else float
+        columns[place] = pd.concat([old.astype(dtype), rows.astype(dtype)], ignore_index=True)
+    order = order_with(len(frame), added)
+    joined = pd.DataFrame(columns).iloc[order].set_axis(frame.columns, axis=1)
+    if isinstance(index, pd.MultiIndex):
+        joined.index = index.append(pd.MultiIndex.from_arrays(levels, names=index.names))[order]
+    elif levels[0][0] is None:  # the times are in a column
+        labels = index.append(pd.Index(levels[0], name=index.name))[order]
+        joined.index = pd.RangeIndex(len(joined)) if index.dtype.kind in "iu" else labels
+    else:
+        more = pd.Index(levels[0], name=index.name)
+        if isinstance(index, pd.PeriodIndex):
+            more = more.to_period(index.freq)
+        elif isinstance(index, pd.TimedeltaIndex):
+            more = pd.to_timedelta(more, "s")
+        joined.index = index.append(more.astype(index.dtype))[order]
+    return joined.iloc[:, 0].rename(given.name) if given.ndim == 1 else joined
 
 
 def wrap(given: Any, name: str, reading: Reading, ids: Any = None) -> WrappedArray | WrappedFrame:

@@ -1,6 +1,7 @@
 """Tables that hold several stations, row by row."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -42,12 +43,12 @@ class LongTable(TableSignal):
         place = {name: station for station, name in enumerate(ids)}
         station = np.array([place[name] for name in usual])[codes]
         placed = timeline.place(self.path, instants, reading.repeats, found.contents, station)
-        self.timeline = timeline.Timeline(np.arange(placed.steps), placed.notes, placed.day)
+        self.timeline = replace(placed, slots=np.arange(placed.steps))
         measures = [roles.titles[column] for column in roles.values]
         self.columns, self.nodes = measures * len(ids), len(ids) * len(measures)
         self.ids = [f"{name}/{m}" for name in ids for m in measures] if measures[1:] else ids
         check_values(self.path, (self.steps, self.nodes))
-        self.count = found.count
+        self.count, self.survey = found.count, found
         self._places, self._stations = placed.slots * len(ids) + station, len(ids)
         by = " + ".join(roles.titles[column] for column in roles.station or ())
         self.notes.append(f"{len(ids):,} stations, told apart by {by} (see --station)")

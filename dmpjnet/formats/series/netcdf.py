@@ -19,6 +19,8 @@ from dmpjnet.formats.series import timeline
 from dmpjnet.formats.series.signal_file import SignalFile, gaps_as_nan, with_rows
 from dmpjnet.settings import Reading
 
+_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
+_FIRST_YEAR = 1583  # before it, the standard calendar is the Julian one
 _SECONDS = {"sec": 1, "min": 60, "hou": 3600, "day": DAY}
 
 
@@ -102,11 +104,7 @@ class NetCdf(SignalFile):
         times = dataset[self._time]
         if times.dtype.kind not in "iuf" or not np.isfinite(times.values).all():
             return timeline.untimed(times.size)
-        placed = timeline.place(self.path, Instants(times.values, False), self.reading.repeats)
-        unit = _SECONDS.get(str(times.attrs.get("units"))[:3].lower())
-        steps = np.diff(np.unique(times.values))
-        day = DAY / unit / np.median(steps) if unit and len(steps) else 0
-        return timeline.Timeline(placed.slots, placed.notes, round(day) or None)
+        return timeline.place(self.path, _instants(times), self.reading.repeats)
 
     def _read(self) -> Iterator[np.ndarray]:
         with parsing(self.path), self._open() as dataset:
@@ -151,3 +149,15 @@ class NetCdf(SignalFile):
         view[changed & ~np.isnan(new)] = packed[changed & ~np.isnan(new)]
         view[changed & np.isnan(new)] = empty
         variable[index] = stored
+
+
+def _instants(times: Any) -> Instants:
+    """Read times such as "hours since 2020-01-01" as dates, if they are in the usual calendar."""
+    import pandas as pd
+
+    unit, _, since = str(times.attrs.get("units")).partition(" since ")
+    seconds, calendar = _SECONDS.get(unit[:3].lower()), str(times.attrs.get("calendar", "standard"))
+    start = pd.to_datetime(since, utc=True, errors="coerce")
+    if not seconds or pd.isna(start) or start.year < _FIRST_YEAR or calendar not in _CALENDARS:
+        return Instants(times.values, False)
+    return Instants(start.timestamp() + seconds * times.values.astype(float), True)

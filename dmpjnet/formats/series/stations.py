@@ -71,7 +71,9 @@ def _survey_columns(sheet: Sheet, roles: Roles, frame: Any, reading: Reading) ->
     instants, times = None, frame.iloc[:, list(roles.when.columns)]
     if [dtype.kind for dtype in times.dtypes] == ["M"] and times.notna().all(axis=None):
         utc = pd.to_datetime(times.iloc[:, 0], utc=True).dt.tz_localize(None)
-        instants = stamps.Instants.of(utc.to_numpy())
+        zone = times.iloc[0, 0].utcoffset()
+        offset = None if zone is None else round(zone.total_seconds())
+        instants = stamps.Instants.of(utc.to_numpy())._replace(offset=offset)
     elif roles.when.columns:
         rows = times.astype(object).to_numpy(na_value=None).tolist()
         written = [roles.when.joined(sheet, row) for row in rows]

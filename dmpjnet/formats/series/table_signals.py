@@ -36,9 +36,11 @@ class TableSignal(SignalFile):
 
     Attributes:
         count: The number of data rows.
+        survey: Their times, if each row is a step.
     """
 
     count: int
+    survey: Survey | None = None
 
     def __init__(self, sheet: Sheet, roles: Roles, reading: Reading) -> None:
         super().__init__(sheet.path, reading)
@@ -154,7 +156,7 @@ class WideTable(TableSignal):
 
     def __init__(self, sheet: Sheet, roles: Roles, reading: Reading, found: Survey) -> None:
         super().__init__(sheet, roles, reading)
-        self.nodes, self.count = len(roles.values), found.count
+        self.nodes, self.count, self.survey = len(roles.values), found.count, found
         self._set_ids([sheet.names[column] for column in roles.values] if sheet.names else None)
         self.columns = self.ids
         self.timeline = timeline.untimed(found.count)
@@ -163,6 +165,8 @@ class WideTable(TableSignal):
         undated = len(when) == 1 and stamps.are_clocks(sheet.column(when[0]))
         if instants is not None and not (undated and instants.dated):
             self.timeline = timeline.place(self.path, instants, reading.repeats, found.contents)
+        else:
+            self.survey = None
 
     def locate(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.timeline.slots[rows], columns

@@ -7,12 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from dmpjnet.errors import DmpjnetError
-from dmpjnet.formats.containers.stamps import DAY, LONGEST_GAP, Instants, on_grid
+from dmpjnet.errors import DmpjnetError, some
+from dmpjnet.formats.containers.stamps import Instants, on_grid
+from dmpjnet.formats.series import spacing
+from dmpjnet.formats.series.clock import Clock, spelled
 
 _HOUR = 3600
 _CLOCKS_GO_BACK = (2, 3, 4, 9, 10, 11)  # months, in the south and in the north
 MANY_REPEATS = 0.1  # of the rows
+_COLLISIONS = 0.02  # of the rows; with more on one tick, stations do not share a rate
+_MOST_NAMED = 3  # gaps, breaks and the like
 
 
 @dataclass(frozen=True)
@@ -20,12 +24,13 @@ class Timeline:
     """The step that each record of a file falls on. Records may skip, repeat or reorder steps.
 
     Attributes:
-        day: The steps in a day, if that is known and whole.
+        absent: The number of steps that no record falls on.
     """
 
     slots: np.ndarray
+    clock: Clock
     notes: list[str] = field(default_factory=list)
-    day: int | None = None
+    absent: int = 0
 
     @cached_property
     def steps(self) -> int:
@@ -76,7 +81,7 @@ def average_into(slots: np.ndarray, values: np.ndarray, count: int) -> np.ndarra
 
 def untimed(count: int) -> Timeline:
     """Records that are simply consecutive."""
-    return Timeline(np.arange(count))
+    return Timeline(np.arange(count), Clock.counting(count))
 
 
 def place(
@@ -91,9 +96,15 @@ def place(
     Records with the same time and `contents`, a hash, are copies of one. Others with the same
     time are separate steps, unless `repeats` is "mean".
     """
-    count, notes = len(instants.values), []
+    count, notes = len(instants.values), list[str]()
     stations = np.zeros(count, np.int64) if stations is None else stations
-    times = _aligned(instants.values, stations)
+    times = with_clocks_set(instants, stations, notes)
+    aligned = _aligned(times, stations)
+    if count_distinct(times, stations) - count_distinct(aligned, stations) > _COLLISIONS * count:
+        return _end_to_end(
+            path, instants._replace(values=times), repeats, contents, stations, notes
+        )
+    times = aligned
     turn = np.zeros(count, np.int64)
     if repeated := count - count_distinct(times, stations):
         turn = _turns(times, stations, np.arange(count) if contents is None else contents)
@@ -114,17 +125,81 @@ def place(
             )
         done = "averaged" if repeats == "mean" else "kept as separate steps (see --repeats)"
         notes.append(f"{others:,} repeated timestamps {done}")
-    slots, step = on_grid(times)
-    distinct = len(np.unique(slots))
-    if slots.max() >= 10 * distinct + LONGEST_GAP:
-        slots = np.unique(slots, return_inverse=True)[1]
-        notes.append("timestamps too irregular for a grid, so taken as consecutive")
-    if skipped := int(slots.max()) + 1 - distinct:
-        notes.append(f"{skipped:,} steps absent from the timestamps count as missing")
+    distinct, inverse = np.unique(times, return_inverse=True)
+    rhythm = spacing.rhythm_of(distinct)
+    slots = np.concatenate([[0], rhythm.jumps.cumsum()])[inverse]
     if turn.any():
         slots = _with_repeats(slots, times, turn, twice)
-    whole_day = instants.dated and abs(DAY / step - round(DAY / step)) < 1e-6 and step <= DAY
-    return Timeline(slots, notes, round(DAY / step) if whole_day else None)
+    taken, records = np.unique(slots, return_index=True)
+    afresh = np.concatenate([[False], rhythm.breaks | rhythm.changes])[inverse] & (turn == 0)
+    every = np.interp(np.arange(taken[-1] + 1), taken, times[records])
+    clock = Clock(instants._replace(values=every), tuple(np.unique(slots[afresh]).tolist()))
+    notes += _rhythm_notes(rhythm, distinct, clock, taken)
+    return Timeline(slots, clock, notes, len(every) - len(taken))
+
+
+def _rhythm_notes(
+    rhythm: spacing.Rhythm, times: np.ndarray, clock: Clock, taken: np.ndarray
+) -> list[str]:
+    def named(waits: np.ndarray) -> str:
+        return some((spelled(clock.instants, x) for x in times[:-1][waits]), _MOST_NAMED)
+
+    notes = ["the rows come at uneven times, so none counts as absent"] * rhythm.uneven
+    if len(gaps := np.flatnonzero((jumps := np.diff(taken)) > 1)):
+        longest = gaps[np.argsort(-jumps[gaps], kind="stable")[:_MOST_NAMED]]
+        where = ", ".join(f"{jumps[k] - 1:,} from {clock.label(taken[k] + 1)}" for k in longest)
+        notes.append(
+            f"{(jumps - 1).sum():,} steps absent from the timestamps count as missing: "
+            f"{where}{', and more' * (len(gaps) > _MOST_NAMED)} (see --regular)"
+        )
+    if rhythm.breaks.any():
+        notes.append(f"restored in parts, as it breaks off after {named(rhythm.breaks)}")
+    if rhythm.changes.any():
+        notes.append(f"restored in parts, as its rate changes after {named(rhythm.changes)}")
+    return notes
+
+
+def rows_of(stations: np.ndarray) -> list[np.ndarray]:
+    """Return each station's records."""
+    order = np.argsort(stations, kind="stable")
+    return np.split(order, 1 + np.flatnonzero(np.diff(stations[order])))
+
+
+def with_clocks_set(instants: Instants, stations: np.ndarray, notes: list[str]) -> np.ndarray:
+    """Return the times, with those of a clock that was reset put where their rows stand."""
+    times, wrong = instants.values.copy(), np.zeros(len(stations), bool)
+    for rows in rows_of(stations) if instants.dated else ():
+        wrong[rows] = spacing.misdated(times[rows])
+        if wrong[rows].any():
+            times[rows] = spacing.redated(times[rows], wrong[rows])
+    if wrong.any():
+        first, last = (spelled(instants, x) for x in instants.values[wrong][[0, -1]])
+        notes.append(
+            f"warning: {wrong.sum():,} rows are dated {first} to {last}, as by a clock that was "
+            "reset, and are read in the order in which they stand. Their dates stay as typed"
+        )
+    return times
+
+
+def _end_to_end(
+    path: Path,
+    instants: Instants,
+    repeats: str | None,
+    contents: np.ndarray | None,
+    stations: np.ndarray,
+    notes: list[str],
+) -> Timeline:
+    """Give each station a stretch of steps to itself, as they share no clock."""
+    slots, times, cuts, start = np.zeros(len(stations), np.int64), [], [], 0
+    for rows in rows_of(stations):
+        own = instants._replace(values=instants.values[rows])
+        placed = place(path, own, repeats or "apart", None if contents is None else contents[rows])
+        slots[rows] = start + placed.slots
+        times.append(placed.clock.times)
+        cuts += [start + cut for cut in (0, *placed.clock.cuts)]
+        start += placed.steps
+    clock = Clock(instants._replace(values=np.concatenate(times)), tuple(cuts[1:]))
+    return Timeline(slots, clock, [*notes, "each keeps its own times, so is restored by itself"])
 
 
 def count_distinct(*keys: np.ndarray) -> int:
@@ -136,10 +211,10 @@ def count_distinct(*keys: np.ndarray) -> int:
 def _aligned(times: np.ndarray, stations: np.ndarray) -> np.ndarray:
     """Stations that each keep a separate clock, moved to the nearest ticks of one."""
     order = np.lexsort((times, stations))
-    spacing = np.diff(times[order])[np.diff(stations[order]) == 0]
-    if not stations.any() or not (spacing > 0).any():
+    waits = np.diff(times[order])[np.diff(stations[order]) == 0]
+    if not stations.any() or not (waits > 0).any():
         return times
-    step = np.median(spacing[spacing > 0])
+    step = np.median(waits[waits > 0])
     if on_grid(times)[1] > 0.6 * step:
         return times
     # Each is rounded around its offset, so that its jitter seldom crosses a tick.

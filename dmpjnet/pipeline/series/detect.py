@@ -1,4 +1,4 @@
-"""The `detect` stage: flag the faults that the rules have missed, with the learned detector."""
+"""The `detect` stage: flag the odd runs that the rules have missed, with the learned detector."""
 
 from itertools import pairwise
 
@@ -21,18 +21,16 @@ from dmpjnet.thresholds.faults import Detection, Spikes
 def detect(state: State, detector: Detector) -> None:
     """Flag faults among the continuous sensors and the counts, a window of a group at a time."""
     watched = [n for n, s in enumerate(state.sensors) if s.kind in (kinds.CONTINUOUS, kinds.COUNT)]
-    steps, margin, advance = len(state.values), Detection.margin, state.progress("detecting")
-    count = 1 + max(0, -(-(steps - Windows.steps) // (Windows.steps - 2 * margin)))
-    edges = [0, *(margin + (steps - 2 * margin) * k // count for k in range(1, count)), steps]
+    windows = [bounds for segment in state.clock.segments for bounds in _windows(segment)]
+    advance = state.progress("detecting")
     found: list[tuple[int, int, int]] = []
 
     def search(group: Group) -> None:
         series = state.grids.new(len(group.nodes))
         for column, node in enumerate(group.nodes):
             series[:, column] = state.readings(node)
-        for start, stop in pairwise(edges):
-            first = max(0, start - margin)
-            window = np.ascontiguousarray(series[first : stop + margin].T)
+        for first, start, stop, last in windows:
+            window = np.ascontiguousarray(series[first:last].T)
             varied = np.fmax.reduce(window, 1) > np.fmin.reduce(window, 1)
             if (usable := varied & (np.isfinite(window).sum(1) >= Detection.min_readings)).any():
                 nodes = np.array(group.nodes)[usable].tolist()
@@ -40,7 +38,7 @@ def detect(state: State, detector: Detector) -> None:
                 for node, row in zip(nodes, false[:, start - first : stop - first], strict=True):
                     runs = runs_of(row) if node in group.targets else []
                     found.extend((node, start + a, start + b) for a, b in runs)
-            advance(len(group.targets) / len(watched) / count)
+            advance(len(group.targets) / len(watched) / len(windows))
 
     jobs.run_all(search, groups_of(state, watched))
     # Only now, so that no group sees what another has flagged.
@@ -48,6 +46,15 @@ def detect(state: State, detector: Detector) -> None:
         if not any(start < end and begin < stop for begin, end in state.sensors[node].excused):
             flags, reason = state.flags[start:stop, node], _reason(state.values[start:stop, node])
             state.flags[start:stop, node] = np.where(flags & UNTRUE, flags, reason)
+
+
+def _windows(segment: slice) -> list[tuple[int, int, int, int]]:
+    """Return where each window starts, where the part that it decides starts, and their ends."""
+    first, last, margin = segment.start, segment.stop, Detection.margin
+    count = 1 + max(0, -(-(last - first - Windows.steps) // (Windows.steps - 2 * margin)))
+    inner = (first + margin + (last - first - 2 * margin) * k // count for k in range(1, count))
+    edges = pairwise([first, *inner, last])
+    return [(max(first, a - margin), a, b, min(last, b + margin)) for a, b in edges]
 
 
 def false_readings(

@@ -1,21 +1,24 @@
 """Cut a series into windows of related sensors, have each estimated, and blend the results."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from dmpjnet.formats.series.clock import Clock
 from dmpjnet.formats.series.signal_file import with_rows
 from dmpjnet.networks.series.classical.gaps import interpolate
 from dmpjnet.networks.series.classical.window import Estimate, Window
 from dmpjnet.pipeline import jobs
+from dmpjnet.pipeline.series.compete import compete, run_trials
 from dmpjnet.pipeline.series.grids import Grid, chunks_of
 from dmpjnet.pipeline.series.groups import Group, groups_of
 from dmpjnet.pipeline.series.scales import scale_for
 from dmpjnet.pipeline.series.state import State
 from dmpjnet.screening import kinds
-from dmpjnet.thresholds.estimates import Windows
+from dmpjnet.thresholds.estimates import Competing, Denoising, Windows
 from dmpjnet.windows import blend_stream
 
 Estimator = Callable[[Window], Estimate]
@@ -29,7 +32,9 @@ class _Channels:
 
     def __init__(self, state: State, nodes: list[int], levels: Levels) -> None:
         given = {node: levels[node] > 0 for node in nodes}
-        self.scales = {n: scale_for(state.sensors[n], state.readings(n), given[n]) for n in nodes}
+        self.scales = {
+            n: scale_for(state.sensors[n], state.readings(n), given[n], state.clock) for n in nodes
+        }
         self.nodes = np.repeat(nodes, [self.scales[node].channels for node in nodes])
         firsts = zip(*np.unique(self.nodes, return_index=True), strict=True)
         self.places = {n: slice(first, first + self.scales[n].channels) for n, first in firsts}
@@ -39,34 +44,48 @@ class _Channels:
         self.sigma = np.array([levels[node] / self.scales[node].spread for node in self.nodes])
 
 
-def estimate(state: State, levels: Levels, estimator: Estimator) -> None:
-    """Set the estimate, the error and the noise of the sensors in `levels`."""
-    advance, length = state.progress("restoring"), Windows.steps // 4
+def estimate(
+    state: State, levels: Levels, estimator: Estimator, contender: Estimator | None = None
+) -> None:
+    """Set the estimate, the error and the noise of the sensors in `levels`.
+
+    A `contender` stands for the `estimator` in the trials of `compete`, which are left out without.
+    """
+    advance = state.progress("restoring")
 
     def estimate_group(group: Group) -> None:
         channels, noise_variances = _Channels(state, group.nodes, levels), []
-        values, variance = channels.values, state.grids.new(len(channels.nodes))
+        values, variance = (state.grids.new(len(channels.nodes)) for _ in range(2))
+
+        def estimate_window(readings: np.ndarray, estimator: Estimator) -> Estimate:
+            window = Window(readings, channels.sigma, state.links(channels.nodes))
+            usable = window.alive.any() and readings.shape[1] >= Denoising.min_steps
+            return window.unscaled(estimator(window) if usable else window.interpolated)
 
         def estimate_windows(windows: Tensor) -> Tensor:
             """Map (window, time, channel) pairs of readings and level to values and variance."""
             results = []
             for readings, level in windows.permute(0, 3, 2, 1).numpy():
-                window = Window(readings, channels.sigma, state.links(channels.nodes))
-                found = window.unscaled(estimator(window))
-                noise_variances.append(found.sigma**2)
+                found = estimate_window(readings, estimator)
+                noise_variances.append((found.sigma**2, (~np.isnan(readings)).sum(1)))
                 # With no readings in a whole window, only the level on either side is known.
-                guess = np.where(window.alive[:, None], found.values, level)
+                guess = np.where(np.isnan(found.values), level, found.values)
                 results.append(np.stack([guess, np.nan_to_num(found.variance, nan=1.0)]).T)
             return torch.from_numpy(np.stack(results))
 
-        parts = zip(chunks_of(values, length), _slow_levels(values, length), strict=True)
-        pairs = (torch.from_numpy(np.stack(part, -1)) for part in parts)
-        hop = round(Windows.steps * (1 - Windows.overlap))
-        blended = blend_stream(estimate_windows, pairs, Windows.steps, hop)
-        for steps, chunk in with_rows(x.numpy() for x in blended):  # these have been read already
+        for steps, chunk in with_rows(_blended(channels.values, state.clock, estimate_windows)):
             values[steps], variance[steps] = np.moveaxis(chunk, -1, 0)
             advance(len(chunk) / len(values) * len(group.targets) / len(levels))
-        noise = np.ma.masked_invalid(noise_variances).mean(0).filled(0)
+        variances, counts = np.array(noise_variances).swapaxes(0, 1)
+        noise = np.nansum(variances * counts, 0) / counts.sum(0).clip(1)
+        rivals = _rivals(channels, group, variance) if contender else []
+        if contender and rivals:
+            fill = partial(estimate_window, estimator=contender)
+            for c, trials in run_trials(channels.values, rivals, state.clock, fill).items():
+                first = Estimate(values[:, c], variance[:, c], np.sqrt(noise[c]))
+                alone = len(group.nodes) == 1
+                blend = compete(channels.values[:, c], first, trials, state.clock, alone)
+                values[:, c], variance[:, c] = blend.values, blend.variance
         for node in group.targets:
             place, scale, sensor = channels.places[node], channels.scales[node], state.sensors[node]
             error, level = np.sqrt(variance[:, place].mean(1)), float(np.sqrt(noise[place].mean()))
@@ -77,14 +96,37 @@ def estimate(state: State, levels: Levels, estimator: Estimator) -> None:
     jobs.run_all(estimate_group, groups_of(state, list(levels)))
 
 
-def _slow_levels(values: Grid, chunk: int) -> Iterator[np.ndarray]:
-    """Yield, chunk by chunk, a line through the chunks' means, which bridges those with none."""
+def _blended(
+    readings: Grid, clock: Clock, estimate_windows: Callable[[Tensor], Tensor]
+) -> Iterator[np.ndarray]:
+    """Yield the estimate in consecutive chunks. No window lies across a cut."""
+    length, hop = Windows.steps // 4, round(Windows.steps * (1 - Windows.overlap))
+    level_at = _slow_levels(readings, length)
+    for segment in clock.segments:
+        starts = range(segment.start, segment.stop, length)
+        spans = (slice(start, min(start + length, segment.stop)) for start in starts)
+        pairs = (torch.from_numpy(np.stack([readings[x], level_at(x)], -1)) for x in spans)
+        yield from (x.numpy() for x in blend_stream(estimate_windows, pairs, Windows.steps, hop))
+
+
+def _rivals(channels: _Channels, group: Group, variance: Grid) -> list[int]:
+    """Return the channels whose gaps simple fills compete for."""
+    rivals, large = [], len(channels.nodes) > Competing.large_network
+    for channel in np.flatnonzero(np.isin(channels.nodes, list(group.targets))).tolist():
+        gaps = np.isnan(channels.values[:, channel])
+        if not gaps[1:].any() or gaps.all():  # a meter's first increment is never known
+            continue
+        if not large or variance[:, channel][gaps].mean() > Competing.min_variance:
+            rivals.append(channel)
+    return rivals
+
+
+def _slow_levels(values: Grid, chunk: int) -> Callable[[slice], np.ndarray]:
+    """Return a line through the means of chunks, which bridges those with no readings."""
     means = [np.ma.masked_invalid(x).mean(0).filled(np.nan) for x in chunks_of(values, chunk)]
     lines = np.nan_to_num(interpolate(np.array(means).T.copy()))
     middles = (np.arange(len(means)) + 0.5) * chunk
-    for start in range(0, len(values), chunk):
-        steps = np.arange(start, min(start + chunk, len(values)))
-        yield np.stack([np.interp(steps, middles, line) for line in lines], 1)
+    return lambda steps: np.stack([np.interp(np.r_[steps], middles, line) for line in lines], 1)
 
 
 def samples(state: State, levels: Levels) -> Iterator[Window]:

@@ -73,7 +73,7 @@ def _filling(window: Window, adapted: Refiner) -> Estimate:
         return window.filled
     exact = copy(window)
     exact.sigma = window.filled.sigma
-    return refine(exact, window.filled, adapted, limited=False)
+    return refine(exact, window.filled, adapted)
 
 
 def _blend(window: Window, usual: Estimate, new: Estimate, weight: float) -> Estimate:

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.memory import as_floats
 from dmpjnet.networks.base import BlindNetwork, Examples, Graph, TrainingPair
 from dmpjnet.networks.series.classical import sure
@@ -18,7 +17,7 @@ from dmpjnet.networks.series.universal import training
 from dmpjnet.networks.series.universal.detector import Detector
 from dmpjnet.networks.series.universal.refiner import Refiner
 from dmpjnet.pipeline.series import stages
-from dmpjnet.pipeline.series.refine import corrections, trust_in
+from dmpjnet.pipeline.series.refine import corrections
 from dmpjnet.pipeline.series.state import State
 from dmpjnet.settings import Cleaning
 from dmpjnet.thresholds.estimates import Denoising, Windows
@@ -54,8 +53,6 @@ class UniversalSeries(BlindNetwork):
         plan = stages.Plan(settings, self.detector, self.refiner)
         with full_precision(like):
             state = stages.run(State(values, settings), plan)
-        if np.isnan(state.restored).all():
-            raise DmpjnetError("The series has no readings at all. Pass one that has some.")
         restored = torch.from_numpy(state.restored).to(like).contiguous()
         weights = [weight for weight in self.refiner.parameters() if weight.requires_grad]
         restored = _WithGradient.apply(restored, lambda: self._correction(state, plan), *weights)
@@ -68,9 +65,8 @@ class UniversalSeries(BlindNetwork):
         window = Window(series, np.array([level if s.denoised else 0.0 for s in state.sensors]))
         first = sure.denoise(window, window.filled)
         change = corrections(window, first, self.refiner)[0]
-        used = trust_in(change.detach().numpy(), window, first) * state.changed.T[window.alive]
         whole = change.new_zeros(series.shape)
-        whole[window.alive] = change * torch.from_numpy(window.std * used)
+        whole[window.alive] = change * torch.from_numpy(window.std * state.changed.T[window.alive])
         return whole.T
 
     @staticmethod
@@ -94,14 +90,14 @@ class UniversalSeries(BlindNetwork):
         known, missing = batch.get("known", ~nowhere), batch.get("missing", nowhere)
         clean = batch["clean"].where(known, torch.nan).cpu().double()
         noisy = batch["noisy"].where(known & ~missing, torch.nan).cpu().double()
-        parts = clean, noisy, batch.get("false", nowhere).cpu()
-        padded, found = (mirror(x, Denoising.min_steps, 2).numpy() for x in parts), []
+        series = clean, noisy, batch.get("false", nowhere).cpu()
+        padded, found = (mirror(x, Denoising.min_steps, 2).numpy() for x in series), []
         for truth, damaged, false, level in zip(*padded, batch["sigma"].tolist(), strict=True):
             screened, sigma = np.where(false, np.nan, damaged), np.full(len(truth), level)
             examples = training.detector_examples(truth, damaged, false)
             found.append(examples | training.refiner_examples(truth, screened, sigma))
-        joined = {name: np.concatenate([examples[name] for examples in found]) for name in found[0]}
-        return {name: self.detector.read.weight.new_tensor(x) for name, x in joined.items()}
+        parts = {name: np.concatenate([examples[name] for examples in found]) for name in found[0]}
+        return {name: self.detector.read.weight.new_tensor(x) for name, x in parts.items()}
 
 
 class _WithGradient(torch.autograd.Function):

@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from dmpjnet.formats.series.clock import Clock
 from dmpjnet.pipeline.series.state import Sensor
 from dmpjnet.screening import kinds
 from dmpjnet.screening.runs import is_skewed, runs_of
 from dmpjnet.thresholds.estimates import Denoising
+from dmpjnet.thresholds.roles import Meters
 
 
 class Scale:
@@ -52,6 +54,10 @@ class Roots(Scale):
 class Increments(Scale):
     """For a meter. What it counted in a gap is shared out so that both ends meet."""
 
+    def __init__(self, x: np.ndarray, clock: Clock) -> None:
+        super().__init__(x)
+        self.resets = _resets(x, clock)
+
     def transformed(self, x: np.ndarray) -> np.ndarray:
         steps = np.diff(x, prepend=np.nan)
         return np.where(steps >= 0, steps, np.nan)
@@ -60,7 +66,9 @@ class Increments(Scale):
         self, x: np.ndarray, values: np.ndarray, error: np.ndarray, noise: float
     ) -> tuple[np.ndarray, np.ndarray, float]:
         steps, spread, _ = super().from_channels(x, values, error, noise)
-        steps, totals, error = np.maximum(steps, 1e-9 * self.spread), x.copy(), np.zeros(len(x))
+        steps, error = np.maximum(steps, 1e-9 * self.spread), np.zeros(len(x))
+        x = np.where(np.isnan(x), self.resets, x)
+        totals = x.copy()
         for start, stop in runs_of(np.isnan(x)):
             counted = steps[start : stop + 1].cumsum()
             variance = (spread[start : stop + 1] ** 2).cumsum()
@@ -68,7 +76,7 @@ class Increments(Scale):
             if start == 0:
                 totals[:stop] = x[stop] - (counted[-1] - counted[:length])
                 error[:stop] = np.sqrt(variance[-1] - variance[:length])
-            elif stop == len(x) or x[stop] < x[start - 1]:
+            elif stop == len(x) or x[stop] < x[start - 1] or not np.isnan(self.resets[stop]):
                 totals[start:stop] = x[start - 1] + counted[:length]
                 error[start:stop] = np.sqrt(variance[:length])
             else:
@@ -76,6 +84,22 @@ class Increments(Scale):
                 totals[start:stop] = x[start - 1] + share * (x[stop] - x[start - 1])
                 error[start:stop] = np.sqrt(variance[:length] * (1 - share))
         return totals, error, 0.0
+
+
+def _resets(x: np.ndarray, clock: Clock) -> np.ndarray:
+    """Return what a meter starts again from at each step at which it is due to, and else NaN."""
+    due, falls = np.full(len(x), np.nan), np.flatnonzero(np.diff(x) < 0) + 1
+    if len(falls) < Meters.daily_resets:
+        return due
+    period = int(np.quantile(np.diff(falls), 1 / 2, method="lower"))
+    steps = np.arange(len(x))
+    ticks = np.round(clock.times / clock.step).astype(np.int64) if clock.day else steps
+    phases = ticks % period
+    # Local midnight moves by an hour in a file that is kept in UTC, so the nearest reset leads.
+    nearest = falls[np.round(np.interp(steps, falls, np.arange(len(falls)))).astype(int)]
+    if np.mean(np.diff(phases[falls]) == 0) >= Meters.punctual:
+        due[phases == phases[nearest]] = np.median(x[falls])
+    return due
 
 
 class Circle(Scale):
@@ -103,12 +127,12 @@ class Circle(Scale):
         return angles, error, noise * self.spread
 
 
-def scale_for(sensor: Sensor, x: np.ndarray, sigma_given: bool) -> Scale:
+def scale_for(sensor: Sensor, x: np.ndarray, sigma_given: bool, clock: Clock) -> Scale:
     """Choose the scale that suits a sensor. A given noise level holds only on a linear one."""
     if sensor.kind == kinds.ANGLE:
         return Circle(x, sensor.turn)
     if sensor.kind == kinds.CUMULATIVE:
-        return Increments(x)
+        return Increments(x, clock)
     known = x[~np.isnan(x)]
     skewed = known.min() >= 0 and is_skewed(known)
     return Roots(x) if skewed and not sigma_given else Scale(x)

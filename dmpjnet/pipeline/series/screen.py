@@ -1,18 +1,20 @@
-"""The `screen` stage: flag the faults that the rules in `screening` find, sensor by sensor."""
+"""The `screen` stage: flag the odd runs that the rules in `screening` find, sensor by sensor."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from dmpjnet.pipeline.series.state import State
 from dmpjnet.screening import faults, kinds, spikes
+from dmpjnet.screening.excursions import excursions
 from dmpjnet.screening.flags import Flag
 from dmpjnet.screening.runs import Run
 from dmpjnet.screening.spikes import Spike
+from dmpjnet.thresholds.faults import Spikes
 
 
 def screen(state: State) -> None:
-    """Flag dropouts, stuck runs and spikes."""
+    """Flag dropouts, stuck runs, ruled lines, spikes and excursions. `judge` then weighs them."""
     candidates: dict[int, list[Spike]] = {}
     disturbed, advance = np.zeros(len(state.values), np.int32), state.progress("screening")
     for node, sensor in enumerate(state.sensors):
@@ -24,26 +26,36 @@ def screen(state: State) -> None:
             if sensor.choice.kind not in (kinds.INTERMITTENT, kinds.COUNT):  # those rest at zero
                 _apply(state, node, faults.dropouts, Flag.DROPOUT)
             _apply(state, node, faults.stuck_runs, Flag.STUCK)
-            steps, x = state.packed(node)
-            found, at = spikes.find_spikes(x)
-            candidates[node] = [Spike(steps[a], steps[b - 1] + 1, absurd) for a, b, absurd in found]
-            disturbed[steps[at]] += 1
+            _apply(state, node, faults.ruled_runs, Flag.STUCK | Flag.SUSPECT)
+            candidates[node] = []
+            for steps, x in _segments(state, node):
+                found, at = spikes.find_spikes(x)
+                found += [Spike(a, b, False) for a, b in excursions(x, [run[:2] for run in found])]
+                candidates[node] += [Spike(steps[a], steps[b - 1] + 1, far) for a, b, far in found]
+                disturbed[steps[at]] += 1
         advance(1 / len(state.sensors))
-    _judge(state, candidates, disturbed)
+    _flag_spikes(state, candidates, disturbed)
 
 
-def _apply(state: State, node: int, rule: Callable[[np.ndarray], list[Run]], flag: Flag) -> None:
+def _segments(state: State, node: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the steps and the readings of each segment that has some."""
     steps, x = state.packed(node)
-    if runs := rule(x):
-        flags = np.zeros(len(x), np.uint16)
-        for start, stop in runs:
-            at_zero = flag == Flag.SPIKE and not x[start:stop].any()
-            flags[start:stop] = Flag.DROPOUT if at_zero else flag
-        state.mark(node, steps, flags)
+    cuts = steps.searchsorted(state.clock.cuts)
+    return (x for x in zip(np.split(steps, cuts), np.split(x, cuts), strict=True) if len(x[0]))
 
 
-def _judge(state: State, candidates: dict[int, list[Spike]], disturbed: np.ndarray) -> None:
-    """Flag the spikes, but for those that other sensors share or that come every day.
+def _apply(state: State, node: int, rule: Callable[[np.ndarray], list[Run]], flag: int) -> None:
+    for steps, x in _segments(state, node):
+        if runs := rule(x):
+            flags = np.zeros(len(x), np.uint16)
+            for start, stop in runs:
+                at_zero = flag == Flag.SPIKE and not x[start:stop].any()
+                flags[start:stop] = Flag.DROPOUT if at_zero else flag
+            state.mark(node, steps, flags)
+
+
+def _flag_spikes(state: State, candidates: dict[int, list[Spike]], disturbed: np.ndarray) -> None:
+    """Flag the spikes but for those that come every day. Those that others share are suspects.
 
     `disturbed` is the number of sensors that are disturbed at each step.
     """
@@ -51,13 +63,16 @@ def _judge(state: State, candidates: dict[int, list[Spike]], disturbed: np.ndarr
     for node, found in (pair for pair in candidates.items() if pair[1]):
         near = [] if state.adjacency is None else np.flatnonzero(state.adjacency[node]).tolist()
         beside = {t for n in near for s in candidates.get(n, ()) for t in range(s.start, s.stop)}
-        false = np.zeros(len(disturbed), bool)
-        habits = spikes.habits(found, len(disturbed), state.day)
+        flags, free = np.zeros(len(disturbed), np.uint16), state.flags[:, node] == 0
+        habits = spikes.habits(found, len(disturbed), state.clock.day)
         for spike in found:
-            company = int(disturbed[spike.start : spike.stop].max()) - 1
+            run = slice(spike.start, spike.stop)
+            company = int(disturbed[run].max()) - 1
             shared = spike.start in beside or spikes.is_shared(company, others, rate)
-            if spike in habits or (shared and not spike.absurd):
+            if spike in habits:
                 state.sensors[node].excused.append((spike.start, spike.stop))
+            elif shared and not spike.absurd:
+                flags[run] = Flag.SPIKE | Flag.SUSPECT
             else:
-                false[spike.start : spike.stop] = True
-        state.mark(node, false & (state.flags[:, node] == 0), Flag.SPIKE)
+                flags[run] = Flag.SPIKE if free[run].sum() <= Spikes.max_length else Flag.OFFSET
+        state.mark(node, free, flags[free])

@@ -1,8 +1,10 @@
 """The pipeline's last step: decide which cells take their estimate, and flag them."""
 
+from collections import defaultdict
+
 import numpy as np
 
-from dmpjnet.pipeline.series.state import State
+from dmpjnet.pipeline.series.state import Event, State
 from dmpjnet.screening import kinds
 from dmpjnet.screening.flags import ABSENT, FAULTS, UNTRUE, Flag
 from dmpjnet.screening.runs import run_sums
@@ -12,15 +14,28 @@ from dmpjnet.thresholds.estimates import Constraints
 def settle(state: State, fill_gaps: bool = True, max_gap: int | None = None) -> None:
     """Turn the estimates into the final values, errors and flags.
 
-    Faults are always replaced, and gaps with `fill_gaps`. Runs over `max_gap` steps are left empty.
+    Faults are replaced or emptied, as their events say, and gaps are filled with `fill_gaps`. Runs
+    over `max_gap` steps are left empty. Suspects stay as they are.
     """
     state.changed = state.grids.new(len(state.sensors), bool, False)
+    events = defaultdict(list)
+    for event in state.events:
+        events[event.node].append(event)
     for node, sensor in enumerate(state.sensors):
         old, flags, x = state.values[:, node], state.flags[:, node], state.readings(node)
         new, error = state.restored[:, node], state.error[:, node]
-        true, untrue, estimated = ~np.isnan(x), flags & UNTRUE != 0, ~np.isnan(new)
+        true, suspect = ~np.isnan(x), flags & Flag.SUSPECT != 0
+        untrue, unwanted = (flags & UNTRUE != 0) & ~suspect, np.zeros(len(x), bool)
+        for event in events[node]:
+            run = slice(event.start, event.stop)
+            _measure(event, np.where(flags[run] & ABSENT, np.nan, old[run]), new[run])
+            unwanted[run] = event.action == "empty"
+            if (inside := untrue[run] & (event.action == "keep")).any():
+                # The estimate knows nothing of the suspects, and would cut a hole into them.
+                kept = np.flatnonzero(suspect[run])
+                new[run][inside] = np.interp(np.flatnonzero(inside), kept, old[run][kept])
         wanted = flags & (FAULTS | ABSENT if fill_gaps else FAULTS) != 0
-        lengths = run_sums(untrue)
+        lengths, estimated = run_sums(untrue), ~np.isnan(new) & ~unwanted
         filled = wanted & estimated & (max_gap is None or lengths <= max_gap)
         denoised = true & estimated & (new != x) & sensor.denoised
         emptied = wanted & ~filled & ~np.isnan(old)
@@ -31,6 +46,16 @@ def settle(state: State, fill_gaps: bool = True, max_gap: int | None = None) -> 
         flags[untrue & ~filled & (flags != Flag.TEXT)] |= np.uint16(Flag.UNFILLED)
         as_read = np.nan if sensor.kind == kinds.LABEL else 0.0
         state.restored[:, node] = np.select([filled | denoised, emptied], [new, np.nan], old)
-        state.error[:, node] = np.select([filled | denoised, true], [error, as_read], np.nan)
+        cases = [filled | denoised, true | suspect]
+        state.error[:, node] = np.select(cases, [error, as_read], np.nan)
         state.flags[:, node], state.changed[:, node] = flags, filled | denoised | emptied
         sensor.noise *= denoised.any()
+        for event in events[node]:
+            if event.action == "mend" and not filled[event.start : event.stop].any():
+                event.action = "empty"
+
+
+def _measure(event: Event, readings: np.ndarray, estimate: np.ndarray) -> None:
+    if not np.isnan(readings).all():
+        furthest = np.nanargmax(np.abs(readings - np.nan_to_num(estimate)))
+        event.reading, event.size = readings[furthest], readings[furthest] - estimate[furthest]

@@ -1,7 +1,7 @@
 """The one pipeline that restores a series: its stages, in order. See docs/pipeline.md."""
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol
 
@@ -12,19 +12,20 @@ from dmpjnet.networks.series.classical import sure
 from dmpjnet.networks.series.classical.window import Estimate, Window
 from dmpjnet.networks.series.universal.detector import Detector
 from dmpjnet.networks.series.universal.refiner import Refiner
-from dmpjnet.pipeline.series import estimate, fit, roles
+from dmpjnet.pipeline.series import check, estimate, fit, judge, roles
 from dmpjnet.pipeline.series.constrain import constrain
 from dmpjnet.pipeline.series.detect import detect
 from dmpjnet.pipeline.series.kriging import krige
 from dmpjnet.pipeline.series.refine import refine
 from dmpjnet.pipeline.series.screen import screen
 from dmpjnet.pipeline.series.settle import settle
-from dmpjnet.pipeline.series.state import State
+from dmpjnet.pipeline.series.state import Event, State
 from dmpjnet.screening import kinds
 from dmpjnet.settings import Cleaning
 from dmpjnet.thresholds.estimates import Denoising
 
-STAGES = ("codes", "roles", "screen", "detect", "fill", "denoise", "refine", "krige", "constrain")
+_FINDING = ("codes", "roles", "screen", "detect", "judge")
+STAGES = (*_FINDING, "fill", "denoise", "refine", "krige", "compete", "check", "constrain")
 
 
 class GraphModel(Protocol):
@@ -46,6 +47,7 @@ class Plan:
         refiner: The network of `refine`. Without it, that and `krige` are skipped.
         model: Takes the place of `fill` and `denoise`, but for meters and angles.
         skip: Stages to switch off, as a benchmark does.
+        decisions: The user's verdicts on runs of readings, which take the place of ours.
     """
 
     settings: Cleaning
@@ -53,6 +55,7 @@ class Plan:
     refiner: Refiner | None = None
     model: GraphModel | None = None
     skip: Collection[str] = ()
+    decisions: Sequence[Event] = ()
 
     def runs(self, stage: str) -> bool:
         """Tell whether neither `skip` nor --only has switched a stage off."""
@@ -74,12 +77,16 @@ def run(state: State, plan: Plan) -> State:
     if plan.runs("codes"):
         roles.flag_codes(state)
     roles.assign_roles(state)
+    if all(sensor.kind == kinds.EMPTY for sensor in state.sensors):
+        raise DmpjnetError(f"{state.name} has no readings at all. Check it, and the flags.")
     if plan.runs("screen"):
         screen(state)
         roles.name_amounts(state)
     if plan.runs("detect") and plan.detector:
         detect(state, plan.detector)
-        roles.name_amounts(state)
+    judge.judge(state, weigh=plan.runs("judge"))
+    judge.act(state, plan.settings.suspects, list(plan.decisions))
+    roles.name_amounts(state)
     _estimate(state, plan)
     if plan.runs("constrain"):
         constrain(state, near_range=not plan.model)  # a trained model knows the range better
@@ -102,20 +109,27 @@ def estimate_window(window: Window, plan: Plan) -> Estimate:
 def _estimate(state: State, plan: Plan) -> None:
     """Estimate every cell, with the graph's model or else window by window."""
     state.restored, state.error = (state.grids.new(len(state.sensors)) for _ in range(2))
-    sigma, levels = plan.settings.sigma, {}
-    # A count is exact, unless the user says that it holds noise.
-    noisy = [kinds.CONTINUOUS, kinds.ANGLE, *([kinds.COUNT] if plan.model or sigma else [])]
+    sigma = plan.settings.sigma
+    told = bool(plan.model or sigma)  # that there is noise
+    checked = plan.runs("check") and not told
+    for node, sensor in enumerate(state.sensors):
+        sensor.denoised = plan.runs("denoise") and check.may_hold_noise(state, node, told)
     # Meters and angles have scales of their own, and a graph's model would ruin them.
     windowed = [kinds.ANGLE, kinds.CUMULATIVE, *(() if plan.model else kinds.AMOUNTS)]
-    for node, sensor in enumerate(state.sensors):
-        sensor.denoised = sensor.kind in noisy and plan.runs("denoise")
-        if sensor.kind in windowed:
-            levels[node] = (np.nan if sigma is None else sigma) if sensor.denoised else 0.0
+    vouched = check.before(state) if checked else {}
+    levels = {
+        node: (np.nan if sigma is None else sigma) if sensor.denoised else 0.0
+        for node, sensor in enumerate(state.sensors)
+        if sensor.kind in windowed
+    }
     if plan.model:
         plan.model.restore(state)
     estimator: estimate.Estimator = partial(estimate_window, plan=plan)
     if plan.settings.fit and plan.refiner:
         estimator = fit.improved(estimator, state, levels, plan.refiner, plan.settings.fit_minutes)
-    estimate.estimate(state, levels, estimator)
+    contender = partial(estimate_window, plan=replace(plan, skip=[*plan.skip, "krige"]))
+    estimate.estimate(state, levels, estimator, contender if plan.runs("compete") else None)
+    if checked:
+        check.after(state, vouched)
     if state.adjacency is not None and not plan.model:
         estimate.from_neighbours(state, state.adjacency)

@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from dmpjnet.formats.series.clock import Clock
 from dmpjnet.pipeline.series.grids import Grid, Grids, chunks_of, fill_from
 from dmpjnet.screening import kinds
 from dmpjnet.screening.choices import Choice, choices_for
-from dmpjnet.screening.flags import UNTRUE, Flag
+from dmpjnet.screening.flags import ABSENT, UNTRUE, Flag
 from dmpjnet.screening.runs import Run
 from dmpjnet.settings import Reading
 from dmpjnet.thresholds.estimates import Windows
@@ -29,8 +30,10 @@ class Sensor:
         kind: What it measures; one of those in `screening.kinds`.
         turn: 360 or 2π, for an angle.
         codes: How often each missing-value code stood in it.
-        excused: Spikes that are kept, as other sensors share them or they come every day.
+        excused: Spikes that are true, as they come every day.
+        related: The sensor most like it, if others are known to predict it.
         denoised: Whether its true readings may change.
+        exact: Why they may not, if `check` has found that.
         noise: The standard deviation of its noise.
     """
 
@@ -41,8 +44,34 @@ class Sensor:
     turn: float = 0.0
     codes: Counter[float] = field(default_factory=Counter)
     excused: list[Run] = field(default_factory=list)
+    related: int | None = None
     denoised: bool = False
+    exact: str = ""
     noise: float = 0.0
+
+
+@dataclass
+class Event:
+    """A run of one sensor's readings that is a fault or a suspect.
+
+    Attributes:
+        start: Its first step.
+        stop: The step after its last.
+        reason: What it looks like: a word of `flags.REASONS`, or "line" for a ruled one.
+        evidence: What speaks against it besides its oddness. A suspect has none.
+        action: "mend", "keep" or "empty".
+        reading: The reading that is furthest from its estimate.
+        size: How far that reading is above its estimate.
+    """
+
+    node: int
+    start: int
+    stop: int
+    reason: str
+    evidence: str = ""
+    action: str = "keep"
+    reading: float = np.nan
+    size: float = np.nan
 
 
 class State:
@@ -59,8 +88,10 @@ class State:
         restored: The estimate of each cell and, in the end, its value. NaN is an empty cell.
         error: The standard error of that.
         changed: Whether the cell is to be written anew, which is settled last.
+        name: What to call the series in a message.
         named: Whether columns are named in words, so that some may be labels.
-        day: The steps in a day, if that is known.
+        clock: When each step is.
+        events: The runs that are faults or suspects.
         adjacency: The sensors' graph, if they have one.
         notes: What the stages have to tell the user.
     """
@@ -68,8 +99,8 @@ class State:
     restored: Grid
     error: Grid
     changed: Grid
+    name = "The series"
     named = False
-    day: int | None = None
     adjacency: np.ndarray | None = None
 
     def __init__(
@@ -83,6 +114,7 @@ class State:
         choices = choices_for(names, reading)
         self.sensors = [Sensor(*name, choice) for name, choice in zip(names, choices, strict=True)]
         self.values, self.reading, self.notes = values, reading, list[str]()
+        self.clock, self.events = Clock.counting(len(values)), list[Event]()
         self.grids = grids or Grids(len(values), on_disk=False)
         self.flags = self.grids.new(len(names), np.uint16, 0)
         fill_from(self.flags, (np.isnan(x) * Flag.GAP for x in chunks_of(values, Windows.steps)))
@@ -103,6 +135,12 @@ class State:
         flags = self.flags[:, node]  # a copy, if the grid is on disk
         flags[steps] = flag
         self.flags[:, node] = flags
+
+    def mark_run(self, event: Event, flag: int) -> None:
+        """Do the same for the readings of an event. Its gaps keep their flags."""
+        flags = self.flags[event.start : event.stop, event.node]
+        absent = flags & (ABSENT | Flag.TEXT) != 0
+        self.flags[event.start : event.stop, event.node] = np.where(absent, flags, np.uint16(flag))
 
     def links(self, nodes: list[int] | np.ndarray) -> np.ndarray | None:
         """Return the graph among these sensors, if there is one."""

@@ -4,15 +4,18 @@ import os
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dmpjnet.formats import memory
-from dmpjnet.formats.series.in_memory import wrap
+from dmpjnet.formats.series.in_memory import with_rows_added, wrap
+from dmpjnet.formats.series.regular import absent_rows, note_on
 from dmpjnet.pipeline.series.grids import Grids
 from dmpjnet.reports.console import make_console, make_progress
 from dmpjnet.restoring.series import running, summary
+from dmpjnet.restoring.series.events import events_frame
 from dmpjnet.restoring.targets import check_records
 from dmpjnet.settings import Cleaning
 
@@ -27,12 +30,14 @@ class Cleaned:
         error: The standard error of each value: 0 for a reading that was kept, and NaN for labels
             and for cells that are left empty.
         summary: What `dmpjnet restore` would print, with every guess that was made.
+        events: A DataFrame with a row for each run of readings that was mended or is suspect.
     """
 
     data: Any = field(repr=False)
     flags: Any = field(repr=False)
     error: Any = field(repr=False)
     summary: str
+    events: Any = field(default=None, repr=False)
 
     def __str__(self) -> str:
         return self.summary
@@ -46,6 +51,9 @@ def clean(
     sigma: float | None = None,
     only: str | Sequence[str] | None = None,
     max_gap: int | None = None,
+    suspects: str = "keep",
+    decisions: Any = None,
+    regular: bool = False,
     missing: str | float | Sequence[str | float] | None = None,
     zeros_missing: bool = False,
     kind: str | Mapping[str, str] | None = None,
@@ -58,6 +66,7 @@ def clean(
     fit: bool = False,
     fit_minutes: float = 5.0,
     flags: str | os.PathLike[str] | None = None,
+    events: str | os.PathLike[str] | None = None,
     report: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     dry_run: bool = False,
@@ -79,6 +88,11 @@ def clean(
         sigma: The noise's standard deviation. It is estimated by default, and 0 only fills gaps.
         only: What to mend, of "gaps", "faults" and "noise". By default, all three.
         max_gap: Leave gaps of more steps than this empty.
+        suspects: What to do with odd readings that nothing else speaks against: "keep", "mend" or
+            "empty".
+        decisions: An earlier result's `.events`, or a file of them, with the column `action`
+            edited. Each row is obeyed.
+        regular: Whether to add the rows that are absent from the timestamps.
         missing: The numbers and words that stand for "no reading", such as `[-200, "M"]`, or
             "none". By default they are found.
         zeros_missing: Whether zeros stand for "no reading" too.
@@ -94,8 +108,9 @@ def clean(
         fit: Whether to train on the data's readings first, to fill its gaps better.
         fit_minutes: The most CPU time that `fit` takes.
         flags: A CSV file to write each cell's flags to.
+        events: A CSV file to write the events to.
         report: An HTML file to write a page about the work to.
-        overwrite: Whether those two files may replace others.
+        overwrite: Whether those three files may replace others.
         dry_run: Whether to leave the data as it is and write nothing, and only give the findings.
         jobs: The number of cores to use. By default, as many as torch does.
         device: "cpu", "cuda", "cuda:1" or "mps". By default a CUDA GPU if there is one.
@@ -103,8 +118,8 @@ def clean(
             needs: `dates`, `index`, `key`, `header`, `encoding`, `decimal` and `graph_kind`.
 
     Returns:
-        A result with the restored `.data`, each cell's `.flags` and standard `.error`, and a
-        `.summary`.
+        A result with the restored `.data`, each cell's `.flags` and standard `.error`, the
+        `.events` and a `.summary`.
 
     Raises:
         DmpjnetError: If the data cannot be read or is ambiguous, or a keyword is unknown.
@@ -117,22 +132,25 @@ def clean(
         ([50, 51, 52], [19.0, 19.0, 19.0])
     """
     given = dict(locals())
-    for name in ("data", "graph", "checkpoint", "ids", "reading"):
+    for name in ("data", "graph", "checkpoint", "ids", "decisions", "reading"):
         del given[name]
     settings = Cleaning.named(given | reading, graph=graph if memory.is_path(graph) else None)
-    check_records(settings, [])
+    check_records(settings, [Path(decisions).expanduser()] if memory.is_path(decisions) else [])
     wrapped = wrap(data, "the data", settings, ids)
+    if regular and (added := absent_rows(wrapped.signal)):
+        wrapped = wrap(with_rows_added(data, added), "the data", settings, ids)
+        wrapped.signal.notes.append(note_on(added))
     signal, adjacency, origin = wrapped.signal, None, "none"
     if graph is not None:
         adjacency, origin = memory.match_graph(graph, signal.nodes, signal.ids, settings)
     model = running.model_for(checkpoint, "the data", settings)
     plan = running.plan_for(signal, model, adjacency, settings)
     grids, progress = Grids(signal.steps, on_disk=False), make_progress(make_console(quiet=True))
-    state = running.run(signal, plan, adjacency, grids, progress)
+    state = running.run(signal, plan, adjacency, grids, progress, decisions)
     findings = summary.findings_of(signal, state, plan, origin)
     with ExitStack() as drafts:
         if not dry_run:
             summary.write_records(signal, state, findings, settings, drafts)
     restored = wrapped.updated(state.changed & (not dry_run), state.restored)
     beside = wrapped.beside(state.flags, 0), wrapped.beside(state.error, np.nan)
-    return Cleaned(restored, *beside, str(findings))
+    return Cleaned(restored, *beside, str(findings), events_frame(state))

@@ -2,12 +2,16 @@
 
 from contextlib import ExitStack
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from rich.console import Console
 
 from dmpjnet.formats.containers.arrays import changes_of
 from dmpjnet.formats.graphs.files import open_graph
 from dmpjnet.formats.series.opening import open_signal
+from dmpjnet.formats.series.regular import absent_rows, note_on
+from dmpjnet.formats.series.table_signals import TableSignal
+from dmpjnet.pipeline.series.digits import round_off
 from dmpjnet.pipeline.series.grids import Grids, chunks_of
 from dmpjnet.reports.console import make_progress, tracked
 from dmpjnet.restoring.series import running, summary
@@ -22,11 +26,21 @@ def restore_file(
     model = running.model_for(checkpoint or None, source, settings)
     graph = open_graph(Path(settings.graph).expanduser(), settings) if settings.graph else None
     nodes = len(model.adjacency) if hasattr(model, "adjacency") else graph.nodes if graph else None
-    signal = open_signal(source, settings, nodes)
-    adjacency, origin = graph.match(signal.nodes, signal.ids) if graph else (None, "none")
-    plan = running.plan_for(signal, model, adjacency, settings)
-    with Grids(signal.steps, on_disk=True) as grids, make_progress(console) as progress:
+    with ExitStack() as stack:
+        signal = open_signal(source, settings, nodes)
+        if settings.regular and (added := absent_rows(signal)):
+            padded = Path(stack.enter_context(TemporaryDirectory(prefix="dmpjnet-")), source.name)
+            assert isinstance(signal, TableSignal)
+            signal.sheet.table.insert(padded, added)
+            signal = open_signal(padded, settings, nodes)
+            signal.path, signal.notes = source, [*signal.notes, note_on(added)]
+        adjacency, origin = graph.match(signal.nodes, signal.ids) if graph else (None, "none")
+        plan = running.plan_for(signal, model, adjacency, settings)
+        grids = stack.enter_context(Grids(signal.steps, on_disk=True))
+        progress = stack.enter_context(make_progress(console))
         state = running.run(signal, plan, adjacency, grids, progress)
+        if isinstance(signal, TableSignal):
+            round_off(state)
         findings = summary.findings_of(signal, state, plan, origin)
         with ExitStack() as drafts:
             if target is not None:

@@ -19,9 +19,9 @@ from dmpjnet.pipeline.series.network import UniversalSeries
 from dmpjnet.pipeline.series.stages import Plan
 from dmpjnet.pipeline.series.state import State
 from dmpjnet.reports.console import tracked
+from dmpjnet.restoring.series.events import read_decisions
 from dmpjnet.restoring.series.with_checkpoint import TrainedOnSeries
 from dmpjnet.restoring.trained import load_model
-from dmpjnet.screening import kinds
 from dmpjnet.screening.flags import Flag
 from dmpjnet.settings import Cleaning
 from dmpjnet.thresholds.estimates import Denoising
@@ -61,18 +61,27 @@ def plan_for(
 
 
 def run(
-    signal: SignalFile, plan: Plan, adjacency: np.ndarray | None, grids: Grids, progress: Progress
+    signal: SignalFile,
+    plan: Plan,
+    adjacency: np.ndarray | None,
+    grids: Grids,
+    progress: Progress,
+    decisions: Any = None,
 ) -> State:
-    """Read a signal and work out every change to it. Nothing is written to the user's files."""
+    """Read a signal and work out every change to it. Nothing is written to the user's files.
+
+    `decisions`, a DataFrame, stand in for the file that the settings would name.
+    """
     values = grids.new(signal.nodes)
     fill_from(values, tracked(signal.chunks(), signal.steps, progress, "reading"))
     state, (steps, nodes) = State(values, plan.settings, signal.names(), grids), signal.text_cells()
     for node in np.unique(nodes):
         state.mark(node, steps[nodes == node], Flag.TEXT)
-    state.named, state.day, state.adjacency = signal.named, signal.timeline.day, adjacency
+    state.named, state.clock, state.adjacency = signal.named, signal.timeline.clock, adjacency
+    state.name = str(signal.path)
+    if (decisions := plan.settings.decisions if decisions is None else decisions) is not None:
+        plan = replace(plan, decisions=read_decisions(decisions, state))
     state.progress = lambda name: partial(progress.advance, progress.add_task(name, total=1))
     with jobs.threads(plan.settings.jobs):
         stages.run(state, plan)
-    if all(sensor.kind == kinds.EMPTY for sensor in state.sensors):
-        raise DmpjnetError(f"{signal.path} has no readings at all. Check the file and the flags.")
     return state

@@ -14,6 +14,7 @@ from dmpjnet.pipeline.series.roles import code_notes
 from dmpjnet.pipeline.series.stages import Plan
 from dmpjnet.pipeline.series.state import State
 from dmpjnet.reports.findings import REASONS, Findings, SensorFindings
+from dmpjnet.restoring.series.events import write_events
 from dmpjnet.restoring.series.with_checkpoint import TrainedOnSeries
 from dmpjnet.screening import kinds
 from dmpjnet.screening.flags import ABSENT, Flag, spelled
@@ -23,8 +24,10 @@ from dmpjnet.storage import atomic
 from dmpjnet.thresholds.estimates import Constraints
 
 _CAUSES = (Flag.GAP, Flag.CODE, Flag.BOUNDS, Flag.DROPOUT, Flag.SPIKE, Flag.STUCK, Flag.OFFSET)
-_BITS = dict(zip(REASONS, (*_CAUSES, Flag.NOISE, Flag.GUESS, Flag.UNFILLED), strict=True))
+_OUTCOMES = (Flag.SUSPECT, Flag.NOISE, Flag.GUESS, Flag.UNFILLED)
+_BITS = dict(zip(REASONS, (*_CAUSES, *_OUTCOMES), strict=True))
 _EXACT = (kinds.COUNT, kinds.INTERMITTENT, kinds.CUMULATIVE)
+_WARNED_FROM = {"total": 0.01, "peak": 0.05}
 
 
 def findings_of(signal: SignalFile, state: State, plan: Plan, graph: str) -> Findings:
@@ -32,6 +35,7 @@ def findings_of(signal: SignalFile, state: State, plan: Plan, graph: str) -> Fin
     trained = plan.model if isinstance(plan.model, TrainedOnSeries) else None
     graph = "the checkpoint's" if trained else graph
     found, totals, squares, longest = [], Counter[str](), [], 0
+    moved: dict[str, dict[str, float]] = {"total": {}, "peak": {}}
     for node, sensor in enumerate(state.sensors):
         flags, x, present = state.flags[:, node], state.readings(node), signal.present(node)
         in_file = flags[present]
@@ -43,8 +47,14 @@ def findings_of(signal: SignalFile, state: State, plan: Plan, graph: str) -> Fin
         moves = np.abs(new - np.where(np.isfinite(old), old, new + spread))[np.isfinite(new)]
         change = np.sqrt(np.sum(np.minimum(moves / (spread or 1), 5) ** 2) / max(1, len(in_file)))
         facts = sensor.name, sensor.column, sensor.kind, sensor.noise
-        found.append(SensorFindings(*facts, counts, change))
-        totals.update(cells=len(in_file), absent=int(np.sum(in_file & ABSENT != 0)))
+        before = np.where(in_file & ABSENT, np.nan, state.values[:, node][present])
+        after = np.where(in_file & Flag.UNFILLED, np.nan, state.restored[:, node][present])
+        total, peak = zip(*(_total_and_peak(x, sensor.kind) for x in (before, after)), strict=True)
+        found.append(SensorFindings(*facts, counts, change, total, peak))
+        for name, share in _moves(before, after, sensor.kind).items():
+            moved[name][sensor.name] = share
+        no_rows = signal.timeline.absent
+        totals.update(cells=len(in_file) + no_rows, absent=np.sum(in_file & ABSENT != 0) + no_rows)
         if sensor.kind == kinds.CONTINUOUS or (sensor.kind in _EXACT and not signal.named):
             totals["zeros"] += int(np.sum(x == 0))
         longest = max(longest, run_sums(flags & Flag.GUESS != 0)[present].max(initial=0))
@@ -53,8 +63,35 @@ def findings_of(signal: SignalFile, state: State, plan: Plan, graph: str) -> Fin
     shares = (totals[name] / totals["cells"] for name in ("absent", "zeros"))
     opening = [*signal.describe(signal.path, *shares).split("; "), *code_notes(state.sensors)]
     noise = [trained.findings()] if trained else _noise_lines(state, squares, plan.settings.sigma)
-    closing = noise + state.notes + _warnings(state, found, longest)
+    closing = noise + state.notes + _warnings(state, found, longest) + _move_warnings(moved)
     return Findings(str(signal.path), [*opening, f"graph: {graph}"], closing, found)
+
+
+def _total_and_peak(x: np.ndarray, kind: str) -> tuple[float, float]:
+    if kind in (kinds.LABEL, kinds.ANGLE) or np.isnan(x).all():
+        return np.nan, np.nan
+    return np.nan if kind == kinds.CUMULATIVE else float(np.nansum(x)), float(np.nanmax(x))
+
+
+def _moves(before: np.ndarray, after: np.ndarray, kind: str) -> dict[str, float]:
+    """Return the shares by which the total and the peak moved, if far. Filled gaps do not count."""
+    total, peak = _total_and_peak(before, kind)
+    new_total, new_peak = _total_and_peak(np.where(np.isnan(before), np.nan, after), kind)
+    if np.isnan(peak) or not (size := np.nansum(np.abs(before))):
+        return {}
+    # Readings of both signs may have a total or a peak near zero.
+    shares = {"total": (new_total - total) / size}
+    shares["peak"] = (new_peak - peak) / max(abs(peak), np.nanstd(before))
+    return {name: share for name, share in shares.items() if abs(share) >= _WARNED_FROM[name]}
+
+
+def _move_warnings(moved: dict[str, dict[str, float]]) -> list[str]:
+    lines = []
+    for name, shares in (pair for pair in moved.items() if pair[1]):
+        ranked = sorted(shares, key=lambda sensor: -abs(shares[sensor]))
+        sensors = some(f"{sensor} ({shares[sensor]:+.1%})" for sensor in ranked)
+        lines.append(f"warning: mending or denoising moved the {name} of {sensors}")
+    return lines
 
 
 def _noise_lines(state: State, squares: list[float], sigma: float | None) -> list[str]:
@@ -80,8 +117,16 @@ def _warnings(state: State, found: list[SensorFindings], longest: int) -> list[s
         lines.append(f"not readings, so left as they are: {columns(labels)} (see --kind)")
     if empty := [s.name for s in found if s.kind == kinds.EMPTY and s.counts["unfilled"]]:
         lines.append(f"no readings at all, so left empty: {some(empty)}")
+    for reason in dict.fromkeys(filter(None, (sensor.exact for sensor in state.sensors))):
+        kept = [mine for mine, s in zip(found, state.sensors, strict=True) if s.exact == reason]
+        lines.append(f"not denoised, as {reason}: {columns(kept)} (see --sigma)")
     if excused := sum(stop - start for s in state.sensors for start, stop in s.excused):
-        lines.append(f"{excused:,} wild readings were left: others share them, or they are a habit")
+        lines.append(f"{excused:,} wild readings were left, as they come at the same time each day")
+    if suspects := sum(sensor.counts["suspects"] for sensor in found):
+        lines.append(
+            f"warning: {suspects:,} odd readings may be true, and are kept as suspects (see "
+            "--events and --suspects)"
+        )
     if guessed := sum(sensor.counts["guessed"] for sensor in found):
         lines.append(f"warning: {guessed:,} filled cells are a guess")
         if longest > Constraints.long_gap:
@@ -92,19 +137,14 @@ def _warnings(state: State, found: list[SensorFindings], longest: int) -> list[s
 def write_records(
     signal: SignalFile, state: State, findings: Findings, settings: Cleaning, drafts: ExitStack
 ) -> None:
-    """Write the flags and the report if they are asked for. They appear when `drafts` closes."""
+    """Write the flags, events and report that are asked for. They appear when `drafts` closes."""
     if settings.flags:
         draft = drafts.enter_context(atomic(Path(settings.flags).expanduser()))
         signal.write_words(draft, chunks_of(state.flags, signal.chunk_length), cache(spelled))
+    if settings.events:
+        write_events(state, drafts.enter_context(atomic(Path(settings.events).expanduser())))
     if settings.report:
         from dmpjnet.reports import page  # only a report needs matplotlib and Jinja
 
-        def trace(node: int) -> page.Trace:
-            grids = state.values, state.restored, state.error, state.flags
-            return page.Trace(*(grid[:, node] for grid in grids))
-
-        def flags(node: int) -> np.ndarray:
-            return state.flags[:, node] * signal.present(node)
-
         draft = drafts.enter_context(atomic(Path(settings.report).expanduser()))
-        draft.write_text(page.render(findings, flags, trace), encoding="utf-8")
+        draft.write_text(page.render(findings, state, signal.present), encoding="utf-8")

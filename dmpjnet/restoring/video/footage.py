@@ -28,7 +28,18 @@ from dmpjnet.restoring.video.windowed import WindowedPipeline
 from dmpjnet.settings import Cleaning
 
 _MOST_FINDINGS, _PREVIEWED = 8, 7
-_FOR_SERIES = ("only", "max_gap", "flags", "report", "missing", "columns", "kind", "bounds", "fit")
+_FOR_SERIES: tuple[str, ...] = (
+    "only",
+    "max_gap",
+    "flags",
+    "report",
+    "missing",
+    "columns",
+    "kind",
+    "bounds",
+    "fit",
+)
+_FOR_SERIES += ("suspects", "events", "decisions", "regular")
 
 FilePipeline = ResumablePipeline | WindowedPipeline
 

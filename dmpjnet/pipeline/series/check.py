@@ -1,0 +1,77 @@
+"""The `check` stage: denoise a sensor only as far as the file itself shows that it holds noise."""
+
+import numpy as np
+
+from dmpjnet.pipeline.series.related import relations
+from dmpjnet.pipeline.series.state import State
+from dmpjnet.screening import kinds, noisiness
+from dmpjnet.thresholds.estimates import Denoising
+from dmpjnet.thresholds.verdicts import Checking, Related
+
+
+def may_hold_noise(state: State, node: int, told: bool) -> bool:
+    """Tell whether to denoise a sensor. Whole numbers are exact, unless we are `told` of noise."""
+    sensor = state.sensors[node]
+    if sensor.kind not in (kinds.CONTINUOUS, kinds.ANGLE, *[kinds.COUNT] * told):
+        return False
+    if not (told or sensor.choice.kind or (state.packed(node)[1] % 1).any()):
+        sensor.exact = "they are whole numbers"
+    return not sensor.exact
+
+
+def before(state: State) -> dict[int, float]:
+    """Leave exact the sensors that have no related ones, and show no plain noise by themselves.
+
+    Returns:
+        For each sensor of a network, the RMS error with which the others predict it. They vouch
+        that this much of it may be noise, even if it could be foreseen from its own past.
+    """
+    nodes = [n for n, s in enumerate(state.sensors) if s.denoised and s.kind != kinds.ANGLE]
+    found = {node: relation for node, relation in relations(state, nodes) if relation}
+    explained = [relation.explained for relation in found.values()]
+    many = len(found) >= Checking.network
+    if many and np.median(explained) >= Checking.network_explained:
+        return {node: _rms(relation.misses) for node, relation in found.items()}
+    shares = {node: noisiness.white_share(state.packed(node)[1]) for node in nodes}
+    # Noise that drowns a whole network hides its relations too.
+    drowned = many and np.mean([share > 0 for share in shares.values()]) >= Checking.all_white
+    for node in nodes:
+        sensor, plain = state.sensors[node], 0 < shares[node] <= Checking.max_white
+        related = node in found and found[node].explained >= Related.min_explained
+        if not (drowned or plain or related or sensor.choice.kind):
+            sensor.denoised = False
+    return {}
+
+
+def after(state: State, vouched: dict[int, float]) -> None:
+    """Drop or scale back each sensor's denoising, where what it takes out is not like noise."""
+    for node, sensor in enumerate(state.sensors):
+        if not sensor.denoised:
+            continue
+        (steps, x), values, error = (
+            state.packed(node),
+            state.restored[:, node],
+            state.error[:, node],
+        )
+        removed = x - values[steps]
+        if sensor.kind == kinds.ANGLE:
+            x = np.unwrap(x, period=sensor.turn)
+            removed = (removed + sensor.turn / 2) % sensor.turn - sensor.turn / 2
+        size, room = _rms(removed), max(noisiness.unpredictable(x), vouched.get(node, 0))
+        spread = x.std() if sensor.kind != kinds.ANGLE else min(x.std(), sensor.turn / 4)
+        if size < Checking.min_move * spread:
+            sensor.denoised = False
+        elif not (size <= Checking.max_excess * room and noisiness.is_like_noise(removed, x)):
+            sensor.denoised, sensor.exact = False, "what it would take out is not like noise"
+        elif sensor.kind != kinds.ANGLE:
+            sensor.noise = min(sensor.noise, spread)
+            reach = np.inf if node in vouched else Denoising.max_move * sensor.noise
+            kept = removed - (removed * min(1, room / size)).clip(-reach, reach)
+            values[steps], error[steps] = values[steps] + kept, np.hypot(error[steps], kept)
+        if not sensor.denoised:  # its fillings are to foretell readings, with all their jitter
+            error = np.hypot(error, min(size, room))
+        state.restored[:, node], state.error[:, node] = values, error
+
+
+def _rms(x: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(x**2)))

@@ -1,0 +1,108 @@
+"""The `judge` stage: a run is a fault only if something besides its oddness speaks against it.
+
+`screen` and `detect` flag what is odd. The rest of what they flag becomes a suspect.
+"""
+
+from collections import defaultdict
+
+import numpy as np
+
+from dmpjnet.pipeline.series.related import Relation, relations
+from dmpjnet.pipeline.series.state import Event, State
+from dmpjnet.screening import kinds
+from dmpjnet.screening.evidence import Evidence, History
+from dmpjnet.screening.flags import ABSENT, FAULTS, REASONS, Flag
+from dmpjnet.screening.runs import runs_of
+from dmpjnet.thresholds.verdicts import Related, Support
+
+#: What `screen` means by a fault's flag that it has joined with `SUSPECT`.
+_DOUBTS = {Flag.STUCK: "line", Flag.SPIKE: "shared"}
+
+
+def judge(state: State, weigh: bool = True) -> None:
+    """List each flagged run in `state.events`. Unless we `weigh` the evidence, all are faults."""
+    flagged = [n for n in range(len(state.sensors)) if (state.flags[:, n] & FAULTS).any()]
+    abrupt: list[Event] = []
+    habits: list[Event] = []
+    for node, relation in relations(state, flagged):
+        sensor, flags = state.sensors[node], state.flags[:, node]
+        steps = np.flatnonzero(flags & (ABSENT | Flag.TEXT) == 0)
+        flags, x = flags[steps], state.values[:, node][steps]
+        runs = runs_of(flags & FAULTS != 0)
+        history = History(x, runs, np.searchsorted(steps, state.clock.cuts))
+        related = relation if relation and relation.explained >= Related.min_explained else None
+        predicted = _predicted(related, state, steps)
+        sensor.related = related.others[0] if related else None
+        for start, stop in runs:
+            bits = int(np.bincount(flags[start:stop]).argmax())
+            reason = Flag(bits & FAULTS)
+            doubt = _DOUBTS[reason] if bits & Flag.SUSPECT else ""
+            event = Event(node, int(steps[start]), int(steps[stop - 1]) + 1, REASONS[reason])
+            if doubt == "line":
+                event.reason = doubt
+            elif not weigh:
+                event.evidence = Evidence.ODD
+            elif sensor.kind == kinds.CUMULATIVE:
+                event.evidence = Evidence.FALLS
+            elif sensor.kind != kinds.ANGLE:
+                event.evidence = history.impossible(start, stop)
+                if not event.evidence and not doubt:
+                    event.evidence = history.leap(start, stop, reason)
+                if not event.evidence and not doubt and related:
+                    event.evidence = history.disagreement(
+                        start, stop, reason, predicted, related.explained, related.misses
+                    )
+                abrupt += [event] * history.is_abrupt(start, stop)
+            if (
+                not event.evidence
+                and event.reason != "line"
+                and history.is_usual_state(start, stop)
+            ):
+                habits.append(event)
+            else:
+                state.events.append(event)
+    _support(state, abrupt)
+    for event in habits:
+        state.mark_run(event, 0)
+    state.events.sort(key=lambda event: (event.node, event.start))
+
+
+def _predicted(relation: Relation | None, state: State, steps: np.ndarray) -> np.ndarray:
+    if relation is None:
+        return np.empty(0)
+    predicted, seen = relation.predict(state)
+    return np.where(seen, predicted, np.nan)[steps]
+
+
+def _support(state: State, abrupt: list[Event]) -> None:
+    """Take abrupt runs for faults if they start and end with another sensor's fault."""
+    if len(state.sensors) > Support.max_sensors:
+        return
+    proven = defaultdict(set)
+    for event in (event for event in abrupt if event.evidence):
+        proven[event.start, event.stop].add(event.node)
+    for node in range(len(state.sensors)):
+        for run in runs_of(state.flags[:, node] & Flag.CODE != 0):
+            proven[run].add(node)
+    shifts = range(-Support.slack, Support.slack + 1)
+    for event in (event for event in abrupt if not event.evidence):
+        if any(proven.get((event.start + a, event.stop + b)) for a in shifts for b in shifts):
+            event.evidence = Evidence.TOGETHER
+
+
+def act(state: State, suspects: str, decisions: list[Event]) -> None:
+    """Give each event its action, and its cells their flags. The user's `decisions` come first."""
+    decided = defaultdict(list)
+    for decision in decisions:
+        decided[decision.node].append(decision)
+    ours = []
+    for event in state.events:
+        event.action = "mend" if event.evidence else suspects
+        if any(d.start < event.stop and event.start < d.stop for d in decided[event.node]):
+            state.mark_run(event, 0)
+        else:
+            ours.append(event)
+    state.events = sorted(ours + decisions, key=lambda event: (event.node, event.start))
+    bits = {word: flag for flag, word in REASONS.items()} | {"line": Flag.STUCK}
+    for event in state.events:
+        state.mark_run(event, Flag.SUSPECT if event.action == "keep" else bits[event.reason])

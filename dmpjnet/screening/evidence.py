@@ -1,0 +1,191 @@
+"""Weigh what speaks against one sensor's odd runs, besides their oddness."""
+
+from enum import StrEnum
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from dmpjnet.screening.flags import Flag
+from dmpjnet.screening.runs import Run, inner_range, is_skewed, quantiles, step_size
+from dmpjnet.thresholds.verdicts import Disagreement, Impossible, Leaps, States
+
+
+class Evidence(StrEnum):
+    """Why a run is taken for a fault."""
+
+    IMPOSSIBLE = "an impossible value"
+    ERROR_VALUE = "one value, far from all others"
+    FALLS = "a meter cannot fall"
+    LEAP = "a leap that its history rules out"
+    DISAGREE = "related sensors disagree"
+    TOGETHER = "it fails together with another sensor"
+    ODD = "it is odd"
+    DECIDED = "your decision"
+
+
+class History:
+    """What a sensor does when it is not odd. Each verdict is an `Evidence`, or "" for none.
+
+    Args:
+        x: Its readings, without gaps.
+        runs: The odd ones.
+        cuts: The readings that start a new segment.
+    """
+
+    def __init__(self, x: np.ndarray, runs: list[Run], cuts: np.ndarray) -> None:
+        self.x, self.runs, self.cuts, self.odd = x, runs, set(cuts.tolist()), np.zeros(len(x), bool)
+        for start, stop in runs:
+            self.odd[start:stop] = True
+        # The rise and the recession of a real event must not excuse its own peak.
+        calm = ~ndimage.maximum_filter1d(self.odd, 2 * Leaps.margin + 1)
+        calm = calm if calm.sum() >= Leaps.min_readings else ~self.odd
+        paired = calm[1:] & calm[:-1] & ~np.isin(np.arange(1, len(x)), cuts)
+        self.known = bool(paired.sum() >= Leaps.min_readings)
+        self.usual, self.changes = (x[calm], np.abs(np.diff(x))[paired]) if self.known else (x, x)
+        self.low, self.high = inner_range(self.usual, Leaps.tail)
+        self.large_step = max(quantiles(self.changes, [Leaps.large_step])[0], _least(self.changes))
+
+    def impossible(self, start: int, stop: int) -> str:
+        """Tell whether no real state of the sensor gives these readings."""
+        run, span = self.x[start:stop], self.high - self.low
+        if not self.known or not span or not self.is_abrupt(start, stop):
+            return ""
+        negative = self.usual.min() >= 0 and run.max() < -Impossible.negative * span
+        if negative or np.abs(run).min() > Impossible.huge * np.abs(self.usual).max():
+            return Evidence.IMPOSSIBLE
+        return Evidence.ERROR_VALUE if np.isin(run, self._error_values).all() else ""
+
+    def leap(self, start: int, stop: int, reason: Flag) -> str:
+        """Tell whether a short run is entered and left by leaps that the sensor never makes."""
+        span, direction = self.high - self.low, self._direction(start, stop)
+        if not self.known or stop - start > Leaps.max_length or reason == Flag.STUCK:
+            return ""
+        smooth = self.large_step <= Leaps.smooth * span
+        steady = self.large_step <= Leaps.steady * step_size(self.usual)
+        if not smooth and not (steady and (reason == Flag.DROPOUT or self._goes_both_ways)):
+            return ""
+        if self._tails[direction] or self._is_switched_on(start, stop):
+            return ""
+        sides = self._sides(start, stop)
+        settled = all(
+            abs(side[0] - np.median(side)) <= Leaps.rest * self.large_step for side in sides
+        )
+        return Evidence.LEAP if settled and self.is_abrupt(start, stop) else ""
+
+    def disagreement(
+        self,
+        start: int,
+        stop: int,
+        reason: Flag,
+        predicted: np.ndarray,
+        explained: float,
+        misses: np.ndarray,
+    ) -> str:
+        """Tell whether related sensors, which `predicted` the readings, saw nothing of a run.
+
+        They explain the share `explained` of its variance, with errors of the sizes `misses`.
+        """
+        run, expected = self.x[start:stop], predicted[start:stop]
+        if np.isnan(expected).mean() > Disagreement.max_unseen:
+            return ""
+        usual, rare = quantiles(misses, [1 / 2, Disagreement.rare])
+        if np.ptp(run) == 0 and stop - start >= Disagreement.min_frozen:
+            moved = np.nanmax(expected) - np.nanmin(expected) > Disagreement.moved * usual
+            at_rest = run[0] == 0 and self.usual.min() <= 0
+            if moved and not at_rest and not _is_round(run[0]):
+                return Evidence.DISAGREE
+        size = np.nanmedian(np.abs(run - expected))
+        if reason == Flag.STUCK or size <= rare or self._is_switched_on(start, stop):
+            return ""
+        if self._tails[1] and self._direction(start, stop) > 0:
+            return Evidence.DISAGREE if explained >= Disagreement.min_explained_bursty else ""
+        return Evidence.DISAGREE
+
+    def is_abrupt(self, start: int, stop: int) -> bool:
+        """Tell whether a run is entered and left in one leap each, which is most of its size."""
+        run, jumps = self.x[start:stop], []
+        for beside, edge, boundary in ((start - 1, run[0], start), (stop, run[-1], stop)):
+            if 0 <= beside < len(self.x) and boundary not in self.cuts:
+                size = np.median(np.abs(run - self.x[beside]))
+                least = max(Leaps.min_leap * self.large_step, Leaps.min_share * size)
+                jumps.append(abs(edge - self.x[beside]) > least)
+        return bool(jumps) and all(jumps)
+
+    def is_usual_state(self, start: int, stop: int) -> bool:
+        """Tell whether runs like this are too common to be suspects, as nights and shifts are."""
+        run = self.x[start:stop]
+        switches = self.large_step > Leaps.smooth * (self.high - self.low)
+        if switches and np.ptp(run) and self.low <= np.median(run) <= self.high:
+            return True
+        return self._states[self._direction(start, stop) if run.any() else 0]
+
+    @cached_property
+    def _states(self) -> dict[int, bool]:
+        """That verdict for zeros, and for runs that go down and up."""
+        states, middle = {0: bool(np.mean(self.x == 0) > States.zeros)}, np.median(self.usual)
+        for direction in (-1, 1):
+            at = np.flatnonzero(self.odd & (np.sign(self.x - middle) == direction))
+            parts = len(np.unique(at * States.parts // len(self.x)))
+            states[direction] = len(at) > States.share * len(self.x) and parts > States.parts / 2
+        return states
+
+    @cached_property
+    def _error_values(self) -> np.ndarray:
+        """The values that come again and again to the last digit, far outside the range."""
+        values, counts = np.unique(self.x[self.odd], return_counts=True)
+        beyond = np.maximum(self.low - values, values - self.high)
+        far = beyond > Impossible.error_ranges * (self.high - self.low)
+        moves = np.mean(self.changes > 0) > Impossible.min_moving and np.median(self.usual) != 0
+        often = counts >= np.maximum(
+            Impossible.error_repeats, counts.sum() * Impossible.error_share
+        )
+        return np.array([v for v in values[far & often & moves] if v and not _is_round(v)])
+
+    @cached_property
+    def _goes_both_ways(self) -> bool:
+        directions = [self._direction(*run) for run in self.runs if self.is_abrupt(*run)]
+        return min(directions.count(1), directions.count(-1)) >= Leaps.both_ways
+
+    @cached_property
+    def _on_levels(self) -> np.ndarray:
+        """The level of each run that may be a machine at work."""
+        runs = (self.x[start:stop] for start, stop in self.runs)
+        levels = np.array([np.median(run) for run in runs if np.ptp(run) > 0])
+        idle = np.median(self.usual) if self.usual.min() >= 0 else np.inf
+        return levels[levels > States.on_ratio * idle]
+
+    def _is_switched_on(self, start: int, stop: int) -> bool:
+        level = np.median(self.x[start:stop])
+        alike = np.abs(self._on_levels - level) <= States.on_tolerance * abs(level)
+        return bool(alike.sum() >= States.on_runs)
+
+    def _direction(self, start: int, stop: int) -> int:
+        beside = np.concatenate([self.usual[:0], *self._sides(start, stop)])
+        level = np.median(beside if len(beside) else self.usual)
+        return 1 if np.median(self.x[start:stop]) > level else -1
+
+    @cached_property
+    def _tails(self) -> dict[int, bool]:
+        """Whether its true readings have a long tail downwards, and upwards."""
+        body = self.usual[self.usual != 0] if self.usual.any() else self.usual
+        return {direction: is_skewed(direction * body, Leaps.skew) for direction in (-1, 1)}
+
+    def _sides(self, start: int, stop: int) -> list[np.ndarray]:
+        """Return the readings that are not odd on each side of a run, the nearest first."""
+        before, after = (
+            slice(max(0, start - Leaps.context), start),
+            slice(stop, stop + Leaps.context),
+        )
+        sides = self.x[before][~self.odd[before]][::-1], self.x[after][~self.odd[after]]
+        return [side for side in sides if len(side)]
+
+
+def _least(changes: np.ndarray) -> float:
+    return float(changes[changes > 0].min()) if changes.any() else 0.0
+
+
+def _is_round(value: float) -> bool:
+    """Tell whether a person may have chosen a value, as for a limit: 100, 2000 or 3600."""
+    size = abs(value)
+    return size >= States.round_from and size == float(f"{size:.{2 if size >= 1000 else 1}g}")

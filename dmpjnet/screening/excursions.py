@@ -1,0 +1,35 @@
+"""Find long or frequent stays far outside a sensor's range, which upset the rules for spikes."""
+
+import numpy as np
+
+from dmpjnet.screening.runs import Run, inner_range, quantiles, runs_of, step_size
+from dmpjnet.thresholds.faults import Excursions
+
+
+def excursions(x: np.ndarray, spikes: list[Run]) -> list[Run]:
+    """Return the runs beyond the sensor's range that hold a leap, and are not just `spikes`."""
+    if len(x) < Excursions.min_readings:
+        return []
+    body = x[(x >= -_top(-x)) & (x <= _top(x))]
+    low, high = inner_range(body, Excursions.tail)
+    if high == low or np.mean(body == 0) > Excursions.resting_zeros:
+        return []
+    reach = Excursions.reach * (high - low)
+    outside = (x < low - reach) | (x > high + reach)
+    if not outside.any():
+        return []
+    least = Excursions.min_leap * step_size(x[~outside], Excursions.large_step)
+    leaps = np.abs(np.diff(x, prepend=x[0], append=x[-1])) > max(least, reach)
+    spiky = np.zeros(len(x), bool)
+    for start, stop in spikes:
+        spiky[start:stop] = True
+    return [(a, b) for a, b in runs_of(outside) if leaps[a : b + 1].any() and not spiky[a:b].all()]
+
+
+def _top(x: np.ndarray) -> float:
+    """Return the last value before a wide empty stretch that cuts off the highest readings."""
+    ordered, (low,) = np.sort(x), quantiles(x, [Excursions.most])
+    top = ordered[int((1 - Excursions.most) * len(x)) :]
+    span = top[:-1] - low + (top[0] - low)
+    breaks = np.flatnonzero((np.diff(top) > Excursions.apart * span) & (top[0] > low))
+    return float(top[breaks[0]] if len(breaks) else top[-1])
