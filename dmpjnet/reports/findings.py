@@ -46,10 +46,14 @@ class Findings:
     sensors: list[SensorFindings]
 
     def table(self, most: int = _MOST_ROWS) -> tuple[list[str], list[list[str]]]:
-        """A row for each column of the file. Past `most`, the least changed share rows by kind."""
+        """A row for each sensor or, past `most`, for each column of the file.
+
+        If those are too many as well, the least changed share rows by kind.
+        """
         groups: dict[tuple[str, str], list[SensorFindings]] = defaultdict(list)
         for sensor in self.sensors:
-            groups[sensor.column, sensor.kind].append(sensor)
+            name = sensor.name if len(self.sensors) <= most else sensor.column
+            groups[name, sensor.kind].append(sensor)
         if len(groups) > most:
             ranked = sorted(groups, key=lambda key: -max(s.change for s in groups[key]))
             rest: dict[str, list[SensorFindings]] = defaultdict(list)

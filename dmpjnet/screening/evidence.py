@@ -58,14 +58,14 @@ class History:
 
     def leap(self, start: int, stop: int, reason: Flag) -> str:
         """Tell whether a short run is entered and left by leaps that the sensor never makes."""
-        span, direction = self.high - self.low, self._direction(start, stop)
+        span = self.high - self.low
         if not self.known or stop - start > Leaps.max_length or reason == Flag.STUCK:
             return ""
         smooth = self.large_step <= Leaps.smooth * span
         steady = self.large_step <= Leaps.steady * step_size(self.usual)
         if not smooth and not (steady and (reason == Flag.DROPOUT or self._goes_both_ways)):
             return ""
-        if self._tails[direction] or self._is_switched_on(start, stop):
+        if self._may_be_burst(start, stop) or self._is_switched_on(start, stop):
             return ""
         sides = self._sides(start, stop)
         settled = all(
@@ -92,15 +92,21 @@ class History:
         usual, rare = quantiles(misses, [1 / 2, Disagreement.rare])
         if np.ptp(run) == 0 and stop - start >= Disagreement.min_frozen:
             moved = np.nanmax(expected) - np.nanmin(expected) > Disagreement.moved * usual
-            at_rest = run[0] == 0 and self.usual.min() <= 0
-            if moved and not at_rest and not _is_round(run[0]):
+            if moved and not self._is_limit(run[0]):
                 return Evidence.DISAGREE
-        size = np.nanmedian(np.abs(run - expected))
-        if reason == Flag.STUCK or size <= rare or self._is_switched_on(start, stop):
+        needed = rare * (Disagreement.short_factor if stop - start <= Leaps.max_length else 1)
+        if reason == Flag.STUCK or np.nanmedian(np.abs(run - expected)) <= needed:
             return ""
-        if self._tails[1] and self._direction(start, stop) > 0:
-            return Evidence.DISAGREE if explained >= Disagreement.min_explained_bursty else ""
-        return Evidence.DISAGREE
+        burst = self._tails[1] and self._direction(start, stop) > 0
+        if (burst or self._is_switched_on(start, stop)) and explained < Disagreement.close:
+            return ""
+        gradual = self._builds_up(start, stop, self.x - predicted)
+        return "" if gradual and run.any() else Evidence.DISAGREE
+
+    def falls(self, start: int, stop: int) -> str:
+        """Tell whether a meter's fall is more than it ever counts. A growing amount may dip."""
+        fall = -np.diff(self.x[max(0, start - 1) : stop + 1]).min(initial=0)
+        return Evidence.FALLS if fall > self._large_rise else ""
 
     def is_abrupt(self, start: int, stop: int) -> bool:
         """Tell whether a run is entered and left in one leap each, which is most of its size."""
@@ -159,6 +165,45 @@ class History:
         level = np.median(self.x[start:stop])
         alike = np.abs(self._on_levels - level) <= States.on_tolerance * abs(level)
         return bool(alike.sum() >= States.on_runs)
+
+    def _may_be_burst(self, start: int, stop: int) -> bool:
+        """Tell whether a run lies along a long tail of the true readings, and within its reach."""
+        span, level = self.high - self.low, np.median(self.usual)
+        far = np.abs(self.x[start:stop] - level).min() > Leaps.max_burst * span
+        narrow = span < Leaps.narrow * abs(level)
+        return self._tails[self._direction(start, stop)] and not (far and narrow)
+
+    def _is_limit(self, value: float) -> bool:
+        """Tell whether a sensor may rest at a value: its floor of zero, a ceiling or a setting."""
+        if value == 0:
+            return bool(self.usual.min() <= 0)
+        inside = self.low < value < self.high
+        return _is_round(value) and not (inside and self._is_coarse)
+
+    @cached_property
+    def _large_rise(self) -> float:
+        return quantiles(np.diff(self.usual, prepend=self.usual[0]).clip(0), [Leaps.large_step])[0]
+
+    @cached_property
+    def _is_coarse(self) -> bool:
+        """Whether round values come by chance, as they do in small whole numbers."""
+        return bool(np.mean([*map(_is_round, np.unique(self.usual))]) > States.round_chance)
+
+    def _builds_up(self, start: int, stop: int, apart: np.ndarray) -> bool:
+        """Tell whether the sensor parts from its prediction, or rejoins it, over several steps.
+
+        A jam or a shower does. A fault is there from one reading to the next.
+        """
+        width = min(Disagreement.edge, stop - start)
+        for edge, inner in ((start, apart[start:][:width]), (stop, apart[:stop][-width:])):
+            outer = apart[max(0, start - Disagreement.edge) : start]
+            outer = outer if edge == start else apart[stop : stop + Disagreement.edge]
+            if not len(outer) or edge in self.cuts or np.isnan([*inner, *outer]).any():
+                continue
+            jumps = np.abs(np.diff(apart[max(0, edge - 2) : edge + 2]))
+            if jumps.max() < Disagreement.at_once * abs(np.median(inner) - np.median(outer)):
+                return True
+        return False
 
     def _direction(self, start: int, stop: int) -> int:
         beside = np.concatenate([self.usual[:0], *self._sides(start, stop)])

@@ -24,18 +24,24 @@ class Disagreement:
 
     Attributes:
         max_unseen: (share of the run) With more of it missing from them, they are no witnesses.
-        rare: (quantile of their errors) The run lies further than this from what they predict.
+        rare: (quantile of their errors) The run lies further than this from what they predict ...
+        short_factor: (times) ... and a short one this much further, as chance makes many of those.
+        edge: (readings) So many on each side of the run's start and end give the step there ...
+        at_once: (share of that step) ... of which a fault makes this much in one jump.
         min_frozen: (readings) Or it holds one value for so long ...
         moved: (median errors) ... while their prediction moves this far.
-        min_explained_bursty: (share of the variance) Floods and showers can be local, so only a
-            relation this close speaks against a peak of theirs.
+        close: (share of the variance) Floods, showers and machines can be local, so only a relation
+            this close speaks against a peak of theirs.
     """
 
     max_unseen = 0.5
     rare = 0.95
+    short_factor = 2.0
+    edge = 4
+    at_once = 0.75
     min_frozen = 12
     moved = 2.0
-    min_explained_bursty = 0.8
+    close = 0.8
 
 
 class Leaps:
@@ -50,7 +56,9 @@ class Leaps:
         steady: (step sizes) Such jitter is still like noise if its large step is within this. That
             rules out a dropout to zero ...
         both_ways: (runs) ... and spikes, if so many go each way. Real bursts go one way.
-        skew: (ratio) As `Amounts.skew`. A leap along so long a tail may be a burst or a flood.
+        skew: (ratio) As `Amounts.skew`. A leap along so long a tail may be a burst or a flood ...
+        max_burst: (ranges) ... but not this far out ...
+        narrow: (share of its level) ... if the range is as narrow as that of a position.
         max_length: (readings) A longer run may be a real state, such as a shutdown.
         min_leap: (large steps) The least jump into a run and out of it.
         min_share: (share of the run's size) Each jump is this much of it, so it did not build up.
@@ -67,9 +75,11 @@ class Leaps:
     steady = 3.0
     both_ways = 2
     skew = 2.0
+    max_burst = 100
+    narrow = 0.01
     max_length = 24
     min_leap = 2.0
-    min_share = 0.3
+    min_share = 0.6
     context = 7
     rest = 3.0
 
@@ -86,7 +96,7 @@ class Impossible:
         min_moving: (share of changes) ... and stands in a sensor that otherwise moves this often.
     """
 
-    negative = 1.0
+    negative = 0.5
     huge = 1e4
     error_ranges = 3.0
     error_repeats = 5
@@ -104,7 +114,8 @@ class States:
         on_ratio: (times the median) A machine at work draws this much more than at rest ...
         on_tolerance: (share of the level) ... and comes back to about the same level ...
         on_runs: (runs) ... at least this often. Such runs are never more than suspects.
-        round_from: (value) From here up, a value of one or two digits may be a limit or a setting.
+        round_from: (value) From here up, a value of one or two digits may be a limit or a setting ...
+        round_chance: (share of its values) ... unless more than these are as round.
     """
 
     zeros = 0.25
@@ -114,6 +125,7 @@ class States:
     on_tolerance = 0.1
     on_runs = 3
     round_from = 10
+    round_chance = 0.03
 
 
 class Support:

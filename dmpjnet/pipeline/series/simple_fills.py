@@ -27,7 +27,7 @@ def cycles_of(x: np.ndarray, clock: Clock, steps: np.ndarray) -> list[Cycle]:
     if clock.instants.dated:
         periods: list[float] = [DAY, _WEEK * DAY, *[_YEAR * DAY] * (step >= DAY)]
     else:
-        times, step, known = np.arange(len(x)), 1, np.flatnonzero(~np.isnan(x))
+        times, step, known = np.arange(len(x)), 1.0, np.flatnonzero(~np.isnan(x))
         period = period_of(np.interp(times[: Profiles.searched], known, x[known])[None])[0]
         periods = [period, _WEEK * period, *[period / _WEEK] * (period % _WEEK == 0)]
     found = []
