@@ -60,7 +60,7 @@ def draw_event(state: State, event: Event, beside: int | None) -> Figure:
     steps = slice(max(segment.start, event.start - context), end)
     after, flags = _result(state, event.node, steps), state.flags[steps, event.node]
     span = np.ptp(after[np.isfinite(after)]) if np.isfinite(after).any() else np.inf
-    dwarfed = abs(event.size) > _DWARFED * span
+    dwarfed = bool(abs(event.size) > _DWARFED * span)
     heights = [1.7, *[1.1] * dwarfed, *[0.9] * (beside is not None)]
     figure = Figure((10, sum(heights) + 0.3), layout="constrained")
     panels = figure.subplots(len(heights), sharex=True, height_ratios=heights, squeeze=False)[:, 0]

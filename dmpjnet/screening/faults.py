@@ -112,14 +112,14 @@ def _last_digit(x: np.ndarray) -> float:
 def meter_faults(x: np.ndarray) -> list[Run]:
     """Return a meter's readings that fall out of line and come back. A lasting fall is a reset."""
     found: list[Run] = []
-    resets, changes = 0, np.diff(x)
+    resets, changes, sound = 0, np.diff(x), np.ones(len(x), bool)
     rises = changes[changes > 0]
     leap = Meters.leap * quantiles(rises, [Meters.large_rise])[0] if len(rises) else np.inf
     for fall in (np.flatnonzero(changes < 0) + 1).tolist():
         if found and fall < found[-1][1]:
             continue
         # Either the readings before the fall were too high, or those after it are too low.
-        below = np.flatnonzero(x[:fall] <= x[fall])
+        below = np.flatnonzero((x[:fall] <= x[fall]) & sound[:fall])
         peak = fall - 1 - int(below[-1]) if len(below) else 0
         reach = len(x) if x[fall] == 0 else Meters.max_dip
         back = np.flatnonzero(x[fall : fall + reach + 1] >= x[fall - 1])
@@ -136,6 +136,8 @@ def meter_faults(x: np.ndarray) -> list[Run]:
             found.append((fall, fall + dip))
         else:
             resets += 1
+        if found:
+            sound[slice(*found[-1])] = False
     # A meter that is reset every day may also pass yesterday's total in one ordinary step.
     daily = resets >= Meters.daily_resets
     return [(a, b) for a, b in found if not daily or x[a] != 0 or changes[b - 1] > leap]

@@ -11,6 +11,8 @@ class Windows:
         max_ungrouped: (sensors) Cost grows with the cube of their number, so more go in groups.
         group: (sensors) The most that one group restores.
         context: (sensors) Related ones from other groups that it also reads.
+        long_outage: (share of the steps with readings) In a longer gap of all sensors, the error
+            grows to their standard deviation.
     """
 
     steps = 2000
@@ -19,6 +21,7 @@ class Windows:
     max_ungrouped = 400
     group = 320
     context = 40
+    long_outage = 0.5
 
 
 class Denoising:
@@ -103,6 +106,7 @@ class Profiles:
     """The simple fillings. A *profile* is the median at one time of day, of week or of year.
 
     Attributes:
+        max_curved: (steps) A spline would swing wildly across a longer gap.
         searched: (steps) In a file without dates, the period is looked for in the first so many.
         min_period: (steps) A shorter cycle has no shape.
         min_cycles: (cycles) With fewer, no other cycle covers most gaps.
@@ -115,6 +119,7 @@ class Profiles:
         prior: (share of its mean height) ... unless they are as low as this, as at dawn.
     """
 
+    max_curved = 4
     searched = 20_000
     min_period = 3
     min_cycles = 2

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
 
 from dmpjnet.formats.series.clock import Clock
@@ -18,7 +19,8 @@ from dmpjnet.pipeline.series.groups import Group, groups_of
 from dmpjnet.pipeline.series.scales import scale_for
 from dmpjnet.pipeline.series.state import State
 from dmpjnet.screening import kinds
-from dmpjnet.thresholds.estimates import Competing, Denoising, Windows
+from dmpjnet.screening.runs import run_sums
+from dmpjnet.thresholds.estimates import Competing, Constraints, Denoising, Windows
 from dmpjnet.windows import blend_stream
 
 Estimator = Callable[[Window], Estimate]
@@ -86,9 +88,11 @@ def estimate(
                 alone = len(group.nodes) == 1
                 blend = compete(channels.values[:, c], first, trials, state.clock, alone)
                 values[:, c], variance[:, c] = blend.values, blend.variance
+        unforeseen = _unforeseen(channels.values)[:, None]
         for node in group.targets:
             place, scale, sensor = channels.places[node], channels.scales[node], state.sensors[node]
-            error, level = np.sqrt(variance[:, place].mean(1)), float(np.sqrt(noise[place].mean()))
+            error = np.sqrt(np.maximum(variance[:, place], unforeseen).mean(1))
+            level = float(np.sqrt(noise[place].mean()))
             found = scale.from_channels(state.readings(node), values[:, place], error, level)
             state.restored[:, node], state.error[:, node], sensor.noise = found
             sensor.denoised &= sensor.noise > 0
@@ -119,6 +123,16 @@ def _rivals(channels: _Channels, group: Group, variance: Grid) -> list[int]:
         if not large or variance[:, channel][gaps].mean() > Competing.min_variance:
             rivals.append(channel)
     return rivals
+
+
+def _unforeseen(readings: Grid) -> np.ndarray:
+    """Return the least variance at each step, which is the sensors' own deep in a long outage.
+
+    However regular they are, a record that is not much longer cannot show what such a time brings.
+    """
+    down = np.concatenate([np.isnan(x).all(1) for x in chunks_of(readings, Windows.steps)])
+    long = run_sums(down) > Windows.long_outage * np.sum(~down)
+    return np.minimum(1, ndimage.distance_transform_cdt(down & long) / Constraints.long_gap)
 
 
 def _slow_levels(values: Grid, chunk: int) -> Callable[[slice], np.ndarray]:

@@ -1,14 +1,15 @@
-"""Simple ways to fill one sensor's gaps: a line, the usual value at that time, and both at once."""
+"""Simple ways to fill one sensor's gaps: a line, a curve, and the usual value at that time."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import interpolate, ndimage
 
 from dmpjnet.formats.containers.stamps import DAY
 from dmpjnet.formats.series.clock import Clock
 from dmpjnet.networks.series.classical.cycles import period_of
+from dmpjnet.screening.runs import run_sums
 from dmpjnet.thresholds.estimates import Profiles
 
 _WEEK, _YEAR = 7, 365.2425  # days
@@ -51,6 +52,10 @@ def simple_fills(
     """
     known = ~np.isnan(x)
     fills, calm = list(_departures(x, times, at)), np.zeros(len(at), bool)
+    if known.sum() > 1:
+        curve = interpolate.CubicSpline(np.flatnonzero(known), x[known], extrapolate=False)(at)
+        short = (run_sums(~known)[at] <= Profiles.max_curved) & ~np.isnan(curve)
+        fills.append(np.where(short, curve, fills[0]))
     for cycle in cycles:
         for reach in Profiles.reaches:
             usual, scatter = _profile(x, cycle, reach)

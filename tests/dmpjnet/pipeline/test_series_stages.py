@@ -69,13 +69,13 @@ def test_roles_names_each_kind_obeys_the_user_and_flags_what_is_out_of_bounds():
     assert np.flatnonzero(state.flags[:, 0] == Flag.BOUNDS).tolist() == [9]
 
 
-def test_screen_flags_each_fault_by_name_and_excuses_a_spike_that_all_share():
+def test_screen_flags_each_fault_by_name_and_doubts_a_spike_that_all_share():
     values = changed(((50, 0), 60), ((slice(100, 103), 1), 0), ((slice(200, 230), 2), 15))
     values[300] += 40
     screen(state := started(values))
     expected = {(50, 0): Flag.SPIKE} | {(step, 1): Flag.DROPOUT for step in range(100, 103)}
+    expected |= {(300, node): Flag.SPIKE | Flag.SUSPECT for node in range(8)}
     assert flagged(state) == expected | {(step, 2): Flag.STUCK for step in range(201, 230)}
-    assert all(sensor.excused == [(300, 301)] for sensor in state.sensors)
 
 
 def test_detect_flags_an_offset_that_no_rule_sees_unless_it_is_excused(network):

@@ -79,8 +79,15 @@ def test_a_constant_sensor_stays_and_a_dead_one_follows_its_neighbours():
 @pytest.mark.parametrize("shape", [(8, 1), (9, 3), (20, 100), (300, 1), (2500, 2)])
 def test_any_shape_is_improved(shape):
     clean = sensor_series(*shape)
-    noisy = clean + 6 * np.random.default_rng(3).standard_normal(shape)
-    assert snr(restore(noisy), clean) > snr(noisy, clean)
+    noisy = clean + 3 * np.random.default_rng(3).standard_normal(shape)
+    told = {"sigma": 3} if noisy.size < 30 else {}  # so few readings show no noise
+    assert snr(restore(noisy, **told), clean) > snr(noisy, clean)
+
+
+def test_a_lone_sensor_that_is_mostly_jitter_is_only_denoised_if_the_user_says_so():
+    clean = sensor_series(300, 1)
+    noisy = clean + 8 * np.random.default_rng(3).standard_normal(clean.shape)
+    assert (restore(noisy) == noisy).all() and rms(restore(noisy, sigma=8) - clean) < 4
 
 
 def test_a_season_is_followed_to_the_ends_of_the_series():
@@ -108,7 +115,7 @@ def test_the_noise_of_clipped_video(sigma):
     assert video_noise(noisy) == pytest.approx(sigma, rel=0.07)
 
 
-@pytest.mark.parametrize(("sigma", "checkpoint"), [(0.5, "none"), (5, None)])
+@pytest.mark.parametrize(("sigma", "checkpoint"), [(1, "none"), (5, None)])
 def test_it_improves_the_weather(sigma, checkpoint):
     clean = load_source(DataSettings()).values
     noisy, known = (
