@@ -30,8 +30,10 @@ def read(site: str) -> pd.DataFrame:
     return pd.read_csv(path, index_col=0, parse_dates=True, low_memory=False)
 
 
-def mended(raw: np.ndarray, corrected: np.ndarray, restored: np.ndarray) -> Counter[str]:
-    """Counts of wild readings, of those that no longer are, and of good ones that were moved."""
+def mended(
+    raw: np.ndarray, corrected: np.ndarray, restored: np.ndarray, flags: np.ndarray
+) -> Counter[str]:
+    """Counts of wild readings, of those mended or suspected, and of good ones that were moved."""
     kept_by_them = corrected[corrected != CODE]
     spread, (low, high) = np.nanstd(kept_by_them), np.nanquantile(kept_by_them, [0.001, 0.999])
 
@@ -41,7 +43,8 @@ def mended(raw: np.ndarray, corrected: np.ndarray, restored: np.ndarray) -> Coun
     wild, tame = is_wild(raw), ~is_wild(restored) & ~np.isnan(restored)
     good = (corrected != CODE) & ~wild & (np.abs(raw - corrected) < 0.5 * spread)
     masks = {"wild": wild, "mended": wild & tame, "good": good}
-    masks |= {f"{name}_without_codes": masks[name] & (raw != CODE) for name in ("wild", "mended")}
+    masks["marked"] = wild & (tame | (flags & Flag.SUSPECT != 0))
+    masks |= {f"{x}_without_codes": masks[x] & (raw != CODE) for x in ("wild", "mended", "marked")}
     masks["moved"] = good & ~(np.abs(restored - raw) < 0.5 * spread)
     return Counter({name: int(mask.sum()) for name, mask in masks.items()})
 
@@ -116,9 +119,10 @@ def main() -> None:
     for site, frame in frames.items():
         result, found[site] = dmpjnet.clean(frame[RAW]), Counter[str]()
         for name in QUANTITIES:
-            series = (x.to_numpy() for x in (frame[name], frame[f"{name}_cor"], result.data[name]))
+            columns = frame[name], frame[f"{name}_cor"], result.data[name], result.flags[name]
+            series = (column.to_numpy() for column in columns)
             rows.append({"site": site, "quantity": name} | dict(mended(*series)))
-            flagged = (result.flags[name] & (FAULTS | Flag.CODE) != 0).to_numpy()
+            flagged = (result.flags[name] & (FAULTS | Flag.CODE | Flag.SUSPECT) != 0).to_numpy()
             found[site].update(agreement(flagged, frame, name))
     save("logan_river", rows)
     rows = []

@@ -1,5 +1,6 @@
 """The docs' tables on what `restore` does with its default models."""
 
+import numpy as np
 import pandas as pd
 
 from benchmarks.doc_tables import NAMES, PEAK, fixed, pivot, read, titled
@@ -65,8 +66,9 @@ def logan_river() -> pd.DataFrame:
     def share(part: str, whole: str, digits: int = 1) -> pd.Series:
         return fixed(100 * rows[part] / rows[whole], digits) + "% of " + fixed(rows[whole], 0)
 
-    columns = {"wild readings mended": share("mended", "wild")}
-    columns["the same, −9999 aside"] = share("mended_without_codes", "wild_without_codes")
+    columns = {"wild readings mended or suspects": share("marked", "wild")}
+    columns["the same, −9999 aside"] = share("marked_without_codes", "wild_without_codes")
+    columns["of those, mended"] = share("mended_without_codes", "marked_without_codes")
     return pd.DataFrame(columns | {"good readings moved": share("moved", "good", 2)})
 
 
@@ -101,8 +103,26 @@ def noise_found() -> pd.DataFrame:
 def screening() -> pd.DataFrame:
     rows, kinds = read("screening").set_index("data"), ["dropouts", "spikes", "stuck", "offsets"]
     counts = rows[["readings", *kinds]].apply(fixed, digits=0)
-    counts["flagged (%)"] = fixed(100 * rows[kinds].sum(axis=1) / rows.readings, 3)
-    return counts
+    counts["mended (%)"] = fixed(100 * rows[kinds].sum(axis=1) / rows.readings, 3)
+    return counts.assign(suspects=fixed(rows.suspects, 0))
+
+
+def harm() -> pd.DataFrame:
+    rows = read("harm").set_index("file")
+    counts = rows[["readings", "mended", "suspects", "denoised"]].apply(fixed, digits=0)
+    rows["peak_lost"] = 100 * rows.peak_lost.clip(0)
+    sizes = titled(rows, moved=("largest move (std)", 3), peak_lost=("peak lost (%)", 1))
+    return pd.concat([counts, sizes], axis=1).assign(
+        harmed=rows.harmed.map({True: "yes", False: ""})
+    )
+
+
+def lone_series() -> pd.DataFrame:
+    ratios = read("lone_series").pivot_table("ratio", "series", "run", sort=False)
+    ratios.columns = ["singly" if run == 1 else f"in runs of {run}" for run in ratios]
+    ratios["geometric mean"] = np.exp(np.log(ratios).mean(axis=1))
+    ratios.loc["geometric mean"] = np.exp(np.log(ratios).mean())
+    return ratios.apply(fixed, digits=2)
 
 
 def series_stages() -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""How many readings of real, published data the screen takes for faults."""
+"""How many readings of real, published data are taken for faults, and for suspects."""
 
 import numpy as np
 import pandas as pd
@@ -11,11 +11,12 @@ from dmpjnet.datamodules.sources import load_source
 from dmpjnet.settings import DataSettings
 
 CORPUS = ("irish_wind", "german_pm10", "hangzhou_metro", "montevideo_bus", "europe_weather")
-FAULTS = {
+COUNTED = {
     "dropouts": Flag.DROPOUT,
     "spikes": Flag.SPIKE,
     "stuck": Flag.STUCK,
     "offsets": Flag.OFFSET,
+    "suspects": Flag.SUSPECT,
 }
 
 
@@ -27,7 +28,7 @@ def main() -> None:
     rows = []
     for name, frame in frames.items():
         result = dmpjnet.clean(frame, only=None if name == "europe_weather" else "faults")
-        counts = {key: int((result.flags & bit != 0).sum().sum()) for key, bit in FAULTS.items()}
+        counts = {key: int((result.flags & bit != 0).sum().sum()) for key, bit in COUNTED.items()}
         rows.append({"data": name, "readings": int(frame.notna().sum().sum())} | counts)
         before, after = (x.filter(like="precipitation").sum() for x in (frame, result.data))
         if len(before):

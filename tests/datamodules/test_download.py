@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from dmpjnet.datamodules import download
+from dmpjnet.datamodules import download, trades
 from dmpjnet.datamodules.catalogue import DATASETS, Download
 
 FILES = ("PeMSD7_V_228.csv", "PeMSD7_W_228.csv")
@@ -34,6 +34,7 @@ def source(tmp_path, monkeypatch):
         pinned = Download(f"http://127.0.0.1:{port}/all.zip", blob_id, FILES)
         monkeypatch.setitem(DATASETS, "pemsd7m", replace(DATASETS["pemsd7m"], downloads=(pinned,)))
 
+    point.address = f"http://127.0.0.1:{server.server_port}"
     yield point
     server.shutdown()
     server.server_close()
@@ -52,6 +53,19 @@ def test_a_download_keeps_the_wanted_files_and_is_not_repeated(source, run):
     }
     Path("all.zip").unlink()
     run(COMMAND)
+
+
+def test_the_corpus_gets_the_columns_and_rows_that_its_table_names(source, run, monkeypatch):
+    served = Path("owner/name/main/gauge.csv")
+    served.parent.mkdir(parents=True)
+    served.write_text("time,level,flag\n" + "".join(f"t{k},{k}.5,ok\n" for k in range(6)))
+    blob_id = subprocess.check_output(["git", "hash-object", served], text=True).strip()
+    row = {"repository": "owner/name", "commit": "main", "path": "gauge.csv", "blob_id": blob_id}
+    row |= {"header_lines": "1", "columns": "1", "rows": "::2"}
+    monkeypatch.setattr(trades, "_table", lambda: [row])
+    monkeypatch.setattr(trades, "GITHUB", source.address)
+    assert trades.records("data") == {} and "Numenta" in run("download corpus --data-dir data")
+    assert trades.records("data")["gauge"].tolist() == [[0.5], [2.5], [4.5]]
 
 
 def test_a_wrong_hash_leaves_nothing(source, refused):

@@ -85,7 +85,8 @@ def test_the_whole_loop_and_its_checkpoint(name, run):
     write_csv("in.csv", noisy, FRAME.columns)
     sigma = [] if model.blind else ["--sigma", 3]  # `universal` estimates it, also when scored
     run("restore in.csv -o out.csv --checkpoint", saver.best_model_path, *sigma)
-    np.testing.assert_allclose(pd.read_csv("out.csv"), restored, atol=1e-3)
+    last_digit = 0.1 if model.blind else 1e-3  # `universal` writes what its error warrants
+    np.testing.assert_allclose(pd.read_csv("out.csv"), restored, atol=last_digit)
 
 
 @pytest.mark.slow

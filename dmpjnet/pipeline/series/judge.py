@@ -43,7 +43,9 @@ def judge(state: State, weigh: bool = True) -> None:
             elif not weigh:
                 event.evidence = Evidence.ODD
             elif sensor.kind == kinds.CUMULATIVE:
-                event.evidence = Evidence.FALLS if sensor.choice.kind else history.falls(start, stop)
+                event.evidence = (
+                    Evidence.FALLS if sensor.choice.kind else history.falls(start, stop)
+                )
             elif sensor.kind != kinds.ANGLE:
                 event.evidence = history.impossible(start, stop)
                 if not event.evidence and not doubt:

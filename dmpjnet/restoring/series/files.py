@@ -39,7 +39,8 @@ def restore_file(
         grids = stack.enter_context(Grids(signal.steps, on_disk=True))
         progress = stack.enter_context(make_progress(console))
         state = running.run(signal, plan, adjacency, grids, progress)
-        if isinstance(signal, TableSignal):
+        # The errors of a graph's model are too rough a guide to round by.
+        if isinstance(signal, TableSignal) and not plan.model:
             round_off(state)
         findings = summary.findings_of(signal, state, plan, origin)
         with ExitStack() as drafts:

@@ -61,8 +61,9 @@ def test_columns_are_matched_to_the_checkpoint_by_id(run, weather):
     assert list(shuffled) == list(pd.read_csv("shuffled.csv"))
     pd.testing.assert_frame_equal(shuffled[plain.columns], plain)
     assert np.nanstd(plain.to_numpy() - WEATHER.values[292:]) < 2.2
-    result = dmpjnet.clean(weather, checkpoint="dmpjfrft-adaptive.weather")
-    assert ((result.data - plain).abs() <= result.error / 5 + 1e-3).all(axis=None)  # it is rounded
+    np.testing.assert_allclose(
+        dmpjnet.restore(weather, "dmpjfrft-adaptive.weather"), plain, atol=1e-3
+    )
 
 
 @pytest.mark.parametrize("name", ["dmpjfrft-adaptive", "dmpjfrft-i-i", "wiener", "tikhonov"])

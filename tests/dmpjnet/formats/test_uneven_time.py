@@ -41,7 +41,8 @@ def test_a_change_of_rate_and_a_long_break_are_no_gaps():
 def test_a_reset_clock_is_told_from_an_older_record_that_was_appended():
     now, steps = 1.7e9 + 600 * np.arange(100), 600 * np.arange(20)
     reset = np.concatenate([now[:50], steps, now[70:]])
-    assert np.flatnonzero(wrong := spacing.misdated(reset)).tolist() == list(range(50, 70))
+    wrong = spacing.misdated(reset)
+    assert np.flatnonzero(wrong).tolist() == list(range(50, 70))
     np.testing.assert_allclose(spacing.redated(reset, wrong), now, rtol=0, atol=1e-3)
     assert spacing.misdated(np.concatenate([now, steps]))[100:].all()
     assert not spacing.misdated(np.concatenate([now, 1.5e9 + steps])).any()
@@ -116,3 +117,13 @@ def test_data_in_memory_gets_its_rows_across_a_change_of_the_clocks(form):
 def test_data_without_times_has_no_rows_to_add():
     with pytest.raises(DmpjnetError, match="Drop --regular"):
         clean(np.sin(np.arange(50.0)), regular=True)
+
+
+def test_the_events_of_a_netcdf_file_have_its_dates(run):
+    xr = pytest.importorskip("xarray")
+    level = np.sin(np.arange(200) / 9)[:, None] + [0, 1]
+    level[30, 0] = 50
+    hours = ("time", np.arange(200), {"units": "hours since 2021-03-01 06:00"})
+    xr.Dataset({"level": (("time", "node"), level)}, {"time": hours}).to_netcdf("in.nc")
+    run("restore in.nc -o out.nc --events events.csv")
+    assert pd.read_csv("events.csv").start.tolist() == ["2021-03-02 12:00:00"]

@@ -172,6 +172,14 @@ def test_the_report_is_self_contained_and_names_stay_text(run, refused):
     assert "another file" in refused("restore in.csv -o new.csv --flags in.csv --overwrite")
 
 
+def test_the_report_draws_an_event_under_its_date_beside_a_related_sensor(hourly):
+    frame = hourly("ab")
+    frame.loc[100, "a"] = 90
+    clean(frame, report="page.html")
+    text = " ".join(Page("page.html").text.split())
+    assert "a: spike, mended 2024-03-19 04:00:00; reads 90;" in text and "Below it, b." in text
+
+
 @pytest.mark.slow
 def test_the_report_of_a_thousand_sensors_is_small():
     random = np.random.default_rng(0)

@@ -206,7 +206,7 @@ def test_probes_that_fail_together_are_all_mended(random):
 
 def test_the_wild_fixes_and_gaps_of_a_track_are_mended(random):
     moves = 2e-5 + 2e-5 * np.stack([wander(random, 500, 0.99) for _ in "xy"])
-    north, east = ((47.4, 9.3) + moves.T.cumsum(0)).round(6).T
+    north, east = np.add((47.4, 9.3), moves.T.cumsum(0)).round(6).T
     truth = timed("s", latitude=north, longitude=east).set_index("time")
     seen = truth.copy()
     seen.iloc[150:153], seen.iloc[260, 0], seen.iloc[350:360] = 0, 23.7, np.nan

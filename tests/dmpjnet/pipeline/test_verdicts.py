@@ -1,0 +1,91 @@
+"""The stages in which the file itself decides: `judge`, `compete` and `check`."""
+
+import numpy as np
+import pytest
+from scipy import ndimage, signal
+
+from dmpjnet import Flag
+from dmpjnet.formats.series.clock import Clock
+from dmpjnet.networks.series.classical.window import Estimate
+from dmpjnet.pipeline.series import check, judge, roles
+from dmpjnet.pipeline.series.compete import compete, run_trials
+from dmpjnet.pipeline.series.state import State
+from dmpjnet.screening import noisiness
+from dmpjnet.screening.evidence import Evidence
+from dmpjnet.settings import Cleaning
+from tests.samples import stations
+
+WAVE = 10 + 3 * np.sin(2 * np.pi * np.arange(1200) / 48)
+NOISE = np.random.default_rng(0).normal(0, 0.5, 1200)
+
+
+def started(values):
+    state = State(values.reshape(len(values), -1), Cleaning())
+    roles.assign_roles(state)
+    return state
+
+
+@pytest.mark.parametrize(
+    ("sensors", "shifted", "weigh", "evidence"),
+    [(8, 1, True, Evidence.DISAGREE), (1, 1, True, ""), (8, 8, True, ""),
+     (1, 1, False, Evidence.ODD)],
+    ids=["others disagree", "alone", "others agree", "switched off"],
+)  # fmt: skip
+def test_a_shifted_run_is_a_fault_only_if_related_sensors_saw_nothing(
+    sensors, shifted, weigh, evidence
+):
+    values = stations(400, 8)[:, :sensors]
+    values[200:260, :shifted] += 12
+    state = started(values)
+    state.mark(0, np.arange(200, 260), Flag.OFFSET)
+    judge.judge(state, weigh)
+    judge.act(state, "keep", [])
+    assert [(e.start, e.stop, e.evidence) for e in state.events] == [(200, 260, evidence)]
+    assert (state.flags[200:260, 0] == (Flag.OFFSET if evidence else Flag.SUSPECT)).all()
+
+
+@pytest.mark.parametrize("model_knows", [False, True])
+def test_the_usual_day_fills_a_gap_unless_the_model_does_better(model_knows):
+    truth, clock = WAVE + NOISE, Clock.counting(1200)
+    seen = np.where(np.arange(1200) // 40 == 12, np.nan, truth)
+    guess = truth if model_knows else np.full(1200, 10.0)
+
+    def fill(readings):
+        return Estimate(np.where(np.isnan(readings), guess, readings), 0 * guess, np.zeros(()))
+
+    trials = run_trials(seen[:, None], [0], clock, fill)[0]
+    filled = compete(seen, fill(seen), trials, clock, alone=True).values
+    np.testing.assert_array_equal(filled[:480], truth[:480])
+    assert np.abs(filled - (truth if model_knows else WAVE))[480:520].mean() < 0.25
+
+
+def checked(readings, estimate):
+    """Return the lone sensor's result, or None if its denoising was dropped."""
+    state = started(readings)
+    state.sensors[0].denoised, state.sensors[0].noise = True, 0.5
+    state.restored, state.error = estimate[:, None].copy(), np.zeros((1200, 1))
+    check.after(state, {})
+    return state.restored[:, 0] if state.sensors[0].denoised else None
+
+
+def test_taking_out_white_noise_is_upheld():
+    np.testing.assert_allclose(checked(WAVE + NOISE, WAVE), WAVE, atol=0.05)
+
+
+def test_a_denoising_that_shrinks_a_wave_or_shaves_peaks_is_dropped():
+    assert checked(WAVE + NOISE / 10, 10 + 0.8 * (WAVE - 10)) is None
+    peaks = WAVE + NOISE**4 * 10
+    assert checked(peaks, ndimage.median_filter(peaks, 5)) is None
+
+
+def test_a_denoising_that_goes_a_little_too_far_is_scaled_back():
+    result = checked(WAVE + NOISE, WAVE - 0.4 * NOISE)
+    assert np.std(result - WAVE) < 0.05
+
+
+def test_white_noise_is_measured_and_told_from_coloured():
+    assert noisiness.white_share(WAVE + NOISE) == pytest.approx(0.25 / 4.75, rel=0.15)
+    assert noisiness.white_share(WAVE + signal.lfilter([1], [1, -0.8], NOISE)) == 0
+    # The best two-sided prediction of AR(1) misses by the shocks' size over √(1 + a²).
+    coloured = signal.lfilter([1], [1, -0.8], NOISE)
+    assert noisiness.unpredictable(coloured) == pytest.approx(0.5 / np.sqrt(1.64), rel=0.07)
