@@ -120,6 +120,8 @@ class History:
 
     def is_usual_state(self, start: int, stop: int) -> bool:
         """Tell whether runs like this are too common to be suspects, as nights and shifts are."""
+        if self._is_one_off(start, stop):
+            return False
         run = self.x[start:stop]
         switches = self.large_step > Leaps.smooth * (self.high - self.low)
         if switches and np.ptp(run) and self.low <= np.median(run) <= self.high:
@@ -130,8 +132,11 @@ class History:
     def _states(self) -> dict[int, bool]:
         """That verdict for zeros, and for runs that go down and up."""
         states, middle = {0: bool(np.mean(self.x == 0) > States.zeros)}, np.median(self.usual)
+        odd = self.odd.copy()
+        for start, stop in (run for run in self.runs if self._is_one_off(*run)):
+            odd[start:stop] = False
         for direction in (-1, 1):
-            at = np.flatnonzero(self.odd & (np.sign(self.x - middle) == direction))
+            at = np.flatnonzero(odd & (np.sign(self.x - middle) == direction))
             parts = len(np.unique(at * States.parts // len(self.x)))
             states[direction] = len(at) > States.share * len(self.x) and parts > States.parts / 2
         return states
@@ -160,6 +165,10 @@ class History:
         levels = np.array([np.median(run) for run in runs if np.ptp(run) > 0])
         idle = np.median(self.usual) if self.usual.min() >= 0 else np.inf
         return levels[levels > States.on_ratio * idle]
+
+    def _is_one_off(self, start: int, stop: int) -> bool:
+        """Tell whether a run takes up too much of the record to be a habit."""
+        return stop - start > States.max_run * len(self.x)
 
     def _is_switched_on(self, start: int, stop: int) -> bool:
         level = np.median(self.x[start:stop])

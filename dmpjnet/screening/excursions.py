@@ -3,7 +3,7 @@
 import numpy as np
 
 from dmpjnet.screening.runs import Run, inner_range, quantiles, runs_of, step_size
-from dmpjnet.thresholds.faults import Excursions
+from dmpjnet.thresholds.faults import Chatter, Excursions
 
 
 def excursions(x: np.ndarray, spikes: list[Run]) -> list[Run]:
@@ -24,6 +24,25 @@ def excursions(x: np.ndarray, spikes: list[Run]) -> list[Run]:
     for start, stop in spikes:
         spiky[start:stop] = True
     return [(a, b) for a, b in runs_of(outside) if leaps[a : b + 1].any() and not spiky[a:b].all()]
+
+
+def chatter(x: np.ndarray) -> list[Run]:
+    """Return the stays of a smooth sensor that keeps leaping off and back: a loose contact.
+
+    They may be nearly half of its readings, and at any level, so they leave no empty stretch.
+    """
+    if len(x) < Excursions.min_readings:
+        return []
+    ordered, half = np.sort(x), len(x) // 2
+    first = (ordered[half:] - ordered[: len(x) - half]).argmin()
+    low, high = ordered[first], ordered[first + half]
+    changes, reach = np.diff(x, prepend=x[0], append=x[-1]), Chatter.reach * (high - low)
+    arrivals = np.abs(changes[:-1][(low <= x) & (x <= high)])
+    smooth = np.median(arrivals) < Chatter.smooth * (high - low)
+    if not smooth or np.sum(arrivals > reach) < Chatter.min_returns:
+        return []
+    runs = runs_of((x < low - reach) | (x > high + reach))
+    return [(a, b) for a, b in runs if np.abs(changes[a : b + 1]).max() > reach]
 
 
 def _top(x: np.ndarray) -> float:

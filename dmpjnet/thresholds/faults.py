@@ -118,6 +118,20 @@ class Excursions:
     large_step = 0.99
 
 
+class Chatter:
+    """A loose contact. The *band* is the narrowest range that holds half of the readings.
+
+    Attributes:
+        smooth: (bands) The median step within it is less, as that of an idle machine is not.
+        reach: (bands) The sensor leaps this far in one step, and stays this far outside it ...
+        min_returns: (leaps) ... and is back within it in one leap this often. A flood recedes.
+    """
+
+    smooth = 0.02
+    reach = 5
+    min_returns = 10
+
+
 class Spikes:
     """Wild readings. A *swing* is the range of the sensor's middle readings.
 

@@ -111,6 +111,7 @@ class States:
         zeros: (share of readings) With more, zeros are not even suspects.
         share: (share of readings) Nor are runs that go one way, if they make up more than this ...
         parts: (parts of the record) ... and come in most of so many. A loose contact is an episode.
+        max_run: (share of readings) A longer run is no habit, and makes none.
         on_ratio: (times the median) A machine at work draws this much more than at rest ...
         on_tolerance: (share of the level) ... and comes back to about the same level ...
         on_runs: (runs) ... at least this often. Such runs are never more than suspects.
@@ -121,6 +122,7 @@ class States:
     zeros = 0.25
     share = 0.05
     parts = 10
+    max_run = 0.25
     on_ratio = 4.0
     on_tolerance = 0.1
     on_runs = 3

@@ -11,8 +11,10 @@ from dmpjnet.pipeline.series.related import Relation, relations
 from dmpjnet.pipeline.series.state import Event, State
 from dmpjnet.screening import kinds
 from dmpjnet.screening.evidence import Evidence, History
+from dmpjnet.screening.excursions import chatter
 from dmpjnet.screening.flags import ABSENT, FAULTS, REASONS, Flag
 from dmpjnet.screening.runs import runs_of
+from dmpjnet.thresholds.faults import Spikes
 from dmpjnet.thresholds.verdicts import Related, Support
 
 #: What `screen` means by a fault's flag that it has joined with `SUSPECT`.
@@ -67,6 +69,18 @@ def judge(state: State, weigh: bool = True) -> None:
     for event in habits:
         state.mark_run(event, 0)
     state.events.sort(key=lambda event: (event.node, event.start))
+
+
+def doubt_chatter(state: State) -> None:
+    """List what is left of a loose contact as suspects. Nothing in it rules out a machine."""
+    for node in (n for n, sensor in enumerate(state.sensors) if sensor.kind == kinds.CONTINUOUS):
+        steps = np.flatnonzero(state.flags[:, node] & (ABSENT | Flag.TEXT | Flag.STUCK) == 0)
+        loose = np.zeros(len(steps), bool)
+        for start, stop in chatter(state.values[:, node][steps]):
+            loose[start:stop] = True
+        for start, stop in runs_of(loose & (state.flags[:, node][steps] == 0)):
+            reason = REASONS[Flag.SPIKE if stop - start <= Spikes.max_length else Flag.OFFSET]
+            state.events.append(Event(node, int(steps[start]), int(steps[stop - 1]) + 1, reason))
 
 
 def _predicted(relation: Relation | None, state: State, steps: np.ndarray) -> np.ndarray:

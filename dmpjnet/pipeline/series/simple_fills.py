@@ -32,10 +32,10 @@ def cycles_of(x: np.ndarray, clock: Clock, steps: np.ndarray) -> list[Cycle]:
         period = period_of(np.interp(times[: Profiles.searched], known, x[known])[None])[0]
         periods = [period, _WEEK * period, *[period / _WEEK] * (period % _WEEK == 0)]
     found = []
-    for period in periods:
-        if Profiles.min_period * step <= period <= np.ptp(times) / Profiles.min_cycles:
-            places = min(round(period / step), len(x))
-            ticks = np.floor((times - times[0]) / period * places + 0.5).astype(np.int64)
+    for length in periods:
+        if Profiles.min_period * step <= length <= np.ptp(times) / Profiles.min_cycles:
+            places = min(round(length / step), len(x))
+            ticks = np.floor((times - times[0]) / length * places + 0.5).astype(np.int64)
             number = np.unique(ticks // places, return_inverse=True)[1]
             found.append(Cycle(number, ticks % places))
     return found

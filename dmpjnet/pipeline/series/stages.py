@@ -85,6 +85,8 @@ def run(state: State, plan: Plan) -> State:
     if plan.runs("detect") and plan.detector:
         detect(state, plan.detector)
     judge.judge(state, weigh=plan.runs("judge"))
+    if plan.runs("screen"):
+        judge.doubt_chatter(state)
     judge.act(state, plan.settings.suspects, list(plan.decisions))
     roles.name_amounts(state)
     _estimate(state, plan)

@@ -70,8 +70,9 @@ def read_decisions(given: Any, state: State) -> list[Event]:
         raise DmpjnetError(f"{path} is no table. Give --decisions the file that --events wrote.")
     with parsing(table.path):
         rows = [(line, row) for line, row in table.rows() if any(map(cells.text, row))]
-    rows = [(line, row) for line, row in rows if not cells.text(row[0]).startswith("sep=")]
-    names = [cells.text(cell).lower() for cell in rows[0][1]] if rows else []
+    words = [[cells.text(cell).lower() for cell in row] for _, row in rows]
+    header = next((k for k, row in enumerate(words) if "action" in row), 0)  # under any title
+    names = words[header] if words else []
     if lacking := [name for name in _NEEDED if name not in names]:
         raise DmpjnetError(
             f"{table.path} lacks the column {some(lacking)}. Write it with --events, and edit only "
@@ -79,7 +80,7 @@ def read_decisions(given: Any, state: State) -> list[Event]:
         )
     nodes = {cells.identifier(sensor.name): node for node, sensor in enumerate(state.sensors)}
     found = defaultdict(list)
-    for line, row in rows[1:]:
+    for line, row in rows[header + 1 :]:
         entry = dict.fromkeys(COLUMNS, "") | dict(zip(names, row, strict=False))
         event = _decision(entry, nodes, state, table.decimal, f"{table.path}, line {line}")
         found[event.node].append((event.start, line, event))

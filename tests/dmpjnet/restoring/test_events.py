@@ -63,7 +63,7 @@ def test_decisions_are_obeyed_however_a_spreadsheet_saves_them(station, events, 
         events["start"] = pd.to_datetime(events.start).dt.strftime("%d.%m.%Y %H:%M")
         events[::-1].to_csv(name, index=False, sep=";", decimal=",", encoding="cp1252")
     else:
-        events.to_csv(name, index=False)
+        Path(name).write_text("Checked in May\n\n" + events.to_csv(index=False), encoding="utf-8")
     out, flags, _ = restored(station, "--decisions", name)
     assert out.a[100] == 90 and flags.a[100] == "suspect" and out.c[300] == station.c[300]
     assert out.a[300] == pytest.approx(station.a[300] - 30, abs=1.5) and np.isnan(out.b[300])

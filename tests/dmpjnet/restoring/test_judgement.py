@@ -194,6 +194,23 @@ def test_every_reading_of_a_loose_contact_is_marked(random):
     assert (result.data.wet - truth)[~loose].abs().max() < 1
 
 
+def test_a_contact_that_is_loose_at_any_level_for_much_of_the_record_is_suspect(random):
+    truth = (31 + np.arange(3000) / 1000 + random.normal(0, 0.005, 3000)).round(3)
+    loose = random.random(3000) < np.where(np.abs(np.arange(3000) - 1600) < 700, 0.85, 0.02)
+    seen = np.where(loose, random.uniform(35, 180, 3000), truth)
+    result = clean(timed("10min", wet=seen))
+    marked = result.flags.wet & (FAULTS | Flag.SUSPECT) != 0
+    assert marked[seen > 50].mean() > 0.98 and not marked[~loose].any()
+
+
+def test_a_gauge_that_is_stuck_for_half_its_record_has_no_habit(random):
+    level = (0.3 * np.sin(np.arange(3000) / 2) + 0.2 * wander(random, 3000)).round(3)
+    level[1000:2700] = 1.081
+    level[[100, 400, 700, 2900]] = 4.2
+    marked = clean(timed("h", level=level)).flags.level & (FAULTS | Flag.SUSPECT) != 0
+    assert marked[1001:2700].all() and marked[level > 4].all() and marked.sum() < 1710
+
+
 def test_probes_that_fail_together_are_all_mended(random):
     hours = np.arange(1000) / 4
     truth = timed("15min", temp=temperature(random, hours), ph=8 + wander(random, 1000) / 9)
