@@ -30,7 +30,7 @@ class History:
     Args:
         x: Its readings, without gaps.
         runs: The odd ones.
-        cuts: The readings that start a new segment.
+        cuts: The readings that follow a break or a gap, so that the step to them is no leap.
     """
 
     def __init__(self, x: np.ndarray, runs: list[Run], cuts: np.ndarray) -> None:
@@ -100,7 +100,8 @@ class History:
         burst = self._tails[1] and self._direction(start, stop) > 0
         if (burst or self._is_switched_on(start, stop)) and explained < Disagreement.close:
             return ""
-        gradual = self._builds_up(start, stop, self.x - predicted)
+        apart = self.x - predicted
+        gradual = self._builds_up(start, stop, apart) and not _is_shifted(start, stop, apart)
         return "" if gradual and run.any() else Evidence.DISAGREE
 
     def falls(self, start: int, stop: int) -> str:
@@ -117,6 +118,10 @@ class History:
                 least = max(Leaps.min_leap * self.large_step, Leaps.min_share * size)
                 jumps.append(abs(edge - self.x[beside]) > least)
         return bool(jumps) and all(jumps)
+
+    def is_cut_off(self, start: int, stop: int) -> bool:
+        """Tell whether a gap or a break hides how a run started or ended."""
+        return start in self.cuts or stop in self.cuts
 
     def is_usual_state(self, start: int, stop: int) -> bool:
         """Tell whether runs like this are too common to be suspects, as nights and shifts are."""
@@ -203,6 +208,8 @@ class History:
 
         A jam or a shower does. A fault is there from one reading to the next.
         """
+        if self.is_cut_off(start, stop) and not self.is_abrupt(start, stop):
+            return True
         width = min(Disagreement.edge, stop - start)
         for edge, inner in ((start, apart[start:][:width]), (stop, apart[:stop][-width:])):
             outer = apart[max(0, start - Disagreement.edge) : start]
@@ -233,6 +240,19 @@ class History:
         )
         sides = self.x[before][~self.odd[before]][::-1], self.x[after][~self.odd[after]]
         return [side for side in sides if len(side)]
+
+
+def _is_shifted(start: int, stop: int, apart: np.ndarray) -> bool:
+    """Tell whether a long run lies as far from its prediction as one jump at an end has put it.
+
+    Its other end may have been found a little early or late.
+    """
+    if stop - start <= Leaps.max_length:
+        return False
+    shift = np.nanmedian(apart[start:stop])
+    ends = [(start, start - 1)] * (start > 0) + [(stop - 1, stop)] * (stop < len(apart))
+    jumps = (apart[inside] - apart[outside] for inside, outside in ends)
+    return any(abs(jump - shift) <= Disagreement.same_shift * abs(shift) for jump in jumps)
 
 
 def _least(changes: np.ndarray) -> float:

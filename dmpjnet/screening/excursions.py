@@ -6,8 +6,8 @@ from dmpjnet.screening.runs import Run, inner_range, quantiles, runs_of, step_si
 from dmpjnet.thresholds.faults import Chatter, Excursions
 
 
-def excursions(x: np.ndarray, spikes: list[Run]) -> list[Run]:
-    """Return the runs beyond the sensor's range that hold a leap, and are not just `spikes`."""
+def excursions(x: np.ndarray) -> list[Run]:
+    """Return the runs beyond the sensor's range that hold a leap."""
     if len(x) < Excursions.min_readings:
         return []
     body = x[(x >= -_top(-x)) & (x <= _top(x))]
@@ -20,10 +20,7 @@ def excursions(x: np.ndarray, spikes: list[Run]) -> list[Run]:
         return []
     least = Excursions.min_leap * step_size(x[~outside], Excursions.large_step)
     leaps = np.abs(np.diff(x, prepend=x[0], append=x[-1])) > max(least, reach)
-    spiky = np.zeros(len(x), bool)
-    for start, stop in spikes:
-        spiky[start:stop] = True
-    return [(a, b) for a, b in runs_of(outside) if leaps[a : b + 1].any() and not spiky[a:b].all()]
+    return [(a, b) for a, b in runs_of(outside) if leaps[a : b + 1].any()]
 
 
 def chatter(x: np.ndarray) -> list[Run]:
@@ -38,7 +35,7 @@ def chatter(x: np.ndarray) -> list[Run]:
     low, high = ordered[first], ordered[first + half]
     changes, reach = np.diff(x, prepend=x[0], append=x[-1]), Chatter.reach * (high - low)
     arrivals = np.abs(changes[:-1][(low <= x) & (x <= high)])
-    smooth = np.median(arrivals) < Chatter.smooth * (high - low)
+    smooth = 0 < np.median(arrivals) < Chatter.smooth * (high - low)
     if not smooth or np.sum(arrivals > reach) < Chatter.min_returns:
         return []
     runs = runs_of((x < low - reach) | (x > high + reach))

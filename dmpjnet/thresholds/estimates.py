@@ -97,7 +97,7 @@ class Competing:
     min_hidden = 20
     picks = 10
     min_gain = 0.05
-    chance_gain = 0.4
+    chance_gain = 0.8
     large_network = 40
     min_variance = 0.3
 

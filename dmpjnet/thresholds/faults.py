@@ -261,7 +261,7 @@ class Detection:
         min_readings: (readings) Fewer show nothing usual.
         margin: (steps) Each end of a window only gives context, as the detector is weak there.
         single_logit: (mean log-odds) One reading is a fault at odds of 9 to 1.
-        long_logit: (mean log-odds) A long run needs 250 to 1: it is likelier to be a real event,
+        long_logit: (mean log-odds) A long run needs 33 to 1: it is likelier to be a real event,
             and more would be lost with it.
         long_run: (readings) The length from which that holds. Shorter runs lie in between.
         min_stuck: (readings) A flagged run is called stuck if it is this long ...
@@ -271,7 +271,7 @@ class Detection:
     min_readings = 40
     margin = 250
     single_logit = 2.2
-    long_logit = 5.5
+    long_logit = 3.5
     long_run = 18
     min_stuck = 4
     stuck_repeats = 0.9

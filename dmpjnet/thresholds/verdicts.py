@@ -28,6 +28,7 @@ class Disagreement:
         short_factor: (times) ... and a short one this much further, as chance makes many of those.
         edge: (readings) So many on each side of the run's start and end give the step there ...
         at_once: (share of that step) ... of which a fault makes this much in one jump.
+        same_shift: (share of its distance) Or a long run stays this near where one jump has put it.
         min_frozen: (readings) Or it holds one value for so long ...
         moved: (median errors) ... while their prediction moves this far.
         close: (share of the variance) Floods, showers and machines can be local, so only a relation
@@ -39,6 +40,7 @@ class Disagreement:
     short_factor = 2.0
     edge = 4
     at_once = 0.75
+    same_shift = 0.15
     min_frozen = 12
     moved = 2.0
     close = 0.8
@@ -60,6 +62,7 @@ class Leaps:
         max_burst: (ranges) ... but not this far out ...
         narrow: (share of its level) ... if the range is as narrow as that of a position.
         max_length: (readings) A longer run may be a real state, such as a shutdown.
+        max_gap: (steps) Across a longer gap, a real event may have built up unseen.
         min_leap: (large steps) The least jump into a run and out of it.
         min_share: (share of the run's size) Each jump is this much of it, so it did not build up.
         context: (readings on each side) They give the level there.
@@ -78,6 +81,7 @@ class Leaps:
     max_burst = 100
     narrow = 0.01
     max_length = 24
+    max_gap = 2
     min_leap = 2.0
     min_share = 0.6
     context = 7

@@ -125,7 +125,10 @@ def compete(
         measured = max((reach / REACH) ** 2 - model.sigma**2, (reach / REACH) ** 2 / 4)
         # Deeper than any trial went, the error is at least what the model expects.
         measured = np.maximum(measured, variance[at] * (kind[0] > depths.max() and not kind[1]))
-        values[at] = weights @ fills[:, cells]
+        # Other sensors may show the model an event, the like of which no trial has hidden.
+        tested = np.inf if alone else np.abs(weights @ tried - tried[0]).max()
+        moves = weights @ fills[:, cells] - values[at]
+        values[at] += moves * np.minimum(1, tested / np.abs(moves).clip(1e-12)) ** 2
         variance[at] += (1 - weights[0]) * (measured - variance[at])
     return Estimate(values, variance, model.sigma)
 

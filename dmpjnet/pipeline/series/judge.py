@@ -15,10 +15,11 @@ from dmpjnet.screening.excursions import chatter
 from dmpjnet.screening.flags import ABSENT, FAULTS, REASONS, Flag
 from dmpjnet.screening.runs import runs_of
 from dmpjnet.thresholds.faults import Spikes
-from dmpjnet.thresholds.verdicts import Related, Support
+from dmpjnet.thresholds.verdicts import Leaps, Related, Support
 
 #: What `screen` means by a fault's flag that it has joined with `SUSPECT`.
 _DOUBTS = {Flag.STUCK: "line", Flag.SPIKE: "shared"}
+_FROZEN = np.uint16(Flag.DROPOUT | Flag.STUCK)
 
 
 def judge(state: State, weigh: bool = True) -> None:
@@ -30,8 +31,9 @@ def judge(state: State, weigh: bool = True) -> None:
         sensor, flags = state.sensors[node], state.flags[:, node]
         steps = np.flatnonzero(flags & (ABSENT | Flag.TEXT) == 0)
         flags, x = flags[steps], state.values[:, node][steps]
-        runs = runs_of(flags & FAULTS != 0)
-        history = History(x, runs, np.searchsorted(steps, state.clock.cuts))
+        runs = sorted(runs_of(flags & _FROZEN != 0) + runs_of(flags & FAULTS & ~_FROZEN != 0))
+        after_gaps = 1 + np.flatnonzero(np.diff(steps) > 1 + Leaps.max_gap)
+        history = History(x, runs, np.union1d(steps.searchsorted(state.clock.cuts), after_gaps))
         related = relation if relation and relation.explained >= Related.min_explained else None
         predicted = _predicted(related, state, steps)
         sensor.related = related.others[0] if related else None
@@ -56,7 +58,9 @@ def judge(state: State, weigh: bool = True) -> None:
                     event.evidence = history.disagreement(
                         start, stop, reason, predicted, related.explained, related.misses
                     )
-                abrupt += [event] * history.is_abrupt(start, stop)
+                sudden = history.is_abrupt(start, stop)
+                abrupt += [event] * sudden
+                event.gradual = not reason & _FROZEN and (not sudden or history.is_cut_off(start, stop))
             if (
                 not event.evidence
                 and event.reason != "line"
@@ -114,11 +118,14 @@ def act(state: State, suspects: str, decisions: list[Event]) -> None:
     ours = []
     for event in state.events:
         event.action = "mend" if event.evidence else suspects
-        if any(d.start < event.stop and event.start < d.stop for d in decided[event.node]):
+        overruling = [d for d in decided[event.node] if d.start < event.stop and event.start < d.stop]
+        for decision in overruling:
+            decision.gradual = event.gradual
             state.mark_run(event, 0)
-        else:
+        if not overruling:
             ours.append(event)
     state.events = sorted(ours + decisions, key=lambda event: (event.node, event.start))
     bits = {word: flag for flag, word in REASONS.items()} | {"line": Flag.STUCK}
     for event in state.events:
-        state.mark_run(event, Flag.SUSPECT if event.action == "keep" else bits[event.reason])
+        kept = 0 if event.gradual else Flag.SUSPECT  # `settle` flags the gradual ones
+        state.mark_run(event, kept if event.action == "keep" else bits[event.reason])

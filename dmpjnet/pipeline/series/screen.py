@@ -14,7 +14,7 @@ from dmpjnet.thresholds.faults import Spikes
 
 
 def screen(state: State) -> None:
-    """Flag dropouts, stuck runs, ruled lines, spikes and excursions. `judge` then weighs them."""
+    """Flag dropouts, stuck runs, ruled lines and spikes. `judge` then weighs them."""
     candidates: dict[int, list[Spike]] = {}
     disturbed, advance = np.zeros(len(state.values), np.int32), state.progress("screening")
     for node, sensor in enumerate(state.sensors):
@@ -30,10 +30,24 @@ def screen(state: State) -> None:
             candidates[node] = []
             for steps, x in _segments(state, node):
                 found, at = spikes.find_spikes(x)
-                found += [Spike(a, b, False) for a, b in excursions(x, [run[:2] for run in found])]
                 candidates[node] += [Spike(steps[a], steps[b - 1] + 1, far) for a, b, far in found]
                 disturbed[steps[at]] += 1
         advance(1 / len(state.sensors))
+    _flag_spikes(state, candidates, disturbed)
+
+
+def screen_excursions(state: State) -> None:
+    """Flag what still lies far out. Before `detect`, this would hide part of a fault from it."""
+    candidates: dict[int, list[Spike]] = {}
+    disturbed = np.zeros(len(state.values), np.int32)
+    for node, sensor in (pair for pair in enumerate(state.sensors) if pair[1].kind in kinds.AMOUNTS):
+        odd, candidates[node] = state.flags[:, node] & (Flag.SPIKE | Flag.OFFSET) != 0, []
+        for steps, x in _segments(state, node):
+            for start, stop in ((steps[a], steps[b - 1] + 1) for a, b in excursions(x)):
+                if not any(start < end and begin < stop for begin, end in sensor.excused):
+                    candidates[node].append(Spike(start, stop, False))
+                    odd[start:stop] = True
+        disturbed += odd
     _flag_spikes(state, candidates, disturbed)
 
 

@@ -21,6 +21,8 @@ def settle(state: State, fill_gaps: bool = True, max_gap: int | None = None) -> 
     events = defaultdict(list)
     for event in state.events:
         events[event.node].append(event)
+        if event.action == "keep":
+            state.mark_run(event, Flag.SUSPECT)
     for node, sensor in enumerate(state.sensors):
         old, flags, x = state.values[:, node], state.flags[:, node], state.readings(node)
         new, error = state.restored[:, node], state.error[:, node]
@@ -30,7 +32,7 @@ def settle(state: State, fill_gaps: bool = True, max_gap: int | None = None) -> 
             run = slice(event.start, event.stop)
             _measure(event, np.where(flags[run] & ABSENT, np.nan, old[run]), new[run])
             unwanted[run] = event.action == "empty"
-            if (inside := untrue[run] & (event.action == "keep")).any():
+            if (inside := untrue[run] & (event.action == "keep")).any() and not event.gradual:
                 # The estimate knows nothing of the suspects, and would cut a hole into them.
                 kept = np.flatnonzero(suspect[run])
                 new[run][inside] = np.interp(np.flatnonzero(inside), kept, old[run][kept])

@@ -17,7 +17,7 @@ from dmpjnet.pipeline.series.constrain import constrain
 from dmpjnet.pipeline.series.detect import detect
 from dmpjnet.pipeline.series.kriging import krige
 from dmpjnet.pipeline.series.refine import refine
-from dmpjnet.pipeline.series.screen import screen
+from dmpjnet.pipeline.series.screen import screen, screen_excursions
 from dmpjnet.pipeline.series.settle import settle
 from dmpjnet.pipeline.series.state import Event, State
 from dmpjnet.screening import kinds
@@ -84,6 +84,8 @@ def run(state: State, plan: Plan) -> State:
         roles.name_amounts(state)
     if plan.runs("detect") and plan.detector:
         detect(state, plan.detector)
+    if plan.runs("screen"):
+        screen_excursions(state)
     judge.judge(state, weigh=plan.runs("judge"))
     if plan.runs("screen"):
         judge.doubt_chatter(state)

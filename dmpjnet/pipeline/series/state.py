@@ -62,6 +62,8 @@ class Event:
         action: "mend", "keep" or "empty".
         reading: The reading that is furthest from its estimate.
         size: How far that reading is above its estimate.
+        gradual: Whether it may have built up or died away, as a real event does. If such a run is
+            kept, the estimates lean on it.
     """
 
     node: int
@@ -72,6 +74,7 @@ class Event:
     action: str = "keep"
     reading: float = np.nan
     size: float = np.nan
+    gradual: bool = False
 
 
 class State:
