@@ -217,7 +217,10 @@ class History:
             if not len(outer) or edge in self.cuts or np.isnan([*inner, *outer]).any():
                 continue
             jumps = np.abs(np.diff(apart[max(0, edge - 2) : edge + 2]))
-            if jumps.max() < Disagreement.at_once * abs(np.median(inner) - np.median(outer)):
+            # The edge of a slow rise is just where it crossed a threshold, so the whole run counts.
+            whole = abs(np.nanmedian(apart[start:stop]) - np.median(outer))
+            step = abs(np.median(inner) - np.median(outer))
+            if jumps.max() < max(Disagreement.at_once * step, Disagreement.of_whole * whole):
                 return True
         return False
 
@@ -252,7 +255,9 @@ def _is_shifted(start: int, stop: int, apart: np.ndarray) -> bool:
     shift = np.nanmedian(apart[start:stop])
     ends = [(start, start - 1)] * (start > 0) + [(stop - 1, stop)] * (stop < len(apart))
     jumps = (apart[inside] - apart[outside] for inside, outside in ends)
-    return any(abs(jump - shift) <= Disagreement.same_shift * abs(shift) for jump in jumps)
+    near = Disagreement.same_shift * abs(shift)
+    stays = np.nanmedian(np.abs(apart[start:stop] - shift)) <= near
+    return bool(stays) and any(abs(jump - shift) <= near for jump in jumps)
 
 
 def _least(changes: np.ndarray) -> float:

@@ -29,6 +29,7 @@ class Denoising:
 
     Attributes:
         min_steps: (steps) Fewer cannot tell signal from noise.
+        min_refined: (steps) The refiner was trained on no shorter series.
         min_noise: (std) Fainter noise is rounding.
         max_move: (noise levels) Noise is never larger, so what stands out further is real.
         same_level: (share) Within this of the refiner's noise level, the classical one is finer.
@@ -37,6 +38,7 @@ class Denoising:
     """
 
     min_steps = 8
+    min_refined = 24
     min_noise = 1e-6
     max_move = 4.0
     same_level = 0.25
@@ -56,6 +58,7 @@ class Kriging:
         max_move: (standard errors) The most that it moves, in case the kernel fits badly.
         noise_discount: (share of the noise variance) Lowers that weight, as `denoise` cleans the
             neighbours better than kriging can.
+        min_variance: (share of the refiner's) Kriging's own is no less, in case it fits badly.
     """
 
     min_readings = 200
@@ -64,6 +67,7 @@ class Kriging:
     weight = 0.75
     max_move = 3.0
     noise_discount = 0.25
+    min_variance = 0.4
 
 
 class Competing:

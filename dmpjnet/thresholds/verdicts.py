@@ -27,7 +27,8 @@ class Disagreement:
         rare: (quantile of their errors) The run lies further than this from what they predict ...
         short_factor: (times) ... and a short one this much further, as chance makes many of those.
         edge: (readings) So many on each side of the run's start and end give the step there ...
-        at_once: (share of that step) ... of which a fault makes this much in one jump.
+        at_once: (share of that step) ... of which a fault makes this much in one jump ...
+        of_whole: (share of the run's distance) ... and this much.
         same_shift: (share of its distance) Or a long run stays this near where one jump has put it.
         min_frozen: (readings) Or it holds one value for so long ...
         moved: (median errors) ... while their prediction moves this far.
@@ -40,6 +41,7 @@ class Disagreement:
     short_factor = 2.0
     edge = 4
     at_once = 0.75
+    of_whole = 0.5
     same_shift = 0.15
     min_frozen = 12
     moved = 2.0
@@ -154,17 +156,23 @@ class Checking:
         network_explained: (share of the variance) ... if the others explain this of most of them.
         all_white: (share of those sensors) Or so many have plainly white noise.
         max_white: (share of the variance) A lone sensor with more may be measuring that jitter.
+        faint: (share of the variance) The refiner is told of plainly white noise up to this. It has
+            learnt that real quantities may jitter as much, but is surer of stronger noise.
         min_move: (std, as RMS) A sensor that would move less is left as it is.
         max_excess: (times what cannot be predicted) Up to here a removal is scaled back to that
             size. A larger one is a mistake, and is dropped.
+        jitter: (std) Real quantities jitter too, and nothing tells that from noise. So this, times
+            the size of what is taken out, is added to the error's variance.
     """
 
     network = 6
     network_explained = 0.1
     all_white = 0.7
     max_white = 0.75
+    faint = 0.04
     min_move = 0.02
     max_excess = 1.5
+    jitter = 0.044
 
 
 class Noisiness:

@@ -143,6 +143,8 @@ class Sheet:
         filled = [cell for cell in row if cells.text(cell)]
         if self.table.named or self.number(filled[0]) is not None or looks_like_time(filled[0]):
             return False
+        if len(row) == usual == 2 and not cells.text(row[0]):
+            return False  # pandas leaves the corner above a series' index empty
         return len(filled) == 1 < usual or len(row) < usual - 1
 
 

@@ -67,7 +67,9 @@ def after(state: State, vouched: dict[int, float]) -> None:
             sensor.noise = min(sensor.noise, spread)
             reach = np.inf if node in vouched else Denoising.max_move * sensor.noise
             kept = removed - (removed * min(1, room / size)).clip(-reach, reach)
-            values[steps], error[steps] = values[steps] + kept, np.hypot(error[steps], kept)
+            jitter = size * min(size, Checking.jitter * values[steps].std())
+            values[steps] += kept
+            error[steps] = np.sqrt(error[steps] ** 2 + kept**2 + jitter)
         if not sensor.denoised:  # its fillings are to foretell readings, with all their jitter
             error = np.hypot(error, min(size, room))
         state.restored[:, node], state.error[:, node] = values, error

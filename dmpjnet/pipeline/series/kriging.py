@@ -108,7 +108,7 @@ def krige(window: Window, estimate: Estimate) -> Estimate:
             weight = Kriging.weight * variance / (variance + Kriging.noise_discount * noise + 1e-12)
             values[node, part] += weight * (kriged - values[node, part]).clip(-reach, reach)
             # Its variance is measured on this very sensor, so it tempers what was learnt on others.
-            measured = np.maximum(kriged_variance - noise, variance)
+            measured = np.maximum(kriged_variance - noise, Kriging.min_variance * variance)
             variances[node, part] = np.sqrt(variance * measured)
     return Estimate(values, variances, estimate.sigma)
 

@@ -1,5 +1,7 @@
 """The `refine` stage: correct the classical estimate with the learned refiner."""
 
+from copy import copy
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,22 +9,36 @@ from torch import Tensor
 from dmpjnet.networks.series.classical.window import Estimate, Window
 from dmpjnet.networks.series.universal import features
 from dmpjnet.networks.series.universal.refiner import Refiner
+from dmpjnet.screening import noisiness
 from dmpjnet.thresholds.estimates import Denoising
+from dmpjnet.thresholds.verdicts import Checking
 
 
 def corrections(window: Window, first: Estimate, refiner: Refiner) -> tuple[Tensor, Tensor]:
     """Return the refiner's (node, time) change to the `first` estimate, and its standard error."""
-    changes, errors = [], []
-    for batch in refiner.unet.batches(features.for_refiner(window, first), window.x.shape[1]):
+    changes, errors, told = [], [], _with_plain_noise(window, first)
+    for batch in refiner.unet.batches(features.for_refiner(told, first), window.x.shape[1]):
         change, log_error = refiner(batch)
         changes.append(batch["unit"] * change)
         errors.append(batch["unit"] * log_error.exp())
     return torch.cat(changes).cpu().double(), torch.cat(errors).cpu().double()
 
 
+def _with_plain_noise(window: Window, first: Estimate) -> Window:
+    """Return the window as if the user had given the level of faint noise that is plainly white."""
+    told, sigma = copy(window), window.sigma.copy()
+    for node in np.flatnonzero(np.isnan(sigma) & (first.sigma**2 <= Checking.faint)):
+        if noisiness.white_share(window.x[node, window.known[node]]):
+            sigma[node] = first.sigma[node]
+    told.sigma = sigma
+    return told
+
+
 def refine(window: Window, first: Estimate, refiner: Refiner) -> Estimate:
     """Correct the `first` estimate, and settle the noise levels."""
     x, known, given = window.x, window.known, window.sigma
+    if x.shape[1] < Denoising.min_refined:
+        return first
     with torch.no_grad():
         change, error = (part.numpy() for part in corrections(window, first, refiner))
     if not np.isfinite(change + error).all():

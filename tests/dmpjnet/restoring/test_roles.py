@@ -161,3 +161,8 @@ def test_24_00_is_the_next_midnight(hourly, restored):
     out, _, printed = restored(frame)
     assert "400 steps" in printed and "absent" not in printed and out.time.equals(frame.time)
     assert "24:00" in Path("out.csv").read_text()
+
+
+def test_a_series_that_pandas_saved_without_an_index_name_keeps_its_own(hourly, run):
+    hourly(["Feuchte"]).set_index("time").rename_axis(None).to_csv("in.csv")
+    assert "Feuchte" in run("restore in.csv --dry-run")
