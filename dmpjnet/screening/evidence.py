@@ -101,7 +101,7 @@ class History:
         if (burst or self._is_switched_on(start, stop)) and explained < Disagreement.close:
             return ""
         apart = self.x - predicted
-        gradual = self._builds_up(start, stop, apart) and not _is_shifted(start, stop, apart)
+        gradual = self._builds_up(start, stop, apart) and not self._is_shifted(start, stop, apart)
         return "" if gradual and run.any() else Evidence.DISAGREE
 
     def falls(self, start: int, stop: int) -> str:
@@ -216,13 +216,31 @@ class History:
             outer = outer if edge == start else apart[stop : stop + Disagreement.edge]
             if not len(outer) or edge in self.cuts or np.isnan([*inner, *outer]).any():
                 continue
-            jumps = np.abs(np.diff(apart[max(0, edge - 2) : edge + 2]))
             # The edge of a slow rise is just where it crossed a threshold, so the whole run counts.
-            whole = abs(np.nanmedian(apart[start:stop]) - np.median(outer))
+            whole = np.nanmedian(apart[start:stop]) - np.median(outer)
             step = abs(np.median(inner) - np.median(outer))
-            if jumps.max() < max(Disagreement.at_once * step, Disagreement.of_whole * whole):
+            inwards = np.sign(whole) * (1 if edge == start else -1)
+            jump = np.max(inwards * np.diff(apart[max(0, edge - 2) : edge + 2]))
+            if jump < max(Disagreement.at_once * step, Disagreement.of_whole * abs(whole)):
                 return True
         return False
+
+    def _is_shifted(self, start: int, stop: int, apart: np.ndarray) -> bool:
+        """Tell whether a long run stays as far from its prediction as a jump at one end puts it.
+
+        Its other end may have been found a little early or late.
+        """
+        if stop - start <= Leaps.max_length:
+            return False
+        shift = np.nanmedian(apart[start:stop])
+        near = Disagreement.same_shift * abs(shift)
+        if np.nanmedian(np.abs(apart[start:stop] - shift)) > near:
+            return False
+        return any(
+            abs(inwards * (apart[edge] - apart[edge - 1]) - shift) <= near
+            for edge, inwards in ((start, 1), (stop, -1))
+            if 0 < edge < len(apart) and edge not in self.cuts
+        )
 
     def _direction(self, start: int, stop: int) -> int:
         beside = np.concatenate([self.usual[:0], *self._sides(start, stop)])
@@ -243,21 +261,6 @@ class History:
         )
         sides = self.x[before][~self.odd[before]][::-1], self.x[after][~self.odd[after]]
         return [side for side in sides if len(side)]
-
-
-def _is_shifted(start: int, stop: int, apart: np.ndarray) -> bool:
-    """Tell whether a long run lies as far from its prediction as one jump at an end has put it.
-
-    Its other end may have been found a little early or late.
-    """
-    if stop - start <= Leaps.max_length:
-        return False
-    shift = np.nanmedian(apart[start:stop])
-    ends = [(start, start - 1)] * (start > 0) + [(stop - 1, stop)] * (stop < len(apart))
-    jumps = (apart[inside] - apart[outside] for inside, outside in ends)
-    near = Disagreement.same_shift * abs(shift)
-    stays = np.nanmedian(np.abs(apart[start:stop] - shift)) <= near
-    return bool(stays) and any(abs(jump - shift) <= near for jump in jumps)
 
 
 def _least(changes: np.ndarray) -> float:

@@ -60,7 +60,9 @@ def judge(state: State, weigh: bool = True) -> None:
                     )
                 sudden = history.is_abrupt(start, stop)
                 abrupt += [event] * sudden
-                event.gradual = not reason & _FROZEN and (not sudden or history.is_cut_off(start, stop))
+                event.gradual = not reason & _FROZEN and (
+                    not sudden or history.is_cut_off(start, stop)
+                )
             if (
                 not event.evidence
                 and event.reason != "line"
@@ -118,7 +120,9 @@ def act(state: State, suspects: str, decisions: list[Event]) -> None:
     ours = []
     for event in state.events:
         event.action = "mend" if event.evidence else suspects
-        overruling = [d for d in decided[event.node] if d.start < event.stop and event.start < d.stop]
+        overruling = [
+            d for d in decided[event.node] if d.start < event.stop and event.start < d.stop
+        ]
         for decision in overruling:
             decision.gradual = event.gradual
             state.mark_run(event, 0)

@@ -40,7 +40,9 @@ def screen_excursions(state: State) -> None:
     """Flag what still lies far out. Before `detect`, this would hide part of a fault from it."""
     candidates: dict[int, list[Spike]] = {}
     disturbed = np.zeros(len(state.values), np.int32)
-    for node, sensor in (pair for pair in enumerate(state.sensors) if pair[1].kind in kinds.AMOUNTS):
+    for node, sensor in (
+        pair for pair in enumerate(state.sensors) if pair[1].kind in kinds.AMOUNTS
+    ):
         odd, candidates[node] = state.flags[:, node] & (Flag.SPIKE | Flag.OFFSET) != 0, []
         for steps, x in _segments(state, node):
             for start, stop in ((steps[a], steps[b - 1] + 1) for a, b in excursions(x)):

@@ -44,6 +44,25 @@ def test_a_shifted_run_is_a_fault_only_if_related_sensors_saw_nothing(
     assert (state.flags[200:260, 0] == (Flag.OFFSET if evidence else Flag.SUSPECT)).all()
 
 
+def jam(gap):
+    """One sensor falls far and recovers slowly. The `gap` may hide a part of that."""
+    values = stations(400, 8)
+    values[180:260, 0] -= 25 * np.sin(np.linspace(0, np.pi, 80)) ** 2
+    values[gap, 0] = np.nan
+    state = started(values)
+    state.mark(0, np.setdiff1d(np.arange(200, 240), gap), Flag.OFFSET)
+    judge.judge(state)
+    judge.act(state, "keep", [])
+    return state
+
+
+@pytest.mark.parametrize("gap", [np.arange(0), np.arange(175, 215)], ids=["seen", "half hidden"])
+def test_an_event_that_builds_up_is_kept_and_the_estimates_lean_on_it(gap):
+    state = jam(gap)
+    assert [event.action for event in state.events] == ["keep"]
+    assert not np.isnan(state.readings(0)[215:240]).any()
+
+
 @pytest.mark.parametrize("model_knows", [False, True])
 def test_the_usual_day_fills_a_gap_unless_the_model_does_better(model_knows):
     truth, clock = WAVE + NOISE, Clock.counting(1200)
