@@ -18,10 +18,19 @@ from dmpjnet.thresholds.estimates import Competing, Windows
 
 
 class Trial(NamedTuple):
-    """The steps at which one channel's readings were hidden at once, and the model's filling."""
+    """The steps at which one channel's readings were hidden at once, and the model's filling.
+
+    `down` marks those at which most channels had no reading.
+    """
 
     steps: np.ndarray
     filled: np.ndarray
+    down: np.ndarray
+
+
+def outages(readings: Grid) -> np.ndarray:
+    """Mark the steps at which most of the (time, channel) readings are missing."""
+    return np.concatenate([np.isnan(x).mean(1) > 1 / 2 for x in chunks_of(readings, Windows.steps)])
 
 
 def run_trials(
@@ -32,7 +41,7 @@ def run_trials(
     `readings` is (time, channel), and `fill` takes (channel, time).
     """
     random, width = np.random.default_rng(0), readings.shape[1]
-    down = np.concatenate([np.isnan(x).mean(1) > 1 / 2 for x in chunks_of(readings, Windows.steps)])
+    down = outages(readings)
     own = {c: _lengths(np.isnan(readings[:, c]) & ~down, clock) for c in channels}
     shared = _lengths(down, clock)
     counts = [(segment, -(-_size(segment) // Windows.steps)) for segment in clock.segments]
@@ -54,10 +63,11 @@ def run_trials(
             hidden &= ~np.isnan(x)
             hidden[(hidden | np.isnan(x)).all(1)] = False
             if hidden.any():
-                filled = fill(np.where(hidden, np.nan, x)).values
+                seen = np.where(hidden, np.nan, x)
+                filled, lacking = fill(seen).values, outages(seen.T)
                 for channel in channels:
                     at = np.flatnonzero(hidden[channel])
-                    found[channel].append(Trial(window.start + at, filled[channel, at]))
+                    found[channel].append(Trial(window.start + at, filled[channel, at], lacking[at]))
         for channel in (channel for channel in channels if found[channel]):
             trials[channel].append(Trial(*map(np.concatenate, zip(*found[channel], strict=True))))
     return trials
@@ -86,40 +96,46 @@ def _hidden(lengths: np.ndarray, steps: int, random: np.random.Generator) -> np.
 
 
 def compete(
-    x: np.ndarray, model: Estimate, trials: list[Trial], clock: Clock, alone: bool
+    x: np.ndarray, model: Estimate, trials: list[Trial], clock: Clock, down: np.ndarray | None
 ) -> Estimate:
     """Blend simple fills into the `model`'s estimate of one channel `x`, as far as they did better.
 
-    Unless it is `alone`, they must do clearly better, as the trials leave out kriging.
+    `down` marks the `outages`, in which the model has less to go by, and is None for a lone channel.
+    Among others, simple fills must do clearly better, as the trials leave out kriging.
     """
     kept = [s for s in clock.segments if not np.isnan(x[s]).all()]
     steps = np.concatenate([np.arange(len(x))[segment] for segment in kept])
     x, times = x[steps], np.maximum.accumulate(clock.times[steps])
     cycles, gaps = cycles_of(x, clock, steps), np.flatnonzero(np.isnan(x))
-    errors, classes, runs = [], [], 0
+    errors, classes, alone = [], [], down is None
     for trial in (trial for trial in trials if len(trial.steps)):
         at, seen = steps.searchsorted(trial.steps), x.copy()
         seen[at] = np.nan
         fills, calm = simple_fills(seen, times, cycles, at)
         errors.append(np.vstack([trial.filled, fills]) - x[at])
-        classes.append(np.stack([_depths(seen, at), calm]))
-        runs += 1 + int(np.sum(np.diff(at) > 1))
+        run = len(classes) * len(x) + at - np.arange(len(at))  # the same along a run
+        classes.append(np.stack([_depths(seen, at), calm, trial.down, run]))
     if sum(part.shape[1] for part in errors) < Competing.min_hidden or not len(gaps):
         return model
-    missed, (depths, calms) = np.hstack(errors), np.hstack(classes)
+    missed, (depths, calms, downs, runs) = np.hstack(errors), np.hstack(classes)
     fills, calm = simple_fills(x, times, cycles, gaps)
     fills, depth = np.vstack([model.values[steps[gaps]], fills]), _depths(x, gaps)
-    needed = 0.0 if alone else Competing.min_gain + Competing.chance_gain / np.sqrt(runs)
+    in_outage = np.ones(len(gaps), bool) if down is None else down[steps[gaps]]
     values, variance = model.values.copy(), model.variance.copy()
-    for kind in set(zip(depth.tolist(), calm.tolist(), strict=True)):
-        alike = calms == kind[1] if np.sum(calms == kind[1]) >= Competing.min_hidden else calms >= 0
+    for kind in set(zip(depth.tolist(), calm.tolist(), in_outage.tolist(), strict=True)):
+        if not (alike := downs == kind[2]).any():
+            continue
+        if np.sum(alike & (calms == kind[1])) >= Competing.min_hidden:
+            alike &= calms == kind[1]
         apart = np.abs(depths[alike] - kind[0])
         votes, tried = Competing.other_depths ** (apart - apart.min()), missed[:, alike]
         weights = _best_blend(tried, votes)
         left = np.abs(weights @ tried)
+        chance = Competing.chance_gain / np.sqrt(len(np.unique(runs[alike][votes == 1])))
+        needed = 0.0 if alone else Competing.min_gain + chance
         if left @ votes > (1 - needed) * (np.abs(tried[0]) @ votes):
             continue
-        cells = (depth == kind[0]) & (calm == kind[1])
+        cells = (depth == kind[0]) & (calm == kind[1]) & (in_outage == kind[2])
         at, reach = steps[gaps[cells]], np.quantile(left[votes == 1], COVERED)
         # The hidden readings held noise, which the result is not to have.
         measured = max((reach / REACH) ** 2 - model.sigma**2, (reach / REACH) ** 2 / 4)

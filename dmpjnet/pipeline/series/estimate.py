@@ -13,7 +13,7 @@ from dmpjnet.formats.series.signal_file import with_rows
 from dmpjnet.networks.series.classical.gaps import interpolate
 from dmpjnet.networks.series.classical.window import Estimate, Window
 from dmpjnet.pipeline import jobs
-from dmpjnet.pipeline.series.compete import compete, run_trials
+from dmpjnet.pipeline.series.compete import compete, outages, run_trials
 from dmpjnet.pipeline.series.grids import Grid, chunks_of
 from dmpjnet.pipeline.series.groups import Group, groups_of
 from dmpjnet.pipeline.series.scales import scale_for
@@ -83,10 +83,10 @@ def estimate(
         rivals = _rivals(channels, group, variance) if contender else []
         if contender and rivals:
             fill = partial(estimate_window, estimator=contender)
+            down = outages(channels.values) if len(group.nodes) > 1 else None
             for c, trials in run_trials(channels.values, rivals, state.clock, fill).items():
                 first = Estimate(values[:, c], variance[:, c], np.sqrt(noise[c]))
-                alone = len(group.nodes) == 1
-                blend = compete(channels.values[:, c], first, trials, state.clock, alone)
+                blend = compete(channels.values[:, c], first, trials, state.clock, down)
                 values[:, c], variance[:, c] = blend.values, blend.variance
         unforeseen = _unforeseen(channels.values)[:, None]
         for node in group.targets:
