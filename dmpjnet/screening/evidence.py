@@ -67,10 +67,9 @@ class History:
             return ""
         if self._may_be_burst(start, stop) or self._is_switched_on(start, stop):
             return ""
-        sides = self._sides(start, stop)
-        settled = all(
-            abs(side[0] - np.median(side)) <= Leaps.rest * self.large_step for side in sides
-        )
+        size = np.abs(self.x[start:stop] - np.median(self.usual)).min()
+        near = max(Leaps.rest * self.large_step, Leaps.rest_share * size)
+        settled = all(abs(side[0] - np.median(side)) <= near for side in self._sides(start, stop))
         return Evidence.LEAP if settled and self.is_abrupt(start, stop) else ""
 
     def disagreement(

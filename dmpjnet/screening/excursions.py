@@ -36,9 +36,10 @@ def chatter(x: np.ndarray) -> list[Run]:
     changes, reach = np.diff(x, prepend=x[0], append=x[-1]), Chatter.reach * (high - low)
     arrivals = np.abs(changes[:-1][(low <= x) & (x <= high)])
     smooth = 0 < np.median(arrivals) < Chatter.smooth * (high - low)
-    if not smooth or np.sum(arrivals > reach) < Chatter.min_returns:
-        return []
     runs = runs_of((x < low - reach) | (x > high + reach))
+    returns = max(Chatter.min_returns, Chatter.return_share * len(runs))
+    if not smooth or np.sum(arrivals > reach) < returns:
+        return []
     return [(a, b) for a, b in runs if np.abs(changes[a : b + 1]).max() > reach]
 
 

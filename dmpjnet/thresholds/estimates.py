@@ -85,7 +85,10 @@ class Competing:
         picks: (fillings) A blend is the mean of at most so many, of which some may be the same.
         min_gain: (share of the error) With other sensors to fill from, the model is only replaced
             for this gain, which kriging would bring too ...
-        chance_gain: (share, times the root of the runs tried) ... and for this on top.
+        chance_gain: (share) ... and for this on top, times the root of the other sensors over the
+            runs tried. The more sensors there are, the likelier a simple fill wins by luck alone.
+        many: (sensors) More count as so many.
+        outage: (share of the sensors) With more of them down, the rest say little.
         large_network: (sensors) Among more, trials are costly and the model is seldom beaten, so a
             sensor is only tried if ...
         min_variance: (share of its variance) ... `fill` measured this error on hidden readings.
@@ -101,7 +104,9 @@ class Competing:
     min_hidden = 20
     picks = 10
     min_gain = 0.05
-    chance_gain = 0.8
+    chance_gain = 0.16
+    many = 25
+    outage = 0.9
     large_network = 40
     min_variance = 0.3
 

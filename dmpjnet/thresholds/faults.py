@@ -124,12 +124,14 @@ class Chatter:
     Attributes:
         smooth: (bands) The median step within it is less, as that of an idle machine is not.
         reach: (bands) The sensor leaps this far in one step, and stays this far outside it ...
-        min_returns: (leaps) ... and is back within it in one leap this often. A flood recedes.
+        min_returns: (leaps) ... and is back within it in one leap this often ...
+        return_share: (share of its stays) ... and after so many of them. A flood recedes.
     """
 
-    smooth = 0.02
-    reach = 5
+    smooth = 0.05
+    reach = 2.5
     min_returns = 10
+    return_share = 0.3
 
 
 class Spikes:

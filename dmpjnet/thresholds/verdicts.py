@@ -70,6 +70,7 @@ class Leaps:
         context: (readings on each side) They give the level there.
         rest: (large steps) The reading beside a run is this near that level. After a flood it is
             still falling.
+        rest_share: (share of the run's size) Or this near, as so little is no recession.
     """
 
     min_readings = 10
@@ -88,6 +89,7 @@ class Leaps:
     min_share = 0.6
     context = 7
     rest = 3.0
+    rest_share = 0.01
 
 
 class Impossible:
@@ -155,7 +157,8 @@ class Checking:
         network: (sensors) So many vouch for each other's noise ...
         network_explained: (share of the variance) ... if the others explain this of most of them.
         all_white: (share of those sensors) Or so many have plainly white noise.
-        max_white: (share of the variance) A lone sensor with more may be measuring that jitter.
+        max_white: (share of the variance) A sensor with more may be measuring that jitter ...
+        max_lone_white: (the same) ... and so may one with this, if no other sensor predicts it.
         faint: (share of the variance) The refiner is told of plainly white noise up to this. It has
             learnt that real quantities may jitter as much, but is surer of stronger noise.
         min_move: (std, as RMS) A sensor that would move less is left as it is.
@@ -169,6 +172,7 @@ class Checking:
     network_explained = 0.1
     all_white = 0.7
     max_white = 0.75
+    max_lone_white = 0.4
     faint = 0.04
     min_move = 0.02
     max_excess = 1.5

@@ -13,9 +13,11 @@ from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.containers import cells
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_QUARTER = re.compile(r"(?P<y>\d{4})[- ]?Q(?P<q>[1-4])$|Q(?P<q2>[1-4])[- /](?P<y2>\d{4})$", re.I)
 _TIME = re.compile(
     rf"\d{{4}}[-/.]\d{{1,2}}[-/.]\d{{1,2}}|\d{{4}}[-/]\d\d$|\d{{1,2}}([-/.])\d{{1,2}}\1\d{{2,4}}"
-    rf"|\d{{1,2}}:\d\d|\d{{8}}T\d|(\w+,? )?(\d{{1,2}}[-. ]+{_MONTH}[-,. ]+\d|{_MONTH}[-. ]+\d)",
+    rf"|\d{{1,2}}:\d\d|\d{{8}}T\d|(\w+,? )?(\d{{1,2}}[-. ]+{_MONTH}[-,. ]+\d|{_MONTH}[-. ]+\d)"
+    rf"|\d{{4}}[- ]{_MONTH}$|{_QUARTER.pattern}",
     re.IGNORECASE,
 )
 _DAY_OR_MONTH_FIRST = re.compile(r"(\d{1,2})[-/.](\d{1,2})[-/.](\d{4}|\d\d)\b")
@@ -129,6 +131,11 @@ def _instants(stamps: Sequence[str], order: str) -> np.ndarray:
         year = match[3] if len(match[3]) == 4 else ("20" if match[3] < "69" else "19") + match[3]
         return f"{year}-{month:0>2}-{day:0>2}" if int(month) <= 12 else "?"
 
+    def first_month(match: re.Match[str]) -> str:
+        return f"{match['y'] or match['y2']}-{3 * int(match['q'] or match['q2']) - 2:02}"
+
+    if _QUARTER.match(stamps[0]):
+        stamps = [_QUARTER.sub(first_month, stamp) for stamp in stamps]
     if _DAY_OR_MONTH_FIRST.match(stamps[0]):
         stamps = [_DAY_OR_MONTH_FIRST.sub(year_first, stamp, count=1) for stamp in stamps]
     stamps = [_DOTTED_CLOCK.sub(lambda m: ":".join(filter(None, m.groups())), s) for s in stamps]

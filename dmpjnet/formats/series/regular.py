@@ -15,6 +15,7 @@ from dmpjnet.formats.series.table_signals import TableSignal, data_rows
 
 _EXAMPLES = 300  # rows, from which the spelling of times is learnt
 _MONTH = 365.2425 / 12 * DAY
+_SHORTEST_DAY = DAY - 3600  # when the clocks go forward
 _MONTHS_DIFFER = 0.08  # of a mean month, as February does
 _TOLERANCE = 0.2  # of a step; times that are written to the minute cannot be more exact
 
@@ -86,6 +87,8 @@ def _gaps(times: np.ndarray, rows: np.ndarray, instants: Instants) -> list[tuple
             later = (round(months) * k for k in range(len(between)))
             steps = (pd.offsets.MonthEnd(k) if at_ends else pd.DateOffset(months=k) for k in later)
             between = np.array([(start + step).timestamp() - shift for step in steps])
+        elif instants.dated and between[1] - between[0] >= _SHORTEST_DAY:
+            between = between[0] + DAY * np.round((between - between[0]) / DAY)
         elif instants.dated and not (distinct[gap : gap + 2] % 1).any():
             between = between.round()
         found += [(*rows[first[gap : gap + 2]].tolist(), time) for time in between[1:-1].tolist()]

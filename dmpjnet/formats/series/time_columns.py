@@ -16,7 +16,8 @@ from dmpjnet.formats.containers.tables import Row
 _RANGES = {"Y": (1800, 2200), "m": (1, 12), "d": (1, 31), "j": (1, 366)}
 _RANGES |= {"H": (0, 24), "c": (0, 2400), "M": (0, 59), "S": (0, 59)}
 _DAYS, _TIMES = ("Ymd", "dmY", "mdY", "Yj"), ("", "H", "c", "HM", "HMS")
-_LAYOUTS = [*(day + time for day, time in product(_DAYS, _TIMES)), "Ym", "Y"]
+# The first of equals wins, and numbers up to 12 after a year are months.
+_LAYOUTS = ["Ym", *(day + time for day, time in product(_DAYS, _TIMES)), "Y"]
 _LAYOUTS += [layout[::-1] for layout in _LAYOUTS if layout[::-1] not in _LAYOUTS]
 _EDGE = 12  # dates stand among the first or the last columns
 

@@ -20,7 +20,7 @@ def may_hold_noise(state: State, node: int, told: bool) -> bool:
 
 
 def before(state: State) -> dict[int, float]:
-    """Leave exact the sensors that have no related ones, and show no plain noise by themselves.
+    """Leave exact the sensors that are mostly jitter, or have neither related ones nor plain noise.
 
     Returns:
         For each sensor of a network, the RMS error with which the others predict it. They vouch
@@ -28,19 +28,20 @@ def before(state: State) -> dict[int, float]:
     """
     nodes = [n for n, s in enumerate(state.sensors) if s.denoised and s.kind != kinds.ANGLE]
     found = {node: relation for node, relation in relations(state, nodes) if relation}
+    shares = {node: noisiness.white_share(state.packed(node)[1]) for node in nodes}
     explained = [relation.explained for relation in found.values()]
     many = len(found) >= Checking.network
-    if many and np.median(explained) >= Checking.network_explained:
-        return {node: _rms(relation.misses) for node, relation in found.items()}
-    shares = {node: noisiness.white_share(state.packed(node)[1]) for node in nodes}
+    network = many and np.median(explained) >= Checking.network_explained
     # Noise that drowns a whole network hides its relations too.
     drowned = many and np.mean([share > 0 for share in shares.values()]) >= Checking.all_white
-    for node in nodes:
-        sensor, plain = state.sensors[node], 0 < shares[node] <= Checking.max_white
-        related = node in found and found[node].explained >= Related.min_explained
-        if not (drowned or plain or related or sensor.choice.kind):
+    for node in (node for node in nodes if not drowned and not state.sensors[node].choice.kind):
+        sensor = state.sensors[node]
+        related = network or (node in found and found[node].explained >= Related.min_explained)
+        if shares[node] > (Checking.max_white if related else Checking.max_lone_white):
+            sensor.denoised, sensor.exact = False, "so much jitter may be real"
+        elif not (related or shares[node]):
             sensor.denoised = False
-    return {}
+    return {node: _rms(relation.misses) for node, relation in found.items()} if network else {}
 
 
 def after(state: State, vouched: dict[int, float]) -> None:

@@ -20,7 +20,7 @@ from dmpjnet.thresholds.estimates import Competing, Windows
 class Trial(NamedTuple):
     """The steps at which one channel's readings were hidden at once, and the model's filling.
 
-    `down` marks those at which most channels had no reading.
+    `down` marks those of them that were `outages`.
     """
 
     steps: np.ndarray
@@ -29,8 +29,9 @@ class Trial(NamedTuple):
 
 
 def outages(readings: Grid) -> np.ndarray:
-    """Mark the steps at which most of the (time, channel) readings are missing."""
-    return np.concatenate([np.isnan(x).mean(1) > 1 / 2 for x in chunks_of(readings, Windows.steps)])
+    """Mark the steps at which nearly all of the (time, channel) readings are missing."""
+    shares = [np.isnan(x).mean(1) for x in chunks_of(readings, Windows.steps)]
+    return np.concatenate(shares) > Competing.outage
 
 
 def run_trials(
@@ -96,18 +97,18 @@ def _hidden(lengths: np.ndarray, steps: int, random: np.random.Generator) -> np.
 
 
 def compete(
-    x: np.ndarray, model: Estimate, trials: list[Trial], clock: Clock, down: np.ndarray | None
+    x: np.ndarray, model: Estimate, trials: list[Trial], clock: Clock, down: np.ndarray, others: int
 ) -> Estimate:
     """Blend simple fills into the `model`'s estimate of one channel `x`, as far as they did better.
 
-    `down` marks the `outages`, in which the model has less to go by, and is None for a lone channel.
-    Among others, simple fills must do clearly better, as the trials leave out kriging.
+    `down` marks the `outages`, in which the model has less to go by. If there are `others` to fill
+    from, simple fills must do clearly better, as the trials leave out kriging.
     """
     kept = [s for s in clock.segments if not np.isnan(x[s]).all()]
     steps = np.concatenate([np.arange(len(x))[segment] for segment in kept])
     x, times = x[steps], np.maximum.accumulate(clock.times[steps])
     cycles, gaps = cycles_of(x, clock, steps), np.flatnonzero(np.isnan(x))
-    errors, classes, alone = [], [], down is None
+    errors, classes = [], []
     for trial in (trial for trial in trials if len(trial.steps)):
         at, seen = steps.searchsorted(trial.steps), x.copy()
         seen[at] = np.nan
@@ -120,7 +121,7 @@ def compete(
     missed, (depths, calms, downs, runs) = np.hstack(errors), np.hstack(classes)
     fills, calm = simple_fills(x, times, cycles, gaps)
     fills, depth = np.vstack([model.values[steps[gaps]], fills]), _depths(x, gaps)
-    in_outage = np.ones(len(gaps), bool) if down is None else down[steps[gaps]]
+    in_outage = down[steps[gaps]]
     values, variance = model.values.copy(), model.variance.copy()
     for kind in set(zip(depth.tolist(), calm.tolist(), in_outage.tolist(), strict=True)):
         if not (alike := downs == kind[2]).any():
@@ -131,8 +132,8 @@ def compete(
         votes, tried = Competing.other_depths ** (apart - apart.min()), missed[:, alike]
         weights = _best_blend(tried, votes)
         left = np.abs(weights @ tried)
-        chance = Competing.chance_gain / np.sqrt(len(np.unique(runs[alike][votes == 1])))
-        needed = 0.0 if alone else Competing.min_gain + chance
+        chance = np.sqrt(min(others, Competing.many) / len(np.unique(runs[alike][votes == 1])))
+        needed = Competing.min_gain + Competing.chance_gain * chance if others else 0.0
         if left @ votes > (1 - needed) * (np.abs(tried[0]) @ votes):
             continue
         cells = (depth == kind[0]) & (calm == kind[1]) & (in_outage == kind[2])
@@ -142,7 +143,7 @@ def compete(
         # Deeper than any trial went, the error is at least what the model expects.
         measured = np.maximum(measured, variance[at] * (kind[0] > depths.max() and not kind[1]))
         # Other sensors may show the model an event, the like of which no trial has hidden.
-        tested = np.inf if alone else np.abs(weights @ tried - tried[0]).max()
+        tested = np.abs(weights @ tried - tried[0]).max() if others else np.inf
         moves = weights @ fills[:, cells] - values[at]
         values[at] += moves * np.minimum(1, tested / np.abs(moves).clip(1e-12)) ** 2
         variance[at] += (1 - weights[0]) * (measured - variance[at])

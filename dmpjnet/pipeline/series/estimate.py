@@ -83,10 +83,10 @@ def estimate(
         rivals = _rivals(channels, group, variance) if contender else []
         if contender and rivals:
             fill = partial(estimate_window, estimator=contender)
-            down = outages(channels.values) if len(group.nodes) > 1 else None
+            down, others = outages(channels.values), len(group.nodes) - 1
             for c, trials in run_trials(channels.values, rivals, state.clock, fill).items():
                 first = Estimate(values[:, c], variance[:, c], np.sqrt(noise[c]))
-                blend = compete(channels.values[:, c], first, trials, state.clock, down)
+                blend = compete(channels.values[:, c], first, trials, state.clock, down, others)
                 values[:, c], variance[:, c] = blend.values, blend.variance
         unforeseen = _unforeseen(channels.values)[:, None]
         for node in group.targets:

@@ -127,3 +127,22 @@ def test_the_events_of_a_netcdf_file_have_its_dates(run):
     xr.Dataset({"level": (("time", "node"), level)}, {"time": hours}).to_netcdf("in.nc")
     run("restore in.nc -o out.nc --events events.csv")
     assert pd.read_csv("events.csv").start.tolist() == ["2021-03-02 12:00:00"]
+
+
+@pytest.mark.parametrize("spelling", ["%Y,%m", "%Y Q%q", "Q%q %Y", "%Y %b"])
+def test_months_and_quarters_are_times(run, spelling):
+    periods = pd.period_range("2001", periods=80, freq="Q" if "q" in spelling else "M")
+    level = np.sin(np.arange(80) / 9).round(3) + 50 * (np.arange(80) == 30)
+    header = "year,month,level" if "," in spelling else "Date,level"
+    rows = map("{},{}".format, periods.strftime(spelling), level)
+    Path("in.csv").write_text("\n".join([header, *rows]))
+    assert "80 steps × 1 nodes, 0.0%" in run("restore in.csv -o out.csv --events events.csv")
+    assert pd.read_csv("events.csv").start.tolist() == [str(periods[30].start_time.date())]
+
+
+def test_days_that_are_added_across_a_change_of_the_clocks_start_at_midnight(run):
+    days = pd.date_range("2020-03-01", periods=60, tz="Europe/Paris")
+    frame = pd.DataFrame({"t": days.strftime("%Y-%m-%dT%H:%M%z"), "v": np.sin(np.arange(60) / 9)})
+    frame.drop(range(25, 33)).to_csv("in.csv", index=False)
+    run("restore in.csv -o out.csv --regular")
+    assert pd.read_csv("out.csv").t.str[:16].equals(frame.t.str[:16])

@@ -245,3 +245,11 @@ def test_an_amount_that_grows_may_dip_though_it_looks_like_a_meter(random):
     jobs = 130_000 + growth.cumsum().round()
     assert (clean(jobs).data == jobs).all()
     assert (np.diff(clean(jobs, kind={"0": "cumulative"}).data) >= 0).all()
+
+
+def test_a_machines_jittery_column_is_not_flattened_for_the_sake_of_its_smooth_ones(random):
+    load = wander(random, 900, 0.99)
+    columns = {f"c{k}": (load + 0.3 * wander(random, 900)).round(4) for k in range(6)}
+    frame = timed("s", **columns, volts=random.normal(230, 9, 900).round(2))
+    result = clean(frame)
+    assert result.data.volts.equals(frame.volts) and "jitter may be real: volts" in result.summary
