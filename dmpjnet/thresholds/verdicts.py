@@ -159,24 +159,29 @@ class Checking:
         all_white: (share of those sensors) Or so many have plainly white noise.
         max_white: (share of the variance) A sensor with more may be measuring that jitter ...
         max_lone_white: (the same) ... and so may one with this, if no other sensor predicts it.
+        chance_white: (the same, times the root of the readings) Taken off that, as a short record
+            looks white by chance.
         faint: (share of the variance) The refiner is told of plainly white noise up to this. It has
             learnt that real quantities may jitter as much, but is surer of stronger noise.
         min_move: (std, as RMS) A sensor that would move less is left as it is.
         max_excess: (times what cannot be predicted) Up to here a removal is scaled back to that
             size. A larger one is a mistake, and is dropped.
         jitter: (std) Real quantities jitter too, and nothing tells that from noise. So this, times
-            the size of what is taken out, is added to the error's variance.
+            the size of what is taken out, is added to the error's variance ...
+        max_jitter: (share of the variance taken out) ... up to this, or faint noise would be none.
     """
 
     network = 6
     network_explained = 0.1
     all_white = 0.7
     max_white = 0.75
-    max_lone_white = 0.4
+    max_lone_white = 0.6
+    chance_white = 2.0
     faint = 0.04
     min_move = 0.02
     max_excess = 1.5
     jitter = 0.044
+    max_jitter = 0.25
 
 
 class Noisiness:

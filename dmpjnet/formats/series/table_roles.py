@@ -114,7 +114,9 @@ def _settle_layout(
         roles.station = [] if reading.station == ["none"] else _pick(sheet, roles, reading.station)
     elif layout == "time-node":
         roles.station = []
-    elif layout == "long" or (layout is None and not roles.when.parts[1:] and _is_unnamed_long(sheet)):
+    elif layout == "long" or (
+        layout is None and not roles.when.parts[1:] and _is_unnamed_long(sheet)
+    ):
         if not roles.when.columns:
             roles.when = When([next(c for c in range(len(words)) if c != label)])
         roles.values = [c for c in roles.values if c not in roles.when.columns]

@@ -37,7 +37,10 @@ def before(state: State) -> dict[int, float]:
     for node in (node for node in nodes if not drowned and not state.sensors[node].choice.kind):
         sensor = state.sensors[node]
         related = network or (node in found and found[node].explained >= Related.min_explained)
-        if shares[node] > (Checking.max_white if related else Checking.max_lone_white):
+        chance = Checking.chance_white / np.sqrt(len(state.packed(node)[0]))
+        if shares[node] > (
+            Checking.max_white if related else max(0, Checking.max_lone_white - chance)
+        ):
             sensor.denoised, sensor.exact = False, "so much jitter may be real"
         elif not (related or shares[node]):
             sensor.denoised = False
@@ -68,9 +71,10 @@ def after(state: State, vouched: dict[int, float]) -> None:
             sensor.noise = min(sensor.noise, spread)
             reach = np.inf if node in vouched else Denoising.max_move * sensor.noise
             kept = removed - (removed * min(1, room / size)).clip(-reach, reach)
-            jitter = size * min(size, Checking.jitter * values[steps].std())
+            jitter = size * min(Checking.max_jitter * size, Checking.jitter * values[steps].std())
             values[steps] += kept
-            error[steps] = np.sqrt(error[steps] ** 2 + kept**2 + jitter)
+            error[steps] = np.hypot(error[steps], kept)
+            error = np.sqrt(error**2 + jitter)
         if not sensor.denoised:  # its fillings are to foretell readings, with all their jitter
             error = np.hypot(error, min(size, room))
         state.restored[:, node], state.error[:, node] = values, error

@@ -68,7 +68,9 @@ def run_trials(
                 filled, lacking = fill(seen).values, outages(seen.T)
                 for channel in channels:
                     at = np.flatnonzero(hidden[channel])
-                    found[channel].append(Trial(window.start + at, filled[channel, at], lacking[at]))
+                    found[channel].append(
+                        Trial(window.start + at, filled[channel, at], lacking[at])
+                    )
         for channel in (channel for channel in channels if found[channel]):
             trials[channel].append(Trial(*map(np.concatenate, zip(*found[channel], strict=True))))
     return trials
@@ -108,7 +110,7 @@ def compete(
     steps = np.concatenate([np.arange(len(x))[segment] for segment in kept])
     x, times = x[steps], np.maximum.accumulate(clock.times[steps])
     cycles, gaps = cycles_of(x, clock, steps), np.flatnonzero(np.isnan(x))
-    errors, classes = [], []
+    errors, classes = list[np.ndarray](), list[np.ndarray]()
     for trial in (trial for trial in trials if len(trial.steps)):
         at, seen = steps.searchsorted(trial.steps), x.copy()
         seen[at] = np.nan

@@ -79,8 +79,8 @@ def test_a_constant_sensor_stays_and_a_dead_one_follows_its_neighbours():
 @pytest.mark.parametrize("shape", [(8, 1), (9, 3), (20, 100), (300, 1), (2500, 2)])
 def test_any_shape_is_improved(shape):
     clean = sensor_series(*shape)
-    noisy = clean + 3 * np.random.default_rng(3).standard_normal(shape)
-    told = {"sigma": 3} if noisy.size < 30 else {}  # so few readings show no noise
+    noisy = clean + 2 * np.random.default_rng(3).standard_normal(shape)
+    told = {"sigma": 2} if noisy.size < 30 else {}  # so few readings show no noise
     assert snr(restore(noisy, **told), clean) > snr(noisy, clean)
 
 
