@@ -163,7 +163,9 @@ class Checking:
             looks white by chance.
         faint: (share of the variance) The refiner is told of plainly white noise up to this. It has
             learnt that real quantities may jitter as much, but is surer of stronger noise.
-        min_move: (std, as RMS) A sensor that would move less is left as it is.
+        min_move: (std, as RMS) A sensor that would move less is left as it is ...
+        min_share: (share of what cannot be predicted) ... or less than this, as then the refiner
+            takes most of its jitter for real.
         max_excess: (times what cannot be predicted) Up to here a removal is scaled back to that
             size. A larger one is a mistake, and is dropped.
         jitter: (std) Real quantities jitter too, and nothing tells that from noise. So this, times
@@ -179,6 +181,7 @@ class Checking:
     chance_white = 2.0
     faint = 0.04
     min_move = 0.02
+    min_share = 0.25
     max_excess = 1.5
     jitter = 0.044
     max_jitter = 0.25

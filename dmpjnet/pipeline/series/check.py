@@ -61,9 +61,10 @@ def after(state: State, vouched: dict[int, float]) -> None:
         if sensor.kind == kinds.ANGLE:
             x = np.unwrap(x, period=sensor.turn)
             removed = (removed + sensor.turn / 2) % sensor.turn - sensor.turn / 2
-        size, room = _rms(removed), max(noisiness.unpredictable(x), vouched.get(node, 0))
+        size, unpredictable = _rms(removed), noisiness.unpredictable(x)
+        least, room = sorted([unpredictable, vouched.get(node, unpredictable)])
         spread = x.std() if sensor.kind != kinds.ANGLE else min(x.std(), sensor.turn / 4)
-        if size < Checking.min_move * spread:
+        if size < max(Checking.min_move * spread, Checking.min_share * least):
             sensor.denoised = False
         elif not (size <= Checking.max_excess * room and noisiness.is_like_noise(removed, x)):
             sensor.denoised, sensor.exact = False, "what it would take out is not like noise"

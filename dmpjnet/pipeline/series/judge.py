@@ -17,8 +17,6 @@ from dmpjnet.screening.runs import runs_of
 from dmpjnet.thresholds.faults import Spikes
 from dmpjnet.thresholds.verdicts import Leaps, Related, Support
 
-#: What `screen` means by a fault's flag that it has joined with `SUSPECT`.
-_DOUBTS = {Flag.STUCK: "line", Flag.SPIKE: "shared"}
 _FROZEN = np.uint16(Flag.DROPOUT | Flag.STUCK)
 
 
@@ -40,10 +38,11 @@ def judge(state: State, weigh: bool = True) -> None:
         for start, stop in runs:
             bits = int(np.bincount(flags[start:stop]).argmax())
             reason = Flag(bits & FAULTS)
-            doubt = _DOUBTS[reason] if bits & Flag.SUSPECT else ""
+            # `screen` doubts ruled lines, shared spikes, and excursions that no other rule found.
+            doubt = bool(bits & Flag.SUSPECT)
             event = Event(node, int(steps[start]), int(steps[stop - 1]) + 1, REASONS[reason])
-            if doubt == "line":
-                event.reason = doubt
+            if doubt and reason == Flag.STUCK:
+                event.reason = "line"
             elif not weigh:
                 event.evidence = Evidence.ODD
             elif sensor.kind == kinds.CUMULATIVE:

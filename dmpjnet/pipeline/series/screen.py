@@ -37,20 +37,13 @@ def screen(state: State) -> None:
 
 
 def screen_excursions(state: State) -> None:
-    """Flag what still lies far out. Before `detect`, this would hide part of a fault from it."""
-    candidates: dict[int, list[Spike]] = {}
-    disturbed = np.zeros(len(state.values), np.int32)
-    for node, sensor in (
-        pair for pair in enumerate(state.sensors) if pair[1].kind in kinds.AMOUNTS
-    ):
-        odd, candidates[node] = state.flags[:, node] & (Flag.SPIKE | Flag.OFFSET) != 0, []
-        for steps, x in _segments(state, node):
-            for start, stop in ((steps[a], steps[b - 1] + 1) for a, b in excursions(x)):
-                if not any(start < end and begin < stop for begin, end in sensor.excused):
-                    candidates[node].append(Spike(start, stop, False))
-                    odd[start:stop] = True
-        disturbed += odd
-    _flag_spikes(state, candidates, disturbed)
+    """Doubt what still lies far out. Before `detect`, this would hide part of a fault from it."""
+    for node, sensor in enumerate(state.sensors):
+        for steps, x in _segments(state, node) if sensor.kind in kinds.AMOUNTS else ():
+            for run in (steps[start:stop] for start, stop in excursions(x)):
+                if not any(run[0] < stop and start <= run[-1] for start, stop in sensor.excused):
+                    reason = Flag.SPIKE if len(run) <= Spikes.max_length else Flag.OFFSET
+                    state.mark(node, run, np.uint16(reason | Flag.SUSPECT))
 
 
 def _segments(state: State, node: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
