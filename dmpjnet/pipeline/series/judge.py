@@ -15,7 +15,7 @@ from dmpjnet.screening.excursions import chatter
 from dmpjnet.screening.flags import ABSENT, FAULTS, REASONS, Flag
 from dmpjnet.screening.runs import runs_of
 from dmpjnet.thresholds.faults import Spikes
-from dmpjnet.thresholds.verdicts import Leaps, Related, Support
+from dmpjnet.thresholds.verdicts import Disagreement, Leaps, Related, Support
 
 _FROZEN = np.uint16(Flag.DROPOUT | Flag.STUCK)
 
@@ -53,11 +53,12 @@ def judge(state: State, weigh: bool = True) -> None:
                 event.evidence = history.impossible(start, stop)
                 if not event.evidence and not doubt:
                     event.evidence = history.leap(start, stop, reason)
-                if not event.evidence and not doubt and related:
-                    event.evidence = history.disagreement(
-                        start, stop, reason, predicted, related.explained, related.misses
-                    )
                 sudden = history.is_abrupt(start, stop)
+                if not event.evidence and related and (sudden or not doubt):
+                    misses = related.misses * (Disagreement.doubt_factor if doubt else 1)
+                    event.evidence = history.disagreement(
+                        start, stop, reason, predicted, related.explained, misses
+                    )
                 abrupt += [event] * sudden
                 event.gradual = not reason & _FROZEN and (
                     not sudden or history.is_cut_off(start, stop)
