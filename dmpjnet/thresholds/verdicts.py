@@ -26,7 +26,7 @@ class Disagreement:
         max_unseen: (share of the run) With more of it missing from them, they are no witnesses.
         rare: (quantile of their errors) The run lies further than this from what they predict ...
         short_factor: (times) ... and a short one this much further, as chance makes many of those.
-        doubt_factor: (times) A run that the screen only doubts must be abrupt, and further again.
+        shared_factor: (times) A spike that others seem to share must be abrupt, and further again.
         edge: (readings) So many on each side of the run's start and end give the step there ...
         at_once: (share of that step) ... of which a fault makes this much in one jump ...
         of_whole: (share of the run's distance) ... and this much.
@@ -40,7 +40,7 @@ class Disagreement:
     max_unseen = 0.5
     rare = 0.95
     short_factor = 2.0
-    doubt_factor = 4.0
+    shared_factor = 2.0
     edge = 4
     at_once = 0.75
     of_whole = 0.5

@@ -39,7 +39,9 @@ def judge(state: State, weigh: bool = True) -> None:
             bits = int(np.bincount(flags[start:stop]).argmax())
             reason = Flag(bits & FAULTS)
             # `screen` doubts ruled lines, shared spikes, and excursions that no other rule found.
-            doubt = bool(bits & Flag.SUSPECT)
+            doubt, shared = bool(bits & Flag.SUSPECT), bits == Flag.SPIKE | Flag.SUSPECT
+            if reason == Flag.OFFSET and doubt and stop - start <= Spikes.max_length:
+                reason = Flag.SPIKE
             event = Event(node, int(steps[start]), int(steps[stop - 1]) + 1, REASONS[reason])
             if doubt and reason == Flag.STUCK:
                 event.reason = "line"
@@ -54,8 +56,8 @@ def judge(state: State, weigh: bool = True) -> None:
                 if not event.evidence and not doubt:
                     event.evidence = history.leap(start, stop, reason)
                 sudden = history.is_abrupt(start, stop)
-                if not event.evidence and related and (sudden or not doubt):
-                    misses = related.misses * (Disagreement.doubt_factor if doubt else 1)
+                if not event.evidence and related and (not doubt or (sudden and shared)):
+                    misses = related.misses * (Disagreement.shared_factor if shared else 1)
                     event.evidence = history.disagreement(
                         start, stop, reason, predicted, related.explained, misses
                     )

@@ -42,8 +42,7 @@ def screen_excursions(state: State) -> None:
         for steps, x in _segments(state, node) if sensor.kind in kinds.AMOUNTS else ():
             for run in (steps[start:stop] for start, stop in excursions(x)):
                 if not any(run[0] < stop and start <= run[-1] for start, stop in sensor.excused):
-                    reason = Flag.SPIKE if len(run) <= Spikes.max_length else Flag.OFFSET
-                    state.mark(node, run, np.uint16(reason | Flag.SUSPECT))
+                    state.mark(node, run, Flag.OFFSET | Flag.SUSPECT)
 
 
 def _segments(state: State, node: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -133,7 +133,7 @@ class State:
         steps = np.flatnonzero(self.flags[:, node] & UNTRUE == 0)
         return steps, self.values[:, node][steps]
 
-    def mark(self, node: int, steps: np.ndarray, flag: Flag | np.ndarray) -> None:
+    def mark(self, node: int, steps: np.ndarray, flag: int | np.ndarray) -> None:
         """Give these cells of a sensor one flag, in place of any that they had."""
         flags = self.flags[:, node]  # a copy, if the grid is on disk
         flags[steps] = flag
