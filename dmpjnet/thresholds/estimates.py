@@ -87,7 +87,6 @@ class Competing:
             for this gain, which kriging would bring too ...
         chance_gain: (share) ... and for this on top, times the root of the other sensors over the
             runs tried. The more sensors there are, the likelier a simple fill wins by luck alone.
-        many: (sensors) More count as so many.
         outage: (share of the sensors) With more of them down, the rest say little.
         large_network: (sensors) Among more, trials are costly and the model is seldom beaten, so a
             sensor is only tried if ...
@@ -105,7 +104,6 @@ class Competing:
     picks = 10
     min_gain = 0.05
     chance_gain = 0.16
-    many = 25
     outage = 0.9
     large_network = 40
     min_variance = 0.3

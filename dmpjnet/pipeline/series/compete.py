@@ -116,11 +116,10 @@ def compete(
         seen[at] = np.nan
         fills, calm = simple_fills(seen, times, cycles, at)
         errors.append(np.vstack([trial.filled, fills]) - x[at])
-        run = len(classes) * len(x) + at - np.arange(len(at))  # the same along a run
-        classes.append(np.stack([_depths(seen, at), calm, trial.down, run]))
+        classes.append(np.stack([_depths(seen, at), calm, trial.down]))
     if sum(part.shape[1] for part in errors) < Competing.min_hidden or not len(gaps):
         return model
-    missed, (depths, calms, downs, runs) = np.hstack(errors), np.hstack(classes)
+    missed, (depths, calms, downs) = np.hstack(errors), np.hstack(classes)
     fills, calm = simple_fills(x, times, cycles, gaps)
     fills, depth = np.vstack([model.values[steps[gaps]], fills]), _depths(x, gaps)
     in_outage = down[steps[gaps]]
@@ -134,7 +133,9 @@ def compete(
         votes, tried = Competing.other_depths ** (apart - apart.min()), missed[:, alike]
         weights = _best_blend(tried, votes)
         left = np.abs(weights @ tried)
-        chance = np.sqrt(min(others, Competing.many) / len(np.unique(runs[alike][votes == 1])))
+        # Errors are alike over about the depth of their gap, so that many count as one run.
+        runs = np.sum(votes == 1) / Competing.class_ratio ** depths[alike][votes == 1].mean()
+        chance = np.sqrt(others / max(1, runs))
         needed = Competing.min_gain + Competing.chance_gain * chance if others else 0.0
         if left @ votes > (1 - needed) * (np.abs(tried[0]) @ votes):
             continue
