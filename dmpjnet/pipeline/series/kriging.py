@@ -15,7 +15,7 @@ from dmpjnet.networks.series.universal import relations
 from dmpjnet.thresholds.estimates import Kriging
 
 _NEIGHBOURS = 6
-_AT_ONCE, _CONSULTED = 128, 360  # gaps, and the readings that fill them
+_AT_ONCE, _CONSULTED = 128, 560  # gaps, and the readings that fill them
 _STEPS, _SAMPLED = 40, 256  # of the search for the kernel, and the readings in each
 _FAINTEST = -30.0  # the least exponent; subnormal numbers would make everything crawl
 
