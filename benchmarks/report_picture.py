@@ -16,7 +16,7 @@ from dmpjnet.settings import DataSettings
 
 PICTURE = Path(__file__).parent.parent / "docs" / "report.png"
 _QUIET = "headless disable-gpu disable-quic no-first-run disable-background-networking"
-_QUIET += " disable-component-update disable-sync hide-scrollbars window-size=1140,1490"
+_QUIET += " disable-component-update disable-sync hide-scrollbars window-size=1140,1450"
 
 
 def main() -> None:

@@ -56,21 +56,27 @@ class History:
             return Evidence.IMPOSSIBLE
         return Evidence.ERROR_VALUE if np.isin(run, self._error_values).all() else ""
 
-    def leap(self, start: int, stop: int, reason: Flag) -> str:
-        """Tell whether a short run is entered and left by leaps that the sensor never makes."""
+    def leap(self, start: int, stop: int, reason: Flag, glitchy: bool) -> str:
+        """Tell whether a short run is entered and left by leaps that the sensor never makes.
+
+        In a `glitchy` network most sensors spike both ways, which real bursts do not.
+        """
         span = self.high - self.low
         if not self.known or stop - start > Leaps.max_length or reason == Flag.STUCK:
             return ""
         smooth = self.large_step <= Leaps.smooth * span
-        steady = self.large_step <= Leaps.steady * step_size(self.usual)
-        if not smooth and not (steady and (reason == Flag.DROPOUT or self._goes_both_ways)):
+        if not smooth and not (
+            self._is_steady and (reason == Flag.DROPOUT or glitchy or self._goes_both_ways)
+        ):
             return ""
         if self._may_be_burst(start, stop) or self._is_switched_on(start, stop):
             return ""
         size = np.abs(self.x[start:stop] - np.median(self.usual)).min()
         near = max(Leaps.rest * self.large_step, Leaps.rest_share * size)
         settled = all(abs(side[0] - np.median(side)) <= near for side in self._sides(start, stop))
-        return Evidence.LEAP if settled and self.is_abrupt(start, stop) else ""
+        # Gaussian steps have no tail to speak of, so that any leap beyond them will do.
+        least = 1 if glitchy and self._is_steady else Leaps.min_leap
+        return Evidence.LEAP if settled and self.is_abrupt(start, stop, least) else ""
 
     def disagreement(
         self,
@@ -108,13 +114,13 @@ class History:
         fall = -np.diff(self.x[max(0, start - 1) : stop + 1]).min(initial=0)
         return Evidence.FALLS if fall > self._large_rise else ""
 
-    def is_abrupt(self, start: int, stop: int) -> bool:
+    def is_abrupt(self, start: int, stop: int, large_steps: float = Leaps.min_leap) -> bool:
         """Tell whether a run is entered and left in one leap each, which is most of its size."""
         run, jumps = self.x[start:stop], []
         for beside, edge, boundary in ((start - 1, run[0], start), (stop, run[-1], stop)):
             if 0 <= beside < len(self.x) and boundary not in self.cuts:
                 size = np.median(np.abs(run - self.x[beside]))
-                least = max(Leaps.min_leap * self.large_step, Leaps.min_share * size)
+                least = max(large_steps * self.large_step, Leaps.min_share * size)
                 jumps.append(abs(edge - self.x[beside]) > least)
         return bool(jumps) and all(jumps)
 
@@ -156,6 +162,10 @@ class History:
             Impossible.error_repeats, counts.sum() * Impossible.error_share
         )
         return np.array([v for v in values[far & often & moves] if v and not _is_round(v)])
+
+    @cached_property
+    def _is_steady(self) -> bool:
+        return bool(self.large_step <= Leaps.steady * step_size(self.usual))
 
     @cached_property
     def _goes_both_ways(self) -> bool:

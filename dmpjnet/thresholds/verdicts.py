@@ -43,7 +43,7 @@ class Disagreement:
     shared_factor = 2.0
     edge = 4
     at_once = 0.75
-    of_whole = 0.5
+    of_whole = 0.4
     same_shift = 0.15
     min_frozen = 12
     moved = 2.0
@@ -62,6 +62,7 @@ class Leaps:
         steady: (step sizes) Such jitter is still like noise if its large step is within this. That
             rules out a dropout to zero ...
         both_ways: (runs) ... and spikes, if so many go each way. Real bursts go one way.
+        glitchy_sensors: (sensors) If so many do, and most of the file's, that holds for the rest.
         skew: (ratio) As `Amounts.skew`. A leap along so long a tail may be a burst or a flood ...
         max_burst: (ranges) ... but not this far out ...
         narrow: (share of its level) ... if the range is as narrow as that of a position.
@@ -82,6 +83,7 @@ class Leaps:
     smooth = 0.5
     steady = 3.0
     both_ways = 2
+    glitchy_sensors = 6
     skew = 2.0
     max_burst = 100
     narrow = 0.01

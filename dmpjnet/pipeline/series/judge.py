@@ -23,6 +23,7 @@ _FROZEN = np.uint16(Flag.DROPOUT | Flag.STUCK)
 def judge(state: State, weigh: bool = True) -> None:
     """List each flagged run in `state.events`. Unless we `weigh` the evidence, all are faults."""
     flagged = [n for n in range(len(state.sensors)) if (state.flags[:, n] & FAULTS).any()]
+    glitchy = _is_glitchy(state, flagged)
     abrupt: list[Event] = []
     habits: list[Event] = []
     for node, relation in relations(state, flagged):
@@ -53,8 +54,8 @@ def judge(state: State, weigh: bool = True) -> None:
                 )
             elif sensor.kind != kinds.ANGLE:
                 event.evidence = history.impossible(start, stop)
-                if not event.evidence and not doubt:
-                    event.evidence = history.leap(start, stop, reason)
+                if not event.evidence and (not doubt or (glitchy and shared)):
+                    event.evidence = history.leap(start, stop, reason, glitchy)
                 sudden = history.is_abrupt(start, stop)
                 if not event.evidence and related and (not doubt or (sudden and shared)):
                     misses = related.misses * (Disagreement.shared_factor if shared else 1)
@@ -89,6 +90,16 @@ def doubt_chatter(state: State) -> None:
         for start, stop in runs_of(loose & (state.flags[:, node][steps] == 0)):
             reason = REASONS[Flag.SPIKE if stop - start <= Spikes.max_length else Flag.OFFSET]
             state.events.append(Event(node, int(steps[start]), int(steps[stop - 1]) + 1, reason))
+
+
+def _is_glitchy(state: State, flagged: list[int]) -> bool:
+    """Tell whether most sensors of a network have spikes both up and down."""
+    count = 0
+    for node in flagged:
+        x, spiked = state.values[:, node], state.flags[:, node] & Flag.SPIKE != 0
+        above = x[spiked] > np.nanmedian(x)
+        count += above.any() and not above.all()
+    return bool(count >= max(Leaps.glitchy_sensors, len(state.sensors) / 2))
 
 
 def _predicted(relation: Relation | None, state: State, steps: np.ndarray) -> np.ndarray:

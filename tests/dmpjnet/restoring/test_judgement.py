@@ -253,3 +253,11 @@ def test_a_machines_jittery_column_is_not_flattened_for_the_sake_of_its_smooth_o
     frame = timed("s", **columns, volts=random.normal(230, 9, 900).round(2))
     result = clean(frame)
     assert result.data.volts.equals(frame.volts) and "jitter may be real: volts" in result.summary
+
+
+def test_spikes_are_mended_where_noise_drowns_the_relations_of_a_network(random):
+    truth = np.sin(np.arange(400)[:, None] / 20 + random.random(12))
+    spikes = 30 * random.choice([-1, 0, 1], truth.shape, p=[0.005, 0.99, 0.005])
+    result = clean(truth + random.normal(0, 3, truth.shape) + spikes)
+    assert (result.flags[spikes != 0] & Flag.SPIKE).all()
+    assert np.abs(result.data - truth).max() < 3
