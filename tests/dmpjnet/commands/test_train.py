@@ -62,7 +62,8 @@ def learning(folder):
 @pytest.mark.slow
 @pytest.mark.parametrize("model", list_models())
 def test_every_model_learns_on_a_series_with_gaps_and_dead_sensors(model):
-    values = sensor_series(150, 10)
+    # `universal` denoises only what the test part itself proves noisy, which takes 40 steps.
+    values = sensor_series(250 if model == "universal" else 150, 10)
     values[::17, 2], values[:, 3], values[:, 4] = np.nan, np.nan, 7
     # Closed-form starts are near the best for white noise, so only steps can learn this offset.
     noisy = values + 3 + np.random.default_rng(0).normal(0, 4, values.shape)

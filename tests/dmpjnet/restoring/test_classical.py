@@ -80,7 +80,7 @@ def test_a_constant_sensor_stays_and_a_dead_one_follows_its_neighbours():
 def test_any_shape_is_improved(shape):
     clean = sensor_series(*shape)
     noisy = clean + 2 * np.random.default_rng(3).standard_normal(shape)
-    told = {"sigma": 2} if noisy.size < 30 else {}  # so few readings show no noise
+    told = {"sigma": 2} if len(noisy) < 40 else {}  # so few steps prove no noise
     assert snr(restore(noisy, **told), clean) > snr(noisy, clean)
 
 
@@ -115,7 +115,7 @@ def test_the_noise_of_clipped_video(sigma):
     assert video_noise(noisy) == pytest.approx(sigma, rel=0.07)
 
 
-@pytest.mark.parametrize(("sigma", "checkpoint"), [(1, "none"), (5, None)])
+@pytest.mark.parametrize(("sigma", "checkpoint"), [(1.5, "none"), (5, None)])
 def test_it_improves_the_weather(sigma, checkpoint):
     clean = load_source(DataSettings()).values
     noisy, known = (

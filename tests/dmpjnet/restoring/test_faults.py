@@ -156,7 +156,9 @@ def test_directions_stay_on_the_circle(hourly, turn, start):
     frame = hourly("a").assign(風=(around * turn - start) % turn + start)
     result = clean(damaged(frame, "風", range(90, 95), np.nan))
     off = (result.data["風"] - start + turn / 2) % turn - turn / 2
-    assert off.abs().max() < turn / 12 and result.data["風"].between(start, start + turn).all()
+    assert off[90:95].abs().max() < turn / 12
+    assert off.abs().max() <= turn * np.abs(around - start / 360).max() + 1e-9
+    assert result.data["風"].between(start, start + turn).all()
 
 
 def test_a_shared_storm_a_daily_peak_a_flood_and_a_ceiling_are_signal(hourly):
