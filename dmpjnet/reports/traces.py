@@ -5,6 +5,7 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from dmpjnet.networks.series.universal.refiner import REACH
 from dmpjnet.pipeline.series.state import Event, State
 from dmpjnet.screening.flags import ABSENT, FAULTS, UNTRUE, Flag
 
@@ -81,7 +82,7 @@ def draw_event(state: State, event: Event, beside: int | None) -> Figure:
 
 def _draw_result(axes: Axes, state: State, node: int, steps: slice) -> None:
     times, before, flags = _times(state, steps), state.values[steps, node], state.flags[steps, node]
-    after, reach = _result(state, node, steps), 1.645 * state.error[steps, node]
+    after, reach = _result(state, node, steps), REACH * state.error[steps, node]
     axes.fill_between(times, after - reach, after + reach, color="#9ecae1", lw=0)
     axes.plot(times, np.where(flags & UNTRUE, np.nan, before), ".", color="0.55", markersize=3)
     axes.plot(times, after, color=_RESULT, linewidth=1)

@@ -35,14 +35,17 @@ def outages(readings: Grid) -> np.ndarray:
 
 
 def run_trials(
-    readings: Grid, channels: list[int], clock: Clock, fill: Callable[[np.ndarray], Estimate]
+    readings: Grid,
+    channels: list[int],
+    clock: Clock,
+    down: np.ndarray,
+    fill: Callable[[np.ndarray], Estimate],
 ) -> dict[int, list[Trial]]:
     """Hide readings of `channels` in the shapes of their gaps, and have the model `fill` them.
 
-    `readings` is (time, channel), and `fill` takes (channel, time).
+    `readings` is (time, channel), `down` marks its `outages`, and `fill` takes (channel, time).
     """
     random, width = np.random.default_rng(0), readings.shape[1]
-    down = outages(readings)
     own = {c: _lengths(np.isnan(readings[:, c]) & ~down, clock) for c in channels}
     shared = _lengths(down, clock)
     counts = [(segment, -(-_size(segment) // Windows.steps)) for segment in clock.segments]
@@ -124,12 +127,14 @@ def compete(
     fills, depth = np.vstack([model.values[steps[gaps]], fills]), _depths(x, gaps)
     in_outage = down[steps[gaps]]
     values, variance = model.values.copy(), model.variance.copy()
-    for kind in set(zip(depth.tolist(), calm.tolist(), in_outage.tolist(), strict=True)):
-        if not (alike := downs == kind[2]).any():
+    for deep, is_calm, is_down in set(
+        zip(depth.tolist(), calm.tolist(), in_outage.tolist(), strict=True)
+    ):
+        if not (alike := downs == is_down).any():
             continue
-        if np.sum(alike & (calms == kind[1])) >= Competing.min_hidden:
-            alike &= calms == kind[1]
-        apart = np.abs(depths[alike] - kind[0])
+        if np.sum(alike & (calms == is_calm)) >= Competing.min_hidden:
+            alike &= calms == is_calm
+        apart = np.abs(depths[alike] - deep)
         votes, tried = Competing.other_depths ** (apart - apart.min()), missed[:, alike]
         weights = _best_blend(tried, votes)
         left = np.abs(weights @ tried)
@@ -139,12 +144,12 @@ def compete(
         needed = Competing.min_gain + Competing.chance_gain * chance if others else 0.0
         if left @ votes > (1 - needed) * (np.abs(tried[0]) @ votes):
             continue
-        cells = (depth == kind[0]) & (calm == kind[1]) & (in_outage == kind[2])
+        cells = (depth == deep) & (calm == is_calm) & (in_outage == is_down)
         at, reach = steps[gaps[cells]], np.quantile(left[votes == 1], COVERED)
         # The hidden readings held noise, which the result is not to have.
         measured = max((reach / REACH) ** 2 - model.sigma**2, (reach / REACH) ** 2 / 4)
         # Deeper than any trial went, the error is at least what the model expects.
-        measured = np.maximum(measured, variance[at] * (kind[0] > depths.max() and not kind[1]))
+        measured = np.maximum(measured, variance[at] * (deep > depths.max() and not is_calm))
         # Other sensors may show the model an event, the like of which no trial has hidden.
         tested = np.abs(weights @ tried - tried[0]).max() if others else np.inf
         moves = weights @ fills[:, cells] - values[at]

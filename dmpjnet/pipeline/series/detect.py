@@ -43,7 +43,7 @@ def detect(state: State, detector: Detector) -> None:
     jobs.run_all(search, groups_of(state, watched))
     # Only now, so that no group sees what another has flagged.
     for node, start, stop in found:
-        if not any(start < end and begin < stop for begin, end in state.sensors[node].excused):
+        if not state.sensors[node].excuses(start, stop):
             flags, reason = state.flags[start:stop, node], _reason(state.values[start:stop, node])
             state.flags[start:stop, node] = np.where(flags & UNTRUE, flags, reason)
 

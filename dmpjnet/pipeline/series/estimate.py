@@ -84,7 +84,7 @@ def estimate(
         if contender and rivals:
             fill = partial(estimate_window, estimator=contender)
             down, others = outages(channels.values), len(group.nodes) - 1
-            for c, trials in run_trials(channels.values, rivals, state.clock, fill).items():
+            for c, trials in run_trials(channels.values, rivals, state.clock, down, fill).items():
                 first = Estimate(values[:, c], variance[:, c], np.sqrt(noise[c]))
                 blend = compete(channels.values[:, c], first, trials, state.clock, down, others)
                 values[:, c], variance[:, c] = blend.values, blend.variance

@@ -41,7 +41,7 @@ def screen_excursions(state: State) -> None:
     for node, sensor in enumerate(state.sensors):
         for steps, x in _segments(state, node) if sensor.kind in kinds.AMOUNTS else ():
             for run in (steps[start:stop] for start, stop in excursions(x)):
-                if not any(run[0] < stop and start <= run[-1] for start, stop in sensor.excused):
+                if not sensor.excuses(run[0], run[-1] + 1):
                     state.mark(node, run, Flag.OFFSET | Flag.SUSPECT)
 
 

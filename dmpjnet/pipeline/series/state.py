@@ -49,6 +49,10 @@ class Sensor:
     exact: str = ""
     noise: float = 0.0
 
+    def excuses(self, start: int, stop: int) -> bool:
+        """Tell whether a run of steps overlaps one of its excused spikes."""
+        return any(start < end and begin < stop for begin, end in self.excused)
+
 
 @dataclass
 class Event:

@@ -72,7 +72,7 @@ def test_the_usual_day_fills_a_gap_unless_the_model_does_better(model_knows):
     def fill(readings):
         return Estimate(np.where(np.isnan(readings), guess, readings), 0 * guess, np.zeros(()))
 
-    trials = run_trials(seen[:, None], [0], clock, fill)[0]
+    trials = run_trials(seen[:, None], [0], clock, np.isnan(seen), fill)[0]
     filled = compete(seen, fill(seen), trials, clock, np.isnan(seen), others=0).values
     np.testing.assert_array_equal(filled[:480], truth[:480])
     assert np.abs(filled - (truth if model_knows else WAVE))[480:520].mean() < 0.25
