@@ -10,9 +10,11 @@ nav:
   - Home: index.md
   - Training and comparing:
       - Training: training.md
+      - Imputation: imputation.md
       - Lightning: lightning.md
       - Data: data.md
       - Zoo: zoo.md
+      - Export: export.md
   - Restoring:
       - Sensor files: restoring.md
       - Video: video.md

@@ -97,20 +97,31 @@ class Propagation(nn.Module):
     offsets: Tensor
     columns: Tensor
     weights: Tensor
+    rows: Tensor
 
     def __init__(self, matrix: np.ndarray, pyg_layers: Iterable[Any] = ()) -> None:
         super().__init__()
         for layer in pyg_layers:  # PyG compiles a `propagate` onto the class; the instance's wins
             layer.propagate = _propagate
         compressed = sparse.csr_array(matrix.astype(np.float32))
-        parts = compressed.indptr, compressed.indices, compressed.data
-        for name, part in zip(("offsets", "columns", "weights"), parts, strict=True):
+        parts = (
+            compressed.indptr,
+            compressed.indices,
+            compressed.data,
+            compressed.tocoo().row.astype(np.int64),
+        )
+        for name, part in zip(("offsets", "columns", "weights", "rows"), parts, strict=True):
             self.register_buffer(name, torch.from_numpy(part), persistent=False)
 
     def forward(self, features: Tensor) -> Tensor:
         if features.ndim == 3:
             return torch.stack([self(stack) for stack in features])
         nodes = len(self.offsets) - 1
+        if torch.compiler.is_compiling():  # sparse tensors cannot be exported
+            x = features.reshape(nodes, -1)
+            terms = x[self.columns.long()] * self.weights[:, None]
+            rows = self.rows[:, None].expand_as(terms)
+            return torch.zeros_like(x).scatter_add(0, rows, terms).view(features.shape)
         parts = self.offsets, self.columns, self.weights, features
         offsets, columns, weights, x = map(for_linear_algebra, parts)
         with warnings.catch_warnings(action="ignore"):  # torch calls its CSR support beta
@@ -152,11 +163,16 @@ class BatchedEdges(nn.Module):
         self._batched = self.edges
 
     def forward(self, batch: int) -> Tensor:
+        if torch.compiler.is_compiling():  # the batch size is not known yet
+            return self._copied(batch)
         key = batch, self.edges.device, torch.is_inference_mode_enabled()
         if key != self._key:
-            copies = torch.arange(batch, device=self.edges.device)
-            self._key, self._batched = key, (self.edges[..., None] * batch + copies).flatten(1)
+            self._key, self._batched = key, self._copied(batch)
         return self._batched
+
+    def _copied(self, batch: int) -> Tensor:
+        copies = torch.arange(batch, device=self.edges.device)
+        return (self.edges[..., None] * batch + copies).flatten(1)
 
 
 def renormalised_adjacency(graph: Graph) -> np.ndarray:

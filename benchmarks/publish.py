@@ -20,7 +20,7 @@ from dmpjnet.datamodules.catalogue import DATASETS
 from dmpjnet.media import Medium
 from dmpjnet.models import checkpoint, zoo
 from dmpjnet.models.loading import load_pretrained
-from dmpjnet.models.registry import UNIVERSAL, list_models, recipe_for
+from dmpjnet.models.registry import IMPUTERS, UNIVERSAL, list_models, recipe_for
 from dmpjnet.settings import Settings, flag
 from dmpjnet.storage import atomic, write_text
 from dmpjnet.training import evaluate
@@ -78,7 +78,7 @@ def _runs(models: list[str]) -> Iterator[tuple[str, Path]]:
         return folder
 
     for data in ("weather", *SENSOR_SETS):
-        for model in (m for m in models if m in list_models() and m != UNIVERSAL):
+        for model in (m for m in models if m in list_models() and m not in (UNIVERSAL, *IMPUTERS)):
             yield f"{model}.{data}", run_of(f"default-{data}", model)
     for task in ("denoise", "deblur"):
         for model in (m for m in ("dmpjfrft-i-i", "dmpjfrft-i-ii", "jfrft") if m in models):

@@ -7,12 +7,19 @@ import numpy as np
 
 from benchmarks.common import SENSOR_SETS, WORK, add_models, jobs_parser, read, save
 from dmpjnet.commands.main import main as dmpjnet
-from dmpjnet.models.registry import GNNS, PAPER_MODELS, PAPER_TRANSFORMS, UNIVERSAL, list_models
+from dmpjnet.models.registry import (
+    GNNS,
+    IMPUTERS,
+    PAPER_MODELS,
+    PAPER_TRANSFORMS,
+    UNIVERSAL,
+    list_models,
+)
 
 _COMPLETE_GRAPH = WORK / "complete-228.npy"
 _NOISE = {"pemsd7m": "40,50,60", "pems08": "200,240,280", "sst": "15,20,25"}
 _TRANSFORMS = ",".join(PAPER_TRANSFORMS)
-_TRAINED = ",".join(name for name in list_models() if name != UNIVERSAL)  # on each dataset
+_TRAINED = ",".join(name for name in list_models() if name not in (UNIVERSAL, *IMPUTERS))
 _VIDEO_MODELS = ",".join([*PAPER_MODELS, "wiener"])
 #: The footage of the video comparison. `flower` and `reds_x4` are kept for testing.
 FOOTAGE = (

@@ -4,7 +4,7 @@ import inspect
 import os
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -13,6 +13,7 @@ from lightning import LightningDataModule, LightningModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
+from dmpjnet import graphs
 from dmpjnet.datamodules.degradations import GaussianNoise
 from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.interference import Interference
@@ -37,6 +38,7 @@ class Batching:
         any_length: Whether the model also takes windows that are shorter.
         examples: For a model that learns from many networks: its examples in a pair, and the part
             they train.
+        time_of_day: Whether the model asks for that of each step.
     """
 
     window: int
@@ -46,6 +48,7 @@ class Batching:
     limit: int | None = None
     any_length: bool = False
     examples: Callable[[TrainingPair], tuple[str, Examples]] | None = None
+    time_of_day: bool = False
 
 
 class RestorationData(LightningDataModule):
@@ -61,6 +64,9 @@ class RestorationData(LightningDataModule):
         window: The window, if the user, the protocol or the interference fixes it.
         window_choices: The windows that a model may choose among, on validation data.
         overlaps: The same for the number of windows that cover a step.
+        channels: The names of a series' channels, if it has several.
+        shares: The `level` of each channel, as a multiple of the whole.
+        directed: The graph with the direction of its edges, if any has one.
     """
 
     medium: ClassVar[Medium]
@@ -71,6 +77,9 @@ class RestorationData(LightningDataModule):
     window_choices: Sequence[int]
     overlaps: Sequence[int]
     ids: list[str] | None = None
+    channels: list[str] | None = None
+    shares: Sequence[float] = (1.0,)
+    directed: np.ndarray | None = None
 
     def __init__(self, settings: DataSettings) -> None:
         super().__init__()
@@ -106,6 +115,10 @@ class RestorationData(LightningDataModule):
     def interference(self) -> Interference | None:
         """The statistics of the noise, if it is not white."""
         return None
+
+    def settled(self) -> DataSettings:
+        """The settings, with the noise that was chosen where they left it open."""
+        return replace(self.settings, sigma=self.noise.sigma)
 
     def arranged(self, sensors: Sensors) -> Self:
         """This data with a model's graph, and its sensors in the model's order."""
@@ -196,6 +209,14 @@ def save_hyperparameters(
     while outermost and outermost.f_back:
         outermost = outermost.f_back
     module.save_hyperparameters(values, frame=outermost)
+
+
+def direction_note(weights: np.ndarray) -> str:
+    """Say that most models lose the direction of a graph's edges."""
+    return (
+        f"the graph is directed ({graphs.one_way_edges(weights):,} edges), and is made undirected; "
+        "only --gso magnetic and the model grin keep the direction"
+    )
 
 
 def usual_seed(seed: int | None) -> int:

@@ -28,10 +28,10 @@ class Download:
 
 @dataclass(frozen=True)
 class Dataset:
-    """A signal file and a graph file, in a folder of the dataset's name."""
+    """A signal file and perhaps a graph file, in a folder of the dataset's name."""
 
     signal: str
-    graph: str
+    graph: str | None
     sigma: float
     credit: str
     downloads: tuple[Download, ...] = ()
@@ -42,6 +42,7 @@ GITHUB = "https://raw.githubusercontent.com"
 _STGCN = f"{GITHUB}/VeritasYin/STGCN_IJCAI-18/747007ab01d56762c1a6bad89b255700cedf204d"
 _ASTGCN = f"{GITHUB}/Davidham3/ASTGCN/d5d40645fa45471f2b473fc49a29ec3f0a993c6d/data/PEMS08"
 _PRISTI = f"{GITHUB}/LMZZML/PriSTI/8ba37cc1a84cf706e767ae071101b3f02c921c9a/data/pm25/SampleData"
+_ETT = f"{GITHUB}/zhouhaoyi/ETDataset/1d16c8f4f943005d613b5bc962e9eeb06058cf07/ETT-small"
 _GFRFT = f"{GITHUB}/koc-lab/gfrft-unified/e357d15046d94fbfa1b0a3258952b4673d83c0d9"
 
 DATASETS = {
@@ -63,7 +64,12 @@ DATASETS = {
                 members=("PeMSD7_V_228.csv", "PeMSD7_W_228.csv"),
             ),
         ),
-        reading={"layout": "time-node", "header": False, "graph_kind": "distances"},
+        reading={
+            "layout": "time-node",
+            "header": False,
+            "graph_kind": "distances",
+            "steps_per_day": 288,
+        },
     ),
     "pems08": Dataset(
         "pems08.npz",
@@ -74,7 +80,7 @@ DATASETS = {
             Download(f"{_ASTGCN}/pems08.npz", "f5f3e84a00417573aa8487fe1e9e8cd13c6026c8"),
             Download(f"{_ASTGCN}/distance.csv", "cf11bea3ff4229d2d900fdcf1085828d25429c88"),
         ),
-        reading={"layout": "time-node", "channel": 0},
+        reading={"layout": "time-node", "channel": 0, "steps_per_day": 288},
     ),
     "sst": Dataset(
         "sea-surface-temperature.mat",
@@ -99,6 +105,13 @@ DATASETS = {
             Download(f"{_PRISTI}/pm25_missing.txt", "7542d5489bd42c27d02b07b38db09994a66152b2"),
             Download(f"{_PRISTI}/pm25_latlng.txt", "6819e3a4d3f055a4bd3c9e38db77a3761b2d5780"),
         ),
+    ),
+    "etth1": Dataset(
+        "ETTh1.csv",
+        None,
+        sigma=2.0,
+        credit="Electricity transformer readings, from Zhou et al. (Informer, 2021), CC BY-ND 4.0",
+        downloads=(Download(f"{_ETT}/ETTh1.csv", "a52c4925778c07c1ef1a2cf6fd01594919717d9e"),),
     ),
 }
 
@@ -160,7 +173,7 @@ def locate_data(data: str, data_dir: str | None) -> Path:
 def _find_signal(name: str, data_dir: str | None) -> Path:
     dataset = DATASETS[name]
     folder = data_root(data_dir) / name if dataset.downloads else Path(__file__).parent
-    for path in (folder / dataset.signal, folder / dataset.graph):
+    for path in (folder / dataset.signal, folder / (dataset.graph or dataset.signal)):
         if not path.is_file():
             raise DmpjnetError(
                 f"{path} is missing. Run 'dmpjnet download {name}', or point --data-dir at the "

@@ -25,7 +25,7 @@ from dmpjnet.networks.base import Examples, TrainingPair
 from dmpjnet.networks.series.classical.gaps import interpolate
 from dmpjnet.networks.series.universal import training
 from dmpjnet.screening.runs import inner_range
-from dmpjnet.settings import DataSettings
+from dmpjnet.settings import FOR_ONE_SERIES, DataSettings
 
 _BATCHES_PER_EPOCH = 250
 _ROWS = 40  # of a batch
@@ -57,6 +57,7 @@ class CorpusData(RestorationData):
     def __init__(self, settings: DataSettings) -> None:
         super().__init__(settings)
         damage = ["faults", "interference", "blur", "noisy", "degrade", "stills", "graph"]
+        damage += FOR_ONE_SERIES
         damage += ["sigma"] if settings.sigma else []
         settings.refuse(damage, "The corpus is damaged in every way already", "other data")
         if (settings.task, settings.protocol) != ("denoise", "default"):

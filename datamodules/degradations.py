@@ -80,6 +80,24 @@ class RecordedNoise(GaussianNoise):
 
 
 @dataclass(frozen=True)
+class ChannelNoise(GaussianNoise):
+    """The noise `each`, drawn for every channel and scaled by its share of `sigma`."""
+
+    each: GaussianNoise
+    shares: Sequence[float]
+
+    def _whole(self, shape: tuple[int, ...], random: np.random.RandomState) -> np.ndarray:
+        one = shape[0], shape[1] // len(self.shares)
+        return np.stack([x * self.each._whole(one, random) for x in self.shares], 2).reshape(shape)
+
+    def _windows(self, shape: tuple[int, ...], random: np.random.Generator) -> Tensor:
+        one = shape[0], shape[1] // len(self.shares), shape[2]
+        return torch.stack([x * self.each._windows(one, random) for x in self.shares], 2).view(
+            shape
+        )
+
+
+@dataclass(frozen=True)
 class GaussianBlur:
     """A 15-tap Gaussian of deviation `width` along `axes`, with mirrored borders."""
 

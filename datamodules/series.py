@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,14 +13,16 @@ import torch
 from torch import Tensor
 
 from dmpjnet import graphs
-from dmpjnet.datamodules import degradations, faults, splits
-from dmpjnet.datamodules.base import Batch, Batching, RestorationData
+from dmpjnet.datamodules import splits
+from dmpjnet.datamodules.base import Batch, Batching, RestorationData, direction_note
 from dmpjnet.datamodules.catalogue import CORPUS
+from dmpjnet.datamodules.series_damage import SeriesDamage
 from dmpjnet.datamodules.series_schemes import SCHEMES
-from dmpjnet.datamodules.sources import Source, gather, settings_from
+from dmpjnet.datamodules.source import Source
+from dmpjnet.datamodules.sources import gather, settings_from
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.series.sensors import Sensors
-from dmpjnet.interference import KINDS, Interference
+from dmpjnet.interference import Interference
 from dmpjnet.media import SERIES
 from dmpjnet.settings import DataSettings
 from dmpjnet.windows import batches_of, interpolate_gaps
@@ -33,21 +36,27 @@ class SeriesDataModule(RestorationData):
     **The data must be clean: `sigma` adds noise to it.** To restore data that is damaged already
     and has no clean copy, use `dmpjnet.clean`.
 
-    The series is split 64/16/20 into training, validation and test parts. A training batch is a
-    dict of "noisy" and "clean" windows, (batch, node, window), and their noise levels "sigma",
-    (batch,). A validation or test item has the same keys and is a whole part, (time, node).
+    The series is split into training, validation and test parts. A training batch is a dict of
+    "noisy" and "clean" windows, (batch, node, window), and their noise levels "sigma", (batch,).
+    With channels, it has a row for each channel of each node, and "sigma" is (batch, channel). A
+    validation or test item has the same keys and is a whole stretch, (time, node[, channel]).
 
     The keywords are the data flags of `dmpjnet train`. Those from `missing` on override what is
     otherwise inferred from the data. A list may also be given as one string with commas.
 
     Args:
-        source: The clean readings: a (time, node) array with NaN for missing ones, a DataFrame,
-            a path, or a dataset's name ("weather", "pemsd7m", "pems08", "sst" or "aqi36").
-        graph: An adjacency matrix, a (2, E) `edge_index` or a graph file. None takes the data's
-            graph if it has one, and else joins each sensor to the 5 that it correlates with most.
+        source: The clean readings, with NaN for missing ones: a (time, node) or (time, node,
+            channel) array; an xarray with named dimensions; a DataFrame, whose columns may be
+            (node, channel) pairs; a path; or a dataset's name ("weather", "pemsd7m", "pems08",
+            "sst", "aqi36" or "etth1"). A list of these is recordings of the same sensors, and no
+            window lies across two of them.
+        graph: An adjacency matrix, a (2, E) `edge_index`, `(edge_index, weights)`, a PyG `Data`, a
+            networkx or a PyGSP graph, or a graph file. None takes the data's graph if it has one,
+            and else joins each node to the 5 that it correlates with most.
         sigma: The standard deviation of the Gaussian noise to add, in the data's units. None
             takes a named dataset's usual level, else half the sensors' RMS standard deviation;
-            with `faults`, or a `task` other than "denoise", it adds no noise.
+            with `faults`, or a `task` other than "denoise", it adds no noise. With channels it may
+            be a list, and None takes half of each channel's own deviation.
         noisy: A really degraded copy of `source`, as an array, a DataFrame or a path. No noise is
             added then, and `sigma` is only the level that models are given; when denoising it
             defaults to the RMS difference of the pair.
@@ -55,6 +64,13 @@ class SeriesDataModule(RestorationData):
             Lightning's `seed_everything`, else 0.
         task: "denoise"; "deblur", which blurs along time; or "impute", which hides readings and
             scores only those.
+        hide: The readings to hide, which implies "impute". No model sees them, in any part.
+            "point:RATE" hides single cells. "runs:RATE" hides runs of 36 steps, or of LENGTH in
+            "runs:RATE:LENGTH". "block" hides 5% singly, and starts a run of 12 to 48 steps at
+            0.15% of the cells. An array or a file of the data's shape is True at each cell to
+            hide. None hides 5% singly and 12% in runs, and training learns from all its readings.
+        fractions: The shares of the steps to train, validate and test on, in that order. None
+            means (0.64, 0.16, 0.2), or the protocol's split.
         faults: Sensor faults to add. Noises: "white", "faint" (weaker white noise), "coloured"
             (autocorrelated) and "heavy" (heavy-tailed). Runs: "stuck", "zeros", "code" (−9999),
             "offset", "bursts" and "gaps".
@@ -62,7 +78,11 @@ class SeriesDataModule(RestorationData):
             that crosses the graph ("moving"). None leaves the noise white.
         blur: The standard deviation of the Gaussian blur of "deblur", in steps. None means 2.6.
         protocol: "default" splits by time, and draws new noise for every batch. "paper" splits
-            disjoint windows at random, and draws their noise once.
+            disjoint windows at random, and draws their noise once. "tsi-bench", "imputeformer"
+            and "aqi36" are the imputation benchmarks of ETTh1, PEMS08 and AQI-36.
+        whole_test: Whether a model gets the whole test part, where the protocol gives it each
+            window alone.
+        steps_per_day: Gives the time of day to data that starts at midnight and has no timestamps.
         steps: Use only this many steps from the start. None means all, or 1,500 under "paper".
         window: The steps in a training window. None leaves it to the model; "paper" takes 6, and
             `interference` up to 48.
@@ -83,7 +103,7 @@ class SeriesDataModule(RestorationData):
         header: Whether a table's first row holds names.
         index: Whether a table's first column holds labels.
         key: The array, sheet or value column to read, if a file has several.
-        channel: The channel to read from a (time, node, channel) array.
+        channel: The one channel to read, counted from 0. None reads all.
         zeros_missing: Whether to read zeros as missing.
         encoding: The encoding of a text file, such as "cp1251".
         decimal: The decimal mark of a text file, "." or ",".
@@ -112,15 +132,19 @@ class SeriesDataModule(RestorationData):
         self,
         source: Any = "weather",
         graph: Any = None,
-        sigma: float | None = None,
+        sigma: float | Sequence[float] | None = None,
         *,
         noisy: Any = None,
         seed: int | None = None,
         task: str = "denoise",
+        hide: Any = None,
+        fractions: Sequence[float] | None = None,
         faults: str | Sequence[str] | None = None,
         interference: str | None = None,
         blur: float | None = None,
         protocol: str = "default",
+        whole_test: bool = False,
+        steps_per_day: int | None = None,
         steps: int | None = None,
         window: int | None = None,
         batch_size: int | None = None,
@@ -150,14 +174,22 @@ class SeriesDataModule(RestorationData):
         named.refuse(("degrade", "stills"), f"{named.data} is a graph signal", "video")
         if named.data == CORPUS:
             raise DmpjnetError("The corpus is many networks. Use 'dmpjnet train --data corpus'.")
-        read = source if isinstance(source, Source) else gather(source, graph, noisy, named)
-        self._split_and_degrade(read)
+        if not isinstance(source, Source):
+            source = gather(source, graph, noisy, named.hide if hide is None else hide, named)
+        self._split_and_degrade(source)
 
     @classmethod
     def from_settings(cls, settings: DataSettings, like: Sensors | None = None) -> Self:
         keywords = asdict(DataSettings.pick(vars(settings)))
         nodes = len(like.adjacency) if like else None
-        source = gather(keywords.pop("data"), settings.graph, settings.noisy, settings, nodes)
+        source = gather(
+            keywords.pop("data"),
+            settings.graph or None,
+            settings.noisy,
+            settings.hide,
+            settings,
+            nodes,
+        )
         data = cls(source, **keywords)
         return data.arranged(like) if like else data
 
@@ -173,60 +205,73 @@ class SeriesDataModule(RestorationData):
                 "asked for. Lower --steps, or use the whole series."
             )
         values = source.values[: settings.steps or scheme.usual_steps].astype(np.float32)
-        self._scheme = scheme(settings, len(values))
+        if scheme.zeros_missing:
+            values[values == 0] = np.nan
+        self._scheme = scheme(settings, source, len(values))
         self.protocol, self.window = self._scheme.protocol, self._scheme.window
         self.window_choices = [w for w in _WINDOWS if w <= self._scheme.longest_window]
-        self.overlaps = (1,) if settings.interference else (1, 2, 4, 12)
-        self._clean = {part: values[rows] for part, rows in self._scheme.rows.items()}
-        self._source = source
-        for part, clean in self._clean.items():
-            recorded = self._recorded(part)
-            if np.isnan(clean if recorded is None else clean - recorded).all():
-                raise DmpjnetError(
-                    f"{settings.data} has no readings in its {part} part. Cut the empty stretch "
-                    "out, or change --steps."
-                )
+        self.overlaps = (1,) if settings.interference or scheme.alone else (1, 2, 4, 12)
         self._fingerprint = hashlib.sha256(np.nan_to_num(values).tobytes()).hexdigest()[:16]
-        if source.adjacency is None:
-            origin = "none given, so built from correlations in the training part"
-            inferred = graphs.from_correlations(self._clean["train"])
-            source = replace(source, adjacency=inferred, graph_origin=origin)
-        self._source, self.ids = source, source.ids
-        self.noise = self._noise()
-        self._filled, degraded = _filled(self._clean["train"]), self._degraded("train")
-        self._blurred = degraded if settings.task == "deblur" else self._filled
-        noisy = degraded.T.contiguous().numpy()
-        if not self._scheme.fresh_noise:
-            noisy = self._add_noise("train", noisy)
-        self._training = {"clean": self._filled.T.contiguous(), "noisy": torch.from_numpy(noisy)}
-        if (missing := np.isnan(self._clean["train"])).any():
-            self._training["known"] = torch.from_numpy(~missing)
-        self._faults = [*(settings.faults or ()), *["holes", "gaps"] * (settings.task == "impute")]
-        self._epoch_faults: tuple[int, dict[str, Tensor]] = -1, {}
-        self.level = self.noise.sigma
-        if self._faults:
-            wrong = self._with_faults(0)["noisy"] - self._training["noisy"]
-            self.level = float((self.level**2 + wrong.square().mean()).sqrt())
+        self._damage = damage = SeriesDamage(settings, source, self._scheme, values)
+        self._source, self.ids, self.channels = damage.source, source.ids, source.channels
+        self.noise, self.level, self.shares = damage.noise, damage.level, damage.shares
+        weights = self._source.weights
+        self.directed = weights if weights is not None and graphs.one_way_edges(weights) else None
+        self._constants = self._scaling(values[self._scheme.rows["train"]])
         self._planned: tuple[object, Sequence[Tensor]] = None, ()
+
+    def _scaling(self, training: np.ndarray) -> Batch:
+        """What the loss and the scores need to know of each sensor's training part.
+
+        That is the "weight" of its errors where units differ, its mean as the "centre" that stands
+        in where all of it is hidden, and the "unit" of standardised scores.
+        """
+        if not (self.channels or self.settings.hide):
+            return {}
+        series = np.ma.masked_invalid(training.reshape(-1, *self._source.shape[1:]).astype(float))
+        variances = series.var(0)
+        if not self._scheme.standardised:
+            variances = np.broadcast_to(np.ma.filled(variances.mean(0), 0), variances.shape)
+        unit = np.sqrt(np.ma.filled(variances, 0))
+        unit = np.where(unit > 0, unit, 1)
+        found = {"weight": unit.mean() / unit} if self.channels else {}
+        if self._scheme.standardised:
+            found = {"weight": unit.mean() / unit, "centre": series.mean(0).filled(0), "unit": unit}
+        elif self.settings.hide:
+            found["centre"] = self._damage.means.numpy().reshape(unit.shape)
+        return {name: torch.from_numpy(x).float() for name, x in found.items()}
 
     @property
     def adjacency(self) -> np.ndarray:
-        assert self._source.adjacency is not None
-        return self._source.adjacency
+        adjacency = self._source.adjacency
+        assert adjacency is not None
+        return adjacency
 
     @property
     def summary(self) -> str:
-        source, steps = self._source, self._scheme.steps
+        source, steps, adjacency = self._source, self._scheme.steps, self.adjacency
         used = f"; using the first {steps:,} steps" if steps < len(source.values) else ""
-        return (
-            f"{source.summary}{used}\n"
-            f"graph: {source.graph_origin}; {np.count_nonzero(self.adjacency) // 2:,} edges, "
-            f"{(self.adjacency.sum(1) == 0).sum()} isolated nodes"
-        )
+        lines = [
+            f"{source.summary}{used}",
+            f"graph: {source.graph_origin}; {np.count_nonzero(adjacency) // 2:,} edges, "
+            f"{(adjacency.sum(1) == 0).sum()} isolated nodes",
+        ]
+        if self.directed is not None:
+            lines.append(direction_note(self.directed))
+        if self.settings.hide:
+            hidden = self._damage.hidden["test"] & ~np.isnan(self._damage.clean["test"])
+            alone = len(self._scheme.items("test")) > len(self._scheme.stretches("test"))
+            given = f"each window of {self.window} alone" if alone else "the whole test part"
+            units = "; scores are in standard deviations" * self._scheme.standardised
+            lines.append(f"{hidden.sum():,} test readings are hidden; models get {given}{units}")
+        return "\n".join(lines)
 
     @property
     def interference(self) -> Interference | None:
-        return getattr(self.noise, "interference", None)
+        return self._damage.interference
+
+    def settled(self) -> DataSettings:
+        return replace(super().settled(), channel_sigmas=self._damage.channel_sigmas)
 
     def arranged(self, sensors: Sensors) -> Self:
         source = self._source.arranged(sensors, self.settings.graph or "The graph")
@@ -246,106 +291,79 @@ class SeriesDataModule(RestorationData):
         return len(self._starts(batching, 0))
 
     def training_batch(self, batching: Batching, epoch: int, index: int) -> Batch:
-        starts = self._starts(batching, epoch)[index]
+        starts, damage = self._starts(batching, epoch)[index], self._damage
         # Laid out as (batch, time, node) in memory, which is the order the transforms work in.
         batch = {"starts": starts} | {
             name: series.unfold(0, batching.window, 1).mT.index_select(0, starts).mT
-            for name, series in (self._training | self._with_faults(epoch)).items()
+            for name, series in damage.training(epoch).items()
         }
-        if not self._scheme.fresh_noise:
-            return batch | {"sigma": torch.full((len(starts),), self.noise.sigma)}
-        random = np.random.default_rng([self.settings.seed, epoch, index, 1])
-        batch["noisy"], batch["sigma"] = self.noise.fresh(batch["noisy"], random, batching.levels)
-        if self._faults:
-            batch["sigma"] = (batch["sigma"] ** 2 + self.level**2 - self.noise.sigma**2).sqrt()
+        if self.settings.hide:  # as in testing, a window's gaps are bridged from that window alone
+            gaps = batch["missing"] | ~batch["known"]
+            centred = (batch["noisy"] - damage.means).masked_fill(gaps, torch.nan)
+            batch["noisy"] = interpolate_gaps(centred) + damage.means
+        if batching.time_of_day and (times := self._time_of_day("train")) is not None:
+            batch["time_of_day"] = times.unfold(0, batching.window, 1)[starts]
+        if "weight" in self._constants:
+            batch["weight"] = self._constants["weight"].reshape(-1, 1)
+        sigma = torch.full((len(starts),), self.noise.sigma)
+        if self._scheme.fresh_noise:
+            random = np.random.default_rng([self.settings.seed, epoch, index, 1])
+            batch["noisy"], sigma = self.noise.fresh(batch["noisy"], random, batching.levels)
+        if damage.faulty:
+            sigma = (sigma**2 + self.level**2 - self.noise.sigma**2).sqrt()
             batch["white"] = torch.zeros(len(starts), dtype=torch.bool)
-        return batch
+        return batch | {"sigma": self._by_channel(sigma)}
 
     def items(self, part: str) -> Sequence[Callable[[], Batch]]:
-        clean, recorded = self._clean[part], self._recorded(part)
-        noisy = self._add_noise(part, self._degraded(part).T.contiguous().numpy())
-        noisy[np.isnan(clean if recorded is None else recorded)] = np.nan
-        if self._faults:
-            noisy = self._damaged(noisy, splits.PARTS.index(part)).values.astype(np.float32)
-        if self.settings.task == "impute":  # only what was hidden is scored
-            clean = np.where(np.isnan(noisy), clean, np.nan)
-        item = {"noisy": torch.from_numpy(noisy), "clean": torch.from_numpy(clean)}
-        item["sigma"] = torch.tensor(float(self.level))
-        if self._faults:
-            item["white"] = torch.tensor(False)
+        shape = -1, *self._source.shape[1:]
+        noisy, clean = (torch.from_numpy(x).reshape(shape) for x in self._damage.scored(part))
+        along = {"noisy": noisy, "clean": clean, "steps": torch.from_numpy(self._scheme.rows[part])}
+        if (times := self._time_of_day(part)) is not None:
+            along["time_of_day"] = times
+        shared = self._constants | {"sigma": self._by_channel(torch.tensor(float(self.level)))}
+        if self._damage.faulty:
+            shared["white"] = torch.tensor(False)
         if self._source.columns is not None:
-            item["columns"] = torch.tensor(self._source.columns)
-        return [lambda: item]
+            shared["columns"] = torch.tensor(self._source.columns)
+
+        def item(rows: slice) -> Batch:
+            return shared | {name: series[rows] for name, series in along.items()}
+
+        return [partial(item, rows) for rows in self._scheme.items(part)]
 
     def training_values(self) -> Tensor:
-        return torch.from_numpy(self._clean["train"])
+        return torch.from_numpy(self._damage.clean["train"])
 
     def training_series(self) -> tuple[Tensor, Tensor]:
-        return self._filled, self._blurred
+        return self._damage.filled, self._damage.blurred
 
     def examples(self, window: int) -> Iterator[tuple[Tensor, Tensor]]:
-        clean, blurred = (
-            batches_of(series.unfold(1, window, self._scheme.stride(window)).transpose(0, 1))
-            for series in self.training_series()
-        )
-        return zip(clean, blurred, strict=True)
+        stride = self._scheme.stride(window)
+        for rows in self._scheme.stretches("train"):
+            if rows.stop - rows.start >= window:
+                clean, blurred = (
+                    batches_of(series[:, rows].unfold(1, window, stride).transpose(0, 1))
+                    for series in self.training_series()
+                )
+                yield from zip(clean, blurred, strict=True)
 
     def describe(self) -> dict[str, Any]:
         split = {part: self._scheme.describe(part) for part in splits.PARTS}
         record = {"steps": self._scheme.steps, "split": split, "fingerprint": self._fingerprint}
-        return record | {"level": self.level} if self._faults else record
+        if self._damage.faulty:
+            record["level"] = self.level
+        if self.channels:
+            record |= {"channels": self.channels, "shares": list(self.shares)}
+        if self._source.time_of_day is not None:
+            record["time_of_day"] = True
+        return record
 
-    def _noise(self) -> degradations.GaussianNoise:
-        """The noise of this run. `sigma` defaults as the class docstring says."""
-        settings, training, recorded = self.settings, self._clean["train"], self._recorded("train")
-        if settings.sigma is not None:
-            sigma = settings.sigma
-        elif settings.task != "denoise" or settings.faults:
-            sigma = 0.0
-        elif recorded is not None:
-            sigma = float(np.sqrt(np.nanmean((recorded - training) ** 2)))
-        else:
-            half = 0.5 * np.sqrt(np.ma.masked_invalid(training).var(0).mean())
-            sigma = self._source.sigma or float(f"{half or 1:.2g}")
-        if recorded is not None:
-            return degradations.RecordedNoise(float(sigma))
-        if settings.interference and self.window:
-            make = KINDS[settings.interference]
-            return degradations.InterferingNoise(float(sigma), make(self.adjacency, self.window))
-        return degradations.GaussianNoise(float(sigma))
+    def _by_channel(self, sigma: Tensor) -> Tensor:
+        return sigma[..., None] * torch.tensor(self.shares) if self.channels else sigma
 
-    def _recorded(self, part: str) -> np.ndarray | None:
-        """A part of the `noisy` copy, if there is one."""
-        noisy = self._source.noisy
-        return None if noisy is None else noisy[self._scheme.rows[part]].astype(np.float32)
-
-    def _degraded(self, part: str) -> Tensor:
-        """A part as (node, time) without gaps, lacking only the noise that is to be added."""
-        if (recorded := self._recorded(part)) is not None:
-            return _filled(recorded)
-        filled = _filled(self._clean[part])
-        if self.settings.task != "deblur":
-            return filled
-        blur = degradations.GaussianBlur(self.settings.blur or degradations.BLUR_WIDTH, axes=(-1,))
-        pieces = filled.reshape(len(filled), -1, self._scheme.run_length(part))
-        return torch.from_numpy(blur(pieces.numpy())).reshape(filled.shape)
-
-    def _damaged(self, series: np.ndarray, *key: int) -> faults.Damaged:
-        random = np.random.default_rng([self.settings.seed, *key, 2])
-        return faults.damage(series, self._faults, random, faults.deviations(self._clean["train"]))
-
-    def _with_faults(self, epoch: int) -> dict[str, Tensor]:
-        """The training part under an epoch's faults, drawn whole because runs outlast windows."""
-        if self._faults and self._epoch_faults[0] != epoch:
-            series = self._damaged(self._training["noisy"].numpy(), len(splits.PARTS) + epoch)
-            masks = {"missing": np.isnan(series.values), "false": series.false}
-            drawn = {name: torch.from_numpy(mask) for name, mask in masks.items()}
-            drawn["noisy"] = _filled(series.values).T.float().contiguous()
-            self._epoch_faults = epoch, drawn
-        return self._epoch_faults[1]
-
-    def _add_noise(self, part: str, series: np.ndarray) -> np.ndarray:
-        return self.noise.fixed(series, self.settings.seed, splits.PARTS.index(part))
+    def _time_of_day(self, part: str) -> Tensor | None:
+        times = self._source.time_of_day
+        return None if times is None else torch.from_numpy(times[self._scheme.rows[part]])
 
     def _starts(self, batching: Batching, epoch: int) -> Sequence[Tensor]:
         """The starts of an epoch's windows, batch by batch."""
@@ -355,10 +373,3 @@ class SeriesDataModule(RestorationData):
             starts = torch.from_numpy(self._scheme.starts(batching.window, random))
             self._planned = key, starts.split(batching.size)
         return self._planned[1]
-
-
-def _filled(values: np.ndarray) -> Tensor:
-    """(time, node) as (node, time), with gaps interpolated and dead sensors at the mean."""
-    series = torch.from_numpy(values).T
-    dead = series.isnan().all(1, keepdim=True)
-    return torch.where(dead, series.nanmean().nan_to_num(), interpolate_gaps(series))

@@ -1,69 +1,29 @@
-"""Graph signals by name, by path or from memory."""
+"""Read a series for training: by name, by path or from memory."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields, replace
 from itertools import compress
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from dmpjnet import graphs
 from dmpjnet.datamodules.base import IN_MEMORY, usual_seed
 from dmpjnet.datamodules.catalogue import DATASETS, locate_data
+from dmpjnet.datamodules.source import Source
 from dmpjnet.errors import DmpjnetError, some
 from dmpjnet.formats import memory
-from dmpjnet.formats.graphs.files import open_graph
+from dmpjnet.formats.series.channels import Channels, has_channels
 from dmpjnet.formats.series.in_memory import wrap
+from dmpjnet.formats.series.masks import read_mask
 from dmpjnet.formats.series.opening import open_signal
-from dmpjnet.formats.series.sensors import Sensors
-from dmpjnet.formats.series.signal_file import SignalFile
+from dmpjnet.formats.series.signal_file import SignalFile, time_of_day
 from dmpjnet.formats.video.sniffing import medium_of
 from dmpjnet.media import SERIES
 from dmpjnet.pipeline.series import roles
 from dmpjnet.pipeline.series.state import State
 from dmpjnet.screening.kinds import LABEL
-from dmpjnet.settings import DataSettings, Reading
-
-
-@dataclass(frozen=True)
-class Source:
-    """A (time, node) series with NaN for missing values, and its graph if it has one.
-
-    Attributes:
-        summary: What was understood of the file.
-        graph_given: Whether the user gave the graph. Then a stored model must have the same one.
-        sigma: The noise level to use when none is asked for.
-        noisy: A really degraded copy of `values`.
-        columns: Where each sensor stood in the user's data, if they have been put in another order.
-    """
-
-    name: str
-    values: np.ndarray
-    ids: list[str] | None = None
-    summary: str = ""
-    adjacency: np.ndarray | None = None
-    graph_origin: str = ""
-    graph_given: bool = False
-    sigma: float | None = None
-    noisy: np.ndarray | None = None
-    columns: list[int] | None = None
-
-    def arranged(self, sensors: Sensors, graph_name: str) -> Self:
-        """With a model's graph and order of sensors, if they are the same sensors."""
-        given = self.adjacency if self.graph_given else None
-        order = sensors.match(self.name, self.values.shape[1], self.ids, graph_name, given)
-        moved = order != list(range(self.values.shape[1]))
-        if not moved and np.array_equal(self.adjacency, sensors.adjacency):  # type: ignore[arg-type]
-            return self
-        return replace(
-            self,
-            values=self.values[:, order],
-            noisy=None if self.noisy is None else self.noisy[:, order],
-            columns=order if moved else None,
-            ids=sensors.ids,
-            adjacency=sensors.adjacency,
-            graph_origin="the checkpoint's",
-        )
+from dmpjnet.settings import DataSettings, split_hiding
 
 
 def settings_from(arguments: dict[str, Any], others: dict[str, Any]) -> DataSettings:
@@ -77,100 +37,217 @@ def settings_from(arguments: dict[str, Any], others: dict[str, Any]) -> DataSett
     given["seed"] = usual_seed(given["seed"])
     if not memory.is_path(given.get("graph")):
         given["graph"] = None
-    if given["noisy"] is not None and not memory.is_path(given["noisy"]):
-        given["noisy"] = IN_MEMORY
+    for key in ("noisy", "hide"):
+        if given.get(key) is not None and not memory.is_path(given[key]):
+            given[key] = IN_MEMORY
+    if np.ndim(given["sigma"]) == 1:
+        others, given["sigma"] = others | {"channel_sigmas": given["sigma"]}, None
     return DataSettings.named(given | others, data=name if memory.is_path(name) else IN_MEMORY)
 
 
 def gather(
-    data: Any, graph: Any, noisy: Any, settings: DataSettings, nodes: int | None = None
+    data: Any, graph: Any, noisy: Any, hide: Any, settings: DataSettings, nodes: int | None = None
 ) -> Source:
-    """Read a series, its graph and its degraded copy, each from a file or from memory.
+    """Read a series, its graph, its degraded copy and its mask, each from a file or from memory.
 
-    `nodes` is the number of sensors of the trained model that the series is for, if any. That
-    model supplies the graph.
+    `nodes` is the number of nodes of the trained model that the series is for, if any. That model
+    supplies the graph.
     """
-    if graph is not None and not memory.is_path(graph) and len(set(np.shape(graph))) == 1:
-        nodes = np.shape(graph)[0]
-    if memory.is_path(data):
-        source = load_source(settings, nodes)
+    if isinstance(hide, str) and split_hiding(hide):
+        hide = None
+    size = nodes or memory.graph_size(graph, settings)
+    if _is_recordings(data):
+        source = _joined(data, noisy, hide, settings, size)
     else:
-        source = _from_memory(data, settings.data, settings, nodes)
-    if graph is not None and not source.graph_given:
-        adjacency, origin = memory.match_graph(graph, source.values.shape[1], source.ids, settings)
-        source = replace(source, adjacency=adjacency, graph_origin=origin, graph_given=True)
-    return source if noisy is None else replace(source, noisy=_noisy_copy(source, noisy, settings))
+        source = _recording(data, settings.data, noisy, hide, settings, size, graph is None)
+    if graph is None:
+        return source
+    weights, origin = memory.graph_weights(graph, source.shape[1], source.ids, settings)
+    return replace(source, weights=weights, graph_origin=origin, graph_given=True)
 
 
 def load_source(settings: DataSettings, nodes: int | None = None) -> Source:
-    """Read the series that `settings.data` names, and its graph unless `nodes` is given."""
-    reading: Reading = settings
-    path, graph_path, sigma = locate_data(settings.data, settings.data_dir), None, None
+    """Read the series that `settings.data` names as one channel, with its graph unless `nodes`."""
+    if nodes is not None:
+        return _read(settings.data, settings.data, None, settings, nodes, False)
+    source = gather(settings.data, settings.graph or None, None, None, settings)
+    if source.channels:
+        raise DmpjnetError(f"{source.name} has several channels. Pick one with --channel or --key.")
+    return source
+
+
+def _is_recordings(data: Any) -> bool:
+    """Whether `data` is a list of series, and not one series as a list of its steps."""
+    if not isinstance(data, list | tuple) or not data:
+        return False
+    if all(memory.is_path(x) or hasattr(x, "columns") for x in data):
+        return True
+    if not all(hasattr(x, "shape") for x in data):
+        return False
+    shapes = {x.shape for x in data}
+    first = next(iter(shapes))
+    steps = len(first) < 2 or (first[1:] == (1,) and first[0] < len(data))
+    return len(shapes) > 1 or not steps
+
+
+def _joined(data: Any, noisy: Any, hide: Any, settings: DataSettings, nodes: int | None) -> Source:
+    """Read recordings, and lay them end to end."""
+    for name, given in (("noisy", noisy), ("hide", hide)):
+        if given is not None and not (isinstance(given, list | tuple) and len(given) == len(data)):
+            raise DmpjnetError(
+                f"There are {len(data)} recordings, so give {name} a list of as many."
+            )
+    parts: list[Source] = []
+    for k, recording in enumerate(data):
+        name = str(recording) if memory.is_path(recording) else f"recording {k}"
+        copy, mask = (None if x is None else x[k] for x in (noisy, hide))
+        part = _recording(recording, name, copy, mask, settings, nodes, own_graph=k == 0)
+        parts.append(part.like(parts[0]) if parts else part)
+    arrays: dict[str, Any] = {}
+    for name in ("values", "noisy", "hidden", "times", "time_of_day"):
+        each = [getattr(part, name) for part in parts]
+        arrays[name] = None if any(x is None for x in each) else np.concatenate(each)
+    lengths = [len(part.values) for part in parts]
+    summary = f"{len(parts)} recordings of {min(lengths):,} to {max(lengths):,} steps; "
+    starts = np.cumsum([0, *lengths[:-1]]).tolist()
+    return replace(
+        parts[0], name=settings.data, summary=summary + parts[0].summary, starts=starts, **arrays
+    )
+
+
+def _recording(
+    data: Any,
+    name: str,
+    noisy: Any,
+    hide: Any,
+    settings: DataSettings,
+    nodes: int | None,
+    own_graph: bool,
+) -> Source:
+    source = _read(data, name, hide, settings, nodes, own_graph and nodes is None)
+    if noisy is None:
+        return source
+    name = str(noisy) if memory.is_path(noisy) else "the noisy array"
+    copy = _read(noisy, name, None, settings, source.shape[1], False)
+    if copy.shape != source.shape:
+        raise DmpjnetError(
+            f"{copy.name} has the shape {copy.shape}, but {source.name} has {source.shape}. A "
+            "noisy copy needs the same steps and the same sensors."
+        )
+    return replace(source, noisy=copy.like(source).values)
+
+
+def _read(
+    data: Any, name: str, hide: Any, settings: DataSettings, nodes: int | None, own_graph: bool
+) -> Source:
+    """Read one series with its mask and, if `own_graph`, the graph that comes with it."""
+    if not memory.is_path(data):
+        if hasattr(data, "data_vars"):  # an xarray.Dataset
+            data = data.to_dataarray("channel")
+        signal = wrap(data, name, settings, settings.ids).signal
+        mask = None if hide is None else read_mask(hide, signal, data)
+        # Only a table may have been meant as one node for each column.
+        nodes = None if len(getattr(data, "shape", "xyz")) == 3 and nodes == signal.nodes else nodes
+        return _source(name, signal, settings, True, nodes, mask)
+    path, dataset = locate_data(str(data), settings.data_dir), DATASETS.get(str(data))
     if medium_of(path) != SERIES:
         raise DmpjnetError(f"{path} is footage, not a graph signal. Use VideoDataModule for it.")
-    if dataset := DATASETS.get(settings.data):
-        graph_path, sigma = path.with_name(dataset.graph), dataset.sigma
+    graph = path.with_name(dataset.graph) if dataset and dataset.graph and own_graph else None
+    if dataset:
         unset = {k: value for k, value in dataset.reading.items() if getattr(settings, k) is None}
-        reading = replace(settings, **unset)
-    graph = open_graph(Path(settings.graph).expanduser(), settings) if settings.graph else None
-    signal = open_signal(path, reading, nodes or (graph.nodes if graph else None))
-    if graph is None and nodes is None and (graph_path or signal.has_graph):
-        graph = open_graph(graph_path or path, reading)
-    source = _source(settings.data, signal, not dataset, nodes or (graph.nodes if graph else None))
-    adjacency, origin = graph.match(source.values.shape[1], source.ids) if graph else (None, "")
-    given = bool(settings.graph)
-    return replace(source, adjacency=adjacency, graph_origin=origin, graph_given=given, sigma=sigma)
+        settings = replace(settings, **unset)
+    signal = open_signal(path, settings, nodes)
+    graph = graph or (path if own_graph and signal.has_graph else None)
+    mask = None if hide is None else read_mask(_beside(hide, path), signal, None)
+    nodes = nodes or memory.graph_size(graph, settings)
+    source = _source(name, signal, settings, not dataset, nodes, mask)
+    source = replace(source, sigma=dataset.sigma if dataset else None)
+    if graph is None:
+        return source
+    weights, origin = memory.graph_weights(graph, source.shape[1], source.ids, settings)
+    return replace(source, weights=weights, graph_origin=origin)
 
 
-def _from_memory(array: Any, name: str, settings: DataSettings, nodes: int | None) -> Source:
-    signal = wrap(array, name, settings, settings.ids).signal
-    if len(np.shape(array)) > 2 and np.shape(array)[2] > 1:
-        raise DmpjnetError(
-            f"A series has the shape (time, node), but {name} has {np.shape(array)}. Pass one "
-            "channel at a time, or use VideoDataModule for video."
-        )
-    return _source(name, signal, True, nodes)
+def _beside(mask: Any, signal: Path) -> Any:
+    """A mask's file may also be named from the signal's folder."""
+    if memory.is_path(mask) and not Path(mask).exists() and (signal.parent / mask).is_file():
+        return signal.parent / mask
+    return mask
 
 
-def _source(name: str, signal: SignalFile, screen: bool, nodes: int | None) -> Source:
+def _source(
+    name: str,
+    signal: SignalFile,
+    settings: DataSettings,
+    screen: bool,
+    nodes: int | None,
+    mask: np.ndarray | None,
+) -> Source:
     """Read a signal's values. With `screen`, missing-value codes and label columns are removed."""
-    graphs.check_size(signal.nodes)
-    values, ids, notes = signal.values(), signal.ids, []
+    channel = settings.channel  # a file of arrays has picked it already, and then states no others
+    grouped = has_channels(signal, nodes) or (channel is not None and signal.states_channels)
+    graphs.check_size(len(Channels.of(signal.pairs or ()).nodes) if grouped else signal.nodes)
+    values, kept, notes = signal.values(), np.ones(signal.nodes, bool), list[str]()
     if screen:
-        state = State(values, signal.reading, signal.names())
-        state.named, sensors = signal.named, state.sensors
-        roles.flag_codes(state)
-        roles.assign_roles(state)
-        values[state.flags != 0], notes = np.nan, roles.code_notes(sensors)
-        # A constant sensor does no harm, and a graph of this size has a node for every column.
-        varied = np.fmax.reduce(values) > np.fmin.reduce(values)
-        declared = np.array([s.choice.listed is False or s.choice.kind == LABEL for s in sensors])
-        guessed = np.array([sensor.kind == LABEL for sensor in sensors])
-        unwanted = declared | (guessed & varied & (nodes != signal.nodes))
-        if unwanted.all():
-            raise DmpjnetError(f"{name} holds only labels. Name its readings with --columns.")
-        if unwanted.any():
-            labels = [sensor.name for sensor, out in zip(sensors, unwanted, strict=True) if out]
-            notes.append(f"not readings, so left out: {some(labels)} (see --columns)")
-            values, ids = values[:, ~unwanted], ids and list(compress(ids, ~unwanted))
-    summary = signal.describe(name, np.isnan(values).mean(), np.mean(values == 0))
-    return Source(name, values, ids, "; ".join([summary, *notes]))
+        # A graph of this size has a node for every column, and a channel belongs to its node.
+        kept, notes = _screen(name, signal, values, guess=not grouped and nodes != signal.nodes)
+    shares = np.isnan(values[:, kept]).mean(), np.mean(values[:, kept] == 0)
+    summary, times = signal.describe(name, *shares), signal.local_times()
+    source = Source(
+        name,
+        values,
+        signal.ids and list(compress(signal.ids, kept)),
+        "; ".join([summary, *notes]),
+        hidden=mask,
+        times=times,
+        time_of_day=time_of_day(times, len(values), settings.steps_per_day),
+    )
+    source = source if kept.all() else source.selected(np.flatnonzero(kept).tolist())
+    if grouped:
+        return _by_channel(source, Channels.of(list(compress(signal.pairs or (), kept))), channel)
+    return source
 
 
-def _noisy_copy(source: Source, noisy: Any, settings: DataSettings) -> np.ndarray:
-    """The degraded copy, with its sensors in the order of the clean one."""
-    nodes = source.values.shape[1]
-    if memory.is_path(noisy):
-        copy = load_source(replace(settings, data=noisy, graph=None), nodes)
-    else:
-        copy = _from_memory(noisy, "the noisy array", settings, nodes)
-    if copy.values.shape != source.values.shape:
-        raise DmpjnetError(
-            f"{copy.name} has the shape {copy.values.shape}, but {source.name} has "
-            f"{source.values.shape}. A noisy copy needs the same steps and the same sensors."
-        )
-    if not (source.ids and copy.ids):
-        return copy.values
-    if absent := [name for name in source.ids if name not in copy.ids]:
-        raise DmpjnetError(f"{copy.name} lacks the sensors {some(absent)}. Name both alike.")
-    return copy.values[:, [copy.ids.index(name) for name in source.ids]]
+def _screen(
+    name: str, signal: SignalFile, values: np.ndarray, guess: bool
+) -> tuple[np.ndarray, list[str]]:
+    """Empty the codes in `values`. Return which columns are readings, and notes on both.
+
+    Without `guess`, only the columns that the user has declared to be labels are not readings.
+    """
+    state = State(values, signal.reading, signal.names())
+    state.named, sensors = signal.named, state.sensors
+    roles.flag_codes(state)
+    roles.assign_roles(state)
+    values[state.flags != 0], notes = np.nan, roles.code_notes(sensors)
+    varied = np.fmax.reduce(values) > np.fmin.reduce(values)  # a constant sensor does no harm
+    declared = np.array([s.choice.listed is False or s.choice.kind == LABEL for s in sensors])
+    unwanted = declared | (np.array([s.kind == LABEL for s in sensors]) & varied & guess)
+    if unwanted.all():
+        raise DmpjnetError(f"{name} holds only labels. Name its readings with --columns.")
+    if unwanted.any():
+        labels = [sensor.name for sensor in compress(sensors, unwanted)]
+        notes.append(f"not readings, so left out: {some(labels)} (see --columns)")
+    return ~unwanted, notes
+
+
+def _by_channel(source: Source, table: Channels, channel: int | None) -> Source:
+    """Lay the sensors out node by node, with an empty one where a node lacks a channel."""
+    columns, names = table.columns, table.names
+    if channel is not None:
+        if channel >= len(names):
+            raise DmpjnetError(
+                f"{source.name} has {len(names)} channels. Pick one from 0 to {len(names) - 1}."
+            )
+        columns, names = columns[:, [channel]], [names[channel]]
+    order, ids = columns.ravel().tolist(), source.ids
+    source = source.selected(order)
+    source.values[:, columns.ravel() < 0] = np.nan
+    nodes = f"{len(table.nodes):,} nodes × {len(table.names)} channels"
+    return replace(
+        source,
+        ids=table.ids,
+        channels=names if names[1:] else None,
+        sensor_ids=ids and [ids[column] for column in order],
+        summary=source.summary.replace(f"{np.sum(table.columns >= 0):,} nodes", nodes, 1),
+    )

@@ -1,18 +1,23 @@
-"""The 64/16/20 split into training, validation and test parts."""
+"""The split into training, validation and test parts."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 PARTS = ("train", "val", "test")
+FRACTIONS = (0.64, 0.16, 0.2)
 
 
-def in_order(count: int) -> dict[str, range]:
+def in_order(count: int, fractions: Sequence[float] = FRACTIONS) -> dict[str, range]:
     """Split `count` things, at least 3, keeping their order. No part is empty."""
-    test = min(round(0.8 * count), count - 1)
-    val = min(round(0.64 * count), test - 1)
+    test = max(2, min(round((fractions[0] + fractions[1]) * count), count - 1))
+    val = max(1, min(round(fractions[0] * count), test - 1))
     return {"train": range(val), "val": range(val, test), "test": range(test, count)}
 
 
-def at_random(count: int, seed: int) -> dict[str, list[int]]:
+def at_random(
+    count: int, seed: int, fractions: Sequence[float] = FRACTIONS
+) -> dict[str, list[int]]:
     """Split `count` things at random, each part sorted."""
     order = np.random.RandomState(seed).permutation(count)
-    return {part: sorted(order[span].tolist()) for part, span in in_order(count).items()}
+    return {part: sorted(order[span].tolist()) for part, span in in_order(count, fractions).items()}

@@ -22,7 +22,7 @@ from dmpjnet.datamodules.video_sources import gather_videos, video_names
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.media import VIDEO
-from dmpjnet.settings import DataSettings
+from dmpjnet.settings import FOR_ONE_SERIES, DataSettings
 from dmpjnet.windows import PATCH
 
 SIGMA = 45.0  # the default noise deviation, on the 0-255 scale
@@ -72,7 +72,7 @@ class VideoDataModule(RestorationData):
         data_dir: The folder of the named datasets. None means `$DMPJNET_DATA`, else the user's
             cache.
         **settings: The keywords that only `SeriesDataModule` uses, so that one configuration can
-            serve both. `graph`, `faults` and `interference` are refused, and the others have no
+            serve both. Those for a graph, its damage or its split are refused, and others have no
             effect.
 
     Raises:
@@ -117,7 +117,11 @@ class VideoDataModule(RestorationData):
     ) -> None:
         named = settings_from(locals(), settings)
         super().__init__(named)
-        named.refuse(("graph", "interference", "faults"), f"{named.data} is footage", "series")
+        named.refuse(
+            ("graph", "interference", "faults", *FOR_ONE_SERIES),
+            f"{named.data} is footage",
+            "series",
+        )
         if task == "impute":
             raise DmpjnetError(f"{named.data} is footage, and --task impute is for series.")
         scheme = DegradedCrops if named.degrade or named.stills else SCHEMES[named.protocol]

@@ -13,6 +13,7 @@ from .networks.base import Network as Network
 from .restoring.arrays import restore as restore
 from .restoring.series.clean import clean as clean
 from .screening.flags import Flag as Flag
+from .training.transform_plot import plot_transform as plot_transform
 from .transforms import DFRFT as DFRFT
 from .transforms import DMPJFRFT as DMPJFRFT
 from .transforms import GFRFT as GFRFT

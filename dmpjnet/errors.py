@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from importlib import import_module
+from types import ModuleType
 
 
 class DmpjnetError(ValueError):
@@ -50,3 +52,14 @@ def first_line(error: BaseException) -> str:
     """What a library's exception says, cut to fit inside a message of ours."""
     lines = str(error).strip().splitlines()
     return lines[0][:200].rstrip(".") if lines else type(error).__name__
+
+
+def need(module: str, extra: str, user: object) -> ModuleType:
+    """Import a library that only some files or models need, or say how to get it."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise DmpjnetError(
+            f"{user} needs {module.partition('.')[0]}, which is not installed. Install dmpjnet's "
+            f"""'{extra}' extra: pip install ".[{extra}]" in its folder."""
+        ) from None

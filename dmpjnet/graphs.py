@@ -3,6 +3,7 @@
 A graph is a dense, symmetric, non-negative float64 adjacency matrix with a zero diagonal. Every
 builder here returns one. Directed input keeps the larger weight of the two directions, repeated
 edges count once, and self-loops are dropped. Disconnected graphs and isolated nodes are kept.
+To keep the direction of edges, build with `directed=True` and use the "magnetic" shift operator.
 
 Example:
     >>> from dmpjnet import graphs
@@ -17,7 +18,7 @@ import numpy as np
 from scipy import sparse
 
 from dmpjnet.errors import DmpjnetError, check_name
-from dmpjnet.settings import SHIFTS
+from dmpjnet.settings import ALL_SHIFTS, MAGNETIC
 
 __all__ = [
     "from_adjacency",
@@ -30,7 +31,10 @@ __all__ = [
 ]
 
 NEIGHBOURS = 5
+#: Turns of phase across a one-way edge. At the usual 1/4 a smooth signal is no low frequency.
+CHARGE = 0.05
 MAX_NODES = 10_000
+_SAME_WEIGHT = 1e-6  # relative; a smaller difference between two directions is rounding
 _MATRICES_AT_PEAK = 12  # float64 N×N arrays alive while a basis is computed
 
 
@@ -45,19 +49,21 @@ def check_size(nodes: int) -> None:
         )
 
 
-def square_matrix(matrix: Any, what: str) -> np.ndarray:
-    """A float64 copy of a square NumPy, SciPy or torch matrix, dense or sparse."""
+def square_matrix(matrix: Any, what: str, real: bool = True) -> np.ndarray:
+    """A double-precision copy of a square NumPy, SciPy or torch matrix, dense or sparse."""
     shape = tuple(matrix.shape) if hasattr(matrix, "shape") else np.shape(matrix)
     if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
         raise DmpjnetError(f"The {what} must be a square matrix, but its shape is {shape}.")
     check_size(shape[0])
     array = _to_numpy(matrix)
-    if np.iscomplexobj(array):
+    if not np.iscomplexobj(array):
+        return array.astype(np.float64)
+    if real:
         raise DmpjnetError(f"The {what} must be real, but it is complex.")
-    return array.astype(np.float64)
+    return array.astype(np.complex128)
 
 
-def from_adjacency(adjacency: Any) -> np.ndarray:
+def from_adjacency(adjacency: Any, directed: bool = False) -> np.ndarray:
     """Validate a matrix of edge weights, and make it symmetric.
 
     The result is max(W, Wᵀ) with a zero diagonal.
@@ -65,6 +71,7 @@ def from_adjacency(adjacency: Any) -> np.ndarray:
     Args:
         adjacency: The N×N weights W, with 0 for no edge: a NumPy, SciPy or torch matrix, dense or
             sparse, or nested lists.
+        directed: Whether to leave W unsymmetric. Wᵢⱼ is then the edge from node i to node j.
 
     Returns:
         The (N, N) adjacency matrix, as a new float64 array.
@@ -86,10 +93,12 @@ def from_adjacency(adjacency: Any) -> np.ndarray:
             "pass the adjacency itself, not its Laplacian."
         )
     np.fill_diagonal(weights, 0)
-    return np.maximum(weights, weights.T)
+    return weights if directed else np.maximum(weights, weights.T)
 
 
-def from_edge_index(edge_index: Any, weights: Any = None, nodes: int | None = None) -> np.ndarray:
+def from_edge_index(
+    edge_index: Any, weights: Any = None, nodes: int | None = None, directed: bool = False
+) -> np.ndarray:
     """Build a graph from a list of edges, as PyTorch Geometric stores it.
 
     Args:
@@ -97,6 +106,7 @@ def from_edge_index(edge_index: Any, weights: Any = None, nodes: int | None = No
         weights: The E non-negative weights. None gives every edge 1. An edge that is listed more
             than once, in either direction, keeps its largest weight.
         nodes: The number of nodes N. None means the largest index plus 1.
+        directed: Whether each edge leads only from its first end to its second.
 
     Returns:
         The (N, N) adjacency matrix.
@@ -126,7 +136,7 @@ def from_edge_index(edge_index: Any, weights: Any = None, nodes: int | None = No
         raise DmpjnetError("Give each edge one weight, which is neither negative nor missing.")
     adjacency = np.zeros((nodes, nodes))
     np.maximum.at(adjacency, (edges[0], edges[1]), values)
-    return from_adjacency(adjacency)
+    return from_adjacency(adjacency, directed)
 
 
 def from_distances(distances: Any, neighbours: int = NEIGHBOURS) -> np.ndarray:
@@ -255,7 +265,7 @@ def grid(height: int, width: int = 1) -> np.ndarray:
     return np.kron(rows, np.eye(width)) + np.kron(np.eye(height), columns)
 
 
-def shift_operator(adjacency: Any, kind: str = "lap") -> np.ndarray:
+def shift_operator(adjacency: Any, kind: str = "lap", charge: float = CHARGE) -> np.ndarray:
     """Build a graph shift operator: the matrix whose eigenvectors are the Fourier basis.
 
     With A the adjacency and D the diagonal matrix of its row sums:
@@ -267,13 +277,20 @@ def shift_operator(adjacency: Any, kind: str = "lap") -> np.ndarray:
     | "norm-lap" | normalised Laplacian | D^-½ (D − A) D^-½ |
     | "row-adj" | random walk | D⁻¹ A |
     | "sym-adj" | normalised adjacency | D^-½ A D^-½ |
+    | "magnetic" | magnetic Laplacian | D − A ⊙ exp(j2πqS) |
+
+    Only "magnetic" keeps the direction of edges. For it, with W the directed weights, A is
+    (W + Wᵀ)/2 and S is (W − Wᵀ)/max(W, Wᵀ), entry by entry. It is Hermitian, and on an undirected
+    graph it equals "lap".
 
     Args:
         adjacency: The N×N edge weights, in any form that `from_adjacency` takes.
         kind: A name from the table.
+        charge: The q of "magnetic": the turns of phase across a one-way edge.
 
     Returns:
-        The (N, N) float64 operator. An isolated node has a zero row and column in all five.
+        The (N, N) operator: complex for "magnetic", and else float64. An isolated node has a zero
+        row and column in each.
 
     Raises:
         DmpjnetError: If `kind` is unknown, or the adjacency is invalid.
@@ -285,7 +302,9 @@ def shift_operator(adjacency: Any, kind: str = "lap") -> np.ndarray:
                [-1.,  2., -1.],
                [ 0., -1.,  1.]])
     """
-    check_name("shift operator", kind, SHIFTS)
+    check_name("shift operator", kind, ALL_SHIFTS)
+    if kind == MAGNETIC:
+        return _magnetic_laplacian(from_adjacency(adjacency, directed=True), charge)
     weights = from_adjacency(adjacency)
     degrees = weights.sum(1)
     if kind == "adj":
@@ -297,6 +316,17 @@ def shift_operator(adjacency: Any, kind: str = "lap") -> np.ndarray:
         return inverse[:, None] * weights
     normalised = weights * np.sqrt(np.outer(inverse, inverse))
     return normalised if kind == "sym-adj" else np.diag(degrees > 0) - normalised
+
+
+def one_way_edges(weights: np.ndarray) -> int:
+    """Count the edges that are stronger in one direction than in the other."""
+    return int(np.sum(weights > weights.T * (1 + _SAME_WEIGHT)))
+
+
+def _magnetic_laplacian(weights: np.ndarray, charge: float) -> np.ndarray:
+    mean, larger = (weights + weights.T) / 2, np.maximum(weights, weights.T)
+    direction = (weights - weights.T) / np.where(larger > 0, larger, 1)
+    return np.diag(mean.sum(1)) - mean * np.exp(2j * np.pi * charge * direction)
 
 
 def _to_numpy(array: Any) -> np.ndarray:

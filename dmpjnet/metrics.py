@@ -1,5 +1,8 @@
 """Scores in the data's units, shared by every model."""
 
+from collections.abc import Sequence
+from typing import Self
+
 import torch
 from torch import Tensor
 from torchmetrics import Metric
@@ -15,22 +18,26 @@ class SignalScores(Metric):
     """MSE and SNR (dB) over everything seen. Entries whose clean value is NaN are not scored.
 
     The states are sums in float64 on the CPU, wherever the signals are: `error` of squared errors,
-    `distance` of absolute errors, and `energy` of squared clean values.
+    `distance` of absolute errors, `energy` of squared clean values, and `size` of absolute ones.
 
     Attributes:
-        absolute: Whether the mean absolute error, "mae", is among the scores.
+        absolute: Whether the scores of imputing are given too: the mean absolute error "mae",
+            "rmse", and "mre", which is the absolute errors' sum over that of the clean values.
+        by_channel: Scores for each entry of the last axis, by name, that are kept beside these.
     """
 
     error: Tensor
     energy: Tensor
     count: Tensor
     distance: Tensor
-    _sums: tuple[str, ...] = ("error", "energy", "count", "distance")
+    size: Tensor
+    _sums: tuple[str, ...] = ("error", "energy", "count", "distance", "size")
     absolute = False
 
     def __init__(self) -> None:
         # Every process scores the whole set, so there is nothing to gather.
         super().__init__(sync_on_compute=False)
+        self.by_channel: dict[str, SignalScores] = {}
         for name in self._sums:
             self.add_state(name, torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
 
@@ -42,10 +49,26 @@ class SignalScores(Metric):
         self.distance += errors.abs().sum()
         self.energy += clean.double().square().nansum()
         self.count += known.sum()
+        if self.absolute:
+            self.size += clean.double().abs().nansum()
+        for channel, scores in enumerate(self.by_channel.values()):
+            scores.update(restored[..., channel], clean[..., channel])
+
+    def start(self, absolute: bool, channels: Sequence[str] | None = None) -> Self:
+        """Forget what was seen, and choose the scores."""
+        self.reset()
+        self.absolute = absolute
+        self.by_channel = {name: SignalScores().start(absolute) for name in channels or ()}
+        return self
 
     def compute(self) -> dict[str, Tensor]:
         scores = {"snr": 10 * torch.log10(self.energy / self.error), "mse": self.error / self.count}
-        return {"mae": self.distance / self.count} | scores if self.absolute else scores
+        if self.absolute:
+            mae, mre = self.distance / self.count, self.distance / self.size
+            scores = {"mae": mae, "rmse": scores["mse"].sqrt(), "mre": mre} | scores
+        for channel, own in self.by_channel.items():
+            scores |= {f"{name}/{channel}": value for name, value in own.compute().items()}
+        return scores
 
     def as_floats(self) -> dict[str, float]:
         """The result of `compute` as plain numbers."""

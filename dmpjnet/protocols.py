@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
+from dmpjnet.settings import BENCHMARKS
+
 
 @dataclass(frozen=True)
 class Protocol:
@@ -28,7 +30,9 @@ class Protocol:
 
 DEFAULT = Protocol("default", scaling=0, overlap=True, tuned=True)
 PAPER = Protocol("paper", scaling=1, overlap=False, tuned=False, lr=1e-3)
-PROTOCOLS = {protocol.name: protocol for protocol in (DEFAULT, PAPER)}
+#: The imputation benchmarks differ in their data, and train as the default does.
+_BENCHMARKS = [replace(DEFAULT, name=name) for name in BENCHMARKS]
+PROTOCOLS = {protocol.name: protocol for protocol in (DEFAULT, PAPER, *_BENCHMARKS)}
 
 
 def paper(epochs: int, filter_batch: int, gnn_batch: int) -> Protocol:

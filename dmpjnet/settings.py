@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Iterable
 from contextlib import suppress
 from copy import deepcopy
@@ -11,7 +12,11 @@ from typing import Any, Self, TypeVar
 from dmpjnet.errors import DmpjnetError, check_name
 
 DEFAULT_MODEL = "dmpjfrft-adaptive"
-SHIFTS = ("adj", "lap", "norm-lap", "row-adj", "sym-adj")
+SHIFTS = ("adj", "lap", "norm-lap", "row-adj", "sym-adj")  # the paper's
+MAGNETIC = "magnetic"
+ALL_SHIFTS = (*SHIFTS, MAGNETIC)
+#: The protocols of published work on imputation, each with what it hides unless told otherwise.
+BENCHMARKS = {"tsi-bench": "point:0.1", "imputeformer": "point:0.25", "aqi36": "pm25_missing.txt"}
 GRAPH_KINDS = ("adjacency", "distances", "edges", "edge-distances", "coordinates", "lat-lon")
 KINDS = ("continuous", "count", "intermittent", "cumulative", "angle", "label")
 DEGRADATIONS = ("camera", "chroma", "jpeg", "h264", "defocus", "motion", "mixed")
@@ -20,7 +25,12 @@ FAULTS = (*NOISES, "stuck", "zeros", "code", "offset", "bursts", "gaps")
 TASKS = ("gaps", "faults", "noise")
 ACTIONS = ("keep", "mend", "empty")
 #: Where and how a run executes. These are no part of the model, so checkpoints leave them out.
-CIRCUMSTANCES = ("data_dir", "out", "resume", "overwrite", "wandb", "workers", "trainer")
+CIRCUMSTANCES = (
+    *("data_dir", "out", "resume", "overwrite", "wandb", "workers", "trainer", "save_predictions"),
+)
+#: Settings that video and the corpus have no use for.
+FOR_ONE_SERIES = ("hide", "fractions", "whole_test", "steps_per_day", "channel_sigmas")
+_RUN_LENGTH = 36  # steps that --hide runs hides at a time, as in TSI-Bench
 
 Value = TypeVar("Value")
 
@@ -146,7 +156,7 @@ class Reading(Options):
     header: bool | None = of_reading(None, "whether a table's first row holds names")
     index: bool | None = of_reading(None, "whether a table's first column holds labels")
     key: str | None = of_reading(None, "the array, sheet or value column, if there are several")
-    channel: int | None = of_reading(None, "the channel of a (time, node, channel) array", least=0)
+    channel: int | None = of_reading(None, "the channel to read (default: all)", least=0)
     zeros_missing: bool = of_reading(False, "read zeros as 'no reading'")
     encoding: str | None = of_reading(None, "the encoding of a text file, such as cp1251")
     decimal: str | None = of_reading(None, "the decimal mark of a text file", choices=(".", ","))
@@ -195,6 +205,23 @@ def split_degradation(entry: str) -> tuple[str, int]:
         takes = f"a level from 0 to {most}" if most else "no level"
         raise DmpjnetError(f"--degrade {name} takes {takes}, so '{entry}' will not do.")
     return name, int(level) if colon else usual
+
+
+def split_hiding(entry: str) -> tuple[str, float, int] | None:
+    """The kind, the rate and the length of runs in "runs:0.5:12", or None if it names a file."""
+    kind, *numbers = entry.split(":")
+    if not re.fullmatch(r"[a-z]+(:[-\d.,:%e]*)?", entry):  # a file has a suffix
+        return None
+    if (kind, numbers) == ("block", []):
+        return kind, 0.0, 0
+    with suppress(ValueError, IndexError):
+        rate, length = float(numbers[0]), int(numbers[1]) if numbers[1:] else _RUN_LENGTH
+        if 0 < rate < 1 and length > 0 and len(numbers) <= {"point": 1, "runs": 2}.get(kind, 0):
+            return kind, rate, length
+    raise DmpjnetError(
+        f"--hide takes point:RATE, block or runs:RATE[:LENGTH], with RATE between 0 and 1, or a "
+        f"file; not '{entry}'."
+    )
 
 
 @dataclass
@@ -263,7 +290,7 @@ class DataSettings(Reading):
 
     data: str = of_data(
         "weather",
-        "weather, pemsd7m, pems08, sst, aqi36, corpus, gopro, reds, or a path",
+        "weather, pemsd7m, pems08, sst, aqi36, etth1, corpus, gopro, reds, or a path",
         metavar="NAME|PATH",
     )
     graph: str | None = of_data(
@@ -291,7 +318,9 @@ class DataSettings(Reading):
         None, "a really degraded copy of the data, in place of added noise", metavar="PATH"
     )
     window: int | None = of_model(None, "steps the model sees at once (default: by model)", least=1)
-    protocol: str = of_training("default", "how to split and train", choices=("default", "paper"))
+    protocol: str = of_training(
+        "default", "how to split, train and score", choices=("default", "paper", *BENCHMARKS)
+    )
     seed: int = of_training(0, "fixes the split, the noise and the initial weights", least=0)
     batch_size: int | None = of_training(None, "windows in a batch (default: by model)", least=1)
     size: int | None = of_video(
@@ -318,9 +347,39 @@ class DataSettings(Reading):
     stills: str | None = of_video(
         None, "a folder of photographs, set in motion to train on too", metavar="DIR"
     )
+    hide: str | None = of_damage(
+        None,
+        "readings to hide and impute: point:RATE, block, runs:RATE[:LENGTH], or a file's mask",
+        metavar="KIND|PATH",
+    )
+    channel_sigmas: list[float] | None = of_damage(
+        None, "the noise's standard deviation in each channel; --sigma rescales them", metavar="X"
+    )
+    fractions: list[float] | None = of_training(
+        None, "the shares to train, validate and test on (default: 0.64 0.16 0.2)", metavar="X"
+    )
+    whole_test: bool = of_training(
+        False, "give the model the whole test part, where the protocol gives each window alone"
+    )
+    steps_per_day: int | None = of_data(
+        None, "for the time of day, in data that starts at midnight and has no timestamps", least=2
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self._settle_hiding()
+        shares, levels = self.fractions, self.channel_sigmas
+        if shares is not None and not (
+            _are_numbers(shares)
+            and len(shares) == 3
+            and min(shares) > 0
+            and abs(sum(shares) - 1) < 0.011
+        ):
+            raise DmpjnetError(
+                f"--fractions takes three shares above 0 that add up to 1, not {shares}."
+            )
+        if levels is not None and not (_are_numbers(levels) and min(levels) >= 0):
+            raise DmpjnetError(f"--channel-sigmas takes numbers of at least 0, not {levels}.")
         if self.seed >= 2**32:
             raise DmpjnetError(f"--seed must be below {2**32}.")
         if self.noisy and (self.interference or self.blur):
@@ -333,11 +392,26 @@ class DataSettings(Reading):
         if "mixed" in kinds and len(kinds) > 1:
             raise DmpjnetError("--degrade mixed draws all the others. Give it alone.")
         if self.task == "impute" and (self.noisy or self.protocol == "paper"):
-            raise DmpjnetError("--task impute makes gaps of its own. Drop --noisy and --protocol.")
+            raise DmpjnetError("Imputing makes gaps of its own. Drop --noisy and --protocol paper.")
         for name in (n for n in ("faults", "degrade", "stills") if getattr(self, n)):
             if self.noisy or self.protocol == "paper":
                 other = "--noisy" if self.noisy else "--protocol paper"
                 raise DmpjnetError(f"{other} fixes the damage. Drop it, or drop {flag(name)}.")
+
+    def _settle_hiding(self) -> None:
+        """--hide and the protocols that hide readings mean --task impute."""
+        self.hide = self.hide or BENCHMARKS.get(self.protocol)
+        if self.hide is None:
+            return
+        split_hiding(self.hide)
+        if self.task == "deblur":
+            raise DmpjnetError("Hidden readings are for imputing. Drop --task deblur.")
+        self.task = "impute"
+
+
+def _are_numbers(values: Any) -> bool:
+    listed = isinstance(values, list) and len(values) > 0
+    return listed and all(isinstance(x, int | float) and math.isfinite(x) for x in values)
 
 
 @dataclass
@@ -346,10 +420,14 @@ class Settings(DataSettings):
 
     model: str = of_model(DEFAULT_MODEL, "a name from dmpjnet.list_models()", metavar="NAME")
     options: dict[str, Any] = of_model({}, "one of the model's own, as in --options.hidden 64")
-    gso: str = of_model("lap", "graph shift operator", choices=SHIFTS)
+    gso: str = of_model("lap", "graph shift operator", choices=ALL_SHIFTS)
     init: str | None = of_model(None, "fine-tune a zoo entry or a checkpoint", metavar="NAME|PATH")
     epochs: int | None = of_training(None, "passes over the data (default: by model)", least=1)
     lr: float | None = of_training(None, "learning rate (default: by model)", above=0)
+    loss: str | None = of_training(
+        None, "what to minimise (default: mae to impute, else mse)", choices=("mse", "mae", "huber")
+    )
+    weight_decay: float = of_training(0.0, "decoupled, as in AdamW", least=0, metavar="X")
     sigma_range: list[float] | None = of_damage(
         None, "train on noise levels between these two", metavar="LEVEL"
     )
@@ -357,6 +435,7 @@ class Settings(DataSettings):
     out: str | None = of_output(None, "the run's folder (default: runs/MODEL-DATA)", metavar="DIR")
     resume: bool = of_output(False, "continue the run in --out")
     overwrite: bool = of_output(False, "replace the run in --out")
+    save_predictions: bool = of_output(False, "write the restored test part to predictions.npz")
     wandb: bool = of_output(False, "also log to Weights & Biases")
 
     def __post_init__(self) -> None:

@@ -60,6 +60,16 @@ class Card:
         """The deviation of the noise and the faults that it was trained on."""
         return self.data.get("level", self.run.sigma or 0.0)
 
+    @property
+    def channels(self) -> list[str] | None:
+        """The names of a series' channels, if it has several."""
+        return self.data.get("channels")
+
+    @property
+    def shares(self) -> list[float]:
+        """The `level` of each channel, as a multiple of the whole."""
+        return self.data.get("shares", [1.0])
+
     @cached_property
     def run(self) -> Settings:
         """The settings that the model was trained with."""

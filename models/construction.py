@@ -2,15 +2,19 @@
 
 import inspect
 import os
+import sys
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
 import torch
+from torch import nn
 
 from dmpjnet.datamodules.base import Batching, RestorationData, save_hyperparameters
 from dmpjnet.errors import DmpjnetError, first_line
 from dmpjnet.formats.series.sensors import Sensors
+from dmpjnet.media import SERIES
 from dmpjnet.models import checkpoint, zoo
 from dmpjnet.models.checkpoint import Card, Header
 from dmpjnet.models.filter import Filter
@@ -18,9 +22,10 @@ from dmpjnet.models.plan import plan
 from dmpjnet.models.registry import list_models, recipe_for, recipe_of
 from dmpjnet.models.scaler import Scaler
 from dmpjnet.networks.base import Graph, Network
+from dmpjnet.networks.series.channelwise import Channelwise
 from dmpjnet.settings import DEFAULT_MODEL, Settings, flag
 
-_CHOICES = ("model", "window", "lr", "gso", "sigma_range")
+_CHOICES = ("model", "window", "lr", "gso", "sigma_range", "loss", "weight_decay")
 
 
 class Construction(Filter):
@@ -40,9 +45,13 @@ class Construction(Filter):
         lr: float | None = None,
         gso: str = "lap",
         sigma_range: tuple[float, float] | None = None,
-        **options: Any,
+        loss: str | None = None,
+        weight_decay: float = 0.0,
+        options: dict[str, Any] | None = None,
+        **keywords: Any,
     ) -> None:
         super().__init__()
+        options = (options or {}) | keywords
         self._graph: Graph | None = None
         self._prepared_for: str | None = None
         if isinstance(model, Network):
@@ -66,10 +75,24 @@ class Construction(Filter):
             )
         levels = None if sigma_range is None else list(sigma_range)
         self._asked = Settings(
-            model=name, window=window, lr=lr, gso=gso, sigma_range=levels, options=options
+            model=name,
+            window=window,
+            lr=lr,
+            gso=gso,
+            sigma_range=levels,
+            loss=loss,
+            weight_decay=weight_decay,
+            options=options,
         )
         self._recipe.complete(name, self._asked.options)
         self._publish(self._asked)
+
+    def parameters(self, recurse: bool = True) -> Iterator[nn.Parameter]:
+        # LightningCLI makes its --optimizer before there is a network, and torch refuses an empty
+        # one. `Restorer.on_fit_start` puts the real weights in.
+        if "network" not in self._modules and "lightning.pytorch.cli" in sys.modules:
+            return iter([nn.Parameter(torch.empty(0))])
+        return super().parameters(recurse)
 
     @property
     def lr(self) -> float | None:
@@ -95,10 +118,15 @@ class Construction(Filter):
         """
         data = self.matched(data)
         asked = replace(self._asked, lr=self.lr, epochs=epochs)
+        fits_any = self.built and self.blind and self.medium == SERIES
+        if fits_any:  # its window only says how long the pieces are that it trains on
+            asked = replace(asked, window=data.usual_window(self.network.window))
         run, batching = plan(asked, self._recipe, data)
         fresh, device = not self.built, self.device
         if fresh:
             self._build(run, batching.window, data)
+        elif fits_any:
+            self.network.window = batching.window
         self.card = Card.of(run, self.medium, data.ids, data.describe())
         self.train()
         if self._prepared_for != data.token:
@@ -125,15 +153,21 @@ class Construction(Filter):
     def sensors(self) -> Sensors | None:
         if self.built or self._graph is None:
             return super().sensors
-        return Sensors(self._graph.adjacency, None)
+        return Sensors(self._graph.adjacency, None, any_channels=True)
 
     def usual_hop(self) -> int:
         """The steps between the windows of a new network."""
         return self.network.hop
 
-    def new_scaler(self, nodes: int) -> Scaler:
+    def new_scaler(self, nodes: int, channels: int) -> Scaler:
         """A scaler for a graph of this size."""
-        return Scaler(1 if self.blind else nodes)
+        return Scaler(1) if self.blind else Scaler(nodes, channels)
+
+    def _fit_channels(self, channels: list[str] | None) -> None:
+        """Give the network and the scaler room for the channels of the graph's nodes."""
+        if channels and not self.blind and not isinstance(self.network, Channelwise):
+            self.network = Channelwise(self.network, len(channels))
+        self.scaler = self.new_scaler(len(self.adjacency), len(channels) if channels else 1)
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -186,8 +220,13 @@ class Construction(Filter):
                 )
             known = inspect.signature(cls).parameters
             saved = {k: v for k, v in contents.get("hyper_parameters", {}).items() if k in known}
+            saved.pop("options", None)
             options = {} if isinstance(changes.get("model"), Network) else card.options
-            arguments: dict[str, Any] = {"lr": card.run.lr} | saved | stored | options
+            trained = {name: getattr(card.run, name) for name in ("lr", "loss", "weight_decay")}
+            options = options | (changes.pop("options", None) or {})
+            arguments: dict[str, Any] = (
+                {n: x for n, x in trained.items() if x} | saved | stored | options
+            )
             if not any(p.kind is p.VAR_KEYWORD for p in known.values()):  # a user's subclass
                 arguments = {name: value for name, value in arguments.items() if name in known}
             model = cls(**arguments | changes)
@@ -198,6 +237,11 @@ class Construction(Filter):
 
     def on_save_checkpoint(self, contents: dict[str, Any]) -> None:
         contents[checkpoint.KEY] = self.header.stored()
+        # LightningCLI parses these as the constructor's named arguments.
+        flat, options = contents.get("hyper_parameters"), self.card.options
+        if flat and options and "options" in inspect.signature(type(self)).parameters:
+            named = {name: value for name, value in flat.items() if name not in options}
+            contents["hyper_parameters"] = named | {"options": options}
 
     def on_load_checkpoint(self, contents: dict[str, Any]) -> None:
         if checkpoint.KEY not in contents:
@@ -214,13 +258,15 @@ class Construction(Filter):
             )
         stored = card.options, header.window, card.run.gso
         alike = self.built and (self.card.options, self.network.window, self.card.run.gso) == stored
+        alike = alike and self.card.channels == card.channels
         if not (alike and (self.adjacency.tobytes() == header.adjacency.tobytes())):
             options = card.options if self.built else card.options | asked.options
             if self.built or "network" not in self._modules:
                 graph = Graph(header.adjacency, card.run.gso, blank=True)
                 with torch.random.fork_rng(devices=[]):
                     self.network = self._recipe.build(card.model, graph, header.window, options)
-            self.adjacency, self.scaler = header.adjacency, self.new_scaler(len(header.adjacency))
+            self.adjacency = header.adjacency
+            self._fit_channels(card.channels)
             self._prepared_for, card = None, replace(card, options=options)
             self.to(self.device)
         self.card, self.network.hop = card, header.hop
@@ -234,12 +280,12 @@ class Construction(Filter):
         else:
             with torch.random.fork_rng(devices=[]):
                 torch.default_generator.manual_seed(run.seed)
-                graph = Graph(self.adjacency, run.gso)
+                graph = Graph(self.adjacency, run.gso, directed=data.directed)
                 self.network = self._recipe.build(run.model, graph, window, run.options)
         self.network.hop = self.usual_hop()
-        self.scaler = self.new_scaler(len(self.adjacency))
+        self._fit_channels(data.channels)
         mode = self.network.scaling[data.protocol.scaling]
-        self.scaler.fit(data.training_values(), data.noise.sigma, mode)
+        self.scaler.fit(data.training_values(), data.noise.sigma, mode, data.shares)
         self._asked = replace(self._asked, window=run.window, options=run.options)
 
     def _try_out(self, nodes: int) -> None:

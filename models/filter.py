@@ -10,18 +10,34 @@ from torch import Tensor
 
 from dmpjnet.datamodules.base import Batch, RestorationData
 from dmpjnet.errors import DmpjnetError
+from dmpjnet.formats.series.axes import named_order
 from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.media import Medium
 from dmpjnet.metrics import SignalScores
 from dmpjnet.models.checkpoint import Card, Header
 from dmpjnet.models.scaler import Scaler
 from dmpjnet.networks.base import BlindNetwork, Calibration, Network
+from dmpjnet.settings import plain
+from dmpjnet.transforms.planes import refuse_complex
 from dmpjnet.windows import blend_stream, mirror
 
 
 def as_tensor(signal: Any) -> Tensor:
     """Convert an array or a DataFrame. torch alone refuses those, and reversed views."""
-    return signal if isinstance(signal, Tensor) else torch.from_numpy(np.array(signal, order="C"))
+    if not isinstance(signal, Tensor):
+        order = named_order(signal, "The signal")  # an xarray may have time anywhere
+        signal = torch.from_numpy(
+            np.array(np.asarray(signal).transpose(order or range(np.ndim(signal))), order="C")
+        )
+    refuse_complex(signal)
+    return signal
+
+
+def in_scored_units(item: Batch, *signals: Tensor) -> tuple[Tensor, ...]:
+    """An item's signals as its protocol scores them: standardised, or as they are."""
+    if "unit" not in item:
+        return signals
+    return tuple((x - item["centre"].to(x.device)) / item["unit"].to(x.device) for x in signals)
 
 
 class Filter(LightningModule):
@@ -40,8 +56,10 @@ class Filter(LightningModule):
 
     @property
     def sensors(self) -> Sensors | None:
-        """The graph and the sensor ids, if the model is built and fits no others."""
-        return Sensors(self.adjacency, self.card.ids) if self.built and not self.blind else None
+        """The graph, the ids and the channels, if the model is built and fits no others."""
+        if not self.built or self.blind:
+            return None
+        return Sensors(self.adjacency, self.card.ids, self.card.channels)
 
     @property
     def blind(self) -> bool:
@@ -90,29 +108,63 @@ class Filter(LightningModule):
         Returns:
             Consecutive pieces of the restored signal, of any lengths.
         """
+        self.require_built()
+        return self.restore_chunks((self.checked(as_tensor(x)) for x in chunks), sigma, overlap)
+
+    def require_built(self) -> None:
+        """Refuse to go on without a network."""
         if not self.built:
             raise DmpjnetError(
                 "This model has seen no data yet, so it has no graph. Pass it to a Trainer with a "
                 "data module, or call model.prepare(data)."
             )
+
+    def scaled_noise(self, sigma: Any) -> Tensor:
+        """A noise level as the network takes it. With channels, it may be one for each."""
+        sigma = self.card.level if sigma is None else sigma
+        if self.scaler.channels == 1 and np.size(plain(sigma)) == 1:
+            return self.scaler.noise(float(np.ravel(plain(sigma))[0]))
+        levels = self.scaler.spread.new_tensor(plain(sigma))
+        if levels.shape not in ((), (self.scaler.channels,)):
+            raise DmpjnetError(
+                f"There are {levels.numel()} noise levels, but the model's channels number "
+                f"{self.scaler.channels}. Give one for each."
+            )
+        return self.scaler.noise(
+            levels if levels.ndim else levels * levels.new_tensor(self.card.shares)
+        )
+
+    def restore_chunks(
+        self, chunks: Iterable[Tensor], sigma: Any, overlap: bool
+    ) -> Iterator[Tensor]:
+        """`stream`, for chunks that have been checked."""
         if isinstance(self.network, BlindNetwork):
             level = 0.0 if self.imputes else None if sigma is None else float(sigma)
-            return self.network.stream(map(self.checked, chunks), level)
-        noise = self.scaler.noise(self.card.level if sigma is None else float(sigma))
-        window = self.network.window
+            return self.network.stream(chunks, level)
+        noise, window = self.scaled_noise(sigma), self.network.window
 
         def restore(windows: Tensor) -> Tensor:
             length = windows.shape[1]
             if not self.network.any_length:
                 windows = mirror(windows, window, 1)
-            return self.restore_windows(windows, noise.expand(len(windows)), overlap)[:, :length]
+            levels = noise.expand(len(windows), *noise.shape)
+            return self.restore_windows(windows, levels, overlap)[:, :length]
 
-        checked = (self.checked(chunk).to(self.scaler.mean) for chunk in chunks)
-        return blend_stream(restore, checked, window, self.network.hop if overlap else window)
+        cast = (chunk.to(self.scaler.mean) for chunk in chunks)
+        return blend_stream(restore, cast, window, self.network.hop if overlap else window)
 
     def restore_item(self, item: Batch, overlap: bool) -> Tensor:
         """Restore an item of a data module. As in `restore`, `universal` is not given its noise."""
         return self(item["noisy"], None if self.blind else item.get("sigma"), overlap)
+
+    def restore_to_score(self, item: Batch, overlap: bool) -> Tensor:
+        """Restore an item. A sensor that `universal` leaves empty is scored as a mean."""
+        restored = self.restore_item(item, overlap)
+        if not self.blind:
+            return restored
+        return restored.where(
+            ~restored.isnan(), item.get("centre", restored.nanmean()).to(restored)
+        )
 
     def checked(self, chunk: Tensor) -> Tensor:
         """Return `chunk`, or refuse it if the model does not take its shape."""
@@ -133,10 +185,13 @@ class Filter(LightningModule):
     def validate_on(self, data: RestorationData) -> dict[str, float]:
         """Score the validation part. Windows overlap where there is an overlap to choose."""
         scores, overlap = SignalScores(), data.protocol.overlap and len(data.overlaps) > 1
+        scores.absolute = data.settings.task == "impute"
         with torch.no_grad():
             for make in data.items("val"):
                 item = make()
-                scores.update(self.restore_item(item, overlap), item["clean"])
+                scores.update(
+                    *in_scored_units(item, self.restore_to_score(item, overlap), item["clean"])
+                )
         return scores.as_floats()
 
     def calibration(self, data: RestorationData, window: int | None) -> Calibration:
@@ -146,12 +201,19 @@ class Filter(LightningModule):
         def examples(length: int) -> Iterator[tuple[Tensor, Tensor]]:
             return ((scale(clean), scale(degraded)) for clean, degraded in data.examples(length))
 
+        def scaled(stretch: Tensor) -> Tensor:
+            return scale(stretch.flatten(1).T).T
+
+        items = [make() for make in data.items("val")] if scale.channels > 1 else []
+        levels = self.scaled_noise(data.level)
         return Calibration(
             examples,
             series and (scale(series[0]), scale(series[1])),
-            float(scale.noise(data.level)),
+            float(levels.mean()),
             [window] if window else data.window_choices,
             lambda: self.validate_on(data)["mse"],
             data.overlaps,
             data.interference,
+            levels.flatten().tolist(),
+            [(scaled(item["noisy"]), scaled(item["clean"])) for item in items],
         )

@@ -9,7 +9,7 @@ from dmpjnet.datamodules.catalogue import NAMES
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.models.registry import Recipe
 from dmpjnet.networks.base import BlindNetwork
-from dmpjnet.settings import Settings
+from dmpjnet.settings import Settings, split_hiding
 
 
 def plan(asked: Settings, recipe: Recipe, data: RestorationData) -> tuple[Settings, Batching]:
@@ -19,6 +19,10 @@ def plan(asked: Settings, recipe: Recipe, data: RestorationData) -> tuple[Settin
     replace those in `asked`. Only the window stays None, for a network that chooses it.
     """
     network, protocol, sigma = recipe.network_class(), data.protocol, data.noise.sigma
+    if issubclass(network, BlindNetwork):
+        asked.refuse(
+            ("loss", "weight_decay"), f"{asked.model} has its own training", "other models"
+        )
     if asked.window and data.window and asked.window != data.window:
         raise DmpjnetError(
             f"The model's window is {asked.window}, but {data.settings.data} is cut into windows "
@@ -36,18 +40,19 @@ def plan(asked: Settings, recipe: Recipe, data: RestorationData) -> tuple[Settin
         levels=levels,
         any_length=network.any_length,
         examples=getattr(network, "examples", None) if issubclass(network, BlindNetwork) else None,
+        time_of_day=network.uses_time,
     )
     usual_epochs = protocol.epochs or math.ceil(recipe.updates / data.batches_per_epoch(batching))
     options = recipe.by_protocol.get(protocol.name, {}) | recipe.by_task.get(data.settings.task, {})
     options |= asked.options
-    given = replace(asked, **asdict(data.settings))
+    given = replace(asked, **asdict(data.settled()))
     resolved = replace(
         given,
         data=given.data if given.data in NAMES else _absolute(given.data),
         graph=given.graph and _absolute(given.graph),
         noisy=given.noisy and _absolute(given.noisy),
         stills=given.stills and _absolute(given.stills),
-        sigma=sigma,
+        hide=given.hide and (given.hide if split_hiding(given.hide) else _absolute(given.hide)),
         sigma_range=levels,
         window=asked.window or data.window or (None if network.chooses_window else window),
         lr=asked.lr or protocol.lr or recipe.lr,

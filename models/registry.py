@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from dmpjnet.errors import DmpjnetError, check_name
 from dmpjnet.media import SERIES, VIDEO, Medium
-from dmpjnet.settings import SHIFTS
+from dmpjnet.settings import ALL_SHIFTS
 
 if TYPE_CHECKING:
     from dmpjnet.networks.base import Graph, Network
@@ -143,6 +143,9 @@ _RECIPES = {
     "specformer": Recipe("baselines.specformer:Specformer", 48, 0.01),
     "spectralcnn": Recipe("baselines.spectralcnn:SpectralCNN", 48, 0.03),
     "unimp": Recipe("baselines.unimp:UniMP", 48, 0.01),
+    "grin": Recipe("baselines.grin:GRIN", 24, 0.01),
+    "imputeformer": Recipe("baselines.imputeformer:ImputeFormer", 24, 0.003),
+    "saits": Recipe("baselines.saits:SAITS", 24, 0.003, batch_size=32),
     "mean": Recipe("baselines.mean:Mean"),
     "tikhonov": Recipe("baselines.tikhonov:Tikhonov"),
     "wiener": Recipe("baselines.wiener:Wiener"),
@@ -154,6 +157,8 @@ PAPER_MODELS = (
     *("appnp", "arma", "bernnet", "chebynet", "gat"),
     *("gcn", "lanczosnet", "specformer", "spectralcnn", "unimp"),
 )
+#: The baselines that are made for imputing. The last two need PyPOTS.
+IMPUTERS = ("grin", "imputeformer", "saits")
 GNNS = PAPER_MODELS[len(PAPER_TRANSFORMS) :]
 
 
@@ -240,11 +245,12 @@ def create_model(
 
     Args:
         name: One of `list_models()`.
-        graph: An N×N adjacency matrix, dense or sparse. `dmpjnet.graphs` builds one from other
-            forms.
+        graph: An N×N adjacency matrix, dense or sparse; a (2, E) `edge_index`, or that with its
+            weights; or a PyG, networkx or PyGSP graph.
         window: The steps that the network sees at once. None takes the model's default.
         gso: The graph shift operator of the models that are built on a transform: "adj", "lap",
-            "norm-lap", "row-adj" or "sym-adj". See `dmpjnet.graphs.shift_operator`.
+            "norm-lap", "row-adj", "sym-adj" or "magnetic", which alone keeps the direction of
+            edges. See `dmpjnet.graphs.shift_operator`.
         **options: Arguments of the model's constructor, such as `hidden=64` for a GNN. They differ
             from model to model, and the error for an unknown one lists them.
 
@@ -262,12 +268,16 @@ def create_model(
         >>> network(torch.zeros(2, 16, 6)).shape
         torch.Size([2, 16, 6])
     """
+    from dmpjnet.formats.graphs.objects import weights_of
     from dmpjnet.graphs import from_adjacency
-    from dmpjnet.networks.base import Graph
+    from dmpjnet.networks.base import Graph, refuse_complex_input
 
-    check_name("shift operator", gso, SHIFTS)
-    recipe, checked = recipe_for(name), Graph(from_adjacency(graph), gso)
+    check_name("shift operator", gso, ALL_SHIFTS)
+    recipe, (weights, _) = recipe_for(name), weights_of(graph)
+    checked = Graph(from_adjacency(weights), gso, directed=weights)
     network = recipe.build(name, checked, recipe.window if window is None else window, options)
+    if isinstance(recipe.network, str):  # a user's own may well be complex
+        network.register_forward_pre_hook(refuse_complex_input)
     network.made_from = name, checked, options
     return network
 

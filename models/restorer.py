@@ -15,15 +15,17 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.parallel import DistributedDataParallel
 
-from dmpjnet.datamodules.base import Batch, RestorationData
+from dmpjnet.datamodules.base import Batch, RestorationData, direction_note
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.metrics import SignalScores
-from dmpjnet.models import checkpoint
+from dmpjnet.models import checkpoint, losses
 from dmpjnet.models.checkpoint import Header
 from dmpjnet.models.construction import Construction
+from dmpjnet.models.filter import in_scored_units
 from dmpjnet.networks.base import BlindNetwork
 from dmpjnet.networks.muon import Muon
 from dmpjnet.protocols import PROTOCOLS, Protocol
+from dmpjnet.settings import MAGNETIC
 from dmpjnet.windows import interpolate_gaps
 
 _IDLE = "idle"
@@ -38,6 +40,8 @@ class Scores(NamedTuple):
     validation: SignalScores
     test: SignalScores
     input: SignalScores
+    #: The validation errors with each sensor's weight in the loss, where sensors have weights.
+    weighted: SignalScores
 
 
 class Restorer(Construction):
@@ -45,10 +49,12 @@ class Restorer(Construction):
 
     Attributes:
         example: The first test item as (clean, degraded, restored), for plots.
+        predictions: If it is a list, each test item is added to it, with its "restored" signal.
     """
 
     test_metric: ClassVar[type[SignalScores]] = SignalScores
     example: tuple[Tensor, ...] = ()
+    predictions: list[Batch] | None = None
     _protocol: Protocol
     _length_is_ours = False
     _one_group = False
@@ -57,7 +63,7 @@ class Restorer(Construction):
     @cached_property
     def scores(self) -> Scores:
         """The metrics of the latest validation and test."""
-        return Scores(SignalScores(), self.test_metric(), self.test_metric())
+        return Scores(SignalScores(), self.test_metric(), self.test_metric(), SignalScores())
 
     validation_scores = property(lambda self: self.scores.validation)
     test_scores = property(lambda self: self.scores.test)
@@ -98,6 +104,12 @@ class Restorer(Construction):
         self._one_group = False
         self._spawned = self.trainer.world_size > 1 and bool(multiprocessing.parent_process())
 
+    def on_fit_start(self) -> None:
+        for optimizer in self.trainer.optimizers:
+            weights = optimizer.param_groups[0]["params"]
+            if [weight.numel() for weight in weights] == [0]:  # see `Construction.parameters`
+                weights[:] = self.parameters()
+
     def on_train_start(self) -> None:
         # DDP has copied the buffers once. It would send every N×N basis again before each step.
         wrapper = self.trainer.strategy.model
@@ -105,11 +117,13 @@ class Restorer(Construction):
         if isinstance(wrapper, DistributedDataParallel) and not changing:
             wrapper.broadcast_buffers = False
 
-    def restore_batch(self, batch: Batch, noisy: Tensor, noise: Tensor) -> Tensor:
-        """Run the network on the scaled windows `noisy` of a training batch."""
+    def restore_batch(
+        self, batch: Batch, noisy: Tensor, noise: Tensor
+    ) -> Tensor | tuple[Tensor, Tensor]:
+        """Call `forward_training` on the scaled windows `noisy` of a training batch."""
         raise NotImplementedError
 
-    def unit_loss(self, mse: Tensor) -> Tensor:
+    def unit_loss(self, mse: Tensor, spread: Tensor) -> Tensor:
         """The loss that a mean squared error stands for, under a tuned protocol."""
         return mse
 
@@ -119,28 +133,42 @@ class Restorer(Construction):
             return self._blind_loss(self.network, batch)
         noisy, clean, run = batch["noisy"], batch["clean"], self.card.run
         sigma = batch.get("sigma", noisy.new_full((len(noisy),), run.sigma or 0))
-        restored = self.restore_batch(batch, self.scaler(noisy), self.scaler.noise(sigma))
-        restored = self.scaler.inverse(restored)
+        result = self.restore_batch(batch, self.scaler(noisy), self.scaler.noise(sigma))
+        restored, penalty = result if isinstance(result, tuple) else (result, 0)
+        restored, spread, kind = (
+            self.scaler.inverse(restored),
+            self.scaler.spread,
+            losses.kind_of(run),
+        )
         if "known" in batch:
             restored = torch.where(batch["known"], restored, clean)
-        if run.task == "impute":
-            errors = (restored - clean)[batch["missing"]]
-            loss = errors.abs().sum() / max(1, len(errors)) / self.scaler.spread.mean()
-            return {"loss": loss, "mse": errors.detach().square().sum() / max(1, len(errors))}
         if margin := self.network.margin:
             restored, clean = (x[..., margin:-margin, margin:-margin] for x in (restored, clean))
-        if run.sigma_range is None:
+        plain = kind == "mse" and run.task != "impute" and run.sigma_range is None
+        if plain and "weight" not in batch:
             mse = functional.mse_loss(restored, clean)
-            loss = self.unit_loss(mse) if PROTOCOLS[run.protocol].tuned else mse
+            loss = self.unit_loss(mse, spread) if PROTOCOLS[run.protocol].tuned else mse
             return {"loss": loss, "mse": mse.detach()}
-        # The root keeps the highest noise levels from drowning out the lowest.
-        each = (restored - clean).square().flatten(1).mean(1)
-        loss = (each / self.scaler.spread.square().mean() + 1e-6).sqrt().mean()
-        return {"loss": loss, "mse": each.detach().mean()}
+        errors = weighted = restored - clean
+        if "weight" in batch:
+            weighted, spread = errors * batch["weight"], spread * batch["weight"]
+        if run.task == "impute":
+            scored = batch["missing"] & batch["known"] if run.hide else batch["missing"]
+            errors, loss = (
+                errors[scored],
+                losses.over_cells(weighted[scored], kind, spread.mean()) + penalty,
+            )
+        elif kind == "mse" and run.sigma_range:
+            loss = losses.over_levels(weighted, spread)
+        else:
+            loss = losses.over_cells(weighted, kind, spread.mean())
+        return {"loss": loss, "mse": errors.detach().square().sum() / max(1, errors.numel())}
 
     def _blind_loss(self, network: BlindNetwork, batch: Batch) -> dict[str, Tensor]:
         first = next(iter(batch.values()))
         sigma = batch.get("sigma", torch.full((len(first),), torch.nan, device=first.device))
+        if sigma.ndim > 1:  # the level is of use only if all channels have it
+            sigma = sigma[:, 0].where(sigma.amin(1) == sigma.amax(1), torch.nan)
         # The level is of use only if the noise is white.
         sigma = sigma.where(batch.get("white", torch.tensor(not self.card.run.noisy)), torch.nan)
         # Seeded by the batch itself, so that a resumed run draws what an unbroken one would.
@@ -159,30 +187,51 @@ class Restorer(Construction):
         return result
 
     def on_validation_epoch_start(self) -> None:
-        self.scores.validation.reset()
+        self.scores.validation.start(self._imputing())
+        self.scores.weighted.start(self._imputing() or self.card.run.loss == "mae")
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        self.scores.validation.update(self._to_score(batch, overlap=False), batch["clean"])
+        pair = self.restore_to_score(batch, overlap=False), batch["clean"]
+        self.scores.validation.update(*in_scored_units(batch, *pair))
+        if "weight" in batch or self.card.run.loss == "mae":
+            self.scores.weighted.update(*(x * batch.get("weight", 1) for x in pair))
 
     def on_validation_epoch_end(self) -> None:
         self._log_scores("val/", self.scores.validation)
 
+    def validation_error(self) -> float:
+        """The latest validation's error as the loss weighs it, to choose the best weights by."""
+        scores = self.scores.weighted if self.scores.weighted.count else self.scores.validation
+        found = scores.as_floats()
+        return (
+            found.get("mae", found["mse"])
+            if losses.kind_of(self.card.run) == "mae"
+            else found["mse"]
+        )
+
     def on_test_epoch_start(self) -> None:
-        task = data.settings.task if (data := self._data()) else self.card.run.task
-        self.scores.test.absolute = self.scores.input.absolute = task == "impute"
-        self.scores.test.reset()
-        self.scores.input.reset()
+        channels = self.matched(data).channels if (data := self._data()) else None
+        self.scores.test.start(self._imputing(), channels)
+        self.scores.input.start(self._imputing(), channels)
 
     def test_step(self, batch: Batch, batch_idx: int) -> None:
         noisy, clean = batch["noisy"], batch["clean"]
-        restored = self._to_score(batch, self._protocol.overlap)
-        self.scores.test.update(restored, clean)
+        restored = self.restore_to_score(batch, self._protocol.overlap)
+        self.scores.test.update(*in_scored_units(batch, restored, clean))
+        before = noisy, clean.masked_fill(noisy.isnan(), torch.nan)
         if "white" in batch and noisy.isnan().any():  # gaps that were made are to be bridged
-            self.scores.input.update(interpolate_gaps(noisy.T).T, clean)
-        else:
-            self.scores.input.update(noisy, clean.masked_fill(noisy.isnan(), torch.nan))
+            centre = batch.get("centre", 0)
+            before = (
+                interpolate_gaps((noisy - centre).movedim(0, -1)).movedim(-1, 0) + centre,
+                clean,
+            )
+        self.scores.input.update(*in_scored_units(batch, *before))
         if batch_idx == 0:
             self.example = tuple(x.cpu() for x in (clean, noisy, restored))
+        if self.predictions is not None:
+            self.predictions.append(
+                {k: x.cpu() for k, x in (batch | {"restored": restored}).items()}
+            )
 
     def on_test_epoch_end(self) -> None:
         self._log_scores("test/", self.scores.test)
@@ -191,7 +240,9 @@ class Restorer(Construction):
     def predict_step(self, batch: Batch | Tensor, batch_idx: int = 0) -> Tensor:
         item = batch if isinstance(batch, dict) else {"noisy": batch}
         restored = self.restore_item(item, self._protocol.overlap)
-        return restored[:, item["columns"].argsort()] if "columns" in item else restored
+        if "columns" not in item:
+            return restored
+        return restored.flatten(1)[:, item["columns"].argsort()].view(restored.shape)
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         lr = self.lr or self.card.run.lr or 0.0
@@ -200,7 +251,9 @@ class Restorer(Construction):
             groups = [{"params": list(self.parameters()), "lr": lr}]
         # Lightning cannot clip the gradients of a fused optimiser under mixed precision.
         fused = self.device.type in ("cpu", "cuda") and "mixed" not in str(self.trainer.precision)
-        optimizer = Muon(groups, lr) if self.blind else torch.optim.Adam(groups, fused=fused)
+        decay = self.card.run.weight_decay
+        adam = partial(torch.optim.AdamW, weight_decay=decay) if decay else torch.optim.Adam
+        optimizer = Muon(groups, lr) if self.blind else adam(groups, fused=fused)
         total = max(1.0, self.trainer.estimated_stepping_batches)
         if not self._protocol.tuned or total == float("inf"):
             return optimizer
@@ -259,10 +312,8 @@ class Restorer(Construction):
             )
         return super().load_state_dict(state_dict, *args, **kwargs)
 
-    def _to_score(self, item: Batch, overlap: bool) -> Tensor:
-        """Restore an item. A sensor that `universal` leaves empty is scored as the overall mean."""
-        restored = self.restore_item(item, overlap)
-        return restored.nan_to_num(restored.nanmean().item()) if self.blind else restored
+    def _imputing(self) -> bool:
+        return (data.settings if (data := self._data()) else self.card.run).task == "impute"
 
     def _data(self) -> RestorationData | None:
         data = getattr(self.trainer, "datamodule", None)
@@ -272,6 +323,8 @@ class Restorer(Construction):
         limited = (trainer.max_epochs or 0) > 0
         ours = self._length_is_ours and limited
         self.prepare(data, trainer.max_epochs if limited and not ours else None)
+        if data.directed is not None and self.card.run.gso != MAGNETIC:
+            rank_zero_info(f"Note: {direction_note(data.directed)}.")
         epochs = self.card.run.epochs
         if not list(self.network.parameters()):  # fitted already, so an epoch is a formality
             self.batching, epochs = replace(self.batching, limit=1), 1

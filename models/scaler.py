@@ -1,5 +1,7 @@
 """Standardise signals for a network, and convert its output back to the data's units."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
@@ -7,25 +9,34 @@ _LEAST_VARIANCE = 1e-6  # of the pooled variance, so that no sensor is divided b
 
 
 class Scaler(nn.Module):
-    """(x − mean) / spread, for (..., node, time) signals. Video has one mean and one spread."""
+    """(x − mean) / spread, for (..., sensor, time) signals. Video has one mean and one spread.
+
+    Each channel is scaled by itself.
+    """
 
     mean: Tensor
     spread: Tensor
 
-    def __init__(self, nodes: int) -> None:
+    def __init__(self, nodes: int, channels: int = 1) -> None:
         super().__init__()
-        self.register_buffer("mean", torch.zeros(nodes, 1))
-        self.register_buffer("spread", torch.ones(nodes, 1))
+        self.channels = channels
+        self.register_buffer("mean", torch.zeros(nodes * channels, 1))
+        self.register_buffer("spread", torch.ones(nodes * channels, 1))
 
-    def fit(self, training: Tensor, sigma: float, mode: str) -> None:
-        """Fit to (time, node) training data with NaN for missing values; see `Network.scaling`.
+    def fit(
+        self, training: Tensor, sigma: float, mode: str, shares: Sequence[float] = (1,)
+    ) -> None:
+        """Fit to (time, sensor) training data with NaN for missing values; see `Network.scaling`.
 
-        The spread is that of the noisy signal, so that a constant sensor does not blow up.
+        The spread is that of the noisy signal, so that a constant sensor does not blow up. The
+        noise of each channel is its share of `sigma`.
         """
-        if mode == "none":
-            return
-        values = training.double()
-        mean = values.nanmean()
+        for channel in range(self.channels if mode != "none" else 0):
+            own = slice(channel, None, self.channels)
+            self._fit(training[:, own].double(), sigma * shares[channel], mode, own)
+
+    def _fit(self, values: Tensor, sigma: float, mode: str, own: slice) -> None:
+        mean = values.nanmean().nan_to_num()
         if mode != "global":
             mean = values.nanmean(0).nan_to_num(mean.item())
         squares = (values - mean).square()
@@ -33,8 +44,8 @@ class Scaler(nn.Module):
         if mode == "node":
             variance = (squares.nanmean(0) + sigma**2).nan_to_num(pooled.item())
         spread = variance.clamp_min(_LEAST_VARIANCE * pooled).sqrt()
-        self.mean[:, 0] = mean
-        self.spread[:, 0] = torch.where(spread > 0, spread, 1)
+        self.mean[own, 0] = mean
+        self.spread[own, 0] = torch.where(spread > 0, spread, 1)
 
     def forward(self, x: Tensor) -> Tensor:
         return (x - self.mean) / self.spread
@@ -44,5 +55,10 @@ class Scaler(nn.Module):
         return torch.addcmul(self.mean, x, self.spread)
 
     def noise(self, sigma: Tensor | float) -> Tensor:
-        """Convert a noise deviation to scaled units. It is approximate if spreads differ."""
+        """Convert a noise deviation to scaled units. It is approximate if spreads differ.
+
+        With channels, `sigma` has one for each along its last axis.
+        """
+        if self.channels > 1:
+            return sigma / self.spread.view(-1, self.channels).mean(0)
         return sigma / self.spread.mean()

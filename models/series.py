@@ -1,10 +1,15 @@
 """The LightningModule for graph signals."""
 
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from dmpjnet.datamodules.base import Batch
 from dmpjnet.errors import DmpjnetError
+from dmpjnet.formats.containers.stamps import DAY
 from dmpjnet.media import SERIES
 from dmpjnet.models.filter import as_tensor
 from dmpjnet.models.restorer import Restorer
@@ -14,7 +19,7 @@ _GAP_ROUNDS = 3
 
 
 class SeriesRestorer(Restorer):
-    """A LightningModule that restores (time, node) series. NaN marks a missing reading.
+    """A LightningModule that restores (time, node[, channel]) series. NaN marks a missing reading.
 
     It works in the data's units. The graph, the scaling and the closed-form start come from the
     `SeriesDataModule` that it first meets.
@@ -23,9 +28,13 @@ class SeriesRestorer(Restorer):
         model: A name from `list_models()`, or a `Network` of your own, as a class or an instance.
         window: The steps that the network sees at once. By default, the model's tuned value.
         lr: The learning rate. By default, the model's tuned value.
-        gso: The graph shift operator: "adj", "lap", "norm-lap", "row-adj" or "sym-adj".
+        gso: The graph shift operator: "adj", "lap", "norm-lap", "row-adj", "sym-adj", or
+            "magnetic", which keeps the direction of edges.
         sigma_range: The lowest and the highest noise level to train on, in place of one level.
-        **options: Further arguments of the network's class, such as `hidden`.
+        loss: "mse", "mae" or "huber". By default "mae" for imputing, and else "mse".
+        weight_decay: Decoupled weight decay, as in AdamW.
+        options: Further arguments of the network's class, as in `{"hidden": 8}`.
+        **keywords: The same as keywords, as in `hidden=8`.
 
     Example:
         >>> from dmpjnet import SeriesDataModule
@@ -36,53 +45,153 @@ class SeriesRestorer(Restorer):
 
     medium = SERIES
 
-    def forward(self, signal: Tensor, sigma: float | None = None, overlap: bool = True) -> Tensor:
+    def forward(
+        self,
+        signal: Tensor,
+        sigma: float | Sequence[float] | None = None,
+        overlap: bool = True,
+        time_of_day: Any = None,
+    ) -> Tensor:
         """Restore a series of any length. `universal` gives what `dmpjnet.restore` does.
 
         Args:
             signal: A (time, node) series, or a batch shaped (batch, node, time). `universal` also
-                takes one sensor as (time,).
+                takes one sensor as (time,). A model with channels takes (time, node, channel).
             sigma: The noise's standard deviation. By default it is the one that the model was
-                trained at, and `universal` estimates it.
+                trained at, and `universal` estimates it. With channels it may be one for each.
             overlap: False keeps the windows disjoint, which is faster and a little worse. It has no
                 effect on `universal`.
+            time_of_day: Each step's share of its day, from 0 at midnight up to 1. Only a network
+                that was trained with it needs it, and a DataFrame's dates supply it.
 
         Returns:
             The restored signal, of the same shape and in the model's dtype. `universal` leaves a
             sensor that has no readings as NaN.
         """
+        self.require_built()
+        if time_of_day is None and hasattr(dates := getattr(signal, "index", None), "normalize"):
+            time_of_day = (dates - dates.normalize()).total_seconds().to_numpy() / DAY  # type: ignore[union-attr]
         signal = as_tensor(signal)
         if self.blind and signal.ndim == 1:
             return self(signal[:, None], sigma)[:, 0]
-        batched = self.built and signal.ndim == 3
+        batched = signal.ndim == 3 and not self.card.channels
         if batched and (self.blind or signal.shape[1] == len(self.adjacency)):
-            return torch.stack([self(series.T, sigma, overlap).T for series in signal])
-        return super().forward(signal, sigma, overlap)
+            own = time_of_day is not None and np.ndim(time_of_day) == 2
+            pairs = zip(signal, time_of_day if own else [time_of_day] * len(signal), strict=True)
+            return torch.stack([self(x.T, sigma, overlap, times).T for x, times in pairs])
+        return torch.cat(list(self.stream([signal], sigma, overlap, time_of_day)))
+
+    def stream(
+        self,
+        chunks: Iterable[Tensor],
+        sigma: float | Sequence[float] | None = None,
+        overlap: bool = True,
+        time_of_day: Any = None,
+    ) -> Iterator[Tensor]:
+        """Restore a series that arrives in chunks along time.
+
+        Memory stays bounded. `universal` joins the chunks into runs of at least 4,000 steps and
+        restores each run by itself, so on a longer series it differs from one call.
+
+        Args:
+            chunks: Consecutive pieces of the series.
+            sigma: As for calling the model.
+            overlap: As for calling the model.
+            time_of_day: As for calling the model, for all the chunks together.
+
+        Returns:
+            Consecutive pieces of the restored series, of any lengths.
+        """
+        self.require_built()
+        shape: list[int] = []
+
+        def flattened(chunk: Tensor) -> Tensor:
+            shape[:] = chunk.shape[1:]
+            return chunk.flatten(1)
+
+        flat: Iterator[Tensor] = (flattened(self.checked(as_tensor(chunk))) for chunk in chunks)
+        if not self.needs_time:
+            return (x.unflatten(1, shape) for x in self.restore_chunks(flat, sigma, overlap))
+        if time_of_day is None:
+            raise DmpjnetError(
+                f"{self.card.model} was trained with the time of day. Give the series timestamps, "
+                "or pass time_of_day."
+            )
+        restored = self.restore_chunks(_beside(flat, as_tensor(time_of_day)), sigma, overlap)
+        return (x[:, :-1].unflatten(1, shape) for x in restored)
+
+    @property
+    def needs_time(self) -> bool:
+        """Whether the network asks for the time of day, and its training data had one."""
+        return self.network.uses_time and "time_of_day" in self.card.data
 
     def checked(self, chunk: Tensor) -> Tensor:
-        if chunk.shape[1:] != (len(self.adjacency),) and not (self.blind and chunk.ndim == 2):
+        nodes, channels = len(self.adjacency), self.card.channels
+        wanted = (nodes, len(channels)) if channels else (nodes,)
+        if chunk.shape[1:] != wanted and not (self.blind and chunk.ndim in (2, len(wanted) + 1)):
+            more = f", {len(channels)} channels" if channels else ""
             raise DmpjnetError(
-                f"This model takes a (time, {len(self.adjacency)} nodes) series, not "
-                f"{tuple(chunk.shape)}."
+                f"This model takes a (time, {nodes} nodes{more}) series, not {tuple(chunk.shape)}."
             )
         return chunk
 
+    def restore_item(self, item: Batch, overlap: bool) -> Tensor:
+        noisy = item["noisy"]
+        if self.blind and "steps" in item:  # a data module's third axis is channels
+            return self(noisy.flatten(1)).view(noisy.shape)
+        sigma = None if self.blind else item.get("sigma")
+        return self(noisy, sigma, overlap, item.get("time_of_day"))
+
     def restore_windows(self, windows: Tensor, noise: Tensor, overlap: bool) -> Tensor:
-        return self.scaler.inverse(self._fill(self.scaler(windows.mT), noise)).mT
+        if not self.needs_time:
+            return self.scaler.inverse(self._fill(self.scaler(windows.mT), noise, None)).mT
+        readings, times = windows.tensor_split([-1], 2)
+        restored = self._fill(self.scaler(readings.mT), noise, times[..., 0])
+        return torch.cat([self.scaler.inverse(restored).mT, times], 2)
 
-    def restore_batch(self, batch: Batch, noisy: Tensor, noise: Tensor) -> Tensor:
+    def restore_batch(
+        self, batch: Batch, noisy: Tensor, noise: Tensor
+    ) -> Tensor | tuple[Tensor, Tensor]:
+        gaps = None
+        if self.network.uses_mask:
+            gaps = (
+                ~batch["known"] if "known" in batch else torch.zeros_like(noisy, dtype=torch.bool)
+            )
+            for name in batch.keys() & {"missing", "unrecorded"}:
+                gaps = gaps | batch[name]
+        context = self.context(gaps, batch.get("time_of_day"))
         if "starts" not in batch:
-            return self.network(noisy, noise)
-        return self.network.forward_training(noisy, noise, batch["starts"])
+            return self.network(noisy, noise, **context)
+        return self.network.forward_training(noisy, noise, batch["starts"], **context)
 
-    def unit_loss(self, mse: Tensor) -> Tensor:
+    def context(self, gaps: Tensor | None, times: Tensor | None) -> dict[str, Tensor | None]:
+        """The keywords that the network asks for."""
+        mask: Any = {"mask": ~gaps} if self.network.uses_mask and gaps is not None else {}
+        return mask | {"time_of_day": times} if self.network.uses_time else mask
+
+    def unit_loss(self, mse: Tensor, spread: Tensor) -> Tensor:
         # A series has any units, which must not decide what Adam's ε and clipping do.
-        return mse / self.scaler.spread.square().mean()
+        return mse / spread.square().mean()
 
-    def _fill(self, y: Tensor, noise: Tensor) -> Tensor:
+    def _fill(self, y: Tensor, noise: Tensor, times: Tensor | None) -> Tensor:
         """Run the network, with gaps first interpolated and then refilled from its output."""
         missing = y.isnan()
         restored, refills = interpolate_gaps(y), missing.any() and self.card.run.task == "denoise"
+        context = self.context(missing, times)
         for _ in range(_GAP_ROUNDS if refills else 1):
-            restored = self.network(torch.where(missing, restored, y), noise)
+            restored = self.network(torch.where(missing, restored, y), noise, **context)
         return restored.where(missing, y) if self.imputes else restored
+
+
+def _beside(chunks: Iterable[Tensor], times: Tensor) -> Iterator[Tensor]:
+    """Give each chunk its times as a last column, so that they are cut into the same windows."""
+    done = 0
+    for chunk in chunks:
+        own, done = times[done : done + len(chunk)], done + len(chunk)
+        if own.shape != (len(chunk),):
+            break
+        yield torch.cat([chunk, own[:, None].to(chunk.device)], 1)
+    if times.shape != (done,):
+        raise DmpjnetError(
+            f"time_of_day has the shape {tuple(times.shape)}. Give one number for each step."
+        )

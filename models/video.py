@@ -32,7 +32,10 @@ class VideoRestorer(Restorer):
             `"lap"`, is the Laplacian.
         sigma_range (tuple[float, float] | None): The lowest and highest noise deviation to train
             on, on the 0-255 scale. None trains on the data module's `sigma`.
-        **options (Any): Arguments of the network's class, such as `hidden`.
+        loss (str | None): "mse", which is the default, "mae" or "huber".
+        weight_decay (float): Decoupled weight decay, as in AdamW.
+        options (dict | None): Arguments of the network's class, as in `{"hidden": 8}`.
+        **keywords (Any): The same as keywords, as in `hidden=8`.
 
     Attributes:
         clips_output: Whether the output is limited to black and white. It is True unless you set
@@ -91,7 +94,9 @@ class VideoRestorer(Restorer):
             The restored frames in order, in chunks whose lengths may differ from the input's.
         """
         if self.built and isinstance(self.network, StagedVideo) and not self.clips_output:
-            return self.network.stream(map(self.checked, chunks), sigma, skip={"clip"})
+            return self.network.stream(
+                map(self.checked, map(as_tensor, chunks)), sigma, skip={"clip"}
+            )
         return super().stream(chunks, sigma, overlap)
 
     def checked(self, chunk: Tensor) -> Tensor:
@@ -117,5 +122,5 @@ class VideoRestorer(Restorer):
         long = window // self._recipe.clip_overlap if window > _LONG_WINDOW else 0
         return max(self.network.hop, long, min(3, window))
 
-    def new_scaler(self, nodes: int) -> Scaler:
+    def new_scaler(self, nodes: int, channels: int) -> Scaler:
         return Scaler(1)

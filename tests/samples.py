@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import av
+import lightning as L
 import numpy as np
 import pytest
 from PIL import Image
@@ -183,3 +184,11 @@ second_design = pytest.mark.skipif(
     not load_universal(zoo.VIDEO_MODEL, VIDEO).takes_wide_ranges,
     reason="the published denoiser is of the first design",
 )
+
+
+def fit_and_test(model, data, **length):
+    """Train under a quiet stock Trainer. Return the test scores, and the Trainer."""
+    quiet = {"enable_progress_bar": False, "enable_model_summary": False, "logger": False}
+    trainer = L.Trainer(accelerator="cpu", enable_checkpointing=False, **quiet, **length)
+    trainer.fit(model, data)
+    return trainer.test(model, data, verbose=False)[0], trainer

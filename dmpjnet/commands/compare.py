@@ -10,10 +10,10 @@ from dmpjnet.commands.sweeps import SWEPT, add_sweeps, split, take_sweeps
 from dmpjnet.datamodules.catalogue import locate_data
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.experiments import compare, pool
-from dmpjnet.models.registry import PAPER_MODELS, list_models, recipe_for
+from dmpjnet.models.registry import IMPUTERS, PAPER_MODELS, list_models, recipe_for
 from dmpjnet.reports.console import make_console
 from dmpjnet.reports.tables import Row
-from dmpjnet.settings import Settings
+from dmpjnet.settings import BENCHMARKS, Settings
 from dmpjnet.training.folder import output_folder, refuse_to_replace
 
 
@@ -37,7 +37,9 @@ def run(arguments: list[str]) -> int:
     sigmas, shifts = take_sweeps(values)
     if min(values["seeds"], values["jobs"]) < 1:
         raise DmpjnetError("--seeds and --jobs must be at least 1.")
-    groups = {"all": list_models(), "paper": PAPER_MODELS}
+    values["task"] = Settings.pick(values | {"data": values["data"] or ""}).task
+    suited = [name for name in list_models() if name not in IMPUTERS or values["task"] == "impute"]
+    groups = {"all": suited, "paper": PAPER_MODELS}
     listed = split(values["models"]) or [""]
     models = list(dict.fromkeys(model for name in listed for model in groups.get(name, [name])))
     console = make_console()
@@ -45,23 +47,28 @@ def run(arguments: list[str]) -> int:
     data = Path(values["data"] or Settings().data).stem
     out = output_folder(values["out"], f"compare-{data}", latest=values["resume"])
     if stored:
-        refuse_to_replace(out, () if values["overwrite"] else ("results.csv",))
-        rows = _score_stored(values, models, sigmas)
+        refuse_to_replace(out, () if values["overwrite"] else compare.RESULTS)
+        rows, frames = _score_stored(values, models, sigmas)
     else:
         base = Settings.pick(values | {"out": str(out), "data": values["data"] or data})
         runs = compare.plan(base, models, sigmas or [None], shifts, values["seeds"])
         locate_data(base.data, base.data_dir)
         compare.claim(out, base)
         rows = compare.run_all(runs, values["jobs"], console, group=out.name)
+        frames = compare.frames_of(runs)
     from dmpjnet.reports import comparison
 
     comparison.publish(out, rows, console)
+    if frames:
+        comparison.draw_frames(out / "frames.png", frames)
     failed = sum(bool(row["error"]) for row in rows)
     console.print(f"Saved in {out}" + (f"; {failed} of {len(rows)} runs failed" if failed else ""))
     return int(failed == len(rows))
 
 
-def _score_stored(values: dict[str, Any], models: list[str], sigmas: list[float]) -> list[Row]:
+def _score_stored(
+    values: dict[str, Any], models: list[str], sigmas: list[float]
+) -> tuple[list[Row], compare.Frames]:
     from dmpjnet.experiments import compare_stored
     from dmpjnet.models.loading import load_pretrained
 
@@ -77,4 +84,5 @@ def _score_stored(values: dict[str, Any], models: list[str], sigmas: list[float]
     names = compare_stored.to_score(wanted, data, task, checkpoints)
     overrides = {name: values.get(name) or None for name in OVERRIDES}
     overrides["task"] = task if task == "impute" else None
-    return list(compare_stored.score(names, overrides, sigmas, values["seeds"]))
+    overrides["protocol"] = values["protocol"] if values["protocol"] in BENCHMARKS else None
+    return compare_stored.score(names, overrides, sigmas, values["seeds"])

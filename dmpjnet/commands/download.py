@@ -22,7 +22,9 @@ from dmpjnet.settings import Settings
 
 def run(arguments: list[str]) -> None:
     parser = Parser("download", "pemsd7m pems08 sst", "sst --data-dir datasets")
-    offered = "pemsd7m, pems08, sst, aqi36; or corpus and photos, which `universal` trains on"
+    offered = (
+        "pemsd7m, pems08, sst, aqi36, etth1; or corpus and photos, which `universal` trains on"
+    )
     parser.add_flag("names", nargs="+", metavar="NAME", group="data", help=offered)
     parser.add_settings(Settings, ["data_dir"])
     values = parser.parse(arguments)

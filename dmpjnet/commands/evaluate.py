@@ -5,12 +5,12 @@ from functools import partial
 
 from dmpjnet.commands.parser import Parser
 from dmpjnet.models.zoo import locate
-from dmpjnet.settings import Reading, Settings
-from dmpjnet.training.folder import PLOTS, is_first_process, output_folder, refuse_to_replace
+from dmpjnet.settings import BENCHMARKS, FOR_ONE_SERIES, Reading, Settings
+from dmpjnet.training.folder import SCORING, is_first_process, output_folder, refuse_to_replace
 
 OVERRIDES = (
     *("data", "data_dir", "graph", "noisy", "sigma", "seed", "steps", "size", "test_frames"),
-    *("faults", "degrade", "blur"),
+    *("faults", "degrade", "blur", *FOR_ONE_SERIES),
     *(spec.name for spec in fields(Reading)),
 )
 
@@ -27,16 +27,19 @@ def run(arguments: list[str]) -> None:
     add = partial(parser.add_flag, group="output")
     add("--out", metavar="DIR", help="where metrics.json goes (default: runs/evaluate)")
     add("--overwrite", action="store_true", help="replace the results in --out")
-    parser.add_settings(Settings, (*OVERRIDES, "task", "trainer"), unset=["data", "seed", "task"])
+    chosen = *OVERRIDES, "task", "protocol"
+    unset = "data", "seed", "task", "protocol"
+    parser.add_settings(Settings, (*chosen, "trainer", "save_predictions"), unset=unset)
     values = parser.parse(arguments)
-    overrides = {name: values[name] for name in (*OVERRIDES, "task") if values[name] is not None}
-    overrides["zeros_missing"] = values["zeros_missing"] or None
+    overrides = {name: values[name] for name in chosen if values[name] is not None}
+    overrides = {name: value for name, value in overrides.items() if value is not False}
     # Check the flags before torch loads. The stored task is not known yet, and deblur allows most.
-    Settings.pick(overrides | {"task": values["task"] or "deblur"})
+    hides = values["hide"] or values["protocol"] in BENCHMARKS
+    Settings.pick(overrides | {"task": values["task"] or ("impute" if hides else "deblur")})
     locate(values["checkpoint"])
     out = output_folder(values["out"], "evaluate")
     if is_first_process():
-        refuse_to_replace(out, () if values["overwrite"] else ("metrics.json", *PLOTS))
+        refuse_to_replace(out, () if values["overwrite"] else SCORING)
     from dmpjnet.training.evaluate import evaluate
 
-    evaluate(values["checkpoint"], out, overrides, values["trainer"])
+    evaluate(values["checkpoint"], out, overrides, values["trainer"], values["save_predictions"])

@@ -1,6 +1,7 @@
 """Flags made from the settings classes, on jsonargparse."""
 
 import argparse
+import re
 import shutil
 import textwrap
 from collections import defaultdict
@@ -19,6 +20,8 @@ from dmpjnet.settings import Options, flag, of_columns, of_reading, of_training
 
 _METAVARS: dict[object, str] = {int: "N", int | None: "N", float | None: "X"}
 _METAVARS[bool | None] = "true|false"
+_KINDS: dict[object, str] = {int: "a whole number", float: "a number", bool: "true or false"}
+_KINDS |= {kind | None: text for kind, text in _KINDS.items()}  # type: ignore[operator]
 _HELP_INDENT = 28  # the column at which the text of each flag starts
 
 
@@ -35,6 +38,7 @@ class Parser(ArgumentParser):
         self._width = min(100, max(60, shutil.get_terminal_size().columns))
         self._flags = ["--help"]
         self._listed: list[str] = []
+        self._details: dict[str, dict[str, Any]] = {}
 
     def add_flag(self, *flags: str, group: str, help: str, **details: Any) -> None:
         """Add a flag or an argument. With no `type` or `action`, it is taken as it is typed."""
@@ -43,6 +47,7 @@ class Parser(ArgumentParser):
             details.setdefault("type", _text)
         self.add_argument(*flags, **details)
         self._flags += flags
+        self._details |= dict.fromkeys(flags, details)
         default = details.get("default")
         if isinstance(default, str | int | float) and not isinstance(default, bool):
             help += "" if "default" in help else f" (default: {default})"
@@ -83,7 +88,7 @@ class Parser(ArgumentParser):
                 self._listed.append(flag(spec.name))
             elif spec.type in (str, str | None):
                 details["type"] = _text
-            elif spec.name in ("exclude", "sigma_range"):
+            elif spec.type in (list[str], list[float] | None):
                 details |= {"type": _text if spec.name == "exclude" else float, "nargs": "+"}
             elif spec.name in unset:
                 details["type"] = spec.type | None  # type: ignore[operator]
@@ -103,7 +108,8 @@ class Parser(ArgumentParser):
 
     def parse(self, arguments: list[str], stored: Path | None = None) -> dict[str, Any]:
         """The defaults, overridden by the `stored` config, then --config, then the flags."""
-        known, arguments = self._flags, self._with_lists_joined(arguments)
+        respelled = [word for argument in arguments for word in self._respelled(argument)]
+        known, arguments = self._flags, self._with_lists_joined(self._with_numbers_apart(respelled))
         for argument in arguments:
             name = argument.split("=")[0].split(".")[0]
             if argument.startswith("--") and name not in known:
@@ -132,6 +138,53 @@ class Parser(ArgumentParser):
                 raise DmpjnetError(f"{path}: {error}") from error
         return self.parse_args(arguments, namespace=base).as_dict()
 
+    def _respelled(self, argument: str) -> list[str]:
+        """Rewrite a flag from the way in which a W&B sweep sends the keys of config.yaml.
+
+        That is --batch_size=8, --window=None, --zeros_missing=True or --faults=['stuck', 'gaps'].
+        """
+        key, joined, value = argument.partition("=")
+        head, dot, tail = key.partition(".")
+        if not key.startswith("--") or (name := head.replace("_", "-")) not in self._details:
+            return [argument]
+        details = {} if dot else self._details[name]
+        if joined and details.get("action") == "store_true":
+            if value.lower() not in ("true", "false"):
+                self.error(f"{name} takes no value, or true or false; not '{value}'.")
+            return [name] * (value.lower() == "true")
+        if value in ("None", "null") and details.get("default", ...) is None:
+            return []
+        if value.startswith("[") and (name in self._listed or "nargs" in details):
+            items = [item.strip(" '\"") for item in value.strip("[]").split(",") if item.strip()]
+            words = [name, *items] if "nargs" in details else [f"{name}={','.join(items)}"]
+            return words if items else []
+        return [f"{name}{dot}{tail}{joined}{value}"]
+
+    def _with_numbers_apart(self, arguments: list[str]) -> list[str]:
+        """Let a flag that takes several numbers have them with commas too."""
+        words, numbers = [], False
+        for word in arguments:
+            if word.startswith("--"):
+                name, _, value = word.partition("=")
+                details = self._details.get(name, {})
+                numbers = details.get("type") is float and "nargs" in details
+                words += [name, *filter(None, value.split(","))] if numbers else [word]
+            else:
+                words += filter(None, word.split(",")) if numbers else [word]
+        return words
+
+    def _explained(self, message: str) -> str:
+        """Reword jsonargparse's account of a value that does not fit its flag."""
+        key = re.search(r'Parser key "(\w+)"|argument (--[\w-]+)', message)
+        value = re.search(r"(?:Given|Got) value: (.*)|invalid \w+ value: '(.*)'", message)
+        name = key and (key[2] or flag(key[1]))
+        takes = _KINDS.get(self._details.get(name or "", {}).get("type"))
+        if not (value and takes):
+            return message
+        given = (value[1] or value[2] or "").strip()
+        several = ". For several, run the command once for each" * ("," in given)
+        return f"{name} takes {takes}, not '{given}'{several}"
+
     def _with_lists_joined(self, arguments: list[str]) -> list[str]:
         """Rewrite each list flag as one --name=a,b argument.
 
@@ -149,7 +202,11 @@ class Parser(ArgumentParser):
         return [*(f"{name}={','.join(values)}" for name, values in lists.items()), *others]
 
     def error(self, message: str, *_: Any, **__: Any) -> NoReturn:
-        lines = [line.strip(" -") for line in str(message).splitlines() if line.strip()]
+        lines = [
+            line.strip().removeprefix("- ")
+            for line in self._explained(str(message)).splitlines()
+            if line.strip()
+        ]
         text = lines[0] if len(lines) == 1 else f"{lines[0]} {lines[-1]}"
         if "--help'" in text:
             raise DmpjnetError(text)

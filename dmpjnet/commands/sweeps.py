@@ -5,7 +5,7 @@ from typing import Any
 
 from dmpjnet.commands.parser import Parser
 from dmpjnet.errors import DmpjnetError, check_name
-from dmpjnet.settings import SHIFTS, DataSettings
+from dmpjnet.settings import ALL_SHIFTS, SHIFTS, DataSettings
 
 SWEPT = "what to compare"
 
@@ -14,7 +14,12 @@ def add_sweeps(parser: Parser) -> None:
     """Add --sigma and --gso as comma-separated lists."""
     add, shifts = partial(parser.add_flag, group=SWEPT), ", ".join(SHIFTS)
     add("--sigma", metavar="X,…", help="levels of noise to add to clean data (default: by data)")
-    add("--gso", metavar="NAME,…", default="lap", help=f"shift operators: {shifts}, or all")
+    add(
+        "--gso",
+        metavar="NAME,…",
+        default="lap",
+        help=f"shift operators: {shifts}, all of those, or magnetic",
+    )
 
 
 def split(text: str) -> list[str]:
@@ -33,5 +38,5 @@ def take_sweeps(values: dict[str, Any]) -> tuple[list[float], list[str]]:
         DataSettings(sigma=level)
     shifts = list(SHIFTS) if gso == "all" else split(gso) or [gso]
     for shift in shifts:
-        check_name("--gso", shift, SHIFTS)
+        check_name("--gso", shift, ALL_SHIFTS)
     return sigmas, shifts

@@ -7,6 +7,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from rich.console import Console
 
 from dmpjnet.config import read_config, write_config
@@ -14,9 +15,12 @@ from dmpjnet.experiments import pool
 from dmpjnet.models.registry import recipe_for
 from dmpjnet.reports.tables import Row
 from dmpjnet.settings import Settings
-from dmpjnet.training.folder import check_same, refuse_to_replace
+from dmpjnet.training.folder import FRAMES, check_same, refuse_to_replace, untrained_note
 
 _SWEPT = ("model", "sigma", "gso", "seed")
+RESULTS = ("results.csv", "results.md", "results.tex", "results.png", "frames.png")
+#: For each model, one test frame of a video: "clean", "degraded" and "restored".
+Frames = dict[str, dict[str, np.ndarray]]
 
 
 def plan(
@@ -48,7 +52,7 @@ def claim(out: Path, base: Settings) -> None:
     elif record.is_file():
         check_same(out, read_config(record), asdict(base), *_SWEPT)
     else:
-        refuse_to_replace(out, ("results.csv", "results.md", "results.tex", "results.png"))
+        refuse_to_replace(out, RESULTS)
     write_config(record, base)
 
 
@@ -62,7 +66,21 @@ def run_all(runs: list[Settings], jobs: int, console: Console, **arguments: Any)
         errors[run.out] = error
         outcome = f"failed: {error}" if error else "done"
         console.print(f"[{done}/{len(pending)}] {Path(str(run.out)).name} {outcome}")
-    return [_row_of(run, errors.get(run.out)) for run in runs]
+    rows = [_row_of(run, errors.get(run.out)) for run in runs]
+    for run in (run for run, row in zip(runs, rows, strict=True) if row.get("best_step") == 0):
+        console.print(f"note: in {Path(str(run.out)).name}, {untrained_note(run)}")
+    return rows
+
+
+def frames_of(runs: list[Settings]) -> Frames:
+    """The frames of the runs that share the first one's seed, noise and shift, if on video."""
+    found: Frames = {}
+    for run in runs:
+        path = Path(str(run.out), FRAMES)
+        if (run.seed, run.sigma) == (runs[0].seed, runs[0].sigma) and path.is_file():
+            with np.load(path) as arrays:
+                found.setdefault(run.model, dict(arrays))
+    return found
 
 
 def make_row(model: str, run: Settings, metrics: dict[str, Any], error: str = "") -> Row:
@@ -72,6 +90,7 @@ def make_row(model: str, run: Settings, metrics: dict[str, Any], error: str = ""
     row |= {"gso": run.gso if recipe_for(run.model).uses_gso else ""}
     row |= {"seed": run.seed} | ({"interference": run.interference} if run.interference else {})
     row |= {key: ",".join(kinds) for key in ("faults", "degrade") if (kinds := getattr(run, key))}
+    row |= {"hide": run.hide} if run.hide else {}
     row |= metrics.get("test", {})
     for part in ("input", "val"):
         row |= {f"{part}_{name}": value for name, value in metrics.get(part, {}).items()}

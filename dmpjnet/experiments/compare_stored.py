@@ -1,6 +1,6 @@
 """Score checkpoints side by side, without training."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
 from typing import Any
@@ -8,12 +8,12 @@ from typing import Any
 from dmpjnet.datamodules.catalogue import DATASETS
 from dmpjnet.datamodules.video import VideoDataModule
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.experiments.compare import make_row
+from dmpjnet.experiments.compare import Frames, make_row
 from dmpjnet.models import zoo
 from dmpjnet.models.loading import load_pretrained
 from dmpjnet.models.registry import UNIVERSAL
 from dmpjnet.reports.tables import Row
-from dmpjnet.training import evaluate
+from dmpjnet.training import evaluate, results
 
 
 def to_score(models: Sequence[str], data: str, task: str, given: list[str]) -> list[str]:
@@ -37,7 +37,7 @@ def to_score(models: Sequence[str], data: str, task: str, given: list[str]) -> l
 
 def score(
     names: list[str], overrides: dict[str, Any], sigmas: Sequence[float], seeds: int
-) -> Iterator[Row]:
+) -> tuple[list[Row], Frames]:
     """Score checkpoints on one split: that of the longest series, whose test part none has seen."""
     distinct = {zoo.ALIASES.get(name, name): name for name in names}
     models = {name: load_pretrained(name) for name in distinct.values()}
@@ -47,20 +47,35 @@ def score(
                 f"{name} was trained on windows drawn at random, so it has seen the others' test "
                 "steps. Train it under the default protocol, or compare without --pretrained."
             )
+    splits = {
+        (m.card.run.protocol, *(m.card.run.fractions or ())) for m in models.values() if not m.blind
+    }
+    if len(splits) > 1:
+        raise DmpjnetError(
+            "These checkpoints were trained on different splits, so some have seen the others' "
+            "test steps. Compare those of one --protocol and --fractions."
+        )
     # Among equals the last wins, which is the user's checkpoint.
     card = max(reversed([m.card for m in models.values()]), key=lambda c: c.data.get("steps", 0))
     shared = {key: getattr(card.run, key) for key in ("data", "task", "sigma", "blur", "seed")}
     shared |= {"steps": card.data.get("steps")}
     shared |= {key: getattr(card.run, key) for key in ("size", "split", "test_frames")}
+    shared |= {"hide": card.run.hide, "fractions": card.run.fractions}
+    shared |= {"protocol": card.run.protocol} if card.run.hide else {}
     shared |= {key: getattr(card.run, key) or [] for key in ("faults", "degrade")}
     if card.video and overrides.get("data") in (None, card.run.data):
         shared["exclude"] = VideoDataModule.as_recorded(card.run, card.data).exclude
     if overrides.get("faults") or overrides.get("task") == "impute":
         shared["sigma"] = 0.0
     shared |= {key: value for key, value in overrides.items() if value is not None}
+    rows: list[Row] = []
+    frames: Frames = {}
     for sigma, seed in product(sigmas or [shared["sigma"]], range(seeds)):
         chosen: dict[str, Any] = shared | {"sigma": sigma, "seed": shared["seed"] + seed}
         for name, model in models.items():
             metrics = evaluate.rescore(model, evaluate.data_for(model, name, chosen), {})
             label = name.partition(".")[0] if name in zoo.list_pretrained() else name
-            yield make_row(label, replace(model.card.run, **chosen), metrics)
+            rows.append(make_row(label, replace(model.card.run, **chosen), metrics))
+            if card.video:
+                frames.setdefault(label, results.middle_frames(model))
+    return rows, frames

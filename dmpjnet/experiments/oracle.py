@@ -82,7 +82,8 @@ class Experiment:
         fresh_inputs = self._batch([noisy for noisy, _ in fresh])
         recipe = recipe_for(model)
         options = recipe.by_protocol.get("paper", {})
-        network = recipe.build(model, Graph(self.adjacency, gso), self.window, options)
+        graph = Graph(graphs.from_adjacency(self.adjacency), gso, directed=self.adjacency)
+        network = recipe.build(model, graph, self.window, options)
         fit(network, inputs, targets, self.epochs, self.settings.lr or 0.01, tick)
         with torch.no_grad():
             outputs = [network(batch).chunk(len(sigmas)) for batch in (inputs, fresh_inputs)]
@@ -137,7 +138,7 @@ class OnSeries(Experiment):
         self.length = (self.settings.steps or 30) // self.window * self.window
         source = load_source(self.settings)
         clean = source.values[: 2 * self.length].astype(np.float32)
-        graph = source.adjacency
+        graph = source.weights
         self.adjacency = graphs.from_correlations(source.values) if graph is None else graph
         self.sigmas = SIGMAS.get(self.settings.data, [source.sigma or float(np.nanstd(clean))])
         filled = interpolate_gaps(torch.from_numpy(clean).T).T.numpy()

@@ -4,9 +4,7 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from importlib import import_module
 from pathlib import Path
-from types import ModuleType
 
 from dmpjnet.errors import DmpjnetError, first_line
 
@@ -63,17 +61,6 @@ def check_unpacked(path: Path, size: int) -> None:
 
 def _most_values() -> int:
     return int(os.environ.get("DMPJNET_MAX_VALUES", MAX_VALUES))
-
-
-def need(module: str, extra: str, path: Path) -> ModuleType:
-    """Import a library that only some files need, or say how to get it."""
-    try:
-        return import_module(module)
-    except ImportError:
-        raise DmpjnetError(
-            f"{path} needs {module}, which is not installed. Install dmpjnet's '{extra}' extra: "
-            f'pip install ".[{extra}]" in its folder.'
-        ) from None
 
 
 @contextmanager

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dmpjnet import graphs
 from dmpjnet.errors import DmpjnetError
+from dmpjnet.formats.graphs import objects
 from dmpjnet.formats.graphs.files import open_graph
 from dmpjnet.settings import Reading
 
@@ -39,24 +39,23 @@ def as_frames(array: Any) -> np.ndarray:
         )
     if np.isnan(values).any():
         raise DmpjnetError(
-            "An array of 3 or 4 axes is video, which has no NaNs. For a series with channels, "
-            "pass one channel at a time."
+            "This array is taken for video, which has no NaNs. If it is a series with channels, "
+            "use dmpjnet.clean or SeriesDataModule."
         )
     return values.reshape(*values.shape[:3], -1)
 
 
-def match_graph(
+def graph_size(graph: Any, reading: Reading) -> int | None:
+    """The nodes of a graph in a file or in memory, if any. Edges may leave some out."""
+    if is_path(graph):
+        return open_graph(Path(graph).expanduser(), reading).nodes
+    return None if graph is None else objects.least_nodes(graph)
+
+
+def graph_weights(
     graph: Any, nodes: int, ids: list[str] | None, reading: Reading
 ) -> tuple[np.ndarray, str]:
-    """A signal's adjacency from a matrix, an `edge_index` or a graph file, and its origin."""
+    """A signal's directed weights, from a graph in a file or in memory, and their origin."""
     if is_path(graph):
-        return open_graph(Path(graph).expanduser(), reading).match(nodes, ids)
-    if np.shape(graph)[:1] == (2,) and np.shape(graph) != (nodes, nodes):
-        return graphs.from_edge_index(graph, nodes=nodes), "the given edges"
-    adjacency = graphs.from_adjacency(graph)
-    if len(adjacency) != nodes:
-        raise DmpjnetError(
-            f"The graph has {len(adjacency)} nodes, but the data has {nodes}. Pass the data as "
-            "(time, node)."
-        )
-    return adjacency, "the given matrix"
+        return open_graph(Path(graph).expanduser(), reading).weights(nodes, ids)
+    return objects.weights_of(graph, nodes, ids)

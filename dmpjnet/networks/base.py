@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from dmpjnet import graphs
 from dmpjnet.interference import Interference
+from dmpjnet.transforms import planes
 from dmpjnet.transforms.basis import blank_shift
 from dmpjnet.transforms.decompose import shift_eigenvectors
 from dmpjnet.windows import PATCH, batches_of, blend_patches
@@ -20,11 +21,18 @@ class Graph:
     """A validated graph and the chosen shift operator.
 
     While a checkpoint loads, `blank` is set: the weights bring every basis, so none is computed.
+    `adjacency` is undirected. If the edges had a direction, `directed` keeps it.
     """
 
     adjacency: np.ndarray
     gso: str = "lap"
     blank: bool = False
+    directed: np.ndarray | None = None
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The adjacency with the direction of its edges. That is not stored in a checkpoint."""
+        return self.adjacency if self.directed is None else self.directed
 
     @property
     def nodes(self) -> int:
@@ -35,7 +43,7 @@ class Graph:
         """The shift operator, to hand to a transform."""
         if self.blank:
             return blank_shift(self.nodes)
-        return graphs.shift_operator(self.adjacency, self.gso)
+        return graphs.shift_operator(self.weights, self.gso)
 
     def spectrum(self, gso: str) -> tuple[Tensor, Tensor]:
         """Ascending eigenvalues and eigenvectors of a symmetric shift, to keep as buffers."""
@@ -59,6 +67,8 @@ class Calibration:
         overlaps: How many times over the windows may cover the data, for a model that chooses its
             hop.
         interference: The statistics of the noise, if it is not white.
+        channel_sigmas: With channels, the `sigma` of each.
+        validation: With channels, the (noisy, clean) stretches to validate on, as (time, sensor).
     """
 
     examples: Callable[[int], Iterable[tuple[Tensor, Tensor]]]
@@ -68,6 +78,8 @@ class Calibration:
     validation_error: Callable[[], float]
     overlaps: Sequence[int] = (2,)
     interference: Interference | None = None
+    channel_sigmas: Sequence[float] = ()
+    validation: Sequence[tuple[Tensor, Tensor]] = ()
 
 
 class TrainingPair(NamedTuple):
@@ -94,7 +106,8 @@ class Network(nn.Module):
 
     `forward` maps scaled signals `y`, shaped (batch, node, window), to the same shape. `sigma` is
     None or each signal's noise level, shaped (batch,), and most models ignore it. Further arguments
-    of your constructor become the model's options.
+    of your constructor become the model's options. Gaps in `y` are bridged by straight lines. For
+    data with channels, each channel gets a network of its own.
 
     Args:
         graph: Has the N×N `adjacency`, the number of `nodes`, and `shift()` for a transform.
@@ -105,6 +118,10 @@ class Network(nn.Module):
             "centre": node means and one spread, so that noise stays white. "global": one of each.
             Or "none".
         uses_sigma: Whether `forward` needs `sigma`.
+        uses_mask: Whether `forward` takes the keyword `mask`: a boolean tensor shaped as `y`, which
+            is True at the real readings and False in the gaps. Video has no gaps, and no mask.
+        uses_time: Whether `forward` takes the keyword `time_of_day`: (batch, window), from 0 at
+            midnight up to 1. It is None if the training data had no times.
         any_length: Whether `forward` takes signals shorter than `window`; if not, they are
             mirrored.
         chooses_window: Whether `calibrate` picks the window, unless the user did.
@@ -128,6 +145,8 @@ class Network(nn.Module):
 
     scaling: ClassVar[tuple[str, str]] = ("node", "global")
     uses_sigma: ClassVar[bool] = False
+    uses_mask: ClassVar[bool] = False
+    uses_time: ClassVar[bool] = False
     any_length: ClassVar[bool] = False
     chooses_window: ClassVar[bool] = False
     gradient_limit: ClassVar[float | None] = None
@@ -164,9 +183,15 @@ class Network(nn.Module):
         """The modulus of the spectral filter as (time frequency, graph frequency), for plots."""
         return None
 
-    def forward_training(self, y: Tensor, sigma: Tensor, starts: Tensor) -> Tensor:
-        """`forward` on windows that begin at steps `starts` of the training part."""
-        return self(y, sigma)
+    def forward_training(
+        self, y: Tensor, sigma: Tensor, starts: Tensor, **context: Tensor | None
+    ) -> Tensor | tuple[Tensor, Tensor]:
+        """`forward` on windows that begin at steps `starts` of the training part.
+
+        It may also return a term to add to the loss of imputing. `context` holds the keywords that
+        the network asks for.
+        """
+        return self(y, sigma, **context)
 
     def forward_clips(self, y: Tensor, sigma: Tensor, overlap: bool) -> Tensor:
         """Restore (batch, channel, window, height, width) video, as patches on the pixel grid."""
@@ -178,6 +203,12 @@ class Network(nn.Module):
             return torch.cat([self(*pair) for pair in pairs])
 
         return blend_patches(restore, y, PATCH // 2 if overlap else PATCH)
+
+
+def refuse_complex_input(network: nn.Module, arguments: tuple[Any, ...]) -> None:
+    """A hook for a real network that users call with no restorer around it."""
+    for signal in arguments[:1]:
+        planes.refuse_complex(signal)
 
 
 class BlindNetwork(Network):

@@ -10,12 +10,10 @@ from matplotlib.figure import Figure
 from rich.console import Console
 from scipy import stats
 
-from dmpjnet.reports.console import LABELS, headline, print_table
-from dmpjnet.reports.plots import save_figure
+from dmpjnet.reports.console import LABELS, STYLES, headline, print_table
+from dmpjnet.reports.plots import frames, save_figure
 from dmpjnet.reports.tables import Row, latex, markdown, write_rows
 from dmpjnet.storage import write_text
-
-_STYLES = {"ssim": ".4f", "mae": ".4g"}
 
 
 @dataclass(frozen=True)
@@ -73,6 +71,17 @@ def publish(out: Path, rows: list[Row], console: Console) -> None:
     print_table(console, header, body)
 
 
+def draw_frames(path: Path, examples: dict[str, dict[str, np.ndarray]]) -> None:
+    """Draw one test frame as each model restored it, from their clean, degraded and restored."""
+    first = next(iter(examples.values()))
+    panels = {"clean": first["clean"]}
+    shown = {"degraded": first["degraded"]} | {name: x["restored"] for name, x in examples.items()}
+    for name, frame in shown.items():
+        error = np.mean((frame - first["clean"]) ** 2)
+        panels[f"{name}, {10 * np.log10(255**2 / max(error, 1e-12)):.2f} dB"] = frame
+    save_figure(frames(panels), path)
+
+
 def _cells(entry: Entry, best: Entry, metrics: Sequence[str]) -> list[str]:
     def figure(value: float, margin: float = np.nan, style: str = ".2f") -> str:
         spread = "" if np.isnan(margin) else f" ± {margin:{style}}"
@@ -82,8 +91,8 @@ def _cells(entry: Entry, best: Entry, metrics: Sequence[str]) -> list[str]:
     for name in metrics:
         values = entry.values(name)
         deviation = values.std(ddof=1) if len(values) > 1 else np.nan
-        scores.append(figure(values.mean(), deviation, _STYLES.get(name, ".2f")))
-    gap = figure(*paired_difference(entry, best, metrics[0]), _STYLES.get(metrics[0], ".2f"))
+        scores.append(figure(values.mean(), deviation, STYLES.get(name, ".2f")))
+    gap = figure(*paired_difference(entry, best, metrics[0]), STYLES.get(metrics[0], ".2f"))
     return [
         entry.label,
         f"{entry.sigma:g}",

@@ -8,12 +8,16 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn, Ti
 from rich.table import Table
 
 Chunk = TypeVar("Chunk", bound=Sized)
-LABELS = {"snr": "SNR (dB)", "mse": "MSE", "mae": "MAE", "psnr": "PSNR (dB)", "ssim": "SSIM"}
+LABELS = {"snr": "SNR (dB)", "psnr": "PSNR (dB)"} | {
+    name: name.upper() for name in ("mse", "mae", "rmse", "mre", "ssim")
+}
+#: How scores are printed, if not to two decimals.
+STYLES = {"mse": ".5g", "mae": ".4g", "rmse": ".4g", "mre": ".4f", "ssim": ".4f"}
 
 
 def headline(scores: Container[str]) -> list[str]:
     """Which of these scores a table shows, the one to rank by first."""
-    return [name for name in ("psnr", "ssim", "mae") if name in scores] or ["snr"]
+    return [name for name in ("psnr", "ssim", "mae", "rmse", "mre") if name in scores] or ["snr"]
 
 
 def make_console(quiet: bool = False) -> Console:

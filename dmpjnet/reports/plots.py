@@ -1,6 +1,7 @@
 """The figures of a run, from plain arrays."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -8,6 +9,8 @@ from matplotlib.patches import Rectangle
 from scipy.ndimage import uniform_filter
 
 from dmpjnet.storage import atomic
+
+_DECIBELS = 60  # the range of a spectrum that is shown
 
 
 def save_figure(figure: Figure, path: Path) -> None:
@@ -61,7 +64,7 @@ def frames(panels: dict[str, np.ndarray], inches: float = 3.4) -> Figure:
         image = np.broadcast_to(np.clip(frame / 255, 0, 1), (height, width, 3))
         whole.imshow(image)
         whole.add_patch(Rectangle((left - 0.5, top - 0.5), side, side, fill=False, color="red"))
-        whole.set_title(title)
+        whole.set_title(title, parse_math=False)
         zoom.imshow(image[top : top + side, left : left + side], interpolation="nearest")
         whole.set_axis_off()
         zoom.set_axis_off()
@@ -69,16 +72,32 @@ def frames(panels: dict[str, np.ndarray], inches: float = 3.4) -> Figure:
 
 
 def orders_and_filter(
-    graph_orders: np.ndarray, time_orders: np.ndarray, response: np.ndarray | None
+    graph_orders: np.ndarray,
+    time_orders: np.ndarray,
+    response: np.ndarray | None,
+    spectra: dict[str, np.ndarray],
 ) -> Figure:
-    """The (node, step) graph orders, the time orders and, if it is fixed, the filter's modulus."""
-    figure = Figure((11 if response is not None else 7.5, 3.2), layout="constrained")
-    graph, time, *rest = figure.subplots(1, 2 + (response is not None))
-    figure.colorbar(graph.imshow(graph_orders, aspect="auto"), ax=graph)
+    """The (node, step) graph orders, the time orders and, if it is fixed, the filter's modulus.
+
+    `spectra`, which are (node, step) moduli by title, follow on one scale of decibels.
+    """
+    count = 2 + (response is not None) + len(spectra)
+    figure = Figure((0.5 + 3.5 * count, 3.2), layout="constrained")
+    graph, time, *rest = figure.subplots(1, count)
+    show: dict[str, Any] = {"aspect": "auto", "interpolation": "nearest"}
+    figure.colorbar(graph.imshow(graph_orders, **show), ax=graph)
     graph.set(title="graph orders", xlabel="step", ylabel="eigenvalue of the GFT")
     time.plot(time_orders, ".-")
     time.set(title="time orders", xlabel="mode")
+    labels = {"xlabel": "time frequency", "ylabel": "graph frequency"}
     if response is not None:
-        figure.colorbar(rest[0].imshow(response.T, aspect="auto"), ax=rest[0])
-        rest[0].set(title="filter |H|", xlabel="time frequency", ylabel="graph frequency")
+        axes = rest.pop(0)
+        figure.colorbar(axes.imshow(response.T, **show), ax=axes)
+        axes.set(title="filter |H|", **labels)
+    peak = max((float(moduli.max()) for moduli in spectra.values()), default=0) or 1
+    for axes, (title, moduli) in zip(rest, spectra.items(), strict=True):
+        levels = 20 * np.log10((moduli / peak).clip(10 ** (-_DECIBELS / 20)))
+        image = axes.imshow(levels, vmin=-_DECIBELS, vmax=0, cmap="magma", **show)
+        figure.colorbar(image, ax=axes, label="dB")
+        axes.set(title=title, **labels)
     return figure

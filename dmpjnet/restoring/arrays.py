@@ -6,10 +6,11 @@ import numpy as np
 
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats import memory
-from dmpjnet.formats.series.in_memory import MOST_CHANNELS
 from dmpjnet.restoring.series.clean import clean
 from dmpjnet.restoring.video.footage import restore_frames
 from dmpjnet.settings import Cleaning
+
+_MOST_CHANNELS = 4  # a longer last axis is the width of a video
 
 
 def restore(
@@ -27,10 +28,11 @@ def restore(
 
     Args:
         array: A series, as `clean` takes it; or video shaped (frame, height, width[, 3]), on a
-            scale of 0-255 or 0-1. Three axes are a series if the last has at most four entries.
+            scale of 0-255 or 0-1. Three axes are a series if the last has at most four entries,
+            or `layout` is given.
         checkpoint: A zoo name, a path or a loaded model. The default is "universal.corpus" for a
             series, and "universal.video-denoise" for video.
-        graph: For a series: an adjacency matrix, an `edge_index` or a graph file. None is needed.
+        graph: For a series: a graph, as `clean` takes it. None is needed.
         sigma: The noise's standard deviation. By default it is estimated.
         strength: For video: below 1 does less, and above 1 more.
         jobs: The number of cores to use. By default, as many as torch does.
@@ -49,13 +51,12 @@ def restore(
     """
     shape = array.shape if hasattr(array, "shape") else memory.as_floats(array).shape
     shared: dict[str, Any] = {"sigma": sigma, "strength": strength, "jobs": jobs, "device": device}
-    if len(shape) < 3 or (len(shape) == 3 and shape[2] <= MOST_CHANNELS):
+    if len(shape) < 3 or (len(shape) == 3 and (shape[2] <= _MOST_CHANNELS or "layout" in options)):
         return _as_array(clean(array, graph, checkpoint=checkpoint, **shared, **options).data)
     if graph is not None or options:
         raise DmpjnetError(
             f"An array of shape {tuple(shape)} is video, which takes only a checkpoint, sigma, "
-            "strength, jobs and device. For a series with so many channels, pass one channel at "
-            "a time."
+            "strength, jobs and device. For a series with so many channels, use dmpjnet.clean."
         )
     return restore_frames(array, checkpoint, Cleaning(**shared))
 

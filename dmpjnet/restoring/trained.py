@@ -68,10 +68,10 @@ class Trained:
         return chunks
 
     @torch.inference_mode()  # on a generator, torch leaves the mode at each yield
-    def stream(self, chunks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-        """Restore chunks whose first axis is time."""
+    def stream(self, chunks: Iterable[np.ndarray], **more: Any) -> Iterator[np.ndarray]:
+        """Restore chunks whose first axis is time. `more` goes to the model's `stream`."""
         tensors = map(torch.from_numpy, self.measure(chunks))
-        for chunk in self.model.stream(tensors, self.sigma):
+        for chunk in self.model.stream(tensors, self.sigma, **more):
             yield chunk.cpu().numpy()
 
     def findings(self, unit: float = 1.0) -> str:

@@ -31,6 +31,7 @@ class Tracker(Callback):
         self.model = model
         self.history: list[dict[str, float]] = []
         self.best_error = math.inf
+        self.best_step: int | None = None
         self.best_weights: dict[str, Tensor] = {}
         self._losses: list[Tensor] = []
 
@@ -52,8 +53,8 @@ class Tracker(Callback):
             self.model.log_dict(scores, logger=False, sync_dist=True)
         elif not self.history:
             self.history.append({"epoch": 0, "step": 0, "train_mse": math.nan} | scores)
-        if scores["val_mse"] < self.best_error:
-            self.best_error = scores["val_mse"]
+        if (error := self.model.validation_error()) < self.best_error:
+            self.best_error, self.best_step = error, trainer.global_step
             # Only parameters change in training; a large basis is not worth copying each epoch.
             self.best_weights = {n: p.detach().clone() for n, p in self.model.named_parameters()}
 
@@ -62,7 +63,8 @@ class Tracker(Callback):
         return self.model.state_dict() | self.best_weights
 
     def state_dict(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("history", "best_error", "best_weights")}
+        kept = "history", "best_error", "best_step", "best_weights"
+        return {name: getattr(self, name) for name in kept}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         vars(self).update(state_dict)

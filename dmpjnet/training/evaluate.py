@@ -12,6 +12,7 @@ from dmpjnet.models.loading import load_pretrained
 from dmpjnet.models.restorer import Restorer
 from dmpjnet.protocols import PROTOCOLS
 from dmpjnet.reports.console import make_console
+from dmpjnet.settings import BENCHMARKS
 from dmpjnet.training import engine, results
 from dmpjnet.training.folder import is_first_process
 
@@ -22,16 +23,33 @@ def data_for(model: Restorer, name: object, overrides: dict[str, Any]) -> Restor
     settings, same = replace(stored, graph=None), overrides.get("data") in (None, stored.data)
     if not same:
         settings = replace(settings, steps=None, exclude=[], test_frames=None, noisy=None)
+        settings = replace(settings, channel_sigmas=None)
         settings = replace(settings, sigma=None) if stored.data == CORPUS else settings
-    if overrides.get("faults") or overrides.get("task") not in (None, stored.task):
-        settings = replace(settings, sigma=None)  # other damage, in place of the stored noise
+    protocol = overrides.get("protocol") or stored.protocol
+    if protocol != stored.protocol:
+        settings = replace(
+            settings, protocol="default", hide=None, fractions=None, whole_test=False
+        )
+    if overrides.get("task") not in (None, "impute"):
+        settings = replace(
+            settings, protocol="default" if stored.hide else settings.protocol, hide=None
+        )
+    hides = overrides.get("hide") or protocol in BENCHMARKS
+    task = overrides.get("task") or ("impute" if hides else stored.task)
+    if overrides.get("faults") or task != stored.task:
+        # Other damage, in place of the stored noise.
+        settings = replace(settings, sigma=None, channel_sigmas=None)
     settings = replace(settings, stills=None)  # they serve only to train
-    if PROTOCOLS[stored.protocol].overlap and not stored.interference:
+    if protocol in BENCHMARKS:
+        settings = replace(settings, window=stored.window if protocol == stored.protocol else None)
+    elif PROTOCOLS[protocol].overlap and not stored.interference:
         # The split does not depend on the window, and a model fits itself to any length.
         settings = replace(settings, window=1)
     settings = replace(settings, **{k: v for k, v in overrides.items() if v is not None})
     if IN_MEMORY in (settings.data, settings.noisy):
         raise DmpjnetError(f"{name} was trained on an array. Name a file to score with --data.")
+    if settings.hide == IN_MEMORY:
+        raise DmpjnetError(f"{name} was scored on a mask in memory. Name its file with --hide.")
     module = module_for(settings)
     model.check_medium(module.medium, name, settings.data)
     if same and overrides.get("steps") is None and overrides.get("exclude") is None:
@@ -49,7 +67,11 @@ def rescore(
 
 
 def evaluate(
-    checkpoint: str, out: Path, overrides: dict[str, Any], trainer: dict[str, Any]
+    checkpoint: str,
+    out: Path,
+    overrides: dict[str, Any],
+    trainer: dict[str, Any],
+    predictions: bool = False,
 ) -> results.Metrics:
     """Rescore a checkpoint, and write metrics.json and the plots to `out`."""
     trainer_options = engine.parse_trainer_options(trainer)
@@ -57,10 +79,18 @@ def evaluate(
     model = load_pretrained(checkpoint)
     data = data_for(model, checkpoint, overrides)
     console.print(data.summary)
-    if data.describe()["fingerprint"] != model.card.data["fingerprint"]:
+    now, then = data.describe(), model.card.data
+    if (
+        now["fingerprint"] == then["fingerprint"]
+        and now["split"] != then["split"]
+        and (overrides.keys() & {"protocol", "fractions"})
+    ):
+        console.print("note: this is another split, so the checkpoint may have seen its test part")
+    if now["fingerprint"] != then["fingerprint"]:
         console.print(
             "note: this is not the data the checkpoint was made with, so scores will differ"
         )
+    results.keep_predictions(model, predictions)
     metrics = rescore(model, data, trainer_options)
     if model.trainer.is_global_zero:
         results.publish(out, model, metrics, [], console)

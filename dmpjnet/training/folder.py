@@ -15,7 +15,10 @@ from dmpjnet.errors import DmpjnetError
 from dmpjnet.settings import CIRCUMSTANCES, Settings, flag
 
 PLOTS = ("learning_curve.png", "traces.png", "frames.png", "filter.png")
-RESULTS = ("config.yaml", "best.ckpt", "last.ckpt", "metrics.json", "metrics.csv", *PLOTS)
+#: What testing writes. The frames of a video are kept as numbers too, for `compare` to draw.
+PREDICTIONS, FRAMES = "predictions.npz", "frames.npz"
+SCORING = ("metrics.json", PREDICTIONS, FRAMES, *PLOTS)
+RESULTS = ("config.yaml", "best.ckpt", "last.ckpt", "metrics.csv", *SCORING)
 _SHARED_WITH_RANKS = "DMPJNET_RUN_FOLDER"
 
 
@@ -45,6 +48,15 @@ def run_path(settings: Settings) -> Path:
     model = Path(settings.init).name if settings.init else settings.model
     latest = settings.resume or settings.overwrite
     return output_folder(settings.out, f"{model}-{Path(settings.data).stem}", latest)
+
+
+def untrained_note(run: Settings) -> str:
+    """Say that a run's best weights are those that it began with."""
+    start = f"those of {run.init}" if run.init else "the untrained ones"
+    return (
+        f"no epoch validated better than the start, so the best weights are {start}. Try a lower "
+        "--lr, or more --epochs."
+    )
 
 
 def refuse_to_replace(folder: Path, names: Iterable[str], ways_out: str = "--overwrite") -> None:

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 from rich.console import Console
-from torch import Tensor
 
+from dmpjnet.datamodules.base import Batch
+from dmpjnet.errors import DmpjnetError
 from dmpjnet.media import SERIES
 from dmpjnet.models.restorer import Restorer
-from dmpjnet.reports.console import LABELS, print_table
-from dmpjnet.storage import write_text
-from dmpjnet.transforms.joint import JointTransform
+from dmpjnet.reports.console import LABELS, STYLES, print_table
+from dmpjnet.storage import atomic, write_text
+from dmpjnet.training.folder import FRAMES, PREDICTIONS
 
 Metrics = dict[str, dict[str, Any]]
 
@@ -23,6 +24,18 @@ def run_facts(model: Restorer, **seconds: float) -> dict[str, Any]:
     parameters = sum(p.numel() for p in model.parameters())
     size = {"parameters": parameters, "window": model.network.window}
     return size | {f"{name}_seconds": round(value, 3) for name, value in seconds.items()}
+
+
+def keep_predictions(model: Restorer, wanted: bool) -> None:
+    """Have the model keep what it restores in testing, for `publish` to write."""
+    if wanted and model.medium != SERIES:
+        raise DmpjnetError("--save-predictions is for series. For video, use 'dmpjnet restore'.")
+    model.predictions = [] if wanted else None
+
+
+def middle_frames(model: Restorer) -> dict[str, np.ndarray]:
+    """The middle frame of a video model's first test clip: clean, degraded and restored."""
+    return {name: clip[len(clip) // 2] for name, clip in _example(model).items()}
 
 
 def publish(
@@ -35,38 +48,63 @@ def publish(
         for part, values in metrics.items()
     }
     write_text(out / "metrics.json", json.dumps({"version": 1} | finite, indent=2) + "\n")
+    if model.predictions:
+        _write_arrays(out / PREDICTIONS, _predictions(model, model.predictions))
+    if model.medium != SERIES and model.example:
+        _write_arrays(out / FRAMES, middle_frames(model))
     if console.quiet:
         return
     _draw(out, model, history)
     rows = []
     for name, after in metrics["test"].items():
         before = metrics["input"][name]
-        style = {"mse": ".5g", "mae": ".4g", "ssim": ".4f"}.get(name, ".2f")
+        name, _, channel = name.partition("/")
+        style = STYLES.get(name, ".2f")
         figures = f"{before:{style}}", f"{after:{style}}", f"{after - before:+{style}}"
-        rows.append([LABELS[name], *figures])
+        rows.append([LABELS[name] + f", channel {channel}" * bool(channel), *figures])
     print_table(console, ["test set", "input", "result", "gain"], rows)
     console.print(f"Saved in {out}")
 
 
+def _predictions(model: Restorer, items: list[Batch]) -> dict[str, Any]:
+    """The test items end to end, with their sensors in the order of the user's data."""
+    names = {"restored": "restored", "noisy": "input", "clean": "target", "steps": "steps"}
+    arrays = {
+        new: np.concatenate([item[old].numpy() for item in items])
+        for old, new in names.items()
+        if old in items[0]
+    }
+    if "columns" in items[0]:
+        order = items[0]["columns"].argsort().numpy()
+        for name in ("restored", "input", "target"):
+            x = arrays[name]
+            arrays[name] = x.reshape(len(x), -1)[:, order].reshape(x.shape)
+    return arrays
+
+
+def _write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    with atomic(path) as draft:
+        np.savez(draft, version=1, **arrays)
+
+
+def _example(model: Restorer) -> dict[str, np.ndarray]:
+    signals = (x.detach().float().numpy() for x in model.example)
+    return dict(zip(("clean", "degraded", "restored"), signals, strict=True))
+
+
 def _draw(out: Path, model: Restorer, history: list[dict[str, float]]) -> None:
-    from dmpjnet.reports import plots  # matplotlib takes as long to import as a short run
+    # matplotlib takes as long to import as a short run.
+    from dmpjnet.reports import plots
+    from dmpjnet.training.transform_plot import has_transform, plot_transform
 
-    def plain(x: Tensor) -> np.ndarray:
-        return x.detach().float().cpu().numpy()
-
-    example = dict(zip(("clean", "degraded", "restored"), map(plain, model.example), strict=True))
     if model.medium == SERIES:
-        figures = {"traces": plots.traces(**example, ids=model.card.ids)}
+        first = {name: x if x.ndim < 3 else x[..., 0] for name, x in _example(model).items()}
+        figures = {"traces": plots.traces(**first, ids=model.card.ids)}
     else:
-        figures = {"frames": plots.frames({k: x[len(x) // 2] for k, x in example.items()})}
+        figures = {"frames": plots.frames(middle_frames(model))}
     if len(history) > 1:
         figures["learning_curve"] = plots.learning_curve(history)
-    if transform := next((m for m in model.modules() if isinstance(m, JointTransform)), None):
-        graph, time = map(plain, transform.orders())
-        shape = transform.graph.size, transform.time.size
-        response = model.network.response(model.scaler.noise(model.card.run.sigma or 0.0))
-        orders = np.broadcast_to(graph, shape), np.broadcast_to(time, shape[1])
-        gains = None if response is None else plain(response)
-        figures["filter"] = plots.orders_and_filter(*orders, gains)
+    if has_transform(model):
+        figures["filter"] = plot_transform(model)
     for name, figure in figures.items():
         plots.save_figure(figure, out / f"{name}.png")

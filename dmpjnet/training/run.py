@@ -8,6 +8,7 @@ import torch
 from dmpjnet.datamodules.base import RestorationData
 from dmpjnet.datamodules.loading import load_data, module_for
 from dmpjnet.errors import DmpjnetError
+from dmpjnet.media import SERIES
 from dmpjnet.models import checkpoint, zoo
 from dmpjnet.models.loading import RESTORERS, load_pretrained
 from dmpjnet.models.restorer import Restorer
@@ -15,7 +16,7 @@ from dmpjnet.reports.console import make_console, make_progress
 from dmpjnet.settings import CIRCUMSTANCES, Settings, flag
 from dmpjnet.training import engine, results, weights_and_biases
 from dmpjnet.training.callbacks import EpochBar, Saver, Tracker
-from dmpjnet.training.folder import RunFolder
+from dmpjnet.training.folder import RunFolder, untrained_note
 
 
 def train(
@@ -31,6 +32,7 @@ def train(
         console = make_console(quiet or not folder.is_writer)
         model, data = model_and_data(settings, folder.checkpoint_to_resume() or settings.init)
         console.print(data.summary)
+        results.keep_predictions(model, settings.save_predictions)
         torch.manual_seed(settings.seed)
         began = engine.clock()
         model.prepare(data, settings.epochs)
@@ -60,6 +62,10 @@ def train(
         metrics: results.Metrics = engine.score(trainer, model, data) if test else {}
         tested = engine.clock()
         metrics["run"] = results.run_facts(model, train=trained - began, test=tested - trained)
+        if tracker.best_step is not None:
+            metrics["run"]["best_step"] = tracker.best_step
+        if tracker.best_step == 0:
+            console.print(f"note: {untrained_note(run)}")
         if trainer.is_global_zero:
             metrics["val"] = model.eval().validate_on(data)
             checkpoint.save(model.header, model.state_dict(), folder.path / "best.ckpt")
@@ -75,6 +81,7 @@ def model_and_data(settings: Settings, origin: object = None) -> tuple[Restorer,
     """Build a run's model and data module. `origin` is a checkpoint to start from, if any."""
     medium = module_for(settings).medium
     choices: dict[str, Any] = {"lr": settings.lr, "sigma_range": settings.sigma_range}
+    choices |= {"loss": settings.loss, "weight_decay": settings.weight_decay}
     choices |= settings.options
     if origin is None:
         restorer = RESTORERS[medium]
@@ -86,10 +93,13 @@ def model_and_data(settings: Settings, origin: object = None) -> tuple[Restorer,
     # An alias once named another model, whose --model and --window must go on working.
     former = str(origin).partition(".")[0] if origin in zoo.ALIASES else stored.model
     fixed = ("model", "window", "gso") if former == stored.model else ("model", "gso")
+    any_window = model.blind and medium == SERIES
     for name in fixed if origin == settings.init else ():
-        if getattr(settings, name) not in (None, getattr(stored, name), former):
+        same = getattr(settings, name) in (None, getattr(stored, name), former)
+        if not same and not (name == "window" and any_window):
             raise DmpjnetError(
                 f"{origin} has {flag(name)} {getattr(stored, name)}, which fine-tuning cannot "
                 f"change. Drop {flag(name)}, or drop --init."
             )
-    return model, load_data(replace(settings, window=stored.window), model.sensors)
+    window = settings.window if any_window else stored.window
+    return model, load_data(replace(settings, window=window), model.sensors)

@@ -58,6 +58,16 @@ class Mixing(NamedTuple):
         return (self.diagonal * z).sum(planes.AXIS) + mirrored
 
 
+class Diagonal(NamedTuple):
+    """The same in a complex eigenbasis, where coordinates are planes and the operator diagonal."""
+
+    values: Tensor
+
+    def apply(self, c: Tensor) -> Tensor:
+        """Planes to planes."""
+        return planes.multiply(self.values, c)
+
+
 class Basis(nn.Module):
     """The eigenbasis of a Fourier matrix. Here orders act as type I: λₖ becomes λₖ^aₖ."""
 
@@ -85,6 +95,11 @@ class Basis(nn.Module):
         """Whether the operator is unitary at every order, so that its adjoint inverts it."""
         return self.orthogonal
 
+    @property
+    def real(self) -> bool:
+        """Whether the Fourier matrix is real, as it is for every shift but the magnetic one."""
+        return self.vectors.value.ndim < 3
+
     def eigenvalues(self, orders: Tensor) -> Tensor:
         """Orders (..., rows, n or 1) to planes (..., 2, rows, n)."""
         values = planes.unit(orders * self.angles.value)
@@ -98,17 +113,32 @@ class Basis(nn.Module):
         return [values] if self.unitary else [values, planes.conjugate_reciprocal(values)]
 
     def coordinates(self, x: Tensor) -> Tensor:
-        """Signals along the last axis, in the real basis."""
+        """Signals along the last axis, in the basis. A complex basis takes and gives planes."""
+        if not self.real:
+            return planes.matmul(x, planes.conjugate(self.vectors.value))
         return x @ (self.vectors.value if self.orthogonal else self.dual.value.T)
 
     def signal(self, c: Tensor) -> Tensor:
         """The inverse of `coordinates`."""
-        return c @ self.vectors.value.T
+        return c @ self.vectors.value.T if self.real else planes.matmul(c, self.vectors.value.mT)
 
-    def mixing(self, eigenvalues: Tensor) -> Mixing:
-        """The operator with these eigenvalues, in the real basis."""
+    def mixing(self, eigenvalues: Tensor) -> Mixing | Diagonal:
+        """The operator with these eigenvalues, in the basis."""
+        if not self.real:
+            return Diagonal(eigenvalues)
         half_gap = (eigenvalues - eigenvalues.flip(-1)) * (self.paired.value / 2)
         return Mixing(eigenvalues - half_gap, planes.times_minus_j(half_gap))
+
+    def apply_operator(self, operator: Mixing | Diagonal, x: Tensor) -> Tensor:
+        """The coordinates, as planes, of an operator's result on real signals (..., rows, n)."""
+        return operator.apply(self.coordinates(x if self.real else planes.from_complex(x)))
+
+    def apply_adjoint(self, operator: Mixing | Diagonal, c: Tensor) -> Tensor:
+        """The real part of the signals that an operator's adjoint makes of coordinates."""
+        if isinstance(operator, Mixing):
+            return self.signal(operator.real_adjoint(c))
+        turned = planes.multiply(planes.conjugate(operator.values), c)
+        return self.signal(turned).select(planes.AXIS, 0)
 
     def layout(self, kind: type[_Layout], *sizes: int) -> _Layout:
         """The basis as the fused filter takes it, kept until a load or a cast replaces it."""
@@ -124,7 +154,7 @@ class Basis(nn.Module):
     def matrix(self, eigenvalues: Tensor) -> Tensor:
         """The dense operator, as planes (..., 2, n, n), for one row of eigenvalues."""
         identity = torch.eye(self.size, dtype=self.dtype, device=eigenvalues.device)
-        return self.signal(self.mixing(eigenvalues).apply(self.coordinates(identity))).mT
+        return self.signal(self.apply_operator(self.mixing(eigenvalues), identity)).mT
 
     def _after_loading(self, _: object) -> None:
         self.orthogonal = self.dual.value.numel() == 0
@@ -171,8 +201,7 @@ class GraphPolynomialBasis(Basis):
             moduli = moduli * (orders * self.log_radii.value).exp()
         real, imaginary = (moduli * phases.cos()).sum(-1), (moduli * phases.sin()).sum(-1)
         coefficients = torch.stack([real, imaginary], planes.AXIS)
-        powers = self.powers.value
-        return coefficients @ powers[0] - planes.times_minus_j(coefficients @ powers[1])
+        return planes.matmul(coefficients, self.powers.value)
 
 
 class TimeBasis(Basis):

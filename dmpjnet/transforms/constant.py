@@ -34,6 +34,12 @@ class Constant(nn.Module):
         """The array in float64, on the CPU."""
         return self.bits.cpu().view(torch.float64)
 
+    def freeze(self) -> None:
+        """Keep only `value`, for export. It can then be neither cast nor stored."""
+        del self.bits
+        if not self.value.numel():
+            del self.value  # torch.export cannot save an empty buffer
+
     def _refresh(self) -> None:
         dtype = torch.promote_types(self.value.dtype, torch.float32)
         self.value = self.exact().to(dtype).to(self.bits.device)

@@ -27,6 +27,9 @@ class Decomposition(NamedTuple):
     Where `paired[k]`, eigenvalues k and n−1−k are conjugate, and the eigenvector of k is
     `vectors[:, k] + 1j * vectors[:, n-1-k]`. `dual` inverts `vectors`; it is empty when the
     transpose does. Eigenvalue k is `exp(log_radii[k] + 1j * angles[k])`.
+
+    A complex Fourier matrix has no real basis. Then nothing is paired, and `vectors` is (2, n, n):
+    the real and the imaginary part of its unitary eigenvectors.
     """
 
     vectors: np.ndarray
@@ -38,17 +41,22 @@ class Decomposition(NamedTuple):
 
 def shift_eigenvectors(shift: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     """Ascending eigenvalues, unit eigenvectors, and their inverse unless they are orthogonal."""
-    matrix = square_matrix(shift, "shift operator")
+    matrix = _shift_matrix(shift)
     if not np.isfinite(matrix).all():
         raise DmpjnetError("The shift operator has infinite or missing entries.")
     if _is_symmetric(matrix):
-        return *_canonical_eigh((matrix + matrix.T) / 2), None
+        return *_canonical_eigh((matrix + matrix.conj().T) / 2), None
+    if np.iscomplexobj(matrix):
+        raise DmpjnetError(
+            "A complex shift operator must be Hermitian. dmpjnet.graphs.shift_operator builds one "
+            "as 'magnetic'."
+        )
     scale = _symmetrising_scale(matrix)
     symmetric = scale[:, None] * matrix / scale
     if not _is_symmetric(symmetric):
         raise DmpjnetError(
             "The shift operator is directed, so it has no real Fourier basis. Build it with "
-            "dmpjnet.graphs.shift_operator, which makes the graph undirected."
+            "dmpjnet.graphs.shift_operator, whose 'magnetic' keeps the direction."
         )
     values, orthogonal = _canonical_eigh((symmetric + symmetric.T) / 2)
     vectors = orthogonal / scale[:, None]
@@ -58,7 +66,7 @@ def shift_eigenvectors(shift: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray |
 
 def decompose_gft(shift: Any) -> Decomposition:
     """Decompose the graph Fourier matrix of `shift`. Large ones are cached on disk by content."""
-    matrix = square_matrix(shift, "shift operator")
+    matrix = _shift_matrix(shift)
     if len(matrix) < CACHE_FROM_NODES:
         return _decompose_gft(matrix)
 
@@ -96,8 +104,27 @@ def decompose_dft(length: int) -> Decomposition:
     )
 
 
+def _shift_matrix(shift: Any) -> np.ndarray:
+    """A shift as an array, which is complex only if it has to be."""
+    matrix = square_matrix(shift, "shift operator", real=False)
+    return matrix if matrix.imag.any() else matrix.real
+
+
+def _decompose_unitary(fourier: np.ndarray) -> Decomposition:
+    # The Schur form of a unitary matrix is diagonal, and its vectors are orthonormal even where
+    # eigenvalues repeat.
+    form, vectors = linalg.schur(fourier, output="complex")
+    angles = np.angle(form.diagonal())
+    angles[angles < _ZERO_SINE - np.pi] = np.pi  # the branch cut, as for a real matrix
+    order = np.argsort(angles, kind="stable")
+    parts, zeros = np.stack([vectors.real, vectors.imag]), np.zeros(len(form))
+    return Decomposition(parts[..., order], np.empty(0), angles[order], zeros, zeros)
+
+
 def _decompose_gft(shift: np.ndarray) -> Decomposition:
     _, eigenvectors, inverse = shift_eigenvectors(shift)
+    if np.iscomplexobj(eigenvectors):
+        return _decompose_unitary(eigenvectors.conj().T)
     values, modes = _orthogonal_modes(eigenvectors.T) if inverse is None else _modes(inverse)
     upper = np.flatnonzero(values.imag > 0)
     upper = upper[np.argsort(np.angle(values[upper]), kind="stable")]
@@ -154,15 +181,16 @@ def _modes(fourier: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _canonical_eigh(symmetric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`eigh`, with signs and repeated eigenspaces settled by a fixed probe, not by LAPACK."""
+    """`eigh`, with phases and repeated eigenspaces settled by a fixed probe, not by LAPACK."""
     values, vectors = np.linalg.eigh(symmetric)
     # RandomState, unlike Generator, promises the same stream in every NumPy release.
     probe = np.random.RandomState(0).uniform(1, 2, len(values))
     for group in _groups(values, _REPEATED * np.abs(values).max()):
         space = vectors[:, group]
         if space.shape[1] > 1:
-            vectors[:, group] = space @ np.linalg.eigh(space.T * probe @ space)[1]
-    vectors *= np.where(probe @ vectors < 0, -1, 1)
+            vectors[:, group] = space @ np.linalg.eigh(space.conj().T * probe @ space)[1]
+    phases = np.sign(probe @ vectors)
+    vectors *= np.where(phases == 0, 1, phases.conj())
     return values, vectors
 
 
@@ -172,7 +200,7 @@ def _groups(ascending: np.ndarray, gap: float) -> list[slice]:
 
 
 def _is_symmetric(matrix: np.ndarray) -> bool:
-    return bool(np.abs(matrix - matrix.T).max() <= _ASYMMETRY * np.abs(matrix).max())
+    return bool(np.abs(matrix - matrix.conj().T).max() <= _ASYMMETRY * np.abs(matrix).max())
 
 
 def _symmetrising_scale(matrix: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from dmpjnet.errors import DmpjnetError
 from dmpjnet.transforms import paired, planes
 from dmpjnet.transforms.basis import (
     Basis,
+    Diagonal,
     Mixing,
     blank_shift,
     full_precision,
@@ -23,8 +24,8 @@ from dmpjnet.transforms.single import learnable_orders
 
 
 class _Factors(NamedTuple):
-    graph: Mixing
-    graph_inverse_adjoint: Mixing
+    graph: Mixing | Diagonal
+    graph_inverse_adjoint: Mixing | Diagonal
     time: Tensor
     time_inverse: Tensor
 
@@ -99,6 +100,7 @@ class JointTransform(nn.Module):
             The filtered real signals, (..., N, T).
         """
         self._check_shape(x)
+        planes.refuse_complex(x)
         with full_precision(x):
             factors = self._factors()
             spectrum = self._analyse(x, factors)
@@ -116,11 +118,10 @@ class JointTransform(nn.Module):
         Returns:
             The filtered real signals, (..., N, T).
         """
-        # The fused filter needs a non-empty batch with one shared gain. A compiler cannot trace
-        # its buffers, and fuses the plain operations itself.
-        if gain.ndim > 3 or not x.numel() or torch.compiler.is_compiling():
+        if gain.ndim > 3 or not self._can_pair(x):  # the fused filter has one gain for all
             return self.filter(x, lambda spectrum: planes.multiply(gain, spectrum))
         self._check_shape(x)
+        planes.refuse_complex(x)
         if x.ndim != 3:
             return self.filter_fixed(x.reshape(-1, *x.shape[-2:]), gain).reshape(x.shape)
         graph_orders, time_orders = self.orders()
@@ -138,8 +139,11 @@ class JointTransform(nn.Module):
     def _shares_orders(self, x: Tensor) -> bool:
         """Whether all signals have the same orders, so that the faster paired layout applies."""
         graph_orders, time_orders = self.orders()
-        shared = graph_orders.ndim == 2 and time_orders.ndim == 1
-        return shared and x.numel() > 0 and not torch.compiler.is_compiling()
+        return graph_orders.ndim == 2 and time_orders.ndim == 1 and self._can_pair(x)
+
+    def _can_pair(self, x: Tensor) -> bool:
+        # A compiler cannot trace that layout's buffers, and fuses the plain operations itself.
+        return not torch.compiler.is_compiling() and self.graph.real and x.numel() > 0
 
     def _paired(self, apply: Callable[..., Tensor], x: Tensor) -> Tensor:
         graph_orders, time_orders = self.orders()
@@ -156,12 +160,13 @@ class JointTransform(nn.Module):
         return _Factors(graph[0], graph[-1], time[0], time[-1].mT)
 
     def _analyse(self, x: Tensor, factors: _Factors) -> Tensor:
-        coordinates = self.graph.coordinates(x.mT.to(self.graph.dtype).contiguous())
-        return self.graph.signal(_mix_steps(factors.time, factors.graph.apply(coordinates)))
+        steps = x.mT.to(self.graph.dtype).contiguous()
+        coordinates = self.graph.apply_operator(factors.graph, steps)
+        return self.graph.signal(_mix_steps(factors.time, coordinates))
 
     def _synthesise(self, z: Tensor, factors: _Factors) -> Tensor:
         coordinates = _mix_steps(factors.time_inverse, self.graph.coordinates(z))
-        return self.graph.signal(factors.graph_inverse_adjoint.real_adjoint(coordinates)).mT
+        return self.graph.apply_adjoint(factors.graph_inverse_adjoint, coordinates).mT
 
     def _check_shape(self, x: Tensor) -> None:
         if x.shape[-2:] != self._shape:
@@ -200,7 +205,8 @@ class DMPJFRFT(JointTransform):
         time_orders (torch.nn.Parameter): The orders b over time, (T,).
 
     Raises:
-        DmpjnetError: If `shift` is invalid or directed, or type II is ill-conditioned on it.
+        DmpjnetError: If `shift` is invalid or has no Fourier basis, or type II is
+            ill-conditioned on it.
 
     Example:
         >>> import torch
@@ -244,7 +250,7 @@ class JFRFT(JointTransform):
         time_orders (torch.nn.Parameter): The order b, (1,).
 
     Raises:
-        DmpjnetError: If `shift` is not square, real and finite, or is directed.
+        DmpjnetError: If `shift` is invalid, or has no Fourier basis.
 
     Example:
         At order 1 it is the GFT over nodes and the DFT over time.

@@ -10,7 +10,18 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from dmpjnet.errors import DmpjnetError
+
 AXIS = -3
+
+
+def refuse_complex(x: Tensor) -> None:
+    """Raise for a complex signal, where a cast would silently drop its imaginary part."""
+    if x.is_complex():
+        raise DmpjnetError(
+            "The signal is complex, and this model is real. Pass its real and its imaginary part "
+            "one at a time, or train on them as two channels."
+        )
 
 
 def unit(angles: Tensor) -> Tensor:
@@ -49,6 +60,11 @@ def multiply(gain: Tensor, z: Tensor) -> Tensor:
     """gain · z, entry by entry."""
     real, imaginary = gain.split(1, AXIS)
     return torch.addcmul(real * z, imaginary, times_minus_j(z), value=-1)
+
+
+def matmul(z: Tensor, matrix: Tensor) -> Tensor:
+    """z @ matrix, for one (2, n, m) matrix."""
+    return z @ matrix[0] - times_minus_j(z @ matrix[1])
 
 
 def conjugate_reciprocal(z: Tensor) -> Tensor:

@@ -67,7 +67,7 @@ class _AxisTransform(nn.Module):
             return (x.movedim(dim, -1).to(matrix.dtype) @ matrix.T).movedim(-1, dim)
         mixing = basis.mixing(eigenvalues)
         result = planes.extend_to_complex(
-            lambda part: basis.signal(mixing.apply(basis.coordinates(part.to(basis.dtype)))),
+            lambda part: basis.signal(basis.apply_operator(mixing, part.to(basis.dtype))),
             x.movedim(dim, -1).unsqueeze(-2),
         )
         return result.squeeze(-2).movedim(-1, dim)
@@ -86,14 +86,14 @@ class GFT(_AxisTransform):
 
     Z is the shift operator of a graph of N nodes. The columns of U are its unit eigenvectors, and
     the diagonal J holds their eigenvalues in ascending order. It maps (..., N) to (..., N), and
-    real input gives real output. Nothing is learned.
+    real input gives real output unless Z is complex. Nothing is learned.
 
     Args:
         shift: The N×N graph shift operator, dense or sparse, as `dmpjnet.graphs.shift_operator`
             returns it.
 
     Raises:
-        DmpjnetError: If `shift` is not square, real and finite, or is directed.
+        DmpjnetError: If `shift` is invalid, or has no Fourier basis.
 
     Example:
         A constant signal has only the Laplacian's lowest frequency.
@@ -113,13 +113,13 @@ class GFT(_AxisTransform):
         """Build the graph Fourier matrix.
 
         Returns:
-            The real (N, N) matrix F.
+            The (N, N) matrix F, which is real if the shift is.
         """
-        return super().matrix().real
+        return super().matrix().real if self.basis.real else super().matrix()
 
     def _along(self, x: Tensor, dim: int, eigenvalues: Tensor) -> Tensor:
         result = super()._along(x, dim, eigenvalues)
-        return result if x.is_complex() else result.real
+        return result if x.is_complex() or not self.basis.real else result.real
 
 
 class GFRFT(_AxisTransform):
@@ -139,7 +139,7 @@ class GFRFT(_AxisTransform):
         orders (torch.nn.Parameter): The order a, a scalar.
 
     Raises:
-        DmpjnetError: If `shift` is not square, real and finite, or is directed.
+        DmpjnetError: If `shift` is invalid, or has no Fourier basis.
 
     Example:
         Two transforms of order ½ make one GFT.
@@ -177,7 +177,8 @@ class MPGFRFT(_AxisTransform):
         orders (torch.nn.Parameter): The orders a, (N,).
 
     Raises:
-        DmpjnetError: If `shift` is invalid or directed, or type II is ill-conditioned on it.
+        DmpjnetError: If `shift` is invalid or has no Fourier basis, or type II is
+            ill-conditioned on it.
 
     Example:
         >>> import torch

@@ -9,11 +9,18 @@ import yaml
 from lightning.pytorch.cli import LightningCLI
 
 from dmpjnet import DmpjnetError, SeriesDataModule, SeriesRestorer, VideoDataModule
-from dmpjnet.settings import DataSettings, Reading
+from dmpjnet.settings import FOR_ONE_SERIES, DataSettings, Reading
 from tests.samples import drifting_video, sensor_series
 
-SERIES_ONLY = {"graph", "faults", "interference", *(spec.name for spec in fields(Reading))}
-VIDEO_ONLY = {"degrade", "stills", "size", "split", "exclude", "test_frames"}
+SERIES_ONLY = {
+    "graph",
+    "faults",
+    "interference",
+    *FOR_ONE_SERIES,
+    *(spec.name for spec in fields(Reading)),
+}
+# A series takes its `channel_sigmas` as `sigma`.
+VIDEO_ONLY = {"degrade", "stills", "size", "split", "exclude", "test_frames", "channel_sigmas"}
 both = pytest.mark.parametrize(
     ("module", "source"), [(SeriesDataModule, sensor_series()), (VideoDataModule, drifting_video())]
 )

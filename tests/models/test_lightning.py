@@ -251,7 +251,7 @@ def weather():
 @pytest.mark.parametrize(
     ("model", "data", "message"),
     [
-        (SeriesRestorer, lambda: SeriesDataModule(np.ones((50, 4, 3))), r"\(time, node\)"),
+        (SeriesRestorer, lambda: SeriesDataModule(np.ones((50, 4, 3, 2))), r"\(time, node\)"),
         (SeriesRestorer, lambda: SeriesDataModule([[1, 2], [3]]), "rows differ"),
         (SeriesRestorer, lambda: SeriesDataModule(CLEAN[:20]), "too short: it has 20 steps"),
         (SeriesRestorer, lambda: SeriesDataModule(CLEAN, np.ones((5, 5))), "graph has 5 nodes"),

@@ -10,6 +10,7 @@ from lightning import LightningModule
 import dmpjnet
 from benchmarks import publish
 from dmpjnet.models import zoo
+from dmpjnet.models.registry import IMPUTERS
 from dmpjnet.training import evaluate
 from tests.samples import drifting_video, metrics_in, rows_in, write_frames
 
@@ -20,7 +21,7 @@ FORMER = {f"dmpjfrft-adaptive.video-{x}": f"universal.video-{x}" for x in ("deno
 def test_the_zoo_is_complete_and_small():
     series = {
         f"{model}.{data}"
-        for model in dmpjnet.list_models()
+        for model in set(dmpjnet.list_models()) - set(IMPUTERS)
         for data in (
             ("corpus",) if model == "universal" else ("weather", "pemsd7m", "pems08", "sst")
         )

@@ -18,8 +18,8 @@ from scipy import io, sparse
 from scipy.io.matlab import varmats_from_mat
 
 from dmpjnet import graphs
-from dmpjnet.errors import DmpjnetError
-from dmpjnet.formats.guards import check_values, need, parsing
+from dmpjnet.errors import DmpjnetError, need
+from dmpjnet.formats.guards import check_values, parsing
 
 HDF5_VERSION = 1
 _BUILT_IN_FILTERS, _MAT_COMPRESSED = 255, 15

@@ -36,8 +36,11 @@ class NodeTable:
         """The number of nodes that the file describes."""
         return len(self.values)
 
-    def match(self, nodes: int, ids: list[str] | None) -> tuple[np.ndarray, str]:
-        """The adjacency in the order of the signal's sensors, and what it was made from."""
+    def weights(self, nodes: int, ids: list[str] | None) -> tuple[np.ndarray, str]:
+        """The weights in the order of the signal's sensors, and what they were made from.
+
+        They keep the direction of the edges.
+        """
         numbered = [str(node) for node in range(self.nodes)]
         named = self.ids if self.ids and set(self.ids) != set(numbered) else None
         place = {name: row for row, name in enumerate(self.ids or numbered)}
@@ -66,10 +69,10 @@ class NodeTable:
             return graphs.from_coordinates(rows, geographic=self.kind == "lat-lon")
         matrix = graphs.square_matrix(self.values, self.kind)[np.ix_(order, order)]
         if self.kind == "adjacency":
-            return graphs.from_adjacency(np.where(np.isnan(matrix), 0, matrix))
+            return graphs.from_adjacency(np.where(np.isnan(matrix), 0, matrix), directed=True)
         # Sensors can share a spot, but where most distances are 0, it stands for 'no road'.
         distances = np.where(matrix > 0, matrix, np.inf) if _is_sparse(matrix) else matrix
-        return graphs.from_distances(distances)
+        return _the_shorter_way(graphs.from_distances(distances), distances)
 
 
 @dataclass(frozen=True)
@@ -86,8 +89,11 @@ class EdgeList:
         """The number of nodes that have an edge."""
         return len(np.unique(self.ends))
 
-    def match(self, nodes: int, ids: list[str] | None) -> tuple[np.ndarray, str]:
-        """The adjacency in the order of the signal's sensors, and what it was made from."""
+    def weights(self, nodes: int, ids: list[str] | None) -> tuple[np.ndarray, str]:
+        """The weights in the order of the signal's sensors, and what they were made from.
+
+        They keep the direction of the edges.
+        """
         place, origin = self._places(nodes, ids)
         edges = np.array([[place.get(end, -1) for end in pair] for pair in self.ends.tolist()]).T
         kept = (edges >= 0).all(0)
@@ -97,14 +103,15 @@ class EdgeList:
         edges = edges[:, kept]
         try:
             if self.kind == "edges" or values is None:
-                return graphs.from_edge_index(edges, values, nodes), origin
-            adjacency = graphs.from_edge_index(edges, nodes=nodes)
-            if adjacency.sum() <= 2 * graphs.NEIGHBOURS * nodes:
+                return graphs.from_edge_index(edges, values, nodes, directed=True), origin
+            adjacency = graphs.from_edge_index(edges, nodes=nodes, directed=True)
+            if graphs.from_adjacency(adjacency).sum() <= 2 * graphs.NEIGHBOURS * nodes:
                 return adjacency, f"{origin}, unweighted as its third column is distance"
             distances = np.full((nodes, nodes), np.inf)
             np.fmin.at(distances, tuple(edges), values)
             nearest = graphs.from_distances(np.minimum(distances, distances.T))
-            return nearest, f"{origin}, {graphs.NEIGHBOURS} nearest neighbours"
+            origin += f", {graphs.NEIGHBOURS} nearest neighbours"
+            return _the_shorter_way(nearest, distances), origin
         except DmpjnetError as error:
             raise DmpjnetError(f"{self.path}: {error}") from error
 
@@ -153,6 +160,12 @@ def matrix_kind(path: Path, matrix: np.ndarray) -> str:
         f"{path} may hold weights (large is close) or distances (large is far). Add --graph-kind "
         "adjacency or --graph-kind distances."
     )
+
+
+def _the_shorter_way(adjacency: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """Point each edge in the direction in which it is shorter, or both ways if neither is."""
+    lengths = np.where(np.isnan(distances), np.inf, distances)
+    return adjacency * ((lengths < lengths.T) | np.isclose(lengths, lengths.T))
 
 
 def _is_sparse(matrix: np.ndarray) -> bool:

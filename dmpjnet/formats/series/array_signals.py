@@ -12,6 +12,7 @@ from dmpjnet.formats.containers import cells, stamps
 from dmpjnet.formats.containers.arrays import Arrays, Hdf5, updated
 from dmpjnet.formats.graphs.files import GRAPH_ARRAYS, ID_ARRAYS, graph_in
 from dmpjnet.formats.series import timeline
+from dmpjnet.formats.series.axes import check_time_first
 from dmpjnet.formats.series.signal_file import SignalFile, gaps_as_nan, nodes_come_first, with_rows
 from dmpjnet.settings import Reading
 
@@ -27,6 +28,8 @@ class ArraySignal(SignalFile):
         self.arrays, self.name = arrays, _signal_name(arrays, reading.key)
         shape = arrays.shapes[self.name]
         self.channel = self._channel(shape)
+        #: What follows the node axis in a chunk as it is stored.
+        self._rest = shape[2:] if not self.channel else ()
         ids, times = (arrays.find(*names) for names in (ID_ARRAYS, _TIME_ARRAYS))
         self.has_graph = arrays.find(*GRAPH_ARRAYS) not in (None, self.name)
         if ids:
@@ -39,21 +42,35 @@ class ArraySignal(SignalFile):
             )
         self.transposed = reading.layout == "node-time"
         if reading.layout is None and not (isinstance(arrays, Hdf5) and arrays.ours):
-            corner = arrays.read(self.name, (slice(300), slice(300), *self.channel))
+            first = self.channel or (0,) * len(self._rest)
+            corner = arrays.read(self.name, (slice(300), slice(300), *first))
+            if self._rest:
+                check_time_first(
+                    self.path, shape, arrays.read(self.name, (slice(300),)).real, False
+                )
             self.transposed = nodes_come_first(self.path, shape, corner.astype(float), nodes)
         steps, self.nodes = shape[1::-1] if self.transposed else shape[:2]
         self.notes += ["read as node × time"] if self.transposed else []
+        names = None
         if ids and np.prod(arrays.shapes[ids]) == self.nodes:
-            self._set_ids([cells.identifier(name) for name in arrays.read(ids).ravel()])
+            names = [cells.identifier(name) for name in arrays.read(ids).ravel()]
+        if self._rest:
+            self._set_channels(names or range(self.nodes), range(shape[2]))
+            names, self.nodes = (
+                names and list(map("/".join, self.pairs or ())),
+                self.nodes * shape[2],
+            )
+        self._set_ids(names)
         self.timeline = timeline.untimed(steps)
         if times and np.prod(arrays.shapes[times]) == steps:
             self.timeline = _timeline(self.path, arrays.read(times).ravel(), reading)
 
     def _channel(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        if len(shape) == 2:
-            return ()
+        """The index of the one channel to read, or none to read all that there is."""
         chosen = self.reading.channel
-        if (chosen is None and shape[2] > 1) or (chosen or 0) >= shape[2]:
+        if len(shape) == 2 or (chosen is None and shape[2] > 1):
+            return ()
+        if (chosen or 0) >= shape[2]:
             raise DmpjnetError(
                 f"{self.path} has shape {shape}, so {shape[2]} channels. Pick one with --channel, "
                 f"from 0 to {shape[2] - 1}."
@@ -61,7 +78,8 @@ class ArraySignal(SignalFile):
         return (chosen or 0,)
 
     def _where(self, rows: slice) -> tuple[Any, ...]:
-        return *((slice(None), rows) if self.transposed else (rows, slice(None))), *self.channel
+        channels = self.channel or (slice(None),) * len(self._rest)
+        return *((slice(None), rows) if self.transposed else (rows, slice(None))), *channels
 
     def _read(self) -> Iterator[np.ndarray]:
         for rows in self._spans():
@@ -70,11 +88,15 @@ class ArraySignal(SignalFile):
                 raise DmpjnetError(f"{self.path} holds complex numbers. Save the real part alone.")
             empty = np.isin(chunk, self.arrays.fills[self.name])
             values = gaps_as_nan(np.where(empty, np.nan, chunk))
-            yield values.T if self.transposed else values
+            yield self._turned(values).reshape(-1, self.nodes)
 
     def _write(self, target: Path, records: Iterator[np.ndarray]) -> None:
-        pieces = ((self._where(at), x.T if self.transposed else x) for at, x in with_rows(records))
+        chunks = (x.reshape(len(x), -1, *self._rest) for x in records)
+        pieces = ((self._where(at), self._turned(x)) for at, x in with_rows(chunks))
         self.arrays.rewrite(target, self.name, pieces)
+
+    def _turned(self, chunk: np.ndarray) -> np.ndarray:
+        return chunk.swapaxes(0, 1) if self.transposed else chunk
 
 
 class PandasFrame(SignalFile):

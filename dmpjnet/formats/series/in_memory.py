@@ -8,42 +8,59 @@ import numpy as np
 
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats import memory
+from dmpjnet.formats.containers.cells import identifier
 from dmpjnet.formats.containers.sheet import Sheet
+from dmpjnet.formats.containers.stamps import Instants
 from dmpjnet.formats.containers.tables import Added, Frame, order_with
-from dmpjnet.formats.series import timeline
+from dmpjnet.formats.series import axes, timeline
 from dmpjnet.formats.series.opening import open_sheet, read_ids
 from dmpjnet.formats.series.signal_file import SignalFile
 from dmpjnet.settings import Reading
 
-MOST_CHANNELS = 4  # a longer last axis is the width of a video
-
 
 class _Array(SignalFile):
-    def __init__(self, values: np.ndarray, name: str, reading: Reading) -> None:
+    """An array with time first. `labels` are an xarray's coordinates, for each axis or None."""
+
+    def __init__(self, values: np.ndarray, name: str, reading: Reading, labels: list[Any]) -> None:
         super().__init__(Path(name), reading)
-        self._values, self.nodes = values, values.shape[1]
-        self.timeline = timeline.untimed(len(values))
+        self._values = values.reshape(len(values), -1)
+        self.nodes, self.timeline = self._values.shape[1], timeline.untimed(len(values))
+        self._times, *others = labels
+        if values.ndim == 3 and values.shape[2] > 1:
+            sides = zip(others, values.shape[1:], strict=True)
+            self._set_channels(*(range(size) if given is None else given for given, size in sides))
+        elif others and others[0] is not None and len(set(others[0])) == self.nodes:
+            self._set_ids([identifier(label) for label in others[0]])
+
+    def local_times(self) -> np.ndarray | None:
+        dated = self._times is not None and self._times.dtype.kind == "M"
+        return Instants.of(self._times).values if dated else None
 
     def _read(self) -> Iterator[np.ndarray]:
         return (self._values[rows].astype(np.float64) for rows in self._spans())
 
 
 class WrappedArray:
-    """A (time), (time, node) or (time, node, channel) array or tensor."""
+    """A (time), (time, node) or (time, node, channel) array or tensor, or an xarray."""
 
     def __init__(self, given: Any, name: str, reading: Reading) -> None:
         self.given, self._values = given, memory.as_floats(given)
         shape = self._values.shape
-        if not 1 <= len(shape) <= 3 or (len(shape) == 3 and shape[2] > MOST_CHANNELS):
+        if not 1 <= len(shape) <= 3:
             raise DmpjnetError(
-                f"A series has the shape (time, node), but {name} has {shape}. Pass one channel "
-                "at a time, or if it is video, use what is meant for video."
+                f"A series has the shape (time, node) or (time, node, channel), but {name} has "
+                f"{shape}. If it is video, use what is meant for video."
             )
         transposed = reading.layout == "node-time" and len(shape) > 1
-        self._axes = (1, 0, 2)[: len(shape)] if transposed else tuple(range(len(shape)))
+        named = axes.named_order(given, name)
+        self._axes = named or ((1, 0, 2) if transposed else (0, 1, 2))[: len(shape)]
+        if len(shape) == 3 and not (named or reading.layout):
+            axes.check_time_first(name, shape, self._values, many=reading.channel is not None)
         upright = self._values.transpose(self._axes)
         self._shape = upright.shape
-        self.signal: SignalFile = _Array(upright.reshape(len(upright), -1), name, reading)
+        dims = [given.dims[axis] if named else None for axis in self._axes]
+        labels = [given[dim].values if named and dim in given.coords else None for dim in dims]
+        self.signal: SignalFile = _Array(upright, name, reading, labels)
 
     def updated(self, changed: np.ndarray, new: np.ndarray) -> Any:
         """Return the data with `new` values where they have `changed`. Both are (time, node)."""
@@ -55,7 +72,7 @@ class WrappedArray:
         return self._like(self._unflattened(values))
 
     def _unflattened(self, values: np.ndarray) -> np.ndarray:
-        return values.reshape(self._shape).transpose(self._axes)
+        return values.reshape(self._shape).transpose(np.argsort(self._axes))
 
     def _like(self, values: np.ndarray) -> Any:
         if hasattr(self.given, "detach"):
@@ -81,6 +98,11 @@ class WrappedFrame:
         places = np.flatnonzero(columns >= 0)  # an index is never changed
         self._in_frame = np.ix_(signal.lines() - 2, columns[places])
         self._in_series = signal.locate(*np.ix_(np.arange(signal.count), places))
+        if self._frame.columns.nlevels == 2 and len(places) == signal.nodes:
+            step = -1 if axes.channels_come_first(*self._frame.columns.names) else 1
+            pairs = (labels[::step] for labels in self._frame.columns[columns])
+            signal.pairs = [(identifier(node), identifier(channel)) for node, channel in pairs]
+            signal.states_channels = True
 
     def updated(self, changed: np.ndarray, new: np.ndarray) -> Any:
         """Return the data with `new` values. A column keeps its type if they fit it."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dmpjnet.errors import DmpjnetError, check_name, some
+from dmpjnet.errors import DmpjnetError, check_name
 from dmpjnet.formats.containers import cells, stamps
 from dmpjnet.formats.containers.sheet import Sheet
 from dmpjnet.formats.guards import check_values
@@ -24,15 +24,13 @@ class LongTable(TableSignal):
     Stations are ordered by number if all ids are integers, else by first appearance.
     """
 
-    def __init__(
-        self, sheet: Sheet, roles: Roles, reading: Reading, found: Survey, nodes: int | None
-    ) -> None:
+    def __init__(self, sheet: Sheet, roles: Roles, reading: Reading, found: Survey) -> None:
         keys = [found.keys[column] for column in roles.station or ()]
         pairs, codes = np.unique([codes for codes, _ in keys], axis=1, return_inverse=True)
         labels = [np.array(known, object)[row] for (_, known), row in zip(keys, pairs, strict=True)]
         names = ["/".join(parts) for parts in zip(*labels, strict=True)]
         codes = codes.ravel()
-        roles.values = _measures(sheet, roles, reading, nodes, len(names))
+        roles.values = _measures(sheet, roles, reading)
         super().__init__(sheet, roles, reading)
         if "" in names:
             raise self._no_id(int(np.argmax(codes == names.index(""))))
@@ -46,7 +44,8 @@ class LongTable(TableSignal):
         self.timeline = replace(placed, slots=np.arange(placed.steps))
         measures = [roles.titles[column] for column in roles.values]
         self.columns, self.nodes = measures * len(ids), len(ids) * len(measures)
-        self.ids = [f"{name}/{m}" for name in ids for m in measures] if measures[1:] else ids
+        self.pairs = [(name, measure) for name in ids for measure in measures]
+        self.ids = ["/".join(pair) for pair in self.pairs] if measures[1:] else ids
         check_values(self.path, (self.steps, self.nodes))
         self.count, self.survey = found.count, found
         self._places, self._stations = placed.slots * len(ids) + station, len(ids)
@@ -78,10 +77,8 @@ class LongTable(TableSignal):
         yield timeline.average_into(self._places, readings, count).reshape(-1, self.nodes)
 
 
-def _measures(
-    sheet: Sheet, roles: Roles, reading: Reading, nodes: int | None, stations: int
-) -> list[int]:
-    """The columns of a long table to read. A graph of its stations has room for only one."""
+def _measures(sheet: Sheet, roles: Roles, reading: Reading) -> list[int]:
+    """The columns of a long table to read."""
     titles = {roles.titles[column]: column for column in roles.values}
     usual = [title for title in titles if cells.keyword(title) in _VALUE_NAMES]
     if not titles:
@@ -94,11 +91,6 @@ def _measures(
         return [titles[str(reading.key)]]
     if len(usual) == 1:
         return [titles[usual[0]]]
-    if nodes == stations:
-        raise DmpjnetError(
-            f"{sheet.path} has {len(titles)} columns that could hold the readings of its {nodes} "
-            f"sensors ({some(titles)}). Name one with --key."
-        )
     return roles.values
 
 

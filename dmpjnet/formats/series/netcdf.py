@@ -11,10 +11,10 @@ from typing import Any
 import h5py
 import numpy as np
 
-from dmpjnet.errors import DmpjnetError, check_name, some
+from dmpjnet.errors import DmpjnetError, check_name, need, some
 from dmpjnet.formats.containers import cells
 from dmpjnet.formats.containers.stamps import DAY, Instants
-from dmpjnet.formats.guards import NETCDF, check_values, need, parsing
+from dmpjnet.formats.guards import NETCDF, check_values, parsing
 from dmpjnet.formats.series import timeline
 from dmpjnet.formats.series.signal_file import SignalFile, gaps_as_nan, with_rows
 from dmpjnet.settings import Reading
@@ -52,6 +52,7 @@ class NetCdf(SignalFile):
             places = [(n, p) for n, v in variables.items() for p in self._places(dataset, v)]
             several = len(variables) > 1
             self._set_ids(["/".join([*p, n] if several or not p else p) for n, p in places])
+            self.pairs = [("/".join(place), name) for name, place in places]
             self.timeline = self._timeline(dataset)
 
     def _open(self) -> Any:

@@ -45,7 +45,7 @@ def open_sheet(sheet: Sheet, reading: Reading, nodes: int | None) -> TableSignal
     roles.station = stations.station_columns(sheet, roles, found)
     roles.values = [column for column in roles.values if column not in roles.station]
     if roles.station:
-        return LongTable(sheet, roles, reading, found, nodes)
+        return LongTable(sheet, roles, reading, found)
     return WideTable(sheet, roles, reading, found)
 
 

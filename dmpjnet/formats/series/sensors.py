@@ -5,14 +5,57 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmpjnet.errors import DmpjnetError, some
+from dmpjnet.formats.series.channels import Channels, has_channels, numbered
+from dmpjnet.formats.series.signal_file import SignalFile
 
 
 @dataclass(frozen=True)
 class Sensors:
-    """A model's graph, and the ids of its nodes if it knows them."""
+    """A model's graph, the ids of its nodes if it knows them, and its channels if several.
+
+    A network that has seen no data yet takes `any_channels`.
+    """
 
     adjacency: np.ndarray
     ids: list[str] | None
+    channels: list[str] | None = None
+    any_channels: bool = False
+
+    def columns_in(
+        self, signal: SignalFile, graph_source: object, adjacency: np.ndarray | None
+    ) -> list[int]:
+        """The column in a signal of each of the model's sensors, node by node.
+
+        `adjacency` is as for `match`, and is over all the signal's sensors.
+        """
+        if not self.channels and not has_channels(signal, len(self.adjacency)):
+            return self.match(signal.path, signal.nodes, signal.ids, graph_source, adjacency)
+        table = Channels.of(signal.pairs) if signal.pairs else None
+        channels = self.match_channels(signal.path, table and table.names)
+        assert table is not None
+        if (table.columns < 0).any():
+            raise DmpjnetError(
+                f"{signal.path} lacks a channel at some nodes. Add each as an empty column."
+            )
+        first = table.columns[:, 0]
+        of_nodes = None if adjacency is None else adjacency[np.ix_(first, first)]
+        nodes = self.match(signal.path, len(table.nodes), table.ids, graph_source, of_nodes)
+        return table.columns[np.ix_(nodes, channels)].ravel().tolist()
+
+    def match_channels(self, source: object, names: list[str] | None) -> list[int]:
+        """The place of each of the model's channels among a signal's, by name if they have any."""
+        ours, theirs = self.channels or numbered(1), names or numbered(1)
+        if self.channels and ours != numbered(len(ours)) and set(ours) <= set(theirs):
+            return [theirs.index(name) for name in ours]
+        if len(ours) == len(theirs) and numbered(len(ours)) in (ours, theirs):
+            return list(range(len(ours)))
+        has, wants = (
+            f"{len(x)} channels ({some(x)})" if x[1:] else "one channel" for x in (theirs, ours)
+        )
+        way_out = "Pass the same ones" if self.channels else "Pick one with --channel or --key"
+        raise DmpjnetError(
+            f"{source} has {has}, but the checkpoint is for {wants}. {way_out}, or train on these."
+        )
 
     def match(
         self,
@@ -42,7 +85,7 @@ class Sensors:
                 f"{source} has {nodes:,} sensors, but the checkpoint is for a graph of "
                 f"{len(self.adjacency):,}. {way_out}"
             )
-        positions = [str(node) for node in range(nodes)]
+        positions = numbered(nodes)
         expected = self.ids or positions
         if set(expected) == set(place):
             return [place[name] for name in expected]

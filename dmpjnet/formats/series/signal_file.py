@@ -4,12 +4,14 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 
 from dmpjnet.errors import DmpjnetError, some
-from dmpjnet.formats.containers.cells import inert
+from dmpjnet.formats.containers.cells import identifier, inert
+from dmpjnet.formats.containers.stamps import DAY
 from dmpjnet.formats.guards import check_values
 from dmpjnet.formats.series.timeline import Timeline
 from dmpjnet.settings import Reading
@@ -24,6 +26,8 @@ class SignalFile:
     Attributes:
         columns: The column or variable that each sensor was read from, if those have names.
         has_graph: Whether the same file also holds a graph.
+        pairs: Each sensor's node and channel, if a node may have several.
+        states_channels: Whether those are an axis of the data, and not only columns side by side.
     """
 
     nodes: int
@@ -31,6 +35,8 @@ class SignalFile:
     ids: list[str] | None = None
     columns: list[str] | None = None
     has_graph = False
+    pairs: list[tuple[str, str]] | None = None
+    states_channels = False
 
     def __init__(self, path: Path, reading: Reading) -> None:
         self.path, self.reading = path, reading
@@ -57,13 +63,23 @@ class SignalFile:
         return any(not re.fullmatch(r"[\d.]*", name) for name in self.columns or ())
 
     def name_sensors(self, ids: list[str], origin: object) -> None:
-        """Give the sensors the ids that the user listed."""
+        """Give the sensors the ids that the user listed. With channels, those may be the nodes'."""
+        nodes = dict.fromkeys(node for node, _ in self.pairs or ())
+        if self.pairs and len(ids) == len(nodes) != self.nodes:
+            renamed = dict(zip(nodes, ids, strict=True))
+            self.pairs = [(renamed[node], channel) for node, channel in self.pairs]
+            ids = ["/".join(pair) for pair in self.pairs]
         if len(ids) != self.nodes:
             raise DmpjnetError(
                 f"{origin} lists {len(ids):,} ids, but {self.path} has {self.nodes:,} sensors. "
                 "List one for each, in order."
             )
         self._set_ids(ids)
+
+    def local_times(self) -> np.ndarray | None:
+        """The seconds since 1970 on the file's own clock at each step, if it has dates."""
+        instants = self.timeline.clock.instants
+        return instants.values + (instants.offset or 0) if instants.dated else None
 
     def remarks(self) -> list[str]:
         """What was assumed or mended, for the user to see. It is whole once the file is read."""
@@ -118,6 +134,13 @@ class SignalFile:
     def _write(self, target: Path, records: Iterator[np.ndarray]) -> None:
         raise NotImplementedError
 
+    def _set_channels(self, nodes: Iterable[object], channels: Iterable[object]) -> None:
+        """Say that the sensors are these channels of the first node, then of the next."""
+        self.pairs = list(product(map(identifier, nodes), map(identifier, channels)))
+        self.states_channels = True
+        if len(set(self.pairs)) < len(self.pairs):
+            raise DmpjnetError(f"{self.path} repeats the name of a node or a channel. Rename one.")
+
     def _set_ids(self, ids: list[str] | None) -> None:
         if ids and (repeated := [name for name, count in Counter(ids).items() if count > 1]):
             raise DmpjnetError(
@@ -125,6 +148,13 @@ class SignalFile:
                 "its own id."
             )
         self.ids = ids
+
+
+def time_of_day(times: np.ndarray | None, steps: int, per_day: int | None) -> np.ndarray | None:
+    """Each step's share of its day, from `local_times`, or else by counting from midnight."""
+    if times is not None and np.ptp(times % DAY) > 0:
+        return (times % DAY / DAY).astype(np.float32)
+    return (np.arange(steps) % per_day / per_day).astype(np.float32) if per_day else None
 
 
 def with_rows(chunks: Iterable[np.ndarray]) -> Iterator[tuple[slice, np.ndarray]]:

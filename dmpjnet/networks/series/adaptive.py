@@ -113,7 +113,9 @@ class AdaptiveFilter(Network):
     def forward(self, y: Tensor, sigma: Tensor) -> Tensor:
         return self._restore(y, sigma, self.prior)
 
-    def forward_training(self, y: Tensor, sigma: Tensor, starts: Tensor) -> Tensor:
+    def forward_training(
+        self, y: Tensor, sigma: Tensor, starts: Tensor, **_: Tensor | None
+    ) -> Tensor:
         samples = zip(y.split(1), sigma.split(1), starts.tolist(), strict=True)
         return torch.cat([self._restore(x, level, self._fold_for(t)) for x, level, t in samples])
 

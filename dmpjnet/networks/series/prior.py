@@ -94,12 +94,18 @@ class Prior(nn.Module):
         A diagonal filter treats components as independent. A season or a travelling wave ties
         several together at one frequency, with fixed delays, and this uses those ties.
         """
+        noise = noise.maximum(1e-5 * self.cross_spectrum.max())  # keeps it invertible in float32
+        mirrored = slice(1, (leading.shape[-2] + 1) // 2)
+        if torch.compiler.is_compiling():  # ONNX has neither complex numbers nor a solver
+            half = self.cross_spectrum.movedim(-1, planes.AXIS).double()
+            cross = planes.as_real_matrix(torch.cat([half, half[mirrored].flip(0).mT]))
+            powers, vectors = (x.to(leading.dtype) for x in torch.linalg.eigh(cross))
+            modes = leading.transpose(-3, -2).flatten(-2).unsqueeze(-2) @ vectors
+            shrunk = (modes * (powers / (powers + noise)).unsqueeze(-2)) @ vectors.mT
+            return shrunk.squeeze(-2).unflatten(-1, (2, -1)).transpose(-3, -2)
         half = torch.view_as_complex(self.cross_spectrum.to(leading.dtype))
-        frame = leading.shape[-2]
-        cross = torch.cat([half, half[1 : (frame + 1) // 2].flip(0).conj()])
-        identity = torch.eye(self.coupled, device=leading.device)
-        floor = 1e-5 * self.cross_spectrum.max()  # keeps it invertible in float32
-        system = cross + noise.clamp_min(floor) * identity, cross
+        cross = torch.cat([half, half[mirrored].flip(0).conj()])
+        system = cross + noise * torch.eye(self.coupled, device=leading.device), cross
         gains = torch.linalg.solve(*map(for_linear_algebra, system)).to(leading.device)
         estimate = torch.einsum("btkl,bwtl->bwtk", gains, planes.to_complex(leading))
         return planes.from_complex(estimate)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dmpjnet.formats import memory
+from dmpjnet.formats.series.channels import adjacency_for
 from dmpjnet.formats.series.in_memory import with_rows_added, wrap
 from dmpjnet.formats.series.regular import absent_rows, note_on
 from dmpjnet.pipeline.series.grids import Grids
@@ -81,8 +82,8 @@ def clean(
 
     Args:
         data: A DataFrame or a Series; or an array or a tensor shaped (time,), (time, node) or
-            (time, node, channel). NaN marks a gap.
-        graph: An adjacency matrix, an `edge_index` or a graph file. None is needed.
+            (time, node, channel); or an xarray with named dimensions. NaN marks a gap.
+        graph: A graph in any form that `SeriesDataModule` takes. None is needed.
         checkpoint: A zoo name, a path or a loaded model. The default, "universal.corpus", fits any
             sensors. "none" uses the rules and the classical methods alone.
         sigma: The noise's standard deviation. It is estimated by default, and 0 only fills gaps.
@@ -142,7 +143,7 @@ def clean(
         wrapped.signal.notes.append(note_on(added))
     signal, adjacency, origin = wrapped.signal, None, "none"
     if graph is not None:
-        adjacency, origin = memory.match_graph(graph, signal.nodes, signal.ids, settings)
+        adjacency, origin = adjacency_for(signal, graph, settings)
     model = running.model_for(checkpoint, "the data", settings)
     plan = running.plan_for(signal, model, adjacency, settings)
     grids, progress = Grids(signal.steps, on_disk=False), make_progress(make_console(quiet=True))

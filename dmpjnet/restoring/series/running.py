@@ -8,8 +8,7 @@ import numpy as np
 from rich.progress import Progress
 
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.formats.series.sensors import Sensors
-from dmpjnet.formats.series.signal_file import SignalFile
+from dmpjnet.formats.series.signal_file import SignalFile, time_of_day
 from dmpjnet.media import SERIES
 from dmpjnet.models.zoo import SERIES_MODEL
 from dmpjnet.pipeline import jobs
@@ -47,11 +46,11 @@ def plan_for(
             "--fit goes on training the default model. Drop it, or drop --checkpoint."
         )
     if hasattr(model, "adjacency"):
-        sensors, graph = Sensors(model.adjacency, model.card.ids), settings.graph or "The graph"
-        order = sensors.match(signal.path, signal.nodes, signal.ids, graph, adjacency)
+        order = model.sensors.columns_in(signal, settings.graph or "The graph", adjacency)
         if model.card.run.task == "deblur" and not settings.only:  # even with --sigma 0
             settings = replace(settings, only=[*settings.tasks, "noise"])
-        return Plan(settings, model=TrainedOnSeries(model, settings.sigma, order))
+        times = time_of_day(signal.local_times(), signal.steps, None)
+        return Plan(settings, model=TrainedOnSeries(model, settings.sigma, order, times))
     if signal.steps < Denoising.min_steps:
         raise DmpjnetError(
             f"{signal.path} has {signal.steps} steps, too few to tell signal from noise. Give at "

@@ -19,15 +19,18 @@ _LEAST_ERROR = 0.1  # of the noise
 
 
 class TrainedOnSeries(Trained):
-    """`order` is the column of each of the model's nodes."""
+    """`order` is the column of each of the model's sensors, and `times` each step's time of day."""
 
     sample = 1000
 
-    def __init__(self, model: "Restorer", sigma: float | None, order: list[int]) -> None:
+    def __init__(
+        self, model: "Restorer", sigma: float | None, order: list[int], times: np.ndarray | None
+    ) -> None:
         super().__init__(model, sigma)
-        self.order = order
+        self.order, self.times = order, times
 
     def estimate(self, first: np.ndarray) -> float | None:
+        first = first.reshape(len(first), -1)
         series = first.T[~np.isnan(first).all(0)]
         if series.shape[1] < Denoising.min_steps or not len(series):
             return None
@@ -41,14 +44,17 @@ class TrainedOnSeries(Trained):
         pairs = zip(chunks_of(state.values, length), chunks_of(state.flags, length), strict=True)
         screened = (np.where(flags & UNTRUE, np.nan, x)[:, self.order] for x, flags in pairs)
         advance = state.progress("restoring")
-        for rows, chunk in signal_file.with_rows(self.stream(screened)):
+        if channels := self.model.card.channels:
+            screened = (x.reshape(len(x), -1, len(channels)) for x in screened)
+        for rows, chunk in signal_file.with_rows(self.stream(screened, time_of_day=self.times)):
             wide = np.full((len(chunk), len(state.sensors)), np.nan)
-            wide[:, self.order] = chunk
+            wide[:, self.order] = chunk.reshape(len(chunk), -1)
             state.restored[rows] = wide
             advance(len(chunk) / len(state.values))
         given = self.sigma is not None and self.model.network.uses_sigma
-        level = (self.sigma if given else self.model.card.run.sigma) or 0.0
-        for node in self.order:
+        overall = (self.sigma if given else self.model.card.run.sigma) or 0.0
+        levels = np.resize(overall * np.array(self.model.card.shares), len(self.order))
+        for node, level in zip(self.order, levels.tolist(), strict=True):
             x, restored = state.readings(node), state.restored[:, node]
             known = ~np.isnan(x)
             # A good estimate's error is the part of the noise that it has not taken away.

@@ -68,10 +68,11 @@ def test_hdf5_as_pandas_writes_it():
     np.testing.assert_array_equal(opened(plus_half(path)).values(), expected + 0.5)
 
 
-def test_channels_need_a_choice_and_the_others_are_kept():
+def test_all_channels_are_read_or_one_and_the_others_are_kept():
     np.savez("x.npz", data=np.stack([VALUES, -VALUES], -1))
+    np.testing.assert_array_equal(opened("x.npz").values()[:, 1::2], -VALUES)
     with pytest.raises(DmpjnetError, match=r"2 channels.*--channel"):
-        opened("x.npz")
+        opened("x.npz", channel=2)
     written = np.load(plus_half("x.npz", channel=1))["data"]
     np.testing.assert_array_equal(written, np.stack([VALUES, 0.5 - VALUES], -1))
 

@@ -21,7 +21,7 @@ SHUFFLE = np.random.default_rng(1).permutation(NODES)
 
 
 def read(path="g.csv", ids=None, **flags):
-    return open_graph(Path(path), Reading(**flags)).match(NODES, ids)[0]
+    return graphs.from_adjacency(open_graph(Path(path), Reading(**flags)).weights(NODES, ids)[0])
 
 
 @pytest.mark.parametrize(

@@ -131,11 +131,9 @@ def test_a_long_table_with_numeric_ids_and_no_header():
     assert_reads(opened(), ids=list("0123"))
 
 
-def test_a_long_table_with_two_measures_asks_which_only_for_a_graph():
+def test_a_long_table_with_two_measures_gives_both_or_the_one_named():
     LONG.rename(columns={"value": "speed"}).assign(flow=1.5).to_csv("x.csv", index=False)
     assert opened().ids[:3] == ["n/speed", "n/flow", "e/speed"]
-    with pytest.raises(DmpjnetError, match=r"speed, flow.*--key"):
-        opened(nodes=4)
     assert_reads(opened(key="speed"))
 
 

@@ -1,0 +1,126 @@
+"""A series as it was read for training, with its graph."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from dmpjnet.errors import DmpjnetError, some
+from dmpjnet.formats.series.channels import numbered
+from dmpjnet.formats.series.sensors import Sensors
+
+
+@dataclass(frozen=True)
+class Source:
+    """A (time, sensor) series with NaN for missing values, and its graph if it has one.
+
+    A sensor is a node or, with channels, one channel of a node. Those of a node are side by side.
+
+    Attributes:
+        summary: What was understood of the file.
+        weights: The graph, with the direction of its edges.
+        graph_given: Whether the user gave the graph. Then a stored model must have the same one.
+        sigma: The noise level to use when none is asked for.
+        noisy: A really degraded copy of `values`.
+        hidden: The user's mask of the readings to hide.
+        columns: Where each sensor stood in the user's data, if they have been put in another order.
+        channels: The names of the channels, if there are several.
+        sensor_ids: With channels, the name of each sensor in the user's data, if it had one.
+        starts: The first step of each recording.
+        times: Each step's `SignalFile.local_times`.
+        time_of_day: Each step's share of its day.
+    """
+
+    name: str
+    values: np.ndarray
+    ids: list[str] | None = None
+    summary: str = ""
+    weights: np.ndarray | None = None
+    graph_origin: str = ""
+    graph_given: bool = False
+    sigma: float | None = None
+    noisy: np.ndarray | None = None
+    hidden: np.ndarray | None = None
+    columns: list[int] | None = None
+    channels: list[str] | None = None
+    sensor_ids: list[str] | None = None
+    starts: Sequence[int] = (0,)
+    times: np.ndarray | None = None
+    time_of_day: np.ndarray | None = None
+
+    @property
+    def width(self) -> int:
+        """The number of channels."""
+        return len(self.channels) if self.channels else 1
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """(time, node) or (time, node, channel)."""
+        steps, sensors = self.values.shape
+        return (steps, sensors // self.width, self.width) if self.channels else (steps, sensors)
+
+    @property
+    def adjacency(self) -> np.ndarray | None:
+        """The graph, made undirected."""
+        return None if self.weights is None else np.maximum(self.weights, self.weights.T)
+
+    def arranged(self, sensors: Sensors, graph_name: str) -> Self:
+        """With a model's graph and order of sensors, if they are the same sensors."""
+        if sensors.any_channels:
+            sensors = replace(sensors, channels=self.channels)
+        if (
+            self.channels
+            and not sensors.channels
+            and len(sensors.adjacency) == self.values.shape[1]
+        ):
+            flat = replace(
+                self, ids=self.sensor_ids, channels=None, graph_given=False, weights=None
+            )
+            return flat.arranged(sensors, graph_name)
+        channels = sensors.match_channels(self.name, self.channels)
+        given = self.adjacency if self.graph_given else None
+        nodes = sensors.match(self.name, self.shape[1], self.ids, graph_name, given)
+        order = self._columns(nodes, channels)
+        moved = order != list(range(self.values.shape[1]))
+        if not moved and np.array_equal(self.adjacency, sensors.adjacency):  # type: ignore[arg-type]
+            return self
+        return replace(
+            self.selected(order),
+            columns=order if moved else None,
+            ids=sensors.ids,
+            channels=sensors.channels,
+            weights=sensors.adjacency,
+            graph_origin="the checkpoint's",
+        )
+
+    def like(self, other: "Source") -> Self:
+        """With its sensors in the order of another's, which must be the same."""
+        if self.shape[1:] != other.shape[1:]:
+            raise DmpjnetError(
+                f"{self.name} has the shape {self.shape}, but {other.name} has {other.shape}. "
+                "They need the same sensors."
+            )
+
+        def places(ours: list[str] | None, theirs: list[str] | None, count: int) -> list[int]:
+            if ours and theirs and set(ours) == set(theirs):
+                return [ours.index(name) for name in theirs]
+            if ours and theirs and numbered(count) not in (ours, theirs):
+                absent = some(name for name in theirs if name not in ours)
+                raise DmpjnetError(f"{self.name} lacks the sensors {absent}. Name both alike.")
+            return list(range(count))
+
+        channels = places(self.channels, other.channels, self.width)
+        return self.selected(self._columns(places(self.ids, other.ids, self.shape[1]), channels))
+
+    def _columns(self, nodes: list[int], channels: list[int]) -> list[int]:
+        return [node * self.width + channel for node in nodes for channel in channels]
+
+    def selected(self, columns: list[int]) -> Self:
+        """With only these columns of its arrays. The names stay as they are."""
+
+        def picked(x: np.ndarray | None) -> np.ndarray | None:
+            return None if x is None else x[:, columns]
+
+        noisy, hidden = picked(self.noisy), picked(self.hidden)
+        return replace(self, values=self.values[:, columns], noisy=noisy, hidden=hidden)

@@ -1,0 +1,1 @@
+"""Write a trained model as a file that runs without dmpjnet."""

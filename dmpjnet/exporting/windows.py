@@ -1,0 +1,68 @@
+"""A restorer as one function of whole windows, in operations that can be exported."""
+
+import torch
+from torch import Tensor, nn
+
+from dmpjnet.errors import DmpjnetError
+from dmpjnet.models.restorer import Restorer
+from dmpjnet.models.series import SeriesRestorer
+from dmpjnet.transforms.constant import Constant
+
+
+class OnWindows(nn.Module):
+    """Maps (batch, node[, channel], window) and (batch,) noise levels, in the data's units.
+
+    A model that was trained to impute takes NaN for a gap.
+    """
+
+    shares: Tensor
+
+    def __init__(self, model: Restorer, name: object) -> None:
+        super().__init__()
+        if not isinstance(model, SeriesRestorer):
+            raise DmpjnetError(
+                f"{name} restores video, and only models of series can be exported. Use it through "
+                "'dmpjnet restore' or load_pretrained."
+            )
+        if model.blind:
+            raise DmpjnetError(
+                f"{name} cannot be exported: it is a pipeline of rules in NumPy around two "
+                "networks. Use it through 'dmpjnet restore' or dmpjnet.clean."
+            )
+        if model.needs_time:
+            raise DmpjnetError(
+                f"{name} cannot be exported: it needs the time of day, and an exported model takes "
+                "only windows and sigma. Use it through load_pretrained."
+            )
+        self.network, self.scaler, self._context = model.network, model.scaler, model.context
+        for part in self.network.modules():
+            if isinstance(part, Constant):
+                part.freeze()
+        self.takes_gaps, self.keeps_readings = model.card.run.task == "impute", model.imputes
+        self.register_buffer("shares", torch.tensor(model.card.shares))
+        channels = [len(self.shares)] if model.card.channels else []
+        self.shape = len(model.adjacency), *channels, model.network.window
+
+    def forward(self, windows: Tensor, sigma: Tensor) -> Tensor:
+        y = self.scaler(windows.flatten(1, -2))
+        noise = self.scaler.noise(sigma[:, None] * self.shares if self.shape[2:] else sigma)
+        gaps = y.isnan()
+        bridged = _bridged(y, gaps) if self.takes_gaps else y
+        restored = self.network(bridged, noise, **self._context(gaps, None))
+        restored = restored.where(gaps, y) if self.keeps_readings else restored
+        return self.scaler.inverse(restored).reshape(windows.shape)
+
+
+def _bridged(y: Tensor, gaps: Tensor) -> Tensor:
+    """`interpolate_gaps` without a running maximum, which ONNX lacks."""
+    length = y.shape[-1]
+    steps = torch.arange(length, dtype=y.dtype)
+    before, after = steps.where(~gaps, -1), steps.where(~gaps, length)
+    for reach in (2**power for power in range((length - 1).bit_length())):
+        before = before.maximum(nn.functional.pad(before[..., :-reach], (reach, 0), value=-1))
+        after = after.minimum(nn.functional.pad(after[..., reach:], (0, reach), value=length))
+    left = torch.where(before < 0, after, before).clamp(0, length - 1)
+    right = torch.where(after == length, left, after)
+    fraction = ((steps - left) / (right - left).clamp_min(1)).clamp(0, 1)
+    start, end = (y.masked_fill(gaps, 0).gather(-1, index.long()) for index in (left, right))
+    return start + fraction * (end - start)

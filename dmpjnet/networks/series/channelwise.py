@@ -1,0 +1,111 @@
+"""Any network, for series with several channels at each node."""
+
+from collections.abc import Iterator
+from copy import deepcopy
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from dmpjnet.networks.base import Calibration, Network
+from dmpjnet.windows import blend, interpolate_gaps, mirror
+
+_TAPS = 5  # steps; enough to tell a reading from what its neighbours in time suggest
+_MIXING_RATE = 3e-3  # the highest learning rate of the mixing, whose jitter is added to the result
+_COPIED = ("scaling", "uses_sigma", "uses_mask", "uses_time", "any_length", "gradient_limit")
+
+
+class Channelwise(Network):
+    """A copy of a network for each channel, and a learned mixing of the channels at each node.
+
+    Signals are (batch, node × channel, window), with the channels of a node side by side, and
+    `sigma` is (batch, channel). The mixing is a short filter over each channel's estimate and what
+    that left of the input. It starts at zero, and a network that is not trained has none.
+    """
+
+    def __init__(self, network: Network, channels: int) -> None:
+        super().__init__(None, network.window)  # type: ignore[arg-type]
+        self.hop = network.hop
+        for name in _COPIED:
+            setattr(self, name, getattr(network, name))
+        self.each = nn.ModuleList([network, *(deepcopy(network) for _ in range(channels - 1))])
+        trained = any(p.requires_grad for p in network.parameters())
+        self.mixing = nn.Parameter(torch.zeros(channels, 2 * channels, _TAPS)) if trained else None
+
+    @property
+    def networks(self) -> list[Network]:
+        """The network of each channel."""
+        return list(self.each)  # type: ignore[arg-type]
+
+    def calibrate(self, data: Calibration) -> None:
+        for channel, network in enumerate(self.networks):
+            network.calibrate(self._of_channel(data, channel))
+            data = replace(data, windows=[network.window])  # the first channel chooses for all
+        self.window = self.networks[0].window
+        self.hop = min(network.hop for network in self.networks)
+
+    def prepare_training(self, data: Calibration) -> None:
+        for channel, network in enumerate(self.networks):
+            network.prepare_training(self._of_channel(data, channel))
+
+    def parameter_groups(self, lr: float) -> list[dict[str, Any]]:
+        groups = [group for network in self.networks for group in network.parameter_groups(lr)]
+        mixing = {"params": [self.mixing], "lr": min(lr, _MIXING_RATE)}
+        return groups if self.mixing is None else [*groups, mixing]
+
+    def forward(self, y: Tensor, sigma: Tensor, **context: Tensor | None) -> Tensor:
+        parts = self._parts(y, sigma, context)
+        return self._mixed(y, [network(x, level, **more) for network, x, level, more in parts])
+
+    def forward_training(
+        self, y: Tensor, sigma: Tensor, starts: Tensor, **context: Tensor | None
+    ) -> Tensor | tuple[Tensor, Tensor]:
+        parts = self._parts(y, sigma, context)
+        results = [
+            network.forward_training(x, level, starts, **more) for network, x, level, more in parts
+        ]
+        restored = self._mixed(y, [x[0] if isinstance(x, tuple) else x for x in results])
+        penalties = [x[1] for x in results if isinstance(x, tuple)]
+        return (restored, torch.stack(penalties).mean()) if penalties else restored
+
+    def _parts(
+        self, y: Tensor, sigma: Tensor, context: dict[str, Tensor | None]
+    ) -> Iterator[tuple[Network, Tensor, Tensor, dict[str, Tensor | None]]]:
+        shape, mask = (-1, len(self.each)), context.get("mask")
+        # Unbinding, unlike slicing, has one backward pass for all the channels.
+        channels = zip(y.unflatten(1, shape).unbind(2), sigma.unbind(1), strict=True)
+        for channel, (network, given) in enumerate(zip(self.networks, channels, strict=True)):
+            own = {} if mask is None else {"mask": mask.unflatten(1, shape)[:, :, channel]}
+            yield network, given[0].contiguous(), given[1], context | own
+
+    def _mixed(self, y: Tensor, estimates: list[Tensor]) -> Tensor:
+        restored = torch.stack(estimates, 2).flatten(0, 1).to(y.dtype)
+        if self.mixing is not None:
+            both = torch.cat([restored, y.reshape(restored.shape) - restored], 1)
+            restored = restored + nn.functional.conv1d(both, self.mixing, padding=_TAPS // 2)
+        return restored.reshape(y.shape)
+
+    def _of_channel(self, data: Calibration, channel: int) -> Calibration:
+        own = slice(channel, None, len(self.each))
+        sigma = data.channel_sigmas[channel]
+        validation = [(noisy[:, own], clean[:, own]) for noisy, clean in data.validation]
+        return replace(
+            data,
+            examples=lambda window: ((x[:, own], y[:, own]) for x, y in data.examples(window)),
+            series=data.series and (data.series[0][own], data.series[1][own]),
+            sigma=sigma,
+            validation_error=partial(_error, self.networks[channel], validation, sigma),
+        )
+
+
+def _error(network: Network, stretches: list[tuple[Tensor, Tensor]], sigma: float) -> float:
+    """The mean squared error of one network on (noisy, clean) stretches, each (time, node)."""
+
+    def restore(windows: Tensor) -> Tensor:
+        y = interpolate_gaps(mirror(windows, network.window, 1).mT)
+        return network(y, torch.full((len(y),), sigma)).mT[:, : windows.shape[1]]
+
+    errors = (blend(restore, y, network.window, network.hop) - x for y, x in stretches)
+    return float(torch.cat(list(errors)).square().nanmean().nan_to_num())

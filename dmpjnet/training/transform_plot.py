@@ -1,0 +1,96 @@
+"""`dmpjnet.plot_transform`."""
+
+import os
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor, nn
+
+from dmpjnet.errors import DmpjnetError
+from dmpjnet.media import SERIES
+from dmpjnet.models.filter import as_tensor
+from dmpjnet.models.loading import load_pretrained
+from dmpjnet.models.restorer import Restorer
+from dmpjnet.networks.series.channelwise import Channelwise
+from dmpjnet.reports import plots
+from dmpjnet.transforms.joint import JointTransform
+from dmpjnet.windows import interpolate_gaps, mirror
+
+
+def plot_transform(
+    model: Restorer | str | os.PathLike[str],
+    signal: Any = None,
+    sigma: float | None = None,
+    channel: int = 0,
+) -> Figure:
+    """Draw what a transform network has learned: its orders, its filter, and what it does to data.
+
+    Args:
+        model: A restorer, or a zoo name, a checkpoint or a run's folder.
+        signal: A noisy series, as the model takes it. The joint spectrum of its first window is
+            drawn before and after restoring. None draws only the orders and the filter.
+        sigma: The noise's standard deviation, for a filter that depends on it. None takes the one
+            that the model was trained at.
+        channel: Which channel to draw, if the model has several.
+
+    Returns:
+        A Matplotlib figure. A notebook shows it, and `.savefig(path)` writes it.
+
+    Raises:
+        DmpjnetError: If the model has no joint transform, or `signal` does not fit it.
+
+    Example:
+        >>> import torch
+        >>> figure = plot_transform("dmpjfrft-i-i.weather", 15 + 5 * torch.randn(48, 144))
+        >>> [axes.get_title() for axes in figure.axes[:3]]
+        ['graph orders', 'time orders', 'filter |H|']
+    """
+    if not isinstance(model, Restorer):
+        model = load_pretrained(model)
+    model.require_built()
+    networks = model.network.networks if isinstance(model.network, Channelwise) else [model.network]
+    if not 0 <= channel < len(networks):
+        raise DmpjnetError(f"The model's channels are 0 to {len(networks) - 1}, not {channel}.")
+    if (transform := _transform_in(networks[channel])) is None:
+        raise DmpjnetError(
+            f"{model.card.model} has no joint transform to draw. Take one of the dmpjfrft models."
+        )
+    shape = transform.graph.size, transform.time.size
+    with torch.no_grad():
+        graph, time = map(_plain, transform.orders())
+        response = networks[channel].response(model.scaled_noise(sigma).flatten()[channel])
+        spectra = {} if signal is None else _spectra(model, transform, signal, sigma, channel)
+    orders = np.broadcast_to(graph, shape), np.broadcast_to(time, shape[1])
+    return plots.orders_and_filter(*orders, None if response is None else _plain(response), spectra)
+
+
+def has_transform(model: Restorer) -> bool:
+    """Whether `plot_transform` can draw a model."""
+    return _transform_in(model) is not None
+
+
+def _transform_in(module: nn.Module) -> JointTransform | None:
+    return next((part for part in module.modules() if isinstance(part, JointTransform)), None)
+
+
+def _spectra(
+    model: Restorer, transform: JointTransform, signal: Any, sigma: float | None, channel: int
+) -> dict[str, np.ndarray]:
+    """The moduli of the first window's coefficients, (node, step), in the model's scaled units."""
+    if model.medium != SERIES or model.blind:
+        raise DmpjnetError("Only a model of one sensor network has a window's spectrum to draw.")
+    noisy = model.checked(as_tensor(signal))[: model.network.window].to(model.scaler.mean)
+    spectra = {}
+    for name, series in (("before", noisy), ("after", model(noisy, sigma))):
+        scaled = interpolate_gaps(model.scaler(series.flatten(1).T))[
+            channel :: model.scaler.channels
+        ]
+        window = mirror(scaled, transform.time.size, 1)[:, : transform.time.size]
+        spectra[f"spectrum {name}"] = _plain(transform(window).abs())
+    return spectra
+
+
+def _plain(x: Tensor) -> np.ndarray:
+    return x.detach().float().cpu().numpy()
