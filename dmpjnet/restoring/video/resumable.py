@@ -3,6 +3,7 @@
 import zlib
 from collections import defaultdict, deque
 from collections.abc import Iterator
+from dataclasses import astuple
 from functools import cached_property, partial
 from threading import Lock
 
@@ -137,7 +138,7 @@ class ResumablePipeline(UniversalPipeline):
 
     def _key(self, segment: Segment, levels: Levels) -> object:
         """Everything that a segment's correction depends on."""
-        choices = self.sigma, self.strength, float(levels.step), float(levels.knee)
+        choices = self.sigma, self.strength, *map(float, astuple(levels))
         return self._weight_checksums, choices, segment.checksums, segment.targets
 
     @cached_property
