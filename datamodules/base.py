@@ -13,7 +13,6 @@ from lightning import LightningDataModule, LightningModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from dmpjnet import graphs
 from dmpjnet.datamodules.degradations import GaussianNoise
 from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.interference import Interference
@@ -209,14 +208,6 @@ def save_hyperparameters(
     while outermost and outermost.f_back:
         outermost = outermost.f_back
     module.save_hyperparameters(values, frame=outermost)
-
-
-def direction_note(weights: np.ndarray) -> str:
-    """Say that most models lose the direction of a graph's edges."""
-    return (
-        f"the graph is directed ({graphs.one_way_edges(weights):,} edges), and is made undirected; "
-        "only --gso magnetic and the model grin keep the direction"
-    )
 
 
 def usual_seed(seed: int | None) -> int:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from dmpjnet import graphs
 from dmpjnet.datamodules import splits
-from dmpjnet.datamodules.base import Batch, Batching, RestorationData, direction_note
+from dmpjnet.datamodules.base import Batch, Batching, RestorationData
 from dmpjnet.datamodules.catalogue import CORPUS
 from dmpjnet.datamodules.series_damage import SeriesDamage
 from dmpjnet.datamodules.series_schemes import SCHEMES
@@ -223,22 +223,24 @@ class SeriesDataModule(RestorationData):
     def _scaling(self, training: np.ndarray) -> Batch:
         """What the loss and the scores need to know of each sensor's training part.
 
-        That is the "weight" of its errors where units differ, its mean as the "centre" that stands
-        in where all of it is hidden, and the "unit" of standardised scores.
+        From the readings that a model sees: the "weight" of its errors where units differ, and its
+        mean, the "centre", which stands in where all of it is hidden. From all of `training`: the
+        "zero" and the "unit" of standardised scores.
         """
         if not (self.channels or self.settings.hide):
             return {}
-        series = np.ma.masked_invalid(training.reshape(-1, *self._source.shape[1:]).astype(float))
-        variances = series.var(0)
-        if not self._scheme.standardised:
-            variances = np.broadcast_to(np.ma.filled(variances.mean(0), 0), variances.shape)
-        unit = np.sqrt(np.ma.filled(variances, 0))
-        unit = np.where(unit > 0, unit, 1)
-        found = {"weight": unit.mean() / unit} if self.channels else {}
+        seen, whole = (
+            np.ma.masked_invalid(x.reshape(-1, *self._source.shape[1:]).astype(float))
+            for x in (self._damage.clean["train"], training)
+        )
+        found = {"centre": seen.mean(0).filled(0)} if self.settings.hide else {}
         if self._scheme.standardised:
-            found = {"weight": unit.mean() / unit, "centre": series.mean(0).filled(0), "unit": unit}
-        elif self.settings.hide:
-            found["centre"] = self._damage.means.numpy().reshape(unit.shape)
+            found |= {"zero": whole.mean(0).filled(0), "unit": _deviations(whole.var(0))}
+            spread = _deviations(seen.var(0))
+            found["weight"] = spread.mean() / spread
+        elif self.channels:
+            spread = np.broadcast_to(_deviations(seen.var(0).mean(0)), seen.shape[1:])
+            found["weight"] = spread.mean() / spread
         return {name: torch.from_numpy(x).float() for name, x in found.items()}
 
     @property
@@ -257,13 +259,15 @@ class SeriesDataModule(RestorationData):
             f"{(adjacency.sum(1) == 0).sum()} isolated nodes",
         ]
         if self.directed is not None:
-            lines.append(direction_note(self.directed))
+            lines[-1] += f"; {graphs.one_way_edges(self.directed):,} edges are directed"
         if self.settings.hide:
-            hidden = self._damage.hidden["test"] & ~np.isnan(self._damage.clean["test"])
+            readings = ~np.isnan(self._damage.clean["test"])
+            hidden = self._damage.hidden["test"][readings]
             alone = len(self._scheme.items("test")) > len(self._scheme.stretches("test"))
             given = f"each window of {self.window} alone" if alone else "the whole test part"
             units = "; scores are in standard deviations" * self._scheme.standardised
-            lines.append(f"{hidden.sum():,} test readings are hidden; models get {given}{units}")
+            count = f"{hidden.sum():,} test readings ({hidden.mean():.0%})"
+            lines.append(f"{count} are hidden; models get {given}{units}")
         return "\n".join(lines)
 
     @property
@@ -354,8 +358,10 @@ class SeriesDataModule(RestorationData):
             record["level"] = self.level
         if self.channels:
             record |= {"channels": self.channels, "shares": list(self.shares)}
-        if self._source.time_of_day is not None:
+        if (times := self._source.time_of_day) is not None:
             record["time_of_day"] = True
+            if self._source.times is None:
+                record["steps_per_day"] = round(1 / float(times[1]))
         return record
 
     def _by_channel(self, sigma: Tensor) -> Tensor:
@@ -373,3 +379,9 @@ class SeriesDataModule(RestorationData):
             starts = torch.from_numpy(self._scheme.starts(batching.window, random))
             self._planned = key, starts.split(batching.size)
         return self._planned[1]
+
+
+def _deviations(variances: np.ndarray) -> np.ndarray:
+    """Their roots, with 1 for what is constant or empty."""
+    known = np.ma.filled(variances, 0)
+    return np.sqrt(np.where(known > 0, known, 1))

@@ -1,5 +1,6 @@
 """Read a series for training: by name, by path or from memory."""
 
+from contextlib import suppress
 from dataclasses import fields, replace
 from itertools import compress
 from pathlib import Path
@@ -13,6 +14,7 @@ from dmpjnet.datamodules.catalogue import DATASETS, locate_data
 from dmpjnet.datamodules.source import Source
 from dmpjnet.errors import DmpjnetError, some
 from dmpjnet.formats import memory
+from dmpjnet.formats.series.axes import stacked
 from dmpjnet.formats.series.channels import Channels, has_channels
 from dmpjnet.formats.series.in_memory import wrap
 from dmpjnet.formats.series.masks import read_mask
@@ -40,6 +42,9 @@ def settings_from(arguments: dict[str, Any], others: dict[str, Any]) -> DataSett
     for key in ("noisy", "hide"):
         if given.get(key) is not None and not memory.is_path(given[key]):
             given[key] = IN_MEMORY
+    if isinstance(given.get("fractions"), str):
+        with suppress(ValueError):
+            given["fractions"] = [float(share) for share in given["fractions"].split(",")]
     if np.ndim(given["sigma"]) == 1:
         others, given["sigma"] = others | {"channel_sigmas": given["sigma"]}, None
     return DataSettings.named(given | others, data=name if memory.is_path(name) else IN_MEMORY)
@@ -80,7 +85,7 @@ def _is_recordings(data: Any) -> bool:
     """Whether `data` is a list of series, and not one series as a list of its steps."""
     if not isinstance(data, list | tuple) or not data:
         return False
-    if all(memory.is_path(x) or hasattr(x, "columns") for x in data):
+    if all(memory.is_path(x) or hasattr(x, "columns") or hasattr(x, "data_vars") for x in data):
         return True
     if not all(hasattr(x, "shape") for x in data):
         return False
@@ -142,8 +147,7 @@ def _read(
 ) -> Source:
     """Read one series with its mask and, if `own_graph`, the graph that comes with it."""
     if not memory.is_path(data):
-        if hasattr(data, "data_vars"):  # an xarray.Dataset
-            data = data.to_dataarray("channel")
+        data = stacked(data)
         signal = wrap(data, name, settings, settings.ids).signal
         mask = None if hide is None else read_mask(hide, signal, data)
         # Only a table may have been meant as one node for each column.

@@ -334,4 +334,11 @@ def _to_numpy(array: Any) -> np.ndarray:
         return array.toarray()
     if hasattr(array, "detach"):
         return array.detach().cpu().to_dense().numpy()
-    return np.asarray(array)
+    values = np.asarray(array)
+    try:
+        return values if values.dtype.kind in "biufc" else values.astype(np.float64)
+    except (TypeError, ValueError):
+        raise DmpjnetError(
+            "A graph in memory holds numbers. Pass one with named edges as a networkx graph, or "
+            "as a file with the columns from,to."
+        ) from None

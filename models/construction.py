@@ -23,7 +23,7 @@ from dmpjnet.models.registry import list_models, recipe_for, recipe_of
 from dmpjnet.models.scaler import Scaler
 from dmpjnet.networks.base import Graph, Network
 from dmpjnet.networks.series.channelwise import Channelwise
-from dmpjnet.settings import DEFAULT_MODEL, Settings, flag
+from dmpjnet.settings import DEFAULT_MODEL, MAGNETIC, Settings, flag
 
 _CHOICES = ("model", "window", "lr", "gso", "sigma_range", "loss", "weight_decay")
 
@@ -46,7 +46,7 @@ class Construction(Filter):
         gso: str = "lap",
         sigma_range: tuple[float, float] | None = None,
         loss: str | None = None,
-        weight_decay: float = 0.0,
+        weight_decay: float | None = None,
         options: dict[str, Any] | None = None,
         **keywords: Any,
     ) -> None:
@@ -73,6 +73,11 @@ class Construction(Filter):
                 f"Expected a model's name or a dmpjnet.Network, got {type(model).__name__}. "
                 "dmpjnet.list_models() has the names."
             )
+        training: dict[str, Any] = {"loss": loss, "weight_decay": weight_decay}
+        own = inspect.signature(self._recipe.network_class()).parameters
+        for key in training.keys() & own.keys():  # a network's option of such a name comes first
+            if (value := training.pop(key)) is not None:
+                options = options | {key: value}
         levels = None if sigma_range is None else list(sigma_range)
         self._asked = Settings(
             model=name,
@@ -80,8 +85,8 @@ class Construction(Filter):
             lr=lr,
             gso=gso,
             sigma_range=levels,
-            loss=loss,
-            weight_decay=weight_decay,
+            loss=training.get("loss"),
+            weight_decay=training.get("weight_decay") or 0.0,
             options=options,
         )
         self._recipe.complete(name, self._asked.options)
@@ -143,6 +148,17 @@ class Construction(Filter):
         self.batching = replace(batching, window=self.network.window, crop=self.network.crop)
         self._publish(replace(run, sigma_range=asked.sigma_range))
         return self
+
+    def direction_note(self, data: RestorationData) -> str | None:
+        """Say so, if the data's graph is directed and this model makes it undirected."""
+        recipe, run = self._recipe, self.card.run
+        may_shift = recipe.uses_gso or not isinstance(recipe.network, str)  # a user's own may
+        if data.directed is None or recipe.directed or (may_shift and run.gso == MAGNETIC):
+            return None
+        return (
+            f"the graph is directed, and {run.model} makes it undirected. The direction is kept by "
+            "grin, and under --gso magnetic by the paper's networks, such as dmpjfrft-i-i."
+        )
 
     def matched(self, data: RestorationData) -> RestorationData:
         """Return `data` on the model's graph and in its order of sensors, if it fits the model."""

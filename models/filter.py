@@ -10,7 +10,6 @@ from torch import Tensor
 
 from dmpjnet.datamodules.base import Batch, RestorationData
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.formats.series.axes import named_order
 from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.media import Medium
 from dmpjnet.metrics import SignalScores
@@ -25,10 +24,7 @@ from dmpjnet.windows import blend_stream, mirror
 def as_tensor(signal: Any) -> Tensor:
     """Convert an array or a DataFrame. torch alone refuses those, and reversed views."""
     if not isinstance(signal, Tensor):
-        order = named_order(signal, "The signal")  # an xarray may have time anywhere
-        signal = torch.from_numpy(
-            np.array(np.asarray(signal).transpose(order or range(np.ndim(signal))), order="C")
-        )
+        signal = torch.from_numpy(np.array(signal, order="C"))
     refuse_complex(signal)
     return signal
 
@@ -37,7 +33,7 @@ def in_scored_units(item: Batch, *signals: Tensor) -> tuple[Tensor, ...]:
     """An item's signals as its protocol scores them: standardised, or as they are."""
     if "unit" not in item:
         return signals
-    return tuple((x - item["centre"].to(x.device)) / item["unit"].to(x.device) for x in signals)
+    return tuple((x - item["zero"].to(x.device)) / item["unit"].to(x.device) for x in signals)
 
 
 class Filter(LightningModule):

@@ -27,6 +27,7 @@ class Recipe:
         by_protocol: The options that each protocol adds.
         by_task: The options that each task adds.
         uses_gso: Whether --gso has any effect on the model.
+        directed: Whether it follows the direction of edges whatever --gso is.
         video: The recipe for video, if it is more than this network run on patches.
         clip_overlap: How many long windows of video cover each frame.
     """
@@ -43,6 +44,7 @@ class Recipe:
     uses_gso: bool = False
     video: "Recipe | None" = None
     clip_overlap: int = 4
+    directed: bool = False
 
     def network_class(self) -> "type[Network]":
         """The class, imported if need be."""
@@ -143,7 +145,7 @@ _RECIPES = {
     "specformer": Recipe("baselines.specformer:Specformer", 48, 0.01),
     "spectralcnn": Recipe("baselines.spectralcnn:SpectralCNN", 48, 0.03),
     "unimp": Recipe("baselines.unimp:UniMP", 48, 0.01),
-    "grin": Recipe("baselines.grin:GRIN", 24, 0.01),
+    "grin": Recipe("baselines.grin:GRIN", 24, 0.01, directed=True),
     "imputeformer": Recipe("baselines.imputeformer:ImputeFormer", 24, 0.003),
     "saits": Recipe("baselines.saits:SAITS", 24, 0.003, batch_size=32),
     "mean": Recipe("baselines.mean:Mean"),
@@ -208,7 +210,7 @@ def register_model(
             it once for each.
         **defaults: Seldom needed. `fixed` is a dict of constructor arguments that users cannot
             change. `by_protocol` and `by_task` map a protocol's or a task's name to a dict of
-            default options. `video` and `clip_overlap` are internal.
+            default options. The others are internal.
 
     Raises:
         DmpjnetError: If the name is taken, or a keyword is unknown.

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.parallel import DistributedDataParallel
 
-from dmpjnet.datamodules.base import Batch, RestorationData, direction_note
+from dmpjnet.datamodules.base import Batch, RestorationData
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.metrics import SignalScores
 from dmpjnet.models import checkpoint, losses
@@ -25,7 +25,6 @@ from dmpjnet.models.filter import in_scored_units
 from dmpjnet.networks.base import BlindNetwork
 from dmpjnet.networks.muon import Muon
 from dmpjnet.protocols import PROTOCOLS, Protocol
-from dmpjnet.settings import MAGNETIC
 from dmpjnet.windows import interpolate_gaps
 
 _IDLE = "idle"
@@ -323,8 +322,8 @@ class Restorer(Construction):
         limited = (trainer.max_epochs or 0) > 0
         ours = self._length_is_ours and limited
         self.prepare(data, trainer.max_epochs if limited and not ours else None)
-        if data.directed is not None and self.card.run.gso != MAGNETIC:
-            rank_zero_info(f"Note: {direction_note(data.directed)}.")
+        if note := self.direction_note(data):
+            rank_zero_info(f"Note: {note}")
         epochs = self.card.run.epochs
         if not list(self.network.parameters()):  # fitted already, so an epoch is a formality
             self.batching, epochs = replace(self.batching, limit=1), 1

@@ -9,10 +9,13 @@ from torch import Tensor
 
 from dmpjnet.datamodules.base import Batch
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.formats.containers.stamps import DAY
+from dmpjnet.formats.series.axes import named_order
+from dmpjnet.formats.series.in_memory import WrappedArray
+from dmpjnet.formats.series.signal_file import time_of_day
 from dmpjnet.media import SERIES
 from dmpjnet.models.filter import as_tensor
 from dmpjnet.models.restorer import Restorer
+from dmpjnet.settings import Reading
 from dmpjnet.windows import interpolate_gaps
 
 _GAP_ROUNDS = 3
@@ -57,21 +60,23 @@ class SeriesRestorer(Restorer):
         Args:
             signal: A (time, node) series, or a batch shaped (batch, node, time). `universal` also
                 takes one sensor as (time,). A model with channels takes (time, node, channel).
+                The sensors of a DataFrame or an xarray are matched by name.
             sigma: The noise's standard deviation. By default it is the one that the model was
                 trained at, and `universal` estimates it. With channels it may be one for each.
             overlap: False keeps the windows disjoint, which is faster and a little worse. It has no
                 effect on `universal`.
             time_of_day: Each step's share of its day, from 0 at midnight up to 1. Only a network
-                that was trained with it needs it, and a DataFrame's dates supply it.
+                that was trained with it needs it, and the dates of a DataFrame or xarray supply it.
 
         Returns:
             The restored signal, of the same shape and in the model's dtype. `universal` leaves a
             sensor that has no readings as NaN.
         """
         self.require_built()
-        if time_of_day is None and hasattr(dates := getattr(signal, "index", None), "normalize"):
-            time_of_day = (dates - dates.normalize()).total_seconds().to_numpy() / DAY  # type: ignore[union-attr]
-        signal = as_tensor(signal)
+        signal, dated, places = self.arranged(signal)
+        if places is not None:
+            times = dated if time_of_day is None else time_of_day
+            return self(signal, sigma, overlap, times).flatten()[places]
         if self.blind and signal.ndim == 1:
             return self(signal[:, None], sigma)[:, 0]
         batched = signal.ndim == 3 and not self.card.channels
@@ -80,6 +85,28 @@ class SeriesRestorer(Restorer):
             pairs = zip(signal, time_of_day if own else [time_of_day] * len(signal), strict=True)
             return torch.stack([self(x.T, sigma, overlap, times).T for x, times in pairs])
         return torch.cat(list(self.stream([signal], sigma, overlap, time_of_day)))
+
+    def arranged(self, data: Any) -> tuple[Tensor, np.ndarray | None, Tensor | None]:
+        """Put the sensors of a DataFrame or an xarray in the model's order, by their names.
+
+        Also returns the time of day, and for each cell of `data` its place in the flat result.
+        Both are None for a plain array, which stays as it is.
+        """
+        if not (hasattr(data, "columns") or named_order(data, "The signal")):
+            return as_tensor(data), None, None
+        wrapped = WrappedArray(data, "The signal", Reading())
+        signal, sensors = wrapped.signal, self.sensors
+        order = list(range(signal.nodes))
+        if sensors and (sensors.channels or set(sensors.ids or ()) == set(signal.ids or [""])):
+            order = sensors.columns_in(signal, None, None)
+        if len(order) < signal.nodes:
+            raise DmpjnetError("The signal has sensors that the model lacks. Leave them out.")
+        series = torch.from_numpy(signal.values()[:, order])
+        places = np.arange(series.numel()).reshape(series.shape)[:, np.argsort(order)]
+        if sensors and sensors.channels:
+            series = series.unflatten(1, (-1, len(sensors.channels)))
+        times = time_of_day(signal.local_times(), signal.steps, None)
+        return series, times, torch.from_numpy(wrapped.unflattened(places).copy())
 
     def stream(
         self,

@@ -33,7 +33,7 @@ class VideoRestorer(Restorer):
         sigma_range (tuple[float, float] | None): The lowest and highest noise deviation to train
             on, on the 0-255 scale. None trains on the data module's `sigma`.
         loss (str | None): "mse", which is the default, "mae" or "huber".
-        weight_decay (float): Decoupled weight decay, as in AdamW.
+        weight_decay (float | None): Decoupled weight decay, as in AdamW.
         options (dict | None): Arguments of the network's class, as in `{"hidden": 8}`.
         **keywords (Any): The same as keywords, as in `hidden=8`.
 

@@ -132,6 +132,8 @@ class Parser(ArgumentParser):
                         f"{path}: '{key}' has no value. Give it one, or delete the line."
                     )
             merged |= {key: value for key, value in from_file.items() if value is not None}
+            if values.get("channel_sigmas"):
+                merged.pop("sigma", None)  # or the file's would rescale those on the command line
             try:
                 base = self.parse_object(merged)
             except DmpjnetError as error:

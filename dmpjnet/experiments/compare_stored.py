@@ -1,5 +1,6 @@
 """Score checkpoints side by side, without training."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
@@ -12,6 +13,7 @@ from dmpjnet.experiments.compare import Frames, make_row
 from dmpjnet.models import zoo
 from dmpjnet.models.loading import load_pretrained
 from dmpjnet.models.registry import UNIVERSAL
+from dmpjnet.reports.console import make_console
 from dmpjnet.reports.tables import Row
 from dmpjnet.training import evaluate, results
 
@@ -67,13 +69,18 @@ def score(
         shared["exclude"] = VideoDataModule.as_recorded(card.run, card.data).exclude
     if overrides.get("faults") or overrides.get("task") == "impute":
         shared["sigma"] = 0.0
+    elif levels := overrides.get("channel_sigmas"):
+        shared["sigma"] = math.hypot(*levels) / len(levels) ** 0.5
     shared |= {key: value for key, value in overrides.items() if value is not None}
     rows: list[Row] = []
     frames: Frames = {}
     for sigma, seed in product(sigmas or [shared["sigma"]], range(seeds)):
         chosen: dict[str, Any] = shared | {"sigma": sigma, "seed": shared["seed"] + seed}
         for name, model in models.items():
-            metrics = evaluate.rescore(model, evaluate.data_for(model, name, chosen), {})
+            data = evaluate.data_for(model, name, chosen)
+            if seed == 0 and evaluate.has_seen_test(model, data):
+                make_console().print(f"note: {evaluate.SEEN_TEST.format(name)}")
+            metrics = evaluate.rescore(model, data, {})
             label = name.partition(".")[0] if name in zoo.list_pretrained() else name
             rows.append(make_row(label, replace(model.card.run, **chosen), metrics))
             if card.video:

@@ -86,10 +86,10 @@ def orders_and_filter(
     graph, time, *rest = figure.subplots(1, count)
     show: dict[str, Any] = {"aspect": "auto", "interpolation": "nearest"}
     figure.colorbar(graph.imshow(graph_orders, **show), ax=graph)
-    graph.set(title="graph orders", xlabel="step", ylabel="eigenvalue of the GFT")
+    graph.set(title="graph orders", xlabel="step", ylabel="mode of the GFT")
     time.plot(time_orders, ".-")
     time.set(title="time orders", xlabel="mode")
-    labels = {"xlabel": "time frequency", "ylabel": "graph frequency"}
+    labels = {"xlabel": "time coefficient", "ylabel": "graph coefficient"}
     if response is not None:
         axes = rest.pop(0)
         figure.colorbar(axes.imshow(response.T, **show), ax=axes)
@@ -100,4 +100,6 @@ def orders_and_filter(
         image = axes.imshow(levels, vmin=-_DECIBELS, vmax=0, cmap="magma", **show)
         figure.colorbar(image, ax=axes, label="dB")
         axes.set(title=title, **labels)
+    for axes in (axes for axes in figure.axes if axes.images):
+        axes.locator_params(integer=True)
     return figure

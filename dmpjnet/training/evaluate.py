@@ -1,6 +1,7 @@
 """Score a stored model again."""
 
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,24 @@ from dmpjnet.reports.console import make_console
 from dmpjnet.settings import BENCHMARKS
 from dmpjnet.training import engine, results
 from dmpjnet.training.folder import is_first_process
+
+SEEN_TEST = "{} was trained or validated on some of these test steps, so its scores are too good"
+
+
+def has_seen_test(model: Restorer, data: RestorationData) -> bool:
+    """Whether a model learned from steps of a series that another split of it now tests."""
+    run, now, then = model.card.run, data.describe(), model.card.data
+    same = now["fingerprint"] == then["fingerprint"] or data.settings.data == run.data
+    if (
+        not same
+        or "steps" not in then
+        or model.card.video
+        or "paper" in (run.protocol, data.settings.protocol)
+    ):
+        return False
+    seen, tested = then["split"]["train"] + then["split"]["val"], now["split"]["test"]
+    spans = product(*(zip(ends[::2], ends[1::2], strict=True) for ends in (seen, tested)))
+    return any(max(a[0], b[0]) < min(a[1], b[1]) for a, b in spans)
 
 
 def data_for(model: Restorer, name: object, overrides: dict[str, Any]) -> RestorationData:
@@ -39,6 +58,8 @@ def data_for(model: Restorer, name: object, overrides: dict[str, Any]) -> Restor
     if overrides.get("faults") or task != stored.task:
         # Other damage, in place of the stored noise.
         settings = replace(settings, sigma=None, channel_sigmas=None)
+    if overrides.get("channel_sigmas"):
+        settings = replace(settings, sigma=None)  # or they would be rescaled to it
     settings = replace(settings, stills=None)  # they serve only to train
     if protocol in BENCHMARKS:
         settings = replace(settings, window=stored.window if protocol == stored.protocol else None)
@@ -79,14 +100,9 @@ def evaluate(
     model = load_pretrained(checkpoint)
     data = data_for(model, checkpoint, overrides)
     console.print(data.summary)
-    now, then = data.describe(), model.card.data
-    if (
-        now["fingerprint"] == then["fingerprint"]
-        and now["split"] != then["split"]
-        and (overrides.keys() & {"protocol", "fractions"})
-    ):
-        console.print("note: this is another split, so the checkpoint may have seen its test part")
-    if now["fingerprint"] != then["fingerprint"]:
+    if has_seen_test(model, data):
+        console.print(f"note: {SEEN_TEST.format(checkpoint)}")
+    if data.describe()["fingerprint"] != model.card.data["fingerprint"]:
         console.print(
             "note: this is not the data the checkpoint was made with, so scores will differ"
         )

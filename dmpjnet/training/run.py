@@ -44,6 +44,8 @@ def train(
             f"{run.model}: {parameters:,} parameters, window {model.network.window}, "
             f"σ = {run.sigma:g}, {run.protocol} protocol"
         )
+        if note := model.direction_note(data):
+            console.print(f"note: {note}")
         tracker = Tracker(model)
         with make_progress(console) as progress:
             trainer = engine.make_trainer(
@@ -81,7 +83,7 @@ def model_and_data(settings: Settings, origin: object = None) -> tuple[Restorer,
     """Build a run's model and data module. `origin` is a checkpoint to start from, if any."""
     medium = module_for(settings).medium
     choices: dict[str, Any] = {"lr": settings.lr, "sigma_range": settings.sigma_range}
-    choices |= {"loss": settings.loss, "weight_decay": settings.weight_decay}
+    choices |= {"loss": settings.loss, "weight_decay": settings.weight_decay or None}
     choices |= settings.options
     if origin is None:
         restorer = RESTORERS[medium]

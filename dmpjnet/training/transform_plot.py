@@ -8,11 +8,10 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
-from dmpjnet.errors import DmpjnetError
-from dmpjnet.media import SERIES
-from dmpjnet.models.filter import as_tensor
+from dmpjnet.errors import DmpjnetError, check_name
 from dmpjnet.models.loading import load_pretrained
 from dmpjnet.models.restorer import Restorer
+from dmpjnet.models.series import SeriesRestorer
 from dmpjnet.networks.series.channelwise import Channelwise
 from dmpjnet.reports import plots
 from dmpjnet.transforms.joint import JointTransform
@@ -23,7 +22,7 @@ def plot_transform(
     model: Restorer | str | os.PathLike[str],
     signal: Any = None,
     sigma: float | None = None,
-    channel: int = 0,
+    channel: int | str = 0,
 ) -> Figure:
     """Draw what a transform network has learned: its orders, its filter, and what it does to data.
 
@@ -33,7 +32,7 @@ def plot_transform(
             drawn before and after restoring. None draws only the orders and the filter.
         sigma: The noise's standard deviation, for a filter that depends on it. None takes the one
             that the model was trained at.
-        channel: Which channel to draw, if the model has several.
+        channel: The number or the name of the channel to draw, if the model has several.
 
     Returns:
         A Matplotlib figure. A notebook shows it, and `.savefig(path)` writes it.
@@ -51,6 +50,9 @@ def plot_transform(
         model = load_pretrained(model)
     model.require_built()
     networks = model.network.networks if isinstance(model.network, Channelwise) else [model.network]
+    if isinstance(channel, str):
+        check_name("channel", channel, model.card.channels or ())
+        channel = (model.card.channels or []).index(channel)
     if not 0 <= channel < len(networks):
         raise DmpjnetError(f"The model's channels are 0 to {len(networks) - 1}, not {channel}.")
     if (transform := _transform_in(networks[channel])) is None:
@@ -79,9 +81,9 @@ def _spectra(
     model: Restorer, transform: JointTransform, signal: Any, sigma: float | None, channel: int
 ) -> dict[str, np.ndarray]:
     """The moduli of the first window's coefficients, (node, step), in the model's scaled units."""
-    if model.medium != SERIES or model.blind:
+    if not isinstance(model, SeriesRestorer) or model.blind:
         raise DmpjnetError("Only a model of one sensor network has a window's spectrum to draw.")
-    noisy = model.checked(as_tensor(signal))[: model.network.window].to(model.scaler.mean)
+    noisy = model.checked(model.arranged(signal)[0])[: model.network.window].to(model.scaler.mean)
     spectra = {}
     for name, series in (("before", noisy), ("after", model(noisy, sigma))):
         scaled = interpolate_gaps(model.scaler(series.flatten(1).T))[

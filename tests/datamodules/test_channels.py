@@ -9,6 +9,9 @@ import xarray as xr
 
 import dmpjnet
 from dmpjnet import DmpjnetError, SeriesDataModule, SeriesRestorer
+from dmpjnet.datamodules.sources import load_source
+from dmpjnet.formats.series.in_memory import wrap
+from dmpjnet.settings import DataSettings, Reading
 from tests.samples import fit_and_test, metrics_in, sensor_series, snr
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
@@ -49,6 +52,8 @@ FORMS = {
     "frame by channel": lambda: as_frame().sort_index(axis=1, level=1),
     "named levels": lambda: as_frame().rename_axis(columns=["node", "channel"]).swaplevel(axis=1),
     "file": as_file,
+    "parquet": lambda: as_frame().to_parquet("x.parquet") or "x.parquet",
+    "netcdf": lambda: as_xarray().rename("x").to_netcdf("x.nc") or "x.nc",
     "long table": as_long_table,
 }
 
@@ -120,11 +125,22 @@ def test_a_checkpoint_finds_its_channels_by_name_in_data_and_in_files(run):
     np.testing.assert_allclose(written, model(CUBE, 50), rtol=5e-3)
 
 
+def test_calling_a_model_matches_labels_and_keeps_the_layout():
+    model = SeriesRestorer("wiener").prepare(SeriesDataModule(as_frame(), window=12))
+    wanted = model(CUBE)
+    torch.testing.assert_close(model(as_frame().iloc[:, ::-1]), wanted.flatten(1).flip(1))
+    turned = as_xarray()[..., ::-1].transpose("feature", "time", "station")
+    torch.testing.assert_close(model(turned), wanted.flip(2).permute(2, 0, 1))
+
+
 def test_the_command_line_trains_on_channels_and_repeats_its_run(run):
     printed = run("train --model wiener --window 12 --out run --data", as_file())
     assert "SNR (dB), channel 1" in printed
     run("train --config run/config.yaml --out again")
     run("evaluate --checkpoint run --out scored")
+    for command in ("evaluate --checkpoint run", "train --config run/config.yaml"):
+        run(f"{command} --channel-sigmas 1,2 --out other --overwrite")
+        assert metrics_in("other")["input"]["mse/1"] == pytest.approx(4, rel=0.2)
     assert metrics_in("run")["test"] == metrics_in("again")["test"] == metrics_in("scored")["test"]
 
 
@@ -163,6 +179,22 @@ def test_samples_are_not_taken_for_time(kind):
         with pytest.raises(DmpjnetError, match=r"\(sample, step, feature\)"):
             call(samples)
     assert dmpjnet.clean(samples, layout="time-node", checkpoint="none").data.shape == samples.shape
+
+
+@pytest.mark.parametrize("steps", [24, 48, 96])
+def test_whole_days_of_real_readings_are_not_taken_for_nodes(real_data, steps):
+    readings = pd.read_csv(real_data / "etth1/ETTh1.csv", index_col=0).to_numpy()
+    for count in (20, 40, 100, 170):
+        with pytest.raises(DmpjnetError, match="axes are unclear"):
+            SeriesDataModule(readings[: count * steps].reshape(count, steps, 7))
+
+
+def test_real_networks_are_not_taken_for_samples(real_data):
+    for name in ("weather", "pemsd7m", "pems08", "sst", "aqi36"):
+        values = load_source(DataSettings(data=name)).values
+        for nodes in (5, 30, None):
+            cube = np.stack([values[:300, :nodes], values[-300:, :nodes]], 2)
+            assert wrap(cube, name, Reading()).signal.steps == 300
 
 
 def test_clean_finds_time_in_an_xarray_and_takes_a_graph_of_its_nodes():

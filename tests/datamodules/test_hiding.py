@@ -52,6 +52,10 @@ MASKS = {
     "npy": lambda: np.save("mask.npy", MASK) or "mask.npy",
     "digits": lambda: np.savetxt("mask.csv", MASK, "%d", ",") or "mask.csv",
     "words": lambda: MASKS["frame"]().to_csv("mask.csv") or "mask.csv",
+    "rows reversed": lambda: MASKS["frame"]()[::-1],
+    "file reversed": lambda: MASKS["frame"]()[::-1].to_csv("mask.csv") or "mask.csv",
+    "parquet": lambda: MASKS["frame"]().to_parquet("mask.parquet") or "mask.parquet",
+    "as tsl": lambda: np.savez("m.npz", data=CLEAN, mask=~MASK, eval_mask=MASK) or "m.npz",
     "copy with gaps": lambda: FRAME.mask(MASK).to_csv("copy.csv") or "copy.csv",
 }
 
@@ -71,14 +75,18 @@ def test_a_mask_follows_rows_that_are_out_of_order_and_covers_every_channel():
     np.testing.assert_array_equal(hidden, np.stack([MASK, MASK], 2)[160:])
 
 
+@pytest.mark.parametrize("settings", [{}, {"protocol": "tsi-bench", "fractions": "0.64,0.16,0.2"}])
 @pytest.mark.parametrize("name", ["dmpjfrft-adaptive", "gcn", "wiener"])
-def test_no_model_learns_from_a_hidden_reading(name):
+def test_no_model_learns_from_a_hidden_reading(name, settings):
     results = []
     for values in (CLEAN, np.where(MASK, CLEAN + 50, CLEAN)):
         values[128:160] = CLEAN[128:160]  # a model may choose its overlap on validation
-        data, model = SeriesDataModule(values, hide=MASK, window=12), SeriesRestorer(name)
+        data, model = (
+            SeriesDataModule(values, hide=MASK, window=12, **settings),
+            SeriesRestorer(name),
+        )
         _, trainer = fit_and_test(model, data, max_epochs=1)
-        results += trainer.predict(model, data)
+        results.append(torch.cat(trainer.predict(model, data)))
     assert torch.equal(*results)
 
 
@@ -105,6 +113,38 @@ def test_a_mask_for_the_test_part_alone_still_trains_and_validates():
 def test_what_does_not_fit_is_refused(settings, cause):
     with pytest.raises(DmpjnetError, match=cause):
         SeriesDataModule(CLEAN, **settings)
+
+
+def test_a_mask_with_other_times_or_of_other_numbers_is_refused():
+    with pytest.raises(DmpjnetError, match="lacks 5 of the data's times"):
+        SeriesDataModule(FRAME, hide=MASKS["frame"]().shift(5, "h"))
+    np.save("mask.npy", np.where(MASK, 1, np.nan))
+    with pytest.raises(DmpjnetError, match="neither a mask nor a copy"):
+        SeriesDataModule(FRAME, hide="mask.npy")
+
+
+def test_a_mask_of_nodes_is_matched_by_name_to_every_channel():
+    both = pd.concat({"x": FRAME, "y": FRAME}, axis=1).swaplevel(axis=1)
+    hidden = hidden_in_test(SeriesDataModule(both, hide=MASKS["frame"]()))
+    np.testing.assert_array_equal(hidden, np.stack([MASK, MASK], 2)[160:])
+
+
+def test_scoring_on_steps_that_were_trained_on_is_pointed_out(run):
+    write_csv("x.csv", CLEAN, "abcdefgh")
+    run("train --data x.csv --model mean --out run")
+    assert "too good" not in run("evaluate --checkpoint run")
+    assert "too good" in run("evaluate --checkpoint run --steps 100")
+    assert "too good" in run("compare --pretrained run --models mean --fractions 0.2 0.1 0.7")
+
+
+def test_a_networks_own_option_keeps_the_name_of_a_training_one():
+    class Own(Asking):
+        def __init__(self, graph, window, weight_decay=0.1, loss="l2"):
+            super().__init__(graph, window)
+            self.given = weight_decay, loss
+
+    model = SeriesRestorer(Own, weight_decay=0.5, loss="l1").prepare(SeriesDataModule(CLEAN))
+    assert model.network.given == (0.5, "l1") and not model.card.run.weight_decay
 
 
 def test_the_scores_are_those_of_the_saved_predictions(run):

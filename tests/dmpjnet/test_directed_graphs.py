@@ -34,6 +34,9 @@ FORMS = {
     "pyg attribute": lambda: Data(edge_index=EDGES, edge_attr=VALUES[:, None], num_nodes=6),
     "networkx by name": lambda: networkx_graph("abcdef"),
     "networkx by number": lambda: networkx_graph(range(6)),
+    "frame": lambda: pd.DataFrame(WEIGHTS, SERIES.columns, SERIES.columns).iloc[
+        ::-1, [1, 0, 2, 3, 4, 5]
+    ],
     "pygsp": lambda: pygsp.graphs.Graph(WEIGHTS),
 }
 
@@ -43,7 +46,7 @@ def test_every_form_gives_the_graph_and_says_that_it_is_directed(form):
     data = SeriesDataModule(SERIES, FORMS[form]())
     np.testing.assert_array_equal(data.directed, WEIGHTS)
     np.testing.assert_array_equal(data.adjacency, np.maximum(WEIGHTS, WEIGHTS.T))
-    assert "directed (5 edges)" in data.summary
+    assert "5 edges are directed" in data.summary
     assert "directed" not in SeriesDataModule(SERIES, data.adjacency).summary
 
 
@@ -56,6 +59,7 @@ def test_every_form_gives_the_graph_and_says_that_it_is_directed(form):
         (networkx_graph("abcdez"), "lacks the sensors f"),
         (nx.path_graph(4), "4 nodes, but the signal has 6"),
         ({"a": "b"}, "square matrix"),
+        (pd.DataFrame({"from": ["a", "b"], "to": ["b", "c"]}), "networkx graph"),
         ([[0, 1], [1]], "differ in length"),
     ],
 )
@@ -109,10 +113,15 @@ def test_the_direction_reaches_the_model_and_its_checkpoint(name, run):
     for way, weights in (("along", WEIGHTS), ("against", WEIGHTS.T)):
         np.save(f"{way}.npy", weights)
         flags = f"--model {name} --gso magnetic --window 6 --epochs 1 --out {way}"
-        run(f"train --data x.csv --graph {way}.npy {flags}")
+        assert "undirected" not in run(f"train --data x.csv --graph {way}.npy {flags}")
         scores[way] = metrics_in(way)["test"]
     run("evaluate --checkpoint along --out again")
     assert metrics_in("again")["test"] == scores["along"] != scores["against"]
+
+
+def test_a_model_that_loses_the_direction_says_so_even_under_the_magnetic_shift(run):
+    np.savez("x.npz", data=SERIES, adjacency=WEIGHTS)
+    assert "wiener makes it undirected" in run("train --data x.npz --model wiener --gso magnetic")
 
 
 def test_complex_input_to_a_real_model_is_refused():

@@ -4,7 +4,7 @@ import json
 import math
 import zipfile
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -31,12 +31,14 @@ class Table:
         named: Whether the format itself says that the first row holds names.
         preamble: How many rows at the top the format says are no part of the table.
         typed: All data rows as a DataFrame, if they are in memory and no row needs to be looked at.
+        levels: The names of the levels of a DataFrame's columns, if it had several.
     """
 
     decimal = "."
     named = False
     preamble = 0
     typed: Any = None
+    levels: Sequence[object] = ()
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -125,6 +127,8 @@ class Parquet(Table):
         described = parquet.read_metadata(path)
         check_values(path, [described.num_rows, described.num_columns])
         self.table = parquet.read_table(path)
+        described = self.table.schema.pandas_metadata or {}
+        self.levels = [level.get("name") for level in described.get("column_indexes", ())]
 
     def rows(self) -> Iterator[tuple[int, Row]]:
         yield 1, list(self.table.column_names)

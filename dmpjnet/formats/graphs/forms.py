@@ -49,7 +49,7 @@ class NodeTable:
         elif ids and named and ids != [str(node) for node in range(len(ids))]:
             raise DmpjnetError(
                 f"{self.path} lacks the sensors {some(n for n in ids if n not in place)}; its "
-                f"ids are like {some(named)}. Use the same ids in both files."
+                f"ids are like {some(named)}. Use the same ids in both."
             )
         elif nodes == self.nodes:
             order = list(range(nodes))

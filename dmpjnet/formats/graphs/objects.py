@@ -19,7 +19,7 @@ def node_count(graph: Any) -> int | None:
         return graph.number_of_nodes()
     if _is_edges_and_weights(graph):
         return None
-    shape = _shape(getattr(graph, "W", graph))
+    shape = _shape(graph if hasattr(graph, "shape") else getattr(graph, "W", graph))
     return shape[0] if len(shape) == 2 and shape[0] == shape[1] else None
 
 
@@ -47,7 +47,12 @@ def weights_of(
         return _from_edges(*edges, nodes or count), "the PyG graph"
     if _is_edges_and_weights(graph):
         return _from_edges(graph[0], graph[1], nodes), "the given edges"
-    matrix = getattr(graph, "W", graph)
+    if hasattr(graph, "columns") and count and set(graph.index) == set(graph.columns):
+        names = [cells.identifier(label) for label in graph.index]
+        table = NodeTable(Path("The graph"), "adjacency", graph[graph.index].to_numpy(), names)
+        if ids and set(ids) <= set(names):
+            return table.weights(len(ids), ids)[0], "the given matrix"
+    matrix = graph if hasattr(graph, "shape") else getattr(graph, "W", graph)
     if _shape(matrix)[:1] == (2,) and (count is None or nodes not in (None, count)):
         return _from_edges(matrix, None, nodes), "the given edges"
     weights = graphs.from_adjacency(matrix, directed=True)
@@ -88,7 +93,7 @@ def _from_edges(edge_index: Any, weights: Any, nodes: int | None) -> np.ndarray:
 def _pyg_weights(graph: Any) -> Any:
     """PyG keeps weights as `edge_weight` or `weight`, or as an `edge_attr` of one column."""
     for name in ("edge_weight", "weight", "edge_attr"):
-        if (values := getattr(graph, name, None)) is not None and values.shape[1:].numel() == 1:
+        if (values := getattr(graph, name, None)) is not None and np.prod(_shape(values)[1:]) == 1:
             return values
     return None
 

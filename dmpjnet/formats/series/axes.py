@@ -13,10 +13,10 @@ _CHANNEL_NAMES = {"channel", "feature", "variable", "var", "measure", "quantity"
 _SAMPLE_NAMES = {"sample", "batch", "window"}
 _USUAL_CHANNELS = 16  # a longer last axis is more likely a picture's width, or features
 _LOOKED_AT = 300  # entries of each axis
-#: Mean squared differences within this ratio count as alike.
-_ALIKE = 1.25
-#: Rows that differ by this many variances are unrelated; independent ones differ by 2.
-_UNRELATED = 1.5
+#: An axis is smooth if neighbours on it differ by less than this share of what any two do.
+_SMOOTH = 0.7
+#: Along time, neighbours differ by under this share of what neighbouring nodes do; windows do not.
+_CLOSER = 0.5
 
 
 def is_named(name: object, words: set[str]) -> bool:
@@ -31,8 +31,22 @@ def channels_come_first(first: object, second: object) -> bool:
     return is_named(first, _CHANNEL_NAMES) or is_named(second, nodes)
 
 
+def pairs_in(labels: Sequence[Any], levels: Sequence[object]) -> list[tuple[str, str]]:
+    """Each column's (node, channel), from two-part labels and the names of their two levels."""
+    step = -1 if channels_come_first(*levels) else 1
+    pairs = (label[::step] for label in labels)
+    return [(cells.identifier(node), cells.identifier(channel)) for node, channel in pairs]
+
+
+def stacked(data: Any) -> Any:
+    """An xarray `Dataset` as an array with a channel for each variable; anything else as it is."""
+    return data.to_dataarray("channel") if hasattr(data, "data_vars") else data
+
+
 def named_order(array: Any, name: str) -> tuple[int, ...] | None:
     """The axes of an xarray as (time, node, channel), if its names say which one is time."""
+    if hasattr(array, "data_vars"):
+        raise DmpjnetError(f"{name} is a Dataset. Pass one variable, or all as .to_dataarray().")
     dims: Sequence[Any] = getattr(array, "dims", ())
     times = [dim for dim in dims if array[dim].dtype.kind == "M"]
     times = times or [dim for dim in dims if is_named(dim, TIME_NAMES | SHORT_TIME_NAMES)]
@@ -75,12 +89,13 @@ def _steps_come_second(cube: np.ndarray) -> bool:
         return float(np.ma.filled(((a - b) ** 2).mean(), np.nan))
 
     down, across = distance(x[1:], x[:-1]), distance(x[:, 1:], x[:, :-1])
-    if not across > 0:
+    if not (across > 0 and down > 0):
         return False
     first = x[:12]  # enough rows to see a repeat
     strides = range(1, min(x.shape[1] - 1, _LOOKED_AT))
-    if down > 0 and any(distance(first[1:, :-k], first[:-1, k:]) == 0 for k in strides):
+    if any(distance(first[1:, :-k], first[:-1, k:]) == 0 for k in strides):
         return True
-    # In consecutive windows, the end of one leads to the start of the next like any other step.
-    consecutive = distance(x[1:, 0], x[:-1, -1]) < min(down, 3 * across)
-    return _ALIKE * across < down and (consecutive or down > _UNRELATED)
+    any_rows, any_columns = (2 * float(x.var(axis, ddof=1).mean()) for axis in (0, 1))
+    # The end of one window leads to the start of the next. The ends of a row of nodes lie apart.
+    consecutive = distance(x[1:, 0], x[:-1, -1]) < any_columns and down > _CLOSER * across
+    return across < _SMOOTH * any_columns and (consecutive or down > _SMOOTH * any_rows)

@@ -41,9 +41,13 @@ class _Array(SignalFile):
 
 
 class WrappedArray:
-    """A (time), (time, node) or (time, node, channel) array or tensor, or an xarray."""
+    """A (time), (time, node) or (time, node, channel) array or tensor, or an xarray.
+
+    A DataFrame that holds only readings may be taken as one too, with its rows as they come.
+    """
 
     def __init__(self, given: Any, name: str, reading: Reading) -> None:
+        named = axes.named_order(given, name)
         self.given, self._values = given, memory.as_floats(given)
         shape = self._values.shape
         if not 1 <= len(shape) <= 3:
@@ -52,7 +56,6 @@ class WrappedArray:
                 f"{shape}. If it is video, use what is meant for video."
             )
         transposed = reading.layout == "node-time" and len(shape) > 1
-        named = axes.named_order(given, name)
         self._axes = named or ((1, 0, 2) if transposed else (0, 1, 2))[: len(shape)]
         if len(shape) == 3 and not (named or reading.layout):
             axes.check_time_first(name, shape, self._values, many=reading.channel is not None)
@@ -60,18 +63,25 @@ class WrappedArray:
         self._shape = upright.shape
         dims = [given.dims[axis] if named else None for axis in self._axes]
         labels = [given[dim].values if named and dim in given.coords else None for dim in dims]
+        if hasattr(given, "columns"):
+            dated = hasattr(given.index, "tz_localize")
+            labels = [given.index.tz_localize(None).values if dated else None, list(given.columns)]
         self.signal: SignalFile = _Array(upright, name, reading, labels)
+        if hasattr(given, "columns") and given.columns.nlevels == 2:
+            self.signal.pairs = axes.pairs_in(given.columns, given.columns.names)
+            self.signal.states_channels = True
 
     def updated(self, changed: np.ndarray, new: np.ndarray) -> Any:
         """Return the data with `new` values where they have `changed`. Both are (time, node)."""
-        values = np.where(self._unflattened(changed), self._unflattened(new), self._values)
+        values = np.where(self.unflattened(changed), self.unflattened(new), self._values)
         return self._like(values.astype(self._values.dtype))
 
     def beside(self, values: np.ndarray, elsewhere: float) -> Any:
         """Return (time, node) `values` shaped as the data, with `elsewhere` for its labels."""
-        return self._like(self._unflattened(values))
+        return self._like(self.unflattened(values))
 
-    def _unflattened(self, values: np.ndarray) -> np.ndarray:
+    def unflattened(self, values: np.ndarray) -> np.ndarray:
+        """Return (time, sensor) `values` with the axes of the data."""
         return values.reshape(self._shape).transpose(np.argsort(self._axes))
 
     def _like(self, values: np.ndarray) -> Any:
@@ -99,9 +109,7 @@ class WrappedFrame:
         self._in_frame = np.ix_(signal.lines() - 2, columns[places])
         self._in_series = signal.locate(*np.ix_(np.arange(signal.count), places))
         if self._frame.columns.nlevels == 2 and len(places) == signal.nodes:
-            step = -1 if axes.channels_come_first(*self._frame.columns.names) else 1
-            pairs = (labels[::step] for labels in self._frame.columns[columns])
-            signal.pairs = [(identifier(node), identifier(channel)) for node, channel in pairs]
+            signal.pairs = axes.pairs_in(self._frame.columns[columns], self._frame.columns.names)
             signal.states_channels = True
 
     def updated(self, changed: np.ndarray, new: np.ndarray) -> Any:

@@ -1,4 +1,4 @@
-"""Read a mask of a signal's cells, from memory or from a file."""
+"""Read a mask of a signal's cells, from memory or a file. The two are matched by their labels."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -8,16 +8,21 @@ import numpy as np
 
 from dmpjnet.errors import DmpjnetError, some
 from dmpjnet.formats import memory
-from dmpjnet.formats.containers import cells
+from dmpjnet.formats.containers import cells, stamps
+from dmpjnet.formats.containers.arrays import open_arrays
 from dmpjnet.formats.containers.sheet import open_table
 from dmpjnet.formats.guards import TABLES, check_file
 from dmpjnet.formats.series import axes, timeline
-from dmpjnet.formats.series.channels import Channels
+from dmpjnet.formats.series.channels import Channels, numbered
+from dmpjnet.formats.series.in_memory import WrappedArray
 from dmpjnet.formats.series.opening import open_signal
 from dmpjnet.formats.series.signal_file import SignalFile
 from dmpjnet.settings import Reading
 
 _WORDS = {"true": 1.0, "1": 1.0, "false": 0.0, "0": 0.0}
+#: In a file of several arrays. tsl's `mask` is what was observed, but then it has an `eval_mask`.
+_MASK_ARRAYS = ("hide", "eval_mask", "indicating_mask", "mask")
+_HOW = "Make it True, or 1, at each cell to hide, and False, or 0, at the others."
 
 
 def read_mask(mask: Any, signal: SignalFile, data: Any) -> np.ndarray:
@@ -25,90 +30,120 @@ def read_mask(mask: Any, signal: SignalFile, data: Any) -> np.ndarray:
 
     A file may also be a copy of the signal's in which the cells are empty.
     """
-    if not memory.is_path(mask):
-        return _from_memory(mask, signal, data)
-    path, reading = Path(mask).expanduser(), replace(signal.reading, ids=None, zeros_missing=False)
-    if check_file(path) not in TABLES:
-        reading = replace(reading, key=None, layout=reading.layout or "time-node")
-    elif (words := _table_of_truths(path, reading, signal)) is not None:
-        return _placed(words, signal, path)
-    copy = open_signal(path, reading, signal.nodes)
-    values = _in_order(copy.values(), copy.ids, signal, path)
-    return _placed(values if np.isin(values, (0, 1)).all() else np.isnan(values), signal, path)
-
-
-def _from_memory(mask: Any, signal: SignalFile, data: Any) -> np.ndarray:
     name = "The mask"
-    if hasattr(mask, "columns"):
-        # The signal may have left out columns of labels, and of times.
-        known = [
-            column for column in mask.columns if cells.identifier(column) in (signal.ids or ())
-        ]
-        mask = mask[known] if len(known) == signal.nodes else mask
-        names = [cells.identifier(column) for column in mask.columns]
-        values = _in_order(memory.as_floats(mask.to_numpy(float)), names, signal, name)
-    else:
-        values = memory.as_floats(mask)
-        order = axes.named_order(mask, name)
-        if order is None and values.shape == getattr(data, "shape", None):
-            order = axes.named_order(data, name)
-        if order is None and signal.reading.layout == "node-time" and values.ndim > 1:
-            order = (1, 0, *range(2, values.ndim))
-        values = values.transpose(order) if order else values
+    if memory.is_path(mask):
+        path = Path(mask).expanduser()
+        name, mask = str(path), _truths_in(path, signal)
+        if mask is None:
+            return _emptied_in(path, signal)
+    if hasattr(mask, "columns"):  # leave out a column of times, or of labels
+        mask = mask.select_dtypes(("number", "bool")).astype(float)
+    elif hasattr(data, "dims") and not hasattr(mask, "dims") and np.shape(mask) == data.shape:
+        mask = data.copy(data=np.asarray(mask))
+    wrapped = WrappedArray(
+        axes.stacked(mask), name, Reading(layout=signal.reading.layout or "time-node")
+    )
+    values = wrapped.signal.values()
     if not np.isin(values, (0, 1)).all():
-        raise DmpjnetError(
-            f"{name} holds other values than True and False. Make it True at each cell to hide."
-        )
-    return _placed(values, signal, name)
+        raise DmpjnetError(f"{name} holds other values than True and False. {_HOW}")
+    return _aligned(values, wrapped.signal, signal, np.shape(wrapped.given)) > 0
 
 
-def _table_of_truths(path: Path, reading: Reading, signal: SignalFile) -> np.ndarray | None:
-    """A table of True and False, or of 1 and 0, without its header and its first columns."""
-    table = open_table(path, Reading(encoding=reading.encoding, decimal="."))
+def _truths_in(path: Path, signal: SignalFile) -> Any:
+    """A file's mask as an array or a DataFrame, or None if it holds readings."""
+    if check_file(path) not in TABLES:
+        arrays = open_arrays(path)
+        name = arrays.find(*_MASK_ARRAYS) or (len(arrays.numeric) == 1 and arrays.numeric[0])
+        if not name:
+            return None
+        values = arrays.read(name)
+        return values if arrays.find(*_MASK_ARRAYS) or np.isin(values, (0, 1)).all() else None
+    import pandas as pd
+
+    table = open_table(path, Reading(encoding=signal.reading.encoding, decimal="."))
     rows = [[cells.identifier(cell) for cell in row] for _, row in table.rows()]
     rows = [row for row in rows if any(row)]
     if len(rows) < 2 or len(set(map(len, rows))) > 1:
         return None
     values = np.array([[_WORDS.get(cell.lower(), np.nan) for cell in row] for row in rows])
-    labels = np.isnan(values[1:]).any(0)
-    if labels[-1] or not labels[: labels.sum()].all():
+    truths = ~np.isnan(values[1:]).any(0)
+    if 2 * truths.sum() < len(truths):
         return None
-    values, names = values[:, labels.sum() :], rows[0][labels.sum() :]
-    if np.isnan(values[0]).any() or len(values) - 1 in (signal.steps, len(signal.timeline.slots)):
-        return _in_order(values[1:], names, signal, path)
-    return values
+    has_header = np.isnan(values[0, truths]).any() or len(rows) - 1 == len(signal.timeline.slots)
+    frame = pd.DataFrame(values[int(has_header) :, truths])
+    if has_header:
+        frame.columns = np.array(rows.pop(0))[truths]
+    for column in np.flatnonzero(~truths):
+        if stamps.looks_like_time(rows[0][column]):
+            times = stamps.parse(path, [row[column] for row in rows], signal.reading.dates)
+            frame.index = pd.to_datetime(times.values + (times.offset or 0), unit="s")
+    return frame
 
 
-def _in_order(
-    values: np.ndarray, names: list[str] | None, signal: SignalFile, origin: object
-) -> np.ndarray:
-    """Put named columns in the order of the signal's sensors."""
-    ids = signal.ids
-    if not names or not ids or len(names) != len(ids):
-        return values
-    if set(names) == set(ids):
-        return values[:, [names.index(name) for name in ids]]
-    if not all(map(str.isdecimal, names)) and not all(map(str.isdecimal, ids)):
-        absent = some(name for name in ids if name not in names)
-        raise DmpjnetError(f"{origin} lacks the sensors {absent}. Name them as {signal.path} does.")
-    return values
-
-
-def _placed(values: np.ndarray, signal: SignalFile, origin: object) -> np.ndarray:
-    """Lay a mask on the signal's steps and sensors. One of (time, node) covers every channel."""
-    slots, given = signal.timeline.slots, values.shape
-    values = values.reshape(len(values), -1) if values.ndim == 1 or given[2:] == (1,) else values
-    table = Channels.of(signal.pairs) if signal.pairs else None
-    if table and values.shape[1:] in (table.columns.shape, table.columns.shape[:1]):
-        cube = values.reshape(*values.shape[:2], -1)
-        cube = np.broadcast_to(cube, (len(values), *table.columns.shape)).reshape(len(values), -1)
-        values = cube[:, np.argsort(table.columns, None)[-signal.nodes :]]
-    if values.shape == (len(slots), signal.nodes):
-        return timeline.average_into(slots, values.astype(float), signal.steps) > 0
-    if values.shape == (signal.steps, signal.nodes):
-        return values > 0
-    sensors = table.columns.shape if table and table.names[1:] else (signal.nodes,)
-    raise DmpjnetError(
-        f"{origin} has the shape {given}, but {signal.path} has {(signal.steps, *sensors)}. Give "
-        "the mask one entry for each reading."
+def _emptied_in(path: Path, signal: SignalFile) -> np.ndarray:
+    copy = open_signal(path, replace(signal.reading, ids=None), signal.nodes)
+    values, wanted = (
+        _aligned(copy.values(), copy, signal, (copy.steps, copy.nodes)),
+        signal.values(),
     )
+    both = ~np.isnan(values - wanted)
+    if not np.allclose(values[both], wanted[both], rtol=1e-3, atol=1e-3 * np.nanstd(wanted)):
+        raise DmpjnetError(
+            f"{path} is neither a mask nor a copy of {signal.path} with gaps. {_HOW}"
+        )
+    return np.isnan(values)
+
+
+def _aligned(values: np.ndarray, mask: SignalFile, signal: SignalFile, shape: Any) -> np.ndarray:
+    """Lay a mask's values on the signal's steps and sensors. A node's covers its channels."""
+    table, slots = Channels.of(signal.pairs) if signal.pairs else None, signal.timeline.slots
+    sensors = table.columns.shape if table and table.names[1:] else (signal.nodes,)
+    misfit = DmpjnetError(
+        f"{mask.path} has the shape {tuple(shape)}, but {signal.path} has "
+        f"{(signal.steps, *sensors)}. Give the mask one entry for each reading."
+    )
+
+    def places(theirs: list[str], ours: list[str]) -> dict[str, int]:
+        if set(ours) <= set(theirs) and (len(ours) == len(theirs) or ours != numbered(len(ours))):
+            return {name: theirs.index(name) for name in ours}
+        if len(ours) != len(theirs):
+            raise misfit
+        if numbered(len(ours)) not in (ours, theirs):
+            absent = some(name for name in ours if name not in theirs)
+            raise DmpjnetError(f"{mask.path} lacks {absent}. Name them as {signal.path} does.")
+        return {name: place for place, name in enumerate(ours)}
+
+    names = [name for name, _ in mask.names()]
+    if table and mask.pairs:
+        own = Channels.of(mask.pairs)
+        node, channel = places(own.nodes, table.nodes), places(own.names, table.names)
+        columns = [own.columns[node[a], channel[b]] for a, b in signal.pairs or ()]
+    elif table and mask.nodes == len(table.nodes):
+        node = places(names, table.nodes)
+        columns = [node[name] for name, _ in signal.pairs or ()]
+    else:
+        columns = list(places(names, [name for name, _ in signal.names()]).values())
+    values = values[:, columns]
+    theirs, ours = mask.local_times(), signal.local_times()
+    if theirs is not None and ours is not None and not np.array_equal(theirs, ours):
+        values = values[_rows_at(theirs, ours[slots], mask.path)]
+    elif len(values) == signal.steps and (theirs is not None and ours is not None):
+        return values
+    if len(values) == len(slots):
+        return timeline.average_into(slots, values, signal.steps)
+    if len(values) != signal.steps:
+        raise misfit
+    return values
+
+
+def _rows_at(times: np.ndarray, wanted: np.ndarray, origin: Path) -> np.ndarray:
+    """The row of `times` for each of the `wanted` ones. Clocks may jitter by under half a step."""
+    order, slack = np.argsort(times, kind="stable"), np.median(np.diff(np.unique(wanted))) / 2
+    rows = order[np.searchsorted(times[order], wanted - slack, "right").clip(max=len(order) - 1)]
+    if (lacking := np.abs(times[rows] - wanted) >= slack).any():
+        first = np.datetime64(int(wanted[lacking][0]), "s")
+        raise DmpjnetError(
+            f"{origin} lacks {lacking.sum():,} of the data's times, such as {first}. Give it the "
+            "same timestamps, or none."
+        )
+    return rows

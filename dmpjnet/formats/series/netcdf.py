@@ -16,6 +16,7 @@ from dmpjnet.formats.containers import cells
 from dmpjnet.formats.containers.stamps import DAY, Instants
 from dmpjnet.formats.guards import NETCDF, check_values, parsing
 from dmpjnet.formats.series import timeline
+from dmpjnet.formats.series.axes import pairs_in
 from dmpjnet.formats.series.signal_file import SignalFile, gaps_as_nan, with_rows
 from dmpjnet.settings import Reading
 
@@ -53,6 +54,9 @@ class NetCdf(SignalFile):
             several = len(variables) > 1
             self._set_ids(["/".join([*p, n] if several or not p else p) for n, p in places])
             self.pairs = [("/".join(place), name) for name, place in places]
+            others = [name for name in next(iter(variables.values())).dims if name != self._time]
+            if not several and len(others) == 2:
+                self.pairs = pairs_in([place for _, place in places], others)
             self.timeline = self._timeline(dataset)
 
     def _open(self) -> Any:

@@ -145,7 +145,7 @@ class SignalFile:
         if ids and (repeated := [name for name, count in Counter(ids).items() if count > 1]):
             raise DmpjnetError(
                 f"{self.path} names more than one sensor {some(map(repr, repeated))}. Give each "
-                "its own id."
+                "its own id, in one header row."
             )
         self.ids = ids
 

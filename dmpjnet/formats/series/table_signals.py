@@ -1,6 +1,7 @@
 """Signals in tables: what all share, and the wide and the transposed layout."""
 
 import csv
+import re
 from array import array
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -15,6 +16,7 @@ from dmpjnet.formats.containers.sheet import Sheet
 from dmpjnet.formats.containers.tables import Row
 from dmpjnet.formats.guards import check_values
 from dmpjnet.formats.series import signal_file, timeline
+from dmpjnet.formats.series.axes import pairs_in
 from dmpjnet.formats.series.markers import Markers
 from dmpjnet.formats.series.signal_file import SignalFile, Spelling, gaps_as_nan
 from dmpjnet.formats.series.stations import Survey
@@ -29,6 +31,9 @@ def data_rows(sheet: Sheet, roles: Roles) -> Iterator[tuple[int, Row]]:
     if roles.when.columns:  # with no time and no reading, such as dashes for units, it is no step
         return (pair for pair in sheet.body() if not all(map(cells.is_missing, pair[1])))
     return sheet.body(keep_empty=not roles.transposed)
+
+
+_TWO_LEVELS = re.compile(r"""\((["']?)(.*?)\1, (["']?)(.*)\3\)""")
 
 
 class TableSignal(SignalFile):
@@ -159,6 +164,11 @@ class WideTable(TableSignal):
         self.nodes, self.count, self.survey = len(roles.values), found.count, found
         self._set_ids([sheet.names[column] for column in roles.values] if sheet.names else None)
         self.columns = self.ids
+        # pandas stores a label of two levels as the text of a tuple.
+        labels = [_TWO_LEVELS.fullmatch(name) for name in self.ids or ()]
+        if len(sheet.table.levels) == 2 and labels and all(labels):
+            pairs = [label.group(2, 4) for label in labels if label]
+            self.pairs, self.states_channels = pairs_in(pairs, sheet.table.levels), True
         self.timeline = timeline.untimed(found.count)
         # Without dates, midnight would look like a repeat.
         when, instants = roles.when.columns, found.instants
