@@ -167,3 +167,14 @@ def long_files() -> pd.DataFrame:
 
 def processes() -> pd.DataFrame:
     return titled(_scaling("processes").rename_axis("processes"), seconds=("epoch (s)", 2))
+
+
+def directed() -> pd.DataFrame:
+    rows = read("directed").rename(columns={"gso": "shift"})
+    noise, gaps = (rows[rows.task == task].groupby("shift") for task in ("denoise", "impute"))
+
+    def cells(scores: pd.Series) -> pd.Series:
+        return fixed(scores.mean(), 2) + " ± " + fixed(scores.std(), 2)
+
+    columns = {"white noise: SNR (dB)": cells(noise.snr), "25% hidden: MAE": cells(gaps.mae)}
+    return pd.DataFrame(columns | {"training (s)": fixed(noise.train_seconds.mean(), 0)})

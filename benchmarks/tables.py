@@ -56,6 +56,11 @@ TABLES = {
     "steadiness": {
         "default-weather": f"compare --data weather --models {','.join(GNNS)} --seeds 6"
     },
+    "directed": {
+        f"directed-{name}": "compare --data pems08 --steps 1500 --seeds 3 --models dmpjfrft-i-i "
+        f"--gso lap,magnetic {flags}"
+        for name, flags in (("denoise", ""), ("impute", "--hide point:0.25"))
+    },
     "video": {
         f"video-{task}": f"compare {FOOTAGE} --task {task} --models {_VIDEO_MODELS}"
         for task in ("denoise", "deblur")
