@@ -16,7 +16,7 @@ from benchmarks.common import SENSOR_SETS, WORK, add_models
 from dmpjnet.commands.main import main as dmpjnet
 from dmpjnet.config import read_config
 from dmpjnet.datamodules import photos, trades
-from dmpjnet.datamodules.catalogue import DATASETS
+from dmpjnet.datamodules.catalogue import DATASETS, data_root
 from dmpjnet.media import Medium
 from dmpjnet.models import checkpoint, zoo
 from dmpjnet.models.loading import load_pretrained
@@ -32,7 +32,7 @@ FOOTAGE = (
 DENOISER = f"{FOOTAGE} --stills photos --sigma 25 --sigma-range 2 58 --batch-size 8"
 DEBLURRER = f"{FOOTAGE} --stills video/stills --task deblur --window 3"
 #: The entries that are `universal`. Each has one or two runs, with their folders, flags and epochs,
-#: and a second run starts from the first. A run takes up to four hours on one core.
+#: and a second run starts from the first. A run takes up to three hours on two cores.
 PRETRAINED = {
     zoo.SERIES_MODEL: [("universal-corpus", "--data corpus", 56)],
     zoo.VIDEO_MODEL: [
@@ -91,9 +91,16 @@ def _runs(models: list[str]) -> Iterator[tuple[str, Path]]:
             yield name, folder
 
 
+def _portable(settings: dict[str, Any]) -> dict[str, Any]:
+    """A run's settings, with folders of the data root by their names and not their full paths."""
+    paths = {key: Path(settings[key]) for key in ("data", "stills") if settings.get(key)}
+    root = data_root(None)
+    return settings | {key: x.name for key, x in paths.items() if (root / x.name).resolve() == x}
+
+
 def _command(config: dict[str, Any], medium: Medium) -> str:
     """The run's flags, with what it left to defaults spelled out."""
-    blank, words = vars(Settings()), ["dmpjnet", "train"]
+    blank, words, config = vars(Settings()), ["dmpjnet", "train"], _portable(config)
     if config["init"]:
         first = _command(read_config(Path(config["init"], "config.yaml")), medium)
         return (
@@ -111,7 +118,7 @@ def _command(config: dict[str, Any], medium: Medium) -> str:
 
 
 def _entry(run: Path, published: Path, metrics: dict[str, Any]) -> dict[str, Any]:
-    config, card = read_config(run / "config.yaml"), load_pretrained(published).card
+    config, card = _portable(read_config(run / "config.yaml")), load_pretrained(published).card
     return {
         **{
             key: config[key]
@@ -128,13 +135,14 @@ def _entry(run: Path, published: Path, metrics: dict[str, Any]) -> dict[str, Any
 
 def _publish(name: str, run: Path, published: Path) -> dict[str, Any]:
     """Put a run's weights in the zoo, and return their metrics."""
-    if len(PRETRAINED.get(name, ())) < 2:
+    if name not in (zoo.VIDEO_MODEL, zoo.DEBLUR_MODEL):
         with atomic(published) as draft:
             shutil.copyfile(run / "best.ckpt", draft)
         return json.loads((run / "metrics.json").read_text(encoding="utf-8"))
     # A second run's best.ckpt may be the weights that it began with, by the luck of a few scenes.
     model = load_pretrained(run / "last.ckpt")
-    model.card.settings["init"] = _START
+    model.card.settings = _portable(model.card.settings)
+    model.card.settings["init"] = _START if PRETRAINED[name][1:] else None
     checkpoint.save(model.header, model.state_dict(), published)
     return _score(str(published))
 

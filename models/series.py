@@ -76,15 +76,17 @@ class SeriesRestorer(Restorer):
         signal, dated, places = self.arranged(signal)
         if places is not None:
             times = dated if time_of_day is None else time_of_day
-            return self(signal, sigma, overlap, times).flatten()[places]
+            return self(signal, sigma, overlap, **self.timed(times)).flatten()[places]
         if self.blind and signal.ndim == 1:
             return self(signal[:, None], sigma)[:, 0]
         batched = signal.ndim == 3 and not self.card.channels
         if batched and (self.blind or signal.shape[1] == len(self.adjacency)):
             own = time_of_day is not None and np.ndim(time_of_day) == 2
             pairs = zip(signal, time_of_day if own else [time_of_day] * len(signal), strict=True)
-            return torch.stack([self(x.T, sigma, overlap, times).T for x, times in pairs])
-        return torch.cat(list(self.stream([signal], sigma, overlap, time_of_day)))
+            return torch.stack(
+                [self(x.T, sigma, overlap, **self.timed(times)).T for x, times in pairs]
+            )
+        return torch.cat(list(self.stream([signal], sigma, overlap, **self.timed(time_of_day))))
 
     def arranged(self, data: Any) -> tuple[Tensor, np.ndarray | None, Tensor | None]:
         """Put the sensors of a DataFrame or an xarray in the model's order, by their names.
@@ -152,6 +154,10 @@ class SeriesRestorer(Restorer):
         """Whether the network asks for the time of day, and its training data had one."""
         return self.network.uses_time and "time_of_day" in self.card.data
 
+    def timed(self, times: Any) -> dict[str, Any]:
+        """The keyword `time_of_day`, only if it is needed: a user's subclass may not take it."""
+        return {"time_of_day": times} if self.needs_time else {}
+
     def checked(self, chunk: Tensor) -> Tensor:
         nodes, channels = len(self.adjacency), self.card.channels
         wanted = (nodes, len(channels)) if channels else (nodes,)
@@ -167,7 +173,7 @@ class SeriesRestorer(Restorer):
         if self.blind and "steps" in item:  # a data module's third axis is channels
             return self(noisy.flatten(1)).view(noisy.shape)
         sigma = None if self.blind else item.get("sigma")
-        return self(noisy, sigma, overlap, item.get("time_of_day"))
+        return self(noisy, sigma, overlap, **self.timed(item.get("time_of_day")))
 
     def restore_windows(self, windows: Tensor, noise: Tensor, overlap: bool) -> Tensor:
         if not self.needs_time:

@@ -11,16 +11,12 @@ from pathlib import Path
 import av
 import lightning as L
 import numpy as np
-import pytest
 from PIL import Image
 from scipy.ndimage import gaussian_filter
 
 from dmpjnet import graphs
 from dmpjnet.commands import parser
 from dmpjnet.commands.main import main
-from dmpjnet.media import VIDEO
-from dmpjnet.models import zoo
-from dmpjnet.models.checkpoint import load_universal
 
 ROOT = Path(__file__).parent.parent
 CLOSED_FORM = ("mean", "tikhonov", "wiener")
@@ -178,12 +174,6 @@ def python(*arguments, **environment):
 def edits_to(frames):
     """The edits that put these frames in place of a track's."""
     return (lambda _, frame=frame: frame for frame in frames)
-
-
-second_design = pytest.mark.skipif(
-    not load_universal(zoo.VIDEO_MODEL, VIDEO).takes_wide_ranges,
-    reason="the published denoiser is of the first design",
-)
 
 
 def fit_and_test(model, data, **length):

@@ -186,3 +186,36 @@ class Damage:
     min_blur = 0.1
     min_certainty = 0.2
     sure = 0.9
+
+
+class Pooling:
+    """How the denoiser's readings of a scene's patches become one estimate of its noise.
+
+    These were chosen on validation pictures: Kodak, McMaster, PolyU, RNI15, DAVIS and Vid4.
+
+    Attributes:
+        usual_error: (log deviation) The estimator's error on plain noise. No patch is trusted
+            more than this.
+        margin: (errors) Where it expects a larger error, as on noise that a camera has processed,
+            it reads too low. So much of the excess is added.
+        most_margin: (log deviation) A reading that is higher still costs detail.
+        smoothness: (weight) Ties neighbouring brightnesses, which fills in those that no patch has.
+        photo_evidence: (log odds) The mean evidence at which faint noise in a colour photograph is
+            as likely as not. Cameras leave noise that looks much like texture.
+        evidence: (log odds) The same for footage and for grey pictures.
+        faint_noise: (levels) Removing this much from a clean picture by mistake is hardly seen.
+        evidence_growth: (log odds) Stronger noise is plainer, and a mistake costs more. So much
+            more evidence is needed for each factor of e above faint noise.
+        witnesses: (patches) Those of one scene err together, and are worth about so many
+            independent ones.
+    """
+
+    usual_error = 0.1
+    margin = 2.5
+    most_margin = 0.25
+    smoothness = 0.3
+    photo_evidence = -0.9
+    evidence = -0.2
+    faint_noise = 3.0
+    evidence_growth = 1.0
+    witnesses = 3.0

@@ -228,7 +228,7 @@ class UniversalPipeline(Pipeline):
         """Run the network on the rows and columns `area`, and return the `Correction.steps`."""
         picture = clip[:, *area]
         if self.denoises and strength > 1:  # more than the whole change would invert the noise
-            profile, strength = profile * strength, 1.0
+            profile, strength = profile * min(strength, self.network.most_overstated), 1.0
         dtype = torch.float32 if self.differentiable else torch.int16
         steps = planar(len(segment.targets), clip.shape[1:], dtype).zero_()
         parts = tiles(*picture.shape[1:3])

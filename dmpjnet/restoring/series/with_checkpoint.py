@@ -13,7 +13,7 @@ from dmpjnet.screening.flags import UNTRUE
 from dmpjnet.thresholds.estimates import Denoising
 
 if TYPE_CHECKING:
-    from dmpjnet.models.restorer import Restorer
+    from dmpjnet.models.series import SeriesRestorer
 
 _LEAST_ERROR = 0.1  # of the noise
 
@@ -22,9 +22,14 @@ class TrainedOnSeries(Trained):
     """`order` is the column of each of the model's sensors, and `times` each step's time of day."""
 
     sample = 1000
+    model: "SeriesRestorer"
 
     def __init__(
-        self, model: "Restorer", sigma: float | None, order: list[int], times: np.ndarray | None
+        self,
+        model: "SeriesRestorer",
+        sigma: float | None,
+        order: list[int],
+        times: np.ndarray | None,
     ) -> None:
         super().__init__(model, sigma)
         self.order, self.times = order, times
@@ -46,7 +51,8 @@ class TrainedOnSeries(Trained):
         advance = state.progress("restoring")
         if channels := self.model.card.channels:
             screened = (x.reshape(len(x), -1, len(channels)) for x in screened)
-        for rows, chunk in signal_file.with_rows(self.stream(screened, time_of_day=self.times)):
+        restored_chunks = self.stream(screened, **self.model.timed(self.times))
+        for rows, chunk in signal_file.with_rows(restored_chunks):
             wide = np.full((len(chunk), len(state.sensors)), np.nan)
             wide[:, self.order] = chunk.reshape(len(chunk), -1)
             state.restored[rows] = wide

@@ -11,7 +11,6 @@ import dmpjnet
 from dmpjnet import graphs
 from dmpjnet.datamodules.sources import load_source
 from dmpjnet.formats.video.footage import open_footage
-from dmpjnet.models.restorer import Restorer
 from dmpjnet.settings import DataSettings
 from tests.samples import (
     drifting_video,
@@ -103,7 +102,7 @@ def test_an_interruption_leaves_no_output(monkeypatch, weather):
         yield next(chunks)[:10]
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Restorer, "stream", half_way)
+    monkeypatch.setattr(dmpjnet.SeriesRestorer, "stream", half_way)
     assert dmpjnet.commands.main.main(f"restore in.csv -o out.csv {MODEL}".split()) == 130
     assert [path.name for path in Path().iterdir()] == ["in.csv"]
 
@@ -168,13 +167,7 @@ def title_card():
     return video
 
 
-STILL_TEXTURE = pytest.param(
-    np.stack([drifting_video(1)[0]] * 3),
-    marks=pytest.mark.xfail(reason="the denoiser takes this texture for noise", strict=True),
-)
-
-
-@pytest.mark.parametrize("video", [title_card(), STILL_TEXTURE])
+@pytest.mark.parametrize("video", [title_card(), np.stack([drifting_video(1)[0]] * 3)])
 def test_footage_without_noise_is_left_as_it_is(run, video):
     tifffile.imwrite("in.tif", video, photometric="rgb")
     assert "nothing is removed" in run("restore in.tif -o out.tif")

@@ -16,7 +16,6 @@ from dmpjnet.pipeline.video.stages import STAGES, Reader, UniversalPipeline
 from dmpjnet.restoring.video.footage import restore_frames
 from dmpjnet.settings import Cleaning
 from dmpjnet.thresholds.video import Segments
-from tests.samples import second_design
 
 DENOISER, DEBLURRER = "universal.video-denoise", "universal.video-deblur"
 PHOTOGRAPH = data.astronaut()[::2, ::2].astype(np.float32)
@@ -217,9 +216,7 @@ def test_slight_damage_is_bypassed_unless_a_noise_level_is_given(models):
     assert bypasses(DEBLURRER, 0.05, sigma=3) and not bypasses(DEBLURRER, 0.15)
 
 
-@pytest.mark.parametrize(
-    "stage", [pytest.param(x, marks=second_design) if x == "stabilise" else x for x in STAGES]
-)
+@pytest.mark.parametrize("stage", STAGES)
 def test_every_stage_can_be_skipped_and_that_shows(stage):
     name, frames = {
         "levels": (DENOISER, noisy(pan(2)) / 255),

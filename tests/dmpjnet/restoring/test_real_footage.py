@@ -109,10 +109,13 @@ def test_a_scale_of_0_to_1_gives_the_same_picture():
 
 def test_strength_does_less_or_more():
     frames = noisy(CLIP[:3], 10).clip(0, 255)
-    none, half, whole, double = (dmpjnet.restore(frames, strength=s) for s in (0, 0.5, 1, 2))
+    none, half, whole = (dmpjnet.restore(frames, strength=s) for s in (0, 0.5, 1))
     np.testing.assert_array_equal(none, frames)
     assert np.abs(half - (frames + whole) / 2).mean() < 0.1
-    assert np.abs(np.diff(double, axis=2)).mean() < 0.97 * np.abs(np.diff(whole, axis=2)).mean()
+    # Where the noise is understated, more strength takes what was left.
+    once, twice, most = (dmpjnet.restore(frames, sigma=5, strength=s) for s in (1, 2, 9))
+    assert np.std(twice - CLIP[:3]) < 0.8 * np.std(once - CLIP[:3])
+    np.testing.assert_array_equal(most, twice)
 
 
 def test_tiles_and_jobs_hardly_show(monkeypatch):

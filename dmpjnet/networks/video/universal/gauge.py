@@ -1,5 +1,6 @@
 """The noise estimator: a small network that reads the noise profile of a patch."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -11,6 +12,7 @@ from dmpjnet.networks.video.universal import noise_profile
 from dmpjnet.networks.video.universal.noise_profile import BRIGHTNESSES, SCALES, details
 from dmpjnet.networks.video.universal.unet import channels_last
 from dmpjnet.resampling import halve
+from dmpjnet.thresholds.video import Pooling
 
 SIDE = 64  # pixels; the side of the patches that it is trained on and applied to
 HEADS = 4  # of the attention that pools a patch's cells
@@ -99,13 +101,30 @@ class Gauge(nn.Module):
 
     def pool(self, frames: Tensor, change: Tensor | None) -> tuple[Tensor, float]:
         """Estimate one profile from all the patches of a scene, and the chance that it is noise."""
-        logs, log_scale, evidence = self(frames, change)
-        weights = self.membership(frames).mean(2, keepdim=True) / ((2 * log_scale).exp() + 0.01)
-        rows = quantile(logs, weights, 0.5).T
-        steps = torch.eye(BRIGHTNESSES).to(rows).diff(dim=0)
-        trust = weights.mean(0).T + 1e-6
-        equations = torch.diag_embed(trust) + 0.3 * steps.T @ steps
-        return torch.linalg.solve(equations, trust * rows).T.exp(), float(evidence.mean().sigmoid())
+        reading, shares = self(frames, change), self.membership(frames).mean(2, keepdim=True)
+        colour_photo = change is None and bool(frames[:, 1:].abs().max() > 1)
+        return _profile(reading, shares), _chance(reading, shares, colour_photo)
+
+
+def _profile(reading: Reading, shares: Tensor) -> Tensor:
+    """Take the patches' weighted median. `shares` say how much of each has each brightness."""
+    errors = reading.log_scale.exp()
+    weights = shares / (errors.square() + Pooling.usual_error**2)
+    excess = (shares * errors).sum(1).mean() - Pooling.usual_error
+    margin = (Pooling.margin * excess).clamp(0, Pooling.most_margin)
+    rows = quantile(reading.logs, weights, 0.5).T + margin
+    steps = torch.eye(BRIGHTNESSES).to(rows).diff(dim=0)
+    trust = weights.mean(0).T + 1e-6
+    equations = torch.diag_embed(trust) + Pooling.smoothness * steps.T @ steps
+    return torch.linalg.solve(equations, trust * rows).T.exp()
+
+
+def _chance(reading: Reading, shares: Tensor, colour_photo: bool) -> float:
+    """Turn the patches' evidence into the probability that their scene has noise."""
+    amount = float(noise_profile.deviation((shares * reading.logs.exp()).sum(1)).median())
+    needed = Pooling.photo_evidence if colour_photo else Pooling.evidence
+    needed += Pooling.evidence_growth * math.log(max(1, amount / Pooling.faint_noise))
+    return float((Pooling.witnesses * (reading.evidence.mean() - needed)).sigmoid())
 
 
 def laplace_loss(estimates: Tensor, log_scale: Tensor, truth: Tensor) -> Tensor:

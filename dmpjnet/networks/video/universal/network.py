@@ -81,6 +81,11 @@ class UniversalVideo(BlindNetwork):
         """Whether it was trained on frames that reach far beyond white, as an instrument's do."""
         return self.denoises and not isinstance(self.core, FirstDenoiser)
 
+    @property
+    def most_overstated(self) -> float:
+        """The factor on the noise beyond which the denoiser disbelieves it, and removes less."""
+        return math.inf if isinstance(self.core, FirstDenoiser) else 2.0
+
     def white_noise(self, sigma: float, grey: bool) -> Tensor:
         """Build the denoiser's profile of white noise with this deviation, in levels of 0-255."""
         # The three colours of a grey frame have the same noise, which is then all in the luma.
