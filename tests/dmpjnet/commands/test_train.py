@@ -81,12 +81,15 @@ def test_every_model_learns_on_a_series_with_gaps_and_dead_sensors(model):
 @pytest.mark.slow
 @pytest.mark.parametrize("model", list_models())
 def test_every_model_learns_on_video(model):
-    clean = drifting_video(8, 19, 21)
+    # `universal` must validate on several frames, since it learns single pictures apart.
+    clean = drifting_video(16 if model == "universal" else 8, 19, 21)
     noisy = clean + 30 + np.random.default_rng(0).normal(0, 40, clean.shape)
     write_frames("clip", clean), write_frames("copy", noisy.clip(0, 255).astype(np.uint8))
     limits = {"limit_train_batches": 8, "max_epochs": 1}
     settings = Settings(data="clip", noisy="copy", model=model, window=4, batch_size=1, out="run")
-    metrics = train(replace(settings, **BRISK.get(model, {}) | {"trainer": limits}), quiet=True)
+    if model == "universal":  # it removes nothing until its estimator is sure of the noise
+        settings, limits = replace(settings, batch_size=2), limits | {"limit_train_batches": 130}
+    metrics = train(replace(settings, trainer=limits), quiet=True)
     assert metrics["test"]["psnr"] > metrics["input"]["psnr"] and 0 < metrics["test"]["ssim"] < 1
     assert model in CLOSED_FORM or learning("run") < 0.97
 
