@@ -17,6 +17,7 @@ from benchmarks.common import WORK, add_models, kept, save, timed
 from dmpjnet.datamodules.catalogue import data_root
 from dmpjnet.models import zoo
 from dmpjnet.models.loading import load_pretrained
+from dmpjnet.models.registry import IMPUTERS
 from dmpjnet.settings import Settings
 from dmpjnet.training import evaluate
 from dmpjnet.training.run import model_and_data, train
@@ -76,15 +77,22 @@ def trained(settings: Settings, name: str, seconds: float, test: bool) -> dict[s
     return kept(name, run)
 
 
-def best_setting(data: str, model: str) -> dict[str, Any]:
+def best_setting(data: str, model: str) -> tuple[dict[str, Any], float]:
+    """The setting that validates best, and the seconds to plan for it.
+
+    `within` does not see the cost of logging and saving, which can be half of a small model's
+    time. The trial shows by how much the plan is overrun.
+    """
     _, (hide, *_), seconds = TASKS[data]
-
-    def error(number: int) -> float:
-        settings = replace(task(data, hide), model=model, **SETTINGS[model][number])
+    planned, trials = _TRIAL_SHARE * seconds, []
+    for number, setting in enumerate(SETTINGS[model]):
+        settings = replace(task(data, hide), model=model, **setting)
         name = f"imputation/{data}-{model}-trial{number}"
-        return trained(settings, name, _TRIAL_SHARE * seconds, test=False)["val"]["mae"]
-
-    return SETTINGS[model][min(range(len(SETTINGS[model])), key=error)]
+        trials.append((trained(settings, name, planned, test=False), setting))
+    metrics, setting = min(trials, key=lambda trial: trial[0]["val"]["mae"])
+    overrun = metrics["run"]["train_seconds"] / planned
+    # The rivals keep the whole plan, so that a misjudged one is never to their cost.
+    return setting, seconds if model in IMPUTERS else seconds / max(overrun, 1)
 
 
 def untrained(settings: Settings, whole: bool) -> dict[str, Any]:
@@ -110,9 +118,9 @@ def rows_of(data: str, hide: str, models: list[str]) -> list[dict[str, Any]]:
         add("linear", sees, metrics, "input")
         add("universal", sees, metrics)
     for model in (name for name in SETTINGS if name in models):
-        chosen = best_setting(data, model)
+        chosen, seconds = best_setting(data, model)
         run = replace(settings, model=model, **chosen)
-        add(model, "window", trained(run, f"{stem}-{model}", TASKS[data][2], True), setting=chosen)
+        add(model, "window", trained(run, f"{stem}-{model}", seconds, True), setting=chosen)
     return rows
 
 
