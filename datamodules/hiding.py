@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from dmpjnet.screening.runs import runs_of
+
 #: The "block" pattern of GRIN and ImputeFormer: single cells, and runs that start at a few.
 _SINGLES, _RUN_STARTS, _SHORTEST, _LONGEST = 0.05, 0.0015, 12, 48
 #: A run lies somewhere in a slot that is this much longer, as TSI-Bench's 36 steps do in 48.
@@ -34,8 +36,8 @@ class Imitation:
     """Draws further masks whose runs have the lengths of those in `hidden`."""
 
     def __init__(self, hidden: np.ndarray) -> None:
-        edges = np.diff(np.pad(hidden.T, ((0, 0), (1, 1))).astype(np.int8)).ravel()
-        self._lengths = np.flatnonzero(edges < 0) - np.flatnonzero(edges > 0)
+        runs = (run for sensor in hidden.T for run in runs_of(sensor))
+        self._lengths = np.array([stop - start for start, stop in runs], int)
         self._share = float(np.clip(hidden.mean(), _LEAST_SHARE, _MOST_SHARE))
 
     def draw(self, shape: tuple[int, ...], random: np.random.Generator) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from dmpjnet.errors import DmpjnetError, some
-from dmpjnet.formats.series.channels import numbered
+from dmpjnet.formats.series.channels import numbered, places
 from dmpjnet.formats.series.sensors import Sensors
 
 
@@ -102,16 +102,15 @@ class Source:
                 "They need the same sensors."
             )
 
-        def places(ours: list[str] | None, theirs: list[str] | None, count: int) -> list[int]:
-            if ours and theirs and set(ours) == set(theirs):
-                return [ours.index(name) for name in theirs]
-            if ours and theirs and numbered(count) not in (ours, theirs):
+        def found(ours: list[str] | None, theirs: list[str] | None, count: int) -> list[int]:
+            ours, theirs = ours or numbered(count), theirs or numbered(count)
+            if (order := places(theirs, ours)) is None:
                 absent = some(name for name in theirs if name not in ours)
                 raise DmpjnetError(f"{self.name} lacks the sensors {absent}. Name both alike.")
-            return list(range(count))
+            return order
 
-        channels = places(self.channels, other.channels, self.width)
-        return self.selected(self._columns(places(self.ids, other.ids, self.shape[1]), channels))
+        channels = found(self.channels, other.channels, self.width)
+        return self.selected(self._columns(found(self.ids, other.ids, self.shape[1]), channels))
 
     def _columns(self, nodes: list[int], channels: list[int]) -> list[int]:
         return [node * self.width + channel for node in nodes for channel in channels]

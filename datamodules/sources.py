@@ -60,14 +60,15 @@ def gather(
     """
     if isinstance(hide, str) and split_hiding(hide):
         hide = None
-    size = nodes or memory.graph_size(graph, settings)
+    graph = memory.opened(graph, settings)
+    size = nodes or memory.graph_size(graph)
     if _is_recordings(data):
         source = _joined(data, noisy, hide, settings, size)
     else:
         source = _recording(data, settings.data, noisy, hide, settings, size, graph is None)
     if graph is None:
         return source
-    weights, origin = memory.graph_weights(graph, source.shape[1], source.ids, settings)
+    weights, origin = memory.graph_weights(graph, source.shape[1], source.ids)
     return replace(source, weights=weights, graph_origin=origin, graph_given=True)
 
 
@@ -151,7 +152,8 @@ def _read(
         signal = wrap(data, name, settings, settings.ids).signal
         mask = None if hide is None else read_mask(hide, signal, data)
         # Only a table may have been meant as one node for each column.
-        nodes = None if len(getattr(data, "shape", "xyz")) == 3 and nodes == signal.nodes else nodes
+        is_table = getattr(data, "ndim", 3) < 3
+        nodes = nodes if is_table or nodes != signal.nodes else None
         return _source(name, signal, settings, True, nodes, mask)
     path, dataset = locate_data(str(data), settings.data_dir), DATASETS.get(str(data))
     if medium_of(path) != SERIES:
@@ -161,14 +163,14 @@ def _read(
         unset = {k: value for k, value in dataset.reading.items() if getattr(settings, k) is None}
         settings = replace(settings, **unset)
     signal = open_signal(path, settings, nodes)
-    graph = graph or (path if own_graph and signal.has_graph else None)
+    graph = memory.opened(graph or (path if own_graph and signal.has_graph else None), settings)
     mask = None if hide is None else read_mask(_beside(hide, path), signal, None)
-    nodes = nodes or memory.graph_size(graph, settings)
+    nodes = nodes or memory.graph_size(graph)
     source = _source(name, signal, settings, not dataset, nodes, mask)
     source = replace(source, sigma=dataset.sigma if dataset else None)
     if graph is None:
         return source
-    weights, origin = memory.graph_weights(graph, source.shape[1], source.ids, settings)
+    weights, origin = memory.graph_weights(graph, source.shape[1], source.ids)
     return replace(source, weights=weights, graph_origin=origin)
 
 

@@ -130,6 +130,16 @@ def _interpolate(x: Tensor) -> Tensor:
     steps = torch.arange(length, device=x.device)
     before = torch.where(seen, steps, -1).cummax(-1).values
     after = torch.where(seen, steps, length).flip(-1).cummin(-1).values.flip(-1)
+    return line_between(x.masked_fill(~seen, 0), before, after)
+
+
+def line_between(x: Tensor, before: Tensor, after: Tensor) -> Tensor:
+    """Interpolate along the last axis, given the steps of the nearest readings on either side.
+
+    Where there is none, `before` is -1, and `after` is the length.
+    """
+    length = x.shape[-1]
+    steps = torch.arange(length, device=x.device)
     left = torch.where(before < 0, after, before).clamp(0, length - 1)
     right = torch.where(after == length, left, after)
     fraction = ((steps - left).to(x.dtype) / (right - left).clamp_min(1)).clamp(0, 1)

@@ -29,6 +29,13 @@ def as_tensor(signal: Any) -> Tensor:
     return signal
 
 
+def in_given_order(item: Batch, series: Tensor) -> Tensor:
+    """An item's series with its sensors back in the order of the user's data."""
+    if "columns" not in item:
+        return series
+    return series.flatten(1)[:, item["columns"].argsort()].view(series.shape)
+
+
 def in_scored_units(item: Batch, *signals: Tensor) -> tuple[Tensor, ...]:
     """An item's signals as its protocol scores them: standardised, or as they are."""
     if "unit" not in item:
@@ -180,8 +187,8 @@ class Filter(LightningModule):
 
     def validate_on(self, data: RestorationData) -> dict[str, float]:
         """Score the validation part. Windows overlap where there is an overlap to choose."""
-        scores, overlap = SignalScores(), data.protocol.overlap and len(data.overlaps) > 1
-        scores.absolute = data.settings.task == "impute"
+        scores = SignalScores().start(absolute=data.settings.task == "impute")
+        overlap = data.protocol.overlap and len(data.overlaps) > 1
         with torch.no_grad():
             for make in data.items("val"):
                 item = make()

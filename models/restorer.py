@@ -21,7 +21,7 @@ from dmpjnet.metrics import SignalScores
 from dmpjnet.models import checkpoint, losses
 from dmpjnet.models.checkpoint import Header
 from dmpjnet.models.construction import Construction
-from dmpjnet.models.filter import in_scored_units
+from dmpjnet.models.filter import in_given_order, in_scored_units
 from dmpjnet.networks.base import BlindNetwork
 from dmpjnet.networks.muon import Muon
 from dmpjnet.protocols import PROTOCOLS, Protocol
@@ -238,10 +238,7 @@ class Restorer(Construction):
 
     def predict_step(self, batch: Batch | Tensor, batch_idx: int = 0) -> Tensor:
         item = batch if isinstance(batch, dict) else {"noisy": batch}
-        restored = self.restore_item(item, self._protocol.overlap)
-        if "columns" not in item:
-            return restored
-        return restored.flatten(1)[:, item["columns"].argsort()].view(restored.shape)
+        return in_given_order(item, self.restore_item(item, self._protocol.overlap))
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         lr = self.lr or self.card.run.lr or 0.0

@@ -74,18 +74,19 @@ class SeriesRestorer(Restorer):
         """
         self.require_built()
         signal, dated, places = self.arranged(signal)
-        if places is not None:
-            times = dated if time_of_day is None else time_of_day
-            return self(signal, sigma, overlap, **self.timed(times)).flatten()[places]
+        if places is None:
+            return self._restore(signal, sigma, overlap, time_of_day)
+        times = dated if time_of_day is None else time_of_day
+        return self._restore(signal, sigma, overlap, times).flatten()[places]
+
+    def _restore(self, signal: Tensor, sigma: Any, overlap: bool, time_of_day: Any) -> Tensor:
         if self.blind and signal.ndim == 1:
-            return self(signal[:, None], sigma)[:, 0]
+            return self._restore(signal[:, None], sigma, overlap, None)[:, 0]
         batched = signal.ndim == 3 and not self.card.channels
         if batched and (self.blind or signal.shape[1] == len(self.adjacency)):
             own = time_of_day is not None and np.ndim(time_of_day) == 2
             pairs = zip(signal, time_of_day if own else [time_of_day] * len(signal), strict=True)
-            return torch.stack(
-                [self(x.T, sigma, overlap, **self.timed(times)).T for x, times in pairs]
-            )
+            return torch.stack([self._restore(x.T, sigma, overlap, times).T for x, times in pairs])
         return torch.cat(list(self.stream([signal], sigma, overlap, **self.timed(time_of_day))))
 
     def arranged(self, data: Any) -> tuple[Tensor, np.ndarray | None, Tensor | None]:

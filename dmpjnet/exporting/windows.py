@@ -7,6 +7,7 @@ from dmpjnet.errors import DmpjnetError
 from dmpjnet.models.restorer import Restorer
 from dmpjnet.models.series import SeriesRestorer
 from dmpjnet.transforms.constant import Constant
+from dmpjnet.windows import line_between
 
 
 class OnWindows(nn.Module):
@@ -61,8 +62,4 @@ def _bridged(y: Tensor, gaps: Tensor) -> Tensor:
     for reach in (2**power for power in range((length - 1).bit_length())):
         before = before.maximum(nn.functional.pad(before[..., :-reach], (reach, 0), value=-1))
         after = after.minimum(nn.functional.pad(after[..., reach:], (0, reach), value=length))
-    left = torch.where(before < 0, after, before).clamp(0, length - 1)
-    right = torch.where(after == length, left, after)
-    fraction = ((steps - left) / (right - left).clamp_min(1)).clamp(0, 1)
-    start, end = (y.masked_fill(gaps, 0).gather(-1, index.long()) for index in (left, right))
-    return start + fraction * (end - start)
+    return line_between(y.masked_fill(gaps, 0), before.long(), after.long())

@@ -8,7 +8,7 @@ import numpy as np
 
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.graphs import objects
-from dmpjnet.formats.graphs.files import open_graph
+from dmpjnet.formats.graphs.files import GraphFile, open_graph
 from dmpjnet.settings import Reading
 
 
@@ -45,17 +45,20 @@ def as_frames(array: Any) -> np.ndarray:
     return values.reshape(*values.shape[:3], -1)
 
 
-def graph_size(graph: Any, reading: Reading) -> int | None:
-    """The nodes of a graph in a file or in memory, if any. Edges may leave some out."""
-    if is_path(graph):
-        return open_graph(Path(graph).expanduser(), reading).nodes
+def opened(graph: Any, reading: Reading) -> Any:
+    """A graph as `graph_size` and `graph_weights` take it. A file is read here, once."""
+    return open_graph(Path(graph).expanduser(), reading) if is_path(graph) else graph
+
+
+def graph_size(graph: Any) -> int | None:
+    """The nodes of an `opened` graph, if any. Edges may leave some out."""
+    if isinstance(graph, GraphFile):
+        return graph.nodes
     return None if graph is None else objects.least_nodes(graph)
 
 
-def graph_weights(
-    graph: Any, nodes: int, ids: list[str] | None, reading: Reading
-) -> tuple[np.ndarray, str]:
-    """A signal's directed weights, from a graph in a file or in memory, and their origin."""
-    if is_path(graph):
-        return open_graph(Path(graph).expanduser(), reading).weights(nodes, ids)
+def graph_weights(graph: Any, nodes: int, ids: list[str] | None) -> tuple[np.ndarray, str]:
+    """A signal's directed weights, from an `opened` graph, and their origin."""
+    if isinstance(graph, GraphFile):
+        return graph.weights(nodes, ids)
     return objects.weights_of(graph, nodes, ids)

@@ -11,6 +11,7 @@ from rich.console import Console
 from dmpjnet.datamodules.base import Batch
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.media import SERIES
+from dmpjnet.models.filter import in_given_order
 from dmpjnet.models.restorer import Restorer
 from dmpjnet.reports.console import LABELS, STYLES, print_table
 from dmpjnet.storage import atomic, write_text
@@ -49,7 +50,7 @@ def publish(
     }
     write_text(out / "metrics.json", json.dumps({"version": 1} | finite, indent=2) + "\n")
     if model.predictions:
-        _write_arrays(out / PREDICTIONS, _predictions(model, model.predictions))
+        _write_arrays(out / PREDICTIONS, _predictions(model.predictions))
     if model.medium != SERIES and model.example:
         _write_arrays(out / FRAMES, middle_frames(model))
     if console.quiet:
@@ -66,19 +67,15 @@ def publish(
     console.print(f"Saved in {out}")
 
 
-def _predictions(model: Restorer, items: list[Batch]) -> dict[str, Any]:
+def _predictions(items: list[Batch]) -> dict[str, Any]:
     """The test items end to end, with their sensors in the order of the user's data."""
-    names = {"restored": "restored", "noisy": "input", "clean": "target", "steps": "steps"}
+    names = {"restored": "restored", "noisy": "input", "clean": "target"}
     arrays = {
-        new: np.concatenate([item[old].numpy() for item in items])
+        new: np.concatenate([in_given_order(item, item[old]).numpy() for item in items])
         for old, new in names.items()
-        if old in items[0]
     }
-    if "columns" in items[0]:
-        order = items[0]["columns"].argsort().numpy()
-        for name in ("restored", "input", "target"):
-            x = arrays[name]
-            arrays[name] = x.reshape(len(x), -1)[:, order].reshape(x.shape)
+    if "steps" in items[0]:
+        arrays["steps"] = np.concatenate([item["steps"].numpy() for item in items])
     return arrays
 
 

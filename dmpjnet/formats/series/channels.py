@@ -8,7 +8,6 @@ import numpy as np
 from dmpjnet import graphs
 from dmpjnet.formats import memory
 from dmpjnet.formats.series.signal_file import SignalFile
-from dmpjnet.settings import Reading
 
 
 class Channels(NamedTuple):
@@ -43,6 +42,19 @@ def numbered(count: int) -> list[str]:
     return [str(place) for place in range(count)]
 
 
+def places(wanted: list[str], present: list[str]) -> list[int] | None:
+    """The place of each wanted name among those present, or None if they do not match.
+
+    Things that are only numbered match as many of any names, in order.
+    """
+    count, place = len(wanted), {name: index for index, name in enumerate(present)}
+    if set(wanted) <= set(place) and (count == len(present) or wanted != numbered(count)):
+        return [place[name] for name in wanted]
+    if count == len(present) and numbered(count) in (wanted, present):
+        return list(range(count))
+    return None
+
+
 def has_channels(signal: SignalFile, nodes: int | None) -> bool:
     """Whether to read a signal by channel, for a graph or a model of this many nodes, if any.
 
@@ -56,17 +68,17 @@ def has_channels(signal: SignalFile, nodes: int | None) -> bool:
     return signal.states_channels or (nodes is not None and nodes <= len(table.nodes))
 
 
-def adjacency_for(signal: SignalFile, graph: Any, reading: Reading) -> tuple[np.ndarray, str]:
-    """The undirected graph of all a signal's sensors, and its origin.
+def adjacency_for(signal: SignalFile, graph: Any) -> tuple[np.ndarray, str]:
+    """The undirected graph of all a signal's sensors, from an `opened` one, and its origin.
 
     A graph of the nodes joins each channel to the same one next door, and to its node's others.
     """
-    if not has_channels(signal, memory.graph_size(graph, reading)):
-        weights, origin = memory.graph_weights(graph, signal.nodes, signal.ids, reading)
+    if not has_channels(signal, memory.graph_size(graph)):
+        weights, origin = memory.graph_weights(graph, signal.nodes, signal.ids)
         return graphs.from_adjacency(weights), origin
     graphs.check_size(signal.nodes)
     table = Channels.of(signal.pairs or ())
-    weights, origin = memory.graph_weights(graph, len(table.nodes), table.ids, reading)
+    weights, origin = memory.graph_weights(graph, len(table.nodes), table.ids)
     count = len(table.names)
     at_one_node = np.kron(np.eye(len(weights)), np.full((count, count), weights.max() or 1))
     order = np.argsort(table.columns, None)[-signal.nodes :]

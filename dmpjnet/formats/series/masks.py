@@ -13,7 +13,7 @@ from dmpjnet.formats.containers.arrays import open_arrays
 from dmpjnet.formats.containers.sheet import open_table
 from dmpjnet.formats.guards import TABLES, check_file
 from dmpjnet.formats.series import axes, timeline
-from dmpjnet.formats.series.channels import Channels, numbered
+from dmpjnet.formats.series.channels import Channels, places
 from dmpjnet.formats.series.in_memory import WrappedArray
 from dmpjnet.formats.series.opening import open_signal
 from dmpjnet.formats.series.signal_file import SignalFile
@@ -103,26 +103,24 @@ def _aligned(values: np.ndarray, mask: SignalFile, signal: SignalFile, shape: An
         f"{(signal.steps, *sensors)}. Give the mask one entry for each reading."
     )
 
-    def places(theirs: list[str], ours: list[str]) -> dict[str, int]:
-        if set(ours) <= set(theirs) and (len(ours) == len(theirs) or ours != numbered(len(ours))):
-            return {name: theirs.index(name) for name in ours}
+    def found(theirs: list[str], ours: list[str]) -> dict[str, int]:
+        if (order := places(ours, theirs)) is not None:
+            return dict(zip(ours, order, strict=True))
         if len(ours) != len(theirs):
             raise misfit
-        if numbered(len(ours)) not in (ours, theirs):
-            absent = some(name for name in ours if name not in theirs)
-            raise DmpjnetError(f"{mask.path} lacks {absent}. Name them as {signal.path} does.")
-        return {name: place for place, name in enumerate(ours)}
+        absent = some(name for name in ours if name not in theirs)
+        raise DmpjnetError(f"{mask.path} lacks {absent}. Name them as {signal.path} does.")
 
     names = [name for name, _ in mask.names()]
     if table and mask.pairs:
         own = Channels.of(mask.pairs)
-        node, channel = places(own.nodes, table.nodes), places(own.names, table.names)
+        node, channel = found(own.nodes, table.nodes), found(own.names, table.names)
         columns = [own.columns[node[a], channel[b]] for a, b in signal.pairs or ()]
     elif table and mask.nodes == len(table.nodes):
-        node = places(names, table.nodes)
+        node = found(names, table.nodes)
         columns = [node[name] for name, _ in signal.pairs or ()]
     else:
-        columns = list(places(names, [name for name, _ in signal.names()]).values())
+        columns = list(found(names, [name for name, _ in signal.names()]).values())
     values = values[:, columns]
     theirs, ours = mask.local_times(), signal.local_times()
     if theirs is not None and ours is not None and not np.array_equal(theirs, ours):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmpjnet.errors import DmpjnetError, some
-from dmpjnet.formats.series.channels import Channels, has_channels, numbered
+from dmpjnet.formats.series.channels import Channels, has_channels, numbered, places
 from dmpjnet.formats.series.signal_file import SignalFile
 
 
@@ -45,10 +45,8 @@ class Sensors:
     def match_channels(self, source: object, names: list[str] | None) -> list[int]:
         """The place of each of the model's channels among a signal's, by name if they have any."""
         ours, theirs = self.channels or numbered(1), names or numbered(1)
-        if self.channels and ours != numbered(len(ours)) and set(ours) <= set(theirs):
-            return [theirs.index(name) for name in ours]
-        if len(ours) == len(theirs) and numbered(len(ours)) in (ours, theirs):
-            return list(range(len(ours)))
+        if (order := places(ours, theirs)) is not None:
+            return order
         has, wants = (
             f"{len(x)} channels ({some(x)})" if x[1:] else "one channel" for x in (theirs, ours)
         )

@@ -143,7 +143,7 @@ def clean(
         wrapped.signal.notes.append(note_on(added))
     signal, adjacency, origin = wrapped.signal, None, "none"
     if graph is not None:
-        adjacency, origin = adjacency_for(signal, graph, settings)
+        adjacency, origin = adjacency_for(signal, memory.opened(graph, settings))
     model = running.model_for(checkpoint, "the data", settings)
     plan = running.plan_for(signal, model, adjacency, settings)
     grids, progress = Grids(signal.steps, on_disk=False), make_progress(make_console(quiet=True))

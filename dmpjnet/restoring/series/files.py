@@ -7,7 +7,7 @@ from tempfile import TemporaryDirectory
 from rich.console import Console
 
 from dmpjnet.formats.containers.arrays import changes_of
-from dmpjnet.formats.memory import graph_size
+from dmpjnet.formats.memory import graph_size, opened
 from dmpjnet.formats.series.channels import adjacency_for
 from dmpjnet.formats.series.opening import open_signal
 from dmpjnet.formats.series.regular import absent_rows, note_on
@@ -25,8 +25,8 @@ def restore_file(
 ) -> None:
     """Restore a graph signal. Without a `target`, only the findings are printed."""
     model = running.model_for(checkpoint or None, source, settings)
-    graph = settings.graph or None
-    nodes = len(model.adjacency) if hasattr(model, "adjacency") else graph_size(graph, settings)
+    graph = opened(settings.graph or None, settings)
+    nodes = len(model.adjacency) if hasattr(model, "adjacency") else graph_size(graph)
     with ExitStack() as stack:
         signal = open_signal(source, settings, nodes)
         if settings.regular and (added := absent_rows(signal)):
@@ -35,7 +35,7 @@ def restore_file(
             signal.sheet.table.insert(padded, added)
             signal = open_signal(padded, settings, nodes)
             signal.path, signal.notes = source, [*signal.notes, note_on(added)]
-        adjacency, origin = adjacency_for(signal, graph, settings) if graph else (None, "none")
+        adjacency, origin = adjacency_for(signal, graph) if graph else (None, "none")
         plan = running.plan_for(signal, model, adjacency, settings)
         grids = stack.enter_context(Grids(signal.steps, on_disk=True))
         progress = stack.enter_context(make_progress(console))
