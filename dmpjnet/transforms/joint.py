@@ -1,15 +1,17 @@
 """Joint time-vertex transforms, in factored form and real arithmetic."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from dmpjnet import graphs
-from dmpjnet.errors import DmpjnetError
-from dmpjnet.transforms import paired, planes
+from dmpjnet.errors import DmpjnetError, check_name
+from dmpjnet.transforms import paired, planes, sampled
 from dmpjnet.transforms.basis import (
+    TYPES,
     Basis,
     Diagonal,
     Mixing,
@@ -22,12 +24,14 @@ from dmpjnet.transforms.basis import (
 from dmpjnet.transforms.fused import fused_filter
 from dmpjnet.transforms.single import learnable_orders
 
+SAMPLED = "sampled"
+
 
 class _Factors(NamedTuple):
     graph: Mixing | Diagonal
     graph_inverse_adjoint: Mixing | Diagonal
-    time: Tensor
-    time_inverse: Tensor
+    time: Callable[[Tensor], Tensor]
+    time_inverse: Callable[[Tensor], Tensor]
 
 
 class JointTransform(nn.Module):
@@ -39,41 +43,44 @@ class JointTransform(nn.Module):
     graph_orders: Tensor
     time_orders: Tensor
 
-    def __init__(self, graph: Basis, time: Basis) -> None:
+    def __init__(self, graph: Basis, time: Basis | sampled.SampledTime) -> None:
         super().__init__()
         self.graph, self.time = graph, time
         self._shape = graph.size, time.size
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, time_order: Tensor | float | None = None) -> Tensor:
         """Transform signals over the graph, and then over time.
 
         Args:
             x: Real or complex signals, (..., N, T).
+            time_order: With a sampled time axis, orders to use in place of `time_orders`: one, or
+                one for each signal along the first axes of `x`.
 
         Returns:
             The complex joint spectrum, (..., N, T).
         """
-        self._check_shape(x)
+        self._check_shape(x, time_order)
         with full_precision(x):
             if self._shares_orders(x):
                 return self._paired(paired.analyse, x)
-            factors = self._factors()
+            factors = self._factors(time_order)
             return planes.extend_to_complex(lambda part: self._analyse(part, factors), x).mT
 
-    def inverse(self, z: Tensor) -> Tensor:
+    def inverse(self, z: Tensor, time_order: Tensor | float | None = None) -> Tensor:
         """Undo `forward`, over time and then over the graph.
 
         Args:
             z: Joint spectra, (..., N, T).
+            time_order: The orders that `forward` was given, if any.
 
         Returns:
             The complex signals, (..., N, T). Take `.real` if they were real.
         """
-        self._check_shape(z)
+        self._check_shape(z, time_order)
         with full_precision(z):
             if self._shares_orders(z):
                 return self._paired(paired.synthesise, z)
-            factors = self._factors()
+            factors = self._factors(time_order)
             spectrum = planes.from_complex(z.mT).to(self.graph.dtype)
             real = self._synthesise(spectrum, factors)
             return torch.complex(real, self._synthesise(planes.times_minus_j(spectrum), factors))
@@ -125,6 +132,7 @@ class JointTransform(nn.Module):
         if x.ndim != 3:
             return self.filter_fixed(x.reshape(-1, *x.shape[-2:]), gain).reshape(x.shape)
         graph_orders, time_orders = self.orders()
+        assert isinstance(self.time, Basis)
         with full_precision(x):
             return fused_filter(x, gain, (self.graph, graph_orders), (self.time, time_orders))
 
@@ -143,7 +151,8 @@ class JointTransform(nn.Module):
 
     def _can_pair(self, x: Tensor) -> bool:
         # A compiler cannot trace that layout's buffers, and fuses the plain operations itself.
-        return not torch.compiler.is_compiling() and self.graph.real and x.numel() > 0
+        fits = self.graph.real and isinstance(self.time, Basis) and x.numel() > 0
+        return fits and not torch.compiler.is_compiling()
 
     def _paired(self, apply: Callable[..., Tensor], x: Tensor) -> Tensor:
         graph_orders, time_orders = self.orders()
@@ -151,29 +160,47 @@ class JointTransform(nn.Module):
         result = apply(steps, (self.graph, graph_orders), (self.time, time_orders))
         return result.permute(1, 2, 0).reshape(x.shape)
 
-    def _factors(self) -> _Factors:
+    def _factors(self, time_order: Tensor | float | None = None) -> _Factors:
         graph_orders, time_orders = (orders.to(self.graph.dtype) for orders in self.orders())
         graph_values = self.graph.both_ways(graph_orders.mT.contiguous())
-        time_values = self.time.both_ways(time_orders.unsqueeze(-2))
         graph = [self.graph.mixing(values) for values in graph_values]
-        time = [planes.as_real_matrix(self.time.matrix(values)) for values in time_values]
-        return _Factors(graph[0], graph[-1], time[0], time[-1].mT)
+        if isinstance(self.time, Basis):
+            time_values = self.time.both_ways(time_orders.unsqueeze(-2))
+            time = [planes.as_real_matrix(self.time.matrix(values)) for values in time_values]
+            there, back = partial(_mix_steps, time[0]), partial(_mix_steps, time[-1].mT)
+        else:
+            order = time_orders[..., 0] if time_order is None else time_order
+            there, back = (partial(_sampled_steps, order, inverse) for inverse in (False, True))
+        return _Factors(graph[0], graph[-1], there, back)
 
     def _analyse(self, x: Tensor, factors: _Factors) -> Tensor:
         steps = x.mT.to(self.graph.dtype).contiguous()
         coordinates = self.graph.apply_operator(factors.graph, steps)
-        return self.graph.signal(_mix_steps(factors.time, coordinates))
+        return self.graph.signal(factors.time(coordinates))
 
     def _synthesise(self, z: Tensor, factors: _Factors) -> Tensor:
-        coordinates = _mix_steps(factors.time_inverse, self.graph.coordinates(z))
+        coordinates = factors.time_inverse(self.graph.coordinates(z))
         return self.graph.apply_adjoint(factors.graph_inverse_adjoint, coordinates).mT
 
-    def _check_shape(self, x: Tensor) -> None:
+    def _check_shape(self, x: Tensor, time_order: object = None) -> None:
+        if time_order is not None and isinstance(self.time, Basis):
+            raise DmpjnetError(f'time_order needs a transform with time_type="{SAMPLED}".')
         if x.shape[-2:] != self._shape:
             raise DmpjnetError(
                 f"Expected a signal of shape (..., {self.graph.size} nodes, {self.time.size} "
                 f"steps), got {tuple(x.shape)}."
             )
+
+
+def _time_axis(window: int, kind: str, shift: Any) -> Basis | sampled.SampledTime:
+    check_name("transform type", kind, (*TYPES, SAMPLED))
+    if kind == SAMPLED and window > 0:
+        return sampled.SampledTime(window)
+    return time_basis(window, TYPES[0] if kind == SAMPLED else kind, is_blank(shift))
+
+
+def _sampled_steps(order: Tensor | float, inverse: bool, z: Tensor) -> Tensor:
+    return planes.from_complex(sampled.transform(planes.to_complex(z), order, -2, inverse))
 
 
 def _mix_steps(matrix: Tensor, z: Tensor) -> Tensor:
@@ -197,12 +224,13 @@ class DMPJFRFT(JointTransform):
             returns it.
         window: The number of steps T.
         graph_type: The type of the MPGFRFT, "I" or "II".
-        time_type: The type of the MPDFRFT, "I" or "II".
+        time_type: The type of the MPDFRFT, "I" or "II". Or "sampled", for the `SampledFRFT` in
+            its place, which has one order.
         order: The starting value of every order.
 
     Attributes:
         graph_orders (torch.nn.Parameter): The orders over the graph, (N, T). Column t is aₜ.
-        time_orders (torch.nn.Parameter): The orders b over time, (T,).
+        time_orders (torch.nn.Parameter): The orders b over time, (T,), or (1,) if sampled.
 
     Raises:
         DmpjnetError: If `shift` is invalid or has no Fourier basis, or type II is
@@ -225,10 +253,10 @@ class DMPJFRFT(JointTransform):
         time_type: str = "I",
         order: float = 0.5,
     ) -> None:
-        time = time_basis(window, time_type, is_blank(shift))
+        time = _time_axis(window, time_type, shift)
         super().__init__(graph_basis(shift, graph_type), time)
         self.graph_orders = learnable_orders(order, self.graph.size, window)
-        self.time_orders = learnable_orders(order, window)
+        self.time_orders = learnable_orders(order, 1 if time_type == SAMPLED else window)
 
 
 class JFRFT(JointTransform):
@@ -244,6 +272,7 @@ class JFRFT(JointTransform):
             returns it.
         window: The number of steps T.
         order: The starting value of both orders.
+        time_type: "sampled" takes the `SampledFRFT` in place of the DFRFT.
 
     Attributes:
         graph_orders (torch.nn.Parameter): The order a, (1, 1).
@@ -263,8 +292,9 @@ class JFRFT(JointTransform):
         True
     """
 
-    def __init__(self, shift: Any, window: int = 6, order: float = 0.5) -> None:
-        super().__init__(graph_basis(shift), time_basis(window, blank=is_blank(shift)))
+    def __init__(self, shift: Any, window: int = 6, order: float = 0.5, time_type: str = "I") -> None:
+        check_name("transform type", time_type, ("I", SAMPLED))
+        super().__init__(graph_basis(shift), _time_axis(window, time_type, shift))
         self.graph_orders = learnable_orders(order, 1, 1)
         self.time_orders = learnable_orders(order, 1)
 
