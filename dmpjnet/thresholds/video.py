@@ -94,10 +94,13 @@ class Repeats:
             It is above 0 because compression makes copies differ slightly.
         usual_quantile: (quantile of nearby frames' changes) This counts as usual. It is high
             because half of them may be copies too.
+        max_median: (levels) A copy's median cell changes at most so much. Noise of its own changes
+            a frame by more, even where the picture pauses.
     """
 
     max_change = 0.35
     usual_quantile = 0.75
+    max_median = 0.6
 
 
 class Cuts:
@@ -169,12 +172,17 @@ class Damage:
             most pixels of a dark field may have no photon.
         flat_margin: (flatness) Patches that exceed the least flat one by more are left out.
         all_flat: (flatness) If every patch has more, the segment counts as undamaged.
+        least_unclipped: (share of the patches) A blown highlight or a black bar has no noise, and
+            makes its whole patch look clean. Such patches are left out if this many others remain.
         min_noise: (levels) Less is hardly more than rounding to 8 bits leaves, and a denoiser
             could only take detail.
         min_blur: (share of the fine contrast) Footage that has lost less counts as sharp.
         min_certainty: (probability) What is less likely to be noise is left wholly alone. Above
             this, that share of the change is made.
         sure: (probability) Below this the user is told that less was removed.
+        notable_light: (share of the mean) A larger change is reported for any footage.
+        least_span: (deviations) Noise spans more than this, even if half of it is clipped. A given
+            σ that the values have no room for is in the wrong units.
     """
 
     frames = 3
@@ -182,10 +190,13 @@ class Damage:
     flat_cell = 8
     flat_margin = 0.5
     all_flat = 0.9
+    least_unclipped = 0.25
     min_noise = 0.5
     min_blur = 0.1
     min_certainty = 0.2
     sure = 0.9
+    notable_light = 0.01
+    least_span = 3
 
 
 class Pooling:

@@ -30,6 +30,18 @@ def sample_patches(clip: Tensor, side: int, sparse: bool = False) -> Tensor:
     return patches[(flatness <= least + Damage.flat_margin) & (least <= Damage.all_flat)]
 
 
+def without_clipped(patches: Tensor, sparse: bool) -> Tensor:
+    """Leave out patches with a whole cell at the highest value or, unless `sparse`, the lowest."""
+    luma, cell = patches[:, -1].float().mean(1, keepdim=True), Damage.flat_cell
+    if min(luma.shape[2:]) < cell:
+        return patches
+    clipped = -functional.max_pool2d(-luma, cell) >= luma.max()
+    if not sparse:
+        clipped |= functional.max_pool2d(luma, cell) <= luma.min()
+    kept = ~clipped.flatten(1).any(1)
+    return patches[kept] if kept.float().mean() >= Damage.least_unclipped else patches
+
+
 def _starts(length: int, side: int) -> list[int]:
     count = min(Damage.patches_across, -(-length // side))
     return torch.linspace(0, max(0, length - side), count).long().tolist()

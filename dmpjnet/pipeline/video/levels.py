@@ -23,6 +23,7 @@ class Levels:
         knee: The map is linear near black, and becomes a square root at about so much above it,
             in the data's units. `step` is then the size of the lowest level.
         noise: The deviation, in levels, of the noise that the map was fitted to, if it was.
+        usual: How far above black most of the data lie, in their units, if the map is bent.
     """
 
     black: float = 0.0
@@ -30,6 +31,12 @@ class Levels:
     measured: bool = False
     knee: float = np.inf
     noise: float = 0.0
+    usual: float = 0.0
+
+    @property
+    def usual_step(self) -> float:
+        """The size of a level at the `usual` brightness, in the data's units."""
+        return self.step * (1 + self.usual / self.knee) ** 0.5
 
     @property
     def wide(self) -> bool:

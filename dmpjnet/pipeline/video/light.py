@@ -52,7 +52,8 @@ def _with_local_means(frame: Tensor, change: Tensor, levels: Levels) -> Tensor:
     before, after = (levels.above_black(x) for x in (frame, frame + change))
     zero = -levels.black
     slack = levels.step / 16  # for the rounding of the frame
-    if not -slack <= before.min() - zero < 255 * levels.step:  # zero is not near, or no floor
+    darkest = before.min() - zero
+    if darkest < -slack or darkest >= 255 * levels.step:  # signed values, or far above zero
         return levels.from_above_black(after - _regional(after - before)) - frame
     # These are counts. They cannot be negative, and clipping them afterwards would add light.
     before, after = before - zero, (after - zero).clamp_min(0)

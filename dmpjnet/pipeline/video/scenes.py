@@ -64,7 +64,7 @@ def divide(frames: Iterable[Tensor], context: bool, skip: Collection[str] = ()) 
 def distinct_frames(peak: np.ndarray, median: np.ndarray) -> np.ndarray:
     """Find the frames that are not repeats, from each one's change in its peak and median cell."""
     usual = _nearby(median, Repeats.usual_quantile, 0.0)
-    return np.flatnonzero(peak > Repeats.max_change * usual)
+    return np.flatnonzero((peak > Repeats.max_change * usual) | (median > Repeats.max_median))
 
 
 def scene_starts(mismatch: np.ndarray) -> list[int]:

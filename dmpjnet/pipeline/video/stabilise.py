@@ -36,11 +36,13 @@ def stabilised(levels: Levels, frames: Iterable[np.ndarray], sigma: float | None
     variance = max(floor, Stabilising.linear_photons * gain**2)
     bent = replace(levels, step=1.0, measured=True, knee=variance / gain if gain else np.inf)
     fitting = float(bent.forward(np.float64(levels.black + span))) / 255
+    # Start from the step that fits the range into 0-255, and stretch until the noise is plain.
     step = min(fitting, variance**0.5 / Stabilising.least_noise)
-    step = max(
-        step, fitting / Stabilising.most_stretch, max(floor**0.5, gain) / Stabilising.most_noise
-    )
-    return replace(bent, step=step, noise=variance**0.5 / step)
+    # But keep the range, and the noise or one photon, within what the denoiser was trained on.
+    step = max(step, fitting / Stabilising.most_stretch)
+    step = max(step, max(floor**0.5, gain) / Stabilising.most_noise)
+    usual = max(0.0, float(np.nanmedian(first)) - levels.black) if gain else 0.0
+    return replace(bent, step=step, noise=variance**0.5 / step, usual=usual)
 
 
 def noise_model(frames: Iterable[np.ndarray], black: float) -> tuple[float, float]:

@@ -25,7 +25,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dmpjnet.errors import check_name
+from dmpjnet.errors import DmpjnetError, check_name
 from dmpjnet.formats.video.frames import Edit, Track, unchanged
 from dmpjnet.networks.video.universal.network import Tile, UniversalVideo, tiles
 from dmpjnet.pipeline import jobs
@@ -143,7 +143,14 @@ class UniversalPipeline(Pipeline):
         # Any grey track may be an instrument's, even in 8 bits.
         if track.displayed and next(track.frames()).shape[2] > 1:
             return Levels()
-        return stabilise.stabilised(Levels.measure(track.frames()), track.frames(), self.sigma)
+        levels = Levels.measure(track.frames())
+        if levels.measured and Damage.least_span * (self.sigma or 0) > 255 * levels.step:
+            raise DmpjnetError(
+                f"--sigma {self.sigma:g} is more noise than these frames hold: in its units, their "
+                f"values span only {255 * levels.step:.3g}. For a 16-bit image it is on a scale of "
+                "0 to 255, so divide counts by 257. Or drop it, and the noise is measured."
+            )
+        return stabilise.stabilised(levels, track.frames(), self.sigma)
 
     def levels_of_array(self, values: np.ndarray) -> Levels:
         levels = super().levels_of_array(values)
@@ -208,6 +215,8 @@ class UniversalPipeline(Pipeline):
         patches = damage.sample_patches(clip, side, sparse)
         if "measure" in self.skip or not len(patches):
             return self.network.core.undamaged().to(self.network.opponent), 1.0
+        if self.denoises:
+            patches = damage.without_clipped(patches, sparse)
         return self.network.estimate(patches)
 
     def bypasses(self, amount: float, certainty: float = 1.0) -> bool:

@@ -19,13 +19,15 @@ from dmpjnet.pipeline.video.scenes import Segment
 from dmpjnet.pipeline.video.stages import Correction, Reader, UniversalPipeline
 from dmpjnet.restoring.video.store import BYTES_A_VALUE, Store
 from dmpjnet.settings import Cleaning
-from dmpjnet.thresholds.video import Damage
+from dmpjnet.thresholds.video import Damage, Pooling
 
 NO_NOISE = "noise: none to speak of, so nothing is removed (see --sigma)"
-_UNSURE = (
-    "note: some of that may be texture, so only {:.0%} of it is removed there. Look at the result; "
-    "--strength 2 removes more"
+_TEXTURE = (
+    "noise: none that can be told from texture, so nothing is removed. If you see some, try "
+    "--sigma {:.2g}"
 )
+_UNSURE = "note: some of that may be texture, so only {:.0%} of it is removed there. Look at the result"
+_SAMPLED = 4  # pixels; the light of a picture that is no measurement is summed on such a grid
 _MOST_SCENES = 6  # whose damage is printed
 _BUSY_CORES = 2  # reading and writing fill so many; with more, reading ahead is worth its memory
 _FRAMES_AHEAD = 2  # that are decoded while an earlier one is being looked at
@@ -41,26 +43,33 @@ class ResumablePipeline(UniversalPipeline):
         self._turn = Lock()  # the tracks of a file take turns with the cores
         self._damage: dict[tuple[Track, int], list[float]] = defaultdict(list)
         self._certainties: list[float] = []
+        self._doubted: list[float] = []  # the noise of segments that were left alone
+        self._measurement = False
         self._light = np.zeros(2)  # the sum that restoring added, and the sum that there was
         self._notes: dict[str, None] = {}
         self._reused = 0
 
     def edits(self, track: Track, levels: Levels) -> Iterator[Edit]:
+        measurement = self.is_measurement(next(track.frames()), levels)
+        self._measurement |= measurement
+        grid = (slice(None, None, 1 if measurement else _SAMPLED),) * 2
+
         def weighed(edit: Edit, frame: np.ndarray) -> np.ndarray:
-            restored, known = np.asarray(edit(frame)), np.isfinite(frame)
-            self._light += (restored[known] - frame[known]).sum(), np.abs(frame[known]).sum()
+            restored = np.asarray(edit(frame))
+            before, after = (x[grid][np.isfinite(frame[grid])] for x in (frame, restored))
+            self._light += (after - before).sum(), np.abs(before).sum()
             return restored
 
-        measurement = self.is_measurement(next(track.frames()), levels)
-        for edit in super().edits(track, levels):
-            yield partial(weighed, edit) if measurement else edit
+        return (partial(weighed, edit) for edit in super().edits(track, levels))
 
     def corrections(self, track: Track, levels: Levels) -> Iterator[tuple[Segment, Correction]]:
-        unit = levels.step if self.denoises else 1
+        unit = levels.usual_step if self.denoises else 1
         for segment, correction in jobs.ahead(self._share(track, levels), abandon=self.stop.set):
             if correction.steps is not None:
                 self._damage[track, segment.scene].append(correction.damage * unit)
                 self._certainties.append(correction.certainty)
+            elif self.denoises and correction.damage > Pooling.faint_noise:
+                self._doubted.append(correction.damage * unit)
             yield segment, correction
             del correction  # or one more segment would be in memory
 
@@ -111,7 +120,11 @@ class ResumablePipeline(UniversalPipeline):
         style = ".3g" if self.denoises else ".0%"
         found = some((f"{np.median(x):{style}}" for x in self._damage.values()), _MOST_SCENES)
         origin = "estimated" + "; by scene" * (len(self._damage) > 1)
-        if not self._damage:
+        if self.idle:
+            line = "nothing is changed, as asked"
+        elif self._doubted and not self._damage:
+            line = _TEXTURE.format(np.median(self._doubted))
+        elif not self._damage:
             line = NO_NOISE if self.denoises else "blur: none to speak of, so nothing is changed"
         elif not self.denoises:
             line = f"blur: {found} of the fine contrast is lost ({origin})"
@@ -120,10 +133,12 @@ class ResumablePipeline(UniversalPipeline):
         else:
             line = f"noise: σ = {found} ({origin})"
         lines = [line]
-        if unsure := [self.strength * x for x in self._certainties if x < Damage.sure]:
-            lines += [_UNSURE.format(np.median(unsure))] * bool(np.median(unsure) < Damage.sure)
-        if self._damage and self._light[1]:
-            lines.append(f"light: the mean changes by {self._light[0] / self._light[1]:+z.2%}")
+        unsure = [self.strength * x for x in self._certainties if x < Damage.sure]
+        if unsure and (share := np.median(unsure)) < Damage.sure:
+            lines.append(f"{_UNSURE.format(share)}; --strength {self.strength / share:.2g} removes all")
+        light = self._light[0] / self._light[1] if self._damage and self._light[1] else None
+        if light is not None and (self._measurement or abs(light) > Damage.notable_light):
+            lines.append(f"light: the mean changes by {light:+z.2%}")
         reused = [f"{self._reused:,} segments were done already"] * bool(self._reused)
         return [*lines, *self._notes, *reused]
 

@@ -153,9 +153,23 @@ def test_levels_of_an_array_are_recognised():
 
 def test_repeats_are_frames_that_change_much_less_than_their_neighbours():
     change = np.array([np.inf, 10, 0, 10, 3, 10, 4, 10])
-    assert scenes.distinct_frames(change, change).tolist() == [0, 1, 3, 5, 6, 7]
+    assert scenes.distinct_frames(change / 10, change / 10).tolist() == [0, 1, 3, 5, 6, 7]
     # One small thing moves in a scene that is otherwise still.
     assert len(scenes.distinct_frames(np.array([np.inf, 9, 9]), np.array([np.inf, 0, 0]))) == 3
+
+
+def test_frames_that_pause_with_noise_of_their_own_are_no_repeats():
+    lefts = [0, 6, 12, 18, 18, 18, 18, 24, 30, 36]
+    clean = np.stack([PHOTOGRAPH[10:74, 60 + left :][:, :64] for left in lefts])
+    assert divide(noisy(clean, 4))[0].frames == tuple(range(10))
+
+
+def test_patches_with_a_blown_highlight_have_no_say_on_the_noise():
+    clip = (100 + 10 * torch.randn(1, 64, 192, 3)).clamp(0, 255)
+    clip[:, 20:50, 10:40] = 255
+    patches = damage.sample_patches(clip, 64)
+    assert torch.equal(damage.without_clipped(patches, sparse=False), patches[1:])
+    assert len(damage.without_clipped(patches[:1], sparse=False)) == 1
 
 
 def test_a_cut_mismatches_much_and_more_than_its_neighbours():

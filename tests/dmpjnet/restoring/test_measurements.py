@@ -84,8 +84,18 @@ def test_noise_of_a_thousandth_of_the_range_is_seen_and_the_edge_stays(run):
     truth = np.where(COLUMNS < 50, 4000 + 10 * ROWS, 56_000)
     picture = (truth + np.random.default_rng(0).normal(0, 60, truth.shape)).astype(np.uint16)
     restored, printed = restored_file(run, picture)
-    assert "none to speak of" not in printed
+    assert "nothing is removed" not in printed
     assert np.std((restored - truth)[:, :40]) < 30 and np.abs(restored - truth).max() < 400
+
+
+def test_a_sigma_in_counts_is_refused_for_16_bits_and_the_printed_one_can_be_given(run, refused):
+    stack = (2000 + np.random.default_rng(0).normal(0, 5, (3, 96, 96))).astype(np.uint16)
+    _, printed = restored_file(run, stack)
+    sigma = float(printed.split("σ = ")[1].split()[0])
+    assert 257 * sigma == pytest.approx(5, rel=0.25)
+    assert "divide counts by 257" in refused("restore in.tif -o told.tif --sigma 5")
+    run(f"restore in.tif -o told.tif --sigma {sigma}")
+    assert tifffile.imread("told.tif").std() < 2
 
 
 def test_pixels_that_are_unknown_stay_so_and_spoil_no_others(run):

@@ -236,6 +236,8 @@ def test_what_may_be_texture_is_removed_in_part_and_the_user_is_told(run, monkey
     assert "only 50% of it is removed" in run("restore in.tif -o half.tif")
     assert np.abs(tifffile.imread("half.tif") - (frames + whole) / 2).mean() < 0.4
     assert "may be texture" not in run("restore in.tif -o all.tif --strength 2")
+    monkeypatch.setattr(network.UniversalVideo, "estimate", lambda *x: (estimate(*x)[0], 0.01))
+    assert "none that can be told from texture" in run("restore in.tif -o none.tif")
 
 
 def test_without_room_to_resume_it_goes_on_and_says_so(long_clip, run, monkeypatch):

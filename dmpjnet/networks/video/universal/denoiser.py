@@ -151,6 +151,7 @@ class Denoiser(nn.Module):
         sigma, cells = enlarge(deviation(levels, 1), size), halve(frames.detach(), 2)
         base = shrink(cells, (size[0] // STRIDE, size[1] // STRIDE), 0.7)
         removed = noisy - frames
+        # The U-Net sees everything in units of the noise, with a floor for where there is none.
         unit = 1 / (1.5 * sigma + 4)
         views = [(frames - enlarge(base, size)).mul_(4), removed, fused.disagreement]
         views += [2 * view for view in self._spectral_views(noisy, fused, sigma)]
@@ -160,6 +161,7 @@ class Denoiser(nn.Module):
             torch.cat(inputs, 1),
             torch.cat([*maps, noise_profile.brightness(cells[:, :1])], 1),
         )
+        # Beside its correction, it says how much to add back of what was removed or disagreed on.
         of_luma, of_chroma, lean = enlarge(0.2 * gains, size).split(1, 1)
         restored = frames.addcmul(sigma, correction, value=0.5)
         restored[:, :1].addcmul_(of_luma, removed[:, :1]).addcmul_(lean, fused.disagreement)
