@@ -57,6 +57,8 @@ class ResidualGNN(Network):
     def calibrate(self, data: Calibration) -> None:
         gram, cross = torch.zeros(2, self.window, self.window, dtype=torch.float64)
         noise = data.interference.over_time() if data.interference else torch.eye(self.window)
+        if (drawn := data.noise_windows(self.window)) is not None:
+            noise = (drawn.mT @ drawn).mean(0) / drawn.shape[1] + 1e-4 * noise
         for pair in data.examples(self.window):
             clean, degraded = (x.flatten(0, 1).double() for x in pair)
             gram += degraded.T @ degraded + len(clean) * (data.sigma**2 + 1e-4) * noise

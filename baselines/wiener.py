@@ -18,8 +18,9 @@ class Wiener(Network):
 
     The basis is the eigenvectors of the spatial and of the temporal covariance. Under blur, the
     numerator is the cross-power of sharp and blurred, and P the blurred power. Window and overlap
-    are chosen on validation data. Interference is not diagonal in that basis, so the filter is
-    given its covariance, and solves the whole system.
+    are chosen on validation data. Interference that repeats in each window is not diagonal in that
+    basis, so the filter is given its covariance, and solves the whole system. For any other damage
+    that is not white, σ² is its power in each coefficient.
     """
 
     scaling = ("centre", "centre")
@@ -29,6 +30,7 @@ class Wiener(Network):
     temporal: Tensor
     cross: Tensor
     power: Tensor
+    noise: Tensor | None
     interference: Interference | None
 
     def __init__(self, graph: Graph, window: int) -> None:
@@ -37,6 +39,7 @@ class Wiener(Network):
         self.register_buffer("temporal", torch.eye(window))
         self.register_buffer("cross", torch.ones(graph.nodes, window))
         self.register_buffer("power", torch.ones(graph.nodes, window))
+        self.register_buffer("noise", None)
         self.register_module("interference", None)
 
     def calibrate(self, data: Calibration) -> None:
@@ -53,6 +56,7 @@ class Wiener(Network):
     def forward(self, y: Tensor, sigma: Tensor) -> Tensor:
         variance, spectrum = sigma.view(-1, 1, 1) ** 2, self._analyse(y)
         if self.interference is None:
+            variance = variance if self.noise is None else variance * self.noise
             gains = self.cross / (self.power + variance).clamp_min(1e-12)
             return self._synthesise(spectrum * gains)
         with full_precision(y):
@@ -81,6 +85,8 @@ class Wiener(Network):
         return solution
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        if f"{prefix}noise" in state_dict:
+            self.noise = torch.empty_like(self.power)
         if (waves := state_dict.get(f"{prefix}interference.waves")) is not None:
             blank = Interference(torch.ones(self.power.shape), torch.ones(waves.shape), False)
             self.interference = blank.to(self.power.device)
@@ -109,3 +115,5 @@ class Wiener(Network):
             power += y.square().sum(0)
             count += len(y)
         self.cross, self.power = cross / count, power / count
+        drawn = data.noise_windows(window)
+        self.noise = None if drawn is None else self._analyse(drawn).square().mean(0)

@@ -32,8 +32,7 @@ SETTINGS: dict[str, list[dict[str, Any]]] = {
     "saits": [{}, _AS_PUBLISHED, {"lr": 0.001, "options": {"hidden": 128, "layers": 2}}],
     "imputeformer": [{}, _AS_PUBLISHED, {"lr": 0.006, "options": {"layers": 1}}],
     "grin": [{}, _AS_PUBLISHED, {"lr": 0.006, "options": {"hidden": 32}}],
-    "dmpjfrft-adaptive": [{}, {"batch_size": 8}, {"batch_size": 8, "lr": 0.03}],
-    "dmpjfrft-i-i": [{}, {"lr": 0.01}, {"lr": 0.003}],
+    "dmpjfrft-adaptive": [{}, {"batch_size": 8}, {"batch_size": 8, "lr": 0.003}],
 }
 _TRIAL_SHARE, _LEAST_EPOCHS, _PROBED_STEPS = 0.25, 4, 10
 
@@ -80,8 +79,8 @@ def trained(settings: Settings, name: str, seconds: float, test: bool) -> dict[s
 def best_setting(data: str, model: str) -> tuple[dict[str, Any], float]:
     """The setting that validates best, and the seconds to plan for it.
 
-    `within` does not see the cost of logging and saving, which can be half of a small model's
-    time. The trial shows by how much the plan is overrun.
+    `within` does not see the cost of the closed-form fit, of logging or of
+    saving. The trial shows by how much the plan is overrun.
     """
     _, (hide, *_), seconds = TASKS[data]
     planned, trials = _TRIAL_SHARE * seconds, []

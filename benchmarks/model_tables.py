@@ -132,6 +132,37 @@ def speed() -> pd.DataFrame:
     return pd.DataFrame(columns | {"ours against it": rows.apply(ratio, axis=1)})
 
 
+def sampled_speed() -> pd.DataFrame:
+    rows = read("sampled_speed").eval("ratio = frft_ms / ours_ms")
+    rows = rows.set_index(fixed(rows.length, 0).str.cat(fixed(rows.order), ", ").rename("T, order"))
+    times = titled(
+        rows, ours_ms=("ours (ms)", 2), frft_ms=("`frft` (ms)", 2), ratio=("times as fast", 1)
+    )
+    errors = {"round trip, ours": rows.ours_error, "round trip, `frft`": rows.frft_error}
+    return times.join(pd.DataFrame(errors).map("{:.0e}".format))
+
+
+def step_time() -> pd.DataFrame:
+    rows = read("step_time").set_index("channels")
+    return titled(rows, **{name: (f"{name} (ms)", 1) for name in rows.columns[:-1]}, peak_mb=PEAK)
+
+
+def imputation(data: str) -> pd.DataFrame:
+    rows = (
+        read("imputation")
+        .query("data == @data")
+        .sort_values("sees", ascending=False, kind="stable")
+    )
+    names = rows.model.replace(
+        {"linear": "linear interpolation", "universal": "`clean`, untrained"}
+    )
+    rows["MAE"] = names + rows.sees.map({"window": "", "whole": ", given the whole test part"})
+    table = pivot(
+        rows, "MAE", "`" + rows["hide"] + "`", fixed(rows.mae, 3 if data == "etth1" else 2)
+    )
+    return table.assign(**{"CPU seconds": fixed(rows.groupby("MAE").cpu_seconds.mean(), 0)})
+
+
 def _scaling(group: str) -> pd.DataFrame:
     return read("scaling").set_index(["group", "case"]).loc[group]
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 from itertools import product
 from typing import Any
 
-from benchmarks.common import SENSOR_SETS, WORK, jobs_parser, save
+from benchmarks.common import SENSOR_SETS, WORK, add_models, jobs_parser, save
 from dmpjnet.experiments import compare
 from dmpjnet.models.registry import GNNS
 from dmpjnet.reports.console import make_console
@@ -48,12 +48,16 @@ def _run(base: Settings, tasks: list[tuple[Candidate, int]], jobs: int) -> list[
 
 
 def main() -> None:
-    jobs = jobs_parser(__doc__).parse_args().jobs
+    parser = jobs_parser(__doc__)
+    add_models(parser)
+    jobs, only = (arguments := parser.parse_args()).jobs, arguments.models
     rows = []
     for noise, data in product(NOISES, SENSOR_SETS):
         interference = None if noise == "white" else noise
         base = Settings(data=data, steps=1500, interference=interference, resume=True)
         for variant, candidates in (ORDERS | (PEERS if interference else {})).items():
+            if only and not all(model in only for model, _ in candidates):
+                continue
             trials = _run(base, [(candidate, 0) for candidate in candidates], jobs)
             scores = [trial.get("val_snr", float("-inf")) for trial in trials]
             chosen = candidates[scores.index(max(scores))]
@@ -61,7 +65,7 @@ def main() -> None:
                 kept = {key: row[key] for key in ("model", "data", "seed", "snr", "input_snr")}
                 start = chosen[1].get("order", "")
                 rows.append({"noise": noise, "variant": variant, "start": start} | kept)
-    save("orders", rows)
+    save("orders", rows, only)
 
 
 if __name__ == "__main__":

@@ -21,7 +21,8 @@ from dmpjnet.datamodules.degradations import GaussianNoise
 
 #: Height, frames, cores, and whether bfloat16 may be used.
 CASES = ((720, 48, 1, True), (720, 48, 2, True), (720, 48, 2, False), (1080, 57, 2, True))
-ROUNDS = 3
+#: The case that is also run with the earlier commit, in turns, and how many times.
+COMPARED, ROUNDS = CASES[1], 3
 
 
 def side_by_side() -> None:
@@ -55,7 +56,8 @@ def main() -> None:
             noisy, graph = Path(folder, "noisy.mp4"), f"scale=-2:{height},noise=alls=20:allf=t"
             words = ["-vf", graph, "-frames:v", str(frames), "-an", "-preset", "ultrafast", noisy]
             subprocess.run(["ffmpeg", "-v", "error", "-i", source, *words], check=True)
-            rounds = [[run(noisy, cores, native, tree) for tree in trees] for _ in range(ROUNDS)]
+            turns = [trees] * ROUNDS if (height, frames, cores, native) == COMPARED else [trees[:1]]
+            rounds = [[run(noisy, cores, native, tree) for tree in turn] for turn in turns]
         (seconds, peak), *theirs = np.median(rounds, 0).tolist()
         case = {
             "size": f"{height}p",

@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import torch
 from lightning import LightningDataModule, LightningModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
@@ -17,7 +18,7 @@ from dmpjnet.datamodules.degradations import GaussianNoise
 from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.interference import Interference
 from dmpjnet.media import Medium
-from dmpjnet.networks.base import Examples, TrainingPair
+from dmpjnet.networks.base import Examples, Pairs, TrainingPair
 from dmpjnet.protocols import Protocol
 from dmpjnet.settings import DataSettings
 
@@ -48,6 +49,16 @@ class Batching:
     any_length: bool = False
     examples: Callable[[TrainingPair], tuple[str, Examples]] | None = None
     time_of_day: bool = False
+
+
+def gaps_in(batch: Batch) -> Tensor:
+    """Where the "noisy" windows of a training batch have no reading."""
+    gaps = (
+        ~batch["known"] if "known" in batch else torch.zeros_like(batch["noisy"], dtype=torch.bool)
+    )
+    for name in batch.keys() & {"missing", "unrecorded"}:
+        gaps = gaps | batch[name]
+    return gaps
 
 
 class RestorationData(LightningDataModule):
@@ -144,6 +155,10 @@ class RestorationData(LightningDataModule):
 
     def training_values(self) -> Tensor:
         """(time, node) clean training values, NaN where missing, for the scaler."""
+        raise NotImplementedError
+
+    def pairs(self, window: int) -> Pairs:
+        """A sample of a series' training windows with their damage, to take its statistics from."""
         raise NotImplementedError
 
     def examples(self, window: int) -> Iterator[tuple[Tensor, Tensor]]:

@@ -1,14 +1,15 @@
 """The noise and the blur that are applied to clean data, independent of any model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
-from dmpjnet.interference import Interference
+from dmpjnet.interference import WHITE_SHARE, Interference
 
 BLUR_TAPS = 15
 BLUR_WIDTH = 2.6  # the paper gives only the size; this is the width OpenCV derives from it
@@ -64,6 +65,22 @@ class InterferingNoise(GaussianNoise):
 
     def _windows(self, shape: tuple[int, ...], random: np.random.Generator) -> Tensor:
         return self.interference.draw(shape[0], random)
+
+
+@dataclass(frozen=True)
+class DisturbedNoise(GaussianNoise):
+    """White noise, and a disturbance that `draw` makes for any number of steps."""
+
+    draw: Callable[[int, Any], np.ndarray]
+
+    def _whole(self, shape: tuple[int, ...], random: Any) -> np.ndarray:
+        # The white part comes first, so that it is the noise of a run without the disturbance.
+        white = WHITE_SHARE**0.5 * random.standard_normal(shape)
+        return white + (1 - WHITE_SHARE) ** 0.5 * self.draw(shape[0], random)
+
+    def _windows(self, shape: tuple[int, ...], random: np.random.Generator) -> Tensor:
+        each = [self._whole((shape[2], shape[1]), random) for _ in range(shape[0])]
+        return torch.from_numpy(np.stack(each)).float().mT
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The data module of time-varying graph signals."""
 
 import hashlib
+import math
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import asdict, replace
@@ -14,7 +15,7 @@ from torch import Tensor
 
 from dmpjnet import graphs
 from dmpjnet.datamodules import splits
-from dmpjnet.datamodules.base import Batch, Batching, RestorationData
+from dmpjnet.datamodules.base import Batch, Batching, RestorationData, gaps_in
 from dmpjnet.datamodules.catalogue import CORPUS
 from dmpjnet.datamodules.series_damage import SeriesDamage
 from dmpjnet.datamodules.series_schemes import SCHEMES
@@ -24,10 +25,12 @@ from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.interference import Interference
 from dmpjnet.media import SERIES
-from dmpjnet.settings import DataSettings
+from dmpjnet.networks.base import Pairs
+from dmpjnet.settings import REPEATING, DataSettings
 from dmpjnet.windows import batches_of, interpolate_gaps
 
 _WINDOWS = (6, 12, 24, 48, 96, 192)  # the lengths tried by models that choose a window
+_SAMPLE_CELLS, _SAMPLE_WINDOWS = 8_000_000, 1000  # the most that `pairs` draws
 
 
 class SeriesDataModule(RestorationData):
@@ -74,8 +77,9 @@ class SeriesDataModule(RestorationData):
         faults: Sensor faults to add. Noises: "white", "faint" (weaker white noise), "coloured"
             (autocorrelated) and "heavy" (heavy-tailed). Runs: "stuck", "zeros", "code" (−9999),
             "offset", "bursts" and "gaps".
-        interference: Makes nine tenths of the noise's power a sweeping tone ("chirps") or a front
-            that crosses the graph ("moving"). None leaves the noise white.
+        interference: Makes nine tenths of the noise's power random sweeping tones ("sweeps"), or
+            fronts that cross the graph from random nodes ("fronts"). "chirps" and "moving" are one
+            tone and one front that start anew with each window. None leaves the noise white.
         blur: The standard deviation of the Gaussian blur of "deblur", in steps. None means 2.6.
         protocol: "default" splits by time, and draws new noise for every batch. "paper" splits
             disjoint windows at random, and draws their noise once. "tsi-bench", "imputeformer"
@@ -85,7 +89,7 @@ class SeriesDataModule(RestorationData):
         steps_per_day: Gives the time of day to data that starts at midnight and has no timestamps.
         steps: Use only this many steps from the start. None means all, or 1,500 under "paper".
         window: The steps in a training window. None leaves it to the model; "paper" takes 6, and
-            `interference` up to 48.
+            "chirps" and "moving" up to 48.
         batch_size: The windows in a training batch. None leaves it to the model.
         workers: The processes that load training batches. 0 loads them in the main process.
         data_dir: The folder of the named datasets. None means `$DMPJNET_DATA`, else the user's
@@ -210,7 +214,9 @@ class SeriesDataModule(RestorationData):
         self._scheme = scheme(settings, source, len(values))
         self.protocol, self.window = self._scheme.protocol, self._scheme.window
         self.window_choices = [w for w in _WINDOWS if w <= self._scheme.longest_window]
-        self.overlaps = (1,) if settings.interference or scheme.alone else (1, 2, 4, 12)
+        self.overlaps = (
+            (1,) if settings.interference in REPEATING or scheme.alone else (1, 2, 4, 12)
+        )
         self._fingerprint = hashlib.sha256(np.nan_to_num(values).tobytes()).hexdigest()[:16]
         self._damage = damage = SeriesDamage(settings, source, self._scheme, values)
         self._source, self.ids, self.channels = damage.source, source.ids, source.channels
@@ -304,7 +310,7 @@ class SeriesDataModule(RestorationData):
         if self.settings.hide:  # as in testing, a window's gaps are bridged from that window alone
             gaps = batch["missing"] | ~batch["known"]
             centred = (batch["noisy"] - damage.means).masked_fill(gaps, torch.nan)
-            batch["noisy"] = interpolate_gaps(centred) + damage.means
+            batch["noisy"] = batch["noisy"].where(~gaps, interpolate_gaps(centred) + damage.means)
         if batching.time_of_day and (times := self._time_of_day("train")) is not None:
             batch["time_of_day"] = times.unfold(0, batching.window, 1)[starts]
         if "weight" in self._constants:
@@ -350,6 +356,25 @@ class SeriesDataModule(RestorationData):
                     for series in self.training_series()
                 )
                 yield from zip(clean, blurred, strict=True)
+
+    def pairs(self, window: int) -> Pairs:
+        clean = self._damage.blurred
+        nodes, steps = clean.shape
+        count = max(8, min(_SAMPLE_WINDOWS, _SAMPLE_CELLS // (nodes * window)))
+        # An epoch has one draw of the faults, which more windows than this would only repeat.
+        batching, batches = (
+            Batching(window, min(count, math.ceil(4 * steps / window))),
+            list[Batch](),
+        )
+        while sum(len(batch["starts"]) for batch in batches) < count:
+            batches.append(self.training_batch(batching, len(batches), 0))
+        noisy, starts = (
+            torch.cat([batch[name] for batch in batches]) for name in ("noisy", "starts")
+        )
+        mask = ~torch.cat([gaps_in(batch) for batch in batches])
+        whole = clean, ~self.training_values().T.isnan()
+        clean, known = (x.unfold(1, window, 1).transpose(0, 1)[starts] for x in whole)
+        return Pairs(clean, noisy.contiguous(), mask, known, starts, steps)
 
     def describe(self) -> dict[str, Any]:
         split = {part: self._scheme.describe(part) for part in splits.PARTS}

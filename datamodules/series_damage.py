@@ -1,13 +1,14 @@
 """The damage that a run's settings do to the parts of a series. Arrays are (time, sensor)."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from dmpjnet import graphs
-from dmpjnet.datamodules import degradations, faults, hiding
+from dmpjnet.datamodules import degradations, disturbances, faults, hiding
 from dmpjnet.datamodules.series_schemes import ByTime
 from dmpjnet.datamodules.source import Source
 from dmpjnet.datamodules.splits import PARTS
@@ -146,11 +147,14 @@ class SeriesDamage:
         if self.source.noisy is not None:
             return degradations.RecordedNoise(float(sigma))
         noise = degradations.GaussianNoise(float(sigma))
-        if self.settings.interference and self._scheme.window:
-            assert self.source.adjacency is not None
-            make = KINDS[self.settings.interference]
-            self.interference = make(self.source.adjacency, self._scheme.window)
+        kind, adjacency = self.settings.interference, self.source.adjacency
+        assert adjacency is not None
+        if kind in KINDS and self._scheme.window:
+            self.interference = KINDS[kind](adjacency, self._scheme.window)
             noise = degradations.InterferingNoise(noise.sigma, self.interference)
+        elif kind:
+            draw = partial(disturbances.KINDS[kind], adjacency)
+            noise = degradations.DisturbedNoise(noise.sigma, draw)
         if self.source.channels:
             return degradations.ChannelNoise(noise.sigma, noise, _shares(sigmas))
         return noise

@@ -10,7 +10,7 @@ from dmpjnet import protocols
 from dmpjnet.datamodules import splits
 from dmpjnet.datamodules.source import Source
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.settings import DataSettings
+from dmpjnet.settings import REPEATING, DataSettings
 
 SHORTEST_WINDOW = 6
 _STARTS_PER_WINDOW = 12  # longer windows start further apart: neighbours would be near copies
@@ -104,7 +104,7 @@ class ByTime:
         lengths = np.sort(list(map(len, self._spans["train"])))
         most_fit = int(lengths[np.searchsorted(lengths.cumsum(), _UNUSED * train)])
         self.longest_window = max(SHORTEST_WINDOW, min(train // 2, most_fit, *others))
-        if self.settings.interference:  # it starts anew with each window
+        if self.settings.interference in REPEATING:
             self.window = self.window or min(_SWEEP, self.longest_window)
             self._cut_to_windows(*splits.PARTS)
         elif self.alone:

@@ -6,9 +6,9 @@ from scipy.sparse.csgraph import shortest_path
 from torch import Tensor, nn
 
 WHITE_SHARE = 0.1  # of the power
-_TOP_FREQUENCY = 0.25  # cycles a step, at the end of a chirp's sweep
-_FRONT_WIDTH = 0.06  # of a window
-_FRONT_MEMORY = 0.8  # the correlation of a front's strength from one step to the next
+TOP_FREQUENCY = 0.25  # cycles a step, at the end of a chirp's sweep
+FRONT_WIDTH = 0.06  # of a window
+FRONT_MEMORY = 0.8  # the correlation of a front's strength from one step to the next
 
 
 class Interference(nn.Module):
@@ -52,7 +52,7 @@ class Interference(nn.Module):
 
 def chirps(adjacency: np.ndarray, window: int) -> Interference:
     """A tone that sweeps up once a window, with its own strength and phase at each node."""
-    phases = torch.pi * _TOP_FREQUENCY * torch.arange(window).double() ** 2 / window
+    phases = torch.pi * TOP_FREQUENCY * torch.arange(window).double() ** 2 / window
     waves = torch.stack([phases.cos(), phases.sin()])
     return Interference(torch.ones(len(adjacency), window), waves, shared=False)
 
@@ -64,9 +64,9 @@ def moving(adjacency: np.ndarray, window: int) -> Interference:
     hops = shortest_path(adjacency, unweighted=True, indices=0)
     arrivals = torch.from_numpy((rankdata(hops) - 0.5) / len(hops))
     steps = torch.arange(window).double()
-    width = max(_FRONT_WIDTH, 0.5 / window)
+    width = max(FRONT_WIDTH, 0.5 / window)
     envelope = (-0.5 * ((arrivals[:, None] - (steps + 0.5) / window) / width) ** 2).exp()
-    waves = torch.linalg.cholesky(_FRONT_MEMORY ** (steps[:, None] - steps).abs()).T
+    waves = torch.linalg.cholesky(FRONT_MEMORY ** (steps[:, None] - steps).abs()).T
     return Interference(envelope, waves, shared=True)
 
 

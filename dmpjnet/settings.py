@@ -13,6 +13,8 @@ from dmpjnet.errors import DmpjnetError, check_name
 
 DEFAULT_MODEL = "dmpjfrft-adaptive"
 SHIFTS = ("adj", "lap", "norm-lap", "row-adj", "sym-adj")  # the paper's
+#: The kinds of interference that start anew with each window.
+REPEATING = ("chirps", "moving")
 MAGNETIC = "magnetic"
 ALL_SHIFTS = (*SHIFTS, MAGNETIC)
 #: The protocols of published work on imputation, each with what it hides unless told otherwise.
@@ -308,8 +310,9 @@ class DataSettings(Reading):
     )
     interference: str | None = of_damage(
         None,
-        "make nine tenths of the noise a sweeping tone, or a front that crosses the graph",
-        choices=("chirps", "moving"),
+        "make nine tenths of the noise sweeping tones, or fronts that cross the graph: at random, "
+        "or (chirps, moving) the same in each window",
+        choices=("sweeps", "fronts", *REPEATING),
     )
     blur: float | None = of_damage(
         None, "deviation of the 15-tap Gaussian blur (default: real pairs, else 2.6)", above=0

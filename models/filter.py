@@ -1,6 +1,7 @@
 """A network with its scaler and graph, which restores signals in the data's own units."""
 
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,7 +16,7 @@ from dmpjnet.media import Medium
 from dmpjnet.metrics import SignalScores
 from dmpjnet.models.checkpoint import Card, Header
 from dmpjnet.models.scaler import Scaler
-from dmpjnet.networks.base import BlindNetwork, Calibration, Network
+from dmpjnet.networks.base import BlindNetwork, Calibration, Network, Pairs
 from dmpjnet.settings import plain
 from dmpjnet.transforms.planes import refuse_complex
 from dmpjnet.windows import blend_stream, mirror
@@ -207,6 +208,11 @@ class Filter(LightningModule):
         def scaled(stretch: Tensor) -> Tensor:
             return scale(stretch.flatten(1).T).T
 
+        @lru_cache(maxsize=1)
+        def pairs(length: int) -> Pairs:
+            drawn = data.pairs(length)
+            return drawn._replace(clean=scale(drawn.clean), noisy=scale(drawn.noisy))
+
         items = [make() for make in data.items("val")] if scale.channels > 1 else []
         levels = self.scaled_noise(data.level)
         return Calibration(
@@ -219,4 +225,6 @@ class Filter(LightningModule):
             data.interference,
             levels.flatten().tolist(),
             [(scaled(item["noisy"]), scaled(item["clean"])) for item in items],
+            pairs if series else None,
+            not (data.settings.interference or data.settings.faults or data.settings.noisy),
         )

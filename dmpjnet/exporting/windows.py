@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.models.restorer import Restorer
 from dmpjnet.models.series import SeriesRestorer
+from dmpjnet.networks.series.damage.model import Damage
 from dmpjnet.transforms.constant import Constant
 from dmpjnet.windows import line_between
 
@@ -34,6 +35,11 @@ class OnWindows(nn.Module):
             raise DmpjnetError(
                 f"{name} cannot be exported: it needs the time of day, and an exported model takes "
                 "only windows and sigma. Use it through load_pretrained."
+            )
+        if any(isinstance(x, Damage) and x.has_sweeps is not None for x in model.modules()):
+            raise DmpjnetError(
+                f"{name} cannot be exported: it searches each window for sweeps, for as long as it "
+                "finds some. Use it through load_pretrained."
             )
         self.network, self.scaler, self._context = model.network, model.scaler, model.context
         for part in self.network.modules():

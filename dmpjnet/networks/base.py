@@ -53,6 +53,30 @@ class Graph:
         return torch.from_numpy(values).float(), torch.from_numpy(vectors).float().contiguous()
 
 
+class Pairs(NamedTuple):
+    """Training windows with their damage, in random order. Each is (window, node, time).
+
+    Attributes:
+        clean: The windows, degraded but for the noise and the faults.
+        noisy: The same as the model gets them, at the usual noise level.
+        mask: True where `noisy` has a reading.
+        known: True where `clean` has one.
+        starts: Each window's first step in the training part, which has this many `steps`.
+    """
+
+    clean: Tensor
+    noisy: Tensor
+    mask: Tensor
+    known: Tensor
+    starts: Tensor
+    steps: int
+
+    def of(self, rows: slice) -> "Pairs":
+        """With only some of the nodes."""
+        clean, noisy, mask, known = (x[:, rows] for x in self[:4])
+        return Pairs(clean, noisy, mask, known, self.starts, self.steps)
+
+
 @dataclass(frozen=True)
 class Calibration:
     """What a model may use to fit itself in closed form. Everything is in scaled units.
@@ -69,6 +93,8 @@ class Calibration:
         interference: The statistics of the noise, if it is not white.
         channel_sigmas: With channels, the `sigma` of each.
         validation: With channels, the (noisy, clean) stretches to validate on, as (time, sensor).
+        pairs: Draws a sample of training windows of the given length; None for video.
+        white: Whether the only damage, beside any blur, is known to be white noise.
     """
 
     examples: Callable[[int], Iterable[tuple[Tensor, Tensor]]]
@@ -80,6 +106,16 @@ class Calibration:
     interference: Interference | None = None
     channel_sigmas: Sequence[float] = ()
     validation: Sequence[tuple[Tensor, Tensor]] = ()
+    pairs: Callable[[int], Pairs] | None = None
+    white: bool = True
+
+    def noise_windows(self, window: int) -> Tensor | None:
+        """(window, node, time) draws of the damage at a level of 1, unless `interference` or
+        `white` says what it is like."""
+        if self.white or self.interference or not (self.pairs and self.sigma):
+            return None
+        pairs = self.pairs(window)
+        return (pairs.noisy - pairs.clean) * pairs.known / self.sigma
 
 
 class TrainingPair(NamedTuple):

@@ -13,7 +13,7 @@ from dmpjnet.models.loading import load_pretrained
 from dmpjnet.models.restorer import Restorer
 from dmpjnet.protocols import PROTOCOLS
 from dmpjnet.reports.console import make_console
-from dmpjnet.settings import BENCHMARKS
+from dmpjnet.settings import BENCHMARKS, REPEATING
 from dmpjnet.training import engine, results
 from dmpjnet.training.folder import is_first_process
 
@@ -63,7 +63,7 @@ def data_for(model: Restorer, name: object, overrides: dict[str, Any]) -> Restor
     settings = replace(settings, stills=None)  # they serve only to train
     if protocol in BENCHMARKS:
         settings = replace(settings, window=stored.window if protocol == stored.protocol else None)
-    elif PROTOCOLS[protocol].overlap and not stored.interference:
+    elif PROTOCOLS[protocol].overlap and stored.interference not in REPEATING:
         # The split does not depend on the window, and a model fits itself to any length.
         settings = replace(settings, window=1)
     settings = replace(settings, **{k: v for k, v in overrides.items() if v is not None})

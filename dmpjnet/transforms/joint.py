@@ -292,7 +292,9 @@ class JFRFT(JointTransform):
         True
     """
 
-    def __init__(self, shift: Any, window: int = 6, order: float = 0.5, time_type: str = "I") -> None:
+    def __init__(
+        self, shift: Any, window: int = 6, order: float = 0.5, time_type: str = "I"
+    ) -> None:
         check_name("transform type", time_type, ("I", SAMPLED))
         super().__init__(graph_basis(shift), _time_axis(window, time_type, shift))
         self.graph_orders = learnable_orders(order, 1, 1)

@@ -17,7 +17,7 @@ class SampledFRFT(nn.Module):
         X(u) = √(1 − j cot φ) ∫ x(t) exp(jπ((t² + u²) cot φ − 2tu csc φ)) dt,   φ = πb/2
 
     Step n of T is the time t = (n − T // 2) / √T. The result holds √s X(u) at u = s t, where the
-    `spacing` s is the larger of |sin φ| and |cos φ|. On that grid the transform is unitary and costs
+    `spacing` s is the larger of |sin φ| and |cos φ|. On that grid it is unitary and costs
     O(T log T). The order b = 0 gives the identity, and b = 1 the DFT with zero in the middle.
     Unlike the `DFRFT`, it turns a linear sweep into one peak, at the `order_for` its rate. It maps
     (..., T) to complex (..., T), for any T.

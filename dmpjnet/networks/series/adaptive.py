@@ -8,15 +8,16 @@ from torch.nn import functional
 
 from dmpjnet import graphs
 from dmpjnet.networks.base import Calibration, Graph, Network
-from dmpjnet.networks.series.prior import Prior
+from dmpjnet.networks.series.damage.model import Damage
+from dmpjnet.networks.series.prior import LARGE_GRAPH, Prior
 from dmpjnet.networks.series.refiner import Refiner
 from dmpjnet.transforms import planes
 from dmpjnet.transforms.basis import full_precision
 from dmpjnet.windows import mirror, taper
 
 _TINY = 1e-4  # stands for zero noise, in units of the data's spread
+_NEARLY_WHOLE = 0.99  # of the readings; fewer gaps than the rest are too few to learn from
 _ORDER_RATE = 0.01  # orders multiply angles of up to 50π, so they must move slowly
-_LARGE_GRAPH = 1000  # nodes; above it there are fewer folds, as each costs an N×N basis
 
 
 class AdaptiveFilter(Network):
@@ -31,10 +32,12 @@ class AdaptiveFilter(Network):
     - `drift`: a second estimate uses the statistics of the noisy window.
     - `refine`: a small network over time weighs corrections at each node.
     - `learn_orders`: the orders, which start at 1, are trained.
+    - `learn_damage`: what is not white noise is first subtracted, or whitened.
+    - `search_orders`: sweeps are sought at every order, and not only at order 1.
     """
 
     scaling = ("centre", "centre")
-    uses_sigma = True
+    uses_sigma = uses_mask = True
     any_length = True
 
     def __init__(
@@ -49,6 +52,8 @@ class AdaptiveFilter(Network):
         drift: bool = True,
         refine: bool = True,
         learn_orders: bool = True,
+        learn_damage: bool = True,
+        search_orders: bool = True,
     ) -> None:
         super().__init__(graph, window)
         self.frame = min(frame, max(window // 2, min(window, 6)))
@@ -62,14 +67,35 @@ class AdaptiveFilter(Network):
         self.drift_share = nn.Parameter(torch.zeros(())) if drift else None
         neighbours = graphs.shift_operator(graph.adjacency, "row-adj")
         self.refiner = Refiner(neighbours, hidden) if refine else None
+        self.damage, self._learns_damage = Damage(neighbours, search_orders), learn_damage
+        #: False if subtracting the damage leaves no noise and no blur to filter.
+        self.filters = True
+        self.register_load_state_dict_post_hook(type(self)._settle_filter)
         # A plain list, so that these stay out of checkpoints: only training uses them.
         self._folds: list[tuple[int, Prior]] = []
 
     def calibrate(self, data: Calibration) -> None:
         """Start at the best linear filter, with its spectrum measured out of sample."""
         assert data.series is not None
-        clean, degraded = data.series
+        pairs = data.pairs(self.window) if self._learns_damage and data.pairs else None
+        if pairs and not (data.white and pairs.mask.float().mean() > _NEARLY_WHOLE):
+            with torch.random.fork_rng(devices=[]):
+                torch.default_generator.manual_seed(0)
+                self.damage.fit(pairs, data.sigma, not torch.equal(*data.series))
+        clean, degraded = map(self.damage.whitening, data.series)
         self.prior.fit(clean, self.graph_shift)
+        self._settle_filter()
+        if self.filters:
+            self._fit_gains(clean, degraded)
+
+    def _settle_filter(self, *_: object) -> None:
+        """Stop the filter's training if it has nothing to do: DDP refuses unused parameters."""
+        self.filters = self.damage.leaves_something
+        for name, parameter in self.named_parameters():
+            if not (self.filters or name.startswith("damage.")):
+                parameter.requires_grad_(False)
+
+    def _fit_gains(self, clean: Tensor, degraded: Tensor) -> None:
         cross, power = torch.zeros(2, *self.gain.shape)
         for held_out in self._fit_folds(clean):
             fold = self._fold_for(held_out.start)
@@ -85,7 +111,10 @@ class AdaptiveFilter(Network):
 
     def prepare_training(self, data: Calibration) -> None:
         assert data.series is not None
-        self._fit_folds(data.series[0])
+        if self.filters:
+            self._fit_folds(self.damage.whitening(data.series[0]))
+        if self.damage.signal is not None and data.pairs:
+            self.damage.signal.fit_folds(data.pairs(self.window))
 
     def _fit_folds(self, clean: Tensor) -> list[slice]:
         """Fit priors that each leave a stretch of the training part out, and return the stretches.
@@ -94,7 +123,7 @@ class AdaptiveFilter(Network):
         prior never saw teaches the networks how far to trust it.
         """
         nodes, length = clean.shape
-        count = 8 if nodes <= _LARGE_GRAPH else 2
+        count = 8 if nodes <= LARGE_GRAPH else 2
         firsts = sorted({(length - self.window + 1) * k // count for k in range(count)})
         lasts = [*firsts[1:], length - self.window + 1]
         stretches = [slice(a, b - 1 + self.window) for a, b in zip(firsts, lasts, strict=True)]
@@ -110,14 +139,18 @@ class AdaptiveFilter(Network):
     def parameter_groups(self, lr: float) -> list[dict[str, Any]]:
         return self.with_slow([*self.prior.parameters(), self.gain], lr, _ORDER_RATE)
 
-    def forward(self, y: Tensor, sigma: Tensor) -> Tensor:
-        return self._restore(y, sigma, self.prior)
+    def forward(self, y: Tensor, sigma: Tensor, mask: Tensor | None = None) -> Tensor:
+        y = self.damage(y, sigma, mask)
+        return self._denoise(y, sigma, self.prior) if self.filters else y
 
     def forward_training(
-        self, y: Tensor, sigma: Tensor, starts: Tensor, **_: Tensor | None
+        self, y: Tensor, sigma: Tensor, starts: Tensor, **context: Tensor | None
     ) -> Tensor:
+        y = self.damage(y, sigma, context.get("mask"), starts)
+        if not self.filters:
+            return y
         samples = zip(y.split(1), sigma.split(1), starts.tolist(), strict=True)
-        return torch.cat([self._restore(x, level, self._fold_for(t)) for x, level, t in samples])
+        return torch.cat([self._denoise(x, level, self._fold_for(t)) for x, level, t in samples])
 
     def response(self, sigma: Tensor) -> Tensor:
         return self.gain * (self.log_power - 2 * sigma.clamp_min(_TINY).log()).sigmoid()
@@ -127,6 +160,10 @@ class AdaptiveFilter(Network):
         # There are no folds when a loaded model is trained on batches that a user cut.
         fold = [self.prior, *(fold for first, fold in self._folds if first <= start)][-1]
         return fold if fold.level.device == self.gain.device else fold.to(self.gain.device)
+
+    def _denoise(self, y: Tensor, sigma: Tensor, prior: Prior) -> Tensor:
+        whitening, level = self.damage.whitening, self.damage.level_left(sigma)
+        return whitening.inverse(self._restore(whitening(y), level, prior))
 
     def _restore(self, y: Tensor, sigma: Tensor, prior: Prior) -> Tensor:
         sigma = sigma.view(-1, 1, 1).clamp_min(_TINY)

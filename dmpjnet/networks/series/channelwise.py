@@ -91,8 +91,10 @@ class Channelwise(Network):
         own = slice(channel, None, len(self.each))
         sigma = data.channel_sigmas[channel]
         validation = [(noisy[:, own], clean[:, own]) for noisy, clean in data.validation]
+        pairs = data.pairs
         return replace(
             data,
+            pairs=pairs and (lambda window: pairs(window).of(own)),
             examples=lambda window: ((x[:, own], y[:, own]) for x, y in data.examples(window)),
             series=data.series and (data.series[0][own], data.series[1][own]),
             sigma=sigma,

@@ -12,6 +12,7 @@ from dmpjnet.transforms.basis import blank_shift
 from dmpjnet.windows import mirror
 
 BAND_EDGES = (1 / 32, 1 / 12, 1 / 4)  # as shares of the Nyquist frequency
+LARGE_GRAPH = 1000  # nodes; above it there are fewer folds, as each costs an N×N basis
 _DIAGONAL_LOADING = 0.05  # the share of each variance added to a covariance, to regularise it
 _COUPLED = 12  # leading components whose cross-spectrum is kept
 
@@ -105,7 +106,8 @@ class Prior(nn.Module):
             return shrunk.squeeze(-2).unflatten(-1, (2, -1)).transpose(-3, -2)
         half = torch.view_as_complex(self.cross_spectrum.to(leading.dtype))
         cross = torch.cat([half, half[mirrored].flip(0).conj()])
-        system = cross + noise * torch.eye(self.coupled, device=leading.device), cross
+        # With the batch's axis, or `solve` would take it for vectors when all sizes are equal.
+        system = cross + noise * torch.eye(self.coupled, device=leading.device), cross[None]
         gains = torch.linalg.solve(*map(for_linear_algebra, system)).to(leading.device)
         estimate = torch.einsum("btkl,bwtl->bwtk", gains, planes.to_complex(leading))
         return planes.from_complex(estimate)

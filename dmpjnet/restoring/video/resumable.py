@@ -26,7 +26,9 @@ _TEXTURE = (
     "noise: none that can be told from texture, so nothing is removed. If you see some, try "
     "--sigma {:.2g}"
 )
-_UNSURE = "note: some of that may be texture, so only {:.0%} of it is removed there. Look at the result"
+_UNSURE = (
+    "note: some of that may be texture, so only {:.0%} of it is removed there. Look at the result"
+)
 _SAMPLED = 4  # pixels; the light of a picture that is no measurement is summed on such a grid
 _MOST_SCENES = 6  # whose damage is printed
 _BUSY_CORES = 2  # reading and writing fill so many; with more, reading ahead is worth its memory
@@ -135,7 +137,9 @@ class ResumablePipeline(UniversalPipeline):
         lines = [line]
         unsure = [self.strength * x for x in self._certainties if x < Damage.sure]
         if unsure and (share := np.median(unsure)) < Damage.sure:
-            lines.append(f"{_UNSURE.format(share)}; --strength {self.strength / share:.2g} removes all")
+            lines.append(
+                f"{_UNSURE.format(share)}; --strength {self.strength / share:.2g} removes all"
+            )
         light = self._light[0] / self._light[1] if self._damage and self._light[1] else None
         if light is not None and (self._measurement or abs(light) > Damage.notable_light):
             lines.append(f"light: the mean changes by {light:+z.2%}")

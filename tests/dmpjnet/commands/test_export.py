@@ -8,6 +8,7 @@ import torch
 import dmpjnet
 from dmpjnet.exporting import files
 from dmpjnet.models.registry import PAPER_MODELS
+from dmpjnet.networks.series.damage import solving
 from tests.samples import sensor_series
 
 CLEAN = sensor_series(200, 7).astype(np.float32)
@@ -62,6 +63,25 @@ def test_the_adaptive_model_as_a_program(run):
     run("export run -o model.pt2")
     windows = torch.tensor(CLEAN[:96]).view(3, 32, 7).mT + 3 * torch.randn(3, 7, 32)
     check("run", "model.pt2", windows.contiguous(), torch.tensor([3.0, 1, 6]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("suffix", ["pt2", "onnx"])
+def test_the_adaptive_model_fills_gaps_when_exported(suffix, run, monkeypatch):
+    monkeypatch.setattr(solving, "_MOST_ITERATIONS", 4)  # each is traced, which takes long
+    np.save("x.npy", CLEAN)
+    run("train --data x.npy --window 12 --hide point:0.3 --epochs 1 --batch-size 32 --out run")
+    run(f"export run -o model.{suffix}")
+    windows = torch.tensor(CLEAN[:48]).view(4, 12, 7).mT.contiguous()
+    windows[torch.rand(windows.shape) < 0.4] = torch.nan
+    check("run", f"model.{suffix}", windows, torch.ones(4))
+
+
+def test_a_model_that_searches_for_sweeps_is_refused(run, refused):
+    np.save("x.npy", sensor_series(500, 12))
+    flags = "--sigma 5 --interference sweeps --epochs 1 --trainer.limit_train_batches 1"
+    run(f"train --data x.npy {flags} --out run")
+    assert "searches each window for sweeps" in refused("export run -o model.pt2")
 
 
 def test_what_cannot_be_exported_is_refused_and_nothing_is_left(refused, monkeypatch):

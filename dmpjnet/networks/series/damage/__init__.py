@@ -1,0 +1,1 @@
+"""What `dmpjfrft-adaptive` learns of damage that is not white noise, and how it removes that."""

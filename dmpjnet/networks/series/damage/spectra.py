@@ -1,0 +1,37 @@
+"""Cosine spectra of windows, as matrix products, so that gradients and exports pass through."""
+
+from functools import lru_cache
+
+import numpy as np
+import torch
+from scipy import fft
+from torch import Tensor
+
+
+def cosines(like: Tensor) -> Tensor:
+    """The matrix that, applied on the right, takes the orthonormal DCT-II of the last axis."""
+    return torch.from_numpy(_cosines(like.shape[-1])).to(like.dtype).to(like.device)
+
+
+@lru_cache(maxsize=8)
+def _cosines(length: int) -> np.ndarray:
+    return fft.dct(np.eye(length), norm="ortho")
+
+
+def resampled(power: Tensor, length: int) -> Tensor:
+    """Powers along the last axis, at the frequencies of a window of another length."""
+    known = power.shape[-1]
+    if length == known:
+        return power
+    places = torch.arange(length, device=power.device) * (known / length)
+    below = places.long()
+    above = (below + 1).clamp_max(known - 1)
+    return power[..., below].lerp(power[..., above], places.frac().to(power.dtype))
+
+
+def smoothed(power: Tensor, relative_width: float) -> Tensor:
+    """Average each power with its neighbours, over this share of its own frequency."""
+    places = torch.arange(power.shape[-1], dtype=power.dtype)
+    distances = (places[:, None] - places) / (relative_width * places + 1e-3)
+    weights = (1 - distances.abs() / 2).clamp_min(0)
+    return power @ (weights / weights.sum(0))
