@@ -52,10 +52,11 @@ def simple_fills(
     """
     known = ~np.isnan(x)
     fills, calm = list(_departures(x, times, at)), np.zeros(len(at), bool)
+    curve = fills[0]  # a trial may hide all but one reading, and must still have every way
     if known.sum() > 1:
         curve = interpolate.CubicSpline(np.flatnonzero(known), x[known], extrapolate=False)(at)
-        short = (run_sums(~known)[at] <= Profiles.max_curved) & ~np.isnan(curve)
-        fills.append(np.where(short, curve, fills[0]))
+    short = (run_sums(~known)[at] <= Profiles.max_curved) & ~np.isnan(curve)
+    fills.append(np.where(short, curve, fills[0]))
     for cycle in cycles:
         for reach in Profiles.reaches:
             usual, scatter = _profile(x, cycle, reach)

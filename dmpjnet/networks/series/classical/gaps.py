@@ -143,6 +143,9 @@ def _most_likely(current: np.ndarray, missing: np.ndarray) -> np.ndarray:
         return precision(fft.dct(x, norm="ortho", overwrite_x=True), *single)
 
     operator = LinearOperator((len(cells),) * 2, among_missing, dtype=float)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        step = cg(operator, precision(spectrum, axes, inside), rtol=0.01, maxiter=30)[0]
     updated = current.copy()
-    updated[missing] -= cg(operator, precision(spectrum, axes, inside), rtol=0.01, maxiter=30)[0]
+    if np.isfinite(step).all():  # with next to no readings, the system is singular in float32
+        updated[missing] -= step
     return updated
