@@ -24,6 +24,14 @@ class DmpjnetError(ValueError):
         The adjacency must be a square matrix, but its shape is (1, 3).
     """
 
+    def __str__(self) -> str:
+        return printable(super().__str__())
+
+
+def printable(text: str) -> str:
+    """Blank out control characters, so that a name from a file cannot steer the terminal."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
 
 def check_name(kind: str, name: str, known: Iterable[str]) -> None:
     """Refuse a name that is not among `known`, suggesting the nearest one."""
@@ -52,6 +60,13 @@ def first_line(error: BaseException) -> str:
     """What a library's exception says, cut to fit inside a message of ours."""
     lines = str(error).strip().splitlines()
     return lines[0][:200].rstrip(".") if lines else type(error).__name__
+
+
+def described(error: OSError) -> str:
+    """What the system refused, as a message of ours."""
+    where = f"{error.filename}: " if error.filename else ""
+    remedy = "Check the path, its permissions and the free space."
+    return printable(f"{where}{error.strerror or error}. {remedy}")
 
 
 def need(module: str, extra: str, user: object) -> ModuleType:

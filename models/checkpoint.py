@@ -163,6 +163,16 @@ def rebuilding(path: object) -> Iterator[None]:
         ) from error
 
 
+class _OwnRandomness(torch.overrides.TorchFunctionMode):
+    """Draws starting weights from its own generator. `fork_rng` would disturb other threads."""
+
+    _DRAWS = ("uniform_", "normal_", "kaiming_uniform_", "kaiming_normal_", "randn", "rand")
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        own = {"generator": torch.Generator()} if func.__name__ in self._DRAWS else {}
+        return func(*args, **(kwargs or {}) | own)
+
+
 def load_universal(name_or_path: str | os.PathLike[str], medium: Medium) -> Network | None:
     """Load a checkpoint's network in eval mode, if it is `universal` for this medium.
 
@@ -175,7 +185,7 @@ def load_universal(name_or_path: str | os.PathLike[str], medium: Medium) -> Netw
         if (header.card.model, header.card.medium) != (UNIVERSAL, medium):
             return None
         recipe, graph = recipe_for(UNIVERSAL).on(medium), Graph(header.adjacency, blank=True)
-        with torch.random.fork_rng(devices=[]):
+        with _OwnRandomness():
             network = recipe.build(UNIVERSAL, graph, header.window, header.card.options)
         state = contents["state_dict"].items()
         network.load_state_dict(

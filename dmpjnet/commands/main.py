@@ -6,7 +6,7 @@ from importlib import import_module
 
 from dmpjnet import __version__
 from dmpjnet.commands import COMMANDS
-from dmpjnet.errors import DmpjnetError, check_name
+from dmpjnet.errors import DmpjnetError, check_name, described
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -30,9 +30,7 @@ def main(arguments: list[str] | None = None) -> int:
     except BrokenPipeError:
         return 0
     except OSError as error:
-        where = f"{error.filename}: " if error.filename else ""
-        remedy = "Check the path, its permissions and the free space."
-        print(f"error: {where}{error.strerror or error}. {remedy}", file=sys.stderr)
+        print(f"error: {described(error)}", file=sys.stderr)
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         return 130

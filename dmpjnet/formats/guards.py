@@ -1,7 +1,9 @@
 """Checks on a file's type and size, made before it is parsed or anything is allocated."""
 
+import codecs
 import math
 import os
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,12 +11,15 @@ from pathlib import Path
 from dmpjnet.errors import DmpjnetError, first_line
 
 MAX_VALUES = 250_000_000
+#: These two rise with DMPJNET_MAX_VALUES. A line is in bytes, and has room for that many sensors.
+MAX_SENSORS, MAX_LINE = 500_000, 10_000_000
 TEXTS = (".csv", ".tsv", ".txt", ".tab", ".dat")
 TABLES = (*TEXTS, ".gz", ".bz2", ".xz", ".zip", ".xlsx", ".parquet", ".pq")
 NETCDF = (".nc", ".nc4", ".cdf")
 ARRAYS = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", *NETCDF)
 VIDEOS = (".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".mpg", ".mpeg", ".ts", ".mts", ".flv")
 IMAGES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp")
+_UTF16 = codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE
 _PICKLES = (".pkl", ".pickle", ".pt", ".pth", ".joblib")
 
 
@@ -24,20 +29,54 @@ def check_file(path: Path) -> str:
         raise DmpjnetError(f"There is no file {path}. Check the path.")
     suffix = path.suffix.lower()
     with path.open("rb") as file:
-        start = file.read(2)
+        start = file.read(4096)
     if not start:
         raise DmpjnetError(f"{path} is empty. Export it again.")
-    if suffix in _PICKLES or (start[0] == 0x80 and start[-1] in range(2, 6)):  # protocols 2 to 5
+    if suffix in _PICKLES or (
+        start[0] == 0x80 and start[:2][-1] in range(2, 6)
+    ):  # protocols 2 to 5
         raise DmpjnetError(
             f"{path} is a pickle, which can run code, so it is not opened. If you trust it, "
             "convert it: numpy.save('out.npy', pandas.read_pickle(FILE)); of METR-LA's adj_mx.pkl, "
             "save item [2]."
         )
     if suffix not in TABLES + ARRAYS:
+        if _may_be_a_table(start):
+            return TEXTS[0]
         raise DmpjnetError(
             f"{path} has an unknown file type. Save it as one of {', '.join(TABLES + ARRAYS)}."
         )
     return suffix
+
+
+def _may_be_a_table(start: bytes) -> bool:
+    """Whether a file starts as lines of text with numbers in them, and not as JSON or XML."""
+    text = start.decode("utf-16", "ignore").encode() if start[:2] in _UTF16 else start
+    lines = text.removeprefix(codecs.BOM_UTF8).strip()
+    is_text = not re.search(rb"[\x00-\x08\x0e-\x19]", lines) and re.search(rb"\d", lines)
+    return bool(is_text) and not lines.startswith((b"{", b"[", b"<", b"%PDF"))
+
+
+def check_sensors(path: Path, count: int) -> None:
+    """Refuse more sensors than could be restored in days."""
+    if count > (limit := _raised(MAX_SENSORS)):
+        raise DmpjnetError(
+            f"{path} has {count:,} sensors, and the limit is {limit:,}. Use a part of it, or raise "
+            "DMPJNET_MAX_VALUES, which this limit follows."
+        )
+
+
+def check_line(path: Path, size: int) -> None:
+    """Refuse a compressed text with a line that is longer than any table's."""
+    if size > (limit := _raised(MAX_LINE)):
+        raise DmpjnetError(
+            f"{path} has a line of over {limit:,} bytes, so it is hardly a table. If it is one, "
+            "unpack it yourself."
+        )
+
+
+def _raised(limit: int) -> int:
+    return max(limit, limit * _most_values() // MAX_VALUES)
 
 
 def check_values(path: Path, shape: Sequence[int]) -> None:

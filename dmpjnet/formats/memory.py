@@ -19,8 +19,11 @@ def is_path(source: object) -> bool:
 
 def as_floats(array: Any, single: bool = False) -> np.ndarray:
     """Any array with NaN for what is missing: float32 if it is that or `single`, else float64."""
+    if hasattr(array, "detach"):
+        array = array.detach().cpu()
+        array = array.float() if str(array.dtype) == "torch.bfloat16" else array  # NumPy has none
     try:
-        values = np.ma.asarray(array.detach().cpu() if hasattr(array, "detach") else array)
+        values = np.ma.asarray(array)
     except ValueError as error:
         raise DmpjnetError("Expected an array, but its rows differ in length.") from error
     if values.dtype.kind not in "biuf" or not values.size:

@@ -3,9 +3,10 @@
 import ctypes
 import os
 import platform
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from datetime import timedelta
 from typing import TypeVar, cast
@@ -17,6 +18,7 @@ from torch import distributed
 from dmpjnet.errors import DmpjnetError, first_line
 
 Task = TypeVar("Task")
+_LINE = 300  # the most letters of a line that processes share
 
 
 def device_for(name: str | None) -> torch.device:
@@ -70,13 +72,29 @@ def run_all(work: Callable[[Task], None], tasks: Sequence[Task], most: int | Non
         for task in tasks:
             work(task)
         return
-    each = count // workers
+    each, busy, lock = count // workers, set[int](), threading.Lock()
+
+    def watched(task: Task) -> None:
+        try:
+            with lock:
+                busy.add(threading.get_ident())
+            work(task)
+        finally:
+            with lock:
+                busy.discard(threading.get_ident())
+
     pool = ThreadPoolExecutor(workers, initializer=torch.set_num_threads, initargs=(each,))
     with threads(each):
         try:
-            list(pool.map(work, tasks))
+            list(pool.map(watched, tasks))
         finally:
-            pool.shutdown(cancel_futures=True)
+            pool.shutdown(wait=False, cancel_futures=True)
+            # After Ctrl-C or a failure, the others could run for minutes. Raise in them too.
+            with lock:
+                for thread in busy:
+                    stop = ctypes.c_ulong(thread), ctypes.py_object(CancelledError)
+                    ctypes.pythonapi.PyThreadState_SetAsyncExc(*stop)
+            pool.shutdown()
 
 
 def ahead(
@@ -110,3 +128,15 @@ def together() -> Iterator[None]:
         distributed.barrier()
     finally:
         distributed.destroy_process_group()
+
+
+def lines_of_all(own: dict[int, str], count: int) -> dict[int, str]:
+    """Under torchrun, give every process all of `count` lines, of which each has some."""
+    letters = torch.zeros(count, _LINE, dtype=torch.int32)
+    for index, line in own.items():
+        letters[index, : len(line)] = torch.tensor([ord(letter) for letter in line[:_LINE]])
+    with together():
+        distributed.all_reduce(letters)
+    return {
+        index: "".join(map(chr, filter(None, row))) for index, row in enumerate(letters.tolist())
+    }

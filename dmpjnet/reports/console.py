@@ -1,11 +1,14 @@
 """What the terminal shows. Importing this needs no torch."""
 
 from collections.abc import Container, Iterable, Iterator, Sized
-from typing import TypeVar
+from typing import IO, Any, TypeVar
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn, TimeRemainingColumn
 from rich.table import Table
+from rich.text import Text
+
+from dmpjnet.errors import printable
 
 Chunk = TypeVar("Chunk", bound=Sized)
 LABELS = {"snr": "SNR (dB)", "psnr": "PSNR (dB)"} | {
@@ -20,9 +23,16 @@ def headline(scores: Container[str]) -> list[str]:
     return [name for name in ("psnr", "ssim", "mae", "rmse", "mre") if name in scores] or ["snr"]
 
 
-def make_console(quiet: bool = False) -> Console:
-    """A console that prints users' names and paths as they are, never as markup."""
-    return Console(quiet=quiet, markup=False, emoji=False, highlight=False, soft_wrap=True)
+class _Plain(Console):
+    def render_str(self, text: str, **options: Any) -> Text:
+        return super().render_str("\n".join(map(printable, text.split("\n"))), **options)
+
+
+def make_console(quiet: bool = False, file: IO[str] | None = None) -> Console:
+    """A console that prints users' names and paths as they are, never as markup or escape codes."""
+    return _Plain(
+        file=file, quiet=quiet, markup=False, emoji=False, highlight=False, soft_wrap=True
+    )
 
 
 def make_progress(console: Console) -> Progress:

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dmpjnet.errors import printable
+
 #: The columns of counts, in order.
 REASONS: tuple[str, ...] = ("gaps", "codes", "bounds", "dropouts", "spikes", "stuck", "offsets")
 REASONS += ("suspects", "denoised", "guessed", "unfilled")
@@ -73,14 +75,19 @@ class Findings:
             )
         return ["column", "kind", "noise", *shown, "total", "peak"], rows
 
+    def brief(self) -> str:
+        """The counts of all sensors together, on one line."""
+        counts = sum((sensor.counts for sensor in self.sensors), Counter[str]())
+        return ", ".join(f"{counts[x]:,} {x}" for x in REASONS if counts[x]) or "no change"
+
     def __str__(self) -> str:
         header, rows = self.table()
-        cells = [[_printable(cell)[:32] for cell in row] for row in (header, *rows)]
+        cells = [[printable(cell)[:32] for cell in row] for row in (header, *rows)]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         sides = [str.ljust] * 2 + [str.rjust] * (len(header) - 2)
         padded = (zip(sides, row, widths, strict=True) for row in cells)
         lines = ["  ".join(pad(cell, width) for pad, cell, width in row) for row in padded]
-        return "\n".join(map(_printable, [*self.opening, "", *lines, "", *self.closing])).rstrip()
+        return "\n".join(map(printable, [*self.opening, "", *lines, "", *self.closing])).rstrip()
 
 
 def _from_to(before: float, after: float) -> str:
@@ -88,8 +95,3 @@ def _from_to(before: float, after: float) -> str:
         return "-" if np.isnan(x) else f"{x:,.0f}" if 1e4 <= abs(x) < 1e10 else f"{x:,.5g}"
 
     return "-" if np.isnan([before, after]).all() else f"{spelled(before)} → {spelled(after)}"
-
-
-def _printable(text: str) -> str:
-    """Blank out control characters, so that a name from a file cannot move the cursor."""
-    return "".join(letter if letter.isprintable() else " " for letter in text)

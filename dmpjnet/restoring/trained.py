@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Iterator
 from copy import deepcopy
+from functools import lru_cache
 from itertools import chain
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -10,7 +11,9 @@ import numpy as np
 import torch
 
 from dmpjnet.media import Medium
+from dmpjnet.models import zoo
 from dmpjnet.models.checkpoint import load_universal
+from dmpjnet.networks.base import BlindNetwork
 from dmpjnet.pipeline.jobs import device_for
 
 if TYPE_CHECKING:
@@ -29,15 +32,24 @@ def load_model(
     """
     place = device_for(device)
     if isinstance(checkpoint, str | os.PathLike):
-        if network := load_universal(checkpoint, medium):
-            return network.to(place)
-        from dmpjnet.models.loading import load_pretrained  # Lightning is slow to import
-
-        model = load_pretrained(checkpoint).to(place)
+        stored = zoo.locate(checkpoint).stat()
+        version = stored.st_ino, stored.st_mtime_ns, stored.st_size, torch.get_default_dtype()
+        model = _loaded(os.fspath(checkpoint), medium, place, version)
+        if isinstance(model, BlindNetwork):
+            return model
     else:
         model, checkpoint = checkpoint.to(place) if device else checkpoint, "this model"
     model.check_medium(medium, checkpoint, data)
     return deepcopy(model.network).eval() if model.blind else model
+
+
+@lru_cache(maxsize=2)  # one for series and one for footage, among many files
+def _loaded(name: str, medium: Medium, place: torch.device, version: object) -> Any:
+    if network := load_universal(name, medium):
+        return network.to(place)
+    from dmpjnet.models.loading import load_pretrained  # Lightning is slow to import
+
+    return load_pretrained(name).to(place)
 
 
 class Trained:

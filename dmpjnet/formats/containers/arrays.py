@@ -277,7 +277,9 @@ class Hdf5(Arrays):
             if (old := file[name]).dtype.kind == "f":
                 continue
             del file[name]
-            new = file.create_dataset(name, old.shape, np.float64, **_compression(old))
+            # Packing to so many bits would cut the fractions off again.
+            changes = {"dtype": np.float64, "scaleoffset": None} | _compression(old)
+            new = file.create_dataset_like(name, old, **changes)
             new.attrs.update({key: old.attrs[key] for key in old.attrs})
             if self.reversed:
                 new.attrs["MATLAB_class"] = np.bytes_("double")
@@ -298,6 +300,6 @@ def _plugins(dataset: h5py.Dataset) -> dict[int, tuple[int, ...]]:
 
 
 def _compression(dataset: h5py.Dataset) -> dict[str, Any]:
-    """The arguments that compress a new dataset as this one is."""
-    code, settings = next(iter(_plugins(dataset).items()), (dataset.compression, None))
-    return {"compression": code, "compression_opts": settings}
+    """The arguments that name a dataset's plug-in filter, which h5py does not copy by itself."""
+    code, settings = next(iter(_plugins(dataset).items()), (None, None))
+    return {"compression": code, "compression_opts": settings} if code else {}

@@ -18,6 +18,7 @@ _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{other}\d{{3}})+(\{mark}\d*)?")
     for mark, other in ((".", ","), (",", "."))
 }
+_NEGATIVE = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-")  # as accountants and SAP write them
 _NUMBER_LIKE = re.compile(r"[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?")
 
 
@@ -30,14 +31,30 @@ def text(cell: Any) -> str:
     plain = str(cell)
     if not plain.isascii():
         # A byte that is not UTF-8 among bytes that are was typed in an older Windows program.
-        plain = re.sub("[\udca0-\udcff]", lambda stray: chr(ord(stray[0]) - 0xDC00), plain)
+        plain = re.sub("[\udc80-\udcff]", _as_windows, plain)
         plain = re.sub("[\u200b\ufeff]", "", unicodedata.normalize("NFKC", plain)).replace("−", "-")
     return plain.strip()
+
+
+def _as_windows(stray: re.Match[str]) -> str:
+    return stray[0].encode(errors="surrogateescape").decode("cp1252", "replace")
 
 
 def is_missing(cell: Any) -> bool:
     """Whether a cell says 'no value'."""
     return text(cell).lower() in _MISSING
+
+
+def is_comment(first: Any) -> bool:
+    """Whether a row's first cell starts a comment. #N/A and #DIV/0! are cells."""
+    plain = text(first)
+    return plain.startswith(("#", "sep=")) and not re.fullmatch(r"#[A-Z/0]+[!?A]", plain)
+
+
+def _plain_digits(plain: str) -> str:
+    """A number without spaces between thousands, and with its minus sign in front."""
+    negative = _NEGATIVE.fullmatch(plain := _SPACERS.sub("", plain))
+    return f"-{negative[1] or negative[2]}" if negative else plain
 
 
 def number(cell: Any, decimal: str = ".") -> float | None:
@@ -48,7 +65,7 @@ def number(cell: Any, decimal: str = ".") -> float | None:
         return math.nan
     if ":" in plain:  # a timestamp, of which a table has many
         return None
-    plain = _SPACERS.sub("", plain)
+    plain = _plain_digits(plain)
     other = "," if decimal == "." else "."
     if _GROUPED[decimal].fullmatch(plain):
         plain = plain.replace(other, "")
@@ -90,7 +107,7 @@ def decimal_mark(path: Path, cells: Iterable[Any], delimiter: str) -> str:
     votes = {".": 0, ",": 0}
     ambiguous = {".": "", ",": ""}
     for cell, count in Counter(cell for cell in cells if isinstance(cell, str)).items():
-        plain = _SPACERS.sub("", text(cell))
+        plain = _plain_digits(text(cell))
         if _NUMBER_LIKE.fullmatch(plain):
             readable = [mark for mark in votes if number(plain, mark) is not None]
             if len(readable) == 1:

@@ -13,9 +13,12 @@ from typing import IO, Any
 from dmpjnet.formats.containers import cells
 from dmpjnet.formats.containers.encoding import detect_encoding
 from dmpjnet.formats.containers.packing import packing_of
+from dmpjnet.formats.containers.stamps import looks_like_time
 from dmpjnet.formats.containers.tables import SAMPLE_ROWS, Added, Edit, Row, Table
 from dmpjnet.formats.guards import parsing
 from dmpjnet.settings import Reading
+
+_HEADER_ROWS = 2  # names and units
 
 
 class Delimited(Table):
@@ -34,13 +37,15 @@ class Delimited(Table):
         self._empty = "NaN" if self.delimiter == " " else ""
         if lines and lines[0].lstrip('"').startswith("TOA5"):
             self.preamble, self._empty = 1, '"NAN"'  # a Campbell logger describes itself first
+        self._header: dict[int, Row] = {}
+        self._header = _unusual_header(list(islice(self.rows(), self.preamble, SAMPLE_ROWS)))
         sample = (cell for _, row in islice(self.rows(), SAMPLE_ROWS) for cell in row[:100])
         self.decimal = reading.decimal or cells.decimal_mark(path, sample, self.delimiter)
         mark = re.escape(self.delimiter)
         self._field = re.compile(rf' *(?:"(?:[^"]|"")*")?[^{mark}]*')
 
     def rows(self) -> Iterator[tuple[int, Row]]:
-        return ((line, row) for line, row, _ in self._records())
+        return ((line, self._header.get(line, row)) for line, row, _ in self._records())
 
     def rewrite(self, target: Path, edit: Edit) -> None:
         with self.packing.create(target) as raw:
@@ -112,6 +117,36 @@ class Delimited(Table):
 
     def _text(self, raw: Any) -> io.TextIOWrapper:
         return io.TextIOWrapper(raw, self.encoding, errors="surrogateescape", newline="")
+
+
+def _unusual_header(top: list[tuple[int, Row]]) -> dict[int, Row]:
+    """The rows of a header that is a comment, or that R has left one cell short, as usual ones."""
+
+    def has_data(row: Row) -> bool:
+        numbers = (cells.number(cell, mark) for cell in row for mark in ".,")
+        return any(x is not None and not math.isnan(x) for x in numbers) or any(
+            map(looks_like_time, row)
+        )
+
+    top = [(line, row) for line, row in top if any(row)]
+    plain = [(line, row) for line, row in top if not cells.is_comment(row[0])]
+    if len(plain) < 3:
+        return {}
+    (line, first), *body = plain
+    if not has_data(first):
+        names = [row[0] for _, row in body]
+        longer = all(len(row) == len(first) + 1 for _, row in body) and any(r[-1] for _, r in body)
+        counted = names == [str(k + 1) for k in range(len(names))]
+        has_row_names = counted or (len(first) > 1 and len(set(names)) == len(names))
+        return {line: ["", *first]} if longer and has_row_names and has_data(body[0][1]) else {}
+    header = {}
+    for above, row in reversed([pair for pair in top if pair[0] < line][-_HEADER_ROWS:]):
+        names = [row[0].lstrip("# "), *row[1:]] if row[0].strip("# ") else row[1:]
+        if len(names) != len(first) or len(first) < 2 or has_data(names):
+            break
+        header[above] = names
+    # Words of a remark repeat, or are not one for each column. Units may repeat, but not names.
+    return header if any(len(set(row)) == len(row) for row in header.values()) else {}
 
 
 def _delimiter(lines: list[str]) -> str:

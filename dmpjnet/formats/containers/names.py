@@ -19,3 +19,4 @@ SENSOR_NAMES = {
     for suffix in ("", "id", "name")
 } - {""} | {"uniqueid", "variable"}
 HOUR_NAMES = {"hour", "hr", "hh", "h", "hora", "heure", "stunde", "uur", "ora", "hhmm", "time"}
+DAY_OF_YEAR_NAMES = {"doy", "dayofyear", "yday", "jday", "julianday"}

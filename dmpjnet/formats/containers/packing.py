@@ -12,7 +12,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from dmpjnet.errors import DmpjnetError, check_name, some
-from dmpjnet.formats.guards import TEXTS, check_unpacked
+from dmpjnet.formats.guards import TEXTS, check_line, check_unpacked
 
 _CODECS: dict[str, Any] = {".gz": gzip, ".bz2": bz2, ".xz": lzma}
 
@@ -86,13 +86,13 @@ class _Zipped(Packing):
 def packing_of(path: Path, key: str | None = None) -> Packing:
     """How a text file is packed. One that unpacks to more than the limit is refused."""
     suffix = path.suffix.lower()
-    if suffix == ".zip":
-        return _Zipped(path, key)
-    if suffix not in _CODECS:
+    if suffix not in (".zip", *_CODECS):
         return Packing(path)
-    packing, size = _Compressed(path), 0
+    packing, size, line = _Zipped(path, key) if suffix == ".zip" else _Compressed(path), 0, 0
     with packing.open() as file:
         while block := file.read(2**20):
-            size += len(block)
+            size, end = size + len(block), max(block.rfind(b"\n"), block.rfind(b"\r"))
+            line = line + len(block) if end < 0 else len(block) - end
             check_unpacked(path, size)
+            check_line(path, line)
     return packing

@@ -1,6 +1,5 @@
 """Open a table, and find its header and its body among titles, comments and empty rows."""
 
-import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
@@ -12,8 +11,10 @@ import numpy as np
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.containers import cells
 from dmpjnet.formats.containers.delimited import Delimited
+from dmpjnet.formats.containers.parquet import Parquet
 from dmpjnet.formats.containers.stamps import looks_like_time
-from dmpjnet.formats.containers.tables import SAMPLE_ROWS, Parquet, Row, Spreadsheet, Table
+from dmpjnet.formats.containers.tables import SAMPLE_ROWS, Row, Table
+from dmpjnet.formats.containers.workbook import Spreadsheet
 from dmpjnet.formats.guards import parsing
 from dmpjnet.settings import Reading
 
@@ -37,7 +38,11 @@ class Sheet:
         self.table, self.path = table, table.path
         sampled = islice(table.rows(), table.preamble, SAMPLE_ROWS)
         top = [(line, row) for line, row in sampled if _used(row)]
-        top = [(line, row) for line, row in top if not _is_comment(row) or table.named]
+        plain = [row for _, row in top if not cells.is_comment(row[0])]
+        # Rows may start with a name such as "#3 pump", unless they start with a time or a number.
+        named = plain and not any(self._holds_data(row[:1]) for row in plain[1:])
+        self._width_of_named = len(plain[-1]) if named else 0
+        top = [(line, row) for line, row in top if not self._is_comment(row)]
         if not top:
             raise DmpjnetError(f"{self.path} has no data. Export it again.")
         filled = Counter(sum(bool(cells.text(cell)) for cell in row) for _, row in top)
@@ -96,7 +101,7 @@ class Sheet:
                 continue
             if not any(map(cells.text, row)):
                 empty += [(line, self._cut(row))] if keep_empty and len(row) > 1 else []
-            elif not _is_comment(row) and not _is_footer(row):
+            elif not self._is_comment(row) and not _is_footer(row):
                 if len(row) < self.columns.stop or any(map(cells.text, row[self.columns.stop :])):
                     raise DmpjnetError(
                         f"{self.path}, line {line}: {len(row)} cells, where other rows have "
@@ -139,6 +144,13 @@ class Sheet:
     def _cut(self, row: Row) -> Row:
         return [row[column] if column < len(row) else "" for column in self.columns]
 
+    def _is_comment(self, row: Row) -> bool:
+        if self.table.named or not cells.is_comment(row[0]):
+            return False
+        name = cells.text(row[0])[1:]
+        fits = len(row) == self._width_of_named > 1 and self._holds_data(row[1:])
+        return not (fits and name[:1].strip() and not looks_like_time(name))
+
     def _is_title(self, row: Row, usual: int) -> bool:
         filled = [cell for cell in row if cells.text(cell)]
         if self.table.named or self.number(filled[0]) is not None or looks_like_time(filled[0]):
@@ -154,11 +166,6 @@ def _used(row: Row) -> range:
     if first is None:
         return range(0)
     return range(first, next(column for column in columns[::-1] if cells.text(row[column])) + 1)
-
-
-def _is_comment(row: Row) -> bool:
-    first = cells.text(row[0])  # #N/A and #DIV/0! are cells, not comments
-    return first.startswith(("#", "sep=")) and not re.fullmatch(r"#[A-Z/0]+[!?A]", first)
 
 
 def _is_dashes(row: Row) -> bool:

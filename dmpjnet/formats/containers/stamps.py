@@ -2,7 +2,6 @@
 
 import datetime
 import re
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -141,11 +140,10 @@ def _instants(stamps: Sequence[str], order: str) -> np.ndarray:
     stamps = [_DOTTED_CLOCK.sub(lambda m: ":".join(filter(None, m.groups())), s) for s in stamps]
     late = np.array([bool(_MIDNIGHT.search(stamp)) for stamp in stamps])  # 24:00 ends the day
     stamps = [_MIDNIGHT.sub("00", stamp) for stamp in stamps] if late.any() else stamps
-    with warnings.catch_warnings(action="ignore"):
-        for form in ("ISO8601", "mixed"):
-            parsed = pd.to_datetime(pd.Index(stamps), format=form, utc=True, errors="coerce")
-            if not parsed.hasnans:
-                break
+    for form in ("ISO8601", "mixed"):
+        parsed = pd.to_datetime(pd.Index(stamps), format=form, utc=True, errors="coerce")
+        if not parsed.hasnans:
+            break
     return parsed.tz_localize(None).to_numpy() + late * np.timedelta64(1, "D")
 
 

@@ -1,5 +1,6 @@
 """Signals in files of arrays."""
 
+import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,6 +12,7 @@ from dmpjnet.errors import DmpjnetError, check_name, some
 from dmpjnet.formats.containers import cells, stamps
 from dmpjnet.formats.containers.arrays import Arrays, Hdf5, updated
 from dmpjnet.formats.graphs.files import GRAPH_ARRAYS, ID_ARRAYS, graph_in
+from dmpjnet.formats.guards import check_sensors
 from dmpjnet.formats.series import timeline
 from dmpjnet.formats.series.axes import check_time_first
 from dmpjnet.formats.series.signal_file import SignalFile, gaps_as_nan, nodes_come_first, with_rows
@@ -50,6 +52,7 @@ class ArraySignal(SignalFile):
                 )
             self.transposed = nodes_come_first(self.path, shape, corner.astype(float), nodes)
         steps, self.nodes = shape[1::-1] if self.transposed else shape[:2]
+        check_sensors(self.path, self.nodes * math.prod(self._rest))
         self.notes += ["read as node × time"] if self.transposed else []
         names = None
         if ids and np.prod(arrays.shapes[ids]) == self.nodes:

@@ -1,168 +1,243 @@
-"""Signals in NetCDF files. xarray applies the conventions; a copy is then edited in place."""
+"""Signals in NetCDF files. A copy is edited in place, so all else stays as it was."""
 
 import math
 import shutil
 from collections.abc import Iterator
+from dataclasses import replace
 from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import h5py
 import numpy as np
 
 from dmpjnet.errors import DmpjnetError, check_name, need, some
-from dmpjnet.formats.containers import cells
-from dmpjnet.formats.containers.stamps import DAY, Instants
-from dmpjnet.formats.guards import NETCDF, check_values, parsing
+from dmpjnet.formats.containers.cf import Variable, readings_among, variables_in
+from dmpjnet.formats.guards import NETCDF, check_sensors, check_values, parsing
 from dmpjnet.formats.series import timeline
 from dmpjnet.formats.series.axes import pairs_in
-from dmpjnet.formats.series.signal_file import SignalFile, gaps_as_nan, with_rows
+from dmpjnet.formats.series.channels import numbered
+from dmpjnet.formats.series.signal_file import SignalFile, with_rows
 from dmpjnet.settings import Reading
 
-_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
-_FIRST_YEAR = 1583  # before it, the standard calendar is the Julian one
-_SECONDS = {"sec": 1, "min": 60, "hou": 3600, "day": DAY}
+_TIME_NAMES = ("time", "date")
 
 
 def is_netcdf(path: Path) -> bool:
     """Whether a file is one by its suffix, or is HDF5 that says so and can be read as one."""
     if path.suffix.lower() in NETCDF:
         return True
-    if not h5py.is_hdf5(path) or not (find_spec("xarray") and find_spec("netCDF4")):
+    if not h5py.is_hdf5(path) or not find_spec("netCDF4"):
         return False
     with parsing(path), h5py.File(path) as file:
         scaled = any("DIMENSION_LIST" in item.attrs for item in file.values() if item is not None)
         return scaled and "_NCProperties" in file.attrs
 
 
-class NetCdf(SignalFile):
-    """Each numeric variable along time gives a sensor for each of its other places."""
+def open_netcdf(path: Path, reading: Reading) -> SignalFile:
+    """Open a file whose stations share their times, or each have their own."""
+    need("netCDF4", "netcdf", path)
+    with parsing(path), _opened(path) as file:
+        variables = list(variables_in(file))
+        time, dims = _time_in(path, file, variables)
+        ragged = any(
+            {"instance_dimension", "sample_dimension"} & set(x.attributes) for x in variables
+        )
+        kind = OwnTimes if time and (ragged or len(dims) == 2) else SharedTimes
+        return kind(path, reading, file, variables, time, dims)
 
-    def __init__(self, path: Path, reading: Reading) -> None:
+
+def _opened(path: Path, mode: Literal["r", "r+"] = "r") -> Any:
+    from netCDF4 import Dataset
+
+    # An absolute path, because the library would fetch anything that looks like an address.
+    return Dataset(path.resolve(), mode)
+
+
+def _time_in(
+    path: Path, file: Any, variables: list[Variable]
+) -> tuple[Variable | None, tuple[str, ...]]:
+    """The variable of times, if there is one, and the dimensions that time runs along."""
+
+    def is_named(name: str) -> bool:
+        return name.rpartition("/")[2].lower() in _TIME_NAMES
+
+    used = dict.fromkeys(dim for x in readings_among(variables) for dim in x.dims)
+    times = [x for x in variables if x.numeric and x.dims and (x.is_time or is_named(x.name))]
+    times = [x for x in times if len(x.dims) <= 2 and set(x.dims) <= set(used)]
+    times.sort(key=lambda x: (not is_named(x.name), len(x.dims), x.dims != (x.name,)))
+    unlimited = [(name,) for name, dim in file.dimensions.items() if dim.isunlimited() and len(dim)]
+    found = [(dim,) for dim in used if is_named(dim)] + [x.dims for x in times] + unlimited
+    if not found:
+        raise DmpjnetError(
+            f"{path} has no steps of time among its dimensions ({some(file.dimensions)}). Rename "
+            "that dimension to 'time'."
+        )
+    return next((x for x in times if x.dims == found[0]), None), found[0]
+
+
+class _NetCdf(SignalFile):
+    """Chooses the variables to read, among those that run along the dimensions `dims`."""
+
+    def __init__(self, path: Path, reading: Reading, variables: list[Variable], dims: Any) -> None:
         super().__init__(path, reading)
-        self._xarray, self._library = (need(name, "netcdf", path) for name in ("xarray", "netCDF4"))
-        with parsing(path), self._open() as dataset:
-            self._time = self._time_dimension(dataset)
-            variables = {name: dataset[name] for name in self._readings(dataset)}
-            self._widths = {n: v.size // v.sizes[self._time] for n, v in variables.items()}
-            self.nodes, records = sum(self._widths.values()), dataset.sizes[self._time]
-            if records * self.nodes > 2000 * path.stat().st_size:  # past any real compression
-                check_values(path, (records, self.nodes))
-            self.columns = [name for name, width in self._widths.items() for _ in range(width)]
-            places = [(n, p) for n, v in variables.items() for p in self._places(dataset, v)]
-            several = len(variables) > 1
-            self._set_ids(["/".join([*p, n] if several or not p else p) for n, p in places])
-            self.pairs = [("/".join(place), name) for name, place in places]
-            others = [name for name in next(iter(variables.values())).dims if name != self._time]
-            if not several and len(others) == 2:
-                self.pairs = pairs_in([place for _, place in places], others)
-            self.timeline = self._timeline(dataset)
+        self._all, numbers = variables, readings_among(variables)
+        fitting = {x.name: x for x in numbers if self._fits(x, dims)}
+        if not fitting:
+            raise DmpjnetError(f"{path} has no numbers along '{some(dims)}'. Check the file.")
+        names, listed = list(fitting), reading.columns
+        if reading.key:
+            check_name(f"variable of {path}", reading.key, names)
+            names = [reading.key]
+        elif listed and set(listed) <= set(names):
+            names = [name for name in names if name in listed]
+        self._variables = [fitting[name] for name in names]
+        if others := [x.name for x in numbers if x.name not in fitting and len(x.dims) > 1]:
+            self.notes.append(f"left as they are: {some(others)}")
 
-    def _open(self) -> Any:
-        # An absolute path, because the library would fetch anything that looks like an address.
-        options = {"decode_times": False, "decode_coords": "all", "cache": False}
-        return self._xarray.open_dataset(self.path.resolve(), engine="netcdf4", **options)
+    def _fits(self, variable: Variable, dims: tuple[str, ...]) -> bool:
+        raise NotImplementedError
 
-    def _time_dimension(self, dataset: Any) -> str:
-        def is_time(variable: Any) -> bool:
-            attributes = variable.attrs
-            return " since " in str(attributes.get("units")) or attributes.get("axis") == "T"
-
-        found = [v.dims[0] for v in dataset.variables.values() if v.ndim == 1 and is_time(v)]
-        found = [name for name in dataset.dims if name.lower() in ("time", "date")] + found
-        found += dataset.encoding.get("unlimited_dims", ())
-        if not found or not dataset.sizes[found[0]]:
-            raise DmpjnetError(
-                f"{self.path} has no steps of time among its dimensions ({some(dataset.dims)}). "
-                "Rename that dimension to 'time'."
-            )
-        return found[0]
-
-    def _readings(self, dataset: Any) -> list[str]:
-        names = [
-            name
-            for name, variable in dataset.data_vars.items()
-            if self._time in variable.dims and variable.dtype.kind in "iuf" and variable.size
-            if " since " not in str(variable.attrs.get("units"))
-            if not {"flag_values", "flag_masks", "flag_meanings"} & set(variable.attrs)
+    def _labels(self, file: Any, dim: str, size: int) -> list[str]:
+        ids = [
+            x for x in self._all if x.text("cf_role") == "timeseries_id" and x.dims[:1] == (dim,)
         ]
-        if not names:
-            raise DmpjnetError(f"{self.path} has no numbers along '{self._time}'. Check the file.")
-        if self.reading.key:
-            check_name(f"variable of {self.path}", self.reading.key, names)
-            return [self.reading.key]
-        listed = self.reading.columns
-        return [n for n in names if n in listed] if listed and set(listed) <= set(names) else names
+        labelled = next(iter(ids + [x for x in self._all if x.name == dim]), None)
+        names = labelled.labels(file) if labelled else []
+        return names if len(set(names)) == size == len(names) else numbered(size)
 
-    def _places(self, dataset: Any, variable: Any) -> Iterator[tuple[str, ...]]:
-        ids = [v for v in dataset.variables.values() if v.attrs.get("cf_role") == "timeseries_id"]
+    def _name(self, places: list[tuple[str, tuple[str, ...]]]) -> None:
+        """Take each sensor's variable, and its labels along the other dimensions."""
+        several = len(self._variables) > 1
+        self.nodes, self.columns = len(places), [name for name, _ in places]
+        self._set_ids(["/".join([*p, n] if several or not p else p) for n, p in places])
+        self.pairs = [("/".join(place), name) for name, place in places]
 
-        def labels(dimension: str) -> list[str]:
-            labelled = next((v for v in ids if v.dims == (dimension,)), dataset[dimension])
-            names = [cells.identifier(name) for name in labelled.values]
-            return names if len(set(names)) == len(names) else list(map(str, range(len(names))))
 
-        return product(*(labels(name) for name in variable.dims if name != self._time))
+class SharedTimes(_NetCdf):
+    """Each variable along time gives a sensor for each of its other places. It streams."""
 
-    def _timeline(self, dataset: Any) -> timeline.Timeline:
-        times = dataset[self._time]
-        if times.dtype.kind not in "iuf" or not np.isfinite(times.values).all():
-            return timeline.untimed(times.size)
-        return timeline.place(self.path, _instants(times), self.reading.repeats)
+    def __init__(
+        self,
+        path: Path,
+        reading: Reading,
+        file: Any,
+        variables: list[Variable],
+        time: Variable | None,
+        dims: tuple[str, ...],
+    ) -> None:
+        super().__init__(path, reading, variables, dims)
+        self._axes = [x.dims.index(dims[0]) for x in self._variables]
+        records = self._variables[0].shape[self._axes[0]]
+        self._widths = [math.prod(x.shape) // records for x in self._variables]
+        check_sensors(path, sum(self._widths))
+        if records * sum(self._widths) > 2000 * path.stat().st_size:  # past any real compression
+            check_values(path, (records, sum(self._widths)))
+        places = []
+        for x in self._variables:
+            others = {
+                dim: size for dim, size in zip(x.dims, x.shape, strict=True) if dim != dims[0]
+            }
+            labels = (self._labels(file, dim, size) for dim, size in others.items())
+            places += [(x.name, place) for place in product(*labels)]
+        self._name(places)
+        if len(self._variables) == 1 and len(others) == 2:
+            self.pairs = pairs_in([place for _, place in places], list(others))
+        self.timeline = timeline.untimed(records)
+        if time and np.isfinite(values := time.read(file)).all():
+            self.timeline = timeline.place(path, time.instants(values), reading.repeats)
+
+    def _fits(self, variable: Variable, dims: tuple[str, ...]) -> bool:
+        return dims[0] in variable.dims
 
     def _read(self) -> Iterator[np.ndarray]:
-        with parsing(self.path), self._open() as dataset:
+        with parsing(self.path), _opened(self.path) as file:
             for rows in self._spans():
-                parts = (dataset[name].isel({self._time: rows}) for name in self._widths)
-                yield gaps_as_nan(np.hstack([self._written(part) for part in parts]))
-
-    def _written(self, part: Any) -> np.ndarray:
-        """(time, place) values. With no `_FillValue`, unwritten cells hold a default one."""
-        values = part.transpose(self._time, ...).values.reshape(part.sizes[self._time], -1)
-        stored = np.dtype(part.encoding.get("dtype", values.dtype))
-        if "_FillValue" in part.encoding or "scale_factor" in part.encoding or stored.itemsize == 1:
-            return values
-        return np.where(values == self._library.default_fillvals[stored.str[1:]], np.nan, values)
+                parts = (
+                    np.moveaxis(x.read(file, (*[slice(None)] * axis, rows)), axis, 0)
+                    for x, axis in zip(self._variables, self._axes, strict=True)
+                )
+                yield np.hstack([part.reshape(len(part), -1) for part in parts])
 
     def _write(self, target: Path, records: Iterator[np.ndarray]) -> None:
         shutil.copyfile(self.path, target)
-        with self._library.Dataset(target.resolve(), "r+") as file:
-            file.set_auto_maskandscale(False)
+        with _opened(target, "r+") as file:
             for rows, chunk in with_rows(records):
-                parts = np.split(chunk, np.cumsum(list(self._widths.values()))[:-1], 1)
-                for name, changes in zip(self._widths, parts, strict=True):
-                    self._store(file[name], rows, changes)
-
-    def _store(self, variable: Any, steps: slice, changes: np.ndarray) -> None:
-        """Pack new values as the variable's others are. Those keep their bits."""
-        axis, attributes = variable.dimensions.index(self._time), variable.__dict__
-        index = (*[slice(None)] * axis, steps)
-        stored = np.asarray(variable[index])
-        unsigned = str(attributes.get("_Unsigned")).lower() == "true"
-        view = np.moveaxis(stored.view(f"u{stored.itemsize}") if unsigned else stored, axis, 0)
-        changed, new = (changes[field].reshape(view.shape) for field in ("changed", "value"))
-        packed = (new - attributes.get("add_offset", 0)) / attributes.get("scale_factor", 1)
-        fill = attributes.get("_FillValue", attributes.get("missing_value"))
-        if view.dtype.kind in "iu":
-            limits = np.iinfo(view.dtype)
-            fill = self._library.default_fillvals[view.dtype.str[1:]] if fill is None else fill
-            fill = np.ravel(fill)[:1].astype(stored.dtype).view(view.dtype)[0]
-            packed = np.round(packed).clip(limits.min, limits.max)
-            packed[packed == fill] += -1 if fill > 0 else 1
-        empty = math.nan if fill is None else np.ravel(fill)[0]
-        view[changed & ~np.isnan(new)] = packed[changed & ~np.isnan(new)]
-        view[changed & np.isnan(new)] = empty
-        variable[index] = stored
+                parts = np.split(chunk, np.cumsum(self._widths)[:-1], 1)
+                for x, axis, changes in zip(self._variables, self._axes, parts, strict=True):
+                    shaped = changes.reshape(len(changes), *x.shape[:axis], *x.shape[axis + 1 :])
+                    x.write(file, (*[slice(None)] * axis, rows), np.moveaxis(shaped, 0, axis))
 
 
-def _instants(times: Any) -> Instants:
-    """Read times such as "hours since 2020-01-01" as dates, if they are in the usual calendar."""
-    import pandas as pd
+class OwnTimes(_NetCdf):
+    """Stations with their own times: CF's ragged arrays, or times as (station, sample)."""
 
-    unit, _, since = str(times.attrs.get("units")).partition(" since ")
-    seconds, calendar = _SECONDS.get(unit[:3].lower()), str(times.attrs.get("calendar", "standard"))
-    start = pd.to_datetime(since, utc=True, errors="coerce")
-    if not seconds or pd.isna(start) or start.year < _FIRST_YEAR or calendar not in _CALENDARS:
-        return Instants(times.values, False)
-    return Instants(start.timestamp() + seconds * times.values.astype(float), True)
+    def __init__(
+        self,
+        path: Path,
+        reading: Reading,
+        file: Any,
+        variables: list[Variable],
+        time: Variable | None,
+        dims: tuple[str, ...],
+    ) -> None:
+        super().__init__(path, reading, variables, dims)
+        assert time is not None
+        check_values(path, (*time.shape, len(self._variables)))
+        times, (dim, stations) = time.read(file).ravel(), self._stations_of(file, time)
+        #: The samples that have a time and a station. The others are padding.
+        self._used = np.isfinite(times) & (stations >= 0)
+        found, stations = np.unique(stations[self._used].astype(int), return_inverse=True)
+        size = next((x.shape[x.dims.index(dim)] for x in variables if dim in x.dims), found[-1] + 1)
+        check_sensors(path, size * len(self._variables))
+        labels = self._labels(file, dim, size)
+        self._name([(x.name, (labels[k],)) for k in found for x in self._variables])
+        placed = timeline.place(
+            path, time.instants(times[self._used]), reading.repeats, None, stations
+        )
+        self.timeline = replace(placed, slots=np.arange(placed.steps))
+        self._places = placed.slots * len(found) + stations
+        check_values(path, (self.steps, self.nodes))
+        self.notes.append(f"{len(found):,} stations, each with its own times")
+
+    def _fits(self, variable: Variable, dims: tuple[str, ...]) -> bool:
+        return variable.dims == dims
+
+    def _stations_of(self, file: Any, time: Variable) -> tuple[str, np.ndarray]:
+        """The dimension of the stations, and each sample's place along it."""
+        if len(time.dims) == 2:
+            described = [x.dims[0] for x in self._all if x.dims and "cf_role" in x.attributes]
+            axis = int(time.dims[1] in described)
+            return time.dims[axis], np.indices(time.shape)[axis].ravel()
+        for x in self._all:
+            if x.dims == time.dims and (dim := x.text("instance_dimension")):
+                return dim, x.read(file)
+            if x.text("sample_dimension") == time.dims[0].rpartition("/")[2]:
+                ends, samples = np.nan_to_num(x.read(file)).cumsum(), np.arange(time.shape[0])
+                return x.dims[0], np.where(
+                    samples < ends[-1], ends.searchsorted(samples, "right"), -1
+                )
+        raise DmpjnetError(
+            f"{self.path} is a ragged array that is not of time series, but perhaps of profiles. "
+            "Save it as a table, with a column for the station."
+        )
+
+    def present(self, node: int) -> np.ndarray:
+        steps, stations = np.divmod(self._places, self.nodes // len(self._variables))
+        return np.isin(np.arange(self.steps), steps[stations == node // len(self._variables)])
+
+    def _read(self) -> Iterator[np.ndarray]:
+        with parsing(self.path), _opened(self.path) as file:
+            samples = np.stack([x.read(file).ravel()[self._used] for x in self._variables], 1)
+        count = self.steps * self.nodes // len(self._variables)
+        yield timeline.average_into(self._places, samples, count).reshape(-1, self.nodes)
+
+    def _write(self, target: Path, records: Iterator[np.ndarray]) -> None:
+        samples = np.concatenate(list(records)).reshape(-1, len(self._variables))[self._places]
+        shutil.copyfile(self.path, target)
+        with _opened(target, "r+") as file:
+            for x, own in zip(self._variables, samples.T, strict=True):
+                changes = np.zeros(len(self._used), own.dtype)
+                changes[self._used] = own
+                x.write(file, ..., changes.reshape(x.shape))

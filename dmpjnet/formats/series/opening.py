@@ -8,7 +8,7 @@ from dmpjnet.formats.containers import cells
 from dmpjnet.formats.containers.arrays import Hdf5, open_arrays
 from dmpjnet.formats.containers.names import SENSOR_NAMES
 from dmpjnet.formats.containers.sheet import Sheet, open_table
-from dmpjnet.formats.guards import TABLES, check_file
+from dmpjnet.formats.guards import TABLES, check_file, check_sensors
 from dmpjnet.formats.series import netcdf, stations
 from dmpjnet.formats.series.array_signals import ArraySignal, PandasFrame
 from dmpjnet.formats.series.long_table import LongTable
@@ -26,11 +26,12 @@ def open_signal(path: Path, reading: Reading, nodes: int | None = None) -> Signa
     if check_file(path) in TABLES:
         signal = open_sheet(Sheet(open_table(path, reading)), reading, nodes)
     elif netcdf.is_netcdf(path):
-        signal = netcdf.NetCdf(path, reading)
+        signal = netcdf.open_netcdf(path, reading)
     elif isinstance(arrays := open_arrays(path), Hdf5) and arrays.frames:
         signal = PandasFrame(arrays, reading)
     else:
         signal = ArraySignal(arrays, reading, nodes)
+    check_sensors(path, signal.nodes)
     if ids:
         signal.name_sensors(ids, reading.ids)
     return signal

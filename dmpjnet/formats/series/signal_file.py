@@ -93,6 +93,10 @@ class SignalFile:
         """Return the steps and nodes of text that is to stay, such as <0.5, once it is read."""
         return np.empty(0, int), np.empty(0, int)
 
+    def kept_cells(self) -> tuple[np.ndarray, np.ndarray]:
+        """The same, and with them the readings that a copy cannot change: a workbook's formulas."""
+        return self.text_cells()
+
     def values(self) -> np.ndarray:
         """Return the whole series. Under --zeros-missing its zeros are NaN too."""
         check_values(self.path, (self.steps, self.nodes))

@@ -5,7 +5,7 @@ import re
 from array import array
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import chain, islice
+from itertools import chain, islice, product
 from pathlib import Path
 
 import numpy as np
@@ -69,6 +69,23 @@ class TableSignal(SignalFile):
 
     def text_cells(self) -> tuple[np.ndarray, np.ndarray]:
         return self.locate(*np.divmod(np.array(self._text), len(self.roles.values)))
+
+    def kept_cells(self) -> tuple[np.ndarray, np.ndarray]:
+        if not (formulas := self.sheet.table.formulas):
+            return self.text_cells()
+        cells_read = product(
+            self.lines().tolist(), [self.sheet.columns[c] for c in self.roles.values]
+        )
+        places = [place for place, cell in enumerate(cells_read) if cell in formulas]
+        if len(places) == self.count * len(self.roles.values):
+            raise DmpjnetError(
+                f"All the readings of {self.path} are formulas, which are never replaced. Restore "
+                "the sheet that they come from, or paste them as values."
+            )
+        self.notes += [f"{len(places):,} formulas stay as they are"] * bool(places)
+        return self.locate(
+            *np.divmod(np.array([*self._text, *places], int), len(self.roles.values))
+        )
 
     def by_row(self, chunks: Iterable[np.ndarray]) -> Iterable[np.ndarray]:
         """Arrange (time, node) `chunks` as the data rows are, in the order of `roles.values`."""
@@ -141,6 +158,8 @@ class TableSignal(SignalFile):
 
     def _is_gap(self, line: int, column: int, cell: object) -> bool:
         """Tell whether a cell that is no number is a gap, or else text that stays."""
+        if (line, self.sheet.columns[column]) in self.sheet.table.formulas:
+            return False
         if (gap := self._markers.is_gap(cell)) is not None:
             return gap
         if all(map(cells.is_missing, self.sheet.column(column))):  # notes, written now and then

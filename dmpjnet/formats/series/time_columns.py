@@ -8,7 +8,13 @@ from operator import gt, lt
 import numpy as np
 
 from dmpjnet.formats.containers import cells, stamps
-from dmpjnet.formats.containers.names import HOUR_NAMES, SENSOR_NAMES, SHORT_TIME_NAMES, TIME_NAMES
+from dmpjnet.formats.containers.names import (
+    DAY_OF_YEAR_NAMES,
+    HOUR_NAMES,
+    SENSOR_NAMES,
+    SHORT_TIME_NAMES,
+    TIME_NAMES,
+)
 from dmpjnet.formats.containers.sheet import Sheet
 from dmpjnet.formats.containers.tables import Row
 
@@ -26,7 +32,7 @@ _EDGE = 12  # dates stand among the first or the last columns
 class When:
     """The time columns. If they are to be put together, `parts` has a letter for each.
 
-    D is a whole date, and T a written time of day.
+    D is a whole date, T a written time of day, and h hours with a fraction.
     """
 
     columns: Sequence[int] = ()
@@ -44,6 +50,9 @@ class When:
             for cell, value in zip(chosen, numbers, strict=True)
         ]
         known = dict(zip(self.parts, texts, strict=False))
+        if "h" in known and numbers[-1] is not None and 0 <= numbers[-1] <= 24:
+            minutes, seconds = divmod(round(3600 * float(known.pop("h"))), 60)
+            known["T"] = f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
         if not known or not all(known[part].isdecimal() for part in known.keys() - {"D", "T"}):
             return " ".join(texts)
         date = known.get("D") or f"{known['Y']}-{known.get('m', 1):0>2}-{known.get('d', 1):0>2}"
@@ -71,6 +80,7 @@ def find_time(sheet: Sheet, words: list[str], numeric: list[int]) -> tuple[When,
     when = When(dates[:1]) if dates else _from_parts(whole, words)
     if when.columns and _is_daily(sheet, when, bool(clocks)):
         when = _with_time_of_day(when, clocks, whole, words)
+        when = _with_decimal_hours(sheet, when, [c for c in numeric if words[c] in HOUR_NAMES])
     short = [c for c in numeric if words[c] in SHORT_TIME_NAMES and _runs_one_way(sheet, c)]
     named = [c for c in numeric if words[c] in TIME_NAMES or c in short]
     when = when if when.columns else When(clocks[:1] or named[:1])
@@ -123,15 +133,17 @@ def _from_parts(whole: dict[int, np.ndarray], words: list[str]) -> When:
         for parts in _LAYOUTS:
             columns = range(year - parts.index("Y"), year - parts.index("Y") + len(parts))
             if not all(
-                _fits(whole.get(c), part) and words[c] not in SENSOR_NAMES
+                _fits(whole.get(c), part)
+                and words[c] not in SENSOR_NAMES
+                and (part == "j" or words[c] not in DAY_OF_YEAR_NAMES)
                 for c, part in zip(columns, parts, strict=True)
             ):
                 continue
             keys = (whole[columns[parts.index(p)]].tolist() for p in "YmjdHcMS" if p in parts)
             rows = list(zip(*keys, strict=True))
             forward, back = (sum(test(a, b) for a, b in pairwise(rows)) for test in (lt, gt))
-            # Several stations may each start again; readings go back all the time.
-            if back <= 0.05 * forward and len(set(rows)) > most:
+            # Several stations may each start again; readings go both ways all the time.
+            if min(back, forward) <= 0.05 * max(back, forward) and len(set(rows)) > most:
                 best, most = When(columns, parts), len(set(rows))
     return best
 
@@ -141,6 +153,15 @@ def _is_daily(sheet: Sheet, when: When, has_clock: bool) -> bool:
     texts = [when.stamp(sheet, row).removesuffix(" 00:00:00") for row in sheet.sample]
     timed = any(":" in text or (text.isdecimal() and len(text) > 8) for text in texts)
     return not timed and (has_clock or len(set(texts)) < len(texts))
+
+
+def _with_decimal_hours(sheet: Sheet, when: When, named: list[int]) -> When:
+    """Add hours such as 13.5 to a date that has no time of day yet."""
+    for column in named if not set(when.parts) & set("THc") else ():
+        hours = _values(sheet, column)
+        if ((hours >= 0) & (hours <= 24)).all() and (hours % 1).any():
+            return When([*when.columns, column], f"{when.parts or 'D'}h")
+    return when
 
 
 def _with_time_of_day(

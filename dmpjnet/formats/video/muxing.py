@@ -50,8 +50,9 @@ def write(source: Path, target: Path, plan: Plan, frames: Iterable[Any]) -> None
         aspect = picture.sample_aspect_ratio
         stretched = muxer in ("matroska", "webm") and aspect not in (None, 0, 1)
         options |= plan.muxer_options | ({"write_crc32": "0"} if stretched else {})
+        name = str(target.absolute())  # or FFmpeg takes what is before a colon for a protocol
         with av.open(
-            str(target), "w", muxer, container_options=options, metadata_errors="surrogateescape"
+            name, "w", muxer, container_options=options, metadata_errors="surrogateescape"
         ) as new:
             new.metadata.update(old.metadata)
             new.set_chapters(old.chapters())

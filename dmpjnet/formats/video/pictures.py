@@ -64,9 +64,8 @@ class Pictures(Footage):
 
     def rewrite(self, target: Path, edits: Sequence[Iterator[Edit]]) -> None:
         def stored(track: int) -> Iterator[np.ndarray]:
-            for (_, _, pixels), edit in zip(self._pixels(track), edits[track], strict=True):
-                frame = colours_of(pixels) / _step(pixels.dtype)
-                yield _with_colours(pixels, np.asarray(edit(frame)))
+            for (_, file, pixels), edit in zip(self._pixels(track), edits[track], strict=True):
+                yield _with_colours(file, pixels, np.asarray(edit(_frame(file, pixels))))
 
         tracks = [stored(track) for track in range(len(edits))]
         if not self.path.is_dir():
@@ -97,8 +96,8 @@ class Pictures(Footage):
 
     def _frames(self, track: int) -> Iterator[np.ndarray]:
         first = None
-        for path, _, pixels in self._pixels(track):
-            frame = colours_of(pixels) / _step(pixels.dtype)
+        for path, file, pixels in self._pixels(track):
+            frame = _frame(file, pixels)
             first = first or frame.shape
             check_same(path, frame.shape, first)
             yield frame
@@ -108,7 +107,7 @@ class Pictures(Footage):
         for path, file, pixels in self._pixels(0):
             if pixels.dtype not in (np.uint8, np.uint16):
                 low, high = span = span or _span(self._frames(0))
-                shares = (colours_of(pixels) / _step(pixels.dtype) - low) / (high - low)
+                shares = (_frame(file, pixels) - low) / (high - low)
                 pixels = quantise(255 * np.nan_to_num(shares), True)
             yield path, _upright(pixels, file.orientation)
 
@@ -145,11 +144,25 @@ def _rounded(values: np.ndarray) -> np.ndarray:
     return whole + np.diff(np.floor(start + (values - whole).cumsum(1)), axis=1, prepend=0)
 
 
-def _with_colours(pixels: np.ndarray, frame: np.ndarray) -> np.ndarray:
-    values = frame * _step(pixels.dtype)
+def _frame(file: ImageFile | TiffFile, pixels: np.ndarray) -> np.ndarray:
+    """The colours of stored pixels, with NaN where the file says that it has no data."""
+    frame = colours_of(pixels) / _step(pixels.dtype)
+    frame[_lacks_data(file, pixels)] = np.nan
+    return frame
+
+
+def _lacks_data(file: ImageFile | TiffFile, pixels: np.ndarray) -> np.ndarray:
+    return colours_of(pixels) == (file.no_data if isinstance(file, TiffFile) else np.nan)
+
+
+def _with_colours(file: ImageFile | TiffFile, pixels: np.ndarray, frame: np.ndarray) -> np.ndarray:
+    old, empty = colours_of(pixels), _lacks_data(file, pixels)
+    values = np.where(empty, old, frame * _step(pixels.dtype))
     if pixels.dtype.kind in "ui":
         limits = np.iinfo(pixels.dtype)
         values = np.clip(_rounded(values), limits.min, limits.max)
     result = pixels.copy()
     colours_of(result)[:] = values
+    # No pixel may gain or lose the value that stands for no data.
+    np.copyto(colours_of(result), old, where=empty | _lacks_data(file, result))
     return result

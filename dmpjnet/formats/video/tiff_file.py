@@ -33,6 +33,8 @@ class TiffFile:
         self.path, self._tracks = path, tracks
         self.lengths = [len(track) for track in tracks]
         self.losses, self.orientation = list[str](), 1
+        #: The value that a GeoTIFF has where it has no data.
+        self.no_data = np.nan
 
     @classmethod
     def open(cls, path: Path) -> "TiffFile | None":
@@ -51,6 +53,9 @@ class TiffFile:
                 )
             found = cls(path, _tracks(path, file, full))
             found.orientation = int(pages[0].tags.valueof("Orientation", 1))
+            found.no_data = float(
+                str(pages[0].tags.valueof("GDAL_NODATA", "nan")).replace(",", ".")
+            )
         if len(full) < len(pages) or any(page.subifds for page in pages):
             found.losses.append("its previews and smaller copies are not restored")
         return found

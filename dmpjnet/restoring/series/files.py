@@ -22,8 +22,8 @@ from dmpjnet.storage import atomic
 
 def restore_file(
     source: Path, target: Path | None, checkpoint: str | None, settings: Cleaning, console: Console
-) -> None:
-    """Restore a graph signal. Without a `target`, only the findings are printed."""
+) -> str:
+    """Restore a graph signal, and sum that up. Without a `target`, nothing is written."""
     model = running.model_for(checkpoint or None, source, settings)
     graph = opened(settings.graph or None, settings)
     nodes = len(model.adjacency) if hasattr(model, "adjacency") else graph_size(graph)
@@ -32,6 +32,8 @@ def restore_file(
         if settings.regular and (added := absent_rows(signal)):
             padded = Path(stack.enter_context(TemporaryDirectory(prefix="dmpjnet-")), source.name)
             assert isinstance(signal, TableSignal)
+            for loss in signal.sheet.table.lost_by_inserting():
+                console.print(f"note: as --regular adds rows to {source}, {loss}")
             signal.sheet.table.insert(padded, added)
             signal = open_signal(padded, settings, nodes)
             signal.path, signal.notes = source, [*signal.notes, note_on(added)]
@@ -52,3 +54,4 @@ def restore_file(
                 signal.write(draft, tracked(changes, signal.steps, progress, "writing"))
                 summary.write_records(signal, state, findings, settings, drafts)
     console.print(str(findings))
+    return findings.brief()

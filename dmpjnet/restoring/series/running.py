@@ -78,7 +78,7 @@ def run(
     """
     values = grids.new(signal.nodes)
     fill_from(values, tracked(signal.chunks(), signal.steps, progress, "reading"))
-    state, (steps, nodes) = State(values, plan.settings, signal.names(), grids), signal.text_cells()
+    state, (steps, nodes) = State(values, plan.settings, signal.names(), grids), signal.kept_cells()
     for node in np.unique(nodes):
         state.mark(node, steps[nodes == node], Flag.TEXT)
     state.named, state.clock, state.adjacency = signal.named, signal.timeline.clock, adjacency

@@ -30,8 +30,8 @@ _FOR_SERIES += ("suspects", "events", "decisions", "regular")
 
 def restore_file(
     source: Path, target: Path | None, checkpoint: str | None, settings: Cleaning, console: Console
-) -> None:
-    """Restore a video file, a folder of frames or an image, in bounded memory."""
+) -> str:
+    """Restore a video file, a folder of frames or an image in bounded memory, and sum that up."""
     settings.refuse(("graph", *_FOR_SERIES), f"{source} is footage", "series")
     footage = open_footage(source)
     with ThreadPoolExecutor(1) as pool:
@@ -53,6 +53,8 @@ def restore_file(
 
         atexit.register(gc.freeze)  # or leaving would wait for a search through all of torch
         write_restored(footage, pipeline, target, settings, console)
+        return f"{count}; {pipeline.findings()[0]}"
+    return count
 
 
 def _load_pipeline(

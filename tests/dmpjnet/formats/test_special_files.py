@@ -56,7 +56,7 @@ def test_netcdf(run, name, form, encoding):
 
 def test_a_missing_extra_is_named(refused, monkeypatch):
     xr.Dataset({"x": (("time", "node"), VALUES)}).to_netcdf("x.nc")
-    monkeypatch.setitem(sys.modules, "xarray", None)
+    monkeypatch.setitem(sys.modules, "netCDF4", None)
     assert "'netcdf' extra" in refused("restore x.nc -o y.nc")
 
 

@@ -210,8 +210,11 @@ def test_formulas_stay_text_in_csv():
     assert opened("y.csv").ids == ids
 
 
-def test_formulas_stay_text_in_xlsx():
+def test_text_that_looks_like_a_formula_stays_text_in_xlsx():
     FRAME.rename(columns={"n": "=1+1"}).to_excel("x.xlsx")
+    book = openpyxl.load_workbook("x.xlsx")
+    book.active["B1"].data_type = "s"
+    book.save("x.xlsx")
     plus_one(opened("x.xlsx"), "y.xlsx")
     cell = openpyxl.load_workbook("y.xlsx").active["B1"]
     assert (cell.value, cell.data_type) == ("=1+1", "s")

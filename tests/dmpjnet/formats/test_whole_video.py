@@ -195,6 +195,14 @@ def test_a_change_arrives_beyond_white_and_leaves_alpha():
     assert not new[..., :3].any() and (new[..., 3] == old[..., 3]).all() and old[..., 3].std() > 9
 
 
+def test_a_name_with_a_colon_is_no_protocol():
+    make("in.mp4")
+    footage = open_footage(Path("in.mp4"))
+    footage.prepare()
+    footage.rewrite(Path("12:00.mp4"), [edits_to(footage.tracks()[0].frames())])
+    assert len(list(open_footage(Path("12:00.mp4")).frames())) == footage.work
+
+
 def test_crf_sets_the_size_and_bad_choices_are_refused():
     write_video("x.mp4", drifting_video())
     sizes = []

@@ -1,0 +1,143 @@
+"""NetCDF variables under the CF conventions: which cells are readings, and how those are packed."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from dmpjnet.formats.containers import cells
+from dmpjnet.formats.containers.stamps import DAY, Instants
+
+#: Attributes that name other variables, which are then no readings themselves.
+_REFERENCES = ("ancillary_variables", "bounds", "cell_measures", "climatology", "coordinates")
+_NO_READINGS = {"flag_values", "flag_masks", "flag_meanings", "instance_dimension", "cf_role"}
+_MODIFIERS = ("standard_error", "number_of_observations", "status_flag", "detection_minimum")
+_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
+_FIRST_YEAR = 1583  # before it, the standard calendar is the Julian one
+_SECONDS = {"sec": 1, "min": 60, "hou": 3600, "day": DAY}
+
+
+class Variable:
+    """A variable's description, which outlasts its file's handle. Dimensions go by full name."""
+
+    def __init__(self, variable: Any) -> None:
+        self.name = _full_name(variable.group(), variable.name)
+        self.dims = tuple(_full_name(x.group(), x.name) for x in variable.get_dims())
+        self.shape: tuple[int, ...] = variable.shape
+        self.attributes: dict[str, Any] = variable.__dict__
+        self.numeric = isinstance(variable.datatype, np.dtype) and variable.dtype.kind in "iuf"
+
+    def text(self, attribute: str) -> str:
+        """An attribute as text, or nothing."""
+        return str(self.attributes.get(attribute, ""))
+
+    @property
+    def is_time(self) -> bool:
+        """Whether its attributes say that it holds times."""
+        named = self.text("axis") == "T" or self.text("standard_name") == "time"
+        return named or " since " in self.text("units")
+
+    def read(self, file: Any, index: Any = ...) -> np.ndarray:
+        """Values in float64, with NaN at fill values and outside the valid range."""
+        stored = self._stored(file, index)
+        low, high = self._valid(stored.dtype)
+        empty = np.isin(stored, self._fills(file, stored.dtype)) | (stored < low) | (stored > high)
+        scale, offset = self._packing
+        return np.where(empty | np.isinf(stored), np.nan, stored * scale + offset)
+
+    def write(self, file: Any, index: Any, changes: np.ndarray) -> None:
+        """Pack the `arrays.CHANGE`s as the other values are. Those keep their bits."""
+        stored, (scale, offset) = self._stored(file, index), self._packing
+        fills, new = self._fills(file, stored.dtype), changes["value"]
+        packed = ((new - offset) / scale).clip(*self._valid(stored.dtype))
+        empty = fills[0] if len(fills) else np.nan
+        if stored.dtype.kind in "iu":
+            limits, empty = np.iinfo(stored.dtype), fills[0] if len(fills) else self._default(file)
+            packed = np.round(packed).clip(limits.min, limits.max)
+            packed -= np.isin(packed, fills) * np.where(packed > 0, 1, -1)
+        changed = changes["changed"]
+        stored[changed] = np.where(np.isnan(new), empty, packed)[changed]
+        file[self.name][index] = stored.view(file[self.name].dtype)
+
+    def labels(self, file: Any) -> list[str]:
+        """The values as names. An array of characters has one in each row."""
+        values = np.asarray(self._stored(file, ...))
+        if values.dtype == "S1" and values.ndim == 2:
+            return [cells.identifier(b"".join(row)) for row in values]
+        return [cells.identifier(value) for value in values.ravel()]
+
+    def instants(self, values: np.ndarray) -> Instants:
+        """Read times such as "hours since 2020-01-01" as dates, if in the usual calendar."""
+        import pandas as pd
+
+        unit, _, since = self.text("units").partition(" since ")
+        seconds, calendar = _SECONDS.get(unit[:3].lower()), self.text("calendar") or "standard"
+        start = pd.to_datetime(since, utc=True, errors="coerce")
+        if not seconds or pd.isna(start) or start.year < _FIRST_YEAR or calendar not in _CALENDARS:
+            return Instants(values, False)
+        return Instants(start.timestamp() + seconds * values, True)
+
+    @property
+    def _packing(self) -> tuple[np.float64, np.float64]:
+        given = self.attributes.get("scale_factor", 1), self.attributes.get("add_offset", 0)
+        return np.float64(np.ravel(given[0])[0]), np.float64(np.ravel(given[1])[0])
+
+    def _stored(self, file: Any, index: Any) -> np.ndarray:
+        variable = file[self.name]
+        variable.set_auto_maskandscale(False)
+        stored = np.asarray(variable[index])
+        unsigned = self.text("_Unsigned").lower() == "true" and stored.dtype.kind == "i"
+        return stored.view(stored.dtype.str.replace("i", "u")) if unsigned else stored
+
+    def _numbers(self, *names: str) -> list[np.ndarray]:
+        given = (np.ravel(self.attributes[name]) for name in names if name in self.attributes)
+        return [values for values in given if values.dtype.kind in "iuf"]
+
+    def _default(self, file: Any) -> Any:
+        from netCDF4 import default_fillvals
+
+        return default_fillvals[file[self.name].dtype.str[1:]]
+
+    def _fills(self, file: Any, dtype: np.dtype[Any]) -> np.ndarray:
+        """Without a `_FillValue`, unwritten cells hold the type's default one, unless of bytes."""
+        fills = self._numbers("_FillValue", "missing_value")
+        if "_FillValue" not in self.attributes and dtype.itemsize > 1:
+            fills.append(np.array([self._default(file)]))
+        possible = (x if dtype.kind == "f" else x[np.isfinite(x)].astype(np.int64) for x in fills)
+        return np.concatenate([np.empty(0, dtype), *(x.astype(dtype) for x in possible)])
+
+    def _valid(self, dtype: np.dtype[Any]) -> list[Any]:
+        """The valid range as it is stored. Floats beside packed integers are unpacked values."""
+        ends: list[Any] = [-np.inf, np.inf]
+        for side, name in enumerate(("valid_min", "valid_max")):
+            for values in self._numbers(name, "valid_range"):
+                end, (scale, offset) = values[-side], self._packing
+                if dtype.kind in "iu" and values.dtype.kind == "f":
+                    end = np.round((end - offset) / scale)
+                elif values.dtype.itemsize == dtype.itemsize or dtype.kind == "f":
+                    end = end.astype(dtype)
+                ends[side] = end
+        return sorted(ends)
+
+
+def _full_name(group: Any, name: str) -> str:
+    return f"{group.path}/{name}".lstrip("/")
+
+
+def variables_in(group: Any) -> Iterator[Variable]:
+    """Every variable of a file, in all its groups."""
+    yield from map(Variable, group.variables.values())
+    for inner in group.groups.values():
+        yield from variables_in(inner)
+
+
+def readings_among(variables: list[Variable]) -> list[Variable]:
+    """The numeric variables that are no coordinates, flags or errors of others."""
+    named = {word for x in variables for key in _REFERENCES for word in x.text(key).split()}
+    return [
+        x
+        for x in variables
+        if x.numeric and all(x.shape) and x.dims != (x.name,) and not x.is_time
+        if not {x.name, x.name.rpartition("/")[2]} & named and not _NO_READINGS & set(x.attributes)
+        if not x.text("standard_name").endswith(_MODIFIERS)
+    ]
