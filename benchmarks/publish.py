@@ -37,6 +37,7 @@ PRETRAINED = {
     zoo.SERIES_MODEL: [("universal-corpus", "--data corpus", 56)],
     zoo.VIDEO_MODEL: [
         ("video/universal-denoise-1", f"{DENOISER} --lr 0.0015", 200),
+        ("video/universal-denoise-2", f"{DENOISER} --seed 1 --lr 0.0008", 125),
     ],
     zoo.DEBLUR_MODEL: [
         ("video/universal-deblur-start", f"{DEBLURRER} --batch-size 6", 34),

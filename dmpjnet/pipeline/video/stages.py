@@ -193,7 +193,14 @@ class UniversalPipeline(Pipeline):
         if self.bypasses(amount, certainty) or "restore" in self.skip:
             self.advance(sum(segment.repeats))
             return Correction(None, amount, certainty)
-        steps = self.restore(segment, clip, area, profile, self.strength * certainty)
+        restore = partial(
+            self.restore, area=area, profile=profile, strength=self.strength * certainty
+        )
+        steps = restore(segment, clip)
+        if self.denoises and len(clip) == 1:
+            # A lone picture is also restored upside down. The two err differently, and are averaged.
+            turned = restore(segment._replace(repeats=(0,)), clip.flip(1, 2)).flip(1, 2)
+            steps = _whole_steps(STEP * steps.float().lerp(turned.float(), 0.5), 1).to(steps.dtype)
         if levels.wide:  # beside a very bright edge, the network's own error may exceed the noise
             most = round(Stabilising.most_change * max(levels.noise, amount) / STEP)
             steps.clamp_(-min(most, _MOST_STEPS), min(most, _MOST_STEPS))
