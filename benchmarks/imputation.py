@@ -35,6 +35,8 @@ SETTINGS: dict[str, list[dict[str, Any]]] = {
     "dmpjfrft-adaptive": [{}, {"batch_size": 8}, {"batch_size": 8, "lr": 0.003}],
 }
 _TRIAL_SHARE, _LEAST_EPOCHS, _PROBED_STEPS = 0.25, 4, 10
+#: Of the budget. `within` does not count our model's closed-form fit, and misjudges its solver.
+_OUR_SHARE = 0.4
 
 
 def task(data: str, hide: str) -> Settings:
@@ -76,22 +78,15 @@ def trained(settings: Settings, name: str, seconds: float, test: bool) -> dict[s
     return kept(name, run)
 
 
-def best_setting(data: str, model: str) -> tuple[dict[str, Any], float]:
-    """The setting that validates best, and the seconds to plan for it.
-
-    `within` does not see the cost of the closed-form fit, of logging or of
-    saving. The trial shows by how much the plan is overrun.
-    """
+def best_setting(data: str, model: str) -> dict[str, Any]:
     _, (hide, *_), seconds = TASKS[data]
-    planned, trials = _TRIAL_SHARE * seconds, []
-    for number, setting in enumerate(SETTINGS[model]):
-        settings = replace(task(data, hide), model=model, **setting)
+
+    def error(number: int) -> float:
+        settings = replace(task(data, hide), model=model, **SETTINGS[model][number])
         name = f"imputation/{data}-{model}-trial{number}"
-        trials.append((trained(settings, name, planned, test=False), setting))
-    metrics, setting = min(trials, key=lambda trial: trial[0]["val"]["mae"])
-    overrun = metrics["run"]["train_seconds"] / planned
-    # The rivals keep the whole plan, so that a misjudged one is never to their cost.
-    return setting, seconds if model in IMPUTERS else seconds / max(overrun, 1)
+        return trained(settings, name, _TRIAL_SHARE * seconds, test=False)["val"]["mae"]
+
+    return SETTINGS[model][min(range(len(SETTINGS[model])), key=error)]
 
 
 def untrained(settings: Settings, whole: bool) -> dict[str, Any]:
@@ -117,7 +112,8 @@ def rows_of(data: str, hide: str, models: list[str]) -> list[dict[str, Any]]:
         add("linear", sees, metrics, "input")
         add("universal", sees, metrics)
     for model in (name for name in SETTINGS if name in models):
-        chosen, seconds = best_setting(data, model)
+        chosen = best_setting(data, model)
+        seconds = TASKS[data][2] * (1 if model in IMPUTERS else _OUR_SHARE)
         run = replace(settings, model=model, **chosen)
         add(model, "window", trained(run, f"{stem}-{model}", seconds, True), setting=chosen)
     return rows

@@ -4,8 +4,8 @@ import pandas as pd
 
 from benchmarks.common import SENSOR_SETS
 from benchmarks.doc_tables import NAMES, PEAK, fixed, pivot, read, titled
-from dmpjnet.models.registry import GNNS
-from dmpjnet.settings import SHIFTS
+from dmpjnet.models.registry import GNNS, IMPUTERS
+from dmpjnet.settings import DEFAULT_MODEL, SHIFTS
 
 _NOISES = {"white": "white noise", "chirps": "sweeping tones", "moving": "a moving front"}
 
@@ -161,6 +161,21 @@ def imputation(data: str) -> pd.DataFrame:
         rows, "MAE", "`" + rows["hide"] + "`", fixed(rows.mae, 3 if data == "etth1" else 2)
     )
     return table.assign(**{"CPU seconds": fixed(rows.groupby("MAE").cpu_seconds.mean(), 0)})
+
+
+def imputation_headline() -> pd.DataFrame:
+    columns = {"ETTh1, 10%": "point:0.1", "ETTh1, 50%": "point:0.5", "PEMS08, 25%": "point:0.25"}
+    means = read("imputation").pivot_table("mae", ["model", "sees"], "hide")
+    lines = {
+        "linear interpolation": means.loc["linear", "window"],
+        "best of GRIN, SAITS and ImputeFormer": means.loc[list(IMPUTERS)].min(),
+        "our default, `dmpjfrft-adaptive`": means.loc[DEFAULT_MODEL, "window"],
+        "`restore`, untrained": means.loc["universal", "window"],
+        "`restore`, given the whole test part: an easier task": means.loc["universal", "whole"],
+    }
+    frame = pd.DataFrame(lines).T
+    cells = {name: fixed(frame[hide], 3 if "ETT" in name else 2) for name, hide in columns.items()}
+    return pd.DataFrame(cells).rename_axis("test MAE")
 
 
 def _scaling(group: str) -> pd.DataFrame:

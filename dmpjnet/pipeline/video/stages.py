@@ -198,7 +198,7 @@ class UniversalPipeline(Pipeline):
         )
         steps = restore(segment, clip)
         if self.denoises and len(clip) == 1:
-            # A lone picture is also restored upside down. The two err differently, and are averaged.
+            # A lone picture is also restored upside down, since the mean of the two errs less.
             turned = restore(segment._replace(repeats=(0,)), clip.flip(1, 2)).flip(1, 2)
             steps = _whole_steps(STEP * steps.float().lerp(turned.float(), 0.5), 1).to(steps.dtype)
         if levels.wide:  # beside a very bright edge, the network's own error may exceed the noise
