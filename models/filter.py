@@ -21,6 +21,8 @@ from dmpjnet.settings import plain
 from dmpjnet.transforms.planes import refuse_complex
 from dmpjnet.windows import blend_stream, mirror
 
+_FEW_GAPS = 0.01  # of the readings; fewer are too few to learn from
+
 
 def as_tensor(signal: Any) -> Tensor:
     """Convert an array or a DataFrame. torch alone refuses those, and reversed views."""
@@ -28,6 +30,10 @@ def as_tensor(signal: Any) -> Tensor:
         signal = torch.from_numpy(np.array(signal, order="C"))
     refuse_complex(signal)
     return signal
+
+
+def _is_gappy(values: Tensor) -> bool:
+    return bool(values.isnan().float().mean() > _FEW_GAPS)
 
 
 def in_given_order(item: Batch, series: Tensor) -> Tensor:
@@ -227,4 +233,5 @@ class Filter(LightningModule):
             [(scaled(item["noisy"]), scaled(item["clean"])) for item in items],
             pairs if series else None,
             not (data.settings.interference or data.settings.faults or data.settings.noisy),
+            bool(series) and (data.settings.task == "impute" or _is_gappy(data.training_values())),
         )

@@ -94,7 +94,8 @@ class Calibration:
         channel_sigmas: With channels, the `sigma` of each.
         validation: With channels, the (noisy, clean) stretches to validate on, as (time, sensor).
         pairs: Draws a sample of training windows of the given length; None for video.
-        white: Whether the only damage, beside any blur, is known to be white noise.
+        white: Whether the only damage, beside any blur and gaps, is known to be white noise.
+        gappy: Whether the training windows have enough gaps to learn from.
     """
 
     examples: Callable[[int], Iterable[tuple[Tensor, Tensor]]]
@@ -108,6 +109,7 @@ class Calibration:
     validation: Sequence[tuple[Tensor, Tensor]] = ()
     pairs: Callable[[int], Pairs] | None = None
     white: bool = True
+    gappy: bool = False
 
     def noise_windows(self, window: int) -> Tensor | None:
         """(window, node, time) draws of the damage at a level of 1, unless `interference` or

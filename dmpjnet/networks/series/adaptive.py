@@ -16,7 +16,6 @@ from dmpjnet.transforms.basis import full_precision
 from dmpjnet.windows import mirror, taper
 
 _TINY = 1e-4  # stands for zero noise, in units of the data's spread
-_NEARLY_WHOLE = 0.99  # of the readings; fewer gaps than the rest are too few to learn from
 _ORDER_RATE = 0.01  # orders multiply angles of up to 50π, so they must move slowly
 
 
@@ -77,11 +76,11 @@ class AdaptiveFilter(Network):
     def calibrate(self, data: Calibration) -> None:
         """Start at the best linear filter, with its spectrum measured out of sample."""
         assert data.series is not None
-        pairs = data.pairs(self.window) if self._learns_damage and data.pairs else None
-        if pairs and not (data.white and pairs.mask.float().mean() > _NEARLY_WHOLE):
+        if self._learns_damage and data.pairs and (data.gappy or not data.white):
             with torch.random.fork_rng(devices=[]):
                 torch.default_generator.manual_seed(0)
-                self.damage.fit(pairs, data.sigma, not torch.equal(*data.series))
+                blurred = not torch.equal(*data.series)
+                self.damage.fit(data.pairs(self.window), data.sigma, blurred)
         clean, degraded = map(self.damage.whitening, data.series)
         self.prior.fit(clean, self.graph_shift)
         self._settle_filter()

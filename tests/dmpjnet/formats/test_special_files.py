@@ -71,6 +71,7 @@ def test_hdf5_with_a_fill_value_of_its_own(run):
 
 @pytest.mark.slow
 def test_blosc_stays_blosc_and_needs_no_import_by_the_user():
+    hdf5plugin.register("blosc")  # in place of netCDF4's filter, if that was imported first
     with h5py.File("x.h5", "w") as file:
         packed = np.where(HOLES, -9999, VALUES * 100).round().astype(np.int32)
         file.create_dataset("data", data=packed, **hdf5plugin.Blosc())
