@@ -1,5 +1,6 @@
 """Atomic writes and the on-disk cache."""
 
+import glob
 import os
 import shutil
 import uuid
@@ -34,6 +35,13 @@ def atomic(path: Path, folder: Path | None = None) -> Iterator[Path]:
             shutil.rmtree(draft)
         else:
             draft.unlink(missing_ok=True)
+
+
+def remove_drafts(path: Path) -> None:
+    """Remove the files that `atomic` began for `path`, in a process that was killed."""
+    stem, suffix = glob.escape(path.stem[:80]), glob.escape(path.suffix)
+    for draft in path.parent.glob(f".{stem}.{'?' * 8}.part{suffix}"):
+        draft.unlink(missing_ok=True)
 
 
 def write_text(path: Path, text: str) -> None:

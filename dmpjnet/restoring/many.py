@@ -4,6 +4,7 @@ import io
 import multiprocessing
 import os
 import signal
+import tempfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -18,13 +19,13 @@ from dmpjnet.errors import DmpjnetError, described, first_line, some
 from dmpjnet.formats.video.sniffing import medium_of
 from dmpjnet.media import SERIES
 from dmpjnet.reports.console import make_console, print_table
-from dmpjnet.restoring.files import Job, interrupted_by_sigterm
+from dmpjnet.restoring.files import Job
 from dmpjnet.restoring.targets import alone, check_writable, process_rank
 from dmpjnet.settings import Cleaning
+from dmpjnet.storage import remove_drafts
 
 RESTORED, CHECKED, SKIPPED, FAILED = "restored", "checked", "skipped", "failed"
 _RECORDS = {"flags": ".flags.csv", "events": ".events.csv", "report": ".report.html"}
-_GRACE = 3  # seconds for a worker to remove its unfinished output, before it is killed
 
 
 class Outcome(NamedTuple):
@@ -148,12 +149,13 @@ def _in_workers(jobs: dict[int, Job], count: int) -> Iterator[tuple[int, Outcome
     context, waiting = multiprocessing.get_context("spawn"), list(jobs)
     workers: dict[Any, Any] = {}
     busy: dict[Any, int] = {}
+    scratch = tempfile.TemporaryDirectory(prefix="dmpjnet-")
     try:
         while waiting or busy:
             while waiting and len(busy) < count:
                 if (pipe := next((x for x in workers if x not in busy), None)) is None:
                     pipe, theirs = context.Pipe()
-                    workers[pipe] = context.Process(target=_work, args=(theirs,))
+                    workers[pipe] = context.Process(target=_work, args=(theirs, scratch.name))
                     workers[pipe].start()
                     theirs.close()
                 busy[pipe] = index = waiting.pop(0)
@@ -167,15 +169,19 @@ def _in_workers(jobs: dict[int, Job], count: int) -> Iterator[tuple[int, Outcome
                     outcome = Outcome(FAILED, "its process died, perhaps for lack of memory")
                 yield busy.pop(pipe), outcome
     finally:
+        # Killed and cleared up from here, since an exception raised in a worker can get lost.
         for process in workers.values():
-            process.terminate()
-        for process in workers.values():
-            process.join(_GRACE)
             process.kill()
+            process.join()
+        for job in (jobs[index] for index in busy.values()):
+            for name in (job.output, *job.settings.records.values()):
+                remove_drafts(Path(str(name)).expanduser())
+        scratch.cleanup()
 
 
-def _work(pipe: Connection) -> None:
+def _work(pipe: Connection, scratch: str) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the parent, which ends this
-    with suppress(KeyboardInterrupt, EOFError, OSError), interrupted_by_sigterm():
+    tempfile.tempdir = scratch
+    with suppress(EOFError, OSError):
         while True:
             pipe.send(_attempt(pipe.recv()))

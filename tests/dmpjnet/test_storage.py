@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from dmpjnet.storage import atomic, write_text
+from dmpjnet.storage import atomic, remove_drafts, write_text
 
 
 def test_a_failed_write_keeps_the_old_file_and_leaves_nothing_else(tmp_path):
@@ -28,3 +28,12 @@ def test_an_empty_folder_is_replaced_as_windows_allows_and_a_full_one_never(tmp_
     with pytest.raises(OSError), atomic(folder) as draft:
         write_text(draft / "frame", "second")
     assert (folder / "frame").read_text() == "first" and list(tmp_path.iterdir()) == [folder]
+
+
+def test_only_a_files_own_drafts_are_removed(tmp_path):
+    with atomic(tmp_path / "b.csv") as other:
+        other.touch()
+        with pytest.raises(FileNotFoundError), atomic(tmp_path / "a[1].csv") as draft:
+            draft.touch()
+            remove_drafts(tmp_path / "a[1].csv")
+    assert [path.name for path in tmp_path.iterdir()] == ["b.csv"]

@@ -125,7 +125,7 @@ def test_ctrl_c_leaves_no_worker_and_no_output():
     # A shell has its background jobs ignore Ctrl-C, and their children would inherit that.
     settings["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
     with subprocess.Popen([*words, "--sigma", "1"], start_new_session=True, **settings) as process:
-        while len(list(Path("tmp").glob("dmpjnet-*"))) < 2 and process.poll() is None:
+        while len(list(Path("tmp").glob("*/dmpjnet-*"))) < 2 and process.poll() is None:
             time.sleep(0.1)
         os.killpg(process.pid, signal.SIGINT)
         assert process.stderr.read() == "interrupted\n"  # it ends when no worker holds the pipe
