@@ -9,10 +9,11 @@ from dmpjnet.commands.parser import Parser
 from dmpjnet.commands.sweeps import SWEPT, add_sweeps, split, take_sweeps
 from dmpjnet.datamodules.catalogue import locate_data
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.experiments import compare, pool
+from dmpjnet.experiments import compare
 from dmpjnet.models.registry import IMPUTERS, PAPER_MODELS, list_models, recipe_for
 from dmpjnet.reports.console import make_console
 from dmpjnet.reports.tables import Row
+from dmpjnet.restoring.targets import available_cores
 from dmpjnet.settings import BENCHMARKS, Settings
 from dmpjnet.training.folder import output_folder, refuse_to_replace
 
@@ -28,7 +29,7 @@ def run(arguments: list[str]) -> int:
     add("--models", default="all", metavar="NAME,…", help="model names, or the group all or paper")
     add_sweeps(parser)
     add("--seeds", type=int, default=1, help="how many seeds, counted from --seed")
-    add("--jobs", type=int, default=pool.available_cores(), help="runs to train in parallel")
+    add("--jobs", type=int, default=available_cores(), help="runs to train in parallel")
     text = "skip training, and score the zoo's checkpoints for this data and any listed here"
     add("--pretrained", nargs="*", metavar="CHECKPOINT", help=text)
     parser.add_settings(Settings, skip=("model", "sigma", "gso", "init"), unset=["data"])

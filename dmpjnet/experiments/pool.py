@@ -10,13 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from dmpjnet.errors import DmpjnetError, first_line
+from dmpjnet.restoring.targets import available_cores
 from dmpjnet.settings import Settings
 from dmpjnet.storage import write_text
-
-
-def available_cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def train_all(

@@ -2,7 +2,6 @@
 
 import io
 import multiprocessing
-import os
 import signal
 import tempfile
 from collections import Counter
@@ -20,7 +19,7 @@ from dmpjnet.formats.video.sniffing import medium_of
 from dmpjnet.media import SERIES
 from dmpjnet.reports.console import make_console, print_table
 from dmpjnet.restoring.files import Job
-from dmpjnet.restoring.targets import alone, check_writable, process_rank
+from dmpjnet.restoring.targets import alone, available_cores, check_writable, process_rank
 from dmpjnet.settings import Cleaning
 from dmpjnet.storage import remove_drafts
 
@@ -48,7 +47,7 @@ def restore_all(
     rank, world = process_rank()
     mine, outcomes = dict(list(enumerate(jobs))[rank::world]), dict[int, Outcome]()
     # Under torchrun the ranks are the processes, unless --jobs asks for more.
-    workers = settings.jobs or (1 if world > 1 else _cores())
+    workers = settings.jobs or (1 if world > 1 else available_cores())
     with alone():
         for index, outcome in _outcomes(mine, workers):
             outcomes[index] = outcome
@@ -92,10 +91,6 @@ def _planned(
         }
         jobs.append(Job(source, str(folder / name), checkpoint, replace(settings, **records)))
     return jobs
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _outcomes(jobs: dict[int, Job], workers: int) -> Iterator[tuple[int, Outcome]]:

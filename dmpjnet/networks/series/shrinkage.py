@@ -14,19 +14,25 @@ from dmpjnet.devices import for_linear_algebra
 def dct(x: Tensor) -> Tensor:
     """The orthonormal DCT-II along the last axis. It carries no gradient."""
     if torch.compiler.is_compiling():  # SciPy cannot be traced
-        return x.detach() @ _cosines(x)
+        return x.detach() @ cosines(x)
     return torch.from_numpy(fft.dct(x.detach().cpu().numpy(), norm="ortho")).to(x.device)
 
 
 def idct(x: Tensor) -> Tensor:
     """The inverse of `dct`."""
     if torch.compiler.is_compiling():
-        return x.detach() @ _cosines(x).T
+        return x.detach() @ cosines(x).T
     return torch.from_numpy(fft.idct(x.detach().cpu().numpy(), norm="ortho")).to(x.device)
 
 
-def _cosines(like: Tensor) -> Tensor:
-    return like.new_tensor(fft.dct(np.eye(like.shape[-1]), norm="ortho"))
+def cosines(like: Tensor) -> Tensor:
+    """The matrix that, applied on the right, takes the orthonormal DCT-II of the last axis."""
+    return torch.from_numpy(_cosines(like.shape[-1])).to(like.dtype).to(like.device)
+
+
+@lru_cache(maxsize=8)
+def _cosines(length: int) -> np.ndarray:
+    return fft.dct(np.eye(length), norm="ortho")
 
 
 def bands(length: int, edges: tuple[float, ...]) -> list[slice]:

@@ -6,10 +6,10 @@ from torch import Tensor
 from dmpjnet.networks.base import Pairs
 from dmpjnet.networks.series.damage import solving
 from dmpjnet.networks.series.damage.solving import Precision
-from dmpjnet.networks.series.damage.spectra import cosines, resampled, smoothed
+from dmpjnet.networks.series.damage.spectra import resampled, smoothed
 from dmpjnet.networks.series.damage.stored import Fitted
 from dmpjnet.networks.series.prior import BAND_EDGES, LARGE_GRAPH
-from dmpjnet.networks.series.shrinkage import bands
+from dmpjnet.networks.series.shrinkage import bands, cosines
 from dmpjnet.windows import interpolate_gaps
 
 _COVERS = 6  # how many times over the windows cover the training part; more are near copies

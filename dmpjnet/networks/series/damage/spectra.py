@@ -1,21 +1,7 @@
-"""Cosine spectra of windows, as matrix products, so that gradients and exports pass through."""
+"""Powers by frequency: smoothed, and carried over to windows of other lengths."""
 
-from functools import lru_cache
-
-import numpy as np
 import torch
-from scipy import fft
 from torch import Tensor
-
-
-def cosines(like: Tensor) -> Tensor:
-    """The matrix that, applied on the right, takes the orthonormal DCT-II of the last axis."""
-    return torch.from_numpy(_cosines(like.shape[-1])).to(like.dtype).to(like.device)
-
-
-@lru_cache(maxsize=8)
-def _cosines(length: int) -> np.ndarray:
-    return fft.dct(np.eye(length), norm="ortho")
 
 
 def resampled(power: Tensor, length: int) -> Tensor:

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from dmpjnet.networks.series.damage import sweeps
-from dmpjnet.networks.series.damage.spectra import cosines
+from dmpjnet.networks.series.shrinkage import cosines
 
 _MAD_TO_DEVIATION = 1.4826
 _WORTH_UNDOING = 0.1  # of the damage's power, which gains and offsets must explain

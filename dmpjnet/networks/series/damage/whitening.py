@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from dmpjnet.networks.series.damage.spectra import cosines, resampled, smoothed
+from dmpjnet.networks.series.damage.spectra import resampled, smoothed
 from dmpjnet.networks.series.damage.stored import Fitted
-from dmpjnet.networks.series.shrinkage import dct, idct
+from dmpjnet.networks.series.shrinkage import cosines, dct, idct
 from dmpjnet.transforms.basis import full_precision
 
 _UNEVEN = 0.1  # the spread of log deviations above which noise is not white; chance gives 0.03
