@@ -1,13 +1,12 @@
 """Logging a run to Weights & Biases, which is imported only when it is asked for."""
 
-import netrc
 import os
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
 
 from lightning.pytorch.loggers import Logger
+
+from dmpjnet.errors import DmpjnetError, first_line
 
 
 def make_logger(out: Path, config: dict[str, Any], group: str | None) -> Logger:
@@ -15,26 +14,23 @@ def make_logger(out: Path, config: dict[str, Any], group: str | None) -> Logger:
     import wandb
     from lightning.pytorch.loggers import WandbLogger
 
-    settings = wandb.setup().settings
-    offline = settings.mode in ("offline", "dryrun") or not is_logged_in(settings)
+    mode = wandb.setup().settings.mode
+    offline = mode in ("offline", "dryrun") or not (mode == "disabled" or is_logged_in())
     project = os.environ.get("WANDB_PROJECT", "dmpjnet")
     return WandbLogger(out.name, out, offline=offline, project=project, config=config, group=group)
 
 
-def is_logged_in(settings: Any) -> bool:
-    """Whether there are credentials for the server in W&B's `settings`, without asking it.
+def is_logged_in() -> bool:
+    """Whether W&B finds credentials for its server, without prompting for them."""
+    import wandb
 
-    `wandb login --host` puts the server in W&B's settings file, and the key in the netrc file
-    under the host and its port.
-    """
-    if settings.api_key or settings.identity_token_file:
-        return True
-    named = os.environ.get("NETRC")
-    for path in [named] if named else ["~/.netrc", "~/_netrc"]:
-        with suppress(OSError, netrc.NetrcParseError):
-            hosts = netrc.netrc(Path(path).expanduser()).hosts
-            return urlsplit(settings.base_url).netloc in hosts
-    return False
+    try:
+        return wandb.run is not None or wandb.login(prompt=False, verify=False)
+    except wandb.Error as error:
+        raise DmpjnetError(
+            f"W&B refuses your login ({first_line(error)}). Run 'wandb login --relogin', or set "
+            "WANDB_MODE=offline."
+        ) from error
 
 
 def finish(out: Path, metrics: dict[str, Any]) -> None:

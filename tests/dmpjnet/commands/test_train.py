@@ -248,16 +248,24 @@ def test_wandb_logs_offline(quick, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_login_to_a_self_hosted_wandb_is_found(tmp_path):
-    # As `wandb login --host` leaves them. The mode is offline, so no server is asked.
+@pytest.mark.parametrize(
+    ("entry", "answer"),
+    [
+        (f"machine 127.0.0.1:8080 login user password {'a' * 40}", "True"),
+        (f"default login user password {'a' * 40}", "True"),
+        (f"machine 127.0.0.1:9090 login user password {'a' * 40}", "False"),
+        ("machine 127.0.0.1:8080 login user password short", "wandb login --relogin"),
+    ],
+)
+def test_a_login_to_a_self_hosted_wandb_is_found(tmp_path, entry, answer):
     Path("settings").write_text("[default]\nbase_url = http://127.0.0.1:8080\n")
-    for name, machine in (("own", "127.0.0.1:8080"), ("other", "127.0.0.1:9090")):
-        Path(name).write_text(f"machine {machine}\n  login user\n  password {'a' * 40}\n")
-    code = "import os, wandb; from dmpjnet.training.weights_and_biases import is_logged_in\n"
-    code += "for os.environ['NETRC'] in ('own', 'other'):\n"
-    code += "    print(is_logged_in(wandb.setup().settings))"
+    Path("netrc").write_text(f"{entry}\n")
+    code = "from dmpjnet.training.weights_and_biases import DmpjnetError, is_logged_in\n"
+    code += "try: print(is_logged_in())\nexcept DmpjnetError as error: print(error)"
     folders = {f"WANDB_{kind}_DIR": str(tmp_path) for kind in ("CONFIG", "CACHE")}
-    assert python("-c", code, **folders).split()[-2:] == ["True", "False"]
+    # The mode stays offline. These make W&B look for a key even so, and ask no server whose it is.
+    looks = {"WANDB_X_CLI_ONLY_MODE": "true", "WANDB_SILENT": "true"}
+    assert answer in python("-c", code, NETRC="netrc", **folders, **looks).splitlines()[-1]
 
 
 @pytest.mark.slow
