@@ -21,7 +21,7 @@ def main() -> None:
     for seed in range(WINDOWS):
         tones = disturbances.tones(length, np.random.default_rng(seed))
         random = np.random.default_rng(seed)
-        noise = (1 - WHITE_SHARE) ** 0.5 * disturbances.sweeps(data.adjacency, length, random)
+        noise = (1 - WHITE_SHARE) ** 0.5 * disturbances.Sweeps(data.adjacency)(length, random)
         noise += WHITE_SHARE**0.5 * random.standard_normal(clean.shape)
         y = model.scaler(torch.tensor(clean + SIGMA * noise).float().T[None])
         found, variances = model.network.damage.sweeps_in(y, model.scaled_noise(SIGMA))

@@ -4,9 +4,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import shortest_path
 
-from dmpjnet.interference import FRONT_MEMORY, FRONT_WIDTH, TOP_FREQUENCY
+from dmpjnet.interference import TOP_FREQUENCY, arrivals_from, front_envelope, front_memory
 
 Random = np.random.Generator | np.random.RandomState
 
@@ -40,32 +39,41 @@ def tones(steps: int, random: Random) -> list[Tone]:
     return [Tone(span, *random.uniform(0, TOP_FREQUENCY, 2)) for span in spans]
 
 
-def sweeps(adjacency: np.ndarray, steps: int, random: Random) -> np.ndarray:
-    """(time, node) tones, each with its own strength and phase at each node."""
-    series = np.zeros((steps, len(adjacency)))
-    for tone in tones(steps, random):
-        times = np.arange(len(tone.steps))
-        phases = 2 * np.pi * times * (tone.first + tone.rate / 2 * times)
-        amplitudes = random.standard_normal((2, len(adjacency))) / np.sqrt(sum(_VOICES))
-        _add(series, tone.steps, np.stack([np.cos(phases), np.sin(phases)], 1) @ amplitudes)
-    return series
+class Sweeps:
+    """Tones, each with its own strength and phase at each node."""
+
+    def __init__(self, adjacency: np.ndarray) -> None:
+        self._nodes = len(adjacency)
+
+    def __call__(self, steps: int, random: Random) -> np.ndarray:
+        """Draw a (time, node) series."""
+        series = np.zeros((steps, self._nodes))
+        for tone in tones(steps, random):
+            times = np.arange(len(tone.steps))
+            phases = 2 * np.pi * times * (tone.first + tone.rate / 2 * times)
+            amplitudes = random.standard_normal((2, self._nodes)) / np.sqrt(sum(_VOICES))
+            _add(series, tone.steps, np.stack([np.cos(phases), np.sin(phases)], 1) @ amplitudes)
+        return series
 
 
-def fronts(adjacency: np.ndarray, steps: int, random: Random) -> np.ndarray:
-    """(time, node) fronts of changing strength, which cross the graph from a random node each."""
-    from scipy.stats import rankdata  # slow to import
+class Fronts:
+    """Fronts of changing strength, which cross the graph from a random node each."""
 
-    series = np.zeros((steps, len(adjacency)))
-    for span in _spans(steps, _FRONT_STEPS, random):
-        origin = int(random.random() * len(adjacency))
-        hops = shortest_path(adjacency, unweighted=True, indices=origin)
-        arrivals, times = (rankdata(hops) - 0.5) / len(hops), np.arange(len(span))
-        distances = ((times[:, None] + 0.5) / len(span) - arrivals) / FRONT_WIDTH
-        envelope = np.exp(-0.5 * distances**2)
-        memory = np.linalg.cholesky(FRONT_MEMORY ** np.abs(times[:, None] - times))
-        strength = memory @ random.standard_normal((len(span), 1))
-        _add(series, span, strength * envelope / np.sqrt(np.mean(envelope**2)))
-    return series
+    def __init__(self, adjacency: np.ndarray) -> None:
+        self._adjacency = adjacency
+        self._arrivals: dict[int, np.ndarray] = {}  # finding them takes longer than all the rest
+
+    def __call__(self, steps: int, random: Random) -> np.ndarray:
+        """Draw a (time, node) series."""
+        series = np.zeros((steps, len(self._adjacency)))
+        for span in _spans(steps, _FRONT_STEPS, random):
+            origin = int(random.random() * len(self._adjacency))
+            if origin not in self._arrivals:
+                self._arrivals[origin] = arrivals_from(origin, self._adjacency)
+            envelope = front_envelope(self._arrivals[origin], len(span))
+            strength = front_memory(len(span)) @ random.standard_normal((len(span), 1))
+            _add(series, span, strength / np.sqrt(np.mean(envelope**2)) * envelope)
+        return series
 
 
 def _spans(steps: int, lengths: tuple[int, int], random: Random) -> Iterator[range]:
@@ -83,4 +91,4 @@ def _add(series: np.ndarray, span: range, values: np.ndarray) -> None:
     inside += values[max(0, -span.start) :][: len(inside)]
 
 
-KINDS = {"sweeps": sweeps, "fronts": fronts}
+KINDS: dict[str, type[Sweeps | Fronts]] = {"sweeps": Sweeps, "fronts": Fronts}

@@ -1,7 +1,6 @@
 """The damage that a run's settings do to the parts of a series. Arrays are (time, sensor)."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import torch
@@ -153,8 +152,7 @@ class SeriesDamage:
             self.interference = KINDS[kind](adjacency, self._scheme.window)
             noise = degradations.InterferingNoise(noise.sigma, self.interference)
         elif kind:
-            draw = partial(disturbances.KINDS[kind], adjacency)
-            noise = degradations.DisturbedNoise(noise.sigma, draw)
+            noise = degradations.DisturbedNoise(noise.sigma, disturbances.KINDS[kind](adjacency))
         if self.source.channels:
             return degradations.ChannelNoise(noise.sigma, noise, _shares(sigmas))
         return noise

@@ -1,5 +1,7 @@
 """Noise that is not stationary: its statistics change over each window, in the same way."""
 
+from functools import lru_cache
+
 import numpy as np
 import torch
 from scipy.sparse.csgraph import shortest_path
@@ -59,15 +61,30 @@ def chirps(adjacency: np.ndarray, window: int) -> Interference:
 
 def moving(adjacency: np.ndarray, window: int) -> Interference:
     """A front of changing strength, which crosses the graph from its first node once a window."""
+    envelope = front_envelope(arrivals_from(0, adjacency), window)
+    waves = front_memory(window).T
+    return Interference(torch.from_numpy(envelope.T.copy()), torch.tensor(waves), shared=True)
+
+
+def arrivals_from(origin: int, adjacency: np.ndarray) -> np.ndarray:
+    """When a front reaches each node, from 0 to 1. It passes equally many nodes in each step."""
     from scipy.stats import rankdata  # slow to import, and every network imports this file
 
-    hops = shortest_path(adjacency, unweighted=True, indices=0)
-    arrivals = torch.from_numpy((rankdata(hops) - 0.5) / len(hops))
-    steps = torch.arange(window).double()
-    width = max(FRONT_WIDTH, 0.5 / window)
-    envelope = (-0.5 * ((arrivals[:, None] - (steps + 0.5) / window) / width) ** 2).exp()
-    waves = torch.linalg.cholesky(FRONT_MEMORY ** (steps[:, None] - steps).abs()).T
-    return Interference(envelope, waves, shared=True)
+    hops = shortest_path(adjacency, unweighted=True, indices=origin)
+    return (rankdata(hops) - 0.5) / len(hops)
+
+
+def front_envelope(arrivals: np.ndarray, steps: int) -> np.ndarray:
+    """The (time, node) reach of a front that takes this many steps to cross the graph."""
+    width = max(FRONT_WIDTH, 0.5 / steps)
+    return np.exp(-0.5 * ((arrivals - (np.arange(steps)[:, None] + 0.5) / steps) / width) ** 2)
+
+
+@lru_cache
+def front_memory(steps: int) -> np.ndarray:
+    """The matrix that turns white noise into a front's strength at each step."""
+    times = np.arange(steps)
+    return np.linalg.cholesky(FRONT_MEMORY ** np.abs(times[:, None] - times))
 
 
 KINDS = {"chirps": chirps, "moving": moving}

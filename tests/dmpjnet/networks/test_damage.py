@@ -87,7 +87,7 @@ def test_the_search_finds_each_sweeps_rate_and_ends():
 @pytest.mark.parametrize("kind", ["sweeps", "fronts"])
 def test_random_interference_has_a_power_of_one_at_every_step_of_a_window(kind):
     random = np.random.default_rng(0)
-    drawn = np.stack([disturbances.KINDS[kind](RING, 60, random) for _ in range(400)])
+    drawn = np.stack([disturbances.KINDS[kind](RING)(60, random) for _ in range(400)])
     power = np.square(drawn).reshape(400, 3, -1).mean((0, 2))
     np.testing.assert_allclose(power, 1, rtol=0.15)
 
