@@ -8,10 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+_APPLE = "mps"
+
 
 def for_linear_algebra(x: Tensor) -> Tensor:
     """`x` on the CPU if it is on an Apple GPU, which lacks float64, CSR and some solvers."""
-    return x.cpu() if x.device.type == "mps" else x
+    return x.cpu() if x.device.type == _APPLE else x
 
 
 def low_precision(x: Tensor) -> AbstractContextManager[Any]:
