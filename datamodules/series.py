@@ -110,7 +110,7 @@ class SeriesDataModule(RestorationData):
         channel: The one channel to read, counted from 0. None reads all.
         zeros_missing: Whether to read zeros as missing.
         encoding: The encoding of a text file, such as "cp1251".
-        decimal: The decimal mark of a text file, "." or ",".
+        decimal: The decimal mark of a text file, or of text in a workbook, "." or ",".
         dates: How to read 01/02/2025: "dmy" or "mdy".
         graph_kind: What the graph file holds: "adjacency", "distances", "edges",
             "edge-distances", "coordinates" or "lat-lon".
@@ -308,7 +308,7 @@ class SeriesDataModule(RestorationData):
             for name, series in damage.training(epoch).items()
         }
         if self.settings.hide:  # as in testing, a window's gaps are bridged from that window alone
-            gaps = batch["missing"] | ~batch["known"]
+            gaps = gaps_in(batch)
             centred = (batch["noisy"] - damage.means).masked_fill(gaps, torch.nan)
             batch["noisy"] = batch["noisy"].where(~gaps, interpolate_gaps(centred) + damage.means)
         if batching.time_of_day and (times := self._time_of_day("train")) is not None:

@@ -161,7 +161,9 @@ class Reading(Options):
     channel: int | None = of_reading(None, "the channel to read (default: all)", least=0)
     zeros_missing: bool = of_reading(False, "read zeros as 'no reading'")
     encoding: str | None = of_reading(None, "the encoding of a text file, such as cp1251")
-    decimal: str | None = of_reading(None, "the decimal mark of a text file", choices=(".", ","))
+    decimal: str | None = of_reading(
+        None, "the decimal mark of numbers as text", choices=(".", ",")
+    )
     dates: str | None = of_reading(None, "how to read 01/02/2025", choices=("dmy", "mdy"))
     graph_kind: str | None = of_reading(None, "what the graph file holds", choices=GRAPH_KINDS)
 

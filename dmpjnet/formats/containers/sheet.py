@@ -25,7 +25,7 @@ def open_table(path: Path, reading: Reading) -> Table:
     """Open a table by its suffix."""
     with parsing(path):
         if path.suffix.lower() == ".xlsx":
-            return Spreadsheet(path, reading.key)
+            return Spreadsheet(path, reading)
         if path.suffix.lower() in (".parquet", ".pq"):
             return Parquet(path)
         return Delimited(path, reading)

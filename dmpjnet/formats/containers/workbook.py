@@ -11,8 +11,10 @@ from typing import Any
 from xml.etree import ElementTree
 
 from dmpjnet.errors import DmpjnetError, check_name, some
-from dmpjnet.formats.containers.tables import Added, Edit, Row, Table
+from dmpjnet.formats.containers import cells
+from dmpjnet.formats.containers.tables import SAMPLE_ROWS, Added, Edit, Row, Table
 from dmpjnet.formats.guards import check_values
+from dmpjnet.settings import Reading
 
 _BOOK, _LINKS = "xl/workbook.xml", "xl/_rels/workbook.xml.rels"
 _ROW, _CELL = (
@@ -28,21 +30,14 @@ _FRAGILE = {"charts": "charts", "drawings": "drawings", "media": "pictures", "sl
 class Spreadsheet(Table):
     """A formula stands for its last result, or else for its text. It is never replaced."""
 
-    def __init__(self, path: Path, sheet: str | None) -> None:
+    def __init__(self, path: Path, reading: Reading) -> None:
         super().__init__(path)
         with zipfile.ZipFile(path) as archive:
             # A cell takes some 30 bytes of XML, and 50 times a plain value's memory once loaded.
             check_values(path, [sum(member.file_size for member in archive.infolist())])
             self._folders = {PurePosixPath(name).parent.name for name in archive.namelist()}
-        book = self._load(data_only=False)
-        filled = [s.title for s in book.worksheets if s.max_row > 1 or s.max_column > 1]
-        if sheet not in filled and len(filled) != 1:
-            if sheet is not None:
-                check_name(f"sheet of {path}", sheet, filled)
-            raise DmpjnetError(
-                f"{path} has {len(filled)} filled sheets ({some(filled)}). Name one with --key."
-            )
-        self.book, self.sheet = book, book[sheet if sheet in filled else filled[0]]
+        self.book = self._load(data_only=False)
+        self.sheet = self.book[self._title(reading.key)]
         check_values(path, [50, self.sheet.max_row, self.sheet.max_column])
         formulas = [cell for row in self.sheet.iter_rows() for cell in row if cell.data_type == "f"]
         self.formulas = {(cell.row, cell.column - 1) for cell in formulas}
@@ -53,6 +48,9 @@ class Spreadsheet(Table):
             cell.value = str(cell.value) if value is None else value
             if isinstance(cell.value, str):
                 cell.data_type = "s"
+        # Numbers that were pasted in are often stored as text.
+        sample = (cell for row in _first_rows(self.sheet) for cell in row)
+        self.decimal = reading.decimal or cells.decimal_mark(path, sample, "")
 
     def rows(self) -> Iterator[tuple[int, Row]]:
         return enumerate(map(list, self.sheet.iter_rows(values_only=True)), 1)
@@ -95,10 +93,40 @@ class Spreadsheet(Table):
                         cell.data_type = "s"  # never a formula
         self.book.save(target)
 
+    def _title(self, named: str | None) -> str:
+        """The sheet that was named, or else the only one with numbers."""
+        filled = [s.title for s in self.book.worksheets if s.max_row > 1 or s.max_column > 1]
+        if len(filled) == 1:  # `named` may then be a column
+            return filled[0]
+        if named is not None:
+            check_name(f"sheet of {self.path}", named, filled)
+            return named
+        tables = [title for title in filled if _has_numbers(self.book[title])]
+        if len(tables) != 1:
+            raise DmpjnetError(
+                f"{self.path} has {len(filled)} filled sheets ({some(filled)}). Name one with "
+                "--key."
+            )
+        self.notes.append(f"sheet '{tables[0]}', as no other has numbers (see --key)")
+        return tables[0]
+
     def _load(self, data_only: bool) -> Any:
         from openpyxl import load_workbook
 
         return load_workbook(self.path, data_only=data_only)
+
+
+def _first_rows(sheet: Any) -> Iterator[Row]:
+    return sheet.iter_rows(max_row=min(sheet.max_row, SAMPLE_ROWS), values_only=True)
+
+
+def _has_numbers(sheet: Any) -> bool:
+    """Whether a sheet may hold readings: as numbers, as text, or as formulas."""
+    given = (cell for row in _first_rows(sheet) for cell in row if not cells.is_missing(cell))
+    return any(
+        str(cell).startswith("=") or any(cells.number(cell, mark) is not None for mark in ".,")
+        for cell in given
+    )
 
 
 def _part_of(archive: zipfile.ZipFile, title: str) -> str:
@@ -130,10 +158,10 @@ def _with_changes(sheet: str, changes: dict[int, dict[int, float]]) -> str:
         line = int(_attribute(row, "r") or line + 1)
         if line not in left:
             return row[0]
-        cells = _row_with(row["inside"] or "", row["ns"], line, left.pop(line))
+        written = _row_with(row["inside"] or "", row["ns"], line, left.pop(line))
         # `spans` says which columns a row has, and may now be wrong. It is optional.
         attributes = re.sub(r"""\sspans=["'][^"']*["']""", "", row["attributes"])
-        return f"<{row['ns']}row{attributes}>{cells}</{row['ns']}row>"
+        return f"<{row['ns']}row{attributes}>{written}</{row['ns']}row>"
 
     def absent(before: float, ns: str) -> str:
         """Rows that were empty, and so have no element yet."""
@@ -154,10 +182,10 @@ def _row_with(inside: str, ns: str, line: int, new: dict[int, float]) -> str:
     for cell in _CELL.finditer(inside):
         place = _attribute(cell, "r")
         old[column := coordinate_to_tuple(place)[1] - 1 if place else column + 1] = cell
-    cells = {column: cell[0] for column, cell in old.items()}
+    written = {column: cell[0] for column, cell in old.items()}
     for column, value in new.items():
         style = _attribute(old[column], "s") if column in old else None
         attributes = f'r="{get_column_letter(column + 1)}{line}"' + f' s="{style}"' * bool(style)
         number = "" if math.isnan(value) else f"<{ns}v>{value!r}</{ns}v>"
-        cells[column] = f"<{ns}c {attributes}>{number}</{ns}c>"
-    return "".join(cells[column] for column in sorted(cells))
+        written[column] = f"<{ns}c {attributes}>{number}</{ns}c>"
+    return "".join(written[column] for column in sorted(written))

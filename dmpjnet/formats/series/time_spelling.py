@@ -88,4 +88,4 @@ def _like(cell: Any, text: str) -> Any:
     """Return text in the type of `cell`."""
     if isinstance(cell, datetime.date | datetime.time):
         return type(cell).fromisoformat(text)
-    return text if isinstance(cell, str) else type(cell)(float(text))
+    return text if isinstance(cell, str) else type(cell)(float(text.replace(",", ".")))

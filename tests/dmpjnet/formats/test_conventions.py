@@ -114,6 +114,28 @@ def test_a_workbook_keeps_its_formulas_and_its_chart(run):
     assert "formulas become their results" in run(f"restore x.xlsx -o z.xlsx --regular {FILL}")
 
 
+def test_a_workbooks_numbers_may_be_text_with_decimal_commas(run):
+    frame = FRAME.assign(c=(100 * FRAME.c).round())
+    typed = frame.assign(b=frame.b.map(lambda x: f"{x:.2f}".replace(".", ","), na_action="ignore"))
+    typed["c"] = frame.c.map("{:,.0f}".format).str.replace(",", ".")
+    typed.to_excel("x.xlsx")
+    np.testing.assert_array_equal(opened("x.xlsx").values(), frame)
+    run(f"restore x.xlsx -o y.xlsx {FILL}")
+    np.testing.assert_allclose(opened("y.xlsx").values()[:, 1], VALUES[:, 1], atol=1)
+
+
+def test_the_only_sheet_with_numbers_is_read(refused):
+    def save(note):
+        with pd.ExcelWriter("x.xlsx") as book:
+            pd.DataFrame({"Read me": ["Exported by hand", note]}).to_excel(book, index=False)
+            FRAME.to_excel(book, sheet_name="data")
+
+    save("Ask the lab")
+    np.testing.assert_array_equal(opened("x.xlsx").values(), GAPPY)
+    save("2,5")
+    assert "Name one with --key" in refused("restore x.xlsx -o y.xlsx")
+
+
 def test_a_workbooks_empty_row_is_filled(run):
     pd.DataFrame(np.where(HOLES.any(1, keepdims=True), np.nan, VALUES)).to_excel(
         "x.xlsx", index=False
