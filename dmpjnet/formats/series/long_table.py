@@ -1,7 +1,6 @@
 """Tables that hold several stations, row by row."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -41,24 +40,22 @@ class LongTable(TableSignal):
         place = {name: station for station, name in enumerate(ids)}
         station = np.array([place[name] for name in usual])[codes]
         placed = timeline.place(self.path, instants, reading.repeats, found.contents, station)
-        self.timeline = replace(placed, slots=np.arange(placed.steps))
+        self._records = timeline.StationRecords(placed, station, len(ids), len(roles.values))
+        self.timeline = self._records.timeline
         measures = [roles.titles[column] for column in roles.values]
         self.columns, self.nodes = measures * len(ids), len(ids) * len(measures)
         self.pairs = [(name, measure) for name in ids for measure in measures]
         self.ids = ["/".join(pair) for pair in self.pairs] if measures[1:] else ids
         check_values(self.path, (self.steps, self.nodes))
         self.count, self.survey = found.count, found
-        self._places, self._stations = placed.slots * len(ids) + station, len(ids)
         by = " + ".join(roles.titles[column] for column in roles.station or ())
         self.notes.append(f"{len(ids):,} stations, told apart by {by} (see --station)")
 
     def present(self, node: int) -> np.ndarray:
-        slots, stations = np.divmod(self._places, self._stations)
-        return np.isin(np.arange(self.steps), slots[stations == node // len(self.roles.values)])
+        return self._records.present(node)
 
     def locate(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        steps, stations = np.divmod(self._places[rows], self._stations)
-        return steps, stations * len(self.roles.values) + columns
+        return self._records.locate(rows, columns)
 
     def _usual_spellings(
         self, names: list[str], nodes: np.ndarray, moments: np.ndarray
@@ -73,8 +70,7 @@ class LongTable(TableSignal):
         return usual
 
     def _read(self) -> Iterator[np.ndarray]:
-        readings, count = np.concatenate(list(self._readings())), self.steps * self._stations
-        yield timeline.average_into(self._places, readings, count).reshape(-1, self.nodes)
+        yield self._records.series(np.concatenate(list(self._readings())))
 
 
 def _measures(sheet: Sheet, roles: Roles, reading: Reading) -> list[int]:

@@ -3,7 +3,6 @@
 import math
 import shutil
 from collections.abc import Iterator
-from dataclasses import replace
 from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
@@ -196,8 +195,8 @@ class OwnTimes(_NetCdf):
         placed = timeline.place(
             path, time.instants(times[self._used]), reading.repeats, None, stations
         )
-        self.timeline = replace(placed, slots=np.arange(placed.steps))
-        self._places = placed.slots * len(found) + stations
+        self._records = timeline.StationRecords(placed, stations, len(found), len(self._variables))
+        self.timeline = self._records.timeline
         check_values(path, (self.steps, self.nodes))
         self.notes.append(f"{len(found):,} stations, each with its own times")
 
@@ -224,17 +223,15 @@ class OwnTimes(_NetCdf):
         )
 
     def present(self, node: int) -> np.ndarray:
-        steps, stations = np.divmod(self._places, self.nodes // len(self._variables))
-        return np.isin(np.arange(self.steps), steps[stations == node // len(self._variables)])
+        return self._records.present(node)
 
     def _read(self) -> Iterator[np.ndarray]:
         with parsing(self.path), _opened(self.path) as file:
             samples = np.stack([x.read(file).ravel()[self._used] for x in self._variables], 1)
-        count = self.steps * self.nodes // len(self._variables)
-        yield timeline.average_into(self._places, samples, count).reshape(-1, self.nodes)
+        yield self._records.series(samples)
 
     def _write(self, target: Path, records: Iterator[np.ndarray]) -> None:
-        samples = np.concatenate(list(records)).reshape(-1, len(self._variables))[self._places]
+        samples = self._records.readings(np.concatenate(list(records)))
         shutil.copyfile(self.path, target)
         with _opened(target, "r+") as file:
             for x, own in zip(self._variables, samples.T, strict=True):

@@ -1,7 +1,7 @@
 """Place a file's timestamps on a regular grid of steps."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -77,6 +77,37 @@ def average_into(slots: np.ndarray, values: np.ndarray, count: int) -> np.ndarra
     np.add.at(total, slots, np.where(np.isnan(values), 0, values))
     np.add.at(seen, slots, ~np.isnan(values))
     return np.divide(total, seen, out=np.full_like(total, np.nan), where=seen > 0)
+
+
+class StationRecords:
+    """Where the records of several stations lie among the steps. Each has `width` readings.
+
+    Attributes:
+        timeline: That of the series, in which each step is one record of all the stations.
+    """
+
+    def __init__(self, placed: Timeline, stations: np.ndarray, count: int, width: int) -> None:
+        self.timeline = replace(placed, slots=np.arange(placed.steps))
+        self._steps, self._stations, self._shape = placed.slots, stations, (count, width)
+
+    def series(self, readings: np.ndarray) -> np.ndarray:
+        """(record, width) readings as (time, node). A station's nodes lie side by side."""
+        count, steps = self._shape[0], self.timeline.steps
+        places = self._steps * count + self._stations
+        return average_into(places, readings, steps * count).reshape(steps, -1)
+
+    def readings(self, series: np.ndarray) -> np.ndarray:
+        """Each record's cells of a (time, node) series."""
+        return series.reshape(-1, *self._shape)[self._steps, self._stations]
+
+    def locate(self, records: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The steps and nodes of some readings."""
+        return self._steps[records], self._stations[records] * self._shape[1] + columns
+
+    def present(self, node: int) -> np.ndarray:
+        """The steps at which a node's station has a record."""
+        own = self._steps[self._stations == node // self._shape[1]]
+        return np.isin(np.arange(self.timeline.steps), own)
 
 
 def untimed(count: int) -> Timeline:
