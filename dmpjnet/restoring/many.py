@@ -161,6 +161,7 @@ def _in_workers(jobs: dict[int, Job], count: int) -> Iterator[tuple[int, Outcome
                     outcome = pipe.recv()
                 except (EOFError, OSError):
                     workers.pop(pipe).join()
+                    _clear_up_after(jobs[busy[pipe]])
                     outcome = Outcome(FAILED, "its process died, perhaps for lack of memory")
                 yield busy.pop(pipe), outcome
     finally:
@@ -168,10 +169,14 @@ def _in_workers(jobs: dict[int, Job], count: int) -> Iterator[tuple[int, Outcome
         for process in workers.values():
             process.kill()
             process.join()
-        for job in (jobs[index] for index in busy.values()):
-            for name in (job.output, *job.settings.records.values()):
-                remove_drafts(Path(str(name)).expanduser())
+        for index in busy.values():
+            _clear_up_after(jobs[index])
         scratch.cleanup()
+
+
+def _clear_up_after(job: Job) -> None:
+    for name in (job.output, *job.settings.records.values()):
+        remove_drafts(Path(str(name)).expanduser())
 
 
 def _work(pipe: Connection, scratch: str) -> None:

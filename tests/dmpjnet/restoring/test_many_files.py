@@ -19,7 +19,8 @@ import torch
 import dmpjnet
 from dmpjnet.commands.main import main
 from dmpjnet.pipeline import jobs
-from dmpjnet.restoring import trained
+from dmpjnet.restoring import many, trained
+from dmpjnet.storage import atomic
 from tests.samples import loopback, python, sensor_series, write_csv
 
 NAMES = ["a.csv", "b.csv", "c.csv"]
@@ -101,6 +102,22 @@ def test_workers_and_ranks_write_what_one_process_does(files, run):
     printed = python(*launch.split(), *files, *QUICK, **environment)
     assert contents("one") == contents("workers") == contents("ranks")
     assert printed.count("3 restored") == 1
+
+
+def _worker_that_dies_on_a(pipe, scratch):
+    while (job := pipe.recv()).source.name != "a.csv":
+        pipe.send(many._attempt(job))
+    with atomic(Path(job.output)) as draft:
+        draft.write_text("half")
+        os._exit(9)
+
+
+@pytest.mark.slow
+def test_a_worker_that_dies_leaves_nothing_and_stops_no_other_file(files, capsys, monkeypatch):
+    monkeypatch.setattr(many, "_work", _worker_that_dies_on_a)
+    assert main(["restore", *files, "-o", "out", "--jobs", "2", *QUICK]) == 1
+    assert "its process died" in capsys.readouterr().out
+    assert sorted(contents("out")) == ["b.csv", "c.csv"]
 
 
 @pytest.mark.slow
