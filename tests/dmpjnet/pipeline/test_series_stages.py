@@ -16,6 +16,7 @@ from dmpjnet.pipeline.series.kriging import krige
 from dmpjnet.pipeline.series.refine import refine
 from dmpjnet.pipeline.series.screen import screen
 from dmpjnet.pipeline.series.settle import settle
+from dmpjnet.pipeline.series.simple_fills import simple_fills
 from dmpjnet.pipeline.series.state import State
 from dmpjnet.settings import Cleaning
 from tests.samples import stations
@@ -200,3 +201,9 @@ def test_each_estimating_stage_has_a_say_in_a_gap(run_without, stage):
 def test_an_unknown_stage_is_refused(run_without):
     with pytest.raises(DmpjnetError, match="Did you mean 'krige'"):
         run_without("krig")
+
+
+def test_a_trial_that_hides_all_but_one_reading_still_has_every_simple_fill():
+    x, times, at = np.array([1, np.nan, 3, np.nan, 2]), np.arange(5.0), np.array([1, 3])
+    lone = simple_fills(np.where(x == 3, x, np.nan), times, [], at)[0]
+    np.testing.assert_allclose(lone, np.full_like(simple_fills(x, times, [], at)[0], 3))

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from dmpjnet import DmpjnetError, Flag, clean, restore
-from tests.samples import sensor_series
+from tests.samples import sensor_series, stations
 
 few = settings(max_examples=8)
 seeds = st.integers(0, 10**6)
@@ -186,3 +186,13 @@ def test_the_report_of_a_thousand_sensors_is_small():
     values = np.where(random.random((40, 1000)) < 0.2, np.nan, sensor_series(40, 1000))
     result = clean(values, only="gaps", report="page.html")
     assert Path("page.html").stat().st_size < 1e6 and len(result.summary.splitlines()) < 30
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("seed", range(6))
+def test_a_short_window_that_is_mostly_empty_is_filled(seed):
+    values = stations(48, 7, seed)
+    seen = np.random.default_rng(seed).random(values.shape) < 0.1
+    result = clean(np.where(seen, values, np.nan), only="gaps")
+    assert np.isfinite(result.data[:, seen.any(0)]).all()
+    np.testing.assert_array_equal(result.data[seen], values[seen])

@@ -122,7 +122,8 @@ def for_refiner(window: Window, first: Estimate) -> Examples:
         ],
     }
     rough = _changes(residual)
-    rough /= np.sqrt(_mean(rough**2, paired)) + 1e-6
+    # Clipped, or it would overflow at a sensor that never has two readings in a row.
+    rough = (rough / (np.sqrt(_mean(rough**2, paired)) + 1e-6)).clip(-1e6, 1e6)
     volatility = np.abs(rough) - _mean(np.abs(rough), paired)
     standard = (x - mean) / (x.std(1, keepdims=True) + 1e-6)
     of_sensor = {
