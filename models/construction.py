@@ -18,7 +18,7 @@ from dmpjnet.media import SERIES
 from dmpjnet.models import checkpoint, zoo
 from dmpjnet.models.checkpoint import Card, Header
 from dmpjnet.models.filter import Filter
-from dmpjnet.models.plan import plan
+from dmpjnet.models.plan import plan, shortened
 from dmpjnet.models.registry import list_models, recipe_for, recipe_of
 from dmpjnet.models.scaler import Scaler
 from dmpjnet.networks.base import Graph, Network
@@ -142,6 +142,9 @@ class Construction(Filter):
                 else:
                     self.network.prepare_training(calibration)
             self.to(device)
+        if not (epochs or data.protocol.epochs):
+            run = shortened(run, self.network)
+            self.card = Card.of(run, self.medium, data.ids, data.describe())
         if data.interference:  # every window must meet it at the same phase
             self.network.hop = self.network.window
         self._prepared_for = data.token

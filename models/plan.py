@@ -8,7 +8,7 @@ from dmpjnet.datamodules.base import Batching, RestorationData
 from dmpjnet.datamodules.catalogue import NAMES
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.models.registry import Recipe
-from dmpjnet.networks.base import BlindNetwork
+from dmpjnet.networks.base import BlindNetwork, Network
 from dmpjnet.settings import Settings, split_hiding
 
 
@@ -61,6 +61,12 @@ def plan(asked: Settings, recipe: Recipe, data: RestorationData) -> tuple[Settin
         options=recipe.complete(asked.model, options),
     )
     return resolved, batching
+
+
+def shortened(run: Settings, network: Network) -> Settings:
+    """Cut a run of the usual length, if a part of the calibrated network has a `training_share`."""
+    share = min(getattr(part, "training_share", 1.0) for part in network.modules())
+    return replace(run, epochs=run.epochs and math.ceil(share * run.epochs))
 
 
 def _absolute(path: str) -> str:

@@ -135,6 +135,12 @@ def test_each_kind_of_damage_is_recognised_removed_and_stored(case):
             assert loaded(noisy[:length]).isfinite().all()
 
 
+def test_a_run_that_subtracts_damage_is_a_third_as_long_unless_its_length_is_given():
+    white, (model, data) = prepared(sigma=1)[0], prepared(hide="point:0.3")
+    assert model.card.run.epochs == np.ceil(white.card.run.epochs / 3) > 1
+    assert model.prepare(data, epochs=9).card.run.epochs == 9
+
+
 def test_what_bridges_a_gap_has_no_say():
     network = prepared(hide="point:0.3")[0].network
     y, mask = torch.tensor(CLEAN[:WINDOW].T[None]).float(), torch.rand(1, NODES, WINDOW) > 0.3

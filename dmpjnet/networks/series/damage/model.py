@@ -18,6 +18,7 @@ from dmpjnet.transforms.basis import full_precision
 _DETECTOR_CELLS = 2_000_000  # the readings that the detector learns from
 _DETECTOR_HIDDEN, _MENDER_HIDDEN = 16, 24
 _DRIFT = 8  # times its usual power, which a signal may reach on new days; traffic reaches 5
+_TRAINING_SHARE = 1 / 3  # subtracting makes a step up to three times as dear
 _LEAST_SHARE = 1e-6  # of the damage's deviation; it stands for no noise, where a filter is needed
 
 
@@ -93,6 +94,11 @@ class Damage(Fitted):
     def leaves_something(self) -> bool:
         """Whether any noise or blur is left for a filter."""
         return self.steady is None or bool(self.steady > 0)
+
+    @property
+    def training_share(self) -> float:
+        """How much of the usual training to do."""
+        return 1.0 if self.signal is None else _TRAINING_SHARE
 
     def level_left(self, sigma: Tensor) -> Tensor:
         """The level of the white noise that `forward` and then `whitening` leave."""
