@@ -99,7 +99,11 @@ def check_unpacked(path: Path, size: int) -> None:
 
 
 def _most_values() -> int:
-    return int(os.environ.get("DMPJNET_MAX_VALUES", MAX_VALUES))
+    given = os.environ.get("DMPJNET_MAX_VALUES") or MAX_VALUES
+    try:
+        return int(float(given))
+    except (ValueError, OverflowError):
+        raise DmpjnetError(f"DMPJNET_MAX_VALUES is '{given}'. Set it to a number.") from None
 
 
 @contextmanager

@@ -74,7 +74,8 @@ def _planned(
     counts = Counter(name.casefold() for name in names)  # some disks take a and A for one letter
     if twins := [x for x, name in zip(sources, names, strict=True) if counts[name.casefold()] > 1]:
         raise DmpjnetError(
-            f"{some(twins)} would have one name in {folder}. Rename them, or restore them apart."
+            f"{some(twins)} would have one name in {folder}. Rename them, or restore them into "
+            "different folders."
         )
     if not settings.dry_run:
         if folder.is_file() or any(
@@ -97,7 +98,11 @@ def _outcomes(jobs: dict[int, Job], workers: int) -> Iterator[tuple[int, Outcome
     """Series go to the workers. Footage goes one by one, as each fills the cores and the memory."""
     waiting, series = dict(jobs), dict[int, Job]()
     for index, job in jobs.items():
-        if outcome := _done_before(job):
+        try:
+            outcome = _done_before(job)
+        except OSError as error:
+            outcome = Outcome(FAILED, described(error))
+        if outcome:
             del waiting[index]
             yield index, outcome
         elif job.source.is_file():
@@ -154,7 +159,8 @@ def _in_workers(jobs: dict[int, Job], count: int) -> Iterator[tuple[int, Outcome
                     workers[pipe].start()
                     theirs.close()
                 busy[pipe] = index = waiting.pop(0)
-                pipe.send(jobs[index]._replace(settings=replace(jobs[index].settings, jobs=1)))
+                with suppress(OSError):  # if the worker has died, `recv` says so
+                    pipe.send(jobs[index]._replace(settings=replace(jobs[index].settings, jobs=1)))
             ready: list[Any] = wait(list(busy))
             for pipe in ready:
                 try:

@@ -276,11 +276,17 @@ class Hdf5(Arrays):
         for name in names:
             if (old := file[name]).dtype.kind == "f":
                 continue
+            aliases = _hard_links(file, old)
             del file[name]
             # Packing to so many bits would cut the fractions off again.
             changes = {"dtype": np.float64, "scaleoffset": None} | _compression(old)
             new = file.create_dataset_like(name, old, **changes)
             new.attrs.update({key: old.attrs[key] for key in old.attrs})
+            if "_FillValue" in new.attrs:  # NetCDF wants it in the array's type
+                new.attrs["_FillValue"] = np.asarray(new.attrs["_FillValue"], np.float64)
+            for alias in aliases - {name}:
+                del file[alias]
+                file[alias] = new
             if self.reversed:
                 new.attrs["MATLAB_class"] = np.bytes_("double")
             for start in range(0, len(old), 1024):
@@ -289,6 +295,13 @@ class Hdf5(Arrays):
 
     def _turn(self, axes: tuple[Any, ...]) -> tuple[Any, ...]:
         return axes[::-1] if self.reversed else axes
+
+
+def _hard_links(file: h5py.File, dataset: h5py.Dataset) -> set[str]:
+    """All the names of a dataset."""
+    links: dict[str, Any] = {}
+    file.visititems_links(links.__setitem__)
+    return {x for x in links if isinstance(links[x], h5py.HardLink) and file[x] == dataset}
 
 
 def _plugins(dataset: h5py.Dataset) -> dict[int, tuple[int, ...]]:

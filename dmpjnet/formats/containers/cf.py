@@ -1,6 +1,8 @@
 """NetCDF variables under the CF conventions: which cells are readings, and how those are packed."""
 
+import posixpath
 from collections.abc import Iterator
+from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,8 @@ from dmpjnet.formats.containers.stamps import DAY, Instants
 
 #: Attributes that name other variables, which are then no readings themselves.
 _REFERENCES = ("ancillary_variables", "bounds", "cell_measures", "climatology", "coordinates")
-_NO_READINGS = {"flag_values", "flag_masks", "flag_meanings", "instance_dimension", "cf_role"}
+_NO_READINGS = {"flag_values", "flag_masks", "flag_meanings", "instance_dimension"}
+_NO_READINGS |= {"cf_role", "axis"}
 _MODIFIERS = ("standard_error", "number_of_observations", "status_flag", "detection_minimum")
 _CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 _FIRST_YEAR = 1583  # before it, the standard calendar is the Julian one
@@ -107,17 +110,23 @@ class Variable:
         return np.concatenate([np.empty(0, dtype), *(x.astype(dtype) for x in possible)])
 
     def _valid(self, dtype: np.dtype[Any]) -> list[Any]:
-        """The valid range as it is stored. Floats beside packed integers are unpacked values."""
+        """The valid range as it is stored.
+
+        Floats beside packed integers are packed values in some files and unpacked ones in others,
+        so what either reading allows is valid.
+        """
         ends: list[Any] = [-np.inf, np.inf]
+        unpacked, (scale, offset) = list(ends), self._packing
         for side, name in enumerate(("valid_min", "valid_max")):
             for values in self._numbers(name, "valid_range"):
-                end, (scale, offset) = values[-side], self._packing
+                ends[side] = values[-side]
                 if dtype.kind in "iu" and values.dtype.kind == "f":
-                    end = np.round((end - offset) / scale)
+                    unpacked[side] = values[-side]
                 elif values.dtype.itemsize == dtype.itemsize or dtype.kind == "f":
-                    end = end.astype(dtype)
-                ends[side] = end
-        return sorted(ends)
+                    ends[side] = ends[side].astype(dtype)
+        if np.isfinite(unpacked).any():
+            ends += [np.round((end - offset) / scale) for end in unpacked]
+        return [min(ends), max(ends)]
 
 
 def _full_name(group: Any, name: str) -> str:
@@ -131,13 +140,24 @@ def variables_in(group: Any) -> Iterator[Variable]:
         yield from variables_in(inner)
 
 
+def _referred_to(word: str, by: Variable, names: set[str]) -> set[str]:
+    """The variable at a path, or else the nearest of that name in the groups above, or else all."""
+    for group in PurePosixPath("/", by.name).parents:
+        if (name := posixpath.normpath(group / word).lstrip("/")) in names:
+            return {name}
+    return {name for name in names if name.rpartition("/")[2] == word}
+
+
 def readings_among(variables: list[Variable]) -> list[Variable]:
     """The numeric variables that are no coordinates, flags or errors of others."""
-    named = {word for x in variables for key in _REFERENCES for word in x.text(key).split()}
+    names = {x.name for x in variables}
+    words = ((word, x) for x in variables for key in _REFERENCES for word in x.text(key).split())
+    named = {name for word, x in words for name in _referred_to(word, x, names)}
     return [
         x
         for x in variables
         if x.numeric and all(x.shape) and x.dims != (x.name,) and not x.is_time
-        if not {x.name, x.name.rpartition("/")[2]} & named and not _NO_READINGS & set(x.attributes)
+        if x.name not in named and not _NO_READINGS & set(x.attributes)
         if not x.text("standard_name").endswith(_MODIFIERS)
+        if x.text("standard_name") not in ("latitude", "longitude")
     ]

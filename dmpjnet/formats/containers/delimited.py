@@ -39,6 +39,10 @@ class Delimited(Table):
             self.preamble, self._empty = 1, '"NAN"'  # a Campbell logger describes itself first
         self._header: dict[int, Row] = {}
         self._header = _unusual_header(list(islice(self.rows(), self.preamble, SAMPLE_ROWS)))
+        if self._header:
+            line, names = max(self._header.items(), key=lambda pair: len(set(pair[1])))
+            short = "" if names[0] else ", which has no name for the first column"
+            self.notes.append(f"line {line} is taken for the header{short}")
         sample = (cell for _, row in islice(self.rows(), SAMPLE_ROWS) for cell in row[:100])
         self.decimal = reading.decimal or cells.decimal_mark(path, sample, self.delimiter)
         mark = re.escape(self.delimiter)

@@ -6,6 +6,7 @@ import shutil
 import zipfile
 from collections.abc import Iterator
 from copy import copy
+from itertools import product
 from pathlib import Path, PurePosixPath
 from typing import Any
 from xml.etree import ElementTree
@@ -40,7 +41,9 @@ class Spreadsheet(Table):
         self.sheet = self.book[self._title(reading.key)]
         check_values(path, [50, self.sheet.max_row, self.sheet.max_column])
         formulas = [cell for row in self.sheet.iter_rows() for cell in row if cell.data_type == "f"]
-        self.formulas = {(cell.row, cell.column - 1) for cell in formulas}
+        # An array formula is written in its first cell, and fills a range.
+        ranges = (self._within(getattr(x.value, "ref", x.coordinate)) for x in formulas)
+        self.formulas = {place for places in ranges for place in places}
         if formulas:
             computed = self._load(data_only=True)[self.sheet.title]
         for cell in formulas:
@@ -48,9 +51,9 @@ class Spreadsheet(Table):
             cell.value = str(cell.value) if value is None else value
             if isinstance(cell.value, str):
                 cell.data_type = "s"
-        # Numbers that were pasted in are often stored as text.
-        sample = (cell for row in _first_rows(self.sheet) for cell in row)
-        self.decimal = reading.decimal or cells.decimal_mark(path, sample, "")
+        self.decimal = reading.decimal or _decimal_mark(path, self.sheet)
+        if self.decimal == "," and not reading.decimal:
+            self.notes.append("numbers stored as text have a decimal comma (see --decimal)")
 
     def rows(self) -> Iterator[tuple[int, Row]]:
         return enumerate(map(list, self.sheet.iter_rows(values_only=True)), 1)
@@ -73,9 +76,15 @@ class Spreadsheet(Table):
         fragile = [name for folder, name in _FRAGILE.items() if folder in self._folders]
         lost = [f"its {name} may be lost" for name in fragile]
         lost += [f"{len(self.formulas):,} formulas become their results"] * bool(self.formulas)
-        return lost + ["other sheets do not follow the rows that move"] * (
-            len(self.book.worksheets) > 1
-        )
+        sheet = self.sheet
+        anchored = {
+            "tables": sheet.tables,
+            "merged cells": sheet.merged_cells.ranges,
+            "links": any(cell.hyperlink for row in sheet.iter_rows() for cell in row),
+            "rules": sheet.conditional_formatting or sheet.data_validations.dataValidation,
+            "other sheets": len(self.book.worksheets) > 1,
+        }
+        return lost + [f"{x} do not follow the rows that move" for x in anchored if anchored[x]]
 
     def insert(self, target: Path, added: Added) -> None:
         sheet, shift = self.sheet, sum(map(len, added.values()))
@@ -92,6 +101,14 @@ class Spreadsheet(Table):
                     if isinstance(value, str):
                         cell.data_type = "s"  # never a formula
         self.book.save(target)
+
+    def _within(self, reference: str) -> Iterator[tuple[int, int]]:
+        """The row from 1 and the column from 0 of each cell of a range, such as D2:D9."""
+        from openpyxl.utils.cell import range_boundaries
+
+        left, top, right, bottom = range_boundaries(reference)
+        rows = range(top, min(bottom, self.sheet.max_row) + 1)
+        return product(rows, range(left - 1, min(right, self.sheet.max_column)))
 
     def _title(self, named: str | None) -> str:
         """The sheet that was named, or else the only one with numbers."""
@@ -120,13 +137,28 @@ def _first_rows(sheet: Any) -> Iterator[Row]:
     return sheet.iter_rows(max_row=min(sheet.max_row, SAMPLE_ROWS), values_only=True)
 
 
+def _is_number(cell: Any) -> bool:
+    readable = any(cells.number(cell, mark) is not None for mark in ".,")
+    return readable and not cells.is_missing(cell)
+
+
 def _has_numbers(sheet: Any) -> bool:
     """Whether a sheet may hold readings: as numbers, as text, or as formulas."""
-    given = (cell for row in _first_rows(sheet) for cell in row if not cells.is_missing(cell))
-    return any(
-        str(cell).startswith("=") or any(cells.number(cell, mark) is not None for mark in ".,")
-        for cell in given
-    )
+    return any(_is_number(x) or str(x).startswith("=") for row in _first_rows(sheet) for x in row)
+
+
+def _decimal_mark(path: Path, sheet: Any) -> str:
+    """The mark of numbers that are stored as text, as pasted ones often are. Labels have no say."""
+    typed, strays = list[str](), list[str]()
+    for column in zip(*_first_rows(sheet), strict=True):
+        numbers = list(filter(_is_number, column))
+        if 2 * len(numbers) >= sum(not cells.is_missing(cell) for cell in column):
+            own = [cell for cell in numbers if isinstance(cell, str)]
+            (typed if 2 * len(own) >= len(numbers) else strays).extend(own)
+    if (mark := cells.decimal_mark(path, typed + strays, "")) == ",":
+        # This refuses a 1.234 among true numbers: it was not pasted with the rest.
+        cells.decimal_mark(path, strays, ";")
+    return mark
 
 
 def _part_of(archive: zipfile.ZipFile, title: str) -> str:

@@ -39,7 +39,7 @@ def open_netcdf(path: Path, reading: Reading) -> SignalFile:
     need("netCDF4", "netcdf", path)
     with parsing(path), _opened(path) as file:
         variables = list(variables_in(file))
-        time, dims = _time_in(path, file, variables)
+        time, dims = _time_in(path, file, variables, reading.key)
         ragged = any(
             {"instance_dimension", "sample_dimension"} & set(x.attributes) for x in variables
         )
@@ -54,20 +54,25 @@ def _opened(path: Path, mode: Literal["r", "r+"] = "r") -> Any:
     return Dataset(path.resolve(), mode)
 
 
+def _is_named_time(name: str) -> bool:
+    return name.rpartition("/")[2].lower() in _TIME_NAMES
+
+
 def _time_in(
-    path: Path, file: Any, variables: list[Variable]
+    path: Path, file: Any, variables: list[Variable], key: str | None
 ) -> tuple[Variable | None, tuple[str, ...]]:
     """The variable of times, if there is one, and the dimensions that time runs along."""
 
-    def is_named(name: str) -> bool:
-        return name.rpartition("/")[2].lower() in _TIME_NAMES
-
-    used = dict.fromkeys(dim for x in readings_among(variables) for dim in x.dims)
-    times = [x for x in variables if x.numeric and x.dims and (x.is_time or is_named(x.name))]
+    numbers = readings_among(variables)
+    # A file may have several axes of time, and --key then says which one is meant.
+    used = dict.fromkeys(
+        d for x in [x for x in numbers if x.name == key] or numbers for d in x.dims
+    )
+    times = [x for x in variables if x.numeric and x.dims and (x.is_time or _is_named_time(x.name))]
     times = [x for x in times if len(x.dims) <= 2 and set(x.dims) <= set(used)]
-    times.sort(key=lambda x: (not is_named(x.name), len(x.dims), x.dims != (x.name,)))
+    times.sort(key=lambda x: (not _is_named_time(x.name), len(x.dims), x.dims != (x.name,)))
     unlimited = [(name,) for name, dim in file.dimensions.items() if dim.isunlimited() and len(dim)]
-    found = [(dim,) for dim in used if is_named(dim)] + [x.dims for x in times] + unlimited
+    found = [(dim,) for dim in used if _is_named_time(dim)] + [x.dims for x in times] + unlimited
     if not found:
         raise DmpjnetError(
             f"{path} has no steps of time among its dimensions ({some(file.dimensions)}). Rename "
@@ -92,8 +97,10 @@ class _NetCdf(SignalFile):
         elif listed and set(listed) <= set(names):
             names = [name for name in names if name in listed]
         self._variables = [fitting[name] for name in names]
-        if others := [x.name for x in numbers if x.name not in fitting and len(x.dims) > 1]:
-            self.notes.append(f"left as they are: {some(others)}")
+        timed = {x.dims for x in variables if x.is_time or _is_named_time(x.name)}
+        others = (x for x in numbers if x.name not in fitting)
+        if left := [x.name for x in others if len(x.dims) > 1 or x.dims in timed]:
+            self.notes.append(f"not along that time, so left as they are: {some(left)} (see --key)")
 
     def _fits(self, variable: Variable, dims: tuple[str, ...]) -> bool:
         raise NotImplementedError
@@ -144,8 +151,13 @@ class SharedTimes(_NetCdf):
         if len(self._variables) == 1 and len(others) == 2:
             self.pairs = pairs_in([place for _, place in places], list(others))
         self.timeline = timeline.untimed(records)
-        if time and np.isfinite(values := time.read(file)).all():
-            self.timeline = timeline.place(path, time.instants(values), reading.repeats)
+        if time and np.isfinite(values := time.read(file)).any():
+            values = values[: np.flatnonzero(np.isfinite(values))[-1] + 1]  # the rest is padding
+            if np.isfinite(values).all():
+                self.timeline = timeline.place(path, time.instants(values), reading.repeats)
+            else:
+                self.timeline = timeline.untimed(len(values))
+                self.notes.append(f"{time.name} has gaps, so records are taken as evenly spaced")
 
     def _fits(self, variable: Variable, dims: tuple[str, ...]) -> bool:
         return dims[0] in variable.dims
@@ -207,7 +219,10 @@ class OwnTimes(_NetCdf):
         """The dimension of the stations, and each sample's place along it."""
         if len(time.dims) == 2:
             described = [x.dims[0] for x in self._all if x.dims and "cf_role" in x.attributes]
-            axis = int(time.dims[1] in described)
+            # Unless the file names the stations' axis, time runs along the one where it rises.
+            steps = (np.diff(time.read(file), axis=axis) for axis in (0, 1))
+            rising = [(not (x <= 0).any(), n) for x, n in zip(steps, time.shape, strict=True)]
+            axis = int(time.dims[1] in described if described else rising[0] > rising[1])
             return time.dims[axis], np.indices(time.shape)[axis].ravel()
         for x in self._all:
             if x.dims == time.dims and (dim := x.text("instance_dimension")):

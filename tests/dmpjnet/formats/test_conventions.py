@@ -15,6 +15,7 @@ import pytest
 import tifffile
 import torch
 from openpyxl.chart import LineChart, Reference
+from openpyxl.worksheet.formula import ArrayFormula
 from pyarrow import parquet
 
 import dmpjnet
@@ -91,6 +92,47 @@ def test_valid_ranges_default_fills_groups_and_errors_are_what_netcdf4_takes_the
             assert_filled(new[name][:].filled(np.nan))
 
 
+@pytest.mark.parametrize("limits", [[0.0, 10_000.0], [-50.0, 50.0]], ids=["packed", "unpacked"])
+def test_a_range_in_floats_loses_no_reading_whichever_it_means(limits):
+    with netCDF4.Dataset("x.nc", "w") as file:
+        packing = {"scale_factor": 0.01, "add_offset": -50.0, "valid_range": limits}
+        variable(file, "temp", ("time", "x"), np.where(HOLES, -99, VALUES - 20), "i2", **packing)
+    np.testing.assert_allclose(opened("x.nc").values(), GAPPY - 20, atol=1e-6)
+
+
+def test_times_as_sample_by_station_are_not_read_sideways():
+    with netCDF4.Dataset("x.nc", "w") as file:
+        variable(file, "t", ("obs", "site"), np.indices(VALUES.shape)[0], units="days since 2025")
+        variable(file, "temp", ("obs", "site"), GAPPY)
+    np.testing.assert_array_equal(opened("x.nc").values(), GAPPY)
+
+
+def test_references_follow_the_groups_and_another_time_axis_is_named():
+    with netCDF4.Dataset("x.nc", "w") as file:
+        for dim, steps in (("time", 96), ("slow", 48)):
+            variable(file, dim, (dim,), np.arange(steps), units="hours since 2025-01-01")
+        variable(file, "a/p", ("time",), GAPPY[:, 0], ancillary_variables="temp /a/se ../se")
+        for name in ("a/temp", "a/se", "se", "b/temp"):
+            variable(file, name, ("time",), GAPPY[:, 1])
+        variable(file, "depth", ("time",), GAPPY[:, 1], axis="Z")
+        variable(file, "rain", ("slow",), GAPPY[:48, 1])
+    signal = opened("x.nc")
+    assert signal.ids == ["a/p", "b/temp"] and "left as they are: rain" in signal.notes[0]
+    rain = open_signal(Path("x.nc"), Reading(key="rain")).values()
+    np.testing.assert_array_equal(rain[:, 0], GAPPY[:48, 1])
+
+
+def test_records_after_the_last_time_stay_empty(run):
+    padded = np.ma.masked_invalid(np.vstack([GAPPY, np.full((9, 3), np.nan)]))
+    with netCDF4.Dataset("x.nc", "w") as file:
+        variable(file, "time", ("time",), np.ma.masked_greater(np.arange(105), 95))
+        variable(file, "temp", ("time", "site"), padded)
+    run(f"restore x.nc -o y.nc {FILL}")
+    with netCDF4.Dataset("y.nc") as file:
+        assert_filled(file["temp"][:96])
+        assert file["temp"][96:].mask.all()
+
+
 def test_a_workbook_keeps_its_formulas_and_its_chart(run):
     FRAME.to_excel("x.xlsx")
     book = openpyxl.load_workbook("x.xlsx")
@@ -122,6 +164,26 @@ def test_a_workbooks_numbers_may_be_text_with_decimal_commas(run):
     np.testing.assert_array_equal(opened("x.xlsx").values(), frame)
     run(f"restore x.xlsx -o y.xlsx {FILL}")
     np.testing.assert_allclose(opened("y.xlsx").values()[:, 1], VALUES[:, 1], atol=1)
+
+
+def test_labels_and_strays_do_not_turn_decimals_into_thousands(refused):
+    typed = FRAME.assign(a=FRAME.a.map("{:.3f}".format))
+    typed.assign(note=["1,2", *["ok"] * 95]).to_excel("x.xlsx")
+    np.testing.assert_array_equal(opened("x.xlsx").values(), GAPPY)
+    FRAME.assign(a=[typed.a.iloc[0], *FRAME.a.iloc[1:]], depth="0,5").to_excel("x.xlsx")
+    assert "--decimal" in refused("restore x.xlsx -o y.xlsx")
+
+
+def test_an_array_formulas_whole_range_stays(run):
+    FRAME.to_excel("x.xlsx")
+    book = openpyxl.load_workbook("x.xlsx")
+    book.active["D3"] = ArrayFormula("D3:D97", "=B3:B97")
+    book.active.merge_cells("A99:B99")
+    book.save("x.xlsx")
+    run("restore x.xlsx -o y.xlsx --sigma 2 --checkpoint none")
+    written = pd.read_excel("y.xlsx")
+    assert (written.c[2:96] == VALUES[2:, 2]).all() and (written.a[:96] != VALUES[:, 0]).any()
+    assert "merged cells do not follow" in opened("x.xlsx").sheet.table.lost_by_inserting()[-1]
 
 
 def test_the_only_sheet_with_numbers_is_read(refused):
@@ -156,6 +218,16 @@ def test_parquet_keeps_its_codec_its_decimals_and_a_station_named_with_a_hash(ru
     assert parquet.read_schema("y.parquet").types == table.schema.types
     assert parquet.read_metadata("y.parquet").row_group(0).column(2).compression == "ZSTD"
     assert_filled(opened("y.parquet").values())
+
+
+def test_an_integer_arrays_other_name_leads_to_the_restored_one(run):
+    with h5py.File("x.h5", "w") as file:
+        file["data"] = np.where(HOLES, -999, 100 * VALUES).round().astype("i2")
+        file["data"].attrs["_FillValue"], file["group/alias"] = np.int16(-999), file["data"]
+    run(f"restore x.h5 -o y.h5 --layout time-node {FILL}")
+    with h5py.File("y.h5") as file:
+        assert_filled(file["group/alias"][:] / 100)
+        assert file["data"].attrs["_FillValue"].dtype == file["data"].dtype
 
 
 def test_hdf5_keeps_its_checksums_and_its_unlimited_axis(run):
