@@ -1,6 +1,7 @@
 """One training run, from settings to a folder of results."""
 
 from dataclasses import asdict, replace
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from dmpjnet.models import checkpoint, zoo
 from dmpjnet.models.loading import RESTORERS, load_pretrained
 from dmpjnet.models.restorer import Restorer
 from dmpjnet.reports.console import make_console, make_progress
-from dmpjnet.settings import CIRCUMSTANCES, Settings, flag
+from dmpjnet.settings import CIRCUMSTANCES, DEFAULT_MODEL, DataSettings, Settings, flag
 from dmpjnet.training import engine, results, weights_and_biases
 from dmpjnet.training.callbacks import EpochBar, Saver, Tracker
 from dmpjnet.training.folder import RunFolder, untrained_note
@@ -34,6 +35,12 @@ def train(
         console.print(data.summary)
         results.keep_predictions(model, settings.save_predictions)
         torch.manual_seed(settings.seed)
+        if (
+            settings.init
+            and model.medium == SERIES
+            and (note := _damage_note(model.card.run, data.settings))
+        ):
+            console.print(f"note: {note}")
         began = engine.clock()
         model.prepare(data, settings.epochs)
         kept = {name: getattr(settings, name) for name in (*CIRCUMSTANCES, "init")}
@@ -77,6 +84,17 @@ def train(
             if run.wandb:
                 weights_and_biases.finish(folder.path, metrics)
     return metrics
+
+
+def _damage_note(stored: Settings, asked: DataSettings) -> str | None:
+    """Say so, if fine-tuning meets other damage than a series' adaptive model has surveyed."""
+    before, now = (
+        (x.interference, sorted(x.faults or ()), x.task, x.noisy and Path(x.noisy).resolve())
+        for x in (stored, asked)
+    )
+    if before == now or stored.model != DEFAULT_MODEL:
+        return None
+    return "--init keeps the kinds of damage that the checkpoint learned. Drop it to learn these."
 
 
 def model_and_data(settings: Settings, origin: object = None) -> tuple[Restorer, RestorationData]:

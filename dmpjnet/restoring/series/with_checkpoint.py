@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from dmpjnet.models.series import SeriesRestorer
 
 _LEAST_ERROR = 0.1  # of the noise
+_FLOAT32_ERROR = 3e-7  # of a sensor's largest reading: what scaling it there and back may change
 
 
 class TrainedOnSeries(Trained):
@@ -63,6 +64,8 @@ class TrainedOnSeries(Trained):
         for node, level in zip(self.order, levels.tolist(), strict=True):
             x, restored = state.readings(node), state.restored[:, node]
             known = ~np.isnan(x)
+            unmoved = np.abs(restored - x) <= _FLOAT32_ERROR * np.abs(x[known]).max(initial=0)
+            state.restored[:, node] = np.where(unmoved, x, restored)
             # A good estimate's error is the part of the noise that it has not taken away.
             taken = np.mean((x - restored)[known] ** 2) if known.any() else -restored.var()
             variance = max(level**2 - taken, (_LEAST_ERROR * level) ** 2)

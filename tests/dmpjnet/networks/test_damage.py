@@ -141,6 +141,35 @@ def test_a_run_that_subtracts_damage_is_a_third_as_long_unless_its_length_is_giv
     assert model.prepare(data, epochs=9).card.run.epochs == 9
 
 
+def test_a_gain_with_no_noise_is_undone_at_the_peaks_too():
+    skewed = np.exp(CLEAN / 3)
+    model, data = prepared(clean=skewed, noisy=0.7 * skewed + 1)
+    item = data.items("test")[0]()
+    assert parts(model) == {"gain"}
+    torch.testing.assert_close(model(item["noisy"]), item["clean"], atol=0.01, rtol=0)
+
+
+def test_a_model_that_never_met_gaps_fills_them_beside_sweeps():
+    model, data = prepared(sigma=3, interference="sweeps")
+    item = data.items("test")[0]()
+    gaps = torch.rand(item["noisy"].shape) < 0.05
+    with torch.no_grad():
+        errors = (model(item["noisy"].masked_fill(gaps, torch.nan)) - item["clean"]).square()
+    assert errors[gaps].mean() < 1.5 * errors[~gaps].mean()
+
+
+def test_restoring_leaves_trusted_readings_to_the_digit():
+    model, given = prepared(faults="stuck,bursts")[0], (20 + CLEAN[:300]).round(2) - 20
+    assert np.mean(dmpjnet.restore(given, model) == given) > 0.9
+
+
+def test_fine_tuning_on_other_damage_says_that_it_is_not_learned(run, series_csv):
+    flags = f"train --data {series_csv} --window 24 --epochs 1 --trainer.max_steps 1"
+    run(f"{flags} --out first")
+    assert "keeps the kinds" not in run(f"{flags} --init first --out same")
+    assert "keeps the kinds" in run(f"{flags} --init first --faults coloured --out other")
+
+
 def test_what_bridges_a_gap_has_no_say():
     network = prepared(hide="point:0.3")[0].network
     y, mask = torch.tensor(CLEAN[:WINDOW].T[None]).float(), torch.rand(1, NODES, WINDOW) > 0.3

@@ -19,6 +19,7 @@ _DETECTOR_CELLS = 2_000_000  # the readings that the detector learns from
 _DETECTOR_HIDDEN, _MENDER_HIDDEN = 16, 24
 _DRIFT = 8  # times its usual power, which a signal may reach on new days; traffic reaches 5
 _TRAINING_SHARE = 1 / 3  # subtracting makes a step up to three times as dear
+_ROUNDING = 1e-3  # of the signal's deviation
 _LEAST_SHARE = 1e-6  # of the damage's deviation; it stands for no noise, where a filter is needed
 
 
@@ -63,6 +64,8 @@ class Damage(Fitted):
         noisy = self._calibrated(pairs.noisy)
         damage = (noisy - pairs.clean) * real
         level = level or 1.0
+        if found:  # rounding errors grow with the reading, and would pass for false readings
+            damage = damage.where(damage.abs() > _ROUNDING * pairs.clean.std(), 0)
         if (modes := survey.repeating_modes(damage, pairs.starts)) is not None:
             amplitudes = damage.flatten(1) @ modes.flatten(1).T
             self.modes, self.mode_variances = modes, amplitudes.square().mean(0) / level**2
@@ -116,7 +119,7 @@ class Damage(Fitted):
             precision, terms, distrust, described = self._first_look(given, sigma, mask, starts)
             if self.detector is not None:
                 distrust = distrust.maximum(self.detector.distrust(described[0]))
-            if self.mender is not None:
+            if self.mender is not None or torch.compiler.is_compiling() or distrust.any():
                 terms.append(solving.in_cells(distrust, precision))
             damage = solving.most_probable(given, precision, terms)
             if self.mender is None:

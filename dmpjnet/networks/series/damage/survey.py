@@ -9,6 +9,7 @@ from dmpjnet.networks.series.shrinkage import cosines
 
 _MAD_TO_DEVIATION = 1.4826
 _WORTH_UNDOING = 0.1  # of the damage's power, which gains and offsets must explain
+_REFITS = 4
 _LEAST_GAIN = 0.2  # a sensor that responds less says too little to be scaled back up
 _MOST_MODES = 64
 _MODE_HOLDS = 0.5  # of its fitted power, which a mode must have on other windows
@@ -24,15 +25,33 @@ _FALSE_BY_CHANCE = 1.5e-3  # three times the share of Gaussian noise that lies b
 def miscalibration(clean: Tensor, damage: Tensor, real: Tensor) -> tuple[Tensor, Tensor] | None:
     """Each node's gain and offset, as (node, 1), if they matter. Wild readings do not count."""
     x, d = (_by_node(z.masked_fill(~real, torch.nan)) for z in (clean, damage))
+    slope, offset, explained = _line_through(x, d)
+    if not explained > _WORTH_UNDOING:
+        return None
+    # That fit cut the ends off the line itself, so fit the rest again without its wild readings.
+    for _ in range(_REFITS):
+        rest = d - slope * x - offset
+        wild = rest != _tamed(rest)
+        steeper, higher, _ = _line_through(*(z.masked_fill(wild, torch.nan) for z in (x, rest)))
+        slope, offset = slope + steeper, offset + higher
+    return (1 + slope).clamp_min(_LEAST_GAIN), offset
+
+
+def _tamed(d: Tensor) -> Tensor:
+    """Each row, limited to five median deviations around its median."""
     middle = d.nanmedian(1, keepdim=True).values
     reach = 5 * (d - middle).abs().nanmedian(1, keepdim=True).values
-    d, mean = d.clamp(middle - reach, middle + reach), x.nanmean(1, keepdim=True)
+    return d.clamp(middle - reach, middle + reach)
+
+
+def _line_through(x: Tensor, d: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each row's robust slope and offset, and the share of the power of `d` that they explain."""
+    d, mean = _tamed(d), x.nanmean(1, keepdim=True)
     variance = (x - mean).square().nanmean(1, keepdim=True)
     slope = (((x - mean) * d).nanmean(1, keepdim=True) / variance).nan_to_num(0, 0, 0)
     slope = slope.where(1 + slope > _LEAST_GAIN, 0)
     offset = (d - slope * x).nanmean(1, keepdim=True).nan_to_num()
-    left = (d - slope * x - offset).square().nanmean()
-    return (1 + slope, offset) if left < (1 - _WORTH_UNDOING) * d.square().nanmean() else None
+    return slope, offset, 1 - (d - slope * x - offset).square().nanmean() / d.square().nanmean()
 
 
 def repeating_modes(damage: Tensor, starts: Tensor) -> Tensor | None:
