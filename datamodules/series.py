@@ -374,7 +374,7 @@ class SeriesDataModule(RestorationData):
         mask = ~torch.cat([gaps_in(batch) for batch in batches])
         whole = clean, ~self.training_values().T.isnan()
         clean, known = (x.unfold(1, window, 1).transpose(0, 1)[starts] for x in whole)
-        return Pairs(clean, noisy.contiguous(), mask, known, starts, steps)
+        return Pairs(clean, noisy.contiguous(), mask, known, starts, steps, torch.zeros(nodes, 1))
 
     def describe(self) -> dict[str, Any]:
         split = {part: self._scheme.describe(part) for part in splits.PARTS}

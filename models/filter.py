@@ -217,7 +217,8 @@ class Filter(LightningModule):
         @lru_cache(maxsize=1)
         def pairs(length: int) -> Pairs:
             drawn = data.pairs(length)
-            return drawn._replace(clean=scale(drawn.clean), noisy=scale(drawn.noisy))
+            clean, noisy, zero = map(scale, (drawn.clean, drawn.noisy, drawn.zero))
+            return drawn._replace(clean=clean, noisy=noisy, zero=zero)
 
         items = [make() for make in data.items("val")] if scale.channels > 1 else []
         levels = self.scaled_noise(data.level)

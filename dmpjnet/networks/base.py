@@ -62,6 +62,7 @@ class Pairs(NamedTuple):
         mask: True where `noisy` has a reading.
         known: True where `clean` has one.
         starts: Each window's first step in the training part, which has this many `steps`.
+        zero: What a reading of 0 has become by scaling, as (node, 1).
     """
 
     clean: Tensor
@@ -70,11 +71,12 @@ class Pairs(NamedTuple):
     known: Tensor
     starts: Tensor
     steps: int
+    zero: Tensor
 
     def of(self, rows: slice) -> "Pairs":
         """With only some of the nodes."""
         clean, noisy, mask, known = (x[:, rows] for x in self[:4])
-        return Pairs(clean, noisy, mask, known, self.starts, self.steps)
+        return Pairs(clean, noisy, mask, known, self.starts, self.steps, self.zero[rows])
 
 
 @dataclass(frozen=True)

@@ -158,6 +158,17 @@ def test_a_model_that_never_met_gaps_fills_them_beside_sweeps():
     assert errors[gaps].mean() < 1.5 * errors[~gaps].mean()
 
 
+def test_a_sensor_that_truly_rests_at_zero_is_not_taken_for_stuck():
+    resting = 10 + CLEAN
+    for start in range(50, STEPS - 40, 70):
+        resting[start : start + 40, start % NODES] = 0
+    model, data = prepared(clean=resting, faults="stuck")
+    item = data.items("test")[0]()
+    with torch.no_grad():
+        errors = (model(item["noisy"]) - item["clean"]).abs()
+    assert errors[item["noisy"] == 0].mean() < 1  # mending them would give 10
+
+
 def test_restoring_leaves_trusted_readings_to_the_digit():
     model, given = prepared(faults="stuck,bursts")[0], (20 + CLEAN[:300]).round(2) - 20
     assert np.mean(dmpjnet.restore(given, model) == given) > 0.9

@@ -35,7 +35,7 @@ class Damage(Fitted):
         has_sweeps: Set if there are sweeps to search for.
         steady: The deviation of the steady noise that is left, once whitened.
         signal: The model of the clean signal, if any damage is to be subtracted.
-        detector: Finds false readings.
+        detector: Finds false readings, and `zero` is each node's reading of 0.
         mender: Improves what replaces false and missing readings.
     """
 
@@ -45,13 +45,15 @@ class Damage(Fitted):
     mode_variances: Tensor | None
     has_sweeps: Tensor | None
     steady: Tensor | None
+    zero: Tensor | None
     neighbours: Tensor
     signal: SignalModel | None
     detector: readings.Detector | None
     mender: readings.OverTime | None
 
     def __init__(self, neighbours: np.ndarray, any_order: bool) -> None:
-        super().__init__("gain", "offset", "modes", "mode_variances", "has_sweeps", "steady")
+        names = "gain", "offset", "modes", "mode_variances", "has_sweeps", "steady", "zero"
+        super().__init__(*names)
         self.register_buffer("neighbours", torch.tensor(neighbours).float(), persistent=False)
         self.whitening, self.any_order = Whitening(), any_order
         self._allocate(signal=False, detector=False, mender=False)
@@ -87,6 +89,7 @@ class Damage(Fitted):
             self.signal.fit(pairs)
             self.signal.fit_noise(noise)
         if self.detector is not None and false is not None:
+            self.zero = self._calibrated(pairs.zero)
             count = max(1, min(len(false), _DETECTOR_CELLS // false[0].numel()))
             sigma = torch.full((count, 1, 1), level)
             sample = noisy[:count], sigma, pairs.mask[:count], pairs.starts[:count]
@@ -147,10 +150,12 @@ class Damage(Fitted):
             waves = found.waves(y.shape[-1]).flatten(1, 2)
             terms.append(solving.in_waves(waves, variances.repeat_interleave(2, 1), precision))
         gaps = torch.zeros_like(y) if mask is None else (~mask).to(y.dtype)
-        if self.detector is None:
+        if self.detector is None or self.zero is None:
             return precision, terms, gaps, None
         rest = y - solving.most_probable(y, precision, terms) if terms else y
-        return precision, terms, gaps, self._described(rest, precision, gaps)
+        described, unit = self._described(rest, precision, gaps)
+        at_zero = (y - self.zero).abs() < _ROUNDING * self.signal.spread
+        return precision, terms, gaps, (torch.cat([described, at_zero[..., None]], -1), unit)
 
     def _search(self, y: Tensor, precision: Precision) -> tuple[sweeps.Sweeps, Tensor]:
         # Weak components count most, since there the signal hides a sweep least.

@@ -8,6 +8,7 @@ from dmpjnet.networks.series.damage.solving import Precision
 from dmpjnet.networks.series.shrinkage import smoother
 
 _FEATURES = 12
+_OF_OTHERS = [3, 4, 5, 8]  # the surprises, which one wild sensor raises at many others
 _WIDTHS = (2.0, 12.0)  # steps; the deviations of two Gaussian smoothers
 _STEPS, _TRACES, _RATE = 300, 96, 0.01  # of the detector's training; a trace is a node's window
 _MOST_COST = 100  # or a few wild readings would be all that it learns from
@@ -48,9 +49,9 @@ def features(
 class OverTime(nn.Module):
     """Dilated convolutions from each node's features to one number a step. That starts at 0."""
 
-    def __init__(self, hidden: int) -> None:
+    def __init__(self, hidden: int, features: int = _FEATURES) -> None:
         super().__init__()
-        self.read = nn.Conv2d(_FEATURES, hidden, (1, 3), padding=(0, 1))
+        self.read = nn.Conv2d(features, hidden, (1, 3), padding=(0, 1))
         self.layers = nn.ModuleList(
             nn.Conv2d(hidden, hidden, (1, 3), padding=(0, gap), dilation=(1, gap)) for gap in (1, 3)
         )
@@ -66,7 +67,13 @@ class OverTime(nn.Module):
 
 
 class Detector(OverTime):
-    """Gives the probability that each reading is false. It is trained once, and then kept."""
+    """Gives the probability that each reading is false. It is trained once, and then kept.
+
+    Its last feature says whether a reading is 0, where many sensors truly rest.
+    """
+
+    def __init__(self, hidden: int) -> None:
+        super().__init__(hidden, _FEATURES + 1)
 
     def distrust(self, described: Tensor) -> Tensor:
         """The probabilities, as (batch, node, time)."""
@@ -87,7 +94,7 @@ class Detector(OverTime):
         schedule = torch.optim.lr_scheduler.LinearLR(optimiser, 1, 0, _STEPS)
         for _ in range(_STEPS):
             chosen = torch.randint(len(traces), (size,))
-            logits = self(traces[chosen][None])[0]
+            logits = self(_disturbed(traces, chosen)[None])[0]
             functional.binary_cross_entropy_with_logits(
                 logits, labels[chosen], costs[chosen]
             ).backward()
@@ -95,3 +102,14 @@ class Detector(OverTime):
             schedule.step()
             optimiser.zero_grad()
         self.requires_grad_(False)
+
+
+def _disturbed(traces: Tensor, chosen: Tensor) -> Tensor:
+    """The chosen traces, a quarter of them with surprises that have nothing to do with them.
+
+    Without those, the detector misses plain spikes while another sensor fails in a new way.
+    """
+    batch, count = traces[chosen], len(chosen) // 4
+    foreign = traces[torch.randint(len(traces), (count,))].flip(1)[..., _OF_OTHERS]
+    batch[:count, :, _OF_OTHERS] += 2 * torch.rand(count, 1, 1) * foreign
+    return batch
