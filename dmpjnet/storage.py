@@ -1,5 +1,6 @@
 """Atomic writes and the on-disk cache."""
 
+import errno
 import glob
 import os
 import shutil
@@ -30,6 +31,11 @@ def atomic(path: Path, folder: Path | None = None) -> Iterator[Path]:
         if draft.is_dir() and path.is_dir():
             path.rmdir()  # Windows cannot replace a folder, even an empty one
         draft.replace(path)
+    except OSError as error:
+        # A full disk names no file, and NumPy's own check of the space has no number either.
+        if error.errno in (None, errno.ENOSPC) and not error.filename:
+            error.strerror, error.filename = error.strerror or str(error), str(path)
+        raise
     finally:
         if draft.is_dir():
             shutil.rmtree(draft)

@@ -1,5 +1,6 @@
 """`restore` on many files, and how it fails."""
 
+import errno
 import os
 import shutil
 import signal
@@ -18,6 +19,7 @@ import torch
 
 import dmpjnet
 from dmpjnet.commands.main import main
+from dmpjnet.errors import described
 from dmpjnet.pipeline import jobs
 from dmpjnet.restoring import many, trained
 from dmpjnet.storage import atomic
@@ -171,6 +173,12 @@ def test_a_full_temporary_folder_and_an_unwritable_output_are_named(files, refus
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
     assert "set TMPDIR" in refused("restore a.csv -o y.csv", *QUICK)
     assert not Path("y.csv").exists()
+
+
+def test_a_full_disk_is_reported_with_the_outputs_name():
+    with pytest.raises(OSError) as caught, atomic(Path("y.csv")):
+        raise OSError(errno.ENOSPC, "No space left")
+    assert described(caught.value).startswith("y.csv: No space left")
 
 
 def test_an_escape_code_in_a_name_does_not_reach_the_terminal(refused):
