@@ -5,7 +5,7 @@ import pandas as pd
 from benchmarks.common import RESULTS
 
 NAMES = {"pemsd7m": "PEMSD7(M)", "pems08": "PEMS08", "sst": "SST", "weather": "weather"}
-NAMES |= {"irish_wind": "Irish wind", "aqi36": "AQI-36"}
+NAMES |= {"irish_wind": "Irish wind", "aqi36": "AQI-36", "etth1": "ETTh1"}
 #: For `titled`.
 PEAK = ("peak memory (MB)", 0)
 

@@ -8,6 +8,16 @@ from dmpjnet.models.registry import GNNS, IMPUTERS
 from dmpjnet.settings import DEFAULT_MODEL, SHIFTS
 
 _NOISES = {"white": "white noise", "chirps": "sweeping tones", "moving": "a moving front"}
+_DAMAGE = {
+    "white": "white noise",
+    "coloured": "noise correlated over time",
+    "chirps": "one sweeping tone, repeated",
+    "moving": "one moving front, repeated",
+    "sweeps": "random sweeping tones",
+    "fronts": "random moving fronts",
+    "faults": "stuck sensors and spikes",
+    "gaps": "missing readings",
+}
 
 
 def _with_paper(rows: pd.DataFrame) -> pd.Series:
@@ -87,6 +97,47 @@ def headline() -> pd.DataFrame:
     }
     frame = pd.DataFrame(lines).T[list(SENSOR_SETS)].apply(fixed)
     return frame.rename(columns=NAMES).rename_axis("test SNR (dB)")
+
+
+def _standings() -> pd.DataFrame:
+    """For each task and dataset: our model, the best of its trained rivals, and `wiener`."""
+    scores = _over_seeds(read("leaderboard"), "task", "data", "model").set_index(["task", "data"])
+    ours, wiener = (scores[scores.model == name] for name in (DEFAULT_MODEL, "wiener"))
+    networks = scores[~scores.model.isin([DEFAULT_MODEL, "wiener"])].sort_values("snr")
+    best = networks.groupby(level=[0, 1]).tail(1)
+    found = ours.join(best.add_prefix("best_")).join(wiener.add_prefix("wiener_"))
+    return found.assign(lead=found.snr - found[["best_snr", "wiener_snr"]].max(axis=1))
+
+
+def leaderboard() -> pd.DataFrame:
+    rows, runs = _standings(), read("leaderboard").query("model == @DEFAULT_MODEL")
+    usual = runs.groupby(["task", "data"], sort=False)[["input_snr", "train_seconds"]].mean()
+    columns = {
+        "input": fixed(usual.input_snr),
+        "ours": rows.cell,
+        "best network beside it": rows.best_cell + " " + rows.best_model,
+        "wiener": rows.wiener_cell,
+        "our lead": rows.lead.map("{:+.2f}".format),
+        "our seconds": fixed(usual.train_seconds, 0),
+    }
+    frame = pd.DataFrame(columns, rows.index)
+    return frame.set_axis([f"{task}, {NAMES[data]}" for task, data in frame.index]).rename_axis(
+        "task"
+    )
+
+
+def leaderboard_headline() -> pd.DataFrame:
+    rows = _standings().reset_index()
+    cells = fixed(rows.snr) + rows.lead.map(" ({:+.1f})".format)
+    return pivot(rows.assign(damage=rows.task.map(_DAMAGE)), "damage", rows.data.map(NAMES), cells)
+
+
+def sweeps_ablation() -> pd.DataFrame:
+    rows = read("sweeps_ablation")
+    absent = rows.groupby(["data", "seed"]).snr.transform("first")
+    rows["snr"] = rows.snr.where(rows.variant == "no sweeps", rows.snr - absent)
+    means = rows.groupby(["variant", "data"], sort=False).snr.mean().reset_index()
+    return pivot(means, "variant", means.data.map(NAMES), fixed(means.snr, 2))
 
 
 def ablation() -> pd.DataFrame:

@@ -1,16 +1,15 @@
 """What the fractional orders buy the paper's network, under white noise and under interference.
 
 Each way of learning them starts at 0.5, as in the paper, or at 1: whichever validates better with
-the first seed. Under interference, so is the best of the ten GNNs chosen.
+the first seed.
 """
 
 from dataclasses import replace
 from itertools import product
 from typing import Any
 
-from benchmarks.common import SENSOR_SETS, WORK, add_models, jobs_parser, save
+from benchmarks.common import SENSOR_SETS, WORK, jobs_parser, save
 from dmpjnet.experiments import compare
-from dmpjnet.models.registry import GNNS
 from dmpjnet.reports.console import make_console
 from dmpjnet.settings import Settings
 
@@ -30,12 +29,6 @@ ORDERS = {
     "one for each frequency": _paper("frequency", 0.5, 1.0),
     "dynamic, as in the paper": _paper("dynamic", 0.5, 1.0),
 }
-#: Under white noise, the `default` table has these.
-PEERS: dict[str, list[Candidate]] = {
-    "best of ten GNNs": [(name, {}) for name in GNNS],
-    "dmpjfrft-adaptive": [("dmpjfrft-adaptive", {})],
-    "wiener, told the statistics": [("wiener", {})],
-}
 
 
 def _run(base: Settings, tasks: list[tuple[Candidate, int]], jobs: int) -> list[dict[str, Any]]:
@@ -48,24 +41,20 @@ def _run(base: Settings, tasks: list[tuple[Candidate, int]], jobs: int) -> list[
 
 
 def main() -> None:
-    parser = jobs_parser(__doc__)
-    add_models(parser)
-    jobs, only = (arguments := parser.parse_args()).jobs, arguments.models
-    rows = []
+    jobs, rows = jobs_parser(__doc__).parse_args().jobs, []
     for noise, data in product(NOISES, SENSOR_SETS):
         interference = None if noise == "white" else noise
         base = Settings(data=data, steps=1500, interference=interference, resume=True)
-        for variant, candidates in (ORDERS | (PEERS if interference else {})).items():
-            if only and not all(model in only for model, _ in candidates):
-                continue
+        for variant, candidates in ORDERS.items():
             trials = _run(base, [(candidate, 0) for candidate in candidates], jobs)
             scores = [trial.get("val_snr", float("-inf")) for trial in trials]
             chosen = candidates[scores.index(max(scores))]
             for row in _run(base, [(chosen, seed) for seed in range(SEEDS)], jobs):
                 kept = {key: row[key] for key in ("model", "data", "seed", "snr", "input_snr")}
-                start = chosen[1].get("order", "")
-                rows.append({"noise": noise, "variant": variant, "start": start} | kept)
-    save("orders", rows, only)
+                rows.append(
+                    {"noise": noise, "variant": variant, "start": chosen[1]["order"]} | kept
+                )
+    save("orders", rows)
 
 
 if __name__ == "__main__":

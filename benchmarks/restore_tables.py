@@ -143,6 +143,10 @@ def many_sensors() -> pd.DataFrame:
     return titled(rows, cpu_seconds=("CPU seconds", 1), peak_mb=PEAK)
 
 
+def many_files() -> pd.DataFrame:
+    return titled(read("many_files").set_index("case"), seconds=("seconds", 0))
+
+
 def denoising() -> pd.DataFrame:
     rows = read("denoising")
     clips = rows["clip"].unique()
