@@ -11,6 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from dmpjnet import devices
+from dmpjnet.transforms import planes
 
 DEVICE = torch.device("meta")
 _aten = torch.ops.aten
@@ -91,5 +92,7 @@ def _without_lists(index):
 @contextmanager
 def apple_gpu():
     """Within this, `.to(DEVICE)` moves to the stand-in."""
-    with mock.patch.object(devices, "_APPLE", DEVICE.type), _Create(), _Dispatch():
+    # Constants are cached by device, and other tests use the real meta device.
+    uncached = mock.patch.object(planes, "_constant", planes._constant.__wrapped__)
+    with uncached, mock.patch.object(devices, "_APPLE", DEVICE.type), _Create(), _Dispatch():
         yield DEVICE
