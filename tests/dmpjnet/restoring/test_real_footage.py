@@ -261,14 +261,13 @@ def test_two_ranks_share_the_segments_and_write_what_one_does(long_clip):
 def test_memory_does_not_grow_with_the_length(run, monkeypatch):
     monkeypatch.setattr(Segments, "frames", (3, 4))
     peaks = []
-    # Twice, since a run may also meet a one-off allocation of the interpreter's.
-    for frames in (12, 32, 32):
+    for frames in (12, 32):
         save(noisy(pan(frames, left=0, side=64)))
         tracemalloc.start()
         run("restore in.tif -o out.tif --overwrite")
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert min(peaks[1:]) - peaks[0] < 20 * 64 * 64 * 3
+    assert peaks[1] - peaks[0] < 20 * 64 * 64 * 3
 
 
 @pytest.mark.slow
