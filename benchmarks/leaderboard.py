@@ -18,9 +18,9 @@ from benchmarks.common import SENSOR_SETS, WORK, jobs_parser, save
 from dmpjnet.experiments import compare
 from dmpjnet.models.registry import GNNS, IMPUTERS, recipe_for
 from dmpjnet.reports.console import make_console
-from dmpjnet.settings import REPEATING, Settings
+from dmpjnet.settings import DEFAULT_MODEL, REPEATING, Settings
 
-OURS, SEEDS = "dmpjfrft-adaptive", 3
+OURS, SEEDS = DEFAULT_MODEL, 3
 _PLACES = {GNNS: 3, IMPUTERS: 1}
 #: The flags of each task.
 TASKS: dict[str, dict[str, Any]] = {
