@@ -1,5 +1,6 @@
 """What the series and the video data modules share."""
 
+import hashlib
 import inspect
 import os
 import uuid
@@ -23,6 +24,8 @@ from dmpjnet.protocols import Protocol
 from dmpjnet.settings import DataSettings
 
 Batch = dict[str, Tensor]
+#: What `RestorationData.describe` says of the data, and a checkpoint keeps.
+Record = dict[str, Any]
 #: What stands for the path, in the settings of data that came as an array.
 IN_MEMORY = "the array"
 
@@ -102,13 +105,13 @@ class RestorationData(LightningDataModule):
         save_hyperparameters(self, {"source": given.pop("data")} | given)
 
     @classmethod
-    def from_settings(cls, settings: DataSettings, like: Sensors | None = None) -> Self:
-        """The data that flags name. With `like`, it is for a model that has these sensors."""
-        raise NotImplementedError
+    def from_settings(
+        cls, settings: DataSettings, like: Sensors | None = None, record: Record | None = None
+    ) -> Self:
+        """The data that flags name. With `like`, it is for a model that has these sensors.
 
-    @classmethod
-    def as_recorded(cls, settings: DataSettings, record: dict[str, Any]) -> DataSettings:
-        """Settings that leave out what the data has gained since `describe` gave `record`."""
+        With a checkpoint's `record` it has that split, and leaves out what it has gained since.
+        """
         raise NotImplementedError
 
     @property
@@ -169,8 +172,12 @@ class RestorationData(LightningDataModule):
         """The same pair as whole (node, time) series, if the data is one."""
         return None
 
-    def describe(self) -> dict[str, Any]:
-        """The exact split and a fingerprint of the data, as plain values."""
+    def describe(self) -> Record:
+        """The exact "split" and the data's "contents", as plain values.
+
+        The contents are a `digest` of all that each setting names, such as "data" or "graph". The
+        "fingerprint" covers less, and is all that checkpoints up to format 4 have.
+        """
         raise NotImplementedError
 
     def train_dataloader(self) -> DataLoader[Batch]:
@@ -223,6 +230,18 @@ def save_hyperparameters(
     while outermost and outermost.f_back:
         outermost = outermost.f_back
     module.save_hyperparameters(values, frame=outermost)
+
+
+def digest(*parts: object) -> str:
+    """A short hash of arrays and plain values, which is the same on any machine."""
+    hashed = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            hashed.update(repr((part.dtype.name, part.shape)).encode())
+            hashed.update(np.ascontiguousarray(part).data)
+        else:
+            hashed.update(repr(part).encode())
+    return hashed.hexdigest()[:16]
 
 
 def usual_seed(seed: int | None) -> int:

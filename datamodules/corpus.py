@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from torch import Tensor
 
 from dmpjnet import protocols
 from dmpjnet.datamodules import pairs, splits, trades
-from dmpjnet.datamodules.base import Batch, Batching, RestorationData
+from dmpjnet.datamodules.base import Batch, Batching, Record, RestorationData, digest
 from dmpjnet.datamodules.catalogue import DATASETS, corpus_files
 from dmpjnet.datamodules.degradations import GaussianNoise
 from dmpjnet.datamodules.faults import Damaged, deviations
@@ -75,15 +75,15 @@ class CorpusData(RestorationData):
         self._pools: dict[int, _Pool] = {}
 
     @classmethod
-    def from_settings(cls, settings: DataSettings, like: Sensors | None = None) -> Self:
+    def from_settings(
+        cls, settings: DataSettings, like: Sensors | None = None, record: Record | None = None
+    ) -> Self:
+        if record:
+            known = {name for name, _, _ in record["split"]["train"]}
+            found = corpus_files(settings.data_dir, settings.exclude)
+            added = [name for name in found if name not in known]
+            settings = replace(settings, exclude=[*settings.exclude, *added])
         return cls(DataSettings.pick(vars(settings)))
-
-    @classmethod
-    def as_recorded(cls, settings: DataSettings, record: dict[str, Any]) -> DataSettings:
-        known = {name for name, _, _ in record["split"]["train"]}
-        found = corpus_files(settings.data_dir, settings.exclude)
-        added = [name for name in found if name not in known]
-        return replace(settings, exclude=[*settings.exclude, *added])
 
     @property
     def adjacency(self) -> np.ndarray:
@@ -118,7 +118,7 @@ class CorpusData(RestorationData):
     def training_values(self) -> Tensor:
         return torch.zeros(1, 1)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Record:
         spans = {name: splits.in_order(len(series)) for name, series in self._networks.items()}
         split = {
             part: [[name, span[part].start, span[part].stop] for name, span in spans.items()]
@@ -126,7 +126,9 @@ class CorpusData(RestorationData):
         }
         shapes = repr([(name, series.shape) for name, series in self._networks.items()])
         fingerprint = hashlib.sha256(shapes.encode()).hexdigest()[:16]
-        return {"split": split, "fingerprint": fingerprint, "sites": list(self._sites)}
+        record = {"split": split, "fingerprint": fingerprint, "sites": list(self._sites)}
+        contents = digest(*self._networks.values(), *self._sites.values())
+        return record | {"contents": {"data": contents}}
 
     def _part(self, part: str) -> list[np.ndarray]:
         return [series[splits.in_order(len(series))[part]] for series in self._networks.values()]

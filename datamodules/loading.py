@@ -1,6 +1,6 @@
 """From the --data flag to a data module."""
 
-from dmpjnet.datamodules.base import RestorationData
+from dmpjnet.datamodules.base import Record, RestorationData
 from dmpjnet.datamodules.catalogue import CORPUS, locate_data
 from dmpjnet.datamodules.corpus import CorpusData
 from dmpjnet.datamodules.series import SeriesDataModule
@@ -19,6 +19,8 @@ def module_for(settings: DataSettings) -> type[RestorationData]:
     return _MODULES[medium_of(locate_data(settings.data, settings.data_dir))]
 
 
-def load_data(settings: DataSettings, like: Sensors | None = None) -> RestorationData:
-    """Read and split the data. With `like`, take a checkpoint's graph and order of sensors."""
-    return module_for(settings).from_settings(settings, like)
+def load_data(
+    settings: DataSettings, like: Sensors | None = None, record: Record | None = None
+) -> RestorationData:
+    """Read and split the data. `like` is a checkpoint's sensors, and `record` its split."""
+    return module_for(settings).from_settings(settings, like, record)

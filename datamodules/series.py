@@ -15,7 +15,7 @@ from torch import Tensor
 
 from dmpjnet import graphs
 from dmpjnet.datamodules import splits
-from dmpjnet.datamodules.base import Batch, Batching, RestorationData, gaps_in
+from dmpjnet.datamodules.base import Batch, Batching, Record, RestorationData, gaps_in
 from dmpjnet.datamodules.catalogue import CORPUS
 from dmpjnet.datamodules.series_damage import SeriesDamage
 from dmpjnet.datamodules.series_schemes import SCHEMES
@@ -181,9 +181,14 @@ class SeriesDataModule(RestorationData):
         if not isinstance(source, Source):
             source = gather(source, graph, noisy, named.hide if hide is None else hide, named)
         self._split_and_degrade(source)
+        self._contents = source.digests(self._scheme.steps)
 
     @classmethod
-    def from_settings(cls, settings: DataSettings, like: Sensors | None = None) -> Self:
+    def from_settings(
+        cls, settings: DataSettings, like: Sensors | None = None, record: Record | None = None
+    ) -> Self:
+        if record:
+            settings = replace(settings, steps=record.get("steps", settings.steps))
         keywords = asdict(DataSettings.pick(vars(settings)))
         nodes = len(like.adjacency) if like else None
         source = gather(
@@ -196,10 +201,6 @@ class SeriesDataModule(RestorationData):
         )
         data = cls(source, **keywords)
         return data.arranged(like) if like else data
-
-    @classmethod
-    def as_recorded(cls, settings: DataSettings, record: dict[str, Any]) -> DataSettings:
-        return replace(settings, steps=record.get("steps", settings.steps))
 
     def _split_and_degrade(self, source: Source) -> None:
         settings, scheme = self.settings, SCHEMES[self.settings.protocol]
@@ -376,9 +377,10 @@ class SeriesDataModule(RestorationData):
         clean, known = (x.unfold(1, window, 1).transpose(0, 1)[starts] for x in whole)
         return Pairs(clean, noisy.contiguous(), mask, known, starts, steps, torch.zeros(nodes, 1))
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Record:
         split = {part: self._scheme.describe(part) for part in splits.PARTS}
         record = {"steps": self._scheme.steps, "split": split, "fingerprint": self._fingerprint}
+        record["contents"] = self._contents
         if self._damage.faulty:
             record["level"] = self.level
         if self.channels:

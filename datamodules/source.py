@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from dmpjnet.datamodules.base import digest
 from dmpjnet.errors import DmpjnetError, some
 from dmpjnet.formats.series.channels import numbered, places
 from dmpjnet.formats.series.sensors import Sensors
@@ -64,6 +65,20 @@ class Source:
     def adjacency(self) -> np.ndarray | None:
         """The graph, made undirected."""
         return None if self.weights is None else np.maximum(self.weights, self.weights.T)
+
+    def digests(self, steps: int) -> dict[str, str]:
+        """Hash its first `steps` and its graph, by the setting that names each."""
+
+        def used(x: np.ndarray | None) -> np.ndarray | None:
+            return None if x is None else x[:steps]
+
+        starts = [start for start in self.starts if start < steps]
+        labels = self.ids, self.channels, starts, used(self.time_of_day)
+        found = {"data": digest(used(self.values), *labels)}
+        if self.weights is not None:  # their last digits may depend on the processor
+            found["graph"] = digest(self.weights.astype(np.float32))
+        others = {"noisy": self.noisy, "hide": self.hidden}
+        return found | {name: digest(used(x)) for name, x in others.items() if x is not None}
 
     def arranged(self, sensors: Sensors, graph_name: str) -> Self:
         """With a model's graph and order of sensors, if they are the same sensors."""

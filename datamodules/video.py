@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from dmpjnet import graphs
-from dmpjnet.datamodules.base import Batch, Batching, RestorationData
+from dmpjnet.datamodules.base import Batch, Batching, Record, RestorationData
 from dmpjnet.datamodules.degradations import GaussianNoise, RecordedNoise
 from dmpjnet.datamodules.degraded_crops import DegradedCrops
 from dmpjnet.datamodules.frame_cache import CachedVideo
@@ -140,7 +140,10 @@ class VideoDataModule(RestorationData):
         self.protocol, self.window = self._scheme.protocol, self._scheme.window
 
     @classmethod
-    def from_settings(cls, settings: DataSettings, like: Sensors | None = None) -> Self:
+    def from_settings(
+        cls, settings: DataSettings, like: Sensors | None = None, record: Record | None = None
+    ) -> Self:
+        settings = cls.as_recorded(settings, record) if record else settings
         keywords = asdict(DataSettings.pick(vars(settings)))
         return cls(keywords.pop("data"), **keywords)
 

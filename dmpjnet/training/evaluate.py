@@ -74,7 +74,7 @@ def data_for(model: Restorer, name: object, overrides: dict[str, Any]) -> Restor
     module = module_for(settings)
     model.check_medium(module.medium, name, settings.data)
     if same and overrides.get("steps") is None and overrides.get("exclude") is None:
-        return load_data(module.as_recorded(settings, model.card.data), model.sensors)
+        return load_data(settings, model.sensors, model.card.data)
     return load_data(settings, model.sensors)
 
 
