@@ -22,7 +22,7 @@ from dmpjnet.networks.base import Graph, Network
 from dmpjnet.settings import CIRCUMSTANCES, Settings
 from dmpjnet.storage import atomic
 
-VERSION = 4  # each only adds to the one before: see docs/zoo.md
+VERSION = 5  # each only adds to the one before: see docs/zoo.md
 KEY = "dmpjnet"
 _PREFIX = "network."  # of the network's keys in a restorer's state dict
 
