@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from importlib.resources import files
 from pathlib import Path
 from typing import Any, Self
+from urllib.parse import quote, unquote
 
 from dmpjnet.errors import DmpjnetError, suggestion
 from dmpjnet.storage import cache_dir
@@ -23,7 +24,12 @@ class Download:
     @classmethod
     def of(cls, row: dict[str, str]) -> Self:
         """The file that a row of a `pinned` table names."""
-        return cls((GITHUB + "/{repository}/{commit}/{path}").format(**row), row["blob_id"])
+        return cls(GITHUB + quote("/{repository}/{commit}/{path}".format(**row)), row["blob_id"])
+
+    @property
+    def name(self) -> str:
+        """The file's name."""
+        return unquote(self.url.rsplit("/", 1)[-1])
 
 
 @dataclass(frozen=True)

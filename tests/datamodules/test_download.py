@@ -1,4 +1,5 @@
 import io
+import re
 import socket
 import subprocess
 import threading
@@ -7,6 +8,9 @@ from dataclasses import replace
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
 from pathlib import Path
+from types import SimpleNamespace
+from urllib.parse import unquote
+from urllib.request import install_opener
 
 import pytest
 from PIL import Image
@@ -14,6 +18,7 @@ from PIL import Image
 from dmpjnet import DmpjnetError
 from dmpjnet.datamodules import catalogue, download, photos, trades
 from dmpjnet.datamodules.catalogue import DATASETS, Download
+from tests.samples import free_port
 
 FILES = ("PeMSD7_V_228.csv", "PeMSD7_W_228.csv")
 COMMAND = "download pemsd7m --data-dir data"
@@ -29,6 +34,7 @@ def source(tmp_path, monkeypatch):
     (tmp_path / "all.zip").write_bytes(archive.getvalue())
     blob_id = subprocess.check_output(["git", "hash-object", "all.zip"], text=True).strip()
     server = HTTPServer(("127.0.0.1", 0), partial(_Quiet, directory=tmp_path))
+    server.mishaps, server.asked = [], []
     threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
     monkeypatch.setenv("no_proxy", "127.0.0.1")
 
@@ -36,13 +42,31 @@ def source(tmp_path, monkeypatch):
         pinned = Download(f"http://127.0.0.1:{port}/all.zip", blob_id, FILES)
         monkeypatch.setitem(DATASETS, "pemsd7m", replace(DATASETS["pemsd7m"], downloads=(pinned,)))
 
+    point.server = server
     point.address = f"http://127.0.0.1:{server.server_port}"
     yield point
     server.shutdown()
     server.server_close()
 
 
+@pytest.fixture
+def waits(monkeypatch):
+    """The seconds of each wait before a retry, none of which is slept."""
+    clock = SimpleNamespace(sleep=(seconds := []).append)
+    monkeypatch.setattr("urllib3.util.retry.time", clock)
+    return seconds
+
+
 class _Quiet(SimpleHTTPRequestHandler):
+    """Serves files, once it has given each of its server's `mishaps` as an answer."""
+
+    def do_GET(self):
+        self.server.asked.append(self.path)
+        if self.server.mishaps:
+            self.wfile.write(self.server.mishaps.pop(0))
+        else:
+            super().do_GET()
+
     def log_message(self, *_):
         pass
 
@@ -71,24 +95,70 @@ def test_the_corpus_gets_the_columns_and_rows_that_its_table_names(source, run, 
 
 
 def test_photos_are_fetched_with_their_credit_and_found_by_name(source, run, monkeypatch):
-    served = Path("owner/name/main/leaf.png")
+    served = Path("owner/name/main/a leaf (1).png")
     served.parent.mkdir(parents=True)
     Image.new("RGB", (80, 80), "green").save(served)
     blob_id = subprocess.check_output(["git", "hash-object", served], text=True).strip()
-    row = {"repository": "owner/name", "commit": "main", "path": "leaf.png", "blob_id": blob_id}
+    row = {"repository": "owner/name", "commit": "main", "path": served.name, "blob_id": blob_id}
     monkeypatch.setattr(photos, "pinned", lambda _: [row])
     monkeypatch.setattr(catalogue, "GITHUB", source.address)
     with pytest.raises(DmpjnetError, match="dmpjnet download photos"):
         catalogue.locate_data("photos", "data")
     assert "Cloudinary" in run("download photos --data-dir data")
     assert (
-        catalogue.locate_data("photos", "data") / "leaf.png"
+        catalogue.locate_data("photos", "data") / served.name
     ).read_bytes() == served.read_bytes()
 
 
 def test_no_two_pinned_photos_would_take_the_same_place():
-    names = [Path(file.url).name for file in photos.downloads()]
+    names = [Path(unquote(file.url)).name for file in photos.downloads()]
     assert len(set(names)) == len(names) > 400 and "LICENSE.txt" in names
+
+
+def test_every_pinned_address_is_a_valid_url():
+    for file in (*photos.downloads(), *trades.downloads()):
+        assert re.fullmatch(r"https://[\w./~%-]+", file.url, re.ASCII)
+
+
+BUSY = b"HTTP/1.1 429 Busy\r\nRetry-After: %s\r\n\r\n"
+
+
+@pytest.mark.parametrize(
+    ("mishap", "waited"),
+    [
+        (BUSY % b"7", [7]),
+        (BUSY % b"86400", [60]),
+        (BUSY % b"soon", []),
+        (b"HTTP/1.1 502 Bad Gateway\r\n\r\n", []),
+        (b"", []),
+        (b"HTTP/1.1 200 OK\r\nContent-Length: 9000\r\n\r\n" + bytes(5000), []),
+        (b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\nff\r\nPK", []),
+    ],
+    ids=["busy", "for a day", "vague", "502", "hung up", "cut short", "cut in a chunk"],
+)
+def test_what_may_pass_is_tried_again(source, run, waits, mishap, waited):
+    source()
+    source.server.mishaps.append(mishap)
+    run(COMMAND)
+    assert Path("data/pemsd7m", FILES[0]).read_text() == FILES[0] and waits == waited
+
+
+@pytest.mark.parametrize(("status", "tries"), [(404, 1), (503, 5)])
+def test_it_gives_up_in_time(source, refused, waits, status, tries):
+    source()
+    source.server.mishaps += [b"HTTP/1.1 %d No\r\n\r\n" % status] * 9
+    assert str(status) in refused(COMMAND) and len(source.server.asked) == tries
+
+
+def test_a_proxy_from_the_environment_is_used(source, refused, monkeypatch):
+    port = free_port()
+    source(port=port)
+    monkeypatch.setenv("no_proxy", "")
+    monkeypatch.setenv("http_proxy", source.address)
+    install_opener(None)  # urllib reads the environment once
+    refused(COMMAND)
+    install_opener(None)
+    assert source.server.asked == [f"http://127.0.0.1:{port}/all.zip"]
 
 
 def test_a_wrong_hash_leaves_nothing(source, refused):
@@ -98,7 +168,9 @@ def test_a_wrong_hash_leaves_nothing(source, refused):
 
 
 @pytest.mark.parametrize("listening", [False, True], ids=["offline", "stalled"])
-def test_without_an_answer_it_says_which_file_to_put_where(source, refused, monkeypatch, listening):
+def test_without_an_answer_it_says_which_file_to_put_where(
+    source, refused, monkeypatch, waits, listening
+):
     monkeypatch.setattr(download, "TIMEOUT_SECONDS", 0.1)
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
