@@ -55,7 +55,7 @@ def square_matrix(matrix: Any, what: str, real: bool = True) -> np.ndarray:
     if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
         raise DmpjnetError(f"The {what} must be a square matrix, but its shape is {shape}.")
     check_size(shape[0])
-    array = _to_numpy(matrix)
+    array = to_numpy(matrix)
     if not np.iscomplexobj(array):
         return array.astype(np.float64)
     if real:
@@ -121,7 +121,7 @@ def from_edge_index(
                [1., 0., 5.],
                [0., 5., 0.]])
     """
-    edges = _to_numpy(edge_index)
+    edges = to_numpy(edge_index)
     if edges.ndim != 2 or len(edges) != 2 or (edges != np.round(edges)).any():
         raise DmpjnetError(f"edge_index must be integers of shape (2, E), not {edges.shape}.")
     edges = edges.astype(np.int64)
@@ -131,7 +131,7 @@ def from_edge_index(
             f"The edges name nodes {edges.min()} to {edges.max()}, outside 0 to {nodes - 1}."
         )
     check_size(nodes)
-    values = np.ones(edges.shape[1]) if weights is None else _to_numpy(weights)
+    values = np.ones(edges.shape[1]) if weights is None else to_numpy(weights)
     if values.shape != edges.shape[1:] or not (values >= 0).all():
         raise DmpjnetError("Give each edge one weight, which is neither negative nor missing.")
     adjacency = np.zeros((nodes, nodes))
@@ -200,7 +200,7 @@ def from_coordinates(
                [1., 0., 0.],
                [1., 0., 0.]])
     """
-    points = _to_numpy(coordinates).astype(np.float64)
+    points = to_numpy(coordinates).astype(np.float64)
     if points.ndim != 2 or not np.isfinite(points).all():
         raise DmpjnetError("Coordinates must be one row of finite numbers for each node.")
     check_size(len(points))
@@ -238,7 +238,7 @@ def from_correlations(series: Any, neighbours: int = NEIGHBOURS) -> np.ndarray:
                [1., 0., 0.],
                [0., 0., 0.]])
     """
-    values = np.ma.masked_invalid(_to_numpy(series).astype(np.float64))
+    values = np.ma.masked_invalid(to_numpy(series).astype(np.float64))
     check_size(values.shape[1])
     centred = (values - values.mean(0)).filled(0)
     norms = np.linalg.norm(centred, axis=0)
@@ -329,7 +329,8 @@ def _magnetic_laplacian(weights: np.ndarray, charge: float) -> np.ndarray:
     return np.diag(mean.sum(1)) - mean * np.exp(2j * np.pi * charge * direction)
 
 
-def _to_numpy(array: Any) -> np.ndarray:
+def to_numpy(array: Any) -> np.ndarray:
+    """The numbers of a graph, from NumPy, SciPy, torch or lists, as a dense array."""
     if sparse.issparse(array):
         return array.toarray()
     if hasattr(array, "detach"):

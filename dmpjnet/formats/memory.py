@@ -1,6 +1,7 @@
 """Signals and graphs that are handed over in Python."""
 
 import os
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -48,20 +49,30 @@ def as_frames(array: Any) -> np.ndarray:
     return values.reshape(*values.shape[:3], -1)
 
 
+@dataclass(frozen=True)
+class _GraphObject:
+    """A graph in memory, with the user's word on what it holds."""
+
+    graph: Any
+    kind: str | None
+
+
 def opened(graph: Any, reading: Reading) -> Any:
     """A graph as `graph_size` and `graph_weights` take it. A file is read here, once."""
-    return open_graph(Path(graph).expanduser(), reading) if is_path(graph) else graph
+    if is_path(graph):
+        return open_graph(Path(graph).expanduser(), reading)
+    return None if graph is None else _GraphObject(graph, reading.graph_kind)
 
 
 def graph_size(graph: Any) -> int | None:
     """The nodes of an `opened` graph, if any. Edges may leave some out."""
     if isinstance(graph, GraphFile):
         return graph.nodes
-    return None if graph is None else objects.least_nodes(graph)
+    return None if graph is None else objects.least_nodes(graph.graph, graph.kind)
 
 
 def graph_weights(graph: Any, nodes: int, ids: list[str] | None) -> tuple[np.ndarray, str]:
     """A signal's directed weights, from an `opened` graph, and their origin."""
     if isinstance(graph, GraphFile):
         return graph.weights(nodes, ids)
-    return objects.weights_of(graph, nodes, ids)
+    return objects.weights_of(graph.graph, nodes, ids, graph.kind)

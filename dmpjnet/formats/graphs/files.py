@@ -1,6 +1,8 @@
 """Read a graph file, and tell which form it is in."""
 
+import json
 from collections.abc import Container
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,7 +14,7 @@ from dmpjnet.formats.containers import cells
 from dmpjnet.formats.containers.arrays import Arrays, open_arrays
 from dmpjnet.formats.containers.names import SENSOR_NAMES
 from dmpjnet.formats.containers.sheet import Sheet, open_table
-from dmpjnet.formats.graphs.forms import EdgeList, NodeTable, matrix_kind
+from dmpjnet.formats.graphs.forms import DENSE_SHARE, LENGTH_NAMES, EdgeList, NodeTable, matrix_kind
 from dmpjnet.formats.guards import TABLES, check_file
 from dmpjnet.settings import Reading
 
@@ -27,10 +29,10 @@ _KIND_OF_ARRAY = {
 }
 GRAPH_ARRAYS = tuple(_KIND_OF_ARRAY)
 ID_ARRAYS = ("ids", "sensor_ids", "station_ids", "node_ids")
-_SOURCES = {"from", "source", "src", "fromid", "fromnode", "origin", "u", "i", "start"}
-_TARGETS = {"to", "target", "dst", "toid", "tonode", "destination", "dest", "v", "j", "end"}
-_LENGTHS = ("cost", "dist", "length", "km", "miles", "meters", "metres")
-_WEIGHTS = ("weight", "w", "similarity", "strength")
+_SOURCES = {"from", "source", "src", "fromnode", "origin", "u", "i", "start"}
+_TARGETS = {"to", "target", "dst", "tonode", "destination", "dest", "v", "j", "end"}
+_SOURCES, _TARGETS = ({*ends, *(f"{x}id" for x in ends if x[1:])} for ends in (_SOURCES, _TARGETS))
+_WEIGHTS = ("weight", "linkweight", "edgeweight", "w", "similarity", "strength")
 
 
 def open_graph(path: Path, reading: Reading) -> GraphFile:
@@ -126,7 +128,7 @@ def _from_sheet(sheet: Sheet, kind: str | None) -> GraphFile:
         return [cells.identifier(row[index]) for _, row in rows]
 
     textual = [c for c in range(width) if not sheet.is_numeric(sheet.column(c))]
-    named = column(SENSOR_NAMES)
+    named = column({"geoid", *SENSOR_NAMES})
     named = textual[0] if named is None and textual else named
     ids = None if named is None else labels(named)
     sphere = [column({"lat", "latitude"}), column({"lon", "lng", "long", "longitude"})]
@@ -136,19 +138,26 @@ def _from_sheet(sheet: Sheet, kind: str | None) -> GraphFile:
             points = numbers([axis for axis in axes if axis is not None])
             return NodeTable(sheet.path, kind or found, points, ids)
     pair = [column(_SOURCES), column(_TARGETS)]
+    if None in pair and (place := column({"coordinates"})) in textual:
+        assert place is not None
+        points = np.stack([_centre(sheet.path, line, row[place]) for line, row in rows])
+        return NodeTable(sheet.path, kind or _coordinate_kind(points), points, ids)
     narrow = width <= 3 and len(rows) > 3  # so it is no square matrix
     by_index = narrow and kind is None and all(map(str.isdecimal, labels(0) + labels(width > 1)))
     if None not in pair or textual[:2] == [0, 1] or by_index:
         first, second = (0, 1) if pair[0] is None or pair[1] is None else (pair[0], pair[1])
         rest = [c for c in range(width) if c not in (first, second, *textual)]
-        lengths = [c for c in rest if words[c].startswith(_LENGTHS)]
+        lengths = [c for c in rest if words[c].startswith(LENGTH_NAMES)]
         weights = [c for c in rest if words[c] in _WEIGHTS]
         third = (weights or lengths or [c for c in rest if c > second])[:1]
-        kind = kind or ("edges" if weights else "edge-distances" if lengths else None)
         ends = np.array([labels(first), labels(second)]).T
         if (ends == "").any(1).all():
             raise DmpjnetError(f"{sheet.path}: no edge has both its ends. Fill in the two columns.")
-        return _edge_list(sheet.path, ends, numbers(third)[:, 0] if third else None, kind)
+        values = numbers(third)[:, 0] if third else None
+        if kind is None and weights and values is not None and not _may_be_distances(ends, values):
+            kind = "edges"
+        kind = kind or ("edge-distances" if lengths and not weights else None)
+        return _edge_list(sheet.path, ends, values, kind)
     if textual == [0] or (width == len(rows) + 1 and sheet.names):
         ids, values = labels(0), numbers(list(range(1, width)))
         if sheet.names and sorted(sheet.names[1:]) == sorted(ids):
@@ -156,6 +165,25 @@ def _from_sheet(sheet: Sheet, kind: str | None) -> GraphFile:
         return from_numbers(sheet.path, values, kind, ids)
     ids = sheet.names if width == len(rows) else None
     return from_numbers(sheet.path, numbers(list(range(width))), kind, ids)
+
+
+def _may_be_distances(ends: np.ndarray, values: np.ndarray) -> bool:
+    """Whether "weights" are 0 from each node to itself and seldom elsewhere, as distances are."""
+    own = ends[:, 0] == ends[:, 1]
+    listed = own.any() and not own.all() and not values[own].any()
+    return bool(listed and np.mean(values[~own] > 0) >= DENSE_SHARE)
+
+
+def _centre(path: Path, line: int, cell: object) -> np.ndarray:
+    """The latitude and longitude of a GeoJSON point, or the mean of a line's or a polygon's."""
+    with suppress(ValueError, TypeError, RecursionError):
+        points = np.array(json.loads(cells.text(cell)), float, ndmin=2)
+        if points.shape[-1] in (2, 3):  # the third is the altitude
+            return points.reshape(-1, points.shape[-1]).mean(0)[1::-1]
+    raise DmpjnetError(
+        f"{path}, line {line}: '{cells.text(cell)[:40]}' is no [longitude, latitude]. Correct it, "
+        "or give a list of edges, such as a .rel file."
+    )
 
 
 def _has_header(sheet: Sheet) -> bool:
@@ -167,7 +195,8 @@ def _has_header(sheet: Sheet) -> bool:
         return False
     numeric = [c for c in range(width) if sheet.is_numeric([row[c] for row in rest])]
     starts_edges = cells.keyword(first[0]) in _SOURCES - {"u", "i"}
-    if starts_edges or any(sheet.number(first[c]) is None for c in numeric):
+    placed = "coordinates" in map(cells.keyword, first)
+    if starts_edges or placed or any(sheet.number(first[c]) is None for c in numeric):
         return True
     labels = [cells.identifier(cell) for cell in first]
     # Numeric ids above a square matrix: they make one row too many, or repeat down the side.

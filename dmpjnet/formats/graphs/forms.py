@@ -9,7 +9,8 @@ from dmpjnet import graphs
 from dmpjnet.errors import DmpjnetError, some
 from dmpjnet.formats.containers.cells import loosely
 
-_DENSE_SHARE = 0.9  # of the off-diagonal entries, as distances are hardly ever zero
+LENGTH_NAMES = ("cost", "dist", "length", "km", "miles", "meters", "metres")
+DENSE_SHARE = 0.9  # of the off-diagonal entries, as distances are hardly ever zero
 _LARGEST_WEIGHT = 10  # a sparse matrix with larger entries may hold the lengths of roads
 #: The shares of triangles that break the inequality: at most for distances, at least for weights.
 _BROKEN_IN_DISTANCES, _BROKEN_IN_WEIGHTS = 0.01, 0.03
@@ -104,14 +105,8 @@ class EdgeList:
         try:
             if self.kind == "edges" or values is None:
                 return graphs.from_edge_index(edges, values, nodes, directed=True), origin
-            adjacency = graphs.from_edge_index(edges, nodes=nodes, directed=True)
-            if graphs.from_adjacency(adjacency).sum() <= 2 * graphs.NEIGHBOURS * nodes:
-                return adjacency, f"{origin}, unweighted as its third column is distance"
-            distances = np.full((nodes, nodes), np.inf)
-            np.fmin.at(distances, tuple(edges), values)
-            nearest = graphs.from_distances(np.minimum(distances, distances.T))
-            origin += f", {graphs.NEIGHBOURS} nearest neighbours"
-            return _the_shorter_way(nearest, distances), origin
+            weights, how = from_lengths(edges, values, nodes)
+            return weights, f"{origin}, {how}"
         except DmpjnetError as error:
             raise DmpjnetError(f"{self.path}: {error}") from error
 
@@ -134,6 +129,23 @@ class EdgeList:
             f"but {sensors}. Use the signal's ids or indices from 0 to {nodes - 1}, or list the "
             "signal's ids in a file for --ids."
         )
+
+
+def from_lengths(edges: np.ndarray, lengths: np.ndarray, nodes: int) -> tuple[np.ndarray, str]:
+    """Directed weights from (2, E) edges and their lengths, and how they were made."""
+    listed = graphs.from_adjacency(graphs.from_edge_index(edges, nodes=nodes))
+    # A list of all pairs is a matrix of distances, and says nothing but by its lengths.
+    all_pairs = nodes > graphs.NEIGHBOURS + 1 and listed.sum() == nodes * (nodes - 1)
+    if not all_pairs and listed.sum() <= 2 * graphs.NEIGHBOURS * nodes:
+        roads = edges[:, ~np.isinf(lengths)]
+        weights = graphs.from_edge_index(roads, nodes=nodes, directed=True)
+        return weights, "unweighted as its values are distances"
+    distances = np.full((nodes, nodes), np.inf)
+    np.fmin.at(distances, tuple(edges), lengths)
+    if all_pairs and _is_sparse(distances):  # as in a matrix, so many zeros stand for 'no road'
+        distances[distances == 0] = np.inf
+    nearest = graphs.from_distances(np.minimum(distances, distances.T))
+    return _the_shorter_way(nearest, distances), f"{graphs.NEIGHBOURS} nearest neighbours"
 
 
 def matrix_kind(path: Path, matrix: np.ndarray) -> str:
@@ -169,4 +181,4 @@ def _the_shorter_way(adjacency: np.ndarray, distances: np.ndarray) -> np.ndarray
 
 
 def _is_sparse(matrix: np.ndarray) -> bool:
-    return int(np.count_nonzero(matrix)) < _DENSE_SHARE * len(matrix) * (len(matrix) - 1)
+    return int(np.count_nonzero(matrix)) < DENSE_SHARE * len(matrix) * (len(matrix) - 1)
