@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dmpjnet import graphs
-from dmpjnet.datamodules.base import IN_MEMORY, usual_seed
+from dmpjnet.datamodules.base import IN_MEMORY, Record, usual_seed
 from dmpjnet.datamodules.catalogue import DATASETS, locate_data
 from dmpjnet.datamodules.source import Source
 from dmpjnet.errors import DmpjnetError, some
@@ -19,6 +19,7 @@ from dmpjnet.formats.series.channels import Channels, has_channels
 from dmpjnet.formats.series.in_memory import wrap
 from dmpjnet.formats.series.masks import read_mask
 from dmpjnet.formats.series.opening import open_signal
+from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.formats.series.signal_file import SignalFile, time_of_day
 from dmpjnet.formats.video.sniffing import medium_of
 from dmpjnet.media import SERIES
@@ -70,6 +71,33 @@ def gather(
         return source
     weights, origin = memory.graph_weights(graph, source.shape[1], source.ids)
     return replace(source, weights=weights, graph_origin=origin, graph_given=True)
+
+
+def source_for(settings: DataSettings, like: Sensors | None, record: Record | None) -> Source:
+    """Read what the settings name, for a trained model's sensors and its `record`, if any."""
+
+    def read(reading: DataSettings, nodes: int | None) -> Source:
+        files = settings.data, settings.graph or None, settings.noisy, settings.hide
+        source = gather(*files, reading, nodes)
+        if like:
+            source.arranged(like, settings.graph or "The graph")  # raises if they do not fit
+        return source
+
+    try:
+        source = read(settings, len(like.adjacency) if like else None)
+    except DmpjnetError as misfit:
+        if like is None or settings.index is not None:
+            raise
+        try:  # up to checkpoint format 4, a row counter could become one of a model's sensors
+            source = read(replace(settings, index=False), None)
+        except DmpjnetError:
+            raise misfit from None
+    if not record or (record.get("time_of_day") and "steps_per_day" not in record):
+        return source
+    # The model learned no time of day from dates, so must not get one: pandas' HDF5 once lost them.
+    per_day = record.get("steps_per_day")
+    counted = time_of_day(None, len(source.values), per_day or settings.steps_per_day)
+    return replace(source, times=None if per_day else source.times, time_of_day=counted)
 
 
 def load_source(settings: DataSettings, nodes: int | None = None) -> Source:

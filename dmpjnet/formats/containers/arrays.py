@@ -262,6 +262,12 @@ class Hdf5(Arrays):
             values = file[name][self._turn(where)]
         return values.T if self.reversed else values
 
+    def attribute(self, name: str, key: str) -> str:
+        """An array's attribute as text, which is empty if it has none."""
+        with parsing(self.path), h5py.File(self.path) as file:
+            value = file[name].attrs.get(key, "")
+        return value.decode("latin-1") if isinstance(value, bytes) else str(value)
+
     def rewrite(self, target: Path, name: str, pieces: Pieces) -> None:
         with self.copy(target, [name]) as file:
             for where, changes in pieces:

@@ -140,6 +140,8 @@ def _unusual_header(top: list[tuple[int, Row]]) -> dict[int, Row]:
     if not has_data(first):
         names = [row[0] for _, row in body]
         longer = all(len(row) == len(first) + 1 for _, row in body) and any(r[-1] for _, r in body)
+        # Above a header that starts with "#", a row that is one cell short is a title.
+        longer &= not any(at > line and row[0] == "#" and row[1:] for at, row in top)
         counted = names == [str(k + 1) for k in range(len(names))]
         has_row_names = counted or (len(first) > 1 and len(set(names)) == len(names))
         return {line: ["", *first]} if longer and has_row_names and has_data(body[0][1]) else {}

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -42,7 +42,8 @@ class Sheet:
         # Rows may start with a name such as "#3 pump", unless they start with a time or a number.
         named = plain and not any(self._holds_data(row[:1]) for row in plain[1:])
         self._width_of_named = len(plain[-1]) if named else 0
-        top = [(line, row) for line, row in top if not self._is_comment(row)]
+        header = self._hash_header(top)
+        top = [(line, row) for line, row in top if line == header or not self._is_comment(row)]
         if not top:
             raise DmpjnetError(f"{self.path} has no data. Export it again.")
         filled = Counter(sum(bool(cells.text(cell)) for cell in row) for _, row in top)
@@ -143,6 +144,22 @@ class Sheet:
 
     def _cut(self, row: Row) -> Row:
         return [row[column] if column < len(row) else "" for column in self.columns]
+
+    def _hash_header(self, top: list[tuple[int, Row]]) -> int | None:
+        """The line of a header whose first column is named "#", and which so is no comment."""
+        above = 0  # the width of the titles; a row as wide as the data is a header, or data
+        for (line, row), (_, below) in pairwise(top):
+            if not cells.is_comment(row[0]):
+                above = max(above, _used(row).stop)
+            elif cells.text(row[0]) == "#" and not cells.is_comment(below[0]):
+                fits = _used(row).stop >= max(_used(below).stop, above + 1, 2)
+                if getattr(self.table, "delimiter", "") == " ":  # as are the words of a remark
+                    fits &= len(row) == len(below) and cells.text(below[0]) in ("0", "1")
+                # Units may come between the names and the data. Fractions are no names.
+                leads = self._holds_data(below) or cells.is_missing(below[0])
+                if fits and leads and not any((self.number(cell) or 0) % 1 > 0 for cell in row):
+                    return line
+        return None
 
     def _is_comment(self, row: Row) -> bool:
         if self.table.named or not cells.is_comment(row[0]):

@@ -11,6 +11,7 @@ import numpy as np
 from dmpjnet.errors import DmpjnetError, check_name, some
 from dmpjnet.formats.containers import cells, stamps
 from dmpjnet.formats.containers.arrays import Arrays, Hdf5, updated
+from dmpjnet.formats.containers.pandas_index import dates_of
 from dmpjnet.formats.graphs.files import GRAPH_ARRAYS, ID_ARRAYS, graph_in
 from dmpjnet.formats.guards import check_sensors
 from dmpjnet.formats.series import timeline
@@ -127,7 +128,10 @@ class PandasFrame(SignalFile):
             block: [place[cells.identifier(n)] for n in arrays.read(f"{block[:-6]}items")]
             for block in blocks
         }
-        self.timeline = _timeline(self.path, arrays.read(f"{group}/axis1"), reading)
+        if dates := dates_of(arrays, index := f"{group}/axis1"):
+            self.timeline = timeline.place(self.path, dates, reading.repeats)
+        else:
+            self.timeline = _timeline(self.path, arrays.read(index), reading)
 
     def _read(self) -> Iterator[np.ndarray]:
         for rows in self._spans():

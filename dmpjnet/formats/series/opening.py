@@ -11,10 +11,12 @@ from dmpjnet.formats.containers.sheet import Sheet, open_table
 from dmpjnet.formats.guards import TABLES, check_file, check_sensors
 from dmpjnet.formats.series import netcdf, stations
 from dmpjnet.formats.series.array_signals import ArraySignal, PandasFrame
+from dmpjnet.formats.series.counters import find_counters, time_counts_rows
 from dmpjnet.formats.series.long_table import LongTable
 from dmpjnet.formats.series.signal_file import SignalFile
-from dmpjnet.formats.series.table_roles import assign_roles
+from dmpjnet.formats.series.table_roles import FIRST_IS_TIME, assign_roles
 from dmpjnet.formats.series.table_signals import TableSignal, TransposedTable, WideTable, data_rows
+from dmpjnet.formats.series.time_columns import When
 from dmpjnet.settings import Reading
 
 
@@ -45,6 +47,11 @@ def open_sheet(sheet: Sheet, reading: Reading, nodes: int | None) -> TableSignal
     found = stations.survey(sheet, roles, data_rows(sheet, roles), reading)
     roles.station = stations.station_columns(sheet, roles, found)
     roles.values = [column for column in roles.values if column not in roles.station]
+    if roles.station and not reading.index and time_counts_rows(roles, found):
+        roles.when, found.instants = When(), None
+        roles.notes.remove(FIRST_IS_TIME)
+    counters = find_counters(sheet, roles, found, reading)
+    roles.values = [column for column in roles.values if column not in counters]
     if roles.station:
         return LongTable(sheet, roles, reading, found)
     return WideTable(sheet, roles, reading, found)

@@ -50,7 +50,8 @@ class Sensors:
         has, wants = (
             f"{len(x)} channels ({some(x)})" if x[1:] else "one channel" for x in (theirs, ours)
         )
-        way_out = "Pass the same ones" if self.channels else "Pick one with --channel or --key"
+        same = "Pass the same ones (a row counter is read only if --columns names it)"
+        way_out = same if self.channels else "Pick one with --channel or --key"
         raise DmpjnetError(
             f"{source} has {has}, but the checkpoint is for {wants}. {way_out}, or train on these."
         )
@@ -79,6 +80,8 @@ class Sensors:
         if self.ids and set(self.ids) <= set(place):
             return [place[name] for name in self.ids]
         if nodes != len(self.adjacency):
+            if nodes == len(self.adjacency) - 1:
+                way_out += " If its other sensor was a row counter, add --index false."
             raise DmpjnetError(
                 f"{source} has {nodes:,} sensors, but the checkpoint is for a graph of "
                 f"{len(self.adjacency):,}. {way_out}"

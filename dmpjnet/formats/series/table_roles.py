@@ -18,9 +18,11 @@ from dmpjnet.formats.series.table_header import has_header
 from dmpjnet.formats.series.time_columns import When, counts_up, find_time, mostly_times
 from dmpjnet.settings import Reading
 
+FIRST_IS_TIME = "first column read as time (see --index)"
 _COUNTER_NAMES = {"", "index", "unnamed", "indexlevel", "row"}
 _CALENDAR_NAMES = {"year", "month", "day", "hour", "minute", "second", "seconds", "weekday"}
 _MOST_KEYS = 12  # a station's id stands among the first columns, or is text
+LEAST_COUNTED = 10  # rows; fewer readings may rise one by one by chance
 
 
 @dataclass
@@ -29,8 +31,8 @@ class Roles:
 
     Attributes:
         titles: Each column's name, or its number from 1.
-        keys: The columns that might name stations.
-        named_keys: Those of them whose names say so.
+        keys: The columns that might name stations, or count the rows.
+        named_keys: Those of them that are named as stations are.
         station: The columns that name stations, if that is settled already.
         transposed: Whether each row is a sensor.
     """
@@ -74,10 +76,13 @@ def assign_roles(sheet: Sheet, reading: Reading, nodes: int | None) -> Roles:
         roles.values, roles.when = sorted({0, *values}), When() if 0 in when.columns else when
     elif 0 in values and (reading.index or (not when.columns and counts_up(sheet, 0))):
         roles.values, roles.when = values[1:], when if when.columns else When([0])
-        roles.notes.append("first column read as time (see --index)")
+        roles.notes.append(FIRST_IS_TIME)
     whole = [c for c in roles.values[:_MOST_KEYS] if _is_whole(sheet, c)]
+    whole += [c for c in roles.values if _ticks(sheet, c)]
     roles.keys = list(dict.fromkeys([*named, *worded[:_MOST_KEYS], *whole]))
     _settle_layout(sheet, roles, reading, words, next(iter(named or worded), None), nodes)
+    if roles.station is not None:
+        roles.keys = list(dict.fromkeys([*roles.station, *whole]))
     if reading.columns and sheet.names and not roles.transposed:
         roles.values = [c for c in _pick(sheet, roles, reading.columns) if c not in when.columns]
     if not roles.values:
@@ -126,7 +131,6 @@ def _settle_layout(
         roles.station = [c for c in (label, first) if c is not None][:1]
         roles.transposed, roles.when = True, When()
     if roles.station is not None:
-        roles.keys = roles.station
         roles.values = [c for c in roles.values if c not in roles.station]
 
 
@@ -180,6 +184,11 @@ def _holds_numbers(sheet: Sheet, column: Row) -> bool:
 def _is_whole(sheet: Sheet, index: int) -> bool:
     numbers = (sheet.number(cell) for cell in sheet.column(index))
     return all(value is not None and value % 1 == 0 for value in numbers)
+
+
+def _ticks(sheet: Sheet, index: int) -> bool:
+    numbers = np.array([sheet.number(row[index]) for row in sheet.sample[:LEAST_COUNTED]], float)
+    return set(np.diff(numbers)) in ({1}, {-1})
 
 
 def _repeats(sheet: Sheet, index: int) -> bool:
