@@ -7,6 +7,7 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
+from itertools import islice
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -80,6 +81,7 @@ class RestorationData(LightningDataModule):
         channels: The names of a series' channels, if it has several.
         shares: The `level` of each channel, as a multiple of the whole.
         directed: The graph with the direction of its edges, if any has one.
+        resume_at: The epoch at which the next training loader starts, and the batches to skip.
     """
 
     medium: ClassVar[Medium]
@@ -93,6 +95,7 @@ class RestorationData(LightningDataModule):
     channels: list[str] | None = None
     shares: Sequence[float] = (1.0,)
     directed: np.ndarray | None = None
+    resume_at: tuple[int, int] | None = None
 
     def __init__(self, settings: DataSettings) -> None:
         super().__init__()
@@ -190,7 +193,8 @@ class RestorationData(LightningDataModule):
         count = data.batches_per_epoch(batching)
         batches = _Batches(partial(data.training_batch, batching), batching.limit or count)
         # On resuming, Lightning starts iterating before it says which epoch it is.
-        sampler = _EpochSampler(batches, rank, world, epoch)
+        sampler = _EpochSampler(batches, rank, world, *self.resume_at or (epoch, 0))
+        self.resume_at = None
         workers = self.settings.workers  # they persist, or each epoch would load the stills anew
         return DataLoader(
             batches, None, sampler=sampler, num_workers=workers, persistent_workers=workers > 0
@@ -263,11 +267,14 @@ class _Batches(Dataset[Batch]):
 class _EpochSampler(DistributedSampler[tuple[int, int]]):
     """This process's (epoch, index) keys. Being a DistributedSampler, Lightning leaves it alone."""
 
-    def __init__(self, batches: _Batches, rank: int = 0, world: int = 1, epoch: int = 0) -> None:
+    def __init__(
+        self, batches: _Batches, rank: int = 0, world: int = 1, epoch: int = 0, skip: int = 0
+    ) -> None:
         super().__init__(batches, world, rank, shuffle=False)
         self.set_epoch(epoch)
+        self.skip = skip
 
     def __iter__(self) -> Iterator[Any]:
-        epoch = self.epoch
-        yield from ((epoch, index) for index in super().__iter__())
+        epoch, skip, self.skip = self.epoch, self.skip, 0
+        yield from ((epoch, index) for index in islice(super().__iter__(), skip, None))
         self.set_epoch(epoch + 1)  # for a plain loop, which never calls it

@@ -29,6 +29,7 @@ class Recipe:
         uses_gso: Whether --gso has any effect on the model.
         directed: Whether it follows the direction of edges whatever --gso is.
         video: The recipe for video, if it is more than this network run on patches.
+        trains: Whether it takes gradient steps, and is not fitted in closed form.
         clip_overlap: How many long windows of video cover each frame.
     """
 
@@ -45,6 +46,7 @@ class Recipe:
     video: "Recipe | None" = None
     clip_overlap: int = 4
     directed: bool = False
+    trains: bool = True
 
     def network_class(self) -> "type[Network]":
         """The class, imported if need be."""
@@ -148,9 +150,9 @@ _RECIPES = {
     "grin": Recipe("baselines.grin:GRIN", 24, 0.01, directed=True),
     "imputeformer": Recipe("baselines.imputeformer:ImputeFormer", 24, 0.003),
     "saits": Recipe("baselines.saits:SAITS", 24, 0.003, batch_size=32),
-    "mean": Recipe("baselines.mean:Mean"),
-    "tikhonov": Recipe("baselines.tikhonov:Tikhonov"),
-    "wiener": Recipe("baselines.wiener:Wiener"),
+    "mean": Recipe("baselines.mean:Mean", trains=False),
+    "tikhonov": Recipe("baselines.tikhonov:Tikhonov", trains=False),
+    "wiener": Recipe("baselines.wiener:Wiener", trains=False),
 }
 #: The models of the paper's tables, in its order: those of section IV first.
 PAPER_TRANSFORMS = ("gfrft2d", "gbfrft2d", "jfrft", "dmpjfrft-i-i", "dmpjfrft-i-ii")

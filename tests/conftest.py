@@ -12,6 +12,7 @@ import pytest
 import torch
 from hypothesis import settings
 
+from dmpjnet import DmpjnetError
 from dmpjnet.commands.main import main
 from tests.samples import sensor_series, write_csv
 
@@ -71,6 +72,29 @@ def refused(capsys):
         return lines[0]
 
     return call
+
+
+@pytest.fixture
+def no_plots(monkeypatch):
+    """A run's plots take longer than a short run."""
+    monkeypatch.setattr("dmpjnet.training.results._draw", lambda *_: None)
+    monkeypatch.setattr("dmpjnet.reports.comparison._draw", lambda *_: None)
+
+
+@pytest.fixture
+def workers_in_process(monkeypatch):
+    """Have `compare` train here, without the seconds that its workers take to start."""
+    from dmpjnet.training.run import train
+
+    def train_all(runs, jobs):
+        for settings in runs:
+            try:
+                train(settings, quiet=True)
+                yield settings, None
+            except DmpjnetError as error:
+                yield settings, str(error)
+
+    monkeypatch.setattr("dmpjnet.experiments.pool.train_all", train_all)
 
 
 def pytest_collection_finish():

@@ -4,37 +4,29 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from rich.console import Console
+
 from dmpjnet.commands.evaluate import OVERRIDES
 from dmpjnet.commands.parser import Parser
-from dmpjnet.commands.sweeps import SWEPT, add_sweeps, split, take_sweeps
+from dmpjnet.commands.sweeps import SWEPT, add_sweeps, grid_text, parse_grid, split, take_sweeps
 from dmpjnet.datamodules.catalogue import locate_data
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.experiments import compare
+from dmpjnet.experiments import outcomes, selection
+from dmpjnet.experiments.outcomes import Frames, Outcome
 from dmpjnet.models.registry import IMPUTERS, PAPER_MODELS, list_models, recipe_for
 from dmpjnet.reports.console import make_console
 from dmpjnet.reports.tables import Row
 from dmpjnet.restoring.targets import available_cores
-from dmpjnet.settings import BENCHMARKS, Settings
-from dmpjnet.training.folder import output_folder, refuse_to_replace
+from dmpjnet.settings import BENCHMARKS, Settings, flag
+from dmpjnet.training.folder import TABLES, is_requeued, output_folder, refuse_to_replace
 
 
 def run(arguments: list[str]) -> int:
-    parser = Parser(
-        "compare",
-        "--models dmpjfrft-adaptive,wiener,gcn --seeds 3",
-        "--data sst --models paper --protocol paper --sigma 15,20,25",
-        note="If it is interrupted, run the same command again: finished runs are not repeated.",
-    )
-    add = partial(parser.add_flag, group=SWEPT)
-    add("--models", default="all", metavar="NAME,…", help="model names, or the group all or paper")
-    add_sweeps(parser)
-    add("--seeds", type=int, default=1, help="how many seeds, counted from --seed")
-    add("--jobs", type=int, default=available_cores(), help="runs to train in parallel")
-    text = "skip training, and score the zoo's checkpoints for this data and any listed here"
-    add("--pretrained", nargs="*", metavar="CHECKPOINT", help=text)
-    parser.add_settings(Settings, skip=("model", "sigma", "gso", "init"), unset=["data"])
-    parser.add_config()
+    parser = _parser()
     values = parser.parse(arguments)
+    if values["runs"]:
+        defaults = parser.get_defaults().as_dict()
+        _refuse_beside("--runs", values, defaults, "runs", "sigma", "out", "overwrite", "jobs")
     sigmas, shifts = take_sweeps(values)
     if min(values["seeds"], values["jobs"]) < 1:
         raise DmpjnetError("--seeds and --jobs must be at least 1.")
@@ -43,33 +35,117 @@ def run(arguments: list[str]) -> int:
     groups = {"all": suited, "paper": PAPER_MODELS}
     listed = split(values["models"]) or [""]
     models = list(dict.fromkeys(model for name in listed for model in groups.get(name, [name])))
-    console = make_console()
-    stored = values["pretrained"] is not None
-    data = Path(values["data"] or Settings().data).stem
-    out = output_folder(values["out"], f"compare-{data}", latest=values["resume"])
+    console, stored = make_console(), values["pretrained"] is not None
+    name = "runs" if values["runs"] else Path(values["data"] or Settings().data).stem
+    out = output_folder(values["out"], f"compare-{name}", values["resume"], _is_requeued)
+    if stored or values["runs"]:
+        refuse_to_replace(out, () if values["overwrite"] else TABLES)
     if stored:
-        refuse_to_replace(out, () if values["overwrite"] else compare.RESULTS)
+        tuning = {name: values[name] or None for name in ("sweep", "options")}
+        _refuse_beside("--pretrained", tuning, {})
         rows, frames = _score_stored(values, models, sigmas)
+    elif values["runs"]:
+        rows, frames = _merged(values["runs"], out, sigmas, console)
     else:
-        base = Settings.pick(values | {"out": str(out), "data": values["data"] or data})
-        runs = compare.plan(base, models, sigmas or [None], shifts, values["seeds"])
-        locate_data(base.data, base.data_dir)
-        compare.claim(out, base)
-        rows = compare.run_all(runs, values["jobs"], console, group=out.name)
-        frames = compare.frames_of(runs)
+        found = _trained(values, out, models, sigmas, shifts, console)
+        rows, frames = _tabled(found, [x.run.sigma or 0.0 for x in found])
+    failed = sum(bool(row["error"]) for row in rows)
+    if failed == len(rows) and (out / "results.md").exists():
+        console.print(f"All runs failed, so the earlier tables in {out} stay as they were")
+        return 1
     from dmpjnet.reports import comparison
 
     comparison.publish(out, rows, console)
     if frames:
         comparison.draw_frames(out / "frames.png", frames)
-    failed = sum(bool(row["error"]) for row in rows)
     console.print(f"Saved in {out}" + (f"; {failed} of {len(rows)} runs failed" if failed else ""))
     return int(failed == len(rows))
 
 
+def _parser() -> Parser:
+    parser = Parser(
+        "compare",
+        "--models dmpjfrft-adaptive,wiener,gcn --seeds 3",
+        "--data sst --models paper --protocol paper --sigma 15,20,25",
+        "--models gcn,jfrft --sweep lr=0.01,0.001 --options.gcn.hidden 64",
+        "--runs jobs/* --out merged",
+        note="If it is interrupted, run the same command again: finished runs are not repeated. "
+        "--options.MODEL.NAME sets an option, or a setting such as lr, for one model.",
+    )
+    add = partial(parser.add_flag, group=SWEPT)
+    add("--models", default="all", metavar="NAME,…", help="model names, or the group all or paper")
+    add_sweeps(parser)
+    text = (
+        "values to try, as in lr=0.01,0.001 or gcn.hidden=32,64; the best is chosen on validation"
+    )
+    add("--sweep", type=grid_text, listed=True, metavar="NAME=X,…", help=text)
+    add("--seeds", type=int, default=1, help="how many seeds, counted from --seed")
+    add("--jobs", type=int, default=available_cores(), help="runs to train in parallel")
+    text = "skip training, and score the zoo's checkpoints for this data and any listed here"
+    add("--pretrained", nargs="*", metavar="CHECKPOINT", help=text)
+    add("--runs", nargs="+", metavar="DIR", help="skip training, and merge these finished runs")
+    parser.add_settings(Settings, skip=("model", "sigma", "gso", "init"), unset=["data"])
+    parser.add_config()
+    return parser
+
+
+def _refuse_beside(mode: str, values: dict[str, Any], defaults: dict[str, Any], *used: str) -> None:
+    for name, value in values.items():
+        if name not in (*used, "config_file") and value != defaults.get(name):
+            raise DmpjnetError(f"{mode} trains nothing, and has no use for {flag(name)}. Drop it.")
+
+
+def _is_requeued(out: Path) -> bool:
+    return any(map(is_requeued, out.glob("runs/*")))
+
+
+def _trained(
+    values: dict[str, Any],
+    out: Path,
+    models: list[str],
+    sigmas: list[float],
+    shifts: list[str],
+    console: Console,
+) -> list[Outcome]:
+    base = Settings.pick(values | {"out": str(out), "data": values["data"] or Settings().data})
+    # Checked before torch is imported, so that a typo is answered at once.
+    sweep = parse_grid(values["sweep"] or "")
+    for model in models:
+        recipe_for(model)
+    locate_data(base.data, base.data_dir)
+    from dmpjnet.experiments import compare
+
+    runs = compare.plan(base, models, sigmas or [None], shifts, values["seeds"], sweep)
+    describe = compare.Descriptions(console)
+    compare.claim(out, base, runs, describe)
+    return compare.train_missing(runs, values["jobs"], console, describe)
+
+
+def _merged(
+    names: list[str], out: Path, sigmas: list[float], console: Console
+) -> tuple[list[Row], Frames]:
+    paths = (Path(name).expanduser() for name in names)
+    # jobs/* may match the table that an earlier merge has put there.
+    found = outcomes.gather(
+        path for path in paths if path.resolve() != out.resolve() or (path / "runs").is_dir()
+    )
+    for each in (x for x in found if x.error):
+        console.print(f"note: {each.folder} is left out, as {each.error}")
+    return _tabled(found, sigmas)
+
+
+def _tabled(found: list[Outcome], sigmas: list[float]) -> tuple[list[Row], Frames]:
+    outcomes.check_comparable(found, sigmas)
+    rows = selection.select(found)
+    pairs = zip(found, rows, strict=True)
+    return rows, outcomes.frames_of(
+        [x for x, row in pairs if row.get("chosen", True) and not x.error]
+    )
+
+
 def _score_stored(
     values: dict[str, Any], models: list[str], sigmas: list[float]
-) -> tuple[list[Row], compare.Frames]:
+) -> tuple[list[Row], Frames]:
     from dmpjnet.experiments import compare_stored
     from dmpjnet.models.loading import load_pretrained
 

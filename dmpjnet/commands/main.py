@@ -6,7 +6,9 @@ from importlib import import_module
 
 from dmpjnet import __version__
 from dmpjnet.commands import COMMANDS
-from dmpjnet.errors import DmpjnetError, check_name, described
+from dmpjnet.errors import DmpjnetError, check_name, described, printable
+
+_WITH_LIGHTNING = ("train", "evaluate", "compare")
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -24,7 +26,7 @@ def main(arguments: list[str] | None = None) -> int:
         return 0
     try:
         check_name("command", name, COMMANDS)
-        return import_module(f"dmpjnet.commands.{name}").run(rest) or 0
+        return _run_until_stopped(name, rest) if name in _WITH_LIGHTNING else _run(name, rest)
     except DmpjnetError as error:
         print(f"error: {error}", file=sys.stderr)
     except BrokenPipeError:
@@ -35,3 +37,23 @@ def main(arguments: list[str] | None = None) -> int:
         print("interrupted", file=sys.stderr)
         return 130
     return 2
+
+
+def _run(name: str, arguments: list[str]) -> int:
+    return import_module(f"dmpjnet.commands.{name}").run(arguments) or 0
+
+
+def _run_until_stopped(name: str, arguments: list[str]) -> int:
+    from dmpjnet.training import slurm
+    from dmpjnet.training.folder import is_first_process
+    from dmpjnet.training.signals import Stopped, requests
+
+    with requests.handled():
+        try:
+            return _run(name, arguments)
+        except Stopped as stop:
+            if is_first_process():
+                print(printable(str(stop)), file=sys.stderr, flush=True)
+                if stop.number == requests.requeue_signal:
+                    print(slurm.requeue(), file=sys.stderr)
+            return stop.status

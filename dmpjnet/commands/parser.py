@@ -40,12 +40,18 @@ class Parser(ArgumentParser):
         self._listed: list[str] = []
         self._details: dict[str, dict[str, Any]] = {}
 
-    def add_flag(self, *flags: str, group: str, help: str, **details: Any) -> None:
-        """Add a flag or an argument. With no `type` or `action`, it is taken as it is typed."""
+    def add_flag(
+        self, *flags: str, group: str, help: str, listed: bool = False, **details: Any
+    ) -> None:
+        """Add a flag or an argument. With no `type` or `action`, it is taken as it is typed.
+
+        A `listed` one may be repeated, and its values are joined by commas.
+        """
         value = details.pop("metavar", "N" if details.get("type") is int else "VALUE")
         if "action" not in details:
             details.setdefault("type", _text)
         self.add_argument(*flags, **details)
+        self._listed += flags * listed
         self._flags += flags
         self._details |= dict.fromkeys(flags, details)
         default = details.get("default")
@@ -160,6 +166,8 @@ class Parser(ArgumentParser):
             items = [item.strip(" '\"") for item in value.strip("[]").split(",") if item.strip()]
             words = [name, *items] if "nargs" in details else [f"{name}={','.join(items)}"]
             return words if items else []
+        if name == "--options":  # of several --options.MODEL.NAME, jsonargparse keeps only the last
+            tail = tail.replace(".", "/")
         return [f"{name}{dot}{tail}{joined}{value}"]
 
     def _with_numbers_apart(self, arguments: list[str]) -> list[str]:
@@ -184,7 +192,7 @@ class Parser(ArgumentParser):
         if not (value and takes):
             return message
         given = (value[1] or value[2] or "").strip()
-        several = ". For several, run the command once for each" * ("," in given)
+        several = ". For several, see --sweep in 'dmpjnet compare --help'" * ("," in given)
         return f"{name} takes {takes}, not '{given}'{several}"
 
     def _with_lists_joined(self, arguments: list[str]) -> list[str]:
@@ -193,9 +201,12 @@ class Parser(ArgumentParser):
         That lets a list start with a minus, as -200,M does, and lets its flag be repeated.
         """
         others, lists, words = [], defaultdict(list), iter(arguments)
+        listing = ""
         for word in words:
             name, joined, value = word.partition("=")
-            if name not in self._listed:
+            if listing and joined and not word.startswith("-"):  # as in --sweep a=1 b=2
+                lists[listing].append(word)
+            elif not (listing := name * (name in self._listed)):
                 others.append(word)
             elif joined or not (value := next(words, "--")).startswith("--"):
                 lists[name].append(value)

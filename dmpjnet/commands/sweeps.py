@@ -1,5 +1,6 @@
 """The list-valued flags that `compare` and `oracle` share."""
 
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -25,6 +26,32 @@ def add_sweeps(parser: Parser) -> None:
 def split(text: str) -> list[str]:
     """The distinct parts of a comma-separated list."""
     return list(dict.fromkeys(part.strip() for part in text.split(",") if part.strip()))
+
+
+def grid_text(value: Any) -> str:
+    """--sweep as it is typed. In YAML it is more natural to map each name to a list."""
+    if isinstance(value, dict):
+        return ",".join(f"{name}={grid_text(values)}" for name, values in value.items())
+    return ",".join(map(grid_text, value)) if isinstance(value, list) else str(value)
+
+
+def parse_grid(text: str) -> dict[str, list[Any]]:
+    """The distinct values of each name in a text such as "lr=0.01,0.001,window=12,24"."""
+    grid: dict[str, list[Any]] = {}
+    name = ""
+    for part in text.split(",") if text else ():
+        new, _, value = (word.strip() for word in part.rpartition("="))
+        if not ((name := new or name) and value):
+            raise DmpjnetError(f"--sweep takes NAME=X,Y, as in lr=0.01,0.001; not '{text}'.")
+        grid[name] = list(dict.fromkeys([*grid.get(name, []), _value(value)]))
+    return grid
+
+
+def _value(text: str) -> Any:
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return {"true": True, "false": False}.get(text.lower(), text)
 
 
 def take_sweeps(values: dict[str, Any]) -> tuple[list[float], list[str]]:

@@ -4,7 +4,7 @@ from dmpjnet.commands.parser import Parser
 from dmpjnet.datamodules.catalogue import locate_data
 from dmpjnet.models.registry import recipe_for
 from dmpjnet.settings import Settings
-from dmpjnet.training.folder import run_path
+from dmpjnet.training.folder import newest, run_path
 
 
 def run(arguments: list[str]) -> None:
@@ -27,8 +27,8 @@ def run(arguments: list[str]) -> None:
         parser.set_defaults({name: getattr(stored, name) for name in kept})
         settings = Settings.pick(parser.parse(arguments))
     folder = run_path(settings)
-    if settings.resume and (folder / "config.yaml").is_file():
-        values = parser.parse(arguments, stored=folder / "config.yaml")
+    if settings.resume and (config := newest(folder) / "config.yaml").is_file():
+        values = parser.parse(arguments, stored=config)
         settings = Settings.pick(values | {"out": str(folder)})
     # Checked before torch is imported, so that a typo is answered at once.
     recipe_for(settings.model)

@@ -1,26 +1,27 @@
-"""Many runs on the same splits and noise, gathered into rows."""
+"""Train many runs on the same splits and noise, but none that is done already."""
 
-import json
+import re
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from itertools import product
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from rich.console import Console
 
-from dmpjnet.config import read_config, write_config
+from dmpjnet.config import write_config
+from dmpjnet.datamodules.base import Record
+from dmpjnet.datamodules.loading import load_data, module_for
 from dmpjnet.experiments import pool
+from dmpjnet.experiments.outcomes import Outcome
+from dmpjnet.experiments.variants import Grid, variants
 from dmpjnet.models.registry import recipe_for
 from dmpjnet.reports.tables import Row
-from dmpjnet.settings import Settings
-from dmpjnet.training.folder import FRAMES, check_same, refuse_to_replace, untrained_note
+from dmpjnet.settings import DataSettings, Settings
+from dmpjnet.training import folder
+from dmpjnet.training.identity import Identity
 
-_SWEPT = ("model", "sigma", "gso", "seed")
-RESULTS = ("results.csv", "results.md", "results.tex", "results.png", "frames.png")
-#: For each model, one test frame of a video: "clean", "degraded" and "restored".
-Frames = dict[str, dict[str, np.ndarray]]
+_RECORD = "compare.yaml"
 
 
 def plan(
@@ -29,36 +30,58 @@ def plan(
     sigmas: Sequence[float | None],
     shifts: Sequence[str],
     seeds: int,
+    sweep: Grid,
 ) -> list[Settings]:
     """One run for each combination. A model that has no use for a shift operator runs once."""
-    runs = []
+    runs, tried = [], variants(base, models, sweep, module_for(base).medium)
     for seed, sigma, model in product(range(base.seed, base.seed + seeds), sigmas, models):
         uses_gso = recipe_for(model).uses_gso
-        for gso in shifts if uses_gso else [Settings().gso]:
+        for gso, (run, swept) in product(shifts if uses_gso else [Settings().gso], tried[model]):
             level = "" if sigma is None else f"sigma{sigma:g}"
-            parts = model, gso if uses_gso else "", level, f"seed{seed}"
+            values = (re.sub(r"[^\w.+-]", "-", f"{name}{x}") for name, x in swept.items())
+            parts = model, gso if uses_gso else "", level, *values, f"seed{seed}"
             out = Path(str(base.out), "runs", "_".join(filter(None, parts)))
-            run = replace(base, model=model, sigma=sigma, gso=gso, seed=seed)
-            runs.append(replace(run, out=str(out), resume=not base.overwrite))
+            run = replace(run, sigma=sigma, gso=gso, seed=seed, out=str(out))
+            runs.append(replace(run, resume=True, overwrite=False))
     return runs
 
 
-def claim(out: Path, base: Settings) -> None:
-    """Make sure that `out` is new, or holds this same comparison, and record it there."""
-    record = out / "compare.yaml"
-    if base.overwrite:
-        for stale in (*out.glob("runs/*/metrics.json"), *out.glob("runs/*/last.ckpt")):
-            stale.unlink()
-    elif record.is_file():
-        check_same(out, read_config(record), asdict(base), *_SWEPT)
-    else:
-        refuse_to_replace(out, RESULTS)
-    write_config(record, base)
+class Descriptions:
+    """Describes the data of runs as it is now, and reads it as seldom as it can."""
+
+    def __init__(self, console: Console | None = None) -> None:
+        self.console = console
+        self._found: dict[str, Record] = {}
+
+    def __call__(self, run: Settings) -> Record:
+        # These decide neither what is read nor, but for the paper's seed, how it is split.
+        aside = ["sigma", "batch_size", *["seed"] * (run.protocol != "paper")]
+        key = repr([x for x in asdict(DataSettings.pick(vars(run))).items() if x[0] not in aside])
+        if key not in self._found:
+            data = load_data(run)
+            if self.console and not self._found:
+                self.console.print(data.summary)
+            self._found[key] = data.describe()
+        return self._found[key]
 
 
-def run_all(runs: list[Settings], jobs: int, console: Console, **arguments: Any) -> list[Row]:
-    """Train whatever has not finished yet, and return a row for every run."""
-    pending = [run for run in runs if not Path(str(run.out), "metrics.json").is_file()]
+def claim(out: Path, base: Settings, runs: list[Settings], describe: Descriptions) -> None:
+    """Make sure that `out` is new or holds a comparison, and under --overwrite start it anew."""
+    ours = base.overwrite or (out / _RECORD).is_file()
+    folder.refuse_to_replace(out, () if ours else folder.TABLES)
+    describe(replace(runs[0], window=base.window))  # bad data is refused once, not by every run
+    for run in runs if base.overwrite else ():
+        if (path := Path(str(run.out))).is_dir() and not folder.is_requeued(path, run):
+            folder.supersede(path)
+    if base.overwrite or not (out / _RECORD).is_file():
+        write_config(out / _RECORD, base)
+
+
+def train_missing(
+    runs: list[Settings], jobs: int, console: Console, describe: Descriptions, **arguments: Any
+) -> list[Outcome]:
+    """Train whatever has not finished yet, and return the outcome of every run."""
+    pending = [run for run in runs if not _is_done(run, describe)]
     if len(pending) < len(runs):
         console.print(f"{len(runs) - len(pending)} of {len(runs)} runs are done already")
     errors = {}
@@ -66,40 +89,31 @@ def run_all(runs: list[Settings], jobs: int, console: Console, **arguments: Any)
         errors[run.out] = error
         outcome = f"failed: {error}" if error else "done"
         console.print(f"[{done}/{len(pending)}] {Path(str(run.out)).name} {outcome}")
-    rows = [_row_of(run, errors.get(run.out)) for run in runs]
-    for run in (run for run, row in zip(runs, rows, strict=True) if row.get("best_step") == 0):
-        console.print(f"note: in {Path(str(run.out)).name}, {untrained_note(run)}")
-    return rows
+    outcomes = [
+        Outcome.failed(run, error)
+        if (error := errors.get(run.out))
+        else Outcome.read(Path(str(run.out)))
+        for run in runs
+    ]
+    for each in (x for x in outcomes if x.metrics.get("run", {}).get("best_step") == 0):
+        console.print(f"note: in {each.folder.name}, {folder.untrained_note(each.run)}")
+    return outcomes
 
 
-def frames_of(runs: list[Settings]) -> Frames:
-    """The frames of the runs that share the first one's seed, noise and shift, if on video."""
-    found: Frames = {}
-    for run in runs:
-        path = Path(str(run.out), FRAMES)
-        if (run.seed, run.sigma) == (runs[0].seed, runs[0].sigma) and path.is_file():
-            with np.load(path) as arrays:
-                found.setdefault(run.model, dict(arrays))
-    return found
+def run_all(runs: list[Settings], jobs: int, console: Console, **arguments: Any) -> list[Row]:
+    """`train_missing` for runs on any data, with a row for each."""
+    return [x.row() for x in train_missing(runs, jobs, console, Descriptions(), **arguments)]
 
 
-def make_row(model: str, run: Settings, metrics: dict[str, Any], error: str = "") -> Row:
-    """One line of results.csv."""
-    row: Row = {"model": model, "data": Path(run.data).name, "task": run.task}
-    row |= {"protocol": run.protocol, "sigma": run.sigma}
-    row |= {"gso": run.gso if recipe_for(run.model).uses_gso else ""}
-    row |= {"seed": run.seed} | ({"interference": run.interference} if run.interference else {})
-    row |= {key: ",".join(kinds) for key in ("faults", "degrade") if (kinds := getattr(run, key))}
-    row |= {"hide": run.hide} if run.hide else {}
-    row |= metrics.get("test", {})
-    for part in ("input", "val"):
-        row |= {f"{part}_{name}": value for name, value in metrics.get(part, {}).items()}
-    return row | metrics.get("run", {}) | {"error": error}
-
-
-def _row_of(run: Settings, error: str | None) -> Row:
-    if error:
-        return make_row(run.model, run, {}, error)
-    folder = Path(str(run.out))
-    metrics = json.loads((folder / "metrics.json").read_text(encoding="utf-8"))
-    return make_row(run.model, Settings.pick(read_config(folder / "config.yaml")), metrics)
+def _is_done(run: Settings, describe: Descriptions) -> bool:
+    """Whether this very run has finished. Another one in its folder is refused, or overwritten."""
+    path = folder.newest(Path(str(run.out)))
+    saved = (path / folder.LAST).is_file()
+    finished = folder.finished_metrics(path) is not None and path.name != folder.DRAFT
+    if not ((saved or finished) and (stored := Identity.find(path))):
+        return False
+    difference = stored.other_settings(run) or stored.other_data(describe(run))
+    if not run.overwrite:
+        folder.refuse_difference(Path(str(run.out)), difference)
+    # Without a run.json too little is known of it, so it is resumed, which scores it again.
+    return finished and not difference and "contents" in stored.data

@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import threading
+import time
 import traceback
 from collections.abc import Iterator, Sequence
 from multiprocessing.connection import Connection, wait
@@ -13,6 +14,10 @@ from dmpjnet.errors import DmpjnetError, first_line
 from dmpjnet.restoring.targets import available_cores
 from dmpjnet.settings import Settings
 from dmpjnet.storage import write_text
+from dmpjnet.training.folder import ERROR_LOG
+from dmpjnet.training.signals import Stopped, requests
+
+_SECONDS_TO_SAVE = 25  # SLURM waits 30 before it kills a job
 
 
 def train_all(
@@ -39,9 +44,21 @@ def train_all(
             for receiver in wait(list(running)):
                 settings, process = running.pop(receiver)
                 yield settings, _outcome(receiver, process)
+    except Stopped as stop:
+        _let_save([process for _, process in running.values()])
+        stop.advice = "The runs are saved. To carry on, repeat the command without --overwrite."
+        raise
     finally:
         for _, process in running.values():
             process.kill()
+
+
+def _let_save(processes: list[Any]) -> None:
+    for process in processes:
+        process.terminate()
+    deadline = time.monotonic() + _SECONDS_TO_SAVE
+    for process in processes:
+        process.join(max(0, deadline - time.monotonic()))
 
 
 def _outcome(receiver: Any, process: Any) -> str | None:
@@ -63,12 +80,15 @@ def _work(settings: Settings, threads: int, arguments: dict[str, Any], sender: C
 
     torch.set_num_threads(threads)
     try:
-        train(settings, quiet=True, **arguments)
+        with requests.handled():
+            train(settings, quiet=True, **arguments)
         sender.send(None)
+    except Stopped as stop:
+        sender.send(str(stop))
     except DmpjnetError as error:
         sender.send(str(error))
     except Exception as error:
-        log = Path(str(settings.out), "error.log")
+        log = Path(str(settings.out), ERROR_LOG)
         write_text(log, traceback.format_exc())
         sender.send(f"{type(error).__name__}: {first_line(error)} (see {log})")
 

@@ -10,10 +10,13 @@ from matplotlib.figure import Figure
 from rich.console import Console
 from scipy import stats
 
+from dmpjnet.errors import DmpjnetError
 from dmpjnet.reports.console import LABELS, STYLES, headline, print_table
 from dmpjnet.reports.plots import frames, save_figure
 from dmpjnet.reports.tables import Row, latex, markdown, write_rows
 from dmpjnet.storage import write_text
+
+_TUNING = ("setting", "tried")
 
 
 @dataclass(frozen=True)
@@ -56,15 +59,19 @@ def rank(rows: list[Row], metric: str) -> list[list[Entry]]:
 
 def publish(out: Path, rows: list[Row], console: Console) -> None:
     """Write results.csv and, from the runs that succeeded, the tables and the figure."""
+    scored = [row for row in rows if not row["error"] and row.get("chosen", True)]
+    metrics = headline(scored[0] if scored else ())
+    levels = rank(scored, metrics[0])
+    for level in levels:
+        _refuse_other_seeds(level)
     write_rows(out / "results.csv", rows)
-    scored = [row for row in rows if not row["error"]]
     if not scored:
         return
-    metrics = headline(scored[0])
-    levels = rank(scored, metrics[0])
-    header = ["model", "σ", *(LABELS[name] for name in metrics), "vs best (95%)"]
-    header += ["parameters", "train (s)", "test (s)"]
-    body = [_cells(entry, level[0], metrics) for level in levels for entry in level]
+    cells = [_cells(entry, level[0], metrics) for level in levels for entry in level]
+    same_seeds = len({frozenset(entry.runs) for level in levels for entry in level}) == 1
+    unneeded = ["seeds"] * same_seeds + [x for x in _TUNING if not any(row[x] for row in cells)]
+    header = [name for name in cells[0] if name not in unneeded]
+    body = [[row[name] for name in header] for row in cells]
     write_text(out / "results.md", markdown(header, body))
     write_text(out / "results.tex", latex(header, body))
     _draw(out / "results.png", levels, metrics[0])
@@ -82,26 +89,41 @@ def draw_frames(path: Path, examples: dict[str, dict[str, np.ndarray]]) -> None:
     save_figure(frames(panels), path)
 
 
-def _cells(entry: Entry, best: Entry, metrics: Sequence[str]) -> list[str]:
+def _refuse_other_seeds(level: list[Entry]) -> None:
+    """The seed draws the noise, so only models that share one can be ranked."""
+    for entry in (x for x in level if not x.runs.keys() & level[0].runs.keys()):
+        raise DmpjnetError(
+            f"{entry.label} and {level[0].label} have no --seed in common, so they were given "
+            "different noise. Run every model with the same seeds."
+        )
+
+
+def _cells(entry: Entry, best: Entry, metrics: Sequence[str]) -> dict[str, str]:
     def figure(value: float, margin: float = np.nan, style: str = ".2f") -> str:
         spread = "" if np.isnan(margin) else f" ± {margin:{style}}"
         return "" if np.isnan(value) else f"{value:{style}}{spread}"
 
-    scores = []
+    def listed(name: str) -> str:
+        return ", ".join(dict.fromkeys(str(run.get(name, "")) for run in entry.runs.values()))
+
+    scores = {}
     for name in metrics:
         values = entry.values(name)
         deviation = values.std(ddof=1) if len(values) > 1 else np.nan
-        scores.append(figure(values.mean(), deviation, STYLES.get(name, ".2f")))
+        scores[LABELS[name]] = figure(values.mean(), deviation, STYLES.get(name, ".2f"))
     gap = figure(*paired_difference(entry, best, metrics[0]), STYLES.get(metrics[0], ".2f"))
-    return [
-        entry.label,
-        f"{entry.sigma:g}",
-        *scores,
-        "best" if entry is best else gap,
-        figure(entry.values("parameters").mean(), style=",.0f"),
-        figure(entry.values("train_seconds").mean(), style=".1f"),
-        figure(entry.values("test_seconds").mean()),
-    ]
+    return {
+        "model": entry.label,
+        "σ": f"{entry.sigma:g}",
+        **scores,
+        "vs best (95%)": "best" if entry is best else gap,
+        "seeds": str(len(entry.runs)),
+        "window": listed("window"),
+        "parameters": figure(entry.values("parameters").mean(), style=",.0f"),
+        "train (s)": figure(entry.values("train_seconds").mean(), style=".1f"),
+        "test (s)": figure(entry.values("test_seconds").mean()),
+        **{name: listed(name) for name in _TUNING},
+    }
 
 
 def _draw(path: Path, levels: list[list[Entry]], metric: str) -> None:

@@ -1,22 +1,19 @@
-"""What `dmpjnet train` adds to a Trainer: history, best weights, saving and a progress bar."""
+"""What `dmpjnet train` adds to a Trainer: history, best weights and a progress bar."""
 
 import math
-import time
+from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import Checkpoint
 from rich.progress import Progress
 from torch import Tensor
 
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.models import checkpoint
 from dmpjnet.models.restorer import Restorer
 from dmpjnet.reports.tables import write_rows
 
-SAVE_EVERY_SECONDS = 5.0
 #: A run has diverged if its validation MSE stays this many times too high, for this many epochs.
 _BLOWN_UP, _PATIENCE = 1000, 3
 
@@ -33,20 +30,20 @@ class Tracker(Callback):
         self.best_error = math.inf
         self.best_step: int | None = None
         self.best_weights: dict[str, Tensor] = {}
-        self._losses: list[Tensor] = []
+        self.losses: list[Tensor] = []
 
     def on_train_batch_end(
         self, trainer: Trainer, _: LightningModule, outputs: Any, *rest: Any
     ) -> None:
-        self._losses.append(outputs["mse"])
+        self.losses.append(outputs["mse"])
 
     def on_validation_epoch_end(self, trainer: Trainer, _: LightningModule) -> None:
         scores = {f"val_{k}": v for k, v in self.model.scores.validation.as_floats().items()}
         if self.history:
             self._refuse_divergence(scores["val_mse"], trainer)
-        if self._losses:
-            loss = torch.stack(self._losses).mean().item()
-            self._losses.clear()
+        if self.losses:
+            loss = torch.stack([x.cpu() for x in self.losses]).mean().item()
+            self.losses.clear()
             row = {"epoch": trainer.current_epoch + 1, "step": trainer.global_step}
             self.history.append(row | {"train_mse": loss} | scores)
             # Callbacks given by --trainer.callbacks may watch the names in metrics.csv too.
@@ -55,19 +52,27 @@ class Tracker(Callback):
             self.history.append({"epoch": 0, "step": 0, "train_mse": math.nan} | scores)
         if (error := self.model.validation_error()) < self.best_error:
             self.best_error, self.best_step = error, trainer.global_step
-            # Only parameters change in training; a large basis is not worth copying each epoch.
-            self.best_weights = {n: p.detach().clone() for n, p in self.model.named_parameters()}
+            self.best_weights = deepcopy(self.model.state_dict())
 
     def best_state(self) -> dict[str, Tensor]:
-        """The model's state dict with the best weights in it."""
-        return self.model.state_dict() | self.best_weights
+        """The model's state dict as it was when it validated best, buffers included."""
+        return {k: self.best_weights.get(k, x) for k, x in self.model.state_dict().items()}
+
+    def write_history(self, out: Path) -> None:
+        """Write metrics.csv."""
+        write_rows(out / "metrics.csv", [dict(sorted(row.items())) for row in self.history])
 
     def state_dict(self) -> dict[str, Any]:
-        kept = "history", "best_error", "best_step", "best_weights"
-        return {name: getattr(self, name) for name in kept}
+        # A checkpoint has the present state already, and a large basis is not worth storing twice.
+        now = self.model.state_dict()
+        changed = {k: x for k, x in self.best_state().items() if not _equal(x, now[k])}
+        kept = "history", "best_error", "best_step", "losses"
+        return {name: getattr(self, name) for name in kept} | {"best_weights": changed}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         vars(self).update(state_dict)
+        if self.best_step is not None:
+            self.best_weights = deepcopy(self.model.state_dict()) | self.best_weights
 
     def _refuse_divergence(self, error: float, trainer: Trainer) -> None:
         needed = min(_PATIENCE, trainer.max_epochs or _PATIENCE)
@@ -81,25 +86,9 @@ class Tracker(Callback):
             )
 
 
-class Saver(Checkpoint):
-    """Writes last.ckpt, best.ckpt and metrics.csv after an epoch, if a few seconds have passed."""
-
-    def __init__(self, tracker: Tracker, out: Path) -> None:
-        self.tracker, self.out = tracker, out
-        self._saved_at = -math.inf
-
-    def on_train_epoch_end(self, trainer: Trainer, _: LightningModule) -> None:
-        due = time.monotonic() - self._saved_at > SAVE_EVERY_SECONDS
-        last = trainer.current_epoch + 1 == trainer.max_epochs or trainer.should_stop
-        # Saving makes the processes wait for each other, so one clock must decide for all.
-        if trainer.strategy.broadcast(due or last or trainer.global_step == trainer.max_steps):
-            trainer.save_checkpoint(self.out / "last.ckpt", weights_only=False)
-            if trainer.is_global_zero:
-                header = self.tracker.model.header
-                checkpoint.save(header, self.tracker.best_state(), self.out / "best.ckpt")
-                rows = [dict(sorted(row.items())) for row in self.tracker.history]
-                write_rows(self.out / "metrics.csv", rows)
-            self._saved_at = time.monotonic()
+def _equal(one: Any, other: Any) -> bool:
+    dense = all(isinstance(x, Tensor) and x.layout == torch.strided for x in (one, other))
+    return dense and torch.equal(one.to(other.device), other)
 
 
 class EpochBar(Callback):

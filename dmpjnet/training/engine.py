@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from lightning import Callback, Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.profilers import PassThroughProfiler
 
@@ -19,6 +20,8 @@ from dmpjnet.datamodules.base import RestorationData
 from dmpjnet.errors import DmpjnetError, check_name, first_line
 from dmpjnet.models import checkpoint
 from dmpjnet.models.restorer import Restorer
+from dmpjnet.training.folder import AUTOMATIC_CHECKPOINTS
+from dmpjnet.training.signals import requests
 
 # Lightning's warnings about things that are done here on purpose.
 _IGNORED_WARNINGS = (
@@ -27,6 +30,7 @@ _IGNORED_WARNINGS = (
     "does not have many workers",
     "LeafSpec",
     "Using `DistributedSampler`",
+    "your dataloader is not resumable",
 )
 _NOTHING = nullcontext()
 
@@ -48,6 +52,15 @@ class _NoProfiler(PassThroughProfiler):
 
     def profile(self, action_name: str) -> Any:
         return _NOTHING
+
+
+class _Listener(Callback):
+    """Takes back the signals, for which a Trainer sets handlers of its own whenever it starts."""
+
+    def on_train_start(self, *_: Any) -> None:
+        requests.listen()
+
+    on_sanity_check_start = on_test_start = on_train_start
 
 
 def parse_trainer_options(options: dict[str, Any]) -> dict[str, Any]:
@@ -88,17 +101,26 @@ def make_trainer(
         "enable_checkpointing": bool(callbacks),  # with a Saver among them, Lightning adds none
         "enable_progress_bar": False,
         "enable_model_summary": False,
-        "num_sanity_val_steps": -1,
+        "default_root_dir": "runs",
     }
     arguments |= defaults | options
-    arguments["callbacks"] = [*(callbacks or []), *_listed(options.get("callbacks"))]
+    # The starting weights compete on this validation, so it is whole or there is none.
+    arguments["num_sanity_val_steps"] = -1 if arguments.get("num_sanity_val_steps", -1) else 0
+    arguments["callbacks"] = [_Listener(), *(callbacks or []), *_listed(options.get("callbacks"))]
     arguments["plugins"] = [SafeCheckpointIO(), *_listed(options.get("plugins"))]
+    for plugin in arguments["plugins"]:
+        if isinstance(plugin, SLURMEnvironment):
+            requests.requeue_signal = plugin.requeue_signal if plugin.auto_requeue else None
     try:
-        return Trainer(**arguments)
+        trainer = Trainer(**arguments)
     except (MisconfigurationException, ValueError, TypeError) as error:
         raise DmpjnetError(
             f"Lightning refuses the --trainer options: {first_line(error)}."
         ) from error
+    if SLURMEnvironment.detect():
+        for stray in Path(trainer.default_root_dir).glob(AUTOMATIC_CHECKPOINTS):
+            raise DmpjnetError(f"Lightning would load {stray} in place of the model. Move it away.")
+    return trainer
 
 
 def clock() -> float:

@@ -1,10 +1,14 @@
 """One training run, from settings to a folder of results."""
 
+from contextlib import ExitStack
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
+from lightning import Trainer
+from rich.console import Console
 
 from dmpjnet.datamodules.base import RestorationData
 from dmpjnet.datamodules.loading import load_data, module_for
@@ -16,8 +20,12 @@ from dmpjnet.models.restorer import Restorer
 from dmpjnet.reports.console import make_console, make_progress
 from dmpjnet.settings import CIRCUMSTANCES, DEFAULT_MODEL, DataSettings, Settings, flag
 from dmpjnet.training import engine, results, weights_and_biases
-from dmpjnet.training.callbacks import EpochBar, Saver, Tracker
-from dmpjnet.training.folder import RunFolder, untrained_note
+from dmpjnet.training.callbacks import EpochBar, Tracker
+from dmpjnet.training.folder import LAST, RunFolder, finished_metrics, untrained_note
+from dmpjnet.training.identity import Identity
+from dmpjnet.training.saver import OnSetup, Reseeder, Saver
+
+_OTHER_PROCESSES = ("spawn", "fork", "notebook")  # in the names of Lightning's strategies
 
 
 def train(
@@ -29,92 +37,136 @@ def train(
     then never sees a test score.
     """
     trainer_options = engine.parse_trainer_options(settings.trainer)
-    with RunFolder(settings) as folder:
-        console = make_console(quiet or not folder.is_writer)
-        model, data = model_and_data(settings, folder.checkpoint_to_resume() or settings.init)
-        console.print(data.summary)
-        results.keep_predictions(model, settings.save_predictions)
-        torch.manual_seed(settings.seed)
-        if (
-            settings.init
-            and model.medium == SERIES
-            and (note := _damage_note(model.card.run, data.settings))
-        ):
-            console.print(f"note: {note}")
-        began = engine.clock()
-        model.prepare(data, settings.epochs)
-        kept = {name: getattr(settings, name) for name in (*CIRCUMSTANCES, "init")}
-        run = replace(model.card.run, **kept)
-        folder.check_unchanged(run)
-        parameters = sum(p.numel() for p in model.parameters())
-        console.print(
-            f"{run.model}: {parameters:,} parameters, window {model.network.window}, "
-            f"σ = {run.sigma:g}, {run.protocol} protocol"
+    if any(word in str(settings.trainer.get("strategy")) for word in _OTHER_PROCESSES):
+        raise DmpjnetError(
+            "That --trainer.strategy trains in other processes than the one that keeps the best "
+            "weights. Use ddp."
         )
-        if note := model.direction_note(data):
-            console.print(f"note: {note}")
-        tracker = Tracker(model)
+    with RunFolder(settings) as folder, ExitStack() as logging:
+        console = make_console(quiet or not folder.is_writer)
+        model, data, seconds = _prepared(settings, folder, console)
+        kept = {name: getattr(settings, name) for name in (*CIRCUMSTANCES, "init")}
+        run, stored = replace(model.card.run, **kept), folder.stored
+        folder.check(run)
+        identity = Identity.of(settings, run, model.card.data)
+        identity = stored.continued(identity) if stored else identity
+        begin, tracker = partial(folder.begin, run, identity), Tracker(model)
+        extended = bool(stored and stored.other_settings(run))
+        if (steps := trainer_options.pop("max_steps", -1)) >= 0:
+            model.max_steps = steps
+        if folder.checkpoint:  # an unbroken run would not validate here
+            trainer_options["num_sanity_val_steps"] = 0
+        saver = Saver(tracker, data, folder.work, seconds, extended)
+        folder.remove_automatic_checkpoints()
+        logger = run.wandb and logging.enter_context(
+            weights_and_biases.logged(folder.path, identity.name, asdict(run), group)
+        )
         with make_progress(console) as progress:
             trainer = engine.make_trainer(
                 trainer_options,
-                [tracker, EpochBar(tracker, progress), Saver(tracker, folder.path)],
+                [OnSetup(begin), Reseeder(run.seed), tracker, EpochBar(tracker, progress), saver],
                 max_epochs=run.epochs,
                 default_root_dir=folder.path,
-                logger=run.wandb
-                and weights_and_biases.make_logger(folder.path, asdict(run), group),
+                logger=logger,
             )
-            folder.begin(run)
-            if parameters:
-                trainer.fit(model, data, ckpt_path=folder.checkpoint_to_resume())
+            if list(model.parameters()) and model.max_steps:
+                _refuse_to_shorten(folder, trainer)
+                trainer.fit(model, data, ckpt_path=folder.checkpoint)
                 model.load_state_dict(tracker.best_state())
         trained = engine.clock()
         metrics: results.Metrics = engine.score(trainer, model, data) if test else {}
-        tested = engine.clock()
-        metrics["run"] = results.run_facts(model, train=trained - began, test=tested - trained)
+        metrics["run"] = results.run_facts(
+            model, train=saver.seconds, test=engine.clock() - trained
+        )
         if tracker.best_step is not None:
             metrics["run"]["best_step"] = tracker.best_step
         if tracker.best_step == 0:
             console.print(f"note: {untrained_note(run)}")
         if trainer.is_global_zero:
+            begin()  # if the Trainer had nothing to do
             metrics["val"] = model.eval().validate_on(data)
-            checkpoint.save(model.header, model.state_dict(), folder.path / "best.ckpt")
-            if not (folder.path / "last.ckpt").exists():
-                checkpoint.save(model.header, model.state_dict(), folder.path / "last.ckpt")
-            results.publish(folder.path, model, metrics, tracker.history, console)
+            _save_results(folder.work, model, tracker)
+            results.publish(folder.work, model, metrics, tracker.history, console)
+            folder.finish()
+            console.print(f"Saved in {folder.path}")
             if run.wandb:
-                weights_and_biases.finish(folder.path, metrics)
+                weights_and_biases.log_results(folder.path, metrics)
     return metrics
 
 
-def _damage_note(stored: Settings, asked: DataSettings) -> str | None:
+def _prepared(
+    settings: Settings, folder: RunFolder, console: Console
+) -> tuple[Restorer, RestorationData, float]:
+    """The model that is to train, its data, and the seconds that it has been trained for."""
+    folder.check(settings)
+    if folder.checkpoint:
+        model, data = _resumed(settings, folder.checkpoint)
+    else:
+        model, data = model_and_data(settings)
+    folder.check(settings, data.describe())
+    console.print(data.summary)
+    results.keep_predictions(model, settings.save_predictions)
+    torch.manual_seed(settings.seed)
+    if folder.checkpoint:
+        console.print(f"Resuming from {folder.checkpoint}")
+    elif settings.init and (note := _damage_note(model, data.settings)):
+        console.print(f"note: {note}")
+    began = engine.clock()
+    model.prepare(data, settings.epochs)
+    seconds, run = engine.clock() - began, model.card.run
+    if folder.checkpoint and (earlier := finished_metrics(folder.checkpoint.parent)):
+        seconds = earlier["run"]["train_seconds"]
+    console.print(
+        f"{run.model}: {sum(p.numel() for p in model.parameters()):,} parameters, window "
+        f"{model.network.window}, σ = {run.sigma:g}, {run.protocol} protocol"
+    )
+    if note := model.direction_note(data):
+        console.print(f"note: {note}")
+    return model, data, seconds
+
+
+def _refuse_to_shorten(folder: RunFolder, trainer: Trainer) -> None:
+    done = checkpoint.read(folder.checkpoint).get("epoch", 0) + 1 if folder.checkpoint else 0
+    if 0 < (trainer.max_epochs or 0) < done:
+        raise DmpjnetError(
+            f"The run in {folder.path} has reached epoch {done}. Give --epochs at least that, or "
+            "start anew with --overwrite."
+        )
+
+
+def _save_results(out: Path, model: Restorer, tracker: Tracker) -> None:
+    checkpoint.save(model.header, model.state_dict(), out / "best.ckpt")
+    if not (out / LAST).exists():
+        checkpoint.save(model.header, model.state_dict(), out / LAST)
+    if tracker.history:
+        tracker.write_history(out)
+
+
+def _damage_note(model: Restorer, asked: DataSettings) -> str | None:
     """Say so, if fine-tuning meets other damage than a series' adaptive model has surveyed."""
     before, now = (
         (x.interference, sorted(x.faults or ()), x.task, x.noisy and Path(x.noisy).resolve())
-        for x in (stored, asked)
+        for x in (model.card.run, asked)
     )
-    if before == now or stored.model != DEFAULT_MODEL:
+    if before == now or (model.card.model, model.medium) != (DEFAULT_MODEL, SERIES):
         return None
     return "--init keeps the kinds of damage that the checkpoint learned. Drop it to learn these."
 
 
-def model_and_data(settings: Settings, origin: object = None) -> tuple[Restorer, RestorationData]:
-    """Build a run's model and data module. `origin` is a checkpoint to start from, if any."""
-    medium = module_for(settings).medium
-    choices: dict[str, Any] = {"lr": settings.lr, "sigma_range": settings.sigma_range}
-    choices |= {"loss": settings.loss, "weight_decay": settings.weight_decay or None}
-    choices |= settings.options
-    if origin is None:
-        restorer = RESTORERS[medium]
-        model = restorer(settings.model, window=settings.window, gso=settings.gso, **choices)
-        return model, load_data(settings)
-    model = load_pretrained(str(origin), **choices)
+def model_and_data(settings: Settings) -> tuple[Restorer, RestorationData]:
+    """Build a new run's model, from `settings.init` if that is given, and its data module."""
+    medium, origin = module_for(settings).medium, settings.init
+    if not origin:
+        shape: dict[str, Any] = {"window": settings.window, "gso": settings.gso}
+        return RESTORERS[medium](settings.model, **shape, **_choices(settings)), load_data(settings)
+    model = load_pretrained(origin, **_choices(settings))
     model.check_medium(medium, origin, settings.data)
     stored = model.card.run
     # An alias once named another model, whose --model and --window must go on working.
-    former = str(origin).partition(".")[0] if origin in zoo.ALIASES else stored.model
+    former = origin.partition(".")[0] if origin in zoo.ALIASES else stored.model
     fixed = ("model", "window", "gso") if former == stored.model else ("model", "gso")
     any_window = model.blind and medium == SERIES
-    for name in fixed if origin == settings.init else ():
+    for name in fixed:
         same = getattr(settings, name) in (None, getattr(stored, name), former)
         if not same and not (name == "window" and any_window):
             raise DmpjnetError(
@@ -123,3 +175,21 @@ def model_and_data(settings: Settings, origin: object = None) -> tuple[Restorer,
             )
     window = settings.window if any_window else stored.window
     return model, load_data(replace(settings, window=window), model.sensors)
+
+
+def _resumed(settings: Settings, path: Path) -> tuple[Restorer, RestorationData]:
+    """A stored run's model, and its data as the run first read it."""
+    model = load_pretrained(path, **_choices(settings))
+    model.check_medium(module_for(settings).medium, path, settings.data)
+    record, any_window = model.card.data, model.blind and model.medium == SERIES
+    settings = settings if any_window else replace(settings, window=model.card.run.window)
+    if "contents" in record:
+        return model, load_data(settings, model.sensors if settings.init else None)
+    # Up to checkpoint format 4, the same files may have given other sensors or another split.
+    return model, load_data(settings, model.sensors, record if model.card.video else None)
+
+
+def _choices(settings: Settings) -> dict[str, Any]:
+    """The settings that go to the restorer, and that a stored one may be given anew."""
+    choices = {"lr": settings.lr, "sigma_range": settings.sigma_range, "loss": settings.loss}
+    return choices | {"weight_decay": settings.weight_decay or None} | settings.options

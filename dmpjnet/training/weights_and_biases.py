@@ -1,6 +1,8 @@
 """Logging a run to Weights & Biases, which is imported only when it is asked for."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -9,15 +11,23 @@ from lightning.pytorch.loggers import Logger
 from dmpjnet.errors import DmpjnetError, first_line
 
 
-def make_logger(out: Path, config: dict[str, Any], group: str | None) -> Logger:
-    """A logger that stays offline unless the user has logged in."""
+@contextmanager
+def logged(out: Path, name: str, config: dict[str, Any], group: str | None) -> Iterator[Logger]:
+    """A logger for the run of this `name`, which stays offline unless the user has logged in."""
     import wandb
     from lightning.pytorch.loggers import WandbLogger
 
-    mode = wandb.setup().settings.mode
-    offline = mode in ("offline", "dryrun") or not (mode == "disabled" or is_logged_in())
-    project = os.environ.get("WANDB_PROJECT", "dmpjnet")
-    return WandbLogger(out.name, out, offline=offline, project=project, config=config, group=group)
+    # This fixes W&B's settings, so the logger's own `offline`, a variable, would come too late.
+    settings = wandb.setup().settings
+    mode = "offline" if settings.mode == "online" and not is_logged_in() else settings.mode
+    status, project = 1, os.environ.get("WANDB_PROJECT", "dmpjnet")
+    arguments = {"mode": mode, "config": config, "group": group}
+    try:
+        # A sweep's agent has chosen an id of its own.
+        yield WandbLogger(out.name, out, id=settings.run_id or name, project=project, **arguments)
+        status = 0
+    finally:
+        wandb.finish(status)
 
 
 def is_logged_in() -> bool:
@@ -33,11 +43,10 @@ def is_logged_in() -> bool:
         ) from error
 
 
-def finish(out: Path, metrics: dict[str, Any]) -> None:
-    """Add the final scores and the plots to the W&B run, and close it."""
+def log_results(out: Path, metrics: dict[str, Any]) -> None:
+    """Add the final scores and the plots to the W&B run."""
     import wandb
 
     if wandb.run is not None:
         scores = {f"{part}_{k}": v for part, values in metrics.items() for k, v in values.items()}
         wandb.log(scores | {path.stem: wandb.Image(str(path)) for path in out.glob("*.png")})
-        wandb.finish()

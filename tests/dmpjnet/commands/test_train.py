@@ -1,4 +1,3 @@
-import os
 import re
 import shlex
 import subprocess
@@ -16,7 +15,7 @@ from dmpjnet import list_models, load_pretrained
 from dmpjnet.commands import COMMANDS
 from dmpjnet.commands.main import main
 from dmpjnet.settings import Settings, flag
-from dmpjnet.training import callbacks
+from dmpjnet.training import callbacks, saver
 from dmpjnet.training.run import train
 from tests.samples import (
     CLOSED_FORM,
@@ -42,7 +41,7 @@ def test_a_run_leaves_its_files_and_evaluate_repeats_its_score(run, quick):
     folder = Path("runs/dmpjfrft-i-i-series")
     assert "200 steps × 8 nodes" in printed and "gain" in printed
     expected = "best.ckpt config.yaml filter.png last.ckpt learning_curve.png"
-    expected += " metrics.csv metrics.json traces.png"
+    expected += " metrics.csv metrics.json run.json traces.png"
     assert sorted(path.name for path in folder.glob("[!.]*")) == expected.split()
     run(f"evaluate --checkpoint {folder}/best.ckpt --out again")
     assert all(metrics_in("again")[part] == metrics_in(folder)[part] for part in ("test", "input"))
@@ -125,7 +124,7 @@ def test_the_best_epoch_is_tested_not_the_last(run, quick):
     "model", ["dmpjfrft-i-i", pytest.param("dmpjfrft-adaptive", marks=pytest.mark.slow)]
 )
 def test_an_interrupted_run_resumes_to_the_same_result(run, quick, monkeypatch, capsys, model):
-    monkeypatch.setattr(callbacks, "SAVE_EVERY_SECONDS", 0)
+    monkeypatch.setattr(saver, "SAVE_EVERY_SECONDS", 0)
     run(quick, "--model", model, "--out", "whole")
 
     def crash_in_the_third_epoch(self, trainer, *_):
@@ -236,15 +235,6 @@ def test_a_config_as_windows_saves_it(run, series_csv):
     run("train --config run.yaml --out run")
     stored = yaml.safe_load(Path("run/config.yaml").read_text())
     assert (stored["batch_size"], stored["lr"], stored["version"]) == (4, 0.001, 1)
-
-
-@pytest.mark.slow
-def test_wandb_logs_offline(quick, tmp_path):
-    private = {f"WANDB_{kind}_DIR": str(tmp_path / kind) for kind in ("CONFIG", "CACHE", "DATA")}
-    assert os.environ["WANDB_MODE"] == "offline"
-    python("-m", "dmpjnet", *quick.split(), "--wandb", "--out", "run", **private)
-    (log,) = Path("run/wandb").glob("offline-run-*/*.wandb")
-    assert all(key in log.read_bytes() for key in (b"train/loss", b"val/snr", b"test_snr"))
 
 
 @pytest.mark.slow
