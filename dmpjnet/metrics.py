@@ -12,6 +12,13 @@ from dmpjnet.transforms.basis import full_precision
 
 PEAK = 255.0
 _SSIM_RADIUS = 5
+_FLAT = 1.0  # grey levels; a frame that deviates less from its own colour shows no picture
+#: A frame is as good as undamaged if its MSE is under both of these: one that gives 42 dB, which
+#: the eye cannot tell from the clean frame, and this share of the mean over all frames.
+_UNDAMAGED_MSE, _UNDAMAGED_SHARE = 4.0, 0.1
+#: No frame counts as nearer than rounding to 8 bits leaves it, at 58.9 dB, or else, if all are
+#: that near, than this share of the mean MSE.
+_ROUNDING_MSE, _NEAREST_SHARE = 1 / 12, 0.01
 
 
 class SignalScores(Metric):
@@ -78,21 +85,30 @@ class SignalScores(Metric):
 class FrameScores(SignalScores):
     """Adds PSNR and SSIM of (frame, height, width, channel) video, per frame and then averaged.
 
+    A frame's PSNR has no upper bound, so a few frames with nothing to restore would decide the
+    mean. Both means leave out the frames of one flat colour, and those that `add_input` shows to
+    be undamaged, unless no other is left. No result has a say in that, so the input and all
+    models are scored on the same frames. The MSE and the SNR cover every frame.
+
     SSIM is scikit-image's with `gaussian_weights=True, use_sample_covariance=False,
     data_range=255`, averaged over channels.
     """
 
-    psnr: Tensor
-    ssim: Tensor
-    frames: Tensor
-    _sums = (*SignalScores._sums, "psnr", "ssim", "frames")
+    errors: list[Tensor]
+    ssims: list[Tensor]
+    contrasts: list[Tensor]
+    input_errors: list[Tensor]
+
+    def __init__(self) -> None:
+        super().__init__()
+        for name in ("errors", "ssims", "contrasts", "input_errors"):
+            self.add_state(name, [], dist_reduce_fx="cat")
 
     def update(self, restored: Tensor, clean: Tensor) -> None:
         restored, clean = restored.detach().cpu(), clean.cpu()
         super().update(restored, clean)
-        errors = (restored - clean).double().square().mean((1, 2, 3))
-        self.psnr += (10 * torch.log10(PEAK**2 / errors.clamp_min(1e-12))).sum()
-        self.frames += len(clean)
+        self.errors.append(_frame_errors(restored, clean))
+        self.contrasts.append(_frame_errors(clean.mean((1, 2), keepdim=True), clean).sqrt())
         inner = slice(_SSIM_RADIUS, -_SSIM_RADIUS)  # scikit-image leaves the padded rim out
         for pair in zip(restored, clean, strict=True):
             first, second = (frame.permute(2, 0, 1)[None].float() for frame in pair)
@@ -100,8 +116,26 @@ class FrameScores(SignalScores):
                 _, local = structural_similarity_index_measure(
                     first, second, data_range=PEAK, return_full_image=True
                 )
-            self.ssim += local[..., inner, inner].double().mean()
+            self.ssims.append(local[..., inner, inner].double().mean()[None])
+
+    def add_input(self, degraded: Tensor, clean: Tensor) -> None:
+        """Take note of the damage of the frames that `update` was given."""
+        self.input_errors.append(_frame_errors(degraded.cpu(), clean.cpu()))
 
     def compute(self) -> dict[str, Tensor]:
-        averages = {"psnr": self.psnr / self.frames, "ssim": self.ssim / self.frames}
-        return super().compute() | averages
+        errors, scored = torch.cat(self.errors), torch.cat(self.contrasts) >= _FLAT
+        scored = scored if scored.any() else ~scored
+        if self.input_errors:
+            damage = torch.cat(self.input_errors)
+            usual = damage[scored].mean().item()
+            scored &= damage >= min(_UNDAMAGED_MSE, _UNDAMAGED_SHARE * usual)
+        nearest = min(_ROUNDING_MSE, _NEAREST_SHARE * errors[scored].mean().item()) or _ROUNDING_MSE
+        psnr = 10 * torch.log10(PEAK**2 / errors[scored].clamp_min(nearest))
+        return super().compute() | {
+            "psnr": psnr.mean(),
+            "ssim": torch.cat(self.ssims)[scored].mean(),
+        }
+
+
+def _frame_errors(frames: Tensor, clean: Tensor) -> Tensor:
+    return (frames - clean).double().square().mean((1, 2, 3))
