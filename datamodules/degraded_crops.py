@@ -15,7 +15,8 @@ from dmpjnet.datamodules.degradations import GaussianNoise
 from dmpjnet.datamodules.footage_damage import Damage, Degraded, MixedBlur
 from dmpjnet.datamodules.frame_cache import CachedVideo
 from dmpjnet.datamodules.stills import Stills
-from dmpjnet.datamodules.video_schemes import RandomCrops, Stretch
+from dmpjnet.datamodules.video_schemes import RandomCrops
+from dmpjnet.datamodules.video_splits import Parts, Stretch
 from dmpjnet.settings import DataSettings
 
 _STILLS_SHARE = 0.6  # of the training clips
@@ -29,9 +30,9 @@ class DegradedCrops(RandomCrops):
     scenery: ClassVar[type[Stills]] = Stills
 
     def __init__(
-        self, videos: list[CachedVideo], noise: GaussianNoise, settings: DataSettings
+        self, videos: list[CachedVideo], parts: Parts, noise: GaussianNoise, settings: DataSettings
     ) -> None:
-        super().__init__(videos, noise, settings)
+        super().__init__(videos, parts, noise, settings)
         self.mixed = "mixed" in (settings.degrade or ())
         self.damage = (self.mixed_damage if self.mixed else Damage)(settings, noise.sigma)
         folder = settings.stills and locate_data(settings.stills, settings.data_dir)

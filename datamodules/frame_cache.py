@@ -14,9 +14,12 @@ import torch
 from scipy import sparse
 from torch.nn import functional
 
+from dmpjnet.datamodules.base import digest
 from dmpjnet.datamodules.degradations import GaussianBlur
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.formats.video.frames import Footage, quantise
+from dmpjnet.formats.video.clips import Clip
+from dmpjnet.formats.video.footage import open_footage
+from dmpjnet.formats.video.frames import quantise
 from dmpjnet.storage import cached
 
 _TILE = 64  # chunks are tiles of a frame, so that a training crop reads little else
@@ -42,8 +45,8 @@ class CachedFrames:
             with h5py.File(path) as file:
                 return path, file["frames"].shape, file["frames"].dtype == np.uint16
 
-        digest = hashlib.sha256(repr(key).encode()).hexdigest()
-        self.path, self.shape, self.deep = cached(f"frames/v1-{digest}.h5", write, read)
+        name = hashlib.sha256(repr(key).encode()).hexdigest()
+        self.path, self.shape, self.deep = cached(f"frames/v1-{name}.h5", write, read)
         self._opened: tuple[int, Any] | None = None
 
     def __getitem__(self, where: Any) -> np.ndarray:
@@ -62,24 +65,31 @@ class CachedVideo:
     `degraded` is a real copy or a blur to apply. `size` is the short side to shrink to, or with
     `square` the side of both; 0 keeps the size. At most `limit` frames are kept. Arrays stay in
     memory.
+
+    Attributes:
+        digests: A hash of what the video holds, and one of its real copy if it has that.
     """
 
     def __init__(
         self,
-        sharp: Footage | np.ndarray,
-        degraded: Footage | np.ndarray | GaussianBlur | None,
+        sharp: Path | np.ndarray,
+        degraded: Path | np.ndarray | GaussianBlur | None,
         size: int,
         square: bool,
         limit: int | None,
     ) -> None:
-        self.clean = self.degraded = clean = _decoded(sharp, size, square, limit)
+        clean, contents = _decoded(sharp, size, square, limit)
+        self.clean = self.degraded = clean
+        self.digests = {"data": contents}
         self.shape = clean.shape
         if isinstance(degraded, GaussianBlur):
             self.degraded = _blurred(clean, degraded)
         elif degraded is not None:
-            self.degraded = _decoded(degraded, size, square, limit)
+            self.degraded, self.digests["noisy"] = _decoded(degraded, size, square, limit)
             if self.degraded.shape != clean.shape:
-                first, second = (getattr(x, "path", "the array") for x in (degraded, sharp))
+                first, second = (
+                    x if isinstance(x, Path) else "the array" for x in (degraded, sharp)
+                )
                 raise DmpjnetError(
                     f"The degraded copy ({first}) has the shape {self.degraded.shape}, but "
                     f"{second} has {clean.shape}. Their frames must match."
@@ -102,17 +112,22 @@ def _blurred(clean: CachedFrames | np.ndarray, blur: GaussianBlur) -> CachedFram
 
 
 def _decoded(
-    footage: Footage | np.ndarray, size: int, square: bool, limit: int | None
-) -> CachedFrames | np.ndarray:
-    if isinstance(footage, np.ndarray):
-        return np.stack([_resize(frame, size, square) for frame in footage[:limit]])
+    source: Path | np.ndarray, size: int, square: bool, limit: int | None
+) -> tuple[CachedFrames | np.ndarray, str]:
+    """The frames, and a hash of what they were made from."""
+    if isinstance(source, np.ndarray):
+        kept = source[:limit]
+        return np.stack([_resize(frame, size, square) for frame in kept]), digest(kept)
 
     def make() -> Iterator[np.ndarray]:
+        footage = open_footage(source)
         for frame in islice(footage.frames(), limit):
             yield quantise(_resize(frame, size, square), footage.deep)
 
-    stamps = [(str(p.resolve()), p.stat().st_size, p.stat().st_mtime_ns) for p in footage.files]
-    return CachedFrames((stamps, size, square, limit), make)
+    contents = Clip(source, limit).digest  # of a folder, it covers only the frames that are kept
+    return CachedFrames(
+        (contents, size, square, None if source.is_dir() else limit), make
+    ), contents
 
 
 def _resize(frame: np.ndarray, size: int, square: bool) -> np.ndarray:

@@ -4,29 +4,41 @@ import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from dmpjnet import graphs
-from dmpjnet.datamodules.base import Batch, Batching, Record, RestorationData
+from dmpjnet.datamodules.base import Batch, Batching, Record, RestorationData, digest
+from dmpjnet.datamodules.catalogue import locate_data
 from dmpjnet.datamodules.degradations import GaussianNoise, RecordedNoise
 from dmpjnet.datamodules.degraded_crops import DegradedCrops
 from dmpjnet.datamodules.frame_cache import CachedVideo
 from dmpjnet.datamodules.mixed_noise import MixedNoiseCrops
 from dmpjnet.datamodules.sources import settings_from
-from dmpjnet.datamodules.video_schemes import PAPER_WINDOW, SCHEMES
-from dmpjnet.datamodules.video_sources import gather_videos, video_names
-from dmpjnet.errors import DmpjnetError
+from dmpjnet.datamodules.video_schemes import PAPER_WINDOW, SCHEMES, RandomCrops
+from dmpjnet.datamodules.video_sources import gather_videos
+from dmpjnet.datamodules.video_splits import Stretch, recorded_parts, split_videos
+from dmpjnet.errors import DmpjnetError, printable, some
 from dmpjnet.formats.series.sensors import Sensors
+from dmpjnet.formats.video.clips import Clip
+from dmpjnet.formats.video.tree_names import is_held_out
 from dmpjnet.media import VIDEO
 from dmpjnet.settings import FOR_ONE_SERIES, DataSettings
 from dmpjnet.windows import PATCH
 
 SIGMA = 45.0  # the default noise deviation, on the 0-255 scale
 _EXAMPLE_CROPS = 300  # random crops from which closed-form fits take their statistics
+_NAMED = 6  # videos of each part that the summary names
+
+
+class _Presplit(NamedTuple):
+    """Footage with the split of a checkpoint's `record`, or with none: all of it is tested."""
+
+    path: str
+    record: Record | None
 
 
 class VideoDataModule(RestorationData):
@@ -35,17 +47,20 @@ class VideoDataModule(RestorationData):
     **The footage must be clean: `sigma` adds noise to it.** To restore footage that is damaged
     already and has no clean copy, use `dmpjnet.restore`.
 
-    The footage is split 64/16/20 into training, validation and test parts. A training batch is a
-    dict of "noisy" and "clean" crops, (batch, channel, window, height, width), and their noise
-    levels "sigma", (batch,). A validation or test item has the same keys and is one clip,
-    (frame, height, width, channel). The keywords are the data flags of `dmpjnet train`.
+    A tree's own `train`, `val` and `test` folders are the split, and other footage is split
+    64/16/20. Copies of a clip with the usual names, such as `GT` and `LQ`, are pairs.
+
+    A training batch is a dict of "noisy" and "clean" crops, (batch, channel, window, height,
+    width), and their noise levels "sigma", (batch,). A validation or test item has the same keys
+    and is one clip, (frame, height, width, channel). The keywords are the data flags of
+    `dmpjnet train`.
 
     Args:
         source: The clean footage: a (frame, height, width[, 3]) array on a 0-255 scale, a video
             file, a folder of frames, a tree of those, or a dataset's name ("gopro" or "reds").
         task: "denoise" or "deblur".
-        sigma: The standard deviation of the noise to add, on the 0-255 scale. None means 45 when
-            denoising, and no noise when deblurring.
+        sigma: The standard deviation of the noise to add, on the 0-255 scale. When denoising,
+            None takes the tree's own noisy copies, else 45. When deblurring, it means no noise.
         noisy: A really degraded copy of `source`, as an array or a path. No noise or blur is added
             then, and `sigma` is only the level that models are given; when denoising it defaults
             to the RMS difference of the pair's first frames.
@@ -54,13 +69,13 @@ class VideoDataModule(RestorationData):
         degrade: More realistic damage, as a list or one string with commas: "camera" (noise),
             "chroma" (subsampling), "jpeg:QUALITY", "h264:CRF", and for "deblur" also "defocus" or
             "motion". "mixed", given alone, draws from all of them for each clip.
-        blur: The standard deviation of the blur of "deblur", in pixels. None takes the real
-            blurred frames if a `blur` folder lies beside a `sharp` one, else 2.6.
+        blur: The standard deviation of the blur of "deblur", in pixels. None takes the tree's
+            own blurred copies, else 2.6.
         stills: A folder of photographs, which are set in motion as more training footage.
         protocol: "default" trains on random crops under new noise. "paper" splits small square
             clips at random, and draws their noise once.
         split: "time" splits each video, and "video" gives whole videos to each part. None means
-            "video" from five videos up.
+            "video" from five videos up. Of a tree with its own split, only `train` is divided.
         size: Shrink frames to this short side, in pixels; 0 keeps their size. None means 256, or
             128×128 under "paper".
         steps: Use only this many frames from the start of each video. None means all.
@@ -77,7 +92,7 @@ class VideoDataModule(RestorationData):
 
     Raises:
         DmpjnetError: If a keyword is unknown or out of range, or the footage is unreadable, too
-            small or too short for its three parts.
+            small or too short for its three parts, or holds copies that cannot be told apart.
 
     Example:
         >>> import numpy as np
@@ -115,6 +130,8 @@ class VideoDataModule(RestorationData):
         data_dir: str | Path | None = None,
         **settings: Any,
     ) -> None:
+        presplit = source if isinstance(source, _Presplit) else None
+        source, record = presplit or (source, None)
         named = settings_from(locals(), settings)
         super().__init__(named)
         named.refuse(
@@ -128,30 +145,51 @@ class VideoDataModule(RestorationData):
         if task == "denoise" and "mixed" in (named.degrade or ()):
             scheme = MixedNoiseCrops
         size = scheme.usual_size if named.size is None else named.size
-        self._videos, self._degradation = gather_videos(source, noisy, named, size, scheme.square)
+        self._videos, self._pairing = gather_videos(
+            source, noisy, named, size, scheme.square, record
+        )
         videos = list(self._videos.values())
+        lengths = {name: len(video) for name, video in self._videos.items()}
+        if record:
+            parts, self._how = recorded_parts(lengths, record, named), "as in the checkpoint"
+        elif presplit:
+            whole = [Stretch(index, 0, len(video)) for index, video in enumerate(videos)]
+            parts, self._how = {"train": [], "val": [], "test": whole}, "by its own folders"
+        else:
+            clip = scheme.usual_window and (named.window or scheme.usual_window)
+            parts, self._how = split_videos(lengths, named, clip)
         usual = SIGMA if task == "denoise" else 0.0
         self.noise = GaussianNoise(float(usual if sigma is None else sigma))
-        if noisy is not None:
-            measured = _difference(videos[0]) if task == "denoise" else 0.0
+        if noisy is not None or (task == "denoise" and self._pairing.own):
+            first = videos[(parts["train"] or parts["test"])[0].video]
+            measured = _difference(first) if task == "denoise" else 0.0
             self.noise = RecordedNoise(float(measured if sigma is None else sigma))
         self.level = self.noise.sigma
-        self._scheme = scheme(videos, self.noise, named)
+        self._scheme = scheme(videos, parts, self.noise, named)
         self.protocol, self.window = self._scheme.protocol, self._scheme.window
+        self._contents = self._digests()
 
     @classmethod
     def from_settings(
         cls, settings: DataSettings, like: Sensors | None = None, record: Record | None = None
     ) -> Self:
-        settings = cls.as_recorded(settings, record) if record else settings
-        keywords = asdict(DataSettings.pick(vars(settings)))
-        return cls(keywords.pop("data"), **keywords)
+        return cls._made(_Presplit(settings.data, record) if record else settings.data, settings)
 
     @classmethod
-    def as_recorded(cls, settings: DataSettings, record: dict[str, Any]) -> DataSettings:
-        known = {name for part in record["split"].values() for name, _, _ in part}
-        added = [name for name in video_names(settings) if not any(name in k for k in known)]
-        return replace(settings, exclude=[*settings.exclude, *(n for n in added if n != ".")])
+    def for_testing(cls, settings: DataSettings) -> Self:
+        """Footage that a stored model is scored on. A dataset's `test` folder is tested whole."""
+        root = locate_data(settings.data, settings.data_dir)
+        whole = root.is_dir() and is_held_out(root.resolve())
+        return cls._made(_Presplit(settings.data, None) if whole else settings.data, settings)
+
+    @classmethod
+    def _made(cls, source: object, settings: DataSettings) -> Self:
+        keywords = asdict(DataSettings.pick(vars(settings)))
+        del keywords["data"]
+        levels = getattr(settings, "sigma_range", None)
+        if levels and settings.task == "denoise" and settings.sigma is settings.noisy is None:
+            keywords["sigma"] = SIGMA  # a range asks for added noise, and not for a tree's own
+        return cls(source, **keywords)
 
     @property
     def adjacency(self) -> np.ndarray:
@@ -159,18 +197,39 @@ class VideoDataModule(RestorationData):
 
     @property
     def summary(self) -> str:
-        videos = self._scheme.videos
-        return (
-            f"{self.settings.data}: {len(videos)} video{'s' * (len(videos) > 1)}, "
-            f"{sum(map(len, videos)):,} frames, the first {videos[0].shape[2]}×"
-            f"{videos[0].shape[1]}{self._degradation}; split {self._scheme.how}"
+        videos, pairing = self._scheme.videos, self._pairing
+        damage = list(self.settings.degrade or ())
+        if pairing.given:
+            damage.append(f"real pairs with {self.settings.noisy}")
+        elif pairing.own:
+            name, copy = next(iter(pairing.own.items()))
+            count = f"{len(pairing.own)} real pair{'s' * (len(pairing.own) > 1)}"
+            damage.append(f"{count}, such as {name} with {copy}")
+        elif pairing.blur and not damage:
+            damage.append(f"Gaussian blur of width {pairing.blur.width}")
+        size = (
+            f"{len(videos)} video{'s' * (len(videos) > 1)}, {sum(map(len, videos)):,} frames, "
+            f"the first {videos[0].shape[2]}×{videos[0].shape[1]}"
         )
+        facts = filter(None, [size, ", ".join(damage), f"split {self._how}"])
+        lines = [f"{self.settings.data}: {'; '.join(facts)}"]
+        lines += [f"  {part}: {self._listed(x)}" for part, x in self._scheme.parts.items() if x]
+        if pairing.left_out:
+            lines.append(f"  left out, as copies or masks: {some(pairing.left_out, _NAMED)}")
+        return "\n".join(map(printable, lines))
+
+    def settled(self) -> DataSettings:
+        settings = super().settled()
+        if isinstance(self.noise, RecordedNoise) and not settings.noisy:
+            # With a level and no --noisy, the stored settings would ask for added noise.
+            return replace(settings, noisy=settings.data)
+        return settings
 
     def batches_per_epoch(self, batching: Batching) -> int:
-        return self._scheme.batches_per_epoch(batching)
+        return self._trainable().batches_per_epoch(batching)
 
     def training_batch(self, batching: Batching, epoch: int, index: int) -> Batch:
-        return self._scheme.training_batch(batching, epoch, index)
+        return self._trainable().training_batch(batching, epoch, index)
 
     def items(self, part: str) -> Sequence[Callable[[], Batch]]:
         return self._scheme.items(part)
@@ -181,19 +240,56 @@ class VideoDataModule(RestorationData):
     def examples(self, window: int) -> Iterator[tuple[Tensor, Tensor]]:
         random = np.random.default_rng(self.settings.seed)
         for _ in range(_EXAMPLE_CROPS):
-            crop = self._scheme.crop(random, window, 3 * PATCH)
+            crop = self._trainable().crop(random, window, 3 * PATCH)
             patches = crop.unfold(3, PATCH, PATCH).unfold(4, PATCH, PATCH).movedim(2, -1)
             clean, degraded = patches.reshape(2, -1, PATCH**2, window)
             yield clean, degraded if self.settings.task == "deblur" else clean
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Record:
         names = list(self._videos)
         split = {
             part: [[names[video], start, stop] for video, start, stop in stretches]
             for part, stretches in self._scheme.parts.items()
         }
         shapes = repr([(name, video.shape) for name, video in self._videos.items()])
-        return {"split": split, "fingerprint": hashlib.sha256(shapes.encode()).hexdigest()[:16]}
+        return {
+            "split": split,
+            "fingerprint": hashlib.sha256(shapes.encode()).hexdigest()[:16],
+            "contents": self._contents,
+            "pairs": {self.settings.task: self._pairing.own},
+        }
+
+    def _digests(self) -> dict[str, str]:
+        found = {}
+        for setting in ("data", "noisy"):
+            each = {n: x.digests[setting] for n, x in self._videos.items() if setting in x.digests}
+            found |= {setting: digest(each)} if each else {}
+        if isinstance(self._scheme, DegradedCrops) and self._scheme.stills:
+            found["stills"] = digest(Clip(self._scheme.stills.paths[0].parent).digest)
+        return found
+
+    def _listed(self, stretches: list[Stretch]) -> str:
+        """Name the videos of a part, with their frames where it has only some."""
+        names, videos = list(self._videos), self._scheme.videos
+        by_video: dict[int, list[Stretch]] = {}
+        for stretch in stretches:
+            by_video.setdefault(stretch.video, []).append(stretch)
+        listed = []
+        for index, own in by_video.items():
+            count, name = sum(stop - start for _, start, stop in own), names[index]
+            frames = f"{count} frames" if own[1:] else f"frames {own[0].start}–{own[0].stop - 1}"
+            whole = count == len(videos[index])
+            listed.append(frames if name == "." else name if whole else f"{name} ({frames})")
+        return some(listed, _NAMED)
+
+    def _trainable(self) -> RandomCrops:
+        if not self._scheme.parts["train"]:
+            raise DmpjnetError(
+                f"{self.settings.data} has only videos to test or validate on, and none to train "
+                f"on. Add its training folder, or to split these anew, give --data the innermost "
+                "folder that is named for testing or validation."
+            )
+        return self._scheme
 
 
 def _difference(video: CachedVideo) -> float:

@@ -1,20 +1,19 @@
-"""How each protocol splits footage, and cuts batches from it. Whole frames go to one part."""
+"""How each protocol cuts batches from the parts of footage."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from dmpjnet import protocols
-from dmpjnet.datamodules import splits
 from dmpjnet.datamodules.augment import imitate_files, shuffle_axes
 from dmpjnet.datamodules.base import Batch, Batching
 from dmpjnet.datamodules.degradations import GaussianNoise
 from dmpjnet.datamodules.frame_cache import CachedVideo
-from dmpjnet.errors import DmpjnetError
+from dmpjnet.datamodules.video_splits import Parts, Stretch, in_clips
 from dmpjnet.settings import DataSettings
 from dmpjnet.windows import PATCH, mirror
 
@@ -23,16 +22,7 @@ _BATCHES_PER_EPOCH = 250
 _TEST_FRAMES = 40  # a test item's length bounds memory; it is the same for every model
 _SAMPLED_FRAMES = 16  # the length of each clip under --test-frames
 _BORDER = PATCH // 2  # pixels; more than the radius of the Gaussian blur
-_SPLIT_BY_VIDEO_FROM = 5  # videos, so that the test part's fifth is a whole one
 _VALIDATION_CLIPS, _VALIDATION_FRAMES, _VALIDATION_SIDE = 8, 16, 128
-
-
-class Stretch(NamedTuple):
-    """Consecutive frames of one video."""
-
-    video: int
-    start: int
-    stop: int
 
 
 class RandomCrops:
@@ -44,6 +34,7 @@ class RandomCrops:
     Attributes:
         usual_size: The short side of frames, unless --size is given.
         square: Whether the long side gets that size too.
+        usual_window: The frames of a clip, if the footage is cut into clips that are split.
     """
 
     protocol = protocols.DEFAULT
@@ -51,12 +42,14 @@ class RandomCrops:
     usual_window: ClassVar[int | None] = None
 
     def __init__(
-        self, videos: list[CachedVideo], noise: GaussianNoise, settings: DataSettings
+        self, videos: list[CachedVideo], parts: Parts, noise: GaussianNoise, settings: DataSettings
     ) -> None:
         self.videos, self.noise, self.settings = videos, noise, settings
         self.window = settings.window or self.usual_window
-        whole = [Stretch(index, 0, len(video)) for index, video in enumerate(videos)]
-        self.parts, self.how = self._split(whole)
+        self.parts = parts
+        if self.usual_window:
+            length = settings.window or self.usual_window
+            self.parts = {part: in_clips(stretches, length) for part, stretches in parts.items()}
         # A long video is drawn more often than a short one, but holds fewer new scenes per frame.
         weights = np.array([stop - start for _, start, stop in self.parts["train"]]) ** 0.25
         self._chances = weights / weights.sum()
@@ -103,20 +96,6 @@ class RandomCrops:
         pair = [self._channels_first(torch.from_numpy(x), window) for x in video.read(*where)]
         return mirror(mirror(torch.stack(pair), side, -2), side, -1)
 
-    def _split(self, whole: list[Stretch]) -> tuple[dict[str, list[Stretch]], str]:
-        usual = "video" if len(whole) >= _SPLIT_BY_VIDEO_FROM else "time"
-        if (self.settings.split or usual) == "video":
-            self._need_three(len(whole), "videos", "--split time")
-            spans = splits.in_order(len(whole))
-            return {part: [whole[i] for i in spans[part]] for part in spans}, "by video"
-        self._need_three(max(map(len, self.videos)), "frames in a video", "--split video")
-        parts: dict[str, list[Stretch]] = {part: [] for part in splits.PARTS}
-        for video, _, length in whole:
-            spans = splits.in_order(length) if length >= 3 else {"train": range(length)}
-            for part, span in spans.items():
-                parts[part].append(Stretch(video, span.start, span.stop))
-        return parts, "by time"
-
     def _pieces(self, part: str, length: int, most: int | None = None) -> list[Stretch]:
         """A part cut into clips of up to `length` frames; with `most`, that many, evenly spread."""
         pieces = [
@@ -126,13 +105,6 @@ class RandomCrops:
         ]
         count = min(most or len(pieces), len(pieces))
         return [pieces[(2 * k + 1) * len(pieces) // (2 * count)] for k in range(count)]
-
-    def _need_three(self, count: int, things: str, remedy: str) -> None:
-        if count < 3:
-            raise DmpjnetError(
-                f"{self.settings.data} is too short: training, validation and testing need 3 "
-                f"{things}, and it has {count}. Use more footage, or {remedy}."
-            )
 
     def _read(self, stretch: Stretch, side: int | None) -> tuple[np.ndarray, np.ndarray]:
         """The (clean, degraded) frames of a stretch; with `side`, only a central square."""
@@ -179,17 +151,6 @@ class PaperClips(RandomCrops):
 
     def items(self, part: str) -> Sequence[Callable[[], Batch]]:
         return [partial(self._item, stretch) for stretch in self.parts[part]]
-
-    def _split(self, whole: list[Stretch]) -> tuple[dict[str, list[Stretch]], str]:
-        window = self.window or PAPER_WINDOW
-        clips = [
-            Stretch(video, start, min(start + window, stop))
-            for video, _, stop in whole
-            for start in range(0, stop, window)
-        ]
-        self._need_three(len(clips), f"clips of {window} frames", "a smaller --window")
-        chosen = splits.at_random(len(clips), self.settings.seed)
-        return {part: [clips[i] for i in chosen[part]] for part in chosen}, "by clip, at random"
 
 
 SCHEMES = {"default": RandomCrops, "paper": PaperClips}

@@ -1,81 +1,190 @@
 """Footage by name, by path or from memory, with what degrades it before any noise."""
 
+import os
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from dmpjnet.datamodules.base import Record
 from dmpjnet.datamodules.catalogue import locate_data
 from dmpjnet.datamodules.degradations import BLUR_WIDTH, GaussianBlur
 from dmpjnet.datamodules.frame_cache import CachedVideo
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats import memory
-from dmpjnet.formats.video.footage import blurred_twin, check_pairs, find_videos, open_footage
-from dmpjnet.formats.video.frames import Footage
+from dmpjnet.formats.video import pairs
+from dmpjnet.formats.video.clips import Clip
 from dmpjnet.formats.video.sniffing import medium_of
+from dmpjnet.formats.video.tree_names import BLURRED, DEGRADED, NOISY
+from dmpjnet.formats.video.trees import Tree, in_order, list_clips, read_tree
 from dmpjnet.media import VIDEO
 from dmpjnet.settings import DataSettings
 
 _SMALLEST_SIDE = 11  # the window of SSIM
 _UNIT_SCALE_PEAK = 1.5  # frames no brighter than this are on a 0-1 scale, perhaps with noise
+#: For each task, the copies in a tree that it undoes, and the flag that damages clips instead.
+_UNDONE = {"denoise": (NOISY, DEGRADED), "deblur": (BLURRED, DEGRADED)}
+_INSTEAD = {"denoise": "--sigma 25", "deblur": f"--blur {BLUR_WIDTH}"}
+
+
+@dataclass
+class Pairing:
+    """What became of the clips that are no videos of their own.
+
+    Attributes:
+        own: The degraded copies that were found by name, by video, as paths from --data.
+        given: Whether --noisy names other footage, which holds the copies.
+        blur: The blur of the videos that have no copy.
+        left_out: The clips that are not used.
+    """
+
+    own: dict[str, str] = field(default_factory=dict)
+    given: bool = False
+    blur: GaussianBlur | None = None
+    left_out: list[str] = field(default_factory=list)
 
 
 def gather_videos(
-    source: Any, noisy: Any, settings: DataSettings, size: int, square: bool
-) -> tuple[dict[str, CachedVideo], str]:
+    source: Any,
+    noisy: Any,
+    settings: DataSettings,
+    size: int,
+    square: bool,
+    record: Record | None = None,
+) -> tuple[dict[str, CachedVideo], Pairing]:
     """Open each video with its degraded copy, if the task has one before noise is added.
 
-    Returns the videos by name, and a few words on the degradation for the summary.
+    With a checkpoint's `record`, the videos and their copies are those that it names.
     """
-    clean = _open(source, settings)
-    blur = GaussianBlur(settings.blur or BLUR_WIDTH, (0, 1)) if settings.task == "deblur" else None
-    degraded: list[Any] = [blur] * len(clean)
-    summary = f"; Gaussian blur of width {blur.width}" if blur else ""
-    synthetic = settings.blur or {"defocus", "motion"} & set(settings.degrade or ())
-    paired, sharps = blur and not synthetic, clean.values()
-    twins = [blurred_twin(x.path) if paired and isinstance(x, Footage) else None for x in sharps]
-    if settings.degrade or settings.stills:  # then clips are blurred as they are drawn
-        degraded = [twin and open_footage(twin) for twin in twins]
-        summary = f"; {', '.join(settings.degrade)}" if settings.degrade else summary
-    elif noisy is not None:
-        copies = _open(noisy, settings)
-        if list(copies) != list(clean) and max(len(copies), len(clean)) > 1:
-            raise DmpjnetError(
-                f"{settings.noisy} and {settings.data} hold different videos. Give the noisy copy "
-                "the same folders and names."
-            )
-        degraded, summary = list(copies.values()), "; real clean and degraded pairs"
-    elif all(twins):
-        degraded = [open_footage(twin) for twin in twins if twin]
-        summary = "; real sharp and blurred pairs"
+    root, copied = _located(source, settings), _located(noisy, settings)
+    itself = isinstance(root, Path) and isinstance(copied, Path) and root.samefile(copied)
+    pairing = Pairing(given=copied is not None and not itself)
+    limits: dict[str, int | None] = {".": settings.steps}
+    if isinstance(root, Path):
+        skip = copied if isinstance(copied, Path) else None
+        tree = None if record else read_tree(root, settings.exclude, skip)
+        if tree:
+            limits = dict.fromkeys(tree.videos, settings.steps)
+        elif record:
+            limits = _recorded_videos(root, record, settings)
+        if not pairing.given:
+            pairing.own = _own_copies(root, tree, list(limits), settings, record, itself)
+        used = {*limits, *pairing.own.values()}
+        pairing.left_out = [name for name in (tree.clips if tree else ()) if name not in used]
+    copies = {name: _at(root, copy) for name, copy in pairing.own.items()}
+    if copied is not None and pairing.given:
+        copies = _given_copies(copied, root, list(limits), settings)
+    if settings.task == "deblur" and not copies:
+        pairing.blur = GaussianBlur(settings.blur or BLUR_WIDTH, (0, 1))
+    # Under --degrade or --stills, clips are blurred as they are drawn.
+    blur = None if settings.degrade or settings.stills else pairing.blur
+    instead = "" if noisy is not None else f", or pass {_INSTEAD[settings.task]} to use no pairs"
     videos = {}
-    for (name, sharp), other in zip(clean.items(), degraded, strict=True):
-        if isinstance(sharp, Footage) and isinstance(other, Footage) and sharp.path.is_dir():
-            check_pairs(sharp, other)
-        videos[name] = CachedVideo(sharp, other, size, square, settings.steps)
+    for name, limit in limits.items():
+        clean, copy = _at(root, name), copies.get(name, blur)
+        if isinstance(clean, Path) and isinstance(copy, Path) and not record:
+            pairs.check_frames(Clip(clean), Clip(copy), instead)
+        videos[name] = CachedVideo(clean, copy, size, square, limit)
         if min(videos[name].shape[1:3]) < _SMALLEST_SIDE:
             raise DmpjnetError(
                 f"{Path(settings.data, name)} is under {_SMALLEST_SIDE} pixels on a side, too "
                 "small for SSIM. See --size."
             )
-    return videos, summary
+    return videos, pairing
 
 
-def video_names(settings: DataSettings) -> list[str]:
-    """The videos that these settings find, as a record of the split names them."""
-    root = locate_data(settings.data, settings.data_dir)
-    return [path.relative_to(root).as_posix() for path in find_videos(root, settings.exclude)]
-
-
-def _open(source: Any, settings: DataSettings) -> dict[str, Footage | np.ndarray]:
-    """Each video by name: as `Footage` from a path, or as one array of frames."""
+def _located(source: Any, settings: DataSettings) -> Any:
+    """The path of footage, or its frames, or None."""
+    if source is None:
+        return None
     if not memory.is_path(source):
         frames = memory.as_frames(source)
         if 0 < frames.max() <= _UNIT_SCALE_PEAK:
             raise DmpjnetError("The frames lie between 0 and 1. Multiply them by 255.")
-        return {".": frames}
+        return frames
     root = locate_data(str(source), settings.data_dir)
     if medium_of(root) != VIDEO:
         raise DmpjnetError(f"{root} is not footage. For a graph signal, use SeriesDataModule.")
-    paths = find_videos(root, settings.exclude)
-    return {path.relative_to(root).as_posix(): open_footage(path) for path in paths}
+    return root
+
+
+def _at(root: Path | np.ndarray, name: str) -> Path | np.ndarray:
+    if isinstance(root, np.ndarray):
+        return root
+    # By the path as it is spelt: `..` would lead elsewhere if the root were a link.
+    return Path(os.path.normpath(root / name)) if name.startswith("../") else root / name
+
+
+def _recorded_videos(root: Path, record: Record, settings: DataSettings) -> dict[str, int | None]:
+    """The videos of a record in their order, and how many frames of each to take."""
+    lengths: dict[str, int] = {}
+    for name, _, stop in (stretch for part in record["split"].values() for stretch in part):
+        lengths[name] = max(stop, lengths.get(name, 0))
+    for name in lengths:
+        if not (root / name).exists() or not Clip(root / name).files:
+            raise DmpjnetError(
+                f"{root / name} is gone, and the checkpoint's split has it. Put it back, or give "
+                "--data another path to other footage."
+            )
+    # A folder may have gained frames since.
+    return {n: lengths[n] if (root / n).is_dir() else settings.steps for n in in_order([*lengths])}
+
+
+def _own_copies(
+    root: Path,
+    tree: Tree | None,
+    videos: Sequence[str],
+    settings: DataSettings,
+    record: Record | None,
+    demanded: bool,
+) -> dict[str, str]:
+    """The copies that lie with the videos, unless the settings name damage to use instead."""
+    task, drawn = settings.task, bool(settings.degrade or settings.stills)
+    if task == "deblur":
+        synthetic = bool(settings.blur or {"defocus", "motion"} & set(settings.degrade or ()))
+    else:
+        synthetic = settings.sigma is not None or drawn or bool(settings.blur)
+    if synthetic and not demanded:
+        return {}
+    recorded = record.get("pairs") if record else None
+    if recorded and task in recorded and (recorded[task] or not demanded):
+        return recorded[task]
+    if recorded:  # but for another task
+        tree = read_tree(root, settings.exclude)
+    # Without a tree this is a record of format 4 or before, which knew only `sharp` and `blur`.
+    found = _by_name(tree, videos, _UNDONE[task]) if tree else {}
+    if tree and demanded and not found:
+        found = _by_name(tree, videos, (BLURRED, NOISY))
+    for name in videos if task == "deblur" else ():
+        if name not in found and (twin := pairs.blurred_twin(root / name)):  # beside --data
+            found[name] = Path(os.path.relpath(twin, root)).as_posix()
+    if tree and not drawn:
+        pairs.check_complete(tree, found, _UNDONE[task], _INSTEAD[task], bool(settings.split))
+    if demanded and len(found) < len(videos):
+        raise DmpjnetError(
+            f"{root} does not hold a degraded copy of each video. Name the copies with --noisy, "
+            f"or pass {_INSTEAD[task]} to damage the videos instead."
+        )
+    # One score over real and simulated damage would mean little, unless --degrade asks for it.
+    return found if drawn or len(found) == len(videos) else {}
+
+
+def _by_name(tree: Tree, videos: Sequence[str], roles: Collection[str]) -> dict[str, str]:
+    return {name: copy for name in videos if (copy := pairs.own_copy(tree, name, roles))}
+
+
+def _given_copies(
+    copied: Path | np.ndarray, root: Path | np.ndarray, videos: list[str], settings: DataSettings
+) -> dict[str, Path | np.ndarray]:
+    """The copy of each video in what --noisy names."""
+    skip = root if isinstance(root, Path) else None
+    names = list_clips(copied, settings.exclude, skip) if isinstance(copied, Path) else ["."]
+    found = pairs.matching(videos, names)
+    if lone := [name for name in videos if name not in found]:
+        raise DmpjnetError(
+            f"{settings.noisy} and {settings.data} hold different videos: no single clip matches "
+            f"{lone[0]}. Give the noisy copy the same folders and names."
+        )
+    return {name: _at(copied, copy) for name, copy in found.items()}

@@ -7,10 +7,10 @@ from itertools import product
 from typing import Any
 
 from dmpjnet.datamodules.catalogue import DATASETS
-from dmpjnet.datamodules.video import VideoDataModule
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.experiments.compare import Frames, make_row
+from dmpjnet.experiments.outcomes import Frames, make_row
 from dmpjnet.models import zoo
+from dmpjnet.models.checkpoint import Card
 from dmpjnet.models.loading import load_pretrained
 from dmpjnet.models.registry import UNIVERSAL
 from dmpjnet.reports.console import make_console
@@ -40,7 +40,7 @@ def to_score(models: Sequence[str], data: str, task: str, given: list[str]) -> l
 def score(
     names: list[str], overrides: dict[str, Any], sigmas: Sequence[float], seeds: int
 ) -> tuple[list[Row], Frames]:
-    """Score checkpoints on one split: that of the longest series, whose test part none has seen."""
+    """Score checkpoints on one split, if possible one whose test part none has seen."""
     distinct = {zoo.ALIASES.get(name, name): name for name in names}
     models = {name: load_pretrained(name) for name in distinct.values()}
     for name, model in models.items():
@@ -57,16 +57,16 @@ def score(
             "These checkpoints were trained on different splits, so some have seen the others' "
             "test steps. Compare those of one --protocol and --fractions."
         )
+    cards = [model.card for model in models.values()]
     # Among equals the last wins, which is the user's checkpoint.
-    card = max(reversed([m.card for m in models.values()]), key=lambda c: c.data.get("steps", 0))
+    leader = max(reversed(models), key=lambda name: _suitability(models[name].card, cards))
+    card = models[leader].card
     shared = {key: getattr(card.run, key) for key in ("data", "task", "sigma", "blur", "seed")}
     shared |= {"steps": card.data.get("steps")}
     shared |= {key: getattr(card.run, key) for key in ("size", "split", "test_frames")}
     shared |= {"hide": card.run.hide, "fractions": card.run.fractions}
     shared |= {"protocol": card.run.protocol} if card.run.hide else {}
     shared |= {key: getattr(card.run, key) or [] for key in ("faults", "degrade")}
-    if card.video and overrides.get("data") in (None, card.run.data):
-        shared["exclude"] = VideoDataModule.as_recorded(card.run, card.data).exclude
     if overrides.get("faults") or overrides.get("task") == "impute":
         shared["sigma"] = 0.0
     elif levels := overrides.get("channel_sigmas"):
@@ -76,8 +76,10 @@ def score(
     frames: Frames = {}
     for sigma, seed in product(sigmas or [shared["sigma"]], range(seeds)):
         chosen: dict[str, Any] = shared | {"sigma": sigma, "seed": shared["seed"] + seed}
+        footage = evaluate.data_for(models[leader], leader, chosen) if card.video else None
         for name, model in models.items():
-            data = evaluate.data_for(model, name, chosen)
+            data = footage or evaluate.data_for(model, name, chosen)
+            model.check_medium(data.medium, name, data.settings.data)
             if seed == 0 and evaluate.has_seen_test(model, data):
                 make_console().print(f"note: {evaluate.SEEN_TEST.format(name)}")
             metrics = evaluate.rescore(model, data, {})
@@ -86,3 +88,13 @@ def score(
             if card.video:
                 frames.setdefault(label, results.middle_frames(model))
     return rows, frames
+
+
+def _suitability(card: Card, cards: Sequence[Card]) -> int:
+    """How well a split serves all: a series by its length, and footage by who has not seen it."""
+    if not card.video:
+        return card.data.get("steps", 0)
+    alike = [other for other in cards if other.video and other.run.data == cards[-1].run.data]
+    if card not in alike:
+        return -len(cards)
+    return -sum(evaluate.shares_frames(other.data, card.data) for other in alike)

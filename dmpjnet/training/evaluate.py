@@ -1,35 +1,61 @@
 """Score a stored model again."""
 
+from contextlib import suppress
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
 from typing import Any
 
-from dmpjnet.datamodules.base import IN_MEMORY, RestorationData
-from dmpjnet.datamodules.catalogue import CORPUS
+from dmpjnet.datamodules.base import IN_MEMORY, Record, RestorationData
+from dmpjnet.datamodules.catalogue import CORPUS, locate_data
 from dmpjnet.datamodules.loading import load_data, module_for
+from dmpjnet.datamodules.video import VideoDataModule
 from dmpjnet.errors import DmpjnetError
+from dmpjnet.formats.video.trees import read_tree
 from dmpjnet.models.loading import load_pretrained
 from dmpjnet.models.restorer import Restorer
 from dmpjnet.protocols import PROTOCOLS
 from dmpjnet.reports.console import make_console
-from dmpjnet.settings import BENCHMARKS, REPEATING
+from dmpjnet.settings import BENCHMARKS, REPEATING, Settings
 from dmpjnet.training import engine, results
 from dmpjnet.training.folder import is_first_process
 
 SEEN_TEST = "{} was trained or validated on some of these test steps, so its scores are too good"
 
 
+def is_same_data(then: Record, now: Record) -> bool:
+    """Whether two records are of the same data. The graph and the stills are not scored on."""
+    if "contents" not in then:
+        return then["fingerprint"] == now["fingerprint"]
+    scored = then["contents"].keys() & now["contents"].keys() - {"graph", "stills"}
+    return all(then["contents"][name] == now["contents"][name] for name in scored)
+
+
+def shares_frames(then: Record, now: Record, roots: tuple[Path, Path] = (Path(), Path())) -> bool:
+    """Whether a video that one record trains or validates on has frames that the other tests."""
+    seen: dict[Path, list[range]] = {}
+    for name, start, stop in then["split"]["train"] + then["split"]["val"]:
+        seen.setdefault(roots[0] / name, []).append(range(start, stop))
+    return any(
+        max(start, frames.start) < min(stop, frames.stop)
+        for name, start, stop in now["split"]["test"]
+        for frames in seen.get(roots[1] / name, ())
+    )
+
+
 def has_seen_test(model: Restorer, data: RestorationData) -> bool:
-    """Whether a model learned from steps of a series that another split of it now tests."""
+    """Whether a model learned from steps or frames that another split of its data now tests."""
     run, now, then = model.card.run, data.describe(), model.card.data
-    same = now["fingerprint"] == then["fingerprint"] or data.settings.data == run.data
-    if (
-        not same
-        or "steps" not in then
-        or model.card.video
-        or "paper" in (run.protocol, data.settings.protocol)
-    ):
+    same = is_same_data(then, now) or data.settings.data == run.data
+    if model.card.video:
+        if same:
+            return shares_frames(then, now)
+        with suppress(DmpjnetError):  # one tree may lie inside the other, if both are still there
+            old, new = (locate_data(x.data, data.settings.data_dir) for x in (run, data.settings))
+            return shares_frames(then, now, (old.resolve(), new.resolve()))
+        return False
+    same = same or now["fingerprint"] == then["fingerprint"]
+    if not same or "steps" not in then or "paper" in (run.protocol, data.settings.protocol):
         return False
     seen, tested = then["split"]["train"] + then["split"]["val"], now["split"]["test"]
     spans = product(*(zip(ends[::2], ends[1::2], strict=True) for ends in (seen, tested)))
@@ -61,6 +87,12 @@ def data_for(model: Restorer, name: object, overrides: dict[str, Any]) -> Restor
     if overrides.get("channel_sigmas"):
         settings = replace(settings, sigma=None)  # or they would be rescaled to it
     settings = replace(settings, stills=None)  # they serve only to train
+    if model.card.video and stored.noisy == stored.data:  # the tree held its own noisy copies
+        simulated = overrides.get("sigma") not in (None, stored.sigma) or any(
+            overrides.get(name) for name in ("blur", "degrade")
+        )
+        own = overrides.get("data") or stored.data
+        settings = replace(settings, noisy=None if simulated or task != stored.task else own)
     if protocol in BENCHMARKS:
         settings = replace(settings, window=stored.window if protocol == stored.protocol else None)
     elif PROTOCOLS[protocol].overlap and stored.interference not in REPEATING:
@@ -75,7 +107,26 @@ def data_for(model: Restorer, name: object, overrides: dict[str, Any]) -> Restor
     model.check_medium(module.medium, name, settings.data)
     if same and overrides.get("steps") is None and overrides.get("exclude") is None:
         return load_data(settings, model.sensors, model.card.data)
+    if model.card.video and not same:
+        return _other_footage(model, settings, overrides)
     return load_data(settings, model.sensors)
+
+
+def _other_footage(
+    model: Restorer, settings: Settings, overrides: dict[str, Any]
+) -> RestorationData:
+    """Footage at another path than the stored one. If it was only moved, it keeps its split."""
+    stored, record = model.card.run, model.card.data
+    known = {name for part in record["split"].values() for name, _, _ in part}
+    root = locate_data(settings.data, settings.data_dir)
+    with suppress(DmpjnetError):  # such as a recorded video that is not there
+        if overrides.get("steps") is None and known >= {*read_tree(root, stored.exclude).videos}:
+            frames = overrides.get("test_frames") or stored.test_frames
+            moved = replace(settings, steps=stored.steps, test_frames=frames)
+            data = load_data(moved, model.sensors, record)
+            if is_same_data(record, data.describe()):
+                return data
+    return VideoDataModule.for_testing(settings)
 
 
 def rescore(
@@ -102,7 +153,7 @@ def evaluate(
     console.print(data.summary)
     if has_seen_test(model, data):
         console.print(f"note: {SEEN_TEST.format(checkpoint)}")
-    if data.describe()["fingerprint"] != model.card.data["fingerprint"]:
+    if not is_same_data(model.card.data, data.describe()):
         console.print(
             "note: this is not the data the checkpoint was made with, so scores will differ"
         )
@@ -110,4 +161,5 @@ def evaluate(
     metrics = rescore(model, data, trainer_options)
     if model.trainer.is_global_zero:
         results.publish(out, model, metrics, [], console)
+        console.print(f"Saved in {out}")
     return metrics

@@ -45,13 +45,6 @@ def test_one_video_is_split_by_time_and_crops_stay_in_the_training_part():
     assert seen.unique().tolist() == list(range(32))
 
 
-def test_many_videos_are_split_whole_with_official_test_sets_last():
-    for name in ("test/a", "train/b", "train/c", "train/d", "train/e"):
-        write_frames(f"set/{name}", numbered(3))
-    split = load("set").describe()["split"]
-    assert split["test"] == [["test/a", 0, 3]] and len(split["train"]) == 3
-
-
 def test_the_paper_protocol_cuts_128_pixel_clips_of_five_and_keeps_the_last_short_one():
     write_frames("clip", numbered(23))
     data = load(protocol="paper")

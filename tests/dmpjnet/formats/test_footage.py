@@ -7,7 +7,8 @@ import tifffile
 from PIL import Image
 
 from dmpjnet import DmpjnetError
-from dmpjnet.formats.video.footage import blurred_twin, find_videos, open_footage
+from dmpjnet.formats.video.footage import find_videos, open_footage
+from dmpjnet.formats.video.pairs import blurred_twin
 from tests.samples import drifting_video, edits_to, write_animation, write_frames, write_video
 
 VIDEO = drifting_video()
