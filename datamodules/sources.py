@@ -75,29 +75,30 @@ def gather(
 
 def source_for(settings: DataSettings, like: Sensors | None, record: Record | None) -> Source:
     """Read what the settings name, for a trained model's sensors and its `record`, if any."""
-
-    def read(reading: DataSettings, nodes: int | None) -> Source:
-        files = settings.data, settings.graph or None, settings.noisy, settings.hide
-        source = gather(*files, reading, nodes)
-        if like:
-            source.arranged(like, settings.graph or "The graph")  # raises if they do not fit
-        return source
-
-    try:
-        source = read(settings, len(like.adjacency) if like else None)
-    except DmpjnetError as misfit:
-        if like is None or settings.index is not None:
-            raise
-        try:  # up to checkpoint format 4, a row counter could become one of a model's sensors
-            source = read(replace(settings, index=False), None)
-        except DmpjnetError:
-            raise misfit from None
+    files = settings.data, settings.graph or None, settings.noisy, settings.hide
+    source = _fitting(files, settings, like) if like else gather(*files, settings)
     if not record or (record.get("time_of_day") and "steps_per_day" not in record):
         return source
     # The model learned no time of day from dates, so must not get one: pandas' HDF5 once lost them.
     per_day = record.get("steps_per_day")
     counted = time_of_day(None, len(source.values), per_day or settings.steps_per_day)
     return replace(source, times=None if per_day else source.times, time_of_day=counted)
+
+
+def _fitting(files: tuple[Any, Any, Any, Any], settings: DataSettings, like: Sensors) -> Source:
+    """Read a series so that it has a model's sensors.
+
+    Up to checkpoint format 4 a row counter could be one of them, or be left out only as a label.
+    """
+    nodes, counting, errors = len(like.adjacency), replace(settings, index=False), []
+    for reading, size in ((settings, nodes), (counting, nodes), (counting, None)):
+        try:
+            source = gather(*files, reading, size)
+            source.arranged(like, settings.graph or "The graph")
+            return source
+        except DmpjnetError as error:
+            errors.append(error)
+    raise errors[0]
 
 
 def load_source(settings: DataSettings, nodes: int | None = None) -> Source:
