@@ -10,9 +10,11 @@ nav:
   - Home: index.md
   - Training and comparing:
       - Training: training.md
+      - Long runs and clusters: cluster.md
       - Imputation: imputation.md
       - Lightning: lightning.md
       - Data: data.md
+      - Footage: footage.md
       - Zoo: zoo.md
       - Export: export.md
   - Restoring:

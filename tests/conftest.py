@@ -86,10 +86,10 @@ def workers_in_process(monkeypatch):
     """Have `compare` train here, without the seconds that its workers take to start."""
     from dmpjnet.training.run import train
 
-    def train_all(runs, jobs):
+    def train_all(runs, jobs, **arguments):
         for settings in runs:
             try:
-                train(settings, quiet=True)
+                train(settings, quiet=True, **arguments)
                 yield settings, None
             except DmpjnetError as error:
                 yield settings, str(error)

@@ -118,7 +118,7 @@ def _trained(
     runs = compare.plan(base, models, sigmas or [None], shifts, values["seeds"], sweep)
     describe = compare.Descriptions(console)
     compare.claim(out, base, runs, describe)
-    return compare.train_missing(runs, values["jobs"], console, describe)
+    return compare.train_missing(runs, values["jobs"], console, describe, group=out.name)
 
 
 def _merged(

@@ -127,8 +127,8 @@ def _refuse(one: Outcome, other: Outcome, difference: str | None, way_out: str =
 
 
 def _other_data(one: Outcome, other: Outcome) -> str | None:
-    # Stills serve only to train, and fine-tuning takes the checkpoint's graph.
-    ignored = ["stills", *["graph"] * bool(one.run.init or other.run.init)]
+    both_read = one.identity.reads_graph and other.identity.reads_graph
+    ignored = ["stills"] if both_read else ["stills", "graph"]  # stills serve only to train
     return one.identity.other_contents(other.identity.data, ignored)
 
 

@@ -103,6 +103,11 @@ class Identity:
         run = replace(card.run, init=config.get("init"), trainer=config.get("trainer") or {})
         return cls(flattened(run), None, card.data)
 
+    @property
+    def reads_graph(self) -> bool:
+        """Whether its graph is the data's, and not one that a checkpoint supplies."""
+        return self.asked is not None and not self.settings.get("init")
+
     def write(self, folder: Path) -> None:
         """Store it as run.json."""
         write_text(folder / FILE, json.dumps({"version": VERSION} | asdict(self)) + "\n")
@@ -133,7 +138,7 @@ class Identity:
     def other_data(self, data: dict[str, Any]) -> str | None:
         """Say how the data that a data module `describe`s is not this run's, if it is not."""
         split = "has another split" if self.data["split"] != data["split"] else None
-        return self.other_contents(data) or split
+        return self.other_contents(data, ["graph"] * (not self.reads_graph)) or split
 
     def other_contents(self, data: dict[str, Any], ignored: Container[str] = ()) -> str | None:
         """The same, for the contents alone."""

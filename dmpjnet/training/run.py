@@ -99,8 +99,8 @@ def _prepared(
 ) -> tuple[Restorer, RestorationData, float]:
     """The model that is to train, its data, and the seconds that it has been trained for."""
     folder.check(settings)
-    if folder.checkpoint:
-        model, data = _resumed(settings, folder.checkpoint)
+    if folder.checkpoint and folder.stored:
+        model, data = _resumed(settings, folder.checkpoint, folder.stored)
     else:
         model, data = model_and_data(settings)
     folder.check(settings, data.describe())
@@ -177,15 +177,15 @@ def model_and_data(settings: Settings) -> tuple[Restorer, RestorationData]:
     return model, load_data(replace(settings, window=window), model.sensors)
 
 
-def _resumed(settings: Settings, path: Path) -> tuple[Restorer, RestorationData]:
+def _resumed(settings: Settings, path: Path, stored: Identity) -> tuple[Restorer, RestorationData]:
     """A stored run's model, and its data as the run first read it."""
     model = load_pretrained(path, **_choices(settings))
     model.check_medium(module_for(settings).medium, path, settings.data)
     record, any_window = model.card.data, model.blind and model.medium == SERIES
     settings = settings if any_window else replace(settings, window=model.card.run.window)
-    if "contents" in record:
+    if stored.asked is not None:
         return model, load_data(settings, model.sensors if settings.init else None)
-    # Up to checkpoint format 4, the same files may have given other sensors or another split.
+    # It began without a run.json, when these files may have given other sensors or another split.
     return model, load_data(settings, model.sensors, record if model.card.video else None)
 
 

@@ -13,6 +13,7 @@ from dmpjnet.experiments import pool
 from dmpjnet.training import callbacks
 from dmpjnet.training.run import train
 from tests.samples import (
+    ROOT,
     drifting_video,
     metrics_in,
     random_graph,
@@ -163,3 +164,19 @@ def test_compare_keeps_its_results_until_they_are_replaced(run, monkeypatch):
         patch.setattr(pool, "train_all", one_then_stop)
         assert main(f"{COMPARE} --overwrite".split()) == 130
     assert "1 of 2 runs are done already" in run(COMPARE)
+
+
+def test_a_comparison_stored_without_identities_is_scored_again_and_goes_on(run, refused):
+    shutil.copytree(ROOT / "tests/fixtures/compare-0.2.0", "out")
+    folder, command = "out/runs/gcn_seed0", "compare --models gcn --window 24 --lr 0.03 --epochs 2"
+    command += " --options.hidden 4 --options.layers 1 --out out"
+    stored = metrics_in(folder)
+    run("train --model mean --out new")
+    run("compare --runs out new --out merged")
+    assert "--lr 0.03, not 0.1" in refused(f"{command} --lr 0.1")
+    run(command)
+    assert metrics_in(folder)["test"] == pytest.approx(stored["test"], rel=1e-4)
+    assert metrics_in(folder)["run"]["train_seconds"] == stored["run"]["train_seconds"]
+    assert "1 of 1 runs are done already" in run(command)
+    run(f"train --resume --out {folder} --epochs 3")
+    assert [row["epoch"] for row in rows_in(f"{folder}/metrics.csv")] == ["0", "1", "2", "3"]

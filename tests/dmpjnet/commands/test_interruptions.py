@@ -1,6 +1,7 @@
 """A run that is stopped, requeued or cut short still tests its best weights."""
 
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -138,6 +139,21 @@ def test_a_requeued_job_carries_on(run, stopped, command, slurm, monkeypatch, fl
     monkeypatch.setenv("SLURM_RESTART_COUNT", "1")
     assert "epoch 1," not in run(f"{command} {flags}")
     assert_same_run("run" if flags else "runs/normed-series", "whole")
+
+
+def test_the_manuals_job_array_survives_a_requeue_and_merges(run, stopped, slurm, no_plots):
+    page = (ROOT / "docs/cluster.md").read_text(encoding="utf-8")
+    script = "srun() { shift; echo $@; }\n" + re.search(r"(?s)```bash\n(.*?)```", page)[1]
+    tasks = [
+        subprocess.check_output(["bash", "-c", f"SLURM_ARRAY_TASK_ID={task}\n{script}"], text=True)
+        for task in range(12)
+    ]
+    assert len({re.sub(r"--out \S+", "", task) for task in tasks}) == 12
+    first, second = (f"{tasks[k]} --steps 60 --window 4 --epochs 2" for k in (0, 2))
+    assert stopped(first, 3, getattr(signal, "SIG" + re.search(r"--signal=(\w+)", script)[1]))[0]
+    assert slurm.read_text() == "requeue 70_3\n" and "Resuming" in run(first)
+    run(second)
+    assert "lr=0.01, 0.001" in run("compare --runs jobs/0 jobs/2 --out merged")
 
 
 def test_only_a_restart_of_the_same_job_carries_on_unasked(

@@ -1,16 +1,13 @@
 """`compare --sweep`, options for one model, and `compare --runs`."""
 
 import json
-import os
-import re
-import subprocess
-import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
 
 from dmpjnet import load_pretrained
-from tests.samples import ROOT, metrics_in, rows_in, sensor_series, write_csv
+from tests.samples import metrics_in, rows_in, sensor_series, write_csv
 
 pytestmark = pytest.mark.usefixtures("workers_in_process", "no_plots")
 
@@ -126,3 +123,15 @@ def test_noise_levels_are_merged_when_they_are_listed(run, job):
 def test_a_mistake_is_refused_before_any_training(refused, flags, message):
     assert message in refused(f"compare --models gcn,wiener {flags}")
     assert not Path("runs").exists()
+
+
+def test_the_runs_of_a_comparison_share_a_wandb_group(run, series_csv, monkeypatch):
+    groups = []
+
+    def logged(out, name, config, group):
+        groups.append(group)
+        return nullcontext(False)
+
+    monkeypatch.setattr("dmpjnet.training.weights_and_biases.logged", logged)
+    run(f"compare --data {series_csv} --models mean,wiener --wandb --out mine")
+    assert groups == ["mine", "mine"]
