@@ -260,7 +260,7 @@ class VideoDataModule(RestorationData):
         }
 
     def _digests(self) -> dict[str, str]:
-        found = {}
+        found: dict[str, str] = {}
         for setting in ("data", "noisy"):
             each = {n: x.digests[setting] for n, x in self._videos.items() if setting in x.digests}
             found |= {setting: digest(each)} if each else {}

@@ -66,6 +66,10 @@ def data_for(model: Restorer, name: object, overrides: dict[str, Any]) -> Restor
     """The data, split and noise that a model was tested on, but for `overrides`."""
     stored = model.card.run
     settings, same = replace(stored, graph=None), overrides.get("data") in (None, stored.data)
+    if same and model.card.video and overrides.get("data"):
+        # A folder that has none of the recorded videos only shares its name with theirs.
+        root = locate_data(stored.data, overrides.get("data_dir"))
+        same = any((root / name).exists() for name in _videos_of(model.card.data))
     if not same:
         settings = replace(settings, steps=None, exclude=[], test_frames=None, noisy=None)
         settings = replace(settings, channel_sigmas=None)
@@ -117,7 +121,7 @@ def _other_footage(
 ) -> RestorationData:
     """Footage at another path than the stored one. If it was only moved, it keeps its split."""
     stored, record = model.card.run, model.card.data
-    known = {name for part in record["split"].values() for name, _, _ in part}
+    known = _videos_of(record)
     root = locate_data(settings.data, settings.data_dir)
     with suppress(DmpjnetError):  # such as a recorded video that is not there
         if overrides.get("steps") is None and known >= {*read_tree(root, stored.exclude).videos}:
@@ -127,6 +131,10 @@ def _other_footage(
             if is_same_data(record, data.describe()):
                 return data
     return VideoDataModule.for_testing(settings)
+
+
+def _videos_of(record: Record) -> set[str]:
+    return {name for part in record["split"].values() for name, _, _ in part}
 
 
 def rescore(

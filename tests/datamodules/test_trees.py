@@ -147,6 +147,13 @@ def test_videos_of_a_fixed_camera_are_distinct():
     assert len(names(load())) == 3
 
 
+def test_numbered_cuts_of_a_still_shot_are_distinct():
+    for shot in range(2):
+        for cut in range(6):
+            write(f"{shot}/{cut}", sharp(shot)[[0, 0]])
+    assert len(names(load())) == 12
+
+
 def test_a_tree_with_nothing_to_train_on_can_only_be_tested():
     distinct("test/a test/b test/c")
     assert len(scored(load(), "clean")) == 12
@@ -206,6 +213,7 @@ def test_masks_and_copies_that_the_task_cannot_use_are_left_out(others):
         ({"sharp": "day/c{}", "blurred": "fog/c{}"}, "--data set/day --noisy set/fog.*--exclude"),
         ({"sharp": "c{}/one", "noisy": "c{}/two"}, "one and two.*same clips"),
         ({"sharp": "c{}.mp4", "noisy": "c{}_iso.mkv"}, "same clips.*--exclude c._iso"),
+        ({"sharp": "c{}/iso100", "noisy": "c{}/iso800"}, "iso100 and iso800.*same clips"),
         ({"sharp": "train/{}", "noisy": "test/{}"}, "same clips"),
         ({"sharp": "pics/c{}", "masks": "objects/c{}"}, "masks.*--exclude objects"),
         ({"sharp": "input/c{}", "masks": "groundtruth/c{}"}, "masks.*--exclude groundtruth"),

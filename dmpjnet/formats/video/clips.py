@@ -83,14 +83,11 @@ class Clip:
                     f"{self.path} has no frame that can be decoded. Export it again."
                 )
             greys = [Image.fromarray(frame.mean(2, dtype=np.float32)) for frame in frames]
-            small = [grey.resize((_THUMBNAIL,) * 2, Image.Resampling.BILINEAR) for grey in greys]
+            size = _THUMBNAIL, _THUMBNAIL
+            small = [np.asarray(grey.resize(size, Image.Resampling.BILINEAR)) for grey in greys]
             colours = max(len(np.unique(np.asarray(grey)[::2, ::2])) for grey in greys)
-            thumbnails = np.resize(np.stack(small), (_GLANCES, _THUMBNAIL, _THUMBNAIL))
-            return (
-                greys[0].width * greys[0].height,
-                thumbnails.tolist(),
-                1 < colours <= _MASK_COLOURS,
-            )
+            thumbnails = [small[k % len(small)].tolist() for k in range(_GLANCES)]
+            return greys[0].width * greys[0].height, thumbnails, 1 < colours <= _MASK_COLOURS
 
         pixels, thumbnails, masks = self._remembered("look", looked)
         return Look(pixels, np.array(thumbnails, np.float32), masks)

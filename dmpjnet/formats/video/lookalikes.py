@@ -1,7 +1,8 @@
 """Find copies of the same clips by their contents, where their names do not tell."""
 
+import posixpath
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -44,13 +45,13 @@ def find_copies(clips: dict[str, Clip]) -> tuple[str, str] | None:
     The words in which two names differ stand for their trees. Most of the pairs that differ in
     just these words must be alike, so that one chance likeness among thousands is no evidence.
     """
-    words = {name: frozenset(w for step in words_of(name) for w in step) for name in clips}
+    words = {name: _words(name) for name in clips}
     named = {own: name for name, own in words.items()}
     having = defaultdict(set)
     for name, own in words.items():
         for word in own:
             having[word].add(name)
-    tried = set()
+    tried, siblings = set(), Counter(map(posixpath.dirname, clips))
     for first, second, strength in _suspects(clips):
         if not words[first] - words[second]:
             first, second = second, first
@@ -61,13 +62,26 @@ def find_copies(clips: dict[str, Clip]) -> tuple[str, str] | None:
         tree = set.intersection(*(having[word] for word in one)) if one else set()
         partners = {name: named.get(words[name] - one | other) for name in tree} | {first: second}
         pairs = [(clips[a], clips[b]) for a, b in partners.items() if b]
-        copies = sum(alike(a, b) or masks_of(a, b) or masks_of(b, a) for a, b in pairs)
         same_name = not other or words_of(first)[-1] == words_of(second)[-1]
         numbered = re.sub(r"\d", "", first) == re.sub(r"\d", "", second)
-        evident = same_name or (not numbered and (strength > _SURE or len(clips) == 2))
-        if 2 * copies > len(pairs) and (copies > 1 or evident):
+        if same_name:
+            enough = 1
+        elif numbered:  # consecutive cuts of one shot are alike too, but they come in long rows
+            enough = max(2, siblings[posixpath.dirname(first)] // 2)
+        else:
+            enough = 1 if strength > _SURE or len(clips) == 2 else 2
+        if len(pairs) < enough:
+            continue
+        copies = sum(alike(a, b) or masks_of(a, b) or masks_of(b, a) for a, b in pairs)
+        if 2 * copies > len(pairs) and copies >= enough:
             return (first, second) if first < second else (second, first)
     return None
+
+
+def _words(name: str) -> frozenset[str]:
+    """The words of a path. Numbers keep their place, or 1/2 would be the same as 2/1."""
+    steps = enumerate(reversed(words_of(name)))
+    return frozenset(f"{up}/{w}" if w.isdecimal() else w for up, step in steps for w in step)
 
 
 def _suspects(clips: dict[str, Clip]) -> Iterator[tuple[str, str, float]]:

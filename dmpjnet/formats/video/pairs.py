@@ -82,9 +82,9 @@ def check_frames(clean: Clip, degraded: Clip, remedy: str) -> None:
     labels: list[Sequence[object]] = [[p.stem for p in clip.files] for clip in (clean, degraded)]
     if not set(labels[0]) & set(labels[1]):
         labels = [_numbers(clean), _numbers(degraded)]
-    for one, other, own, others in ((clean, degraded, *labels), (degraded, clean, *labels[::-1])):
-        known = set(others)
-        for path, label in zip(one.files, own, strict=True):
+    for side, (one, other) in enumerate([(clean, degraded), (degraded, clean)]):
+        known = set(labels[1 - side])
+        for path, label in zip(one.files, labels[side], strict=True):
             if label not in known:
                 raise DmpjnetError(
                     f"{path} has no partner in {other.path}. Add it or remove this frame{remedy}."

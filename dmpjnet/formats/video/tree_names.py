@@ -29,7 +29,8 @@ SHRUNKEN = re.compile(r"bicubic|x\d|\dx")
 _SIZE = re.compile(rf"{SHRUNKEN.pattern}|\d{{3,4}}p")
 #: Words that tell one copy of a clip from another, or only say that a folder holds footage.
 _VARIANT = re.compile(
-    rf"{_SIZE.pattern}|full|resolution|gamma|comp|jpeg|ground|rgb|(jpeg)?images?|imgs?|frames?|videos?"
+    rf"{_SIZE.pattern}|full|resolution|gamma|comp|jpeg|sigma\d+|ground|"
+    r"rgb|(jpeg)?images?|imgs?|frames?|videos?"
 )
 _FILLER = re.compile(r"\d+|(data)?sets?|data|split|dev|clips|sequences")
 

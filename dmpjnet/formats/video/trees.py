@@ -4,7 +4,7 @@ import os
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
 from dmpjnet.errors import DmpjnetError, some
 from dmpjnet.formats.guards import VIDEOS
@@ -154,11 +154,11 @@ def _same_clips(root: Path, first: str, second: str, clips: dict[str, Clip]) -> 
             f"{root / second} looks like the masks of {first}, and not like footage. Leave them "
             f"out with --exclude {other}, or give --data the folder of the footage alone."
         )
-    # Whole trees can be named by flags. Copies that lie side by side must be renamed.
-    folders = [PurePosixPath(n[: n.index(x) + len(x)]) for n, x in ((first, one), (second, other))]
-    remedy = "end their names in _gt and _lq"
-    if PurePosixPath(first).name == PurePosixPath(second).name or len(clips) == 2:
-        remedy = f"pass --data {root / folders[0]} --noisy {root / folders[1]}, the clean one first"
+    # Flags can name two whole trees. Copies that lie among each other must be renamed.
+    remedy = "name them gt and lq, or end their names in _gt and _lq"
+    whole = first.startswith(one) and first.removeprefix(one) == second.removeprefix(other)
+    if whole and (first != one or len(clips) == 2):
+        remedy = f"pass --data {root / one} --noisy {root / other}, the clean one first"
     return DmpjnetError(
         f"{one} and {other} in {root} hold the same clips, such as {first} and {second}, and "
         f"their names do not say which is clean. To pair them, {remedy}; or leave one out, as "
