@@ -10,6 +10,7 @@ class Mean(Network):
     """Each node's training mean, which is zero once scaled. A useful model must beat it."""
 
     scaling = ("centre", "centre")
+    reads_input = False
 
     def forward(self, y: Tensor, sigma: Tensor | None = None) -> Tensor:
         return torch.zeros_like(y)

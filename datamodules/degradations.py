@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import DTypeLike
 from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
@@ -26,11 +27,11 @@ class GaussianNoise:
 
     sigma: float
 
-    def fixed(self, clean: np.ndarray, *key: int) -> np.ndarray:
+    def fixed(self, clean: np.ndarray, *key: int, dtype: DTypeLike = np.float32) -> np.ndarray:
         """Add noise that is seeded by `key`, and so is the same on every call."""
         # RandomState, unlike Generator, promises the same stream in every NumPy release.
         noise = self._whole(clean.shape, np.random.RandomState(key))
-        return (clean + self.sigma * noise).astype(np.float32)
+        return (clean + self.sigma * noise).astype(dtype)
 
     def fresh(
         self, batch: Tensor, random: np.random.Generator, levels: Sequence[float] | None = None
@@ -87,8 +88,8 @@ class DisturbedNoise(GaussianNoise):
 class RecordedNoise(GaussianNoise):
     """Noise that is in the data already. Nothing is added, and models are given `sigma`."""
 
-    def fixed(self, clean: np.ndarray, *key: int) -> np.ndarray:
-        return clean.astype(np.float32)
+    def fixed(self, clean: np.ndarray, *key: int, dtype: DTypeLike = np.float32) -> np.ndarray:
+        return clean.astype(dtype)
 
     def fresh(
         self, batch: Tensor, random: np.random.Generator, levels: Sequence[float] | None = None
@@ -121,6 +122,6 @@ class GaussianBlur:
     width: float
     axes: tuple[int, ...]
 
-    def __call__(self, clean: np.ndarray) -> np.ndarray:
-        values, radius = clean.astype(np.float32), BLUR_TAPS // 2
+    def __call__(self, clean: np.ndarray, dtype: DTypeLike = np.float32) -> np.ndarray:
+        values, radius = clean.astype(dtype), BLUR_TAPS // 2
         return gaussian_filter(values, self.width, mode="mirror", radius=radius, axes=self.axes)

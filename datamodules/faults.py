@@ -14,6 +14,7 @@ from scipy import signal
 from dmpjnet.datamodules.degradations import log_uniform
 
 CODE = -9999.0
+_LONG = 20_000  # steps, over which a running sum in float32 begins to drop their variation
 
 
 class Damaged:
@@ -155,6 +156,7 @@ class Damaged:
 
 def deviations(series: np.ndarray) -> np.ndarray:
     """Each sensor's standard deviation, ignoring NaN. A constant or empty sensor gets 1."""
+    series = series.astype(float) if len(series) > _LONG else series
     spread = np.ma.masked_invalid(series).std(0).filled(0)
     return np.where(spread > 0, spread, 1.0)
 

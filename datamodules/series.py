@@ -21,6 +21,7 @@ from dmpjnet.datamodules.series_damage import SeriesDamage
 from dmpjnet.datamodules.series_schemes import SCHEMES
 from dmpjnet.datamodules.source import Source
 from dmpjnet.datamodules.sources import gather, settings_from
+from dmpjnet.devices import for_linear_algebra
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.interference import Interference
@@ -43,6 +44,7 @@ class SeriesDataModule(RestorationData):
     "noisy" and "clean" windows, (batch, node, window), and their noise levels "sigma", (batch,).
     With channels, it has a row for each channel of each node, and "sigma" is (batch, channel). A
     validation or test item has the same keys and is a whole stretch, (time, node[, channel]).
+    Signals are float32, or float64 if that would lose their variation, as at a large offset.
 
     The keywords are the data flags of `dmpjnet train`. Those from `missing` on override what is
     otherwise inferred from the data. A list may also be given as one string with commas.
@@ -209,7 +211,7 @@ class SeriesDataModule(RestorationData):
                 f"{settings.data} has {len(source.values):,} steps, but {settings.steps:,} are "
                 "asked for. Lower --steps, or use the whole series."
             )
-        values = source.values[: settings.steps or scheme.usual_steps].astype(np.float32)
+        values = source.values[: settings.steps or scheme.usual_steps].astype(np.float64)
         if scheme.zeros_missing:
             values[values == 0] = np.nan
         self._scheme = scheme(settings, source, len(values))
@@ -218,13 +220,14 @@ class SeriesDataModule(RestorationData):
         self.overlaps = (
             (1,) if settings.interference in REPEATING or scheme.alone else (1, 2, 4, 12)
         )
-        self._fingerprint = hashlib.sha256(np.nan_to_num(values).tobytes()).hexdigest()[:16]
         self._damage = damage = SeriesDamage(settings, source, self._scheme, values)
+        rounded = np.nan_to_num(values.astype(np.float32))
+        self._fingerprint = hashlib.sha256(rounded.tobytes()).hexdigest()[:16]
         self._source, self.ids, self.channels = damage.source, source.ids, source.channels
         self.noise, self.level, self.shares = damage.noise, damage.level, damage.shares
         weights = self._source.weights
         self.directed = weights if weights is not None and graphs.one_way_edges(weights) else None
-        self._constants = self._scaling(values[self._scheme.rows["train"]])
+        self._constants = self._scaling(values[self._scheme.rows["train"]].astype(damage.dtype))
         self._planned: tuple[object, Sequence[Tensor]] = None, ()
 
     def _scaling(self, training: np.ndarray) -> Batch:
@@ -240,15 +243,18 @@ class SeriesDataModule(RestorationData):
             np.ma.masked_invalid(x.reshape(-1, *self._source.shape[1:]).astype(float))
             for x in (self._damage.clean["train"], training)
         )
-        found = {"centre": seen.mean(0).filled(0)} if self.settings.hide else {}
+        found = {"centre": _means(seen)} if self.settings.hide else {}
         if self._scheme.standardised:
-            found |= {"zero": whole.mean(0).filled(0), "unit": _deviations(whole.var(0))}
+            found |= {"zero": _means(whole), "unit": _deviations(whole.var(0))}
             spread = _deviations(seen.var(0))
             found["weight"] = spread.mean() / spread
         elif self.channels:
             spread = np.broadcast_to(_deviations(seen.var(0).mean(0)), seen.shape[1:])
             found["weight"] = spread.mean() / spread
-        return {name: torch.from_numpy(x).float() for name, x in found.items()}
+        return {
+            name: torch.from_numpy(x.astype(np.float32 if name == "weight" else training.dtype))
+            for name, x in found.items()
+        }
 
     @property
     def adjacency(self) -> np.ndarray:
@@ -321,7 +327,8 @@ class SeriesDataModule(RestorationData):
             random = np.random.default_rng([self.settings.seed, epoch, index, 1])
             batch["noisy"], sigma = self.noise.fresh(batch["noisy"], random, batching.levels)
         if damage.faulty:
-            sigma = (sigma**2 + self.level**2 - self.noise.sigma**2).sqrt()
+            squares = sigma.to(batch["noisy"]) ** 2 + self.level**2 - self.noise.sigma**2
+            sigma = squares.sqrt().float()
             batch["white"] = torch.zeros(len(starts), dtype=torch.bool)
         return batch | {"sigma": self._by_channel(sigma)}
 
@@ -341,6 +348,13 @@ class SeriesDataModule(RestorationData):
             return shared | {name: series[rows] for name, series in along.items()}
 
         return [partial(item, rows) for rows in self._scheme.items(part)]
+
+    def transfer_batch_to_device(
+        self, batch: Any, device: torch.device, dataloader_idx: int
+    ) -> Any:
+        if self._damage.dtype is np.float64:  # which an Apple GPU lacks
+            device = for_linear_algebra(torch.empty(0, device=device)).device
+        return super().transfer_batch_to_device(batch, device, dataloader_idx)
 
     def training_values(self) -> Tensor:
         return torch.from_numpy(self._damage.clean["train"])
@@ -406,6 +420,12 @@ class SeriesDataModule(RestorationData):
             starts = torch.from_numpy(self._scheme.starts(batching.window, random))
             self._planned = key, starts.split(batching.size)
         return self._planned[1]
+
+
+def _means(series: np.ma.MaskedArray) -> np.ndarray:
+    """Each sensor's mean. One that has no readings gets that of its channel."""
+    means = series.mean(0)
+    return np.where(np.ma.getmaskarray(means), np.ma.filled(means.mean(0), 0), means.filled(0))
 
 
 def _deviations(variances: np.ndarray) -> np.ndarray:

@@ -13,8 +13,11 @@ from dmpjnet.datamodules.source import Source
 from dmpjnet.datamodules.splits import PARTS
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.interference import KINDS, Interference
+from dmpjnet.networks.series import precision
 from dmpjnet.settings import DataSettings, split_hiding
 from dmpjnet.windows import interpolate_gaps
+
+_MOST_SIZE = 1e30  # of readings, and its inverse: a model keeps their spread in float32
 
 
 class SeriesDamage:
@@ -22,6 +25,7 @@ class SeriesDamage:
 
     Attributes:
         clean: Each part. The training part lacks its `hidden` readings, which nothing may learn.
+        dtype: float32, or float64 if that would lose the readings' variation or their noise.
         source: The source, with a graph from the training part if it had none.
         filled: The training part as (sensor, time), with its gaps bridged.
         blurred: The same under the blur, if there is one.
@@ -37,7 +41,11 @@ class SeriesDamage:
         self.hidden: dict[str, np.ndarray] = {}
         if settings.hide:
             self._hide(settings.hide)
+        self.dtype: type[np.floating] = np.float64
         self._refuse_empty_parts()
+        if not self._needs_float64(values):
+            self.dtype = np.float32
+            self.clean = {part: x.astype(np.float32) for part, x in self.clean.items()}
         if source.weights is None:
             origin = "none given, so built from correlations in the training part"
             self.source = replace(source, weights=self._correlation_graph(), graph_origin=origin)
@@ -69,7 +77,7 @@ class SeriesDamage:
                 series.values[self._imitation.draw(series.values.shape, series.random)] = np.nan
             masks = {"missing": np.isnan(series.values), "false": series.false}
             drawn = {name: torch.from_numpy(mask) for name, mask in masks.items()}
-            drawn["noisy"] = self._filled("train", series.values).T.float().contiguous()
+            drawn["noisy"] = self._filled("train", series.values).T.to(self.filled).contiguous()
             self._epoch = epoch, drawn
         return self._training | self._epoch[1]
 
@@ -79,7 +87,7 @@ class SeriesDamage:
         noisy = self._add_noise(part, self._degraded(part).T.contiguous().numpy())
         noisy[np.isnan(clean if recorded is None else recorded)] = np.nan
         if self._faults:
-            noisy = self._damaged(noisy, PARTS.index(part)).values.astype(np.float32)
+            noisy = self._damaged(noisy, PARTS.index(part)).values.astype(self.dtype)
         if self.hidden:
             noisy[self.hidden[part]] = np.nan
         if self.settings.task == "impute":  # only what was hidden is scored
@@ -122,6 +130,18 @@ class SeriesDamage:
                     f"{self.settings.data} has no readings in its {part} part. Cut the empty "
                     "stretch out, or change --steps."
                 )
+
+    def _needs_float64(self, values: np.ndarray) -> bool:
+        channels = self._channels(values)
+        for size in (np.fmax.reduce(np.abs(x), None, initial=0) for x in channels):
+            if size and not 1 / _MOST_SIZE < size < _MOST_SIZE:
+                raise DmpjnetError(
+                    f"{self.settings.data} has readings of up to {size:.3g}, and models take sizes "
+                    f"from {1 / _MOST_SIZE:g} to {_MOST_SIZE:g}. Change its units, or name a code "
+                    "for no reading with --missing."
+                )
+        training = self._channels(self.clean["train"])
+        return any(map(precision.needs_float64, channels, training, self._sigmas()))
 
     def _correlation_graph(self) -> np.ndarray:
         training = self.clean["train"]
@@ -173,7 +193,8 @@ class SeriesDamage:
             return [0.0] * width
         if (recorded := self._recorded("train")) is not None:
             return [float(np.sqrt(np.nanmean(x**2))) for x in self._channels(recorded - training)]
-        variances = (np.ma.masked_invalid(x).var(0).mean() for x in self._channels(training))
+        exact = np.ma.masked_invalid(training.astype(float, copy=False))
+        variances = (x.var(0).mean() for x in self._channels(exact))
         halves = (0.5 * np.sqrt(np.ma.filled(variance, 0)) for variance in variances)
         return [self.source.sigma or float(f"{half or 1:.2g}") for half in halves]
 
@@ -189,7 +210,7 @@ class SeriesDamage:
     def _recorded(self, part: str) -> np.ndarray | None:
         """A part of the `noisy` copy, if there is one."""
         noisy = self.source.noisy
-        return None if noisy is None else noisy[self._scheme.rows[part]].astype(np.float32)
+        return None if noisy is None else noisy[self._scheme.rows[part]].astype(self.dtype)
 
     def _degraded(self, part: str) -> Tensor:
         """A part as (sensor, time) without gaps, lacking only the noise that is to be added."""
@@ -199,7 +220,7 @@ class SeriesDamage:
         if self.settings.task != "deblur":
             return filled
         blur = degradations.GaussianBlur(self.settings.blur or degradations.BLUR_WIDTH, axes=(-1,))
-        runs = [blur(filled[:, rows].numpy()) for rows in self._scheme.runs(part)]
+        runs = [blur(filled[:, rows].numpy(), self.dtype) for rows in self._scheme.runs(part)]
         return torch.from_numpy(np.concatenate(runs, 1))
 
     def _filled(self, part: str, values: np.ndarray) -> Tensor:
@@ -223,7 +244,7 @@ class SeriesDamage:
         return faults.damage(series, self._faults, random, faults.deviations(self.clean["train"]))
 
     def _add_noise(self, part: str, series: np.ndarray) -> np.ndarray:
-        return self.noise.fixed(series, self.settings.seed, PARTS.index(part))
+        return self.noise.fixed(series, self.settings.seed, PARTS.index(part), dtype=self.dtype)
 
 
 def _rms(values: list[float]) -> float:

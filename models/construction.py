@@ -132,6 +132,8 @@ class Construction(Filter):
             self._build(run, batching.window, data)
         elif fits_any:
             self.network.window = batching.window
+        elif not self.blind and self._prepared_for != data.token:
+            self._set_aside_unseen(data)  # or further training would learn that they never vary
         self.card = Card.of(run, self.medium, data.ids, data.describe())
         self.train()
         if self._prepared_for != data.token:
@@ -303,9 +305,15 @@ class Construction(Filter):
                 self.network = self._recipe.build(run.model, graph, window, run.options)
         self.network.hop = self.usual_hop()
         self._fit_channels(data.channels)
-        mode = self.network.scaling[data.protocol.scaling]
-        self.scaler.fit(data.training_values(), data.noise.sigma, mode, data.shares)
+        if not self.blind:
+            self._set_aside_unseen(data)
+            mode = self.network.scaling[data.protocol.scaling]
+            self.scaler.fit(data.training_values(), data.noise.sigma, mode, data.shares)
         self._asked = replace(self._asked, window=run.window, options=run.options)
+
+    def _set_aside_unseen(self, data: RestorationData) -> None:
+        if self.medium == SERIES and self.network.reads_input:
+            self.scaler.set_aside(data.training_values(), data.noise.sigma, data.shares)
 
     def _try_out(self, nodes: int) -> None:
         """Refuse a ready-made network that was made for another graph."""

@@ -1,7 +1,7 @@
 """A network with its scaler and graph, which restores signals in the data's own units."""
 
 from collections.abc import Iterable, Iterator
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,6 +17,7 @@ from dmpjnet.metrics import SignalScores
 from dmpjnet.models.checkpoint import Card, Header
 from dmpjnet.models.scaler import Scaler
 from dmpjnet.networks.base import BlindNetwork, Calibration, Network, Pairs
+from dmpjnet.networks.series import unseen
 from dmpjnet.settings import plain
 from dmpjnet.transforms.planes import refuse_complex
 from dmpjnet.windows import blend_stream, mirror
@@ -160,8 +161,14 @@ class Filter(LightningModule):
             levels = noise.expand(len(windows), *noise.shape)
             return self.restore_windows(windows, levels, overlap)[:, :length]
 
-        cast = (chunk.to(self.scaler.mean) for chunk in chunks)
-        return blend_stream(restore, cast, window, self.network.hop if overlap else window)
+        hop = self.network.hop if overlap else window
+        blended = partial(blend_stream, restore, window=window, hop=hop)
+        held = map(self.scaler.held, chunks)
+        if self.scaler.seen is None:
+            return blended(held)
+        sensors = self.scaler.unseen
+        levels = self.scaler.noise_by_sensor(noise * (not self.imputes))[sensors]
+        return unseen.beside(blended, held, sensors, levels)
 
     def restore_item(self, item: Batch, overlap: bool) -> Tensor:
         """Restore an item of a data module. As in `restore`, `universal` is not given its noise."""
@@ -169,7 +176,7 @@ class Filter(LightningModule):
 
     def restore_to_score(self, item: Batch, overlap: bool) -> Tensor:
         """Restore an item. A sensor that `universal` leaves empty is scored as a mean."""
-        restored = self.restore_item(item, overlap)
+        restored = self.restore_item(item, overlap).to(item["clean"].device)
         if not self.blind:
             return restored
         return restored.where(

@@ -6,6 +6,7 @@ from torch.nn import functional
 
 from dmpjnet.settings import Settings
 
+_FAINT = 1e-3  # a noise level whose gradients, in the data's units, come near Adam's ε
 _PENALTIES = {
     "mse": torch.square,
     "mae": torch.abs,
@@ -16,6 +17,11 @@ _PENALTIES = {
 def kind_of(run: Settings) -> str:
     """The loss that a run minimises."""
     return run.loss or ("mae" if run.task == "impute" else "mse")
+
+
+def as_in_paper(mse: Tensor, sigma: float) -> Tensor:
+    """The error in the data's units, unless those are so small that nothing would be learned."""
+    return mse / sigma**2 if 0 < sigma < _FAINT else mse
 
 
 def over_cells(errors: Tensor, kind: str, spread: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from dmpjnet.datamodules.base import Batch, RestorationData
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.metrics import SignalScores
+from dmpjnet.metrics import FrameScores, SignalScores
 from dmpjnet.models import checkpoint, losses
 from dmpjnet.models.checkpoint import Header
 from dmpjnet.models.construction import Construction
@@ -28,6 +28,7 @@ from dmpjnet.protocols import PROTOCOLS, Protocol
 from dmpjnet.windows import interpolate_gaps
 
 _IDLE = "idle"
+_BESIDE_SIGNALS = {"sigma", "known", "missing", "unrecorded", "weight", "time_of_day", "starts"}
 
 
 class Scores(NamedTuple):
@@ -49,11 +50,13 @@ class Restorer(Construction):
     Attributes:
         example: The first test item as (clean, degraded, restored), for plots.
         predictions: If it is a list, each test item is added to it, with its "restored" signal.
+        max_steps: The step at which a callback will end training, for the rate's schedule.
     """
 
     test_metric: ClassVar[type[SignalScores]] = SignalScores
     example: tuple[Tensor, ...] = ()
     predictions: list[Batch] | None = None
+    max_steps = float("inf")
     _protocol: Protocol
     _length_is_ours = False
     _one_group = False
@@ -130,15 +133,14 @@ class Restorer(Construction):
         """Return a training batch's "loss", and its "mse" in the data's units."""
         if isinstance(self.network, BlindNetwork):
             return self._blind_loss(self.network, batch)
-        noisy, clean, run = batch["noisy"], batch["clean"], self.card.run
+        noisy, run = self.scaler(batch["noisy"]), self.card.run
+        # A batch in float64 stays on the CPU if the device has no such type.
+        batch = batch | {k: batch[k].to(noisy.device) for k in batch.keys() & _BESIDE_SIGNALS}
         sigma = batch.get("sigma", noisy.new_full((len(noisy),), run.sigma or 0))
-        result = self.restore_batch(batch, self.scaler(noisy), self.scaler.noise(sigma))
+        result = self.restore_batch(batch, noisy, self.scaler.noise(sigma))
         restored, penalty = result if isinstance(result, tuple) else (result, 0)
-        restored, spread, kind = (
-            self.scaler.inverse(restored),
-            self.scaler.spread,
-            losses.kind_of(run),
-        )
+        restored, clean, unit = self.scaler.comparable(restored, batch["clean"])
+        spread, kind = self.scaler.spread / unit, losses.kind_of(run)
         if "known" in batch:
             restored = torch.where(batch["known"], restored, clean)
         if margin := self.network.margin:
@@ -146,8 +148,9 @@ class Restorer(Construction):
         plain = kind == "mse" and run.task != "impute" and run.sigma_range is None
         if plain and "weight" not in batch:
             mse = functional.mse_loss(restored, clean)
-            loss = self.unit_loss(mse, spread) if PROTOCOLS[run.protocol].tuned else mse
-            return {"loss": loss, "mse": mse.detach()}
+            tuned, level = PROTOCOLS[run.protocol].tuned, (run.sigma or 0) / unit
+            loss = self.unit_loss(mse, spread) if tuned else losses.as_in_paper(mse, float(level))
+            return {"loss": loss, "mse": mse.detach() * unit**2}
         errors = weighted = restored - clean
         if "weight" in batch:
             weighted, spread = errors * batch["weight"], spread * batch["weight"]
@@ -161,7 +164,8 @@ class Restorer(Construction):
             loss = losses.over_levels(weighted, spread)
         else:
             loss = losses.over_cells(weighted, kind, spread.mean())
-        return {"loss": loss, "mse": errors.detach().square().sum() / max(1, errors.numel())}
+        mse = errors.detach().square().sum() / max(1, errors.numel())
+        return {"loss": loss, "mse": mse * unit**2}
 
     def _blind_loss(self, network: BlindNetwork, batch: Batch) -> dict[str, Tensor]:
         first = next(iter(batch.values()))
@@ -225,6 +229,9 @@ class Restorer(Construction):
                 clean,
             )
         self.scores.input.update(*in_scored_units(batch, *before))
+        for scores in (self.scores.test, self.scores.input):
+            if isinstance(scores, FrameScores):
+                scores.add_input(noisy, clean)
         if batch_idx == 0:
             self.example = tuple(x.cpu() for x in (clean, noisy, restored))
         if self.predictions is not None:
@@ -250,7 +257,7 @@ class Restorer(Construction):
         decay = self.card.run.weight_decay
         adam = partial(torch.optim.AdamW, weight_decay=decay) if decay else torch.optim.Adam
         optimizer = Muon(groups, lr) if self.blind else adam(groups, fused=fused)
-        total = max(1.0, self.trainer.estimated_stepping_batches)
+        total = max(1.0, min(self.trainer.estimated_stepping_batches, self.max_steps))
         if not self._protocol.tuned or total == float("inf"):
             return optimizer
 

@@ -1,27 +1,52 @@
 """Standardise signals for a network, and convert its output back to the data's units."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+
+from dmpjnet.devices import for_linear_algebra
+from dmpjnet.networks.series import precision, unseen
+from dmpjnet.networks.series.damage.stored import Fitted
 
 _LEAST_VARIANCE = 1e-6  # of the pooled variance, so that no sensor is divided by nearly zero
 
 
-class Scaler(nn.Module):
+class Scaler(Fitted):
     """(x − mean) / spread, for (..., sensor, time) signals. Video has one mean and one spread.
 
     Each channel is scaled by itself.
+
+    Attributes:
+        remainder: What float32 drops of the mean, if the data needs float64. Signals are then
+            centred in float64. The mean is in two parts since Apple's GPUs have no such type.
+        seen: 0 for each `unseen` sensor and 1 for the others, if there are any of the first. Their
+            readings are scaled to 0, so that no network learns from them or relies on them.
     """
 
     mean: Tensor
     spread: Tensor
+    remainder: Tensor | None
+    seen: Tensor | None
 
     def __init__(self, nodes: int, channels: int = 1) -> None:
-        super().__init__()
+        super().__init__("remainder", "seen")
         self.channels = channels
         self.register_buffer("mean", torch.zeros(nodes * channels, 1))
         self.register_buffer("spread", torch.ones(nodes * channels, 1))
+
+    @property
+    def unseen(self) -> Tensor:
+        """The numbers of the sensors that are set aside, on the CPU."""
+        seen = torch.ones(1, 1) if self.seen is None else self.seen.cpu()
+        return (seen[:, 0] == 0).nonzero()[:, 0]
+
+    def set_aside(self, training: Tensor, sigma: float, shares: Sequence[float]) -> None:
+        """Add the unseen sensors of this training data to those that are set aside."""
+        seen = torch.ones_like(self.mean) if self.seen is None else self.seen.clone()
+        for own, values, level in self._by_channel(training, sigma, shares):
+            seen[own][torch.from_numpy(unseen.find(values.numpy(), level))] = 0
+        self.seen = None if seen.all() else seen
 
     def fit(
         self, training: Tensor, sigma: float, mode: str, shares: Sequence[float] = (1,)
@@ -31,28 +56,71 @@ class Scaler(nn.Module):
         The spread is that of the noisy signal, so that a constant sensor does not blow up. The
         noise of each channel is its share of `sigma`.
         """
-        for channel in range(self.channels if mode != "none" else 0):
+        channels = list(self._by_channel(training, sigma, shares))
+        if training.dtype == torch.float64 and any(
+            precision.needs_float64(values.numpy(), values.numpy(), level)
+            for _, values, level in channels
+        ):
+            self.remainder = torch.zeros_like(self.mean)
+            mode = "node" if mode == "node" else "centre"  # any offset left in would be rounded
+        for own, values, level in channels if mode != "none" else ():
+            self._fit(values.double(), level, mode, own)
+
+    def _by_channel(
+        self, training: Tensor, sigma: float, shares: Sequence[float]
+    ) -> Iterator[tuple[slice, Tensor, float]]:
+        for channel in range(self.channels):
             own = slice(channel, None, self.channels)
-            self._fit(training[:, own].double(), sigma * shares[channel], mode, own)
+            yield own, training[:, own], sigma * shares[channel]
 
     def _fit(self, values: Tensor, sigma: float, mode: str, own: slice) -> None:
-        mean = values.nanmean().nan_to_num()
+        seen = values if self.seen is None else values.where(self.seen[own].T > 0, torch.nan)
+        mean = seen.nanmean().nan_to_num()
         if mode != "global":
             mean = values.nanmean(0).nan_to_num(mean.item())
-        squares = (values - mean).square()
-        variance = pooled = squares.nanmean() + sigma**2
+        squares = (seen - mean).square()
+        variance = pooled = squares.nanmean().nan_to_num() + sigma**2
         if mode == "node":
             variance = (squares.nanmean(0) + sigma**2).nan_to_num(pooled.item())
         spread = variance.clamp_min(_LEAST_VARIANCE * pooled).sqrt()
         self.mean[own, 0] = mean
         self.spread[own, 0] = torch.where(spread > 0, spread, 1)
+        if self.remainder is not None:
+            self.remainder[own, 0] = mean - self.mean[own, 0]
+
+    def held(self, x: Tensor) -> Tensor:
+        """A signal in the data's units, in the type and on the device that it is restored in."""
+        # An unseen sensor may wake at any level.
+        if self.remainder is not None or (self.seen is not None and x.dtype == torch.float64):
+            return x.to(for_linear_algebra(self.mean).device).double()
+        return self._cast(x)
+
+    def _cast(self, x: Tensor) -> Tensor:
+        return x.to(self.mean.dtype).to(self.mean.device)  # in this order, for Apple's GPUs
 
     def forward(self, x: Tensor) -> Tensor:
-        return (x - self.mean) / self.spread
+        if self.remainder is None:
+            centred = self._cast(x) - self.mean
+        else:
+            centred = self._cast(self.held(x) - self.held(self.mean) - self.held(self.remainder))
+        scaled = centred / self.spread
+        return scaled if self.seen is None else scaled * self.seen
 
     def inverse(self, x: Tensor) -> Tensor:
         """Back to the data's units."""
-        return torch.addcmul(self.mean, x, self.spread)
+        if self.remainder is None:
+            return torch.addcmul(self.mean, x, self.spread)
+        return self.held(x * self.spread) + self.held(self.remainder) + self.held(self.mean)
+
+    def comparable(self, restored: Tensor, clean: Tensor) -> tuple[Tensor, Tensor, Tensor | float]:
+        """A network's output and its target, as a loss compares them, and the unit of both.
+
+        That is the data's own, unless scaling does more than float32 can undo.
+        """
+        if self.remainder is None and self.seen is None:
+            return self.inverse(restored), self._cast(clean), 1.0
+        unit = self.spread.mean()
+        return restored * (self.spread / unit), self(clean) * (self.spread / unit), unit
 
     def noise(self, sigma: Tensor | float) -> Tensor:
         """Convert a noise deviation to scaled units. It is approximate if spreads differ.
@@ -62,3 +130,9 @@ class Scaler(nn.Module):
         if self.channels > 1:
             return sigma / self.spread.view(-1, self.channels).mean(0)
         return sigma / self.spread.mean()
+
+    def noise_by_sensor(self, noise: Tensor) -> Tensor:
+        """Undo `noise`, and give each sensor the level of its channel, as (..., sensor, 1)."""
+        spreads = self.spread.view(-1, self.channels)
+        levels = (noise if self.channels > 1 else noise[..., None]) * spreads.mean(0)
+        return levels.tile(len(spreads))[..., None]

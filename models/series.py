@@ -69,8 +69,8 @@ class SeriesRestorer(Restorer):
                 that was trained with it needs it, and the dates of a DataFrame or xarray supply it.
 
         Returns:
-            The restored signal, of the same shape and in the model's dtype. `universal` leaves a
-            sensor that has no readings as NaN.
+            The restored signal, of the same shape. It is in the model's dtype, or in float64 where
+            float32 might not hold it. `universal` leaves a sensor that has no readings as NaN.
         """
         self.require_built()
         signal, dated, places = self.arranged(signal)
@@ -177,11 +177,11 @@ class SeriesRestorer(Restorer):
         return self(noisy, sigma, overlap, **self.timed(item.get("time_of_day")))
 
     def restore_windows(self, windows: Tensor, noise: Tensor, overlap: bool) -> Tensor:
-        if not self.needs_time:
-            return self.scaler.inverse(self._fill(self.scaler(windows.mT), noise, None)).mT
-        readings, times = windows.tensor_split([-1], 2)
-        restored = self._fill(self.scaler(readings.mT), noise, times[..., 0])
-        return torch.cat([self.scaler.inverse(restored).mT, times], 2)
+        readings, times = windows.tensor_split([-1], 2) if self.needs_time else (windows, None)
+        y = self.scaler(readings.mT)
+        clock = None if times is None else times[..., 0].to(y.dtype).to(y.device)
+        restored = self.scaler.inverse(self._fill(y, noise, clock)).mT.to(windows.device)
+        return restored if times is None else torch.cat([restored, times], 2)
 
     def restore_batch(
         self, batch: Batch, noisy: Tensor, noise: Tensor
@@ -193,7 +193,9 @@ class SeriesRestorer(Restorer):
         return self.network.forward_training(noisy, noise, batch["starts"], **context)
 
     def context(self, gaps: Tensor | None, times: Tensor | None) -> dict[str, Tensor | None]:
-        """The keywords that the network asks for."""
+        """The keywords that the network asks for. To it, an unseen sensor has no readings."""
+        if gaps is not None and self.scaler.seen is not None:
+            gaps = gaps | (self.scaler.seen == 0)
         mask: Any = {"mask": ~gaps} if self.network.uses_mask and gaps is not None else {}
         return mask | {"time_of_day": times} if self.network.uses_time else mask
 

@@ -60,9 +60,10 @@ def export(name: str, target: Path) -> str:
     shape = ", ".join(map(str, ("batch", *function.shape)))
     axes = "(batch, node, channel, step)" if card.channels else "(batch, node, step)"
     gaps = "NaN for a gap" if function.takes_gaps else "no gaps"
+    kind = str(example[0].dtype).removeprefix("torch.")
     return (
-        f"It takes float32 windows, ({shape}) as {axes}, with {gaps}; and sigma, (batch,), which "
-        f"was {card.level:.4g} in training. Both are in the data's units."
+        f"It takes {kind} windows, ({shape}) as {axes}, with {gaps}; and float32 sigma, (batch,), "
+        f"which was {card.level:.4g} in training. Both are in the data's units."
     )
 
 

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.models.restorer import Restorer
 from dmpjnet.models.series import SeriesRestorer
+from dmpjnet.networks.series import unseen
 from dmpjnet.networks.series.damage.model import Damage
 from dmpjnet.transforms.constant import Constant
 from dmpjnet.windows import line_between
@@ -51,13 +52,19 @@ class OnWindows(nn.Module):
         self.shape = len(model.adjacency), *channels, model.network.window
 
     def forward(self, windows: Tensor, sigma: Tensor) -> Tensor:
-        y = self.scaler(windows.flatten(1, -2))
+        readings = windows.flatten(1, -2)
+        y = self.scaler(readings)
         noise = self.scaler.noise(sigma[:, None] * self.shares if self.shape[2:] else sigma)
         gaps = y.isnan()
         bridged = _bridged(y, gaps) if self.takes_gaps else y
         restored = self.network(bridged, noise, **self._context(gaps, None))
-        restored = restored.where(gaps, y) if self.keeps_readings else restored
-        return self.scaler.inverse(restored).reshape(windows.shape)
+        restored = self.scaler.inverse(restored.where(gaps, y) if self.keeps_readings else restored)
+        if self.scaler.seen is not None:
+            own = _bridged(readings, gaps) if self.takes_gaps else readings
+            if not self.keeps_readings:
+                own = unseen.denoise(own, self.scaler.noise_by_sensor(noise).to(own))
+            restored = restored.where((self.scaler.seen > 0) | gaps.all(-1, keepdim=True), own)
+        return restored.reshape(windows.shape)
 
 
 def _bridged(y: Tensor, gaps: Tensor) -> Tensor:

@@ -165,6 +165,8 @@ class Network(nn.Module):
         any_length: Whether `forward` takes signals shorter than `window`; if not, they are
             mirrored.
         chooses_window: Whether `calibrate` picks the window, unless the user did.
+        reads_input: False if `forward` ignores `y`. Sensors that were flat or absent in training
+            are then not estimated from their own readings either.
         gradient_limit: The norm that gradients are clipped to under the default protocol, if any.
         made_from: The name, graph and options that `create_model` was given, if it made this
             network.
@@ -189,6 +191,7 @@ class Network(nn.Module):
     uses_time: ClassVar[bool] = False
     any_length: ClassVar[bool] = False
     chooses_window: ClassVar[bool] = False
+    reads_input: ClassVar[bool] = True
     gradient_limit: ClassVar[float | None] = None
     made_from: tuple[str, Graph, dict[str, Any]] | None = None
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from rich.console import Console
 
 from dmpjnet.datamodules.base import Batch
@@ -64,7 +65,6 @@ def publish(
         figures = f"{before:{style}}", f"{after:{style}}", f"{after - before:+{style}}"
         rows.append([LABELS[name] + f", channel {channel}" * bool(channel), *figures])
     print_table(console, ["test set", "input", "result", "gain"], rows)
-    console.print(f"Saved in {out}")
 
 
 def _predictions(items: list[Batch]) -> dict[str, Any]:
@@ -85,8 +85,8 @@ def _write_arrays(path: Path, arrays: dict[str, Any]) -> None:
 
 
 def _example(model: Restorer) -> dict[str, np.ndarray]:
-    signals = (x.detach().float().numpy() for x in model.example)
-    return dict(zip(("clean", "degraded", "restored"), signals, strict=True))
+    signals = (x.detach().to(torch.promote_types(x.dtype, torch.float32)) for x in model.example)
+    return dict(zip(("clean", "degraded", "restored"), (x.numpy() for x in signals), strict=True))
 
 
 def _draw(out: Path, model: Restorer, history: list[dict[str, float]]) -> None:

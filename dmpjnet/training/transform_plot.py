@@ -83,7 +83,7 @@ def _spectra(
     """The moduli of the first window's coefficients, (node, step), in the model's scaled units."""
     if not isinstance(model, SeriesRestorer) or model.blind:
         raise DmpjnetError("Only a model of one sensor network has a window's spectrum to draw.")
-    noisy = model.checked(model.arranged(signal)[0])[: model.network.window].to(model.scaler.mean)
+    noisy = model.scaler.held(model.checked(model.arranged(signal)[0])[: model.network.window])
     spectra = {}
     for name, series in (("before", noisy), ("after", model(noisy, sigma))):
         scaled = interpolate_gaps(model.scaler(series.flatten(1).T))[

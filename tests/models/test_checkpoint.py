@@ -37,7 +37,8 @@ def test_loading_never_recomputes_a_basis(name, monkeypatch):
 def test_a_checkpoint_of_every_format_version_still_gives_its_output(version):
     model = load_pretrained(FIXTURES / f"format-{version}.ckpt")
     signal, expected = np.load(FIXTURES / f"format-{version}.npy")
-    np.testing.assert_allclose(model(torch.from_numpy(signal)).detach(), expected, atol=1e-3)
+    restored = model(torch.from_numpy(signal)).detach()
+    np.testing.assert_allclose(restored, expected, atol=1e-3, rtol=0)
 
 
 def test_a_config_of_version_1_still_opens_whole():

@@ -14,7 +14,10 @@ from dmpjnet.windows import blend, interpolate_gaps, mirror
 
 _TAPS = 5  # steps; enough to tell a reading from what its neighbours in time suggest
 _MIXING_RATE = 3e-3  # the highest learning rate of the mixing, whose jitter is added to the result
-_COPIED = ("scaling", "uses_sigma", "uses_mask", "uses_time", "any_length", "gradient_limit")
+_COPIED = (
+    *("scaling", "uses_sigma", "uses_mask", "uses_time"),
+    *("any_length", "reads_input", "gradient_limit"),
+)
 
 
 class Channelwise(Network):

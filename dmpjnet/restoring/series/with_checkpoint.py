@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from dmpjnet.models.series import SeriesRestorer
 
 _LEAST_ERROR = 0.1  # of the noise
-_FLOAT32_ERROR = 3e-7  # of a sensor's largest reading: what scaling it there and back may change
+# Of a sensor's largest reading: what scaling it there and back may change.
+_FLOAT32_ERROR, _FLOAT64_ERROR = 3e-7, 1e-15
 
 
 class TrainedOnSeries(Trained):
@@ -61,10 +62,11 @@ class TrainedOnSeries(Trained):
         given = self.sigma is not None and self.model.network.uses_sigma
         overall = (self.sigma if given else self.model.card.run.sigma) or 0.0
         levels = np.resize(overall * np.array(self.model.card.shares), len(self.order))
-        for node, level in zip(self.order, levels.tolist(), strict=True):
+        for node, level, origin in zip(self.order, levels.tolist(), self._origins(), strict=True):
             x, restored = state.readings(node), state.restored[:, node]
             known = ~np.isnan(x)
-            unmoved = np.abs(restored - x) <= _FLOAT32_ERROR * np.abs(x[known]).max(initial=0)
+            sizes = _FLOAT32_ERROR * np.abs(x - origin), _FLOAT64_ERROR * np.abs(x)
+            unmoved = np.abs(restored - x) <= np.fmax.reduce(np.fmax(*sizes), initial=0)
             state.restored[:, node] = np.where(unmoved, x, restored)
             # A good estimate's error is the part of the noise that it has not taken away.
             taken = np.mean((x - restored)[known] ** 2) if known.any() else -restored.var()
@@ -72,3 +74,10 @@ class TrainedOnSeries(Trained):
             in_gaps = gap_variance.from_nearest(x[None])[0] - level**2
             state.error[:, node] = np.sqrt(np.maximum(variance, in_gaps))
             state.sensors[node].noise = level
+
+    def _origins(self) -> np.ndarray:
+        """What is taken from each sensor before it is rounded to float32; NaN if it never is."""
+        scaler = self.model.scaler
+        origins = scaler.mean[:, 0].cpu().double().numpy() * (scaler.remainder is not None)
+        origins[scaler.unseen.numpy()] = np.nan
+        return origins
