@@ -332,7 +332,9 @@ class DataSettings(Reading):
         None, "shrink to this short side; 0 keeps the size (default: 256; paper: 128×128)", least=0
     )
     split: str | None = of_video(
-        None, "how to split footage (default: by video from five up)", choices=("time", "video")
+        None,
+        "how to split footage that has no split of its own (default: by video from five up)",
+        choices=("time", "video"),
     )
     exclude: list[str] = of_video(
         [], "leave out videos whose path contains one of these", metavar="TEXT"

@@ -87,12 +87,12 @@ def workers_in_process(monkeypatch):
     from dmpjnet.training.run import train
 
     def train_all(runs, jobs, **arguments):
-        for settings in runs:
+        for run in runs:
             try:
-                train(settings, quiet=True, **arguments)
-                yield settings, None
+                train(run, quiet=True, **arguments)
+                yield run, None
             except DmpjnetError as error:
-                yield settings, str(error)
+                yield run, str(error)
 
     monkeypatch.setattr("dmpjnet.experiments.pool.train_all", train_all)
 

@@ -60,7 +60,11 @@ class _Listener(Callback):
     def on_train_start(self, *_: Any) -> None:
         requests.listen()
 
-    on_sanity_check_start = on_test_start = on_train_start
+    def on_sanity_check_start(self, *_: Any) -> None:
+        requests.listen()
+
+    def on_test_start(self, *_: Any) -> None:
+        requests.listen()
 
 
 def parse_trainer_options(options: dict[str, Any]) -> dict[str, Any]:

@@ -21,7 +21,7 @@ def logged(out: Path, name: str, config: dict[str, Any], group: str | None) -> I
     settings = wandb.setup().settings
     mode = "offline" if settings.mode == "online" and not is_logged_in() else settings.mode
     status, project = 1, os.environ.get("WANDB_PROJECT", "dmpjnet")
-    arguments = {"mode": mode, "config": config, "group": group}
+    arguments: dict[str, Any] = {"mode": mode, "config": config, "group": group}
     try:
         # A sweep's agent has chosen an id of its own.
         yield WandbLogger(out.name, out, id=settings.run_id or name, project=project, **arguments)
