@@ -80,6 +80,7 @@ class VideoDataModule(RestorationData):
             128×128 under "paper".
         steps: Use only this many frames from the start of each video. None means all.
         exclude: Leave out the videos whose path contains one of these strings.
+        distinct: Take clips that look alike for distinct videos, and do not ask if they are copies.
         test_frames: Score only about this many frames, spread over the test part. None means all.
         window: The frames in a training clip. None leaves it to the model; "paper" takes 5.
         batch_size: The windows in a training batch. None leaves it to the model.
@@ -123,6 +124,7 @@ class VideoDataModule(RestorationData):
         size: int | None = None,
         steps: int | None = None,
         exclude: Sequence[str] = (),
+        distinct: bool = False,
         test_frames: int | None = None,
         window: int | None = None,
         batch_size: int | None = None,
@@ -286,8 +288,8 @@ class VideoDataModule(RestorationData):
         if not self._scheme.parts["train"]:
             raise DmpjnetError(
                 f"{self.settings.data} has only videos to test or validate on, and none to train "
-                f"on. Add its training folder, or to split these anew, give --data the innermost "
-                "folder that is named for testing or validation."
+                f"on. Add its training folder, or to split these anew, give --data the folder "
+                "in which the clips themselves lie."
             )
         return self._scheme
 

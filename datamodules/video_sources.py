@@ -64,7 +64,7 @@ def gather_videos(
     limits: dict[str, int | None] = {".": settings.steps}
     if isinstance(root, Path):
         skip = copied if isinstance(copied, Path) else None
-        tree = None if record else read_tree(root, settings.exclude, skip)
+        tree = None if record else read_tree(root, settings.exclude, skip, settings.distinct)
         if tree:
             limits = dict.fromkeys(tree.videos, settings.steps)
         elif record:
@@ -152,7 +152,7 @@ def _own_copies(
     if recorded and task in recorded and (recorded[task] or not demanded):
         return recorded[task]
     if recorded:  # but for another task
-        tree = read_tree(root, settings.exclude)
+        tree = read_tree(root, settings.exclude, distinct=True)
     # Without a tree this is a record of format 4 or before, which knew only `sharp` and `blur`.
     found = _by_name(tree, videos, _UNDONE[task]) if tree else {}
     if tree and demanded and not found:

@@ -339,6 +339,7 @@ class DataSettings(Reading):
     exclude: list[str] = of_video(
         [], "leave out videos whose path contains one of these", metavar="TEXT"
     )
+    distinct: bool = of_video(False, "clips that look alike are distinct videos, and no copies")
     test_frames: int | None = of_video(
         None, "score only about this many test frames, spread over the test part", least=1
     )

@@ -10,7 +10,7 @@ from dmpjnet.training.folder import SCORING, is_first_process, output_folder, re
 
 OVERRIDES = (
     *("data", "data_dir", "graph", "noisy", "sigma", "seed", "steps", "size", "test_frames"),
-    *("faults", "degrade", "blur", *FOR_ONE_SERIES),
+    *("exclude", "distinct", "faults", "degrade", "blur", *FOR_ONE_SERIES),
     *(spec.name for spec in fields(Reading)),
 )
 

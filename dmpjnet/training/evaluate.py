@@ -72,7 +72,7 @@ def data_for(model: Restorer, name: object, overrides: dict[str, Any]) -> Restor
         same = any((root / name).exists() for name in _videos_of(model.card.data))
     if not same:
         settings = replace(settings, steps=None, exclude=[], test_frames=None, noisy=None)
-        settings = replace(settings, channel_sigmas=None)
+        settings = replace(settings, channel_sigmas=None, distinct=False)
         settings = replace(settings, sigma=None) if stored.data == CORPUS else settings
     protocol = overrides.get("protocol") or stored.protocol
     if protocol != stored.protocol:
@@ -124,7 +124,8 @@ def _other_footage(
     known = _videos_of(record)
     root = locate_data(settings.data, settings.data_dir)
     with suppress(DmpjnetError):  # such as a recorded video that is not there
-        if overrides.get("steps") is None and known >= {*read_tree(root, stored.exclude).videos}:
+        found = read_tree(root, stored.exclude, distinct=True).videos
+        if overrides.get("steps") is None and known >= set(found):
             frames = overrides.get("test_frames") or stored.test_frames
             moved = replace(settings, steps=stored.steps, test_frames=frames)
             data = load_data(moved, model.sensors, record)

@@ -20,7 +20,16 @@ SERIES_ONLY = {
     *(spec.name for spec in fields(Reading)),
 }
 # A series takes its `channel_sigmas` as `sigma`.
-VIDEO_ONLY = {"degrade", "stills", "size", "split", "exclude", "test_frames", "channel_sigmas"}
+VIDEO_ONLY = {
+    "degrade",
+    "stills",
+    "size",
+    "split",
+    "exclude",
+    "distinct",
+    "test_frames",
+    "channel_sigmas",
+}
 both = pytest.mark.parametrize(
     ("module", "source"), [(SeriesDataModule, sensor_series()), (VideoDataModule, drifting_video())]
 )

@@ -44,6 +44,14 @@ def halved(seed):
     return np.stack([Image.fromarray(frame).resize((12, 12)) for frame in sharp(seed)])
 
 
+def shorter(seed):
+    return blurred(seed)[:-1]
+
+
+def sparse_masks(seed):
+    return masks(seed)[::2]
+
+
 def write(name, video):
     path = Path("set", name)
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -147,6 +155,25 @@ def test_videos_of_a_fixed_camera_are_distinct():
     assert len(names(load())) == 3
 
 
+def test_an_empty_scene_in_two_parts_is_no_copy():
+    distinct("train/a train/b test/c")
+    for name in ("train/night", "test/dawn"):
+        write(name, sharp(9)[[0] * 4])
+    assert len(names(load())) == 5
+
+
+def test_clips_that_look_alike_can_be_declared_distinct():
+    copies(sharp="day/c{}", noisy="dusk/c{}")
+    with pytest.raises(DmpjnetError, match="--distinct"):
+        load()
+    assert len(names(load(distinct=True))) == 6
+
+
+def test_all_frames_are_taken_before_a_selection_of_them():
+    copies(sharp="train_all_frames/c{}", shorter="train/c{}")
+    assert names(load()) == [f"train_all_frames/c{seed}" for seed in range(3)]
+
+
 def test_numbered_cuts_of_a_still_shot_are_distinct():
     for shot in range(2):
         for cut in range(6):
@@ -177,6 +204,9 @@ def test_videos_outside_the_split_are_asked_about_unless_it_is_one_dataset_of_ma
         ("GT/c{}", "LQ/c{}", {}),
         ("c{}/target", "c{}/input", {"masks": "c{}/mask"}),
         ("c{}_hr", "c{}_lr", {}),
+        ("label/c{}", "input/c{}", {}),
+        ("clean/c{}", "blur_25/c{}", {"halved": "low_resolution/c{} BIx4/c{}"}),
+        ("c{}/truth", "c{}/blur4", {}),
         ("GroundTruth/input_devices{}", "Blurry/input_devices{}", {}),
         ("c{}/sharp", "c{}/blur", {"noisy": "c{}/blur_gamma"}),
         ("train/train_sharp/{}", "train_blur/{}", {"halved": "train_sharp_bicubic/X4/{}"}),
@@ -197,6 +227,10 @@ def test_the_usual_names_make_pairs(clean, degraded, others):
         {"masks": "Annotations/480p/c{} Annotations/Full-Resolution/c{}"},
         {"halved": "JPEGImages/480p/c{}"},
         {"halved": "LR/X2/c{}"},
+        {"halved": "JPEGImages_sub/c{}_s001"},
+        {"masks": "labels/c{}"},
+        {"noisy": "depth_maps/c{} optical_flow/c{}"},
+        {"sparse_masks": "SegmentationClass/c{}"},
         {"blurred": "blur/c{}"},
     ],
 )
@@ -214,7 +248,13 @@ def test_masks_and_copies_that_the_task_cannot_use_are_left_out(others):
         ({"sharp": "c{}/one", "noisy": "c{}/two"}, "one and two.*same clips"),
         ({"sharp": "c{}.mp4", "noisy": "c{}_iso.mkv"}, "same clips.*--exclude c._iso"),
         ({"sharp": "c{}/iso100", "noisy": "c{}/iso800"}, "iso100 and iso800.*same clips"),
-        ({"sharp": "train/{}", "noisy": "test/{}"}, "same clips"),
+        ({"sharp": "train/{}", "noisy": "test/{}"}, "same clips, in two parts"),
+        ({"sharp": "truth/c{}", "noisy": "rain/c{}"}, "--data set/truth .*--exclude rain/"),
+        ({"sharp": "zoom/c{}", "halved": "far/c{}"}, "--data set/zoom .*--exclude far/"),
+        ({"sharp": "label/c{}", "noisy": "data/c{}"}, "--data set/label --noisy set/data"),
+        ({"sharp": "day/c{}", "shorter": "fog/c{}"}, "same clips"),
+        ({"sharp": "frames/c{}", "noisy": "films/c{}.mkv"}, "--exclude (frames|films)/\\."),
+        ({"sharp": "pics/c{}", "sparse_masks": "objects/c{}"}, "masks.*--exclude objects"),
         ({"sharp": "pics/c{}", "masks": "objects/c{}"}, "masks.*--exclude objects"),
         ({"sharp": "input/c{}", "masks": "groundtruth/c{}"}, "masks.*--exclude groundtruth"),
         ({"sharp": "gt/c{}", "noisy": "lq/c{} noisy/c{}"}, "several degraded copies"),

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from dmpjnet.formats.video.clips import Clip, Look
-from dmpjnet.formats.video.tree_names import words_of
+from dmpjnet.formats.video.tree_names import clip_key, words_of
 
 #: The correlation from which two clips are alike. Distinct ones have 0, give or take 0.1.
 ALIKE = 0.5
@@ -30,13 +30,12 @@ def likeness(firsts: Sequence[Look], seconds: Sequence[Look]) -> np.ndarray:
 
 def alike(first: Clip, second: Clip) -> bool:
     """Whether two clips show the same."""
-    return first.length == second.length and likeness([first.look], [second.look])[0, 0] > ALIKE
+    return bool(likeness([first.look], [second.look])[0, 0] > ALIKE)
 
 
 def masks_of(first: Clip, second: Clip) -> bool:
     """Whether `first` could hold the segmentation masks of `second`."""
-    fits = first.length == second.length and first.look.masks and not second.look.masks
-    return fits and not alike(first, second)
+    return first.look.masks and not second.look.masks and not alike(first, second)
 
 
 def find_copies(clips: dict[str, Clip]) -> tuple[str, str] | None:
@@ -69,7 +68,9 @@ def find_copies(clips: dict[str, Clip]) -> tuple[str, str] | None:
         elif numbered:  # consecutive cuts of one shot are alike too, but they come in long rows
             enough = max(2, siblings[posixpath.dirname(first)] // 2)
         else:
-            enough = 1 if strength > _SURE or len(clips) == 2 else 2
+            # An empty scene looks the same whenever a fixed camera films it.
+            moving = not _features([clips[first].look, clips[second].look])[2].any()
+            enough = 1 if (moving and strength > _SURE) or len(clips) == 2 else 2
         if len(pairs) < enough:
             continue
         copies = sum(alike(a, b) or masks_of(a, b) or masks_of(b, a) for a, b in pairs)
@@ -85,11 +86,12 @@ def _words(name: str) -> frozenset[str]:
 
 
 def _suspects(clips: dict[str, Clip]) -> Iterator[tuple[str, str, float]]:
-    """Pairs of one length that are alike, or of which one holds masks, with their likeness."""
-    by_length = defaultdict(list)
+    """Pairs of one length or name that are alike or hold masks, with their likeness."""
+    groups: dict[object, list[str]] = defaultdict(list)
     for name, clip in clips.items():
-        by_length[clip.length].append(name)
-    for names in (names for names in by_length.values() if names[1:]):
+        groups[clip.length].append(name)
+        groups[clip_key(name)[-1:]].append(name)
+    for names in (names for names in groups.values() if names[1:]):
         looks = [clips[name].look for name in names]
         masks, step = np.array([look.masks for look in looks]), -(-len(names) // _PROBES)
         strengths = likeness(looks[::step], looks)

@@ -1,6 +1,7 @@
 """What the field's usual names say of a clip: what it holds, and which part it is for."""
 
 import re
+import string
 from collections.abc import Iterable, Sequence
 from pathlib import PurePath, PurePosixPath
 
@@ -25,11 +26,12 @@ _PART_WORDS = {
     "test": r"test(ing)?",
 }
 #: How a copy was made smaller.
-SHRUNKEN = re.compile(r"bicubic|x\d|\dx")
+SHRUNKEN = re.compile(r"bicubic|(b[di])?x\d|\dx|sub")
+_CROP = re.compile(r"s\d+")  # its number, in a tree of sub-images
 _SIZE = re.compile(rf"{SHRUNKEN.pattern}|\d{{3,4}}p")
 #: Words that tell one copy of a clip from another, or only say that a folder holds footage.
 _VARIANT = re.compile(
-    rf"{_SIZE.pattern}|full|resolution|gamma|comp|jpeg|sigma\d+|ground|"
+    rf"{_SIZE.pattern}|full|low|resolution|all|gamma|comp|jpeg|sigma\d+|ground|"
     r"rgb|(jpeg)?images?|imgs?|frames?|videos?"
 )
 _FILLER = re.compile(r"\d+|(data)?sets?|data|split|dev|clips|sequences")
@@ -43,12 +45,19 @@ def words_of(name: str) -> list[Words]:
     return [tuple(re.findall(r"[^\W_]+", step)) for step in spaced]
 
 
-def clip_key(name: str) -> tuple[Words, ...]:
-    """What all copies of a clip have in common: its path without the words for a copy."""
+def clip_key(name: str, loose: bool = False) -> tuple[Words, ...]:
+    """What all copies of a clip have in common: its path without the words for a copy.
+
+    A `loose` key also lacks the other words beside those, as in `depth_maps` and `noisy25`.
+    """
     key: list[Words] = []
+    cropped = "sub" in variant_words(name)
     for step in words_of(name):
         dropped = _VARIANT if is_tree(step) or ROLES.keys() & set(step) else _SIZE
         rest = tuple(word for word in step if word not in ROLES and not dropped.fullmatch(word))
+        rest = tuple(word for word in rest if not (cropped and _CROP.fullmatch(word)))
+        if loose and role_word([step]):
+            rest = tuple(word for word in step if _part([word]))
         if rest and not (key[-1:] == [rest] and _part(rest)):  # as in train/train_sharp
             key.append(rest)
     return tuple(key)
@@ -61,7 +70,8 @@ def variant_words(name: str) -> set[str]:
 
 def role_word(steps: Iterable[Words]) -> str | None:
     """The last word that says what a copy holds. Any word for an annotation comes first."""
-    found = [word for step in steps for word in step if word in ROLES]
+    stems = (word.rstrip(string.digits) for step in steps for word in step)
+    found = [word for word in stems if word in ROLES]
     return min(reversed(found), key=lambda word: ROLES[word] != ANNOTATION, default=None)
 
 

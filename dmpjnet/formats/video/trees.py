@@ -59,14 +59,17 @@ def in_order(videos: Sequence[str]) -> list[str]:
     return sorted(videos, key=order)
 
 
-def read_tree(root: Path, exclude: Sequence[str] = (), skip: Path | None = None) -> Tree:
-    """Tell the videos from their copies by the usual names, and refuse copies of other names."""
+def read_tree(
+    root: Path, exclude: Sequence[str] = (), skip: Path | None = None, distinct: bool = False
+) -> Tree:
+    """Tell the videos from their copies by the usual names.
+
+    Copies of other names are refused, unless the user has said that the videos are `distinct`.
+    """
     tree = Tree({name: Clip(root / name) for name in list_clips(root, exclude, skip)})
-    by_key = defaultdict(list)
-    for name in tree.clips:
-        by_key[names.clip_key(name)].append(name)
-    tree.roles = _roles(list(by_key.values()), tree.clips)
-    for group in by_key.values():
+    groups = _groups(list(tree.clips))
+    tree.roles = _roles(groups, tree.clips)
+    for group in groups:
         videos = _largest([n for n in group if tree.roles.get(n, CLEAN) == CLEAN], tree.clips)
         copies = [n for n in group if tree.roles.get(n, CLEAN) not in (CLEAN, ANNOTATION)]
         tree.videos += videos
@@ -81,19 +84,42 @@ def read_tree(root: Path, exclude: Sequence[str] = (), skip: Path | None = None)
         _check_one_kind(tree.clips[video])
     for video, (copy, *_) in tree.copies.items():
         if masks_of(tree.clips[video], tree.clips[copy]):  # the "ground truth" of segmentation
-            raise _same_clips(root, copy, video, tree.clips)
-    if tree.videos[1:] and (pair := find_copies({name: tree.clips[name] for name in tree.videos})):
-        raise _same_clips(root, *pair, tree.clips)
+            raise _same_clips(root, copy, video, tree)
+    videos = {name: tree.clips[name] for name in tree.videos}
+    if not distinct and len(videos) > 1 and (pair := find_copies(videos)):
+        raise _same_clips(root, *pair, tree)
     return tree
 
 
 def differing(first: str, second: str) -> tuple[str, str]:
     """The steps of two paths without those that both start or end with."""
     one, other = first.split("/"), second.split("/")
+    if one[1:] and other[1:] and one[:-1] != other[:-1] and Path(first).stem == Path(second).stem:
+        other[-1] = one[-1]  # a video file beside a folder of its frames
     for end in (-1, 0):
         while one[1:] and other[1:] and one[end] == other[end]:
             del one[end], other[end]
     return "/".join(one), "/".join(other)
+
+
+def _groups(clips: list[str]) -> list[list[str]]:
+    """The clips, gathered into those whose names say that they are copies of one another."""
+    keys = {name: names.clip_key(name) for name in clips}
+    known, by_key = set(keys.values()), defaultdict(list)
+    for name, key in keys.items():
+        loose = names.clip_key(name, loose=True)
+        by_key[loose if loose and loose in known else key].append(name)
+    return list(by_key.values())
+
+
+def _clean_labels(words: dict[str, str | None], clips: dict[str, Clip]) -> list[str]:
+    """The clips named `label`, if most show what others do: restoration calls its targets so."""
+    labels = [name for name, word in words.items() if word in ("label", "labels")]
+    others = (name for name, word in words.items() if ROLES.get(word or "") != ANNOTATION)
+    by_key = {names.clip_key(name)[-1:]: clips[name] for name in others} if labels else {}
+    pairs = ((clips[name], by_key.get(names.clip_key(name)[-1:])) for name in labels)
+    footage = sum(bool(other and not own.look.masks and alike(own, other)) for own, other in pairs)
+    return labels if 2 * footage > len(labels) else []
 
 
 def _roles(groups: list[list[str]], clips: dict[str, Clip]) -> dict[str, str]:
@@ -116,6 +142,7 @@ def _roles(groups: list[list[str]], clips: dict[str, Clip]) -> dict[str, str]:
         suffix = [step[-1:] for step in path[-1:] if telling & set(step[-1:])]
         words[name] = names.role_word(trees or suffix)
     roles = {name: ROLES[word] for name, word in words.items() if word}
+    roles |= dict.fromkeys(_clean_labels(words, clips), CLEAN)
     if len(roles) == len(clips) and CLEAN not in roles.values():
         # With nothing cleaner beside it, a folder such as `input` holds the videos themselves.
         return {name: role for name, role in roles.items() if role in (BLURRED, ANNOTATION)}
@@ -123,10 +150,12 @@ def _roles(groups: list[list[str]], clips: dict[str, Clip]) -> dict[str, str]:
 
 
 def _largest(group: list[str], clips: dict[str, Clip]) -> list[str]:
-    """The clips of a group, without those that are another one made smaller."""
+    """The clips of a group, without those that are another one made smaller or sparser."""
 
     def shrunken(name: str, other: str) -> bool:
         more = names.variant_words(name) - names.variant_words(other)
+        if "all" in names.variant_words(other) - names.variant_words(name):  # as in `all_frames`
+            return clips[name].length < clips[other].length
         if clips[name].look.pixels >= clips[other].look.pixels:
             return False
         return any(map(names.SHRUNKEN.fullmatch, more)) or alike(clips[name], clips[other])
@@ -145,22 +174,33 @@ def _check_one_kind(clip: Clip) -> None:
         )
 
 
-def _same_clips(root: Path, first: str, second: str, clips: dict[str, Clip]) -> DmpjnetError:
-    if masks_of(clips[first], clips[second]):
-        first, second = second, first
+def _same_clips(root: Path, first: str, second: str, tree: Tree) -> DmpjnetError:
+    def cleanness(name: str) -> tuple[bool, bool, int]:
+        look = tree.clips[name].look
+        return not look.masks, tree.roles.get(name) == CLEAN, look.pixels
+
+    first, second = sorted((first, second), key=cleanness, reverse=True)
     one, other = differing(first, second)
-    if masks_of(clips[second], clips[first]):
+    # `_gt` covers more than `007_gt` does, and `low/` spares `flower`.
+    excluded = (other.removeprefix(one) or other) + "/" * (f"{other}/" in second)
+    if masks_of(tree.clips[second], tree.clips[first]):
         return DmpjnetError(
             f"{root / second} looks like the masks of {first}, and not like footage. Leave them "
-            f"out with --exclude {other}, or give --data the folder of the footage alone."
+            f"out with --exclude {excluded}, or give --data the folder of the footage alone."
+        )
+    if len({part for part, _ in names.own_parts([first, second]).values()}) > 1:
+        return DmpjnetError(
+            f"{first} and {second} in {root} look like the same clips, in two parts of the split. "
+            "Leave one out with --exclude, or pass --distinct if they are other videos."
         )
     # Flags can name two whole trees. Copies that lie among each other must be renamed.
     remedy = "name them gt and lq, or end their names in _gt and _lq"
     whole = first.startswith(one) and first.removeprefix(one) == second.removeprefix(other)
-    if whole and (first != one or len(clips) == 2):
-        remedy = f"pass --data {root / one} --noisy {root / other}, the clean one first"
+    if whole and (first != one or len(tree.clips) == 2):
+        remedy = f"pass --data {root / one} --noisy {root / other}"
+    doubt = f" Check that {one} is the clean one." * (cleanness(first) == cleanness(second))
     return DmpjnetError(
-        f"{one} and {other} in {root} hold the same clips, such as {first} and {second}, and "
-        f"their names do not say which is clean. To pair them, {remedy}; or leave one out, as "
-        f"with --exclude {one if other in first else other}."
+        f"{one} and {other} in {root} hold the same clips, such as {first} and {second}. To pair "
+        f"them, {remedy}. To use {one} alone, pass --exclude {excluded}.{doubt} If they are other "
+        "videos, pass --distinct."
     )
