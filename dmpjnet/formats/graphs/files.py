@@ -14,7 +14,14 @@ from dmpjnet.formats.containers import cells
 from dmpjnet.formats.containers.arrays import Arrays, open_arrays
 from dmpjnet.formats.containers.names import SENSOR_NAMES
 from dmpjnet.formats.containers.sheet import Sheet, open_table
-from dmpjnet.formats.graphs.forms import DENSE_SHARE, LENGTH_NAMES, EdgeList, NodeTable, matrix_kind
+from dmpjnet.formats.graphs.forms import (
+    DENSE_SHARE,
+    LARGEST_WEIGHT,
+    LENGTH_NAMES,
+    EdgeList,
+    NodeTable,
+    matrix_kind,
+)
 from dmpjnet.formats.guards import TABLES, check_file
 from dmpjnet.settings import Reading
 
@@ -149,13 +156,15 @@ def _from_sheet(sheet: Sheet, kind: str | None) -> GraphFile:
         rest = [c for c in range(width) if c not in (first, second, *textual)]
         lengths = [c for c in rest if words[c].startswith(LENGTH_NAMES)]
         weights = [c for c in rest if words[c] in _WEIGHTS]
-        third = (weights or lengths or [c for c in rest if c > second])[:1]
+        unreadable = [c for c in textual if words[c] in ("cost", "distance", "length", "weight")]
+        third = (weights or lengths or unreadable or [c for c in rest if c > second])[:1]
         ends = np.array([labels(first), labels(second)]).T
         if (ends == "").any(1).all():
             raise DmpjnetError(f"{sheet.path}: no edge has both its ends. Fill in the two columns.")
         values = numbers(third)[:, 0] if third else None
         if kind is None and weights and values is not None and not _may_be_distances(ends, values):
-            kind = "edges"
+            # LibCity's files call any value of an edge its weight, a road's length too.
+            kind = None if "relid" in words and values.max() > LARGEST_WEIGHT else "edges"
         kind = kind or ("edge-distances" if lengths and not weights else None)
         return _edge_list(sheet.path, ends, values, kind)
     if textual == [0] or (width == len(rows) + 1 and sheet.names):

@@ -11,7 +11,7 @@ from dmpjnet.formats.containers.cells import loosely
 
 LENGTH_NAMES = ("cost", "dist", "length", "km", "miles", "meters", "metres")
 DENSE_SHARE = 0.9  # of the off-diagonal entries, as distances are hardly ever zero
-_LARGEST_WEIGHT = 10  # a sparse matrix with larger entries may hold the lengths of roads
+LARGEST_WEIGHT = 10  # a sparse graph with larger values may hold the lengths of roads
 #: The shares of triangles that break the inequality: at most for distances, at least for weights.
 _BROKEN_IN_DISTANCES, _BROKEN_IN_WEIGHTS = 0.01, 0.03
 _DISTANCE_RATIO = 4  # largest over smallest; within a narrow range, weights obey the inequality too
@@ -157,7 +157,7 @@ def matrix_kind(path: Path, matrix: np.ndarray) -> str:
     if known.diagonal().any() or len(np.unique(others[others != 0])) <= 1 or known.min() < 0:
         return "adjacency"
     if _is_sparse(known):
-        if others.max() <= _LARGEST_WEIGHT:
+        if others.max() <= LARGEST_WEIGHT:
             return "adjacency"
     else:
         # Distances obey the triangle inequality; weights have no reason to.

@@ -145,7 +145,9 @@ def _correlation(values: np.ndarray, lengths: np.ndarray | None) -> float:
     """That of the edges' values with their lengths, or 0 if either does not vary."""
     if lengths is None or values.size != len(lengths):
         return 0.0
-    pair = np.stack([values.ravel(), lengths])
+    pair = np.stack([values.ravel(), lengths])[:, lengths > 0]  # self-loops are given any value
+    if not pair.size:
+        return 0.0
     varied = np.isfinite(pair).all() and (np.ptp(pair, axis=1) > _ROUNDING * abs(pair).max(1)).all()
     return float(np.corrcoef(pair)[0, 1]) if varied else 0.0
 

@@ -165,6 +165,15 @@ def test_libcitys_weights_are_weights_unless_they_look_like_distances():
         open_graph(relations(pairs, weight=LENGTHS.ravel()), Reading())
 
 
+def test_the_lengths_of_some_roads_are_not_taken_for_weights_or_passed_over():
+    pairs = np.argwhere((LENGTHS > 0) & (LENGTHS < 500))
+    lengths = LENGTHS[tuple(pairs.T)]
+    with pytest.raises(DmpjnetError, match="--graph-kind edge-distances"):
+        open_graph(relations(pairs, weight=lengths), Reading())
+    with pytest.raises(DmpjnetError, match="line 2"):
+        open_graph(relations(pairs, cost=[f"{x:.1f} m" for x in lengths]), Reading())
+
+
 def test_a_place_without_coordinates_is_refused():
     geo = write_atomic("geo", pd.DataFrame({"coordinates": "[]"}, IDS))
     with pytest.raises(DmpjnetError, match=r"x\.geo, line 2.*\.rel"):

@@ -54,6 +54,11 @@ def test_nor_is_it_on_a_line_or_among_all_pairs():
     np.testing.assert_array_equal(adjacency(transforms.Distance()(pyg(LENGTHS))), NEAREST)
 
 
+def test_nor_is_it_beside_self_loops():
+    looped = transforms.AddSelfLoops("edge_attr")(transforms.Distance()(pyg()))
+    np.testing.assert_array_equal(adjacency(looped), NEAR)
+
+
 def test_weights_in_edge_attr_stay_weights_when_lengths_are_appended():
     for graph in (pyg(edge_attr=CLOSENESS), transforms.Distance()(pyg(edge_attr=CLOSENESS))):
         np.testing.assert_allclose(adjacency(graph), CLOSENESS, rtol=1e-6)
