@@ -134,6 +134,8 @@ KINDS = {
     "waking far away in the test part": late(0, 270, 5e6),
     "waking far away halfway": late(0, 96, 1e4),
     "jittering": late(7 + 1e-3 * NOISE[:200, 0], 200),
+    "jittering by half the noise": late(0.5 * NOISE[:200, 0], 200, 60),
+    "blipping": late(np.arange(200) % 19 == 0, 200, 60),
     "several": np.where((np.arange(300)[:, None] < 220) & (np.arange(6) % 2 == 0), 0, CLEAN),
     "one channel": late(0, 200).reshape(300, 3, 2),
 }
@@ -163,6 +165,11 @@ def test_a_sensor_that_wakes_late_is_filled_as_well_as_by_straight_lines(name, r
 
 def test_a_sensor_that_stays_flat_loses_little():
     assert errors(trained("wiener", late(7, 300), sigma=1)[0])[LATE] < 0.15
+
+
+def test_a_live_sensor_in_small_units_is_still_learned():
+    values = CLEAN * np.where(np.arange(6) == LATE, 0.05, 1)
+    assert not len(trained("wiener", values, sigma=1)[0].scaler.unseen)
 
 
 def test_rare_events_are_still_learned():

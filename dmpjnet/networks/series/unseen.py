@@ -21,13 +21,11 @@ _FEW_STRETCHES = 0.4  # if a sensor varies in no more, statistics do worse than 
 # from its working level: its statistics would be those of the jump.
 _LONG_REST, _FAR_REST = 0.25, 10
 _JITTER = 0.05  # of the noise and of a usual sensor's deviation: a smaller range is no variation
+# A dead probe may jitter or blip by more. It is still this much quieter than a usual sensor, and
+# unlike a live one in small units, its readings correlate less than this with the next.
+_QUIET, _WHITE = 0.2, 0.3
 _PIECE = 4096  # steps that are estimated at one go; a gap of up to half of that is bridged
-_FRAMES = (
-    4,
-    16,
-    64,
-    256,
-)  # steps: short ones fit beside a jump, and long ones quieten a calm stretch
+_FRAMES = (4, 16, 64, 256)  # steps: short ones fit beside a jump, and long ones quieten a calm
 _OVERLAP = 8  # the frames of each length that cover a step
 _NEARBY = 5  # frequencies, whose mean energy sets a gain
 _MARGIN = 1.5  # times the noise's energy, which that mean seldom reaches by chance
@@ -46,8 +44,12 @@ def find(training: np.ndarray, sigma: float) -> np.ndarray:
     """Mark the unseen sensors in one channel of a (time, sensor) training part."""
     stretches = np.array_split(training, np.clip(len(training) // _SHORTEST_STRETCH, 1, _STRETCHES))
     ranges = np.stack([np.fmax.reduce(x) - np.fmin.reduce(x) for x in stretches])
-    jitter = sigma and _JITTER * min(sigma, np.median(deviations(training)))
+    spreads = deviations(training)
+    jitter = _JITTER * min(sigma, usual := np.median(spreads))
     found, rests = (ranges > jitter).mean(0) <= _FEW_STRETCHES, ranges <= jitter
+    if (quiet := spreads < _QUIET * usual).any():
+        changes = deviations(np.diff(training[:, quiet], axis=0))
+        found[quiet] |= changes**2 > 2 * (1 - _WHITE) * spreads[quiet] ** 2
     for sensor in np.flatnonzero(~found & (rests.mean(0) >= _LONG_REST)):
         readings = training[:, sensor].astype(float)
         rest = float(np.fmin.reduce(stretches[rests[:, sensor].argmax()][:, sensor]))
