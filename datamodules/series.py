@@ -20,7 +20,7 @@ from dmpjnet.datamodules.catalogue import CORPUS
 from dmpjnet.datamodules.series_damage import SeriesDamage
 from dmpjnet.datamodules.series_schemes import SCHEMES
 from dmpjnet.datamodules.source import Source
-from dmpjnet.datamodules.sources import gather, settings_from
+from dmpjnet.datamodules.sources import gather, settings_from, source_for
 from dmpjnet.devices import for_linear_algebra
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.series.sensors import Sensors
@@ -192,16 +192,8 @@ class SeriesDataModule(RestorationData):
         if record:
             settings = replace(settings, steps=record.get("steps", settings.steps))
         keywords = asdict(DataSettings.pick(vars(settings)))
-        nodes = len(like.adjacency) if like else None
-        source = gather(
-            keywords.pop("data"),
-            settings.graph or None,
-            settings.noisy,
-            settings.hide,
-            settings,
-            nodes,
-        )
-        data = cls(source, **keywords)
+        del keywords["data"]
+        data = cls(source_for(settings, like, record), **keywords)
         return data.arranged(like) if like else data
 
     def _split_and_degrade(self, source: Source) -> None:

@@ -18,7 +18,7 @@ from dmpjnet.reports.console import make_console
 from dmpjnet.reports.tables import Row
 from dmpjnet.restoring.targets import available_cores
 from dmpjnet.settings import BENCHMARKS, Settings, flag
-from dmpjnet.training.folder import TABLES, is_requeued, output_folder, refuse_to_replace
+from dmpjnet.training.folder import LOCK, TABLES, is_requeued, output_folder, refuse_to_replace
 
 
 def run(arguments: list[str]) -> int:
@@ -124,11 +124,15 @@ def _trained(
 def _merged(
     names: list[str], out: Path, sigmas: list[float], console: Console
 ) -> tuple[list[Row], Frames]:
-    paths = (Path(name).expanduser() for name in names)
-    # jobs/* may match the table that an earlier merge has put there.
-    found = outcomes.gather(
-        path for path in paths if path.resolve() != out.resolve() or (path / "runs").is_dir()
-    )
+    paths = []
+    for path in (Path(name).expanduser() for name in names):
+        if path.resolve() == out.resolve() and not (path / "runs").is_dir():
+            continue  # jobs/* matches the table that an earlier merge has put there
+        if [file.name for file in path.glob("*")] == [LOCK]:
+            console.print(f"note: {path} is left out, as it has not begun to train")
+        else:
+            paths.append(path)
+    found = outcomes.gather(paths)
     for each in (x for x in found if x.error):
         console.print(f"note: {each.folder} is left out, as {each.error}")
     return _tabled(found, sigmas)

@@ -27,8 +27,10 @@ def run(arguments: list[str]) -> None:
         parser.set_defaults({name: getattr(stored, name) for name in kept})
         settings = Settings.pick(parser.parse(arguments))
     folder = run_path(settings)
-    if settings.resume and (config := newest(folder) / "config.yaml").is_file():
-        values = parser.parse(arguments, stored=config)
+    # A run that `compare --overwrite` has yet to begin anew has only its earlier settings.
+    configs = [path for x in (newest(folder), folder) if (path := x / "config.yaml").is_file()]
+    if settings.resume and configs:
+        values = parser.parse(arguments, stored=configs[0])
         settings = Settings.pick(values | {"out": str(folder)})
     # Checked before torch is imported, so that a typo is answered at once.
     recipe_for(settings.model)

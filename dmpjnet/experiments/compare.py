@@ -9,7 +9,7 @@ from typing import Any
 
 from rich.console import Console
 
-from dmpjnet.config import write_config
+from dmpjnet.config import read_config, write_config
 from dmpjnet.datamodules.base import Record
 from dmpjnet.datamodules.loading import load_data, module_for
 from dmpjnet.experiments import pool
@@ -19,9 +19,10 @@ from dmpjnet.models.registry import recipe_for
 from dmpjnet.reports.tables import Row
 from dmpjnet.settings import DataSettings, Settings
 from dmpjnet.training import folder
-from dmpjnet.training.identity import Identity
+from dmpjnet.training.identity import Identity, given
 
 _RECORD = "compare.yaml"
+_VARIED = ("model", "sigma", "gso", "seed")  # from run to run, whatever the record says
 
 
 def plan(
@@ -70,8 +71,11 @@ def claim(out: Path, base: Settings, runs: list[Settings], describe: Description
     ours = base.overwrite or (out / _RECORD).is_file()
     folder.refuse_to_replace(out, () if ours else folder.TABLES)
     describe(replace(runs[0], window=base.window))  # bad data is refused once, not by every run
-    for run in runs if base.overwrite else ():
-        if (path := Path(str(run.out))).is_dir() and not folder.is_requeued(path, run):
+    planned = {Path(str(run.out)): run for run in runs}
+    for path in filter(Path.is_dir, out.glob("runs/*")) if base.overwrite else ():
+        # Of a run from before run.json, only the record that is replaced here says what was asked.
+        stale = path in planned or not ((stored := Identity.read(path)) and stored.asked)
+        if stale and not folder.is_requeued(path, planned.get(path)):
             folder.supersede(path)
     if base.overwrite or not (out / _RECORD).is_file():
         write_config(out / _RECORD, base)
@@ -112,8 +116,18 @@ def _is_done(run: Settings, describe: Descriptions) -> bool:
     finished = folder.finished_metrics(path) is not None and path.name != folder.DRAFT
     if not ((saved or finished) and (stored := Identity.find(path))):
         return False
-    difference = stored.other_settings(run) or stored.other_data(describe(run))
+    difference = _with_asked(stored, path).other_settings(run) or stored.other_data(describe(run))
+    if stored.lengthened and not difference:
+        difference = "was lengthened, so its learning rate took another course (--runs takes it)"
     if not run.overwrite:
         folder.refuse_difference(Path(str(run.out)), difference)
     # Without a run.json too little is known of it, so it is resumed, which scores it again.
     return finished and not difference and "contents" in stored.data
+
+
+def _with_asked(stored: Identity, path: Path) -> Identity:
+    """For a run from before run.json, its comparison's record says what was asked."""
+    if stored.asked is not None or not (record := path.parent.parent / _RECORD).is_file():
+        return stored
+    asked = given(Settings.pick(read_config(record)))
+    return replace(stored, asked={k: x for k, x in asked.items() if k not in _VARIED})

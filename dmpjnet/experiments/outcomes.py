@@ -12,9 +12,9 @@ from dmpjnet.config import read_config
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.models.registry import list_models, recipe_for
 from dmpjnet.reports.tables import Row
-from dmpjnet.settings import Settings
+from dmpjnet.settings import REPEATING, Settings
 from dmpjnet.training import identity
-from dmpjnet.training.folder import FRAMES, METRICS, finished_metrics
+from dmpjnet.training.folder import DRAFT, FRAMES, METRICS, finished_metrics
 from dmpjnet.training.identity import Identity
 
 #: For each model, one test frame of a video: "clean", "degraded" and "restored".
@@ -42,6 +42,8 @@ class Outcome:
         """The run that a folder holds."""
         run = Settings.pick(read_config(folder / "config.yaml"))
         stored, metrics = Identity.find(folder), finished_metrics(folder)
+        if stored and (folder / DRAFT).is_dir():
+            return cls(folder, run, stored, error=f"the run in {DRAFT} is still to replace it")
         if stored and metrics:
             return cls(folder, run, stored, metrics)
         unknown = "it has no run.json or checkpoint to tell its data by"
@@ -92,7 +94,7 @@ def gather(paths: Iterable[Path]) -> list[Outcome]:
 def check_comparable(outcomes: Sequence[Outcome], sigmas: Sequence[float]) -> None:
     """Refuse runs that were not given the same test. Noise levels may be any of `sigmas`."""
     scored = [x for x in outcomes if not x.error]
-    alike: dict[tuple[float | None, int], Outcome] = {}
+    alike: dict[object, Outcome] = {}
     for one in scored:
         if sigmas and one.run.sigma not in sigmas:
             raise DmpjnetError(
@@ -100,7 +102,10 @@ def check_comparable(outcomes: Sequence[Outcome], sigmas: Sequence[float]) -> No
                 "list. List it, or leave the run out."
             )
         first, twin = scored[0], alike.setdefault((one.run.sigma, one.run.seed), one)
-        _refuse(one, first, _other_data(one, first) or _other_damage(one, first))
+        _refuse(one, first, _other_data(one, first) or _other_settings(one, first, _OF_THE_TEST))
+        _refuse(one, first, _other_split(one, first))
+        level = alike.setdefault(one.run.sigma, one)
+        _refuse(one, level, _other_settings(one, level, ["channel_sigmas"]))
         if not sigmas and one.run.sigma != first.run.sigma:
             difference = identity.difference("sigma", one.run.sigma, first.run.sigma)
             _refuse(one, first, difference, ", or list the levels in --sigma to rank each apart")
@@ -132,8 +137,17 @@ def _other_data(one: Outcome, other: Outcome) -> str | None:
     return one.identity.other_contents(other.identity.data, ignored)
 
 
-def _other_damage(one: Outcome, other: Outcome) -> str | None:
-    for name in _OF_THE_TEST:
+def _other_split(one: Outcome, other: Outcome) -> str | None:
+    """How the splits of two runs differ, if it is by more than the paper's protocol draws anew."""
+    drawn = one.run.protocol == "paper"
+    if not drawn and one.identity.data["split"] != other.identity.data["split"]:
+        return "has another split"
+    in_windows = one.run.protocol != "default" or one.run.interference in REPEATING
+    return _other_settings(one, other, ["window"] * in_windows + ["fractions"] * drawn)
+
+
+def _other_settings(one: Outcome, other: Outcome, names: Sequence[str]) -> str | None:
+    for name in names:
         values = [x.identity.settings.get(name) or None for x in (one, other)]
         if values[0] != values[1] and not all(identity.names_a_file(name, x) for x in values):
             return identity.difference(name, *values)

@@ -2,10 +2,12 @@
 
 import multiprocessing
 import os
+import signal
 import threading
 import time
 import traceback
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import Any
@@ -45,20 +47,24 @@ def train_all(
                 settings, process = running.pop(receiver)
                 yield settings, _outcome(receiver, process)
     except Stopped as stop:
-        _let_save([process for _, process in running.values()])
-        stop.advice = "The runs are saved. To carry on, repeat the command without --overwrite."
+        saved = _let_save({end: process.pid for end, (_, process) in running.items()}, stop)
+        state = "are saved" if saved else "keep what they last saved"
+        stop.advice = f"The runs {state}. To carry on, repeat the command without --overwrite."
         raise
     finally:
         for _, process in running.values():
             process.kill()
 
 
-def _let_save(processes: list[Any]) -> None:
-    for process in processes:
-        process.terminate()
+def _let_save(workers: dict[Connection, int], stop: Stopped) -> bool:
+    """Pass a signal on to the workers, and return whether all have ended in time."""
+    for pid in workers.values():
+        with suppress(ProcessLookupError):
+            # Ctrl-C has reached them already, and after a second one they would not save.
+            os.kill(pid, signal.SIGTERM if stop.number == signal.SIGINT else stop.number)
     deadline = time.monotonic() + _SECONDS_TO_SAVE
-    for process in processes:
-        process.join(max(0, deadline - time.monotonic()))
+    # Not `join`, which returns at once if the signal has also ended the fork server.
+    return all(end.poll(max(0, deadline - time.monotonic())) for end in workers)
 
 
 def _outcome(receiver: Any, process: Any) -> str | None:

@@ -75,6 +75,10 @@ def parse_trainer_options(options: dict[str, Any]) -> dict[str, Any]:
 
     for name in options:
         check_name("--trainer option", name, inspect.signature(Trainer).parameters)
+    if options.get("limit_test_batches") == 0:
+        raise DmpjnetError(
+            "Every run ends with a test, so --trainer.limit_test_batches cannot be 0."
+        )
     parser = ArgumentParser(exit_on_error=False)
     parser.add_class_arguments(Trainer, "trainer", instantiate=False)
     try:

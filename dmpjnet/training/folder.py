@@ -3,7 +3,6 @@
 import json
 import os
 import shutil
-import signal
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
@@ -25,7 +24,7 @@ PLOTS = ("learning_curve.png", "traces.png", "frames.png", "filter.png")
 #: What testing writes. The frames of a video are kept as numbers too, for `compare` to draw.
 METRICS, PREDICTIONS, FRAMES = "metrics.json", "predictions.npz", "frames.npz"
 SCORING = (METRICS, PREDICTIONS, FRAMES, *PLOTS)
-LAST, ERROR_LOG = "last.ckpt", "error.log"
+LAST, ERROR_LOG, LOCK = "last.ckpt", "error.log", ".lock"
 RESULTS = ("config.yaml", identity.FILE, "best.ckpt", LAST, "metrics.csv", *SCORING)
 #: What `compare` writes.
 TABLES = ("results.csv", "results.md", "results.tex", "results.png", "frames.png")
@@ -122,8 +121,8 @@ def refuse_difference(folder: Path, difference: str | None) -> None:
     """Refuse to reuse the run in `folder`, if it has a `difference` from the one asked for."""
     if difference:
         raise DmpjnetError(
-            f"The run in {folder} {difference}. Go on with it as it was, choose another --out, or "
-            "start anew with --overwrite."
+            f"The run in {newest(folder)} {difference}. Go on with it as it was, choose another "
+            "--out, or start anew with --overwrite."
         )
 
 
@@ -141,7 +140,7 @@ class RunFolder(AbstractContextManager["RunFolder"]):
         self._made: list[Path] = []
         self._identity: Identity | None = None
         self.path = self._claim()
-        self._lock = FileLock(self.path / ".lock", timeout=0)
+        self._lock = FileLock(self.path / LOCK, timeout=0)
         resumes = settings.resume or is_requeued(self.path, settings)
         self._may_replace = resumes or settings.overwrite
         refuse_to_replace(
@@ -170,7 +169,7 @@ class RunFolder(AbstractContextManager["RunFolder"]):
             shutil.rmtree(self.work)  # it would fail in the same way again
         self._lock.release()
         if self._made and not self._identity:
-            (self.path / ".lock").unlink(missing_ok=True)
+            (self.path / LOCK).unlink(missing_ok=True)
             with suppress(OSError):  # another run has put something there
                 for folder in self._made:
                     folder.rmdir()
@@ -230,7 +229,7 @@ class RunFolder(AbstractContextManager["RunFolder"]):
 
     def _note_stop(self, stop: Stopped) -> None:
         begun = self._identity
-        if begun and begun.job and stop.number != signal.SIGINT:
+        if begun and begun.job and stop.number == requests.requeue_signal:
             replace(begun, job=begun.job | {"stopped": True}).write(self.work)
         if self.checkpoint or (begun and (self.work / LAST).is_file()):
             stop.advice = f"The run is saved in {self.path}, and --resume carries it on."

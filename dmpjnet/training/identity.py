@@ -58,6 +58,7 @@ class Identity:
         asked: Those that were `given`. None for a run that was stored without a run.json.
         data: The "split", "contents" and "fingerprint" of the data module's `describe`.
         job: The cluster's job that last worked on it.
+        lengthened: Whether it began for another length, to which its learning rate was scheduled.
         name: Tells it from any other run, also from a repeat. W&B knows it by this.
     """
 
@@ -65,6 +66,7 @@ class Identity:
     asked: dict[str, Any] | None
     data: dict[str, Any]
     job: dict[str, Any] | None = None
+    lengthened: bool = False
     name: str = field(default_factory=lambda: uuid.uuid4().hex[:12])
 
     @classmethod
@@ -112,8 +114,9 @@ class Identity:
         """Store it as run.json."""
         write_text(folder / FILE, json.dumps({"version": VERSION} | asdict(self)) + "\n")
 
-    def continued(self, later: Self) -> Self:
-        """This run's identity after it is resumed as `later`, which may be for longer."""
+    def continued(self, later: Self, lengthened: bool) -> Self:
+        """This run's identity after it is resumed as `later`."""
+        later = replace(later, lengthened=lengthened or self.lengthened)
         if self.asked is None:
             return replace(later, asked=None)
         changed = {k: v for k, v in later.settings.items() if v != self.settings.get(k)}
@@ -159,5 +162,6 @@ class Identity:
 
 def difference(name: str, stored: Any, wanted: Any) -> str:
     """Say that a run has one value of a setting in place of another."""
-    first, second = ("the default" if x is None else x for x in (stored, wanted))
-    return f"has {spelled(name)} {first}, not {second}"
+    if stored is None:
+        return f"was made without {spelled(name)} {wanted}"
+    return f"has {spelled(name)} {stored}, not {'the default' if wanted is None else wanted}"

@@ -49,9 +49,9 @@ def train(
         run, stored = replace(model.card.run, **kept), folder.stored
         folder.check(run)
         identity = Identity.of(settings, run, model.card.data)
-        identity = stored.continued(identity) if stored else identity
-        begin, tracker = partial(folder.begin, run, identity), Tracker(model)
         extended = bool(stored and stored.other_settings(run))
+        identity = stored.continued(identity, extended) if stored else identity
+        begin, tracker = partial(folder.begin, run, identity), Tracker(model)
         if (steps := trainer_options.pop("max_steps", -1)) >= 0:
             model.max_steps = steps
         if folder.checkpoint:  # an unbroken run would not validate here
@@ -69,10 +69,12 @@ def train(
                 default_root_dir=folder.path,
                 logger=logger,
             )
+            _refuse_to_shorten(folder, trainer, model.max_steps)
             if list(model.parameters()) and model.max_steps:
-                _refuse_to_shorten(folder, trainer)
                 trainer.fit(model, data, ckpt_path=folder.checkpoint)
                 model.load_state_dict(tracker.best_state())
+        if logger:
+            _ = logger.experiment  # starting it is no part of the test's time
         trained = engine.clock()
         metrics: results.Metrics = engine.score(trainer, model, data) if test else {}
         metrics["run"] = results.run_facts(
@@ -109,7 +111,9 @@ def _prepared(
     torch.manual_seed(settings.seed)
     if folder.checkpoint:
         console.print(f"Resuming from {folder.checkpoint}")
-    elif settings.init and (note := _damage_note(model, data.settings)):
+    elif settings.resume and not folder.stored:
+        console.print(f"Nothing to resume in {folder.path}, so the run starts anew")
+    if settings.init and not folder.checkpoint and (note := _damage_note(model, data.settings)):
         console.print(f"note: {note}")
     began = engine.clock()
     model.prepare(data, settings.epochs)
@@ -125,12 +129,13 @@ def _prepared(
     return model, data, seconds
 
 
-def _refuse_to_shorten(folder: RunFolder, trainer: Trainer) -> None:
-    done = checkpoint.read(folder.checkpoint).get("epoch", 0) + 1 if folder.checkpoint else 0
-    if 0 < (trainer.max_epochs or 0) < done:
+def _refuse_to_shorten(folder: RunFolder, trainer: Trainer, max_steps: float) -> None:
+    saved = checkpoint.read(folder.checkpoint) if folder.checkpoint else {}
+    epoch, step = saved.get("epoch", -1) + 1, saved.get("global_step", 0)
+    if 0 < (trainer.max_epochs or 0) < epoch or max_steps < step:
         raise DmpjnetError(
-            f"The run in {folder.path} has reached epoch {done}. Give --epochs at least that, or "
-            "start anew with --overwrite."
+            f"The run in {folder.path} has reached epoch {epoch} and step {step}. Give --epochs "
+            "and --trainer.max_steps at least that, or start anew with --overwrite."
         )
 
 
@@ -181,12 +186,14 @@ def _resumed(settings: Settings, path: Path, stored: Identity) -> tuple[Restorer
     """A stored run's model, and its data as the run first read it."""
     model = load_pretrained(path, **_choices(settings))
     model.check_medium(module_for(settings).medium, path, settings.data)
-    record, any_window = model.card.data, model.blind and model.medium == SERIES
+    any_window = model.blind and model.medium == SERIES
     settings = settings if any_window else replace(settings, window=model.card.run.window)
     if stored.asked is not None:
         return model, load_data(settings, model.sensors if settings.init else None)
     # It began without a run.json, when these files may have given other sensors or another split.
-    return model, load_data(settings, model.sensors, record if model.card.video else None)
+    # A series is not cut to its recorded steps, so that one that has grown counts as changed.
+    record = {key: value for key, value in model.card.data.items() if key != "steps"}
+    return model, load_data(settings, model.sensors, record)
 
 
 def _choices(settings: Settings) -> dict[str, Any]:

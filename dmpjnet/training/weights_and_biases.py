@@ -6,16 +6,17 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch.loggers import Logger
+from lightning.pytorch.loggers import WandbLogger
 
 from dmpjnet.errors import DmpjnetError, first_line
 
 
 @contextmanager
-def logged(out: Path, name: str, config: dict[str, Any], group: str | None) -> Iterator[Logger]:
+def logged(
+    out: Path, name: str, config: dict[str, Any], group: str | None
+) -> Iterator[WandbLogger]:
     """A logger for the run of this `name`, which stays offline unless the user has logged in."""
     import wandb
-    from lightning.pytorch.loggers import WandbLogger
 
     # This fixes W&B's settings, so the logger's own `offline`, a variable, would come too late.
     settings = wandb.setup().settings

@@ -166,6 +166,22 @@ def test_compare_keeps_its_results_until_they_are_replaced(run, monkeypatch):
     assert "1 of 2 runs are done already" in run(COMPARE)
 
 
+def test_a_run_that_is_to_be_made_anew_resumes_with_its_own_settings(run):
+    run(TRAIN)
+    before = metrics_in("run")["test"]
+    Path("run/.unfinished").mkdir()
+    assert "starts anew" in run("train --resume --out run")
+    assert metrics_in("run")["test"] == before
+
+
+def test_a_run_is_neither_shortened_nor_taken_for_one_that_began_longer(run, refused):
+    run(COMPARE)
+    resume = "train --resume --out out/runs/jfrft_lap_seed0"
+    run(f"{resume} --epochs 2")
+    assert "was lengthened" in refused(f"{COMPARE} --epochs 2 --models jfrft")
+    assert "has reached epoch 2" in refused(f"{resume} --trainer.max_steps 1")
+
+
 def test_a_comparison_stored_without_identities_is_scored_again_and_goes_on(run, refused):
     shutil.copytree(ROOT / "tests/fixtures/compare-0.2.0", "out")
     folder, command = "out/runs/gcn_seed0", "compare --models gcn --window 24 --lr 0.03 --epochs 2"
@@ -174,9 +190,22 @@ def test_a_comparison_stored_without_identities_is_scored_again_and_goes_on(run,
     run("train --model mean --out new")
     run("compare --runs out new --out merged")
     assert "--lr 0.03, not 0.1" in refused(f"{command} --lr 0.1")
+    for dropped in ("--window 24", "--options.hidden 4"):
+        assert f"{dropped}, not the default" in refused(command.replace(dropped, ""))
     run(command)
     assert metrics_in(folder)["test"] == pytest.approx(stored["test"], rel=1e-4)
     assert metrics_in(folder)["run"]["train_seconds"] == stored["run"]["train_seconds"]
     assert "1 of 1 runs are done already" in run(command)
     run(f"train --resume --out {folder} --epochs 3")
     assert [row["epoch"] for row in rows_in(f"{folder}/metrics.csv")] == ["0", "1", "2", "3"]
+
+
+@pytest.mark.parametrize("name", ["logger", "road"])
+def test_a_stored_run_that_took_a_row_counter_for_readings_evaluates_and_resumes(run, name):
+    shutil.copytree(ROOT / "tests/fixtures/counters-0.2.0", ".", dirs_exist_ok=True)
+    stored = metrics_in(name)
+    run(f"evaluate --checkpoint {name} --out again")
+    assert metrics_in("again")["test"] == pytest.approx(stored["test"], rel=1e-3)
+    for epochs in (2, 3):
+        run(f"train --resume --out {name} --epochs {epochs}")
+        assert metrics_in(name)["input"] == pytest.approx(stored["input"], rel=1e-3)

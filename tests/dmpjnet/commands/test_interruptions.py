@@ -17,6 +17,7 @@ import dmpjnet
 from dmpjnet.commands.main import main
 from dmpjnet.models import registry
 from dmpjnet.training import callbacks
+from dmpjnet.training.identity import Identity
 from tests.samples import ROOT, free_port, loopback, metrics_in, python, rows_in
 
 
@@ -169,6 +170,11 @@ def test_only_a_restart_of_the_same_job_carries_on_unasked(
     assert "--resume or --overwrite" in refused(f"{command} --out run")
 
 
+def test_overwriting_after_sigterm_in_the_same_job_starts_anew(run, command, slurm, stopped):
+    assert stopped(f"{command} --out run", 6, signal.SIGTERM)[0] == 143
+    assert "Resuming" not in run(f"{command} --out run --overwrite")
+
+
 def test_lightnings_own_checkpoint_for_slurm_is_never_loaded(run, command, slurm):
     run(f"{command} --out whole")
     run(f"{command} --out run --epochs 1 --seed 1")
@@ -209,14 +215,14 @@ def test_a_strategy_that_would_lose_the_best_weights_is_refused(refused, command
 def started(*arguments, **environment):
     words = [sys.executable, "-m", "dmpjnet", *map(str, arguments)]
     pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
-    return subprocess.Popen(words, env=os.environ | environment, **pipes)
+    return subprocess.Popen(words, env=os.environ | environment, start_new_session=True, **pipes)
 
 
-def signalled(process, number, pattern):
+def signalled(process, number, pattern, send=os.kill):
     """Send a signal once a file like `pattern` exists. Return the status and the last words."""
     while not any(Path().glob(pattern)) and process.poll() is None:
         time.sleep(0.01)
-    process.send_signal(number)
+    send(process.pid, number)
     try:
         said = process.communicate(timeout=120)[1]
     finally:
@@ -241,7 +247,9 @@ def test_a_requeued_comparison_saves_its_runs_and_carries_on(
     run, series_csv, slurm, workers_in_process, no_plots
 ):
     flags = f"compare --data {series_csv} --models jfrft --epochs 25 --jobs 1"
-    status, said = signalled(started(*flags.split()), signal.SIGUSR1, "runs/*/runs/*/last.ckpt")
+    saved = "runs/*/runs/*/last.ckpt"
+    status, said = signalled(started(*flags.split()), signal.SIGUSR1, saved, os.killpg)
+    assert Identity.read(next(Path().glob(saved)).parent).job["stopped"]
     assert status == 143 and "Traceback" not in said and slurm.read_text() == "requeue 70_3\n"
     run(flags)
     (folder,) = Path("runs").glob("*/runs/*")

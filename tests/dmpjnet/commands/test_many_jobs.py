@@ -73,8 +73,13 @@ def test_merged_jobs_give_the_table_of_one_comparison(run, refused, job, series_
         job(name, flags)
     Path("jobs/killed/metrics.json").unlink()
     Path("jobs/slurm-1.out").touch()
+    job("replaced", "--seed 3")
+    for folder in ("replaced/.unfinished", "early"):
+        Path("jobs", folder).mkdir()
+    Path("jobs/early/.lock").touch()
     printed = run("compare --out jobs/merged --runs", *Path("jobs").iterdir(), "jobs/0")
     assert "jobs/killed is left out, as it has not finished" in printed
+    assert "jobs/replaced is left out" in printed and "jobs/early is left out" in printed
     for model, row in table("whole").items():
         assert list(table("jobs/merged")[model].items())[:6] == list(row.items())[:6]
     assert "--overwrite" in refused("compare --out jobs/merged --runs", *Path("jobs").iterdir())
@@ -86,6 +91,7 @@ def test_merged_jobs_give_the_table_of_one_comparison(run, refused, job, series_
     [
         ("--data other.csv", "other contents of --data"),
         ("--fractions 0.5 0.3 0.2", "another split"),
+        ("--model wiener --seed 1 --fractions 0.5 0.3 0.2", "another split"),
         ("--sigma 3", "--sigma 3.0, not 2.0"),
         ("--faults stuck", "--faults"),
         ("--seed 1", "no --seed in common"),
@@ -97,6 +103,13 @@ def test_runs_of_different_tests_are_not_merged(refused, job, flags, message):
     job("a"), job("b", f"--model mean {flags}")
     assert message in refused("compare --runs jobs/a jobs/b --out out")
     assert not Path("out").exists()
+
+
+def test_the_papers_splits_are_merged_over_seeds_but_not_over_windows(run, refused, job):
+    for seed, window in enumerate([6, 6, 12]):
+        job(seed, f"--protocol paper --window {window} --seed {seed}")
+    run("compare --runs jobs/0 jobs/1 --out out")
+    assert "--window 12, not 6" in refused("compare --runs jobs/0 jobs/2 --out other")
 
 
 def test_noise_levels_are_merged_when_they_are_listed(run, job):
