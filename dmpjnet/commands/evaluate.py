@@ -31,6 +31,7 @@ def run(arguments: list[str]) -> None:
     unset = "data", "seed", "task", "protocol"
     parser.add_settings(Settings, (*chosen, "trainer", "save_predictions"), unset=unset)
     values = parser.parse(arguments)
+    values["exclude"] = values["exclude"] or None
     overrides = {name: values[name] for name in chosen if values[name] is not None}
     overrides = {name: value for name, value in overrides.items() if value is not False}
     # Check the flags before torch loads. The stored task is not known yet, and deblur allows most.

@@ -85,8 +85,8 @@ def read_tree(
     for video, (copy, *_) in tree.copies.items():
         if masks_of(tree.clips[video], tree.clips[copy]):  # the "ground truth" of segmentation
             raise _same_clips(root, copy, video, tree)
-    videos = {name: tree.clips[name] for name in tree.videos}
-    if not distinct and len(videos) > 1 and (pair := find_copies(videos)):
+    clips = {name: tree.clips[name] for name in tree.videos}
+    if not distinct and len(clips) > 1 and (pair := find_copies(clips)):
         raise _same_clips(root, *pair, tree)
     return tree
 
