@@ -16,6 +16,7 @@ from dmpjnet.training.folder import output_folder, refuse_to_replace
 
 _FLAGS = (
     *("data", "data_dir", "graph", "task", "blur", "steps", "window", "size", "exclude"),
+    "distinct",
     *("seed", "epochs", "lr", "out", "overwrite"),
     *(spec.name for spec in fields(Reading)),
 )

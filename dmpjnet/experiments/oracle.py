@@ -164,7 +164,8 @@ class OnVideo(Experiment):
     def _load(self) -> tuple[np.ndarray, np.ndarray]:
         self.adjacency, self.sigmas, self.length = graphs.grid(PATCH, PATCH), [SIGMA], self.window
         settings = replace(self.settings, steps=2 * self.length)
-        first = find_videos(locate_data(settings.data, settings.data_dir), settings.exclude)[0]
+        root = locate_data(settings.data, settings.data_dir)
+        first = find_videos(root, settings.exclude, settings.distinct)[0]
         size = 512 if settings.size is None else settings.size
         videos, _ = gather_videos(first, None, settings, size, square=True)
         return videos["."].read(slice(None))

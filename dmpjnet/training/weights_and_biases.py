@@ -4,19 +4,21 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
-
-from lightning.pytorch.loggers import WandbLogger
+from typing import TYPE_CHECKING, Any
 
 from dmpjnet.errors import DmpjnetError, first_line
+
+if TYPE_CHECKING:
+    from lightning.pytorch.loggers import WandbLogger
 
 
 @contextmanager
 def logged(
     out: Path, name: str, config: dict[str, Any], group: str | None
-) -> Iterator[WandbLogger]:
+) -> Iterator["WandbLogger"]:
     """A logger for the run of this `name`, which stays offline unless the user has logged in."""
     import wandb
+    from lightning.pytorch.loggers import WandbLogger
 
     # This fixes W&B's settings, so the logger's own `offline`, a variable, would come too late.
     settings = wandb.setup().settings

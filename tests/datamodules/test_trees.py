@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import shutil
 import time
 from dataclasses import replace
@@ -155,6 +156,14 @@ def test_videos_of_a_fixed_camera_are_distinct():
     assert len(names(load())) == 3
 
 
+def test_the_advised_exclusion_leaves_out_only_the_copies():
+    copies(sharp="train/c{}/gt", noisy="train/c{}/rain")
+    with pytest.raises(DmpjnetError) as refusal:
+        load()
+    advised = re.search(r"--exclude (\S+)\.", str(refusal.value))[1]
+    assert names(load(exclude=[advised])) == [f"train/c{seed}/gt" for seed in range(3)]
+
+
 def test_an_empty_scene_in_two_parts_is_no_copy():
     distinct("train/a train/b test/c")
     for name in ("train/night", "test/dawn"):
@@ -246,17 +255,17 @@ def test_masks_and_copies_that_the_task_cannot_use_are_left_out(others):
     [
         ({"sharp": "day/c{}", "blurred": "fog/c{}"}, "--data set/day --noisy set/fog.*--exclude"),
         ({"sharp": "c{}/one", "noisy": "c{}/two"}, "one and two.*same clips"),
-        ({"sharp": "c{}.mp4", "noisy": "c{}_iso.mkv"}, "same clips.*--exclude c._iso"),
+        ({"sharp": "c{}.mp4", "noisy": "c{}_iso.mkv"}, "same clips.*--exclude /c._iso"),
         ({"sharp": "c{}/iso100", "noisy": "c{}/iso800"}, "iso100 and iso800.*same clips"),
         ({"sharp": "train/{}", "noisy": "test/{}"}, "same clips, in two parts"),
-        ({"sharp": "truth/c{}", "noisy": "rain/c{}"}, "--data set/truth .*--exclude rain/"),
-        ({"sharp": "zoom/c{}", "halved": "far/c{}"}, "--data set/zoom .*--exclude far/"),
+        ({"sharp": "truth/c{}", "noisy": "rain/c{}"}, "--data set/truth .*--exclude /rain/"),
+        ({"sharp": "zoom/c{}", "halved": "far/c{}"}, "--data set/zoom .*--exclude /far/"),
         ({"sharp": "label/c{}", "noisy": "data/c{}"}, "--data set/label --noisy set/data"),
         ({"sharp": "day/c{}", "shorter": "fog/c{}"}, "same clips"),
-        ({"sharp": "frames/c{}", "noisy": "films/c{}.mkv"}, "--exclude (frames|films)/\\."),
-        ({"sharp": "pics/c{}", "sparse_masks": "objects/c{}"}, "masks.*--exclude objects"),
-        ({"sharp": "pics/c{}", "masks": "objects/c{}"}, "masks.*--exclude objects"),
-        ({"sharp": "input/c{}", "masks": "groundtruth/c{}"}, "masks.*--exclude groundtruth"),
+        ({"sharp": "frames/c{}", "noisy": "films/c{}.mkv"}, "--exclude /(frames|films)/\\."),
+        ({"sharp": "pics/c{}", "sparse_masks": "objects/c{}"}, "masks.*--exclude /objects"),
+        ({"sharp": "pics/c{}", "masks": "objects/c{}"}, "masks.*--exclude /objects"),
+        ({"sharp": "input/c{}", "masks": "groundtruth/c{}"}, "masks.*--exclude /groundtruth"),
         ({"sharp": "gt/c{}", "noisy": "lq/c{} noisy/c{}"}, "several degraded copies"),
         ({"sharp": "gt/c{}", "noisy": "lq/take{}"}, "no clean partner"),
     ],

@@ -18,6 +18,6 @@ def open_footage(path: Path) -> Footage:
     return VideoFile(path) if path.is_file() and footage_kind(path) == "video" else Pictures(path)
 
 
-def find_videos(root: Path, exclude: Sequence[str] = ()) -> list[Path]:
+def find_videos(root: Path, exclude: Sequence[str] = (), distinct: bool = False) -> list[Path]:
     """List the distinct videos under `root`, without their degraded copies and their masks."""
-    return [root / name for name in read_tree(root, exclude).videos]
+    return [root / name for name in read_tree(root, exclude, distinct=distinct).videos]

@@ -32,7 +32,7 @@ def own_copy(tree: Tree, video: str, roles: Collection[str]) -> str | None:
         if fitting[1:]:
             raise DmpjnetError(
                 f"{tree.clips[video].path} has several degraded copies: {some(fitting)}. Leave "
-                f"out all but one, as with --exclude {differing(*fitting[:2])[1]}."
+                f"out all but one, as with --exclude /{differing(*fitting[:2])[1]}/."
             )
         if fitting:
             return fitting[0]

@@ -46,7 +46,7 @@ def list_clips(root: Path, exclude: Sequence[str] = (), skip: Path | None = None
         inner = root / skip.resolve().relative_to(root.resolve())
         found = [path for path in found if not path.is_relative_to(inner)]
     listed = (path.relative_to(root).as_posix() for path in found)
-    return in_order([name for name in listed if not any(text in name for text in exclude)])
+    return in_order([name for name in listed if not any(text in f"/{name}/" for text in exclude)])
 
 
 def in_order(videos: Sequence[str]) -> list[str]:
@@ -181,8 +181,8 @@ def _same_clips(root: Path, first: str, second: str, tree: Tree) -> DmpjnetError
 
     first, second = sorted((first, second), key=cleanness, reverse=True)
     one, other = differing(first, second)
-    # `_gt` covers more than `007_gt` does, and `low/` spares `flower`.
-    excluded = (other.removeprefix(one) or other) + "/" * (f"{other}/" in second)
+    # `_gt/` covers more than `007_gt` does, and `/rain/` spares `train`.
+    excluded = (other.removeprefix(one) if other.startswith(f"{one}_") else f"/{other}") + "/"
     if masks_of(tree.clips[second], tree.clips[first]):
         return DmpjnetError(
             f"{root / second} looks like the masks of {first}, and not like footage. Leave them "
