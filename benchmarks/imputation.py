@@ -34,6 +34,9 @@ SETTINGS: dict[str, list[dict[str, Any]]] = {
     "grin": [{}, _AS_PUBLISHED, {"lr": 0.006, "options": {"hidden": 32}}],
     "dmpjfrft-adaptive": [{}, {"batch_size": 8}, {"batch_size": 8, "lr": 0.003}],
 }
+#: Settings that get the whole budget whatever their trial says, and then compete on validation.
+#: SAITS's default form starts slowly, and overtakes the published one only later.
+_FINALISTS: dict[str, list[dict[str, Any]]] = {"saits": [{}]}
 _TRIAL_SHARE, _LEAST_EPOCHS, _PROBED_STEPS = 0.25, 4, 10
 #: Of the budget. `within` does not count our model's closed-form fit, and misjudges its solver.
 _OUR_SHARE = 0.4
@@ -114,8 +117,15 @@ def rows_of(data: str, hide: str, models: list[str]) -> list[dict[str, Any]]:
     for model in (name for name in SETTINGS if name in models):
         chosen = best_setting(data, model)
         seconds = TASKS[data][2] * (1 if model in IMPUTERS else _OUR_SHARE)
-        run = replace(settings, model=model, **chosen)
-        add(model, "window", trained(run, f"{stem}-{model}", seconds, True), setting=chosen)
+        tried = []
+        for k, each in enumerate([chosen, *(x for x in _FINALISTS.get(model, ()) if x != chosen)]):
+            run, name = (
+                replace(settings, model=model, **each),
+                f"{stem}-{model}" + f"-{k}" * (k > 0),
+            )
+            tried.append((trained(run, name, seconds, True), each))
+        metrics, best = min(tried, key=lambda entry: entry[0]["val"]["mae"])
+        add(model, "window", metrics, setting=best)
     return rows
 
 
