@@ -155,7 +155,8 @@ def peak_memory(command, setup=""):
     """Run a command in a new process, after the code `setup`. Return its peak memory in bytes."""
     program = f"{setup}\nfrom dmpjnet.commands.main import main\nassert not main({command.split()})"
     program += "\nprint(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
-    return 1024 * int(python("-c", program).split()[-1])
+    # Left to adapt, glibc keeps freed blocks, which moves the peak by megabytes from run to run.
+    return 1024 * int(python("-c", program, MALLOC_MMAP_THRESHOLD_="131072").split()[-1])
 
 
 def python(*arguments, **environment):
