@@ -18,6 +18,7 @@ from dmpjnet.errors import DmpjnetError, described, first_line, some
 from dmpjnet.formats.video.sniffing import medium_of
 from dmpjnet.media import SERIES
 from dmpjnet.reports.console import make_console, print_table
+from dmpjnet.restoring import receipts
 from dmpjnet.restoring.files import Job
 from dmpjnet.restoring.targets import alone, available_cores, check_writable, process_rank
 from dmpjnet.settings import Cleaning
@@ -100,6 +101,8 @@ def _outcomes(jobs: dict[int, Job], workers: int) -> Iterator[tuple[int, Outcome
     for index, job in jobs.items():
         try:
             outcome = _done_before(job)
+        except DmpjnetError as error:
+            outcome = Outcome(FAILED, str(error), f"error: {error}\n")
         except OSError as error:
             outcome = Outcome(FAILED, described(error))
         if outcome:
@@ -116,23 +119,23 @@ def _outcomes(jobs: dict[int, Job], workers: int) -> Iterator[tuple[int, Outcome
 
 
 def _done_before(job: Job) -> Outcome | None:
-    """An output appears only when it is complete, so one that is there is finished."""
-    target = Path(str(job.output))
-    if (
-        job.settings.overwrite
-        or job.settings.dry_run
-        or not (target.exists() and job.source.exists())
-    ):
+    """Skip a job whose output is its own. Any other output in its place is refused."""
+    target, settings = Path(str(job.output)), job.settings
+    there = target.is_file() or (target.is_dir() and any(target.iterdir()))
+    if settings.overwrite or settings.dry_run or not (there and job.source.exists()):
         return None
-    if target.stat().st_mtime < job.source.stat().st_mtime:
-        return Outcome(FAILED, f"{target} is older than its input. Delete it, or add --overwrite.")
-    return Outcome(SKIPPED, "its output is there already (see --overwrite)")
+    if doubt := receipts.doubt_about(job):
+        # A folder of frames is never replaced.
+        remedy = "Choose another -o, or " + ("delete it" if target.is_dir() else "add --overwrite")
+        raise DmpjnetError(f"{target} exists already, and {doubt}. {remedy}.")
+    return Outcome(SKIPPED, "this input and these flags made its output (see --overwrite)")
 
 
 def _attempt(job: Job) -> Outcome:
     printed = io.StringIO()
     try:
-        summary = job.run(make_console(file=printed))
+        with receipts.recording(job):
+            summary = job.run(make_console(file=printed))
     except DmpjnetError as error:
         summary = str(error)
     except OSError as error:

@@ -39,7 +39,9 @@ def files():
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
+    return {
+        path.name: path.read_bytes() for path in Path(folder).glob("*") if path.suffix != ".json"
+    }
 
 
 def test_each_file_is_restored_as_it_would_be_alone_and_a_bad_one_stops_no_other(
@@ -70,9 +72,35 @@ def test_each_file_is_restored_as_it_would_be_alone_and_a_bad_one_stops_no_other
     assert contents("out") == contents("alone") and len(contents("events")) == 3
     Path("out/b.csv").unlink()
     assert run("restore", *files, "-o", "out", *QUICK).endswith("2 skipped, 1 restored\n")
-    os.utime("out/a.csv", (0, 0))
-    assert main(["restore", "a.csv", "-o", "out/", *QUICK]) == 1
-    assert "older than its input" in capsys.readouterr().out
+
+
+def test_only_what_this_input_and_these_flags_made_is_skipped(files, capsys):
+    def again(*flags, source="a.csv"):
+        before = contents("out")
+        status = main(["restore", source, "-o", "out/", *QUICK, *flags])
+        printed = " ".join(capsys.readouterr().out.split())
+        assert contents("out") == before and status == ("--overwrite." in printed)
+        return printed
+
+    Path("ids.txt").write_text("p\nq\nr\n")
+    assert main(["restore", "a.csv", "-o", "out/", "--ids", "ids.txt", *QUICK]) == 0
+    assert str(Path.cwd()) not in Path("out/.a.csv.dmpjnet.json").read_text()
+    shutil.copytree(".", "moved", copy_function=shutil.copy)
+    assert "1 skipped" in again("--ids", "moved/ids.txt", "--jobs", "1", source="moved/a.csv")
+    for flags in (["--max-gap", "5"], ["--checkpoint", "universal.corpus"]):
+        assert "other flags or another checkpoint" in again("--ids", "ids.txt", *flags)
+    assert "--events is missing" in again("--ids", "ids.txt", "--events", "events")
+    Path("moved/ids.txt").write_text("q\np\nr\n")
+    assert "other flags" in again("--ids", "moved/ids.txt")
+    shutil.copy("b.csv", "moved/a.csv")
+    os.utime("moved/a.csv", (0, 0))
+    assert "another input" in again("--ids", "ids.txt", source="moved/a.csv")
+    shutil.copy("b.csv", "out/a.csv")
+    assert "has been changed" in again("--ids", "ids.txt")
+    Path("out/.a.csv.dmpjnet.json").write_bytes(b"\xff[")
+    assert "nothing tells" in again("--ids", "ids.txt")
+    assert main(["restore", "a.csv", "-o", "out/", "--overwrite", *QUICK]) == 0
+    assert "1 skipped" in again()
 
 
 def test_what_would_spoil_the_whole_run_is_refused_first(files, refused):
@@ -104,6 +132,8 @@ def test_workers_and_ranks_write_what_one_process_does(files, run):
     printed = python(*launch.split(), *files, *QUICK, **environment)
     assert contents("one") == contents("workers") == contents("ranks")
     assert printed.count("3 restored") == 1
+    for folder in ("workers", "ranks"):
+        assert run("restore", *files, "-o", folder, *QUICK).endswith("3 skipped\n")
 
 
 def _worker_that_dies_on_a(pipe, scratch):
