@@ -7,7 +7,7 @@ from typing import Any
 import yaml
 
 from dmpjnet.errors import DmpjnetError, first_line
-from dmpjnet.formats.containers.encoding import detect_encoding
+from dmpjnet.formats.containers.encoding import encoding_of
 from dmpjnet.formats.containers.packing import Packing
 from dmpjnet.settings import Settings
 from dmpjnet.storage import write_text
@@ -31,8 +31,7 @@ def read_config(path: Path) -> dict[str, Any]:
     """The settings in a YAML file. Keys may be spelled like flags, as in batch-size."""
     if not path.is_file():
         raise DmpjnetError(f"There is no config file {path}. Check the path.")
-    bom, encoding = detect_encoding(Packing(path))
-    text = path.read_bytes()[len(bom) :].decode(encoding, "replace").rstrip("\x1a\0")
+    text = path.read_bytes().decode(encoding_of(Packing(path)), "replace").strip("\ufeff\x1a\0")
     try:
         values = yaml.load(text.replace("\xa0", " ").expandtabs(2), _Loader)
     except yaml.YAMLError as error:

@@ -13,6 +13,17 @@ from dmpjnet.errors import DmpjnetError
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "nan", "nat", "<na>", "null", "none"}
 _MISSING |= {"-", "--", "–", "—", "?", "."}
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_OPERAND = r"[-+( ]*(\d+([.,]\d+)?(e[-+]?\d+)?%?|\$?[a-z]{1,3}\$?\d+)[) ]*"  # -2, 1e3 or $A$1
+_UNIT = r"\d+([.,]\d+)?(?!e[-+]?\d)[^\W\d]"  # a formula's parser stops at 5V or 80C
+#: After a sign or an @, a spreadsheet runs only these. So -ve and +5V rail are text.
+_RUNNABLE = (
+    r"[^|]*\|.*!",  # another program, as in +cmd|' /C calc'!A0
+    rf"(?!{_UNIT}).*?[^\W\d]\d*\(",  # a function
+    rf"(?!{_UNIT}).*?\w\s+\((?![a-z ]*\d*\)\s*$)",  # the same with a space, unlike @site (north)
+    rf"(?!{_UNIT}).*?[\w'\]]![$\w]",  # a cell of another sheet
+    rf"{_OPERAND}([-+*/^&]{_OPERAND})*$",  # arithmetic
+)
+_FORMULA = re.compile(rf"=(?![=<>])|[-+@=]({'|'.join(_RUNNABLE)})", re.IGNORECASE | re.DOTALL)
 _SPACERS = re.compile(r"(?<=\d)[ '’](?=\d{3}(\D|$))")
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{other}\d{{3}})+(\{mark}\d*)?")
@@ -20,6 +31,8 @@ _GROUPED = {
 }
 _NEGATIVE = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-")  # as accountants and SAP write them
 _NUMBER_LIKE = re.compile(r"[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?")
+_AMOUNT = re.compile(r"[-+][\d.,]+%?")
+_LONGEST_NAME = 1000  # characters; longer text is defused unread, as searching it would be slow
 
 
 def text(cell: Any) -> str:
@@ -30,19 +43,22 @@ def text(cell: Any) -> str:
         cell = cell.decode("utf-8", "replace")
     plain = str(cell)
     if not plain.isascii():
-        # A byte that is not UTF-8 among bytes that are was typed in an older Windows program.
-        plain = re.sub("[\udc80-\udcff]", _as_windows, plain)
+        plain = re.sub("[\udc80-\udcff]", "\ufffd", plain)  # a stray byte, which a copy keeps
         plain = re.sub("[\u200b\ufeff]", "", unicodedata.normalize("NFKC", plain)).replace("−", "-")
     return plain.strip()
-
-
-def _as_windows(stray: re.Match[str]) -> str:
-    return stray[0].encode(errors="surrogateescape").decode("cp1252", "replace")
 
 
 def is_missing(cell: Any) -> bool:
     """Whether a cell says 'no value'."""
     return text(cell).lower() in _MISSING
+
+
+def is_number(cell: Any) -> bool:
+    """Whether a cell holds a number, under either decimal mark."""
+    value = number(cell)
+    if value is None:
+        value = number(cell, ",")
+    return value is not None and not math.isnan(value)
 
 
 def is_comment(first: Any) -> bool:
@@ -60,7 +76,7 @@ def _plain_digits(plain: str) -> str:
 def number(cell: Any, decimal: str = ".") -> float | None:
     """A cell's value; NaN if it is missing, None if it is no number."""
     if isinstance(cell, int | float):
-        return float(cell)
+        return None if isinstance(cell, bool) else float(cell)
     if (plain := text(cell)).lower() in _MISSING:
         return math.nan
     if ":" in plain:  # a timestamp, of which a table has many
@@ -97,9 +113,11 @@ def keyword(cell: Any) -> str:
 
 def inert(cell: str, decimal: str) -> str:
     """Text that a spreadsheet would run as a formula, quoted so that it stays text."""
-    if not cell.lstrip(" ").startswith(_FORMULA_STARTS) or not cell.strip("+- "):
+    plain = cell.lstrip()
+    if not plain.startswith(_FORMULA_STARTS) or _AMOUNT.fullmatch(plain):
         return cell
-    return f"'{cell}" if number(cell, decimal) is None else cell
+    runs = len(plain) > _LONGEST_NAME or _FORMULA.match(plain)
+    return f"'{cell}" if runs and plain.strip("-+=@ ") and number(cell, decimal) is None else cell
 
 
 def decimal_mark(path: Path, cells: Iterable[Any], delimiter: str) -> str:

@@ -10,15 +10,28 @@ from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
+from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.containers import cells
-from dmpjnet.formats.containers.encoding import detect_encoding
+from dmpjnet.formats.containers.encoding import BOM, encoding_of
 from dmpjnet.formats.containers.packing import packing_of
-from dmpjnet.formats.containers.stamps import looks_like_time
-from dmpjnet.formats.containers.tables import SAMPLE_ROWS, Added, Edit, Row, Table
+from dmpjnet.formats.containers.tables import (
+    LONGEST_PREAMBLE,
+    SAMPLE_ROWS,
+    Added,
+    Edit,
+    Row,
+    Table,
+    is_data,
+)
 from dmpjnet.formats.guards import parsing
 from dmpjnet.settings import Reading
 
 _HEADER_ROWS = 2  # names and units
+_PAST_PREAMBLE = 2**16  # characters
+_MANY_LINES = 30  # of numbers; fewer may be part of a preamble
+_GLANCE = 100  # characters, which show what kind a line is
+_NO_TEXT = f"{BOM}\x1a\0"  # DOS's end of a file, and the padding that a power cut leaves
+_MOST_QUOTED = 20  # lines in one cell; more are rows that a stray quote has swallowed
 
 
 class Delimited(Table):
@@ -27,23 +40,24 @@ class Delimited(Table):
     def __init__(self, path: Path, reading: Reading) -> None:
         super().__init__(path)
         self.packing = packing_of(path, reading.key)
-        self.bom, self.encoding = detect_encoding(self.packing, reading.encoding)
+        self.encoding = encoding_of(self.packing, reading.encoding)
         if self.encoding == "cp1252" and not reading.encoding:
             self.notes.append("not UTF-8, so read as Windows-1252 (see --encoding)")
         with self._open() as file:
-            lines = list(islice(file, SAMPLE_ROWS))
+            lines = [*islice(file, SAMPLE_ROWS), *file.readlines(_PAST_PREAMBLE)]
+        lines = [line.lstrip(BOM) for line in lines]
         self.delimiter = _delimiter(lines)
         # Between spaces an empty cell would vanish.
         self._empty = "NaN" if self.delimiter == " " else ""
         if lines and lines[0].lstrip('"').startswith("TOA5"):
             self.preamble, self._empty = 1, '"NAN"'  # a Campbell logger describes itself first
         self._header: dict[int, Row] = {}
-        self._header = _unusual_header(list(islice(self.rows(), self.preamble, SAMPLE_ROWS)))
+        self._header = _unusual_header(top := self.head())
         if self._header:
             line, names = max(self._header.items(), key=lambda pair: len(set(pair[1])))
             short = "" if names[0] else ", which has no name for the first column"
             self.notes.append(f"line {line} is taken for the header{short}")
-        sample = (cell for _, row in islice(self.rows(), SAMPLE_ROWS) for cell in row[:100])
+        sample = (cell for _, row in top[-SAMPLE_ROWS:] for cell in row[:100])
         self.decimal = reading.decimal or cells.decimal_mark(path, sample, self.delimiter)
         mark = re.escape(self.delimiter)
         self._field = re.compile(rf' *(?:"(?:[^"]|"")*")?[^{mark}]*')
@@ -52,22 +66,18 @@ class Delimited(Table):
         return ((line, self._header.get(line, row)) for line, row, _ in self._records())
 
     def rewrite(self, target: Path, edit: Edit) -> None:
-        with self.packing.create(target) as raw:
-            raw.write(self.bom)
-            with self._text(raw) as file:
-                for line, row, typed in self._records():
-                    file.write(self._edited(row, typed, edit(line)))
+        with self.packing.create(target) as raw, self._text(raw) as file:
+            for line, row, typed in self._records():
+                file.write(self._edited(row, typed, edit(line)))
 
     def insert(self, target: Path, added: Added) -> None:
-        with self.packing.create(target) as raw:
-            raw.write(self.bom)
-            with self._text(raw) as file:
-                for line, _, typed in self._records():
-                    file.write(typed)
-                    ending = typed[len(typed.rstrip("\r\n")) :] or "\n"
-                    for row in added.get(line, ()):
-                        fields = (self._empty if x is None else self._quoted(x) for x in row)
-                        file.write(self.delimiter.join(fields) + ending)
+        with self.packing.create(target) as raw, self._text(raw) as file:
+            for line, _, typed in self._records():
+                file.write(typed)
+                ending = typed[len(typed.rstrip("\r\n")) :] or "\n"
+                for row in added.get(line, ()):
+                    fields = (self._empty if x is None else self._quoted(x) for x in row)
+                    file.write(self.delimiter.join(fields) + ending)
 
     def _quoted(self, text: str) -> str:
         needed = any(mark in text for mark in (self.delimiter, '"', "\r", "\n"))
@@ -80,8 +90,9 @@ class Delimited(Table):
                 new[column] = self._quoted(safe)
         if not new:
             return typed
-        body = typed.rstrip("\r\n\x1a")
-        fields, position = [], 0
+        body = typed.rstrip("\r\n\x1a\0")
+        bom = BOM * body.startswith(BOM)
+        fields, position = [], len(bom)
         while position <= len(body) and (match := self._field.match(body, position)):
             fields.append(match[0])
             position = match.end() + 1
@@ -90,7 +101,7 @@ class Delimited(Table):
             padding = len(fields[column]) - len(fields[column].lstrip(" "))
             fields[column] = " " * padding + text
         # A row of one empty cell would be a blank line, which is no row.
-        return (self.delimiter.join(fields) or '""') + typed[len(body) :]
+        return bom + (self.delimiter.join(fields) or '""') + typed[len(body) :]
 
     def _spelled(self, value: float) -> str:
         if math.isnan(value):
@@ -104,20 +115,26 @@ class Delimited(Table):
         def lines(file: IO[str]) -> Iterator[str]:
             for line in file:
                 typed.append(line)
-                yield line.rstrip("\x1a").strip() if self.delimiter == " " else line.rstrip("\x1a")
+                line = line.strip(_NO_TEXT)
+                yield line.strip() if self.delimiter == " " else line
 
         with parsing(self.path), self._open() as file:
             reader = csv.reader(lines(file), delimiter=self.delimiter, skipinitialspace=True)
             for row in reader:
+                if len(typed) > _MOST_QUOTED and all(self.delimiter in x for x in typed[1:-1]):
+                    raise DmpjnetError(
+                        f"{self.path}, line {reader.line_num - len(typed) + 1}: a quote opens, "
+                        "and is not closed. Close it, or delete it."
+                    )
+                if not typed[-1].endswith(("\n", "\r")):
+                    self.unfinished = reader.line_num
                 yield reader.line_num, row, "".join(typed)
                 typed.clear()
 
     @contextmanager
     def _open(self) -> Iterator[io.TextIOWrapper]:
-        with self.packing.open() as raw:
-            raw.read(len(self.bom))
-            with self._text(raw) as file:
-                yield file
+        with self.packing.open() as raw, self._text(raw) as file:
+            yield file
 
     def _text(self, raw: Any) -> io.TextIOWrapper:
         return io.TextIOWrapper(raw, self.encoding, errors="surrogateescape", newline="")
@@ -127,12 +144,8 @@ def _unusual_header(top: list[tuple[int, Row]]) -> dict[int, Row]:
     """The rows of a header that is a comment, or that R has left one cell short, as usual ones."""
 
     def has_data(row: Row) -> bool:
-        numbers = (cells.number(cell, mark) for cell in row for mark in ".,")
-        return any(x is not None and not math.isnan(x) for x in numbers) or any(
-            map(looks_like_time, row)
-        )
+        return any(map(is_data, row))
 
-    top = [(line, row) for line, row in top if any(row)]
     plain = [(line, row) for line, row in top if not cells.is_comment(row[0])]
     if len(plain) < 3:
         return {}
@@ -155,10 +168,17 @@ def _unusual_header(top: list[tuple[int, Row]]) -> dict[int, Row]:
     return header if any(len(set(row)) == len(row) for row in header.values()) else {}
 
 
+def _is_mostly_digits(line: str) -> bool:
+    return sum(map(str.isdigit, line)) > sum(map(str.isalpha, line))
+
+
 def _delimiter(lines: list[str]) -> str:
     if lines and lines[0].startswith("sep=") and len(lines[0]) > 4:
         return lines[0][4]
     content = [line for line in lines if line.strip() and not line.startswith("#")]
+    records = [line for line in content[:LONGEST_PREAMBLE] if _is_mostly_digits(line[:_GLANCE])]
+    if len(records) > min(len(content) / 4, _MANY_LINES):  # so that a preamble has no say
+        content = records
     # The comma comes late, as it may be a decimal mark between other delimiters.
     for delimiter in "\t;|, ":
         split = csv.reader(content, delimiter=delimiter, skipinitialspace=True)

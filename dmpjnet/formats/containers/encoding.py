@@ -1,54 +1,51 @@
 """Tell how a text file is encoded."""
 
 import codecs
-import re
-from collections import Counter
-from itertools import islice
+from functools import partial
+from typing import IO
+
+from charset_normalizer import from_bytes
 
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.containers.packing import Packing
 
-_NOT_ASCII = re.compile(rb"[\x80-\xff]+")
-#: UTF-16 without a mark has zeros on one side of its byte pairs. These are shares of all bytes.
-_UTF16_ZEROS, _STRAY_ZEROS = 1 / 4, 1 / 50
-_WESTERN_SHARE = 0.8  # of the runs of non-ASCII bytes, which must look like accented letters
-_BOMS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-}
+BOM = "\ufeff"
+#: With more to choose from, °C is misread.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252"]
+_MOST_MESS = 0.5  # the library's 0.2 is for prose, and refuses a header full of units
+_BLOCK = 4096  # bytes
 
 
-def detect_encoding(source: Packing, named: str | None = None) -> tuple[bytes, str]:
-    """A text file's byte-order mark, if any, and its encoding."""
-    path = source.path
+def encoding_of(source: Packing, named: str | None = None) -> str:
+    """A text file's encoding, under which any byte-order mark is its first character.
+
+    That mark outranks the `named` encoding, which is one for all the files of a command.
+    """
     with source.open() as file:
-        start = file.read(4096)
-        for bom, encoding in _BOMS.items():
-            if start.startswith(bom):
-                return bom, encoding
-        if named:
-            try:
-                return b"", codecs.lookup(named).name
-            except LookupError:
-                raise DmpjnetError(f"Unknown --encoding '{named}'. Try cp1252 or gbk.") from None
-        if b"\0" in start:
-            even, odd = (start[side::2].count(0) / len(start) for side in (0, 1))
-            if min(even, odd) > _STRAY_ZEROS or max(even, odd) < _UTF16_ZEROS:
-                raise DmpjnetError(f"{path} is not text. Give it the suffix of its real format.")
-            return b"", "utf-16-be" if even > odd else "utf-16-le"
-        file.seek(0)
-        runs = Counter(islice((run for line in file for run in _NOT_ASCII.findall(line)), 10_000))
-    unicode = sum(n for run, n in runs.items() if "\ufffd" not in run.decode("utf-8", "replace"))
-    if unicode >= runs.total() / 2:
-        return b"", "utf-8"
-    # Western text has an accent here and there; other scripts are whole words of such bytes.
-    accents = [run for run in runs if len(run) == 1 or (len(run) == 2 and min(run) >= 0xE0)]
-    if sum(runs[run] for run in accents) < _WESTERN_SHARE * runs.total():
+        sample = _sample(file)
+    matches = from_bytes(sample, threshold=_MOST_MESS, cp_isolation=_ENCODINGS)
+    # Its ranking goes by language, of which a table has too little. UTF-8 never fits by chance.
+    match = next((x for x in matches if x.encoding == "utf_8"), matches.best())
+    if named and not (match and match.bom):
+        try:
+            return codecs.lookup(named).name
+        except LookupError:
+            raise DmpjnetError(f"Unknown --encoding '{named}'. Try cp1252 or gbk.") from None
+    if match is None:
         raise DmpjnetError(
-            f"{path} is neither UTF-8 nor Western European text. Save it as UTF-8, or for a table "
-            "name its encoding, as in --encoding gbk."
+            f"{source.path} is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8, or for "
+            "a table name its encoding, as in --encoding gbk."
         )
-    return b"", "cp1252"
+    if match.encoding == "utf_16":  # Python would write that in this machine's byte order
+        return "utf_16_be" if sample.startswith(codecs.BOM_UTF16_BE) else "utf_16_le"
+    return match.encoding
+
+
+def _sample(file: IO[bytes]) -> bytes:
+    """The start of a file and its first block that is not ASCII, so that memory stays flat."""
+    blocks = iter(partial(file.read, _BLOCK), b"")
+    if (sample := next(blocks, b"")).isascii():
+        sample += next((block for block in blocks if not block.isascii()), b"")
+    while len(sample) < 4 * _BLOCK and not sample[-4:].isascii() and (rest := file.read(4)):
+        sample += rest  # to the end of a character
+    return sample.replace(bytes(8), b"")  # the padding that a power cut leaves

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice, pairwise
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -12,13 +12,17 @@ from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.containers import cells
 from dmpjnet.formats.containers.delimited import Delimited
 from dmpjnet.formats.containers.parquet import Parquet
+from dmpjnet.formats.containers.preamble import table_start
 from dmpjnet.formats.containers.stamps import looks_like_time
-from dmpjnet.formats.containers.tables import SAMPLE_ROWS, Row, Table
+from dmpjnet.formats.containers.tables import SAMPLE_ROWS, Row, Table, is_data
 from dmpjnet.formats.containers.workbook import Spreadsheet
 from dmpjnet.formats.guards import parsing
 from dmpjnet.settings import Reading
 
 _FOOTERS = {"total", "totals", "grandtotal", "sum", "mean", "average"}
+#: Why a row is set aside.
+ABOVE, FOOTER, HEADER = "above the table", "totals", "a header"
+RAGGED, CUT, REMARK = "another number of cells", "cut short", "a remark"
 
 
 def open_table(path: Path, reading: Reading) -> Table:
@@ -32,26 +36,42 @@ def open_table(path: Path, reading: Reading) -> Table:
 
 
 class Sheet:
-    """The rectangle of a table that holds data. Whether it has a header is the caller's to say."""
+    """The rectangle of a table that holds data. Whether it has a header is the caller's to say.
 
-    def __init__(self, table: Table) -> None:
-        self.table, self.path = table, table.path
-        sampled = islice(table.rows(), table.preamble, SAMPLE_ROWS)
-        top = [(line, row) for line, row in sampled if _used(row)]
+    A table of readings is `lenient`: it may have any preamble, and rows that do not fit it are
+    set aside. In a graph, such a row would be a lost edge, so it is refused.
+
+    Attributes:
+        aside: Why each row that was set aside is no data, by its number.
+        sample: The first rows, cut to `columns`.
+        is_sampled_whole: Whether there are no more.
+        typed_names: The cells that `names` were made from.
+    """
+
+    def __init__(self, table: Table, lenient: bool = False) -> None:
+        self.table, self.path, self.lenient = table, table.path, lenient
+        top = table.head()
         plain = [row for _, row in top if not cells.is_comment(row[0])]
         # Rows may start with a name such as "#3 pump", unless they start with a time or a number.
         named = plain and not any(self._holds_data(row[:1]) for row in plain[1:])
         self._width_of_named = len(plain[-1]) if named else 0
         header = self._hash_header(top)
+        everything = top
         top = [(line, row) for line, row in top if line == header or not self._is_comment(row)]
         if not top:
             raise DmpjnetError(f"{self.path} has no data. Export it again.")
+        if lenient and not table.named:
+            top = top[table_start(top) :]
         filled = Counter(sum(bool(cells.text(cell)) for cell in row) for _, row in top)
         usual = filled.most_common(1)[0][0]
         while len(top) > 1 and self._is_title(top[0][1], usual):
             top.pop(0)
+        self.is_sampled_whole = len(everything) < SAMPLE_ROWS
+        top = top[:SAMPLE_ROWS]
         self.first_line = top[0][0]
-        self._header: list[Row] = []
+        above = [line for line, _ in everything if line < self.first_line]
+        self.aside = dict.fromkeys([*range(1, table.preamble + 1), *above], ABOVE)
+        self.header: list[Row] = []
         spans = [_used(row) for _, row in top]
         self.columns = range(min(span.start for span in spans), max(span.stop for span in spans))
         lengths = Counter(len(row) for _, row in top)
@@ -59,8 +79,14 @@ class Sheet:
         if self.columns.stop > (length := lengths.most_common(1)[0][0]):
             self.columns = range(self.columns.start, length)
         self.names: list[str] | None = None
-        #: The first rows, cut to `columns`.
-        self.sample = [self._cut(row) for _, row in top if not _is_footer(row)]
+        self.typed_names: Row = []
+        # A row of readings may lack the cells after its last number, which hold remarks.
+        self._least_width = self.columns.stop
+        whole = [row for _, row in top if len(row) >= self.columns.stop]
+        while lenient and self._least_width > 1 and _is_remarks(whole, self._least_width - 1):
+            self._least_width -= 1
+        fitting = (row for line, row in top if line == self.first_line or self._fits(row))
+        self.sample = [self._cut(row) for row in fitting if not _is_footer(row)]
 
     def take_header(self) -> None:
         """Take the header off the top.
@@ -76,9 +102,10 @@ class Sheet:
         # Dashes under the names are a rule, or units of none, unless they also mark later gaps.
         if len(self.sample) > depth + 1 and _is_dashes(self.sample[depth]) and not self.table.named:
             depth += not any(map(_is_dashes, self.sample[depth + 1 :]))
-        self._header, self.sample = self.sample[:depth], self.sample[depth:]
-        names = max(self._header, key=lambda row: len(set(map(cells.text, row)) - {""}))
-        self.names = [cells.identifier(cell) for cell in names]
+        self.header = self.sample[:depth]
+        self.sample = [row for row in self.sample[depth:] if row != self.header[0]]
+        self.typed_names = max(self.header, key=lambda row: len(set(map(cells.text, row)) - {""}))
+        self.names = [cells.identifier(cell) for cell in self.typed_names]
 
     def _holds_data(self, row: Row) -> bool:
         given = [cell for cell in row if not cells.is_missing(cell)]
@@ -87,30 +114,71 @@ class Sheet:
     def _recurs(self, index: int) -> bool:
         """Whether a row shares a name with the data rows below it.
 
-        Such a row is data even if it is all text, as an edge with a mistyped weight is.
+        Such a row is data even if it is all text, as an edge with a mistyped weight is, or a
+        sensor that says OFF.
         """
         names = {cells.text(cell) for cell in self.sample[index] if not cells.is_missing(cell)}
-        data = filter(self._holds_data, self.sample[index + 1 :])
+        below = pairwise(self.sample[index:])
+        data = (
+            row
+            for above, row in below
+            if self._holds_data(row)
+            or (row == self.sample[index] and above != self.sample[index - 1])
+        )
         return any(not names.isdisjoint(map(cells.text, row)) for row in data)
 
     def body(self, keep_empty: bool = False) -> Iterator[tuple[int, Row]]:
         """The data rows. With `keep_empty`, rows of empty cells count, except at the end."""
         empty: list[tuple[int, Row]] = []
+        begun = False
         for line, row in self.table.rows():
-            cut = row[self.columns.start : self.columns.stop]
-            if line < self.first_line or cut in self._header:
+            if line < self.first_line or line in self.aside:
                 continue
-            if not any(map(cells.text, row)):
-                empty += [(line, self._cut(row))] if keep_empty and len(row) > 1 else []
-            elif not self._is_comment(row) and not _is_footer(row):
-                if len(row) < self.columns.stop or any(map(cells.text, row[self.columns.stop :])):
-                    raise DmpjnetError(
-                        f"{self.path}, line {line}: {len(row)} cells, where other rows have "
-                        f"{self.columns.stop}. Mend the row; an empty cell is a missing value."
-                    )
+            cut = row[self.columns.start : self.columns.stop]
+            if len(cut) < len(self.columns):
+                cut = self._cut(row)
+            if cut in self.header and (
+                not begun or cut == self.header[0] or line - 1 in self.aside
+            ):
+                if begun:
+                    self.aside[line] = HEADER
+            elif not any(map(cells.text, row)):
+                empty += [(line, cut)] if keep_empty and len(row) > 1 else []
+            elif self._is_comment(row):
+                continue
+            elif _is_footer(row):
+                self.aside[line] = FOOTER
+            elif self._fits(row):
                 yield from empty
-                empty = []
+                empty, begun = [], True
                 yield line, cut
+            elif self.lenient:
+                self.aside[line] = self._misfit(line, row)
+            else:
+                raise self.ragged(line, row)
+
+    def rows_aside(self) -> Iterator[tuple[int, Row]]:
+        """The rows below the header that were set aside, cut to `columns`."""
+        if lines := {line for line, reason in self.aside.items() if reason != ABOVE}:
+            yield from ((line, self._cut(row)) for line, row in self.table.rows() if line in lines)
+
+    def ragged(self, line: int, row: Row) -> DmpjnetError:
+        """The refusal of a row that has too few cells or too many."""
+        return DmpjnetError(
+            f"{self.path}, line {line}: {len(row)} cells, where other rows have "
+            f"{self.columns.stop}. Mend the row; an empty cell is a missing value."
+        )
+
+    def _misfit(self, line: int, row: Row) -> str:
+        """Why a row with too few cells or too many is no data."""
+        if not any(map(is_data, row)) and not cells.text(row[0])[:1].isdigit():
+            return REMARK
+        return CUT if line == self.table.unfinished and len(row) < self.columns.stop else RAGGED
+
+    def _fits(self, row: Row) -> bool:
+        if len(row) <= self.columns.stop:
+            return len(row) >= self._least_width
+        return not any(map(is_data if self.lenient else cells.text, row[self.columns.stop :]))
 
     def column(self, index: int) -> Row:
         """The sampled cells of a column."""
@@ -123,7 +191,7 @@ class Sheet:
     def is_numeric(self, column: Row) -> bool:
         """Whether most of these cells, missing ones aside, are numbers."""
         given = [cell for cell in column if not cells.is_missing(cell)][:50]
-        parsed = [not isinstance(c, bool) and self.number(c) is not None for c in given]
+        parsed = [self.number(cell) is not None for cell in given]
         return sum(parsed) >= len(parsed) / 2
 
     def numbers(self, line: int, row: Row, columns: list[int]) -> np.ndarray:
@@ -183,6 +251,11 @@ def _used(row: Row) -> range:
     if first is None:
         return range(0)
     return range(first, next(column for column in columns[::-1] if cells.text(row[column])) + 1)
+
+
+def _is_remarks(rows: list[Row], column: int) -> bool:
+    """Whether a column, under any name, has no number and no time."""
+    return not any(is_data(row[column]) for row in rows[1:])
 
 
 def _is_dashes(row: Row) -> bool:

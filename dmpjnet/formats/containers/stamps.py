@@ -31,6 +31,12 @@ DAY = 86_400
 LONGEST_GAP = 1000  # steps; a longer gap may be a break in the record, or a mistyped year
 
 
+class GarbledError(DmpjnetError):
+    """Some timestamps cannot be read. `places` says which."""
+
+    places: Sequence[int] = ()
+
+
 class Instants(NamedTuple):
     """Times as numbers.
 
@@ -91,7 +97,7 @@ def parse(path: Path, stamps: Sequence[str], dates: str | None) -> Instants:
     valid = [Instants.of(reading) for reading in readings if not np.isnat(reading).any()]
     if not valid:
         best = min(readings, key=lambda reading: np.isnat(reading).sum())
-        raise _bad_stamp(path, stamps[int(np.isnat(best).argmax())])
+        raise _bad_stamps(path, stamps, np.isnat(best))
     slots = [on_grid(instants.values)[0] for instants in valid]
     # The right reading seldom turns back in time, or skips a step.
     roughness = [int(np.sum(np.abs(np.diff(x)) > 1)) for x in slots]
@@ -153,12 +159,14 @@ def _counters(path: Path, stamps: Sequence[str]) -> Instants:
         return Instants.of(dates)
     values = np.array([cells.number(stamp) for stamp in stamps], dtype=np.float64)
     if not np.isfinite(values).all():
-        raise _bad_stamp(path, stamps[int(np.isfinite(values).argmin())])
+        raise _bad_stamps(path, stamps, ~np.isfinite(values))
     return Instants(values, False)
 
 
-def _bad_stamp(path: Path, stamp: str) -> DmpjnetError:
-    return DmpjnetError(
-        f"{path}: '{stamp[:40]}' stands among the timestamps but is not one. Correct it, as in "
-        "2025-01-31 18:00, or delete its row."
+def _bad_stamps(path: Path, stamps: Sequence[str], bad: np.ndarray) -> GarbledError:
+    error = GarbledError(
+        f"{path}: '{stamps[int(bad.argmax())][:40]}' stands among the timestamps but is not one. "
+        "Correct it, as in 2025-01-31 18:00, or delete its row."
     )
+    error.places = np.flatnonzero(bad).tolist()
+    return error

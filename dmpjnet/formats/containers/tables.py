@@ -1,11 +1,15 @@
 """Tables as rows of cells, and DataFrames as such tables."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from dmpjnet.formats.containers import cells
+from dmpjnet.formats.containers.arrow_columns import arrow_type
+from dmpjnet.formats.containers.number_types import NumberType
 from dmpjnet.formats.containers.stamps import looks_like_time
 
 Row = list[Any]
@@ -16,33 +20,55 @@ Edit = Callable[[int], dict[int, float]]
 Added = dict[int, list[Row]]
 
 SAMPLE_ROWS = 300
+LONGEST_PREAMBLE = 3000  # rows
 
 
 class Table:
     """Rows that can be read again and again, and copied with some cells changed.
 
     Attributes:
+        unfinished: The number of a last line that has no end, once it is read.
         named: Whether the format itself says that the first row holds names.
         preamble: How many rows at the top the format says are no part of the table.
         typed: All data rows as a DataFrame, if they are in memory and no row needs to be looked at.
         levels: The names of the levels of a DataFrame's columns, if it had several.
-        formulas: The row's number and the column of each cell that is worked out from others.
+        formulas: The row's number and the column of each cell that is worked out from others,
+            or is merged with others. A copy never changes those.
+        notes_on_copy: What the user should know of the copy that `rewrite` made.
+        types: How each column holds its numbers, where that may be too coarse for new ones.
     """
 
     decimal = "."
+    unfinished = 0
     named = False
     preamble = 0
     typed: Any = None
     levels: Sequence[object] = ()
+    notes_on_copy: Sequence[str] = ()
     formulas: Collection[tuple[int, int]] = ()
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.notes: list[str] = []
+        self.types: Mapping[int, NumberType] = {}
 
     def rows(self) -> Iterator[tuple[int, Row]]:
         """Each row with its number, counted from 1 as an editor does."""
         raise NotImplementedError
+
+    def check_copy(self) -> None:
+        """Refuse a file whose copy would lose something."""
+
+    def head(self) -> list[tuple[int, Row]]:
+        """The rows at the top that are not empty: a sample's worth, beyond titles and remarks."""
+        top, records = [], 0
+        for line, row in islice(self.rows(), self.preamble, LONGEST_PREAMBLE + SAMPLE_ROWS):
+            if any(map(cells.text, row)):
+                top.append((line, row))
+                records += self.named or (not cells.is_comment(row[0]) and any(map(is_data, row)))
+            if records == SAMPLE_ROWS:
+                break
+        return top
 
     def rewrite(self, target: Path, edit: Edit) -> None:
         """Write a copy in the same form, with `edit` applied."""
@@ -52,9 +78,10 @@ class Table:
         """Write a copy in the same form, with more rows."""
         raise NotImplementedError
 
-    def lost_by_inserting(self) -> list[str]:
-        """What that copy cannot carry over."""
-        return []
+
+def is_data(cell: Any) -> bool:
+    """Whether a cell is a number or a time, and so no name."""
+    return cells.is_number(cell) or looks_like_time(cell)
 
 
 def order_with(count: int, added: Added) -> np.ndarray:
@@ -84,6 +111,11 @@ class Frame(Table):
         #: The number of columns before the DataFrame's.
         self.lead, self._names = len(levels), [*names, *frame.columns]
         parts = [*map(pd.Series, levels), frame.reset_index(drop=True)]
+        self.types = {
+            column: stored_as
+            for column, (label, dtype) in enumerate(frame.dtypes.items(), self.lead)
+            if (stored_as := _type_of(label, dtype))
+        }
         self._frame, first = pd.concat(parts, axis=1, ignore_index=True), levels[0]
         # Only its first cell can make a row a comment, a total or an empty line.
         if not first.hasnans and (first.dtype.kind in "iufM" or all(map(looks_like_time, first))):
@@ -94,3 +126,14 @@ class Frame(Table):
         for start in range(0, len(self._frame), SAMPLE_ROWS):
             block = self._frame.iloc[start : start + SAMPLE_ROWS].astype(object)
             yield from enumerate(block.to_numpy(na_value=None).tolist(), start + 2)
+
+
+def _type_of(label: object, dtype: Any) -> NumberType | None:
+    """How a DataFrame's column holds its numbers, unless that is fine enough for any."""
+    if hasattr(dtype, "pyarrow_dtype"):
+        return arrow_type(f"the column '{label}'", dtype.pyarrow_dtype)
+    nullable = hasattr(dtype, "numpy_dtype") or hasattr(dtype, "categories")
+    dtype = dtype.categories.dtype if hasattr(dtype, "categories") else dtype
+    if dtype.kind not in "iu" and dtype != np.float16:
+        return None
+    return NumberType(f"the column '{label}'", np.dtype(dtype.type), nullable=nullable)

@@ -1,43 +1,51 @@
-"""Text among a column's numbers: words for "no reading", and remarks such as <0.5."""
+"""Text among a column's numbers. A customary mark for "no reading" is a gap, and the rest stays."""
 
 import re
 from collections import Counter
 from typing import Any
 
+from dmpjnet.errors import some
 from dmpjnet.formats.containers import cells
 
-# Beyond a limit, or a number with a sign of its quality.
-_REMARK = re.compile(r"(<=?|>=?|[≤≥~≈]).*|[-+]?\d+([.,]\d*)? ?([^\W\d]{1,2}|[*#?!]+)")
-_SPEAKING = {"t", "tr", "trace", "calm", "vrb", "var", "nd", "n.d.", "bdl", "lod", "loq", "dry"}
+# Unlike `cells.is_missing`, these count only among readings: elsewhere, M and mm may be names.
+# "nil", "ND" and "T" are not here, as they say that there was little or nothing to measure.
+_GAP_WORDS = (
+    r"mm?|miss(ing)?( data| value)?|no ?(data|value|reading)|not available|unavailable|unknown",
+    r"fehlt|fehlend|keine daten|k\. ?a\.|manquante?|mq|sin datos|sem dados|s/d|mancante",
+    r"н/д|нет данных|欠測|缺测|缺失",
+    r"[-–—*/?._#]+|\\n|<null>|\(null\)|-?nan\(\w*\)|-?1\.#(ind|qnan)0*",
+    r"#(n/?[abdv]|н/д|[¡¿]?[^\W\d]+(/0)?[!?])|err:\d{3}",  # spreadsheets' errors, in any language
+)
+_GAP = re.compile("|".join(_GAP_WORDS))
+# Beyond a limit, a trace, or a number with a sign of its quality.
+_QUALIFIED = re.compile(r"[<>≤≥~≈].*|t|tr|trace|[-+]?\d+([.,]\d*)? ?([^\W\d]{1,2}|[*#?!]+)", re.I)
+_MOST_NAMED = 8  # words
 
 
 class Markers:
-    """Tells such cells apart, and counts them. `missing` replaces the usual words for a gap."""
+    """Tells the two kinds apart, and counts them. `missing` names more gaps, or is "none"."""
 
     def __init__(self, missing: list[str] | None) -> None:
-        self.missing = None if missing is None else {word.casefold() for word in missing}
+        self.named = {cells.text(word).casefold() for word in missing or ()}
         self.gaps, self.kept = Counter[str](), Counter[str]()
 
-    def is_gap(self, cell: Any) -> bool | None:
-        """True for a gap's word, False for text to keep, None if it may be a mistyped number."""
-        text = cells.text(cell)
-        word = text.casefold()
-        remark = bool(_REMARK.fullmatch(text)) or word in _SPEAKING
-        wordy = not re.search(r"\d", text) or word == "#div/0!"
-        gap = wordy and not remark if self.missing is None else word in self.missing
-        return gap if gap or wordy or remark else None
+    def is_gap(self, cell: Any) -> bool:
+        """Whether a cell that is no number stands for "no reading"."""
+        word = cells.text(cell).casefold()
+        if word in self.named or cells.is_missing(word):
+            return True
+        return "none" not in self.named and bool(_GAP.fullmatch(word))
 
     def notes(self) -> list[str]:
         """Return a line on each kind of text that was met."""
 
         def listing(counts: Counter[str]) -> str:
-            return ", ".join(f"'{text[:20]}' ({count:,})" for text, count in counts.most_common(5))
+            return some((f"'{text[:20]}' ({n:,})" for text, n in counts.most_common()), _MOST_NAMED)
 
-        found = [f"read as no reading: {listing(self.gaps)} (see --missing)"] * bool(self.gaps)
-        return found + [f"kept as typed: {listing(self.kept)}"] * bool(self.kept)
+        kinds = {"read as no reading": self.gaps, "kept as typed": self.kept}
+        return [f"{kind}: {listing(x)} (see --missing)" for kind, x in kinds.items() if x]
 
 
-def is_marker(cell: Any) -> bool:
-    """Whether a cell that is no number is short enough to stand among numbers."""
-    text = cells.text(cell)
-    return isinstance(cell, str) and (len(text) <= 8 or bool(_REMARK.fullmatch(text)))
+def is_qualified(cell: Any) -> bool:
+    """Whether a cell that is no number still reports an amount, as <0.5 and 12.3E do."""
+    return bool(_QUALIFIED.fullmatch(cells.text(cell)))

@@ -8,14 +8,18 @@ from dmpjnet.formats.containers import cells
 from dmpjnet.formats.containers.arrays import Hdf5, open_arrays
 from dmpjnet.formats.containers.names import SENSOR_NAMES
 from dmpjnet.formats.containers.sheet import Sheet, open_table
+from dmpjnet.formats.containers.tables import Table
 from dmpjnet.formats.guards import TABLES, check_file, check_sensors
 from dmpjnet.formats.series import netcdf, stations
 from dmpjnet.formats.series.array_signals import ArraySignal, PandasFrame
 from dmpjnet.formats.series.counters import find_counters, time_counts_rows
+from dmpjnet.formats.series.event_rows import event_rows
 from dmpjnet.formats.series.long_table import LongTable
+from dmpjnet.formats.series.markers import Markers
 from dmpjnet.formats.series.signal_file import SignalFile
 from dmpjnet.formats.series.table_roles import FIRST_IS_TIME, assign_roles
-from dmpjnet.formats.series.table_signals import TableSignal, TransposedTable, WideTable, data_rows
+from dmpjnet.formats.series.table_rows import EVENT
+from dmpjnet.formats.series.table_signals import TableSignal, TransposedTable, WideTable
 from dmpjnet.formats.series.time_columns import When
 from dmpjnet.settings import Reading
 
@@ -26,7 +30,7 @@ def open_signal(path: Path, reading: Reading, nodes: int | None = None) -> Signa
     ids = read_ids(Path(reading.ids).expanduser(), reading) if reading.ids else None
     nodes = len(ids) if ids else nodes
     if check_file(path) in TABLES:
-        signal = open_sheet(Sheet(open_table(path, reading)), reading, nodes)
+        signal = open_sheet(open_table(path, reading), reading, nodes)
     elif netcdf.is_netcdf(path):
         signal = netcdf.open_netcdf(path, reading)
     elif isinstance(arrays := open_arrays(path), Hdf5) and arrays.frames:
@@ -39,12 +43,13 @@ def open_signal(path: Path, reading: Reading, nodes: int | None = None) -> Signa
     return signal
 
 
-def open_sheet(sheet: Sheet, reading: Reading, nodes: int | None) -> TableSignal:
+def open_sheet(table: Table, reading: Reading, nodes: int | None) -> TableSignal:
     """The signal in a table. `nodes` is the size of its graph or checkpoint, if it has one."""
+    sheet = Sheet(table, lenient=True)
     roles = assign_roles(sheet, reading, nodes)
     if roles.transposed:
         return TransposedTable(sheet, roles, reading)
-    found = stations.survey(sheet, roles, data_rows(sheet, roles), reading)
+    found = stations.survey(sheet, roles, reading)
     roles.station = stations.station_columns(sheet, roles, found)
     roles.values = [column for column in roles.values if column not in roles.station]
     if roles.station and not reading.index and time_counts_rows(roles, found):
@@ -52,6 +57,10 @@ def open_sheet(sheet: Sheet, reading: Reading, nodes: int | None) -> TableSignal
         roles.notes.remove(FIRST_IS_TIME)
     counters = find_counters(sheet, roles, found, reading)
     roles.values = [column for column in roles.values if column not in counters]
+    if (events := event_rows(roles, found, Markers(reading.missing))).any():
+        sheet.aside |= dict.fromkeys(found.lines[events].tolist(), EVENT)
+        table.typed = None
+        found = stations.survey(sheet, roles, reading)
     if roles.station:
         return LongTable(sheet, roles, reading, found)
     return WideTable(sheet, roles, reading, found)

@@ -11,7 +11,8 @@ from dmpjnet.formats.containers.stamps import DAY, Instants
 from dmpjnet.formats.containers.tables import Added, Row
 from dmpjnet.formats.series import spacing, time_spelling, timeline
 from dmpjnet.formats.series.signal_file import SignalFile
-from dmpjnet.formats.series.table_signals import TableSignal, data_rows
+from dmpjnet.formats.series.table_rows import data_rows
+from dmpjnet.formats.series.table_signals import TableSignal
 
 _EXAMPLES = 300  # rows, from which the spelling of times is learnt
 _MONTH = 365.2425 / 12 * DAY

@@ -1,7 +1,6 @@
 """Tell whether a table's rows come from several stations, and which column says so."""
 
 from array import array
-from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
@@ -11,11 +10,13 @@ import numpy as np
 from dmpjnet.errors import DmpjnetError, some
 from dmpjnet.formats.containers import cells, stamps
 from dmpjnet.formats.containers.sheet import Sheet
-from dmpjnet.formats.containers.tables import Row
+from dmpjnet.formats.series.markers import Markers
 from dmpjnet.formats.series.table_roles import Roles
+from dmpjnet.formats.series.table_rows import UNDATED, check_unread, data_rows
 from dmpjnet.formats.series.timeline import MANY_REPEATS, count_distinct
 from dmpjnet.settings import Reading
 
+_MOST_GARBLED = 0.02  # of the times, as by power cuts; more are in a form that we misread
 _PROBED = 3  # columns of readings whose smoothness is looked at
 
 
@@ -26,6 +27,9 @@ class Survey:
     Attributes:
         instants: None if the table has no time.
         contents: A hash of each row's readings.
+        lines: Each row's number.
+        blank: Marks the rows that have no number among their readings, `keys` aside.
+        worded: Marks those of them that have a word there, other than a mark for a gap.
         keys: For each column that might name stations: each row's number of its value, and those
             values.
     """
@@ -35,33 +39,54 @@ class Survey:
     contents: np.ndarray
     keys: dict[int, tuple[np.ndarray, list[str]]]
     probes: np.ndarray
+    lines: np.ndarray
+    blank: np.ndarray
+    worded: np.ndarray
 
 
-def survey(sheet: Sheet, roles: Roles, rows: Iterable[tuple[int, Row]], reading: Reading) -> Survey:
+def survey(sheet: Sheet, roles: Roles, reading: Reading) -> Survey:
     """Read the times, and the columns that might name stations."""
     if sheet.table.typed is not None:
-        return _survey_columns(sheet, roles, sheet.table.typed.iloc[:, sheet.columns], reading)
+        frame = sheet.table.typed.iloc[:, sheet.columns]
+        if frame.iloc[:, list(roles.when.columns)].notna().all(axis=None):
+            return _survey_columns(sheet, roles, frame, reading)
+        sheet.table.typed = None  # some rows are to be set aside
     written: dict[str, int] = {}
     names: dict[int, dict[str, int]] = {column: {} for column in roles.keys}
     codes = {column: array("q") for column in roles.keys}
     moments, contents, probes = array("q"), array("q"), array("d")
-    probed = [column for column in roles.values if column not in roles.keys][:_PROBED]
-    for _, row in rows:
+    measured = [column for column in roles.values if column not in roles.keys]
+    probed = measured[:_PROBED]
+    lines, blank, worded, markers = array("q"), array("b"), array("b"), Markers(reading.missing)
+    for line, row in data_rows(sheet, roles):
+        lines.append(line)
+        blank.append(not any(cells.is_number(row[column]) for column in measured))
+        worded.append(blank[-1] and not all(markers.is_gap(row[c]) for c in measured))
         moments.append(written.setdefault(roles.when.stamp(sheet, row), len(written)))
         contents.append(hash(tuple(str(row[column]) for column in roles.values)))
         for column, known in names.items():
             codes[column].append(known.setdefault(cells.identifier(row[column]), len(known)))
         for column in probed if names else ():
             probes.append(value if (value := sheet.number(row[column])) is not None else np.nan)
+    check_unread(sheet, roles, lines[0] if lines else 0, len(lines))
     if not moments:
         raise DmpjnetError(f"{sheet.path} has no data. Export it again.")
     instants = None
     if roles.when.columns:
-        parsed = stamps.parse(sheet.path, list(written), reading.dates)
+        try:
+            parsed = stamps.parse(sheet.path, list(written), reading.dates)
+        except stamps.GarbledError as error:
+            if (garbled := np.isin(moments, error.places)).mean() > _MOST_GARBLED:
+                raise
+            sheet.aside |= dict.fromkeys(np.array(lines)[garbled].tolist(), UNDATED)
+            return survey(sheet, roles, reading)
         instants = parsed._replace(values=parsed.values[moments])
     keys = {column: (np.array(codes[column]), list(names[column])) for column in roles.keys}
     shape = len(moments), len(probes) // len(moments)
-    return Survey(len(moments), instants, np.array(contents), keys, np.reshape(probes, shape))
+    rows = np.array(lines), np.array(blank, bool), np.array(worded, bool)
+    return Survey(
+        len(moments), instants, np.array(contents), keys, np.reshape(probes, shape), *rows
+    )
 
 
 def _survey_columns(sheet: Sheet, roles: Roles, frame: Any, reading: Reading) -> Survey:
@@ -84,9 +109,12 @@ def _survey_columns(sheet: Sheet, roles: Roles, frame: Any, reading: Reading) ->
         codes, names = pd.factorize(np.array([cells.identifier(x) for x in values], object))
         keys[column] = codes, names.tolist()
     contents = pd.util.hash_pandas_object(frame.iloc[:, roles.values], index=False).to_numpy()
-    probed = frame.iloc[:, [c for c in roles.values if c not in roles.keys][:_PROBED]]
+    measured = [column for column in roles.values if column not in roles.keys]
+    probed = frame.iloc[:, measured[:_PROBED]]
     probes = probed.apply(pd.to_numeric, errors="coerce").to_numpy(float, na_value=np.nan)
-    return Survey(len(frame), instants, contents, keys, probes)
+    blank = frame.iloc[:, measured].isna().to_numpy().all(1)
+    lines = np.arange(len(frame)) + 2
+    return Survey(len(frame), instants, contents, keys, probes, lines, blank, np.zeros_like(blank))
 
 
 def station_columns(sheet: Sheet, roles: Roles, found: Survey) -> list[int]:

@@ -11,8 +11,8 @@ from dmpjnet.formats.containers import cells
 from dmpjnet.formats.containers.names import SENSOR_NAMES
 from dmpjnet.formats.containers.sheet import Sheet
 from dmpjnet.formats.containers.stamps import looks_like_time
-from dmpjnet.formats.containers.tables import Row
-from dmpjnet.formats.series.markers import is_marker
+from dmpjnet.formats.containers.tables import SAMPLE_ROWS, Row, is_data
+from dmpjnet.formats.series.markers import Markers, is_qualified
 from dmpjnet.formats.series.signal_file import nodes_come_first
 from dmpjnet.formats.series.table_header import has_header
 from dmpjnet.formats.series.time_columns import When, counts_up, find_time, mostly_times
@@ -22,6 +22,8 @@ FIRST_IS_TIME = "first column read as time (see --index)"
 _COUNTER_NAMES = {"", "index", "unnamed", "indexlevel", "row"}
 _CALENDAR_NAMES = {"year", "month", "day", "hour", "minute", "second", "seconds", "weekday"}
 _MOST_KEYS = 12  # a station's id stands among the first columns, or is text
+_FEW_WORDS = 4  # a sensor that gives no number has few things to say
+_LEAST_NUMBERS = 3  # among words; fewer may be names
 LEAST_COUNTED = 10  # rows; fewer readings may rise one by one by chance
 
 
@@ -51,13 +53,19 @@ def assign_roles(sheet: Sheet, reading: Reading, nodes: int | None) -> Roles:
     """Settle the header, the layout and the columns. `nodes` is the expected count, if known."""
     if sheet.table.named or (has_header(sheet) if reading.header is None else reading.header):
         sheet.take_header()
+    sheet.sample = _records(sheet) or sheet.sample
     everything = range(len(sheet.columns))
     names = sheet.names or [""] * len(everything)
     titles = [name or f"column {c + 1}" for c, name in enumerate(names)]
     # "t1" and "node7" name sensors, so a name with digits says nothing of a column's role.
     plain = [name.removeprefix("Unnamed: 0").removeprefix("__index_level_0__") for name in names]
     words = ["#" if any(map(str.isdigit, name)) else cells.keyword(name) or name for name in plain]
-    numeric = [c for c in everything if _holds_numbers(sheet, sheet.column(c))]
+    markers = Markers(reading.missing)
+    later = _later_cells(sheet, [c for c in everything if words[c] not in SENSOR_NAMES], markers)
+    shares = [
+        _share_of_amounts(sheet, later.get(c) or sheet.column(c), markers) for c in everything
+    ]
+    numeric = [c for c in everything if shares[c] >= 1 / 2]
     when, times = find_time(sheet, words, numeric)
     worded = [c for c in everything if c not in numeric and not mostly_times(sheet.column(c))]
     named = [
@@ -71,6 +79,9 @@ def assign_roles(sheet: Sheet, reading: Reading, nodes: int | None) -> Roles:
         if words[c] in _COUNTER_NAMES or (words[c] in _CALENDAR_NAMES and _is_whole(sheet, c))
     ]
     values = [c for c in numeric if c not in (*times, *named, *counters)]
+    if when.columns and not values:  # a lone sensor that mostly says OFF
+        values = [c for c in worded if shares[c] and c not in named]
+        worded = [c for c in worded if c not in values]
     roles = Roles(titles, values, when, named_keys=named)
     if reading.index is False and 0 in numeric:
         roles.values, roles.when = sorted({0, *values}), When() if 0 in when.columns else when
@@ -91,6 +102,41 @@ def assign_roles(sheet: Sheet, reading: Reading, nodes: int | None) -> Roles:
             "sensor, or the columns time, sensor, value."
         )
     return roles
+
+
+def _records(sheet: Sheet) -> list[Row]:
+    """The sample without its settings and remarks, which lack the time that most rows have."""
+    for column in range(min(len(sheet.columns), _MOST_KEYS)):
+        if mostly_times(sheet.column(column)):
+            return [row for row in sheet.sample if looks_like_time(row[column])]
+    numbered = [row for row in sheet.sample if cells.is_number(row[0])]
+    if len(numbered) > len(sheet.sample) / 2 and len(sheet.columns) > 1:
+        steps = np.diff(np.array([sheet.number(row[0]) for row in numbered], float))
+        if (steps >= 0).all() and len(steps) >= LEAST_COUNTED:
+            return numbered
+    return []
+
+
+def _later_cells(sheet: Sheet, columns: list[int], markers: Markers) -> dict[int, Row]:
+    """What comes later in those `columns` whose sample is all gaps, or a few words such as OFF."""
+    seen = {}
+    for column in columns if sheet.table.typed is None and not sheet.is_sampled_whole else ():
+        if not any(map(is_data, sheet.column(column))):
+            seen[column] = set(sheet.column(column))
+    seen = {column: words for column, words in seen.items() if len(words) <= _FEW_WORDS}
+    later: dict[int, Row] = {column: [] for column in seen}
+    for _, row in sheet.body() if seen else ():
+        # The header of a joined file, or a remark, says nothing of its columns.
+        news = [
+            c for c, words in seen.items() if row[c] not in words and not markers.is_gap(row[c])
+        ]
+        for column in news if news and any(map(is_data, row)) else ():
+            later[column].append(row[column])
+            if len(later[column]) == SAMPLE_ROWS:
+                del seen[column]
+        if not seen:
+            break
+    return later
 
 
 def _pick(sheet: Sheet, roles: Roles, patterns: list[str]) -> list[int]:
@@ -171,14 +217,16 @@ def _is_unnamed_long(sheet: Sheet) -> bool:
     return _repeats(sheet, 0) or changes < len(keys) // 10
 
 
-def _holds_numbers(sheet: Sheet, column: Row) -> bool:
-    """Whether a column is mostly numbers, or has some among a few markers such as M or <0.5."""
+def _share_of_amounts(sheet: Sheet, column: Row, markers: Markers) -> float:
+    """The share of a column's cells, gaps aside, that are numbers or such as <0.5."""
     if sheet.is_numeric(column):
-        return True
-    words = [cell for cell in column if sheet.number(cell) is None]
-    numbers = [c for c in column if not isinstance(c, bool) and not cells.is_missing(c)]
-    few = len({cells.text(word) for word in words}) <= 4 and all(map(is_marker, words))
-    return few and len(numbers) - len(words) >= 3
+        return 1.0
+    given = [cell for cell in column if not cells.is_missing(cell)]
+    others = [cell for cell in given if sheet.number(cell) is None]
+    if (numbers := len(given) - len(others)) < _LEAST_NUMBERS:
+        return 0.0
+    words = [cell for cell in others if not markers.is_gap(cell)]
+    return (numbers + sum(map(is_qualified, words))) / (numbers + len(words))
 
 
 def _is_whole(sheet: Sheet, index: int) -> bool:

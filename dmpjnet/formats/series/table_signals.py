@@ -5,7 +5,9 @@ import re
 from array import array
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import chain, islice, product
+from heapq import merge
+from itertools import chain, islice, product, repeat
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -21,18 +23,11 @@ from dmpjnet.formats.series.markers import Markers
 from dmpjnet.formats.series.signal_file import SignalFile, Spelling, gaps_as_nan
 from dmpjnet.formats.series.stations import Survey
 from dmpjnet.formats.series.table_roles import Roles
+from dmpjnet.formats.series.table_rows import check_unread, data_rows, note_on_aside
 from dmpjnet.settings import Reading
 
+_BOOLEANS = {bool, np.bool_}  # which NumPy would take for 0 and 1
 _UNNAMED = ("__index_level", "Unnamed: ", "column ")
-
-
-def data_rows(sheet: Sheet, roles: Roles) -> Iterator[tuple[int, Row]]:
-    """Yield the rows that are steps, stations or sensors, with their numbers."""
-    if roles.when.columns:  # with no time and no reading, such as dashes for units, it is no step
-        return (pair for pair in sheet.body() if not all(map(cells.is_missing, pair[1])))
-    return sheet.body(keep_empty=not roles.transposed)
-
-
 _TWO_LEVELS = re.compile(r"""\((["']?)(.*?)\1, (["']?)(.*)\3\)""")
 
 
@@ -61,7 +56,7 @@ class TableSignal(SignalFile):
             self.notes.append(f"left as they are: {some(unread, 8)} (see --columns)")
 
     def remarks(self) -> list[str]:
-        return self.notes + self._markers.notes()
+        return self.notes + note_on_aside(self.sheet) + self._markers.notes()
 
     def locate(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the steps and nodes of cells, given by data row and place in `roles.values`."""
@@ -118,14 +113,16 @@ class TableSignal(SignalFile):
         self.sheet.table.rewrite(target, edit)
 
     def write_words(self, target: Path, chunks: Iterable[np.ndarray], spell: Spelling) -> None:
-        with target.open("w", encoding="utf-8", newline="") as file:
+        sheet, values = self.sheet, self.roles.values
+        read = ((line, row, map(spell, x.tolist())) for line, row, x in self._placed(chunks))
+        unread = ((line, row, repeat("text")) for line, row in sheet.rows_aside())
+        with target.open("w", encoding="utf-8", errors="replace", newline="") as file:
             writer = csv.writer(file, lineterminator="\n")
-            if self.sheet.names:
-                writer.writerow(cells.inert(name, ".") for name in self.sheet.names)
-            for _, row, codes in self._placed(chunks):
-                words = dict(zip(self.roles.values, map(spell, codes.tolist()), strict=True))
-                typed = (cells.inert(cells.text(cell), ".") for cell in row)
-                writer.writerow(words.get(column, text) for column, text in enumerate(typed))
+            if sheet.names:
+                writer.writerow(map(_copied, sheet.typed_names))
+            for _, row, words in merge(read, unread, key=itemgetter(0)):
+                flags = dict(zip(values, words, strict=False))
+                writer.writerow(flags.get(c) or _copied(cell) for c, cell in enumerate(row))
 
     def _rows(self) -> Iterator[tuple[int, Row]]:
         return data_rows(self.sheet, self.roles)
@@ -135,7 +132,7 @@ class TableSignal(SignalFile):
         self._markers, self._text = Markers(self.reading.missing), array("q")
         if self.sheet.table.typed is not None:
             frame = self.sheet.table.typed[[self.sheet.columns[c] for c in self.roles.values]]
-            if all(dtype.kind in "biuf" for dtype in frame.dtypes):
+            if all(dtype.kind in "iuf" for dtype in frame.dtypes):
                 yield gaps_as_nan(frame.to_numpy(np.float64, na_value=np.nan))
                 return
         rows = (self._numbers(index, *pair) for index, pair in enumerate(self._rows()))
@@ -145,7 +142,7 @@ class TableSignal(SignalFile):
 
     def _numbers(self, index: int, line: int, row: Row) -> np.ndarray:
         chosen = [row[column] for column in self.roles.values]
-        if self.sheet.table.decimal == ".":
+        if self.sheet.table.decimal == "." and _BOOLEANS.isdisjoint(map(type, chosen)):
             with suppress(ValueError, TypeError):
                 return np.array(chosen, dtype=np.float64)
         values = [self.sheet.number(cell) for cell in chosen]
@@ -158,21 +155,16 @@ class TableSignal(SignalFile):
 
     def _is_gap(self, line: int, column: int, cell: object) -> bool:
         """Tell whether a cell that is no number is a gap, or else text that stays."""
-        if (line, self.sheet.columns[column]) in self.sheet.table.formulas:
-            return False
-        if (gap := self._markers.is_gap(cell)) is not None:
-            return gap
-        if all(map(cells.is_missing, self.sheet.column(column))):  # notes, written now and then
-            return False
-        raise DmpjnetError(
-            f"{self.path}, line {line}, column {self.sheet.columns[column] + 1}: "
-            f"'{cells.text(cell)[:40]}' is not a number. Correct it, or if it means 'no reading', "
-            "name it in --missing."
-        )
+        is_formula = (line, self.sheet.columns[column]) in self.sheet.table.formulas
+        return not is_formula and self._markers.is_gap(cell)
 
     def _no_id(self, row_number: int) -> DmpjnetError:
         line = next(islice(self._rows(), row_number, None))[0]
         return DmpjnetError(f"{self.path}, line {line}: the sensor id is empty. Fill it in.")
+
+
+def _copied(cell: object) -> str:
+    return cells.inert(cell if isinstance(cell, str) else cells.text(cell), ".")
 
 
 class WideTable(TableSignal):
@@ -217,6 +209,7 @@ class TransposedTable(TableSignal):
             self.count += 1
             ids += [cells.identifier(row[column]) for column in roles.station or ()]
             check_values(self.path, (self.count, len(roles.values)))
+        check_unread(sheet, roles, 0, self.count)
         if "" in ids:
             raise self._no_id(ids.index(""))
         self.nodes, self._values = self.count, np.concatenate(list(self._readings())).T

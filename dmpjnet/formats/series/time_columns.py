@@ -25,6 +25,7 @@ _DAYS, _TIMES = ("Ymd", "dmY", "mdY", "Yj"), ("", "H", "c", "HM", "HMS")
 # The first of equals wins, and numbers up to 12 after a year are months.
 _LAYOUTS = ["Ym", *(day + time for day, time in product(_DAYS, _TIMES)), "Y"]
 _LAYOUTS += [layout[::-1] for layout in _LAYOUTS if layout[::-1] not in _LAYOUTS]
+_PROBED = 25  # cells, from all over a column, since settings may come before the first time
 _EDGE = 12  # dates stand among the first or the last columns
 
 
@@ -67,7 +68,8 @@ class When:
 
 def mostly_times(column: Row) -> bool:
     """Whether a column holds written dates or times of day."""
-    return sum(map(stamps.looks_like_time, column[:20])) > len(column[:20]) / 2
+    spread = column[:: len(column) // _PROBED + 1]
+    return sum(map(stamps.looks_like_time, spread)) > len(spread) / 2
 
 
 def find_time(sheet: Sheet, words: list[str], numeric: list[int]) -> tuple[When, list[int]]:

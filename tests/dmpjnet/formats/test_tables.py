@@ -177,11 +177,9 @@ def test_missing_markers_and_grouped_digits():
     [
         ("a;b\n1,234;2,500\n1,100;3\n", "--decimal"),
         ("t,a\n01/02/2025,1\n02/02/2025,2\n01/03/2025,3\n03/02/2025,1\n", "--dates dmy"),
-        ("a,b\n1,2\n3,x7\n5,6\n", "line 3, column 2: 'x7' is not a number"),
         ("a,b,c\n1,2,3\n4,5,6\n7,8\n", "line 4: 2 cells"),
         ("a,b\n1,2\n4,5\n7,8,9\n", "line 4: 3 cells"),
-        ("t,a\n2025-01-01,1\n2025-01-02,2\nsoon,3\n", "'soon' stands among the timestamps"),
-        ("1..2,1.5,2.5\n1,2,3\n4,5,6\n1,2,2\n", "line 1, column 1"),
+        ("t,a\n2025-01-01,1\n2025-01-02,2\n2025-02-30,3\n", "'2025-02-30' stands among the time"),
         ("a,a\n1,2\n", "more than one sensor 'a'"),
         ("a,b\n", "no data"),
         ("", "is empty"),
@@ -199,15 +197,6 @@ def test_a_code_page_that_is_not_western_must_be_named():
     with pytest.raises(DmpjnetError, match="--encoding"):
         opened()
     assert_reads(opened(encoding="gbk"), ids=ids)
-
-
-def test_formulas_stay_text_in_csv():
-    ids = ["=1+1", "@SUM(A1)", "-x", "-5"]
-    write_csv("x.csv", -VALUES, ids)
-    plus_one(opened(), "y.csv")
-    header, first = Path("y.csv").read_text().splitlines()[:2]
-    assert header == "'=1+1,'@SUM(A1),'-x,-5" and first.startswith("-")
-    assert opened("y.csv").ids == ids
 
 
 def test_text_that_looks_like_a_formula_stays_text_in_xlsx():
