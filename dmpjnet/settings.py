@@ -253,6 +253,7 @@ class Cleaning(Reading):
         None, "write each run that was mended or is suspect, as CSV", metavar="FILE"
     )
     report: str | None = of_output(None, "write a page that shows the work", metavar="FILE.html")
+    floats: bool = of_output(False, "let integers become floats (default: round new values)")
     codec: str | None = of_output(
         None, "a video's codec, such as h264, prores or ffv1 (default: its own)", metavar="NAME"
     )

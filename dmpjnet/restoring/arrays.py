@@ -40,7 +40,8 @@ def restore(
         **options: For a series: the other keywords of `clean`, which describes each.
 
     Returns:
-        A NumPy array of the same shape. Video is float32.
+        A NumPy array of the same shape. A series keeps its type, if it has only one that NumPy
+            knows. Video is float32.
 
     Example:
         >>> steps = np.arange(400)[:, None]
@@ -63,9 +64,11 @@ def restore(
 
 def _as_array(data: Any) -> np.ndarray:
     if not hasattr(data, "iloc"):
-        return memory.as_floats(data)
-    types = [data.dtype] if data.ndim == 1 else list(data.dtypes)
-    if not all(dtype.kind in "biuf" for dtype in types):
+        data = data.cpu() if hasattr(data, "detach") else data
+        plain = not np.ma.is_masked(data) and str(data.dtype) != "torch.bfloat16"
+        return np.asarray(data) if plain else memory.as_floats(data)
+    types = {data.dtype} if data.ndim == 1 else set(data.dtypes)
+    alike = len(types) == 1 and all(isinstance(dtype, np.dtype) for dtype in types)
+    if alike or not all(dtype.kind in "biuf" for dtype in types):
         return data.to_numpy()
-    single = all(dtype == np.float32 for dtype in types)
-    return data.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
+    return data.to_numpy(np.float64, na_value=np.nan)

@@ -3,8 +3,10 @@
 import math
 import shutil
 import zipfile
+import zlib
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import copy as duplicate
 from importlib.util import find_spec
 from io import BytesIO
@@ -19,10 +21,15 @@ from scipy.io.matlab import varmats_from_mat
 
 from dmpjnet import graphs
 from dmpjnet.errors import DmpjnetError, need
+from dmpjnet.formats.containers.hdf5_widening import plugins_of, widen
+from dmpjnet.formats.containers.number_types import NumberType
 from dmpjnet.formats.guards import check_values, parsing
 
 HDF5_VERSION = 1
-_BUILT_IN_FILTERS, _MAT_COMPRESSED = 255, 15
+#: HDF5 filters that may drop digits each time that they pack a chunk, by their numbers.
+_LOSSY_FILTERS = {32013: "ZFP", 32017: "SZ", 32019: "JPEG", 32024: "SZ3", 32028: "SPERR"}
+_MAT_COMPRESSED = 15
+_MAT_FLAGS, _MAT_GLOBAL = 17, 4  # the byte of a variable that holds its flags, and one of those
 _MAT_HEADER, _MAT_OBJECTS = 128, slice(116, 124)  # the latter holds the offset of their data
 #: What becomes of a cell: whether it is written anew, and with which value. NaN empties it.
 CHANGE = np.dtype([("changed", bool), ("value", np.float64)])
@@ -35,11 +42,6 @@ def changes_of(changed: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.rec.fromarrays([changed, values], CHANGE)
 
 
-def updated(old: np.ndarray, changes: np.ndarray, empty: float = np.nan) -> np.ndarray:
-    """Return `old` with `changes` made. An emptied cell gets the value `empty`."""
-    return np.where(changes["changed"], np.nan_to_num(changes["value"], nan=empty), old)
-
-
 class Arrays:
     """The arrays of one file."""
 
@@ -50,6 +52,8 @@ class Arrays:
         self.numeric: list[str] = []
         #: For each array, the numbers that the file says stand for no reading.
         self.fills: dict[str, list[float]] = defaultdict(list)
+        #: For each array of numbers, their type, and whether they are truth values or named states.
+        self._types: dict[str, tuple[np.dtype[Any], bool]] = {}
         self._loaded: dict[str, Any] = {}
 
     def read(self, name: str, where: tuple[Any, ...] = ()) -> np.ndarray:
@@ -60,22 +64,35 @@ class Arrays:
                 self._loaded[name] = self._load(name)
         return self._loaded[name][where]
 
-    def rewrite(self, target: Path, name: str, pieces: Pieces) -> None:
-        """Write a copy of the file with `pieces` put into one array. Integers become floats."""
-        array = self.read(name)
-        array = array.astype(array.dtype if array.dtype.kind == "f" else np.float64)
+    def type_of(self, name: str) -> NumberType:
+        """How an array holds its numbers."""
+        dtype, states = self._types[name]
+        return NumberType(f"the array '{name}'", dtype, self.fills[name], states=states)
+
+    def check_copy(self, name: str) -> None:
+        """Refuse a file that would lose something if this array were written anew."""
+
+    def rewrite(self, target: Path, name: str, stored_as: NumberType, pieces: Pieces) -> None:
+        """Write a copy of the file with `pieces` put into one array."""
+        array, touched = self.read(name).astype(stored_as.written), False
         for where, changes in pieces:
-            array[where] = updated(array[where], changes)
-        self._save(target, name, array)
+            array[where] = stored_as.updated(array[where], changes)
+            touched |= changes["changed"].any()
+        if touched:
+            self._save(target, name, array)
+        else:
+            shutil.copyfile(self.path, target)
 
     def find(self, *names: str) -> str | None:
         """The first array that has one of these lower-case names, in any case and any group."""
         found = {key.rsplit("/")[-1].lower(): key for key in self.shapes}
         return next((found[name] for name in names if name in found), None)
 
-    def _add(self, name: str, shape: tuple[int, ...], numeric: bool) -> None:
+    def _add(self, name: str, shape: tuple[int, ...], dtype: Any, states: bool = False) -> None:
         self.shapes[name] = tuple(shape)
-        self.numeric += [name] if numeric else []
+        if np.dtype(dtype).kind in "biuf":
+            self.numeric.append(name)
+            self._types[name] = np.dtype(dtype), states
 
     def _load(self, name: str) -> np.ndarray:
         raise NotImplementedError
@@ -113,6 +130,12 @@ def _pickled(path: Path) -> DmpjnetError:
     )
 
 
+def _sparse(path: Path) -> DmpjnetError:
+    return DmpjnetError(
+        f"{path} holds a sparse matrix, and its copy would be none. Save it as a full array."
+    )
+
+
 class Npy(Arrays):
     """One NumPy array, under the name "data"."""
 
@@ -122,7 +145,7 @@ class Npy(Arrays):
             shape, dtype = _npy_header(path, file, path.stat().st_size)
         if dtype.hasobject:
             raise _pickled(path)
-        self._add("data", shape, dtype.kind in "biuf")
+        self._add("data", shape, dtype)
 
     def _load(self, name: str) -> np.ndarray:
         return np.load(self.path, allow_pickle=False)
@@ -144,14 +167,19 @@ class Npz(Arrays):
                     shape, dtype = _npy_header(path, file, member.file_size)
                 pickled |= dtype.hasobject
                 if not dtype.hasobject:
-                    self._add(member.filename.removesuffix(".npy"), shape, dtype.kind in "biuf")
+                    self._add(member.filename.removesuffix(".npy"), shape, dtype)
         if pickled and not self.numeric:
             raise _pickled(path)
         self._sparse = False
         if {"format", "shape", "data"} <= set(self.shapes):
             shape = tuple(self.read("shape").tolist())
             graphs.check_size(max(shape))
-            self.shapes, self.numeric, self._sparse = {"adjacency": shape}, ["adjacency"], True
+            self.shapes, self.numeric, self._sparse = {}, [], True
+            self._add("adjacency", shape, float)
+
+    def check_copy(self, name: str) -> None:
+        if self._sparse:
+            raise _sparse(self.path)
 
     def _load(self, name: str) -> np.ndarray:
         if self._sparse:
@@ -161,6 +189,7 @@ class Npz(Arrays):
 
     def _save(self, target: Path, name: str, array: np.ndarray) -> None:
         with zipfile.ZipFile(self.path) as source, zipfile.ZipFile(target, "w") as copy:
+            copy.comment = source.comment
             for member in source.infolist():
                 with (
                     source.open(member) as old,
@@ -188,8 +217,26 @@ class Mat(Arrays):
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
+        self._classes = {}
         for name, shape, kind in io.whosmat(path):
-            self._add(name, shape, kind not in ("char", "cell", "struct", "object", "function"))
+            # MATLAB may store whole doubles as bytes, so only the class tells the type.
+            other = kind in ("char", "cell", "struct", "object", "function")
+            dtype = object if other else np.sctypeDict.get(kind, float)
+            self._add(name, shape, dtype, kind == "logical")
+            self._classes[name] = kind
+
+    def check_copy(self, name: str) -> None:
+        if self._classes[name] == "sparse":
+            raise _sparse(self.path)
+        if self._order() == b"MI":
+            raise DmpjnetError(
+                f"{self.path} is big-endian, and cannot be written so. Load it and save it again."
+            )
+
+    def _order(self) -> bytes:
+        """IM or MI, for the order of bytes. A file of version 4 has neither."""
+        with self.path.open("rb") as file:
+            return file.read(_MAT_HEADER)[-2:]
 
     def _load(self, name: str) -> np.ndarray:
         array = io.loadmat(self.path, variable_names=[name])[name]
@@ -204,21 +251,32 @@ class Mat(Arrays):
         with self.path.open("rb") as file:
             header = bytearray(file.read(_MAT_HEADER))
             file.seek(0)
-            if header[-2:] != b"IM":  # version 4, or big-endian: plain arrays only
+            if self._order() != b"IM":  # version 4 has only plain arrays
                 stored = {k: v for k, v in io.loadmat(file).items() if not k.startswith("__")}
-                io.savemat(target, stored | {name: array}, appendmat=False)
+                io.savemat(target, stored | {name: array}, appendmat=False, format="4")
                 return
             # MATLAB's objects all go by one name, so this cannot be a dict.
             names, parts = zip(*varmats_from_mat(file), strict=True)
         variables = [part.getvalue()[_MAT_HEADER:] for part in parts]
         old = variables[position := names.index(name)]
-        io.savemat(new := BytesIO(), {name: array}, do_compression=old[0] == _MAT_COMPRESSED)
-        variables[position] = new.getvalue()[_MAT_HEADER:]
+        variables[position] = _mat_variable(name, array, old)
         objects = int.from_bytes(header[_MAT_OBJECTS], "little")
         if 0 < objects < self.path.stat().st_size:
             objects += len(variables[position]) - len(old)
             header[_MAT_OBJECTS] = objects.to_bytes(8, "little")
         target.write_bytes(b"".join([header, *variables]))
+
+
+def _mat_variable(name: str, array: np.ndarray, old: bytes) -> bytes:
+    """A variable's bytes. It is compressed, and global, if the `old` one is."""
+    io.savemat(file := BytesIO(), {name: array})
+    new, compressed = bytearray(file.getvalue()[_MAT_HEADER:]), old[0] == _MAT_COMPRESSED
+    start = zlib.decompressobj().decompress(old[8:], _MAT_FLAGS + 1) if compressed else old
+    new[_MAT_FLAGS] |= start[_MAT_FLAGS] & _MAT_GLOBAL
+    if not compressed:
+        return bytes(new)
+    packed = zlib.compress(new)
+    return old[:4] + len(packed).to_bytes(4, "little") + packed
 
 
 class Hdf5(Arrays):
@@ -249,11 +307,13 @@ class Hdf5(Arrays):
             # Past any real compression, an array only claims to be big.
             if item.nbytes > 2000 * item.id.get_storage_size():
                 check_values(self.path, item.shape)
-            self._plugins |= set(_plugins(item))
+            self._plugins |= set(plugins_of(item))
             fills = (np.ravel(item.attrs.get(key, [])) for key in ("_FillValue", "missing_value"))
             self.fills[name] = [x for values in fills if values.dtype.kind in "iuf" for x in values]
-            text = item.attrs.get("MATLAB_class") == b"char"
-            self._add(name, self._turn(item.shape), item.dtype.kind in "biuf" and not text)
+            matlab = item.attrs.get("MATLAB_class")
+            bits = item.id.get_type().get_class() in (h5py.h5t.ENUM, h5py.h5t.BITFIELD)
+            dtype = str if matlab == b"char" else item.dtype
+            self._add(name, self._turn(item.shape), dtype, bits or matlab == b"logical")
 
     def read(self, name: str, where: tuple[Any, ...] = ()) -> np.ndarray:
         if not where:
@@ -268,57 +328,41 @@ class Hdf5(Arrays):
             value = file[name].attrs.get(key, "")
         return value.decode("latin-1") if isinstance(value, bytes) else str(value)
 
-    def rewrite(self, target: Path, name: str, pieces: Pieces) -> None:
-        with self.copy(target, [name]) as file:
-            for where, changes in pieces:
-                index, empty = self._turn(where), [*self.fills[name], np.nan][0]
-                new = changes.T if self.reversed else changes
-                file[name][index] = updated(file[name][index], new, empty)
+    def check_copy(self, name: str) -> None:
+        with parsing(self.path), h5py.File(self.path) as file:
+            lossy = [_LOSSY_FILTERS[x] for x in plugins_of(file[name]) if x in _LOSSY_FILTERS]
+            digits, floats = file[name].scaleoffset, file[name].dtype.kind == "f"
+        # Among integers, a setting of 0 has it take as many bits as they need.
+        if lossy := lossy + ["scale-offset"] * (digits is not None and bool(digits or floats)):
+            raise DmpjnetError(
+                f"{self.path}: '{name}' is packed by {lossy[0]}, which would alter true readings "
+                f"if it were written anew. Unpack it first: h5repack -f {name}:NONE FILE COPY."
+            )
 
-    def copy(self, target: Path, names: list[str]) -> h5py.File:
-        """An open copy of the file in which the arrays `names` can hold fractions."""
+    def rewrite(self, target: Path, name: str, stored_as: NumberType, pieces: Pieces) -> None:
+        with self.copy(target, {name: stored_as}) as file:
+            for where, changes in pieces:
+                put(
+                    file[name],
+                    self._turn(where),
+                    stored_as,
+                    changes.T if self.reversed else changes,
+                )
+
+    @contextmanager
+    def copy(self, target: Path, types: dict[str, NumberType]) -> Iterator[h5py.File]:
+        """An open copy of the file, in which the named arrays have the types that are written."""
         shutil.copyfile(self.path, target)
-        file = h5py.File(target, "r+")
-        for name in names:
-            if (old := file[name]).dtype.kind == "f":
-                continue
-            aliases = _hard_links(file, old)
-            del file[name]
-            # Packing to so many bits would cut the fractions off again.
-            changes = {"dtype": np.float64, "scaleoffset": None} | _compression(old)
-            new = file.create_dataset_like(name, old, **changes)
-            new.attrs.update({key: old.attrs[key] for key in old.attrs})
-            if "_FillValue" in new.attrs:  # NetCDF wants it in the array's type
-                new.attrs["_FillValue"] = np.asarray(new.attrs["_FillValue"], np.float64)
-            for alias in aliases - {name}:
-                del file[alias]
-                file[alias] = new
-            if self.reversed:
-                new.attrs["MATLAB_class"] = np.bytes_("double")
-            for start in range(0, len(old), 1024):
-                new[start : start + 1024] = old[start : start + 1024]
-        return file
+        with h5py.File(target, "r+") as file:
+            for name in (name for name in types if types[name].widened):
+                widen(file, name)
+            yield file
 
     def _turn(self, axes: tuple[Any, ...]) -> tuple[Any, ...]:
         return axes[::-1] if self.reversed else axes
 
 
-def _hard_links(file: h5py.File, dataset: h5py.Dataset) -> set[str]:
-    """All the names of a dataset."""
-    links: dict[str, Any] = {}
-    file.visititems_links(links.__setitem__)
-    return {x for x in links if isinstance(links[x], h5py.HardLink) and file[x] == dataset}
-
-
-def _plugins(dataset: h5py.Dataset) -> dict[int, tuple[int, ...]]:
-    """The settings of each filter that a dataset needs and h5py lacks, by its number."""
-    plist = dataset.id.get_create_plist()
-    found = (plist.get_filter(index) for index in range(plist.get_nfilters()))
-    foreign = (f for f in found if f[0] > _BUILT_IN_FILTERS and f[0] != h5py.h5z.FILTER_LZF)
-    return {code: settings for code, _, settings, _ in foreign}
-
-
-def _compression(dataset: h5py.Dataset) -> dict[str, Any]:
-    """The arguments that name a dataset's plug-in filter, which h5py does not copy by itself."""
-    code, settings = next(iter(_plugins(dataset).items()), (None, None))
-    return {"compression": code, "compression_opts": settings} if code else {}
+def put(dataset: h5py.Dataset, index: Any, stored_as: NumberType, changes: np.ndarray) -> None:
+    """Make `CHANGE`s in a part of an HDF5 dataset."""
+    if changes["changed"].any():
+        dataset[index] = stored_as.updated(dataset[index], changes)

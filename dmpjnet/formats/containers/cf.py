@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dmpjnet.formats.containers import cells
+from dmpjnet.formats.containers.number_types import NumberType
 from dmpjnet.formats.containers.stamps import DAY, Instants
 
 #: Attributes that name other variables, which are then no readings themselves.
@@ -48,19 +49,33 @@ class Variable:
         scale, offset = self._packing
         return np.where(empty | np.isinf(stored), np.nan, stored * scale + offset)
 
-    def write(self, file: Any, index: Any, changes: np.ndarray) -> None:
+    def type_in(self, file: Any) -> NumberType:
+        """How it holds its numbers."""
+        dtype, (scale, offset) = self._as_read(file[self.name].dtype), self._packing
+        fills, valid = self._fills(file, dtype).tolist(), self._valid(dtype)
+        fixed = "It is marked _Unsigned: save it as floats" * (dtype != file[self.name].dtype)
+        return NumberType(
+            self.name, dtype, fills, scale=scale, offset=offset, valid=valid, fixed=fixed
+        )
+
+    def write(self, file: Any, index: Any, stored_as: NumberType, changes: np.ndarray) -> None:
         """Pack the `arrays.CHANGE`s as the other values are. Those keep their bits."""
-        stored, (scale, offset) = self._stored(file, index), self._packing
-        fills, new = self._fills(file, stored.dtype), changes["value"]
-        packed = ((new - offset) / scale).clip(*self._valid(stored.dtype))
-        empty = fills[0] if len(fills) else np.nan
-        if stored.dtype.kind in "iu":
-            limits, empty = np.iinfo(stored.dtype), fills[0] if len(fills) else self._default(file)
-            packed = np.round(packed).clip(limits.min, limits.max)
-            packed -= np.isin(packed, fills) * np.where(packed > 0, 1, -1)
-        changed = changes["changed"]
-        stored[changed] = np.where(np.isnan(new), empty, packed)[changed]
-        file[self.name][index] = stored.view(file[self.name].dtype)
+        if not (changes["changed"].any() or stored_as.widened):
+            return
+        variable = file[self.name]
+        new = stored_as.updated(self._stored(file, index), changes)
+        if stored_as.widened and stored_as.fills and "_FillValue" not in self.attributes:
+            new[new == stored_as.fills[-1]] = self._default(file)  # each type has its own
+        new = new.view(variable.dtype.newbyteorder(new.dtype.str[0]))
+        if not variable.quantization():
+            variable[index] = new
+            return
+        # The library would quantise the other cells once more, and not always as before.
+        start = np.zeros(new.ndim, int)
+        if index is not ...:
+            start[len(index) - 1] = index[-1].start
+        for place in np.argwhere(changes["changed"]):
+            variable[tuple(start + place)] = new[tuple(place)]
 
     def labels(self, file: Any) -> list[str]:
         """The values as names. An array of characters has one in each row."""
@@ -89,8 +104,11 @@ class Variable:
         variable = file[self.name]
         variable.set_auto_maskandscale(False)
         stored = np.asarray(variable[index])
-        unsigned = self.text("_Unsigned").lower() == "true" and stored.dtype.kind == "i"
-        return stored.view(stored.dtype.str.replace("i", "u")) if unsigned else stored
+        return stored.view(self._as_read(stored.dtype))
+
+    def _as_read(self, dtype: np.dtype[Any]) -> np.dtype[Any]:
+        unsigned = self.text("_Unsigned").lower() == "true" and dtype.kind == "i"
+        return np.dtype(dtype.str.replace("i", "u")) if unsigned else dtype
 
     def _numbers(self, *names: str) -> list[np.ndarray]:
         given = (np.ravel(self.attributes[name]) for name in names if name in self.attributes)
@@ -158,6 +176,7 @@ def readings_among(variables: list[Variable]) -> list[Variable]:
         for x in variables
         if x.numeric and all(x.shape) and x.dims != (x.name,) and not x.is_time
         if x.name not in named and not _NO_READINGS & set(x.attributes)
+        if not x.text("dtype").startswith(("bool", "timedelta"))  # as xarray marks them
         if not x.text("standard_name").endswith(_MODIFIERS)
         if x.text("standard_name") not in ("latitude", "longitude")
     ]

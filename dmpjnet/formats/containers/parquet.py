@@ -1,15 +1,19 @@
-"""Parquet files. A copy keeps the schema and the compression."""
+"""Parquet files. A copy keeps the schema, the metadata, the row groups and the compression."""
 
 import json
-import math
 from collections import defaultdict
 from collections.abc import Iterator
-from decimal import Decimal
+from io import BytesIO
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from dmpjnet.errors import DmpjnetError, some
+from dmpjnet.formats.containers.arrow_columns import arrow_type, arrow_updated
 from dmpjnet.formats.containers.tables import Added, Edit, Row, Table, order_with
-from dmpjnet.formats.guards import check_unpacked, check_values
+from dmpjnet.formats.guards import check_unpacked, check_values, parsing
 
 _BATCH = 4096  # rows
 #: Codecs that pyarrow reports under another name than it takes.
@@ -17,7 +21,7 @@ _CODECS = {"UNCOMPRESSED": "NONE", "LZ4_RAW": "LZ4", "UNKNOWN": "LZ4"}
 
 
 class Parquet(Table):
-    """Integer columns that get fractions become floats, and so do decimals that overflow."""
+    """A Parquet file, which is read into memory."""
 
     named = True
 
@@ -31,8 +35,14 @@ class Parquet(Table):
         check_values(path, [sum(chunk.num_values for chunk in chunks)])
         check_unpacked(path, sum(chunk.total_uncompressed_size for chunk in chunks))
         _check_texts(path, chunks)
-        self._codecs = {x.path_in_schema: _CODECS.get(x.compression, x.compression) for x in chunks}
-        self.table = parquet.read_table(path)
+        self._described, self._groups = described, [group.num_rows for group in groups]
+        self._options = _options(described, chunks)
+        self.table = _read(path, self._options["use_deprecated_int96_timestamps"])
+        self.types = {
+            column: stored_as
+            for column, x in enumerate(self.table.schema)
+            if (stored_as := arrow_type(f"the column '{x.name}'", x.type, x.nullable))
+        }
         described = self.table.schema.pandas_metadata or {}
         self.levels = [level.get("name") for level in described.get("column_indexes", ())]
 
@@ -42,6 +52,23 @@ class Parquet(Table):
         body = (list(row) for batch in batches for row in zip(*batch, strict=True))
         yield from enumerate(body, 2)
 
+    def check_copy(self) -> None:
+        from pyarrow import parquet
+
+        with parsing(self.path, "copied"):
+            parquet.write_table(self.table.slice(0, 0), trial := BytesIO(), **self._options)
+        pairs = zip(self._described.schema, parquet.read_metadata(trial).schema, strict=True)
+        # An INT says no more than that an integer is one.
+        if lost := [
+            f"'{old.path}' ({old.logical_type.type})"
+            for old, new in pairs
+            if old.logical_type.type not in ("NONE", "INT", new.logical_type.type)
+        ]:
+            raise DmpjnetError(
+                f"{self.path}: pyarrow cannot write the type of {some(lost)}. Save the file with "
+                "another type there, such as text."
+            )
+
     def rewrite(self, target: Path, edit: Edit) -> None:
         table = self.table
         columns: dict[int, dict[int, float]] = defaultdict(dict)
@@ -49,7 +76,8 @@ class Parquet(Table):
             for column, value in edit(row + 2).items():
                 columns[column][row] = value
         for column, new in columns.items():
-            values = _changed(table.column(column), new)
+            rows, numbers = np.array(list(new)), np.array(list(new.values()))
+            values = arrow_updated(table.column(column), rows, numbers, self.types.get(column))
             table = table.set_column(column, table.field(column).with_type(values.type), values)
         self._write(_with_true_types(table), target)
 
@@ -57,8 +85,9 @@ class Parquet(Table):
         import pyarrow as pa
 
         rows, schema = [row for line in sorted(added) for row in added[line]], self.table.schema
-        schema = pa.schema([field.with_nullable(True) for field in schema], schema.metadata)
-        columns = zip(zip(*rows, strict=True), schema, strict=True)
+        columns = list(zip(zip(*rows, strict=True), schema, strict=True))
+        fields = [field.with_nullable(field.nullable or None in cells) for cells, field in columns]
+        schema = pa.schema(fields, schema.metadata)
         new = pa.table([pa.array(cells, field.type) for cells, field in columns], schema=schema)
         joined = pa.concat_tables([self.table.cast(schema), new])
         self._write(joined.take(order_with(self.table.num_rows, added)), target)
@@ -66,7 +95,43 @@ class Parquet(Table):
     def _write(self, table: Any, target: Path) -> None:
         from pyarrow import parquet
 
-        parquet.write_table(table, target, compression=self._codecs)
+        starts = np.cumsum([0, *self._groups[:-1]]).tolist()
+        with parquet.ParquetWriter(target, table.schema, **self._options) as writer:
+            for start, stop in pairwise([*starts, table.num_rows]):
+                writer.write_table(table[start:stop], row_group_size=max(1, stop - start))
+            # Entries that were added after the schema was written are no part of it.
+            written = {b"ARROW:schema", *(table.schema.metadata or ())}
+            entries = (self._described.metadata or {}).items()
+            if late := {key: value for key, value in entries if key not in written}:
+                writer.add_key_value_metadata(late)
+
+
+def _options(described: Any, chunks: list[Any]) -> dict[str, Any]:
+    """The arguments with which pyarrow writes a file as this one was written."""
+    columns = list(described.schema)
+    decimals = [x.physical_type for x in columns if x.logical_type.type == "DECIMAL"]
+    return {
+        "compression": {
+            x.path_in_schema: _CODECS.get(x.compression, x.compression) for x in chunks
+        },
+        "use_deprecated_int96_timestamps": any(x.physical_type == "INT96" for x in columns),
+        "store_decimal_as_integer": any(kind.startswith("INT") for kind in decimals),
+        "use_compliant_nested_type": not any(x.path.endswith(".list.item") for x in columns),
+        "write_page_index": any(chunk.has_offset_index for chunk in chunks),
+    }
+
+
+def _read(path: Path, int96: bool) -> Any:
+    """Spark's INT96 holds dates, such as the year 9999, that overflow as nanoseconds."""
+    from pyarrow import parquet
+
+    table = parquet.read_table(path)
+    if int96:
+        coarse = parquet.read_table(path, coerce_int96_timestamp_unit="us")
+        for column, field in enumerate(coarse.schema):
+            if not table.column(column).cast(field.type, safe=False).equals(coarse.column(column)):
+                table = table.set_column(column, field, coarse.column(column))
+    return table
 
 
 def _check_texts(path: Path, chunks: list[Any]) -> None:
@@ -88,28 +153,6 @@ def _check_texts(path: Path, chunks: list[Any]) -> None:
             check_unpacked(path, size)
 
 
-def _changed(column: Any, new: dict[int, float]) -> Any:
-    """A column with new values by row, in its own type if that can hold them."""
-    import pyarrow as pa
-
-    kind, values = column.type, column.to_pylist()
-    given = [value for value in new.values() if not math.isnan(value)]
-    convert: Any = float
-    if pa.types.is_string(kind) or pa.types.is_large_string(kind):
-        convert = "{:.8g}".format
-    elif pa.types.is_integer(kind) and not any(value % 1 for value in given):
-        convert = int
-    elif pa.types.is_decimal(kind) and all(
-        abs(round(value, kind.scale)) < 10 ** (kind.precision - kind.scale) for value in given
-    ):
-        convert = lambda value: Decimal(f"{value:.{kind.scale}f}")  # noqa: E731
-    elif not pa.types.is_floating(kind):
-        kind, values = pa.float64(), [x if x is None else float(x) for x in values]
-    for row, value in new.items():
-        values[row] = None if math.isnan(value) else convert(value)
-    return pa.array(values, None if pa.types.is_floating(kind) else kind).cast(kind)
-
-
 def _with_true_types(table: Any) -> Any:
     """Update the column types in pandas' metadata, or pandas would cast floats back to integers."""
     import pyarrow as pa
@@ -118,7 +161,8 @@ def _with_true_types(table: Any) -> Any:
         return table
     for column in described["columns"]:
         was = str(column["numpy_type"])
-        if "int" in was.lower() and pa.types.is_floating(table.field(column["field_name"]).type):
+        narrow = "int" in was.lower() or column["pandas_type"] in ("decimal", "float16")
+        if narrow and pa.types.is_float64(table.field(column["field_name"]).type):
             now = "float64" if was.islower() else "Float64"
             column |= {"numpy_type": now, "pandas_type": "float64"}
     return table.replace_schema_metadata(table.schema.metadata | {b"pandas": json.dumps(described)})

@@ -32,8 +32,8 @@ class Table:
         preamble: How many rows at the top the format says are no part of the table.
         typed: All data rows as a DataFrame, if they are in memory and no row needs to be looked at.
         levels: The names of the levels of a DataFrame's columns, if it had several.
-        formulas: The row's number and the column of each cell that is worked out from others,
-            or is merged with others. A copy never changes those.
+        kept: The row's number and the column of each cell that a copy never changes: those of a
+            workbook that hold a formula, or are merged.
         notes_on_copy: What the user should know of the copy that `rewrite` made.
         types: How each column holds its numbers, where that may be too coarse for new ones.
     """
@@ -45,7 +45,7 @@ class Table:
     typed: Any = None
     levels: Sequence[object] = ()
     notes_on_copy: Sequence[str] = ()
-    formulas: Collection[tuple[int, int]] = ()
+    kept: Collection[tuple[int, int]] = ()
 
     def __init__(self, path: Path) -> None:
         self.path = path

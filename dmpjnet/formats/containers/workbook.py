@@ -1,49 +1,79 @@
 """One sheet of an xlsx workbook. A copy differs only in the cells that change."""
 
-import math
+import datetime
+import html
 import re
 import shutil
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from copy import copy
+from functools import partial
 from itertools import product
 from pathlib import Path, PurePosixPath
 from typing import Any
 from xml.etree import ElementTree
 
 from dmpjnet.errors import DmpjnetError, check_name, some
-from dmpjnet.formats.containers import cells
+from dmpjnet.formats.containers import cells, sheet_xml
+from dmpjnet.formats.containers.formulas import Area, Cells, Formulas, within_sheet
 from dmpjnet.formats.containers.tables import SAMPLE_ROWS, Added, Edit, Row, Table
 from dmpjnet.formats.guards import check_values
 from dmpjnet.settings import Reading
 
 _BOOK, _LINKS = "xl/workbook.xml", "xl/_rels/workbook.xml.rels"
-_ROW, _CELL = (
-    re.compile(
-        rf"<(?P<ns>\w+:|){tag}(?P<attributes>\s[^>]*?|)(?:/>|>(?P<inside>.*?)</(?P=ns){tag}>)", re.S
-    )
-    for tag in ("row", "c")
+_FORMULA = re.compile(rb"<(\w+:)?f[\s/>]")
+_CHART = re.compile(r"xl/charts/chart[^/]*\.xml")
+_PIVOT = re.compile(r"xl/pivotCache/pivotCacheDefinition[^/]*\.xml")
+#: A chart's reference to cells, and its copy of their values.
+_CHARTED = re.compile(
+    r"(?P<reference><(?P<ns>\w+:|)f(?:\s[^>]*)?>(?P<text>[^<]*)</(?P=ns)f>)"
+    r"(?:\s*<(?P=ns)(?P<tag>\w+Cache|lvl)\b[^>]*?(?:/>|>.*?</(?P=ns)(?P=tag)>))*",
+    re.S,
 )
-#: What openpyxl drops or simplifies when it saves a workbook, by its folder in the file.
-_FRAGILE = {"charts": "charts", "drawings": "drawings", "media": "pictures", "slicers": "slicers"}
+#: The parts of a sheet that stay right when rows are added. Any other may be tied to rows.
+_MOVABLE = {
+    *("sheetPr", "dimension", "sheetViews", "sheetFormatPr", "cols", "sheetData", "phoneticPr"),
+    *("sheetProtection", "autoFilter", "sortState", "mergeCells", "hyperlinks", "ignoredErrors"),
+    *("printOptions", "pageMargins", "pageSetup", "headerFooter", "colBreaks"),
+}
+_TIED = {
+    "conditionalFormatting": "conditional formats",
+    "dataValidations": "rules for input",
+    "drawing": "charts or pictures",
+    "legacyDrawing": "comments",
+    "rowBreaks": "page breaks",
+    "tableParts": "tables",
+    "extLst": "extensions, such as sparklines",
+}
+#: Edits of an archive's members, by their names.
+_Edits = dict[str, Callable[[str], str]]
 
 
 class Spreadsheet(Table):
-    """A formula stands for its last result, or else for its text. It is never replaced."""
+    """A formula stands for its last result, or else for its text. It is never replaced.
+
+    Nor is a merged cell, which stands for several rows or columns.
+    """
 
     def __init__(self, path: Path, reading: Reading) -> None:
         super().__init__(path)
         with zipfile.ZipFile(path) as archive:
             # A cell takes some 30 bytes of XML, and 50 times a plain value's memory once loaded.
             check_values(path, [sum(member.file_size for member in archive.infolist())])
-            self._folders = {PurePosixPath(name).parent.name for name in archive.namelist()}
+            self._members, self._parts = archive.namelist(), _parts_of(archive)
+            worked = [x for x, part in self._parts.items() if _FORMULA.search(archive.read(part))]
         self.book = self._load(data_only=False)
         self.sheet = self.book[self._title(reading.key)]
-        check_values(path, [50, self.sheet.max_row, self.sheet.max_column])
+        sheets = [sheet for sheet in self.book.worksheets if sheet.title in worked]
+        for sheet in (self.sheet, *sheets):
+            check_values(path, [50, sheet.max_row, sheet.max_column])
+        self._formulas, title = Formulas(self.book, sheets), self.sheet.title
         formulas = [cell for row in self.sheet.iter_rows() for cell in row if cell.data_type == "f"]
-        # An array formula is written in its first cell, and fills a range.
-        ranges = (self._within(getattr(x.value, "ref", x.coordinate)) for x in formulas)
-        self.formulas = {place for places in ranges for place in places}
+        merged = [
+            within_sheet(Area.at(title, x.coord), self.sheet) for x in self.sheet.merged_cells
+        ]
+        areas = [area for area in self._formulas.texts if area.sheet == title] + merged
+        self.kept = {place for area in areas for place in product(area.rows, area.columns)}
         if formulas:
             computed = self._load(data_only=True)[self.sheet.title]
         for cell in formulas:
@@ -59,56 +89,94 @@ class Spreadsheet(Table):
         return enumerate(map(list, self.sheet.iter_rows(values_only=True)), 1)
 
     def rewrite(self, target: Path, edit: Edit) -> None:
-        # Not with openpyxl, which would drop charts and the results of formulas.
+        title = self.sheet.title
         changes = {line: row for line in range(1, self.sheet.max_row + 1) if (row := edit(line))}
-        with zipfile.ZipFile(self.path) as source, zipfile.ZipFile(target, "w") as archive:
-            part = _part_of(source, self.sheet.title)
-            for member in source.infolist():
-                with source.open(member) as old, archive.open(copy(member), "w") as new:
-                    if member.filename == part:
-                        new.write(_with_changes(old.read().decode(), changes).encode())
-                    elif member.filename == _BOOK and changes:
-                        new.write(_recalculating(old.read().decode()).encode())
-                    else:
-                        shutil.copyfileobj(old, new)
-
-    def lost_by_inserting(self) -> list[str]:
-        fragile = [name for folder, name in _FRAGILE.items() if folder in self._folders]
-        lost = [f"its {name} may be lost" for name in fragile]
-        lost += [f"{len(self.formulas):,} formulas become their results"] * bool(self.formulas)
-        sheet = self.sheet
-        anchored = {
-            "tables": sheet.tables,
-            "merged cells": sheet.merged_cells.ranges,
-            "links": any(cell.hyperlink for row in sheet.iter_rows() for cell in row),
-            "rules": sheet.conditional_formatting or sheet.data_validations.dataValidation,
-            "other sheets": len(self.book.worksheets) > 1,
+        if not changes:
+            shutil.copyfile(self.path, target)
+            return
+        places = ((line, column) for line, row in changes.items() for column in row)
+        changed = Cells(Area(title, range(r, r + 1), range(c, c + 1)) for r, c in places)
+        stale = self._formulas.spread(changed).rows
+        edits: _Edits = {
+            self._parts[name]: partial(sheet_xml.without_results, stale=rows)
+            for name, rows in stale.items()
         }
-        return lost + [f"{x} do not follow the rows that move" for x in anchored if anchored[x]]
+        cleared = edits.get(self._parts[title], str)
+        edits[self._parts[title]] = lambda xml: sheet_xml.with_changes(cleared(xml), changes)
+        edits |= dict.fromkeys(self._named(_CHART), partial(self._without_caches, changed))
+        edits |= dict.fromkeys(self._named(_PIVOT), _refreshing)
+        self._copy(target, edits | {_BOOK: _recalculating})
+        if count := sum(len(rows) for columns in stale.values() for rows in columns.values()):
+            self.notes_on_copy = [
+                f"{count:,} cells with formulas have no result until a spreadsheet opens the copy"
+            ]
 
     def insert(self, target: Path, added: Added) -> None:
-        sheet, shift = self.sheet, sum(map(len, added.values()))
-        last, width = sheet.max_row, sheet.max_column
-        for line in sorted(added, reverse=True):  # from the bottom, so that each row moves once
-            if line < last:
-                moved = sheet.cell(line + 1, 1).coordinate, sheet.cell(last, width).coordinate
-                sheet.move_range(":".join(moved), rows=shift)
-            last, shift = line, shift - len(added[line])
-            for number, row in enumerate(added[line], line + shift + 1):
-                for column, value in enumerate(row, 1):
-                    cell = sheet.cell(number, column, value)
-                    cell.number_format = sheet.cell(line, column).number_format
-                    if isinstance(value, str):
-                        cell.data_type = "s"  # never a formula
-        self.book.save(target)
+        from openpyxl.utils.datetime import to_excel
 
-    def _within(self, reference: str) -> Iterator[tuple[int, int]]:
-        """The row from 1 and the column from 0 of each cell of a range, such as D2:D9."""
-        from openpyxl.utils.cell import range_boundaries
+        if tied := self._tied_to(range(min(added) + 1, self.sheet.max_row + 1)):
+            raise DmpjnetError(
+                f"--regular would move rows of {self.path}, and these could not follow them: "
+                f"{some(tied)}. Drop --regular, or paste the values into a new workbook."
+            )
 
-        left, top, right, bottom = range_boundaries(reference)
-        rows = range(top, min(bottom, self.sheet.max_row) + 1)
-        return product(rows, range(left - 1, min(right, self.sheet.max_column)))
+        def stored(cell: Any) -> Any:
+            timed = isinstance(cell, datetime.date | datetime.time | datetime.timedelta)
+            return to_excel(cell, self.book.epoch) if timed else cell
+
+        rows = {line: [list(map(stored, row)) for row in new] for line, new in added.items()}
+        self._copy(
+            target, {self._parts[self.sheet.title]: partial(sheet_xml.with_rows, added=rows)}
+        )
+
+    def _tied_to(self, rows: range) -> list[str]:
+        """All that would go wrong if these rows moved."""
+        title, formulas = self.sheet.title, self._formulas
+        moving = Cells([Area(title, rows, range(self.sheet.max_column))])
+        with zipfile.ZipFile(self.path) as archive:
+            root = ElementTree.fromstring(archive.read(self._parts[title]))
+            charts = "".join(archive.read(name).decode() for name in self._named(_CHART))
+        tags = dict.fromkeys(element.tag.rpartition("}")[2] for element in root)
+        own = [area for area in formulas.texts if area.sheet == title]
+        names = [
+            x
+            for name, texts in formulas.names.items()
+            for x in texts
+            if name != "_xlnm._filterdatabase"
+        ]
+        found: dict[str, Any] = {
+            "formulas": moving.meet(own)
+            or any(
+                moving.meet(formulas.inputs(text, area)) for area, text in formulas.texts.items()
+            ),
+            "named ranges": any(moving.meet(formulas.inputs(text)) for text in names),
+            "the print area": self.sheet.print_area,
+            _TIED["drawing"]: any(self._is_charted(moving, x) for x in _CHARTED.finditer(charts)),
+            "pivot tables": self._named(_PIVOT),
+        }
+        found |= {_TIED.get(tag, tag): True for tag in tags if tag not in _MOVABLE}
+        return [name for name in found if found[name]]
+
+    def _named(self, pattern: re.Pattern[str]) -> list[str]:
+        return list(filter(pattern.fullmatch, self._members))
+
+    def _is_charted(self, among: Cells, charted: re.Match[str]) -> bool:
+        return among.meet(self._formulas.inputs(f"={html.unescape(charted['text'])}"))
+
+    def _without_caches(self, changed: Cells, chart: str) -> str:
+        return _CHARTED.sub(
+            lambda x: x["reference"] if self._is_charted(changed, x) else x[0], chart
+        )
+
+    def _copy(self, target: Path, edits: _Edits) -> None:
+        """Not with openpyxl, which would drop charts, digits and the results of formulas."""
+        with zipfile.ZipFile(self.path) as source, zipfile.ZipFile(target, "w") as archive:
+            for member in source.infolist():
+                with source.open(member) as old, archive.open(copy(member), "w") as new:
+                    if edit := edits.get(member.filename):
+                        new.write(edit(old.read().decode()).encode())
+                    else:
+                        shutil.copyfileobj(old, new)
 
     def _title(self, named: str | None) -> str:
         """The sheet that was named, or else the only one with numbers."""
@@ -161,63 +229,33 @@ def _decimal_mark(path: Path, sheet: Any) -> str:
     return mark
 
 
-def _part_of(archive: zipfile.ZipFile, title: str) -> str:
-    """The member of the archive that holds a sheet."""
+def _parts_of(archive: zipfile.ZipFile) -> dict[str, str]:
+    """The member of the archive that holds each sheet, by its title."""
     book, links = (ElementTree.fromstring(archive.read(name)) for name in (_BOOK, _LINKS))
-    sheet = next(x for x in book.iterfind(".//{*}sheet") if x.get("name") == title)
-    link = next(value for key, value in sheet.items() if key.endswith("}id"))
-    place = next(x.attrib["Target"] for x in links if x.get("Id") == link)
-    return str(PurePosixPath("/xl", place)).lstrip("/")
+    places = {x.get("Id"): str(PurePosixPath("/xl", x.attrib["Target"]))[1:] for x in links}
+    return {
+        sheet.attrib["name"]: places[link]
+        for sheet in book.iterfind("{*}sheets/{*}sheet")
+        for key, link in sheet.items()
+        if key.endswith("}id") and places.get(link) in archive.namelist()
+    }
 
 
 def _recalculating(book: str) -> str:
     """Have a spreadsheet work out the formulas anew, since their inputs may have changed."""
-    book = re.sub(r"""\sfullCalcOnLoad=["']\w+["']""", "", book)
-    return re.sub(r"<(\w+:)?calcPr\b", r'\g<0> fullCalcOnLoad="1"', book)
+    if not re.search(r"<(\w+:)?calcPr\b", book):  # its place is after the last of these
+        tags = "sheets|functionGroups|externalReferences|definedNames"
+        before = rf"(?s).*<(?:/(\w+:)?(?:{tags})|(\w+:)?(?:{tags})\s*/)>"
+        book = re.sub(before, r"\g<0><\1\2calcPr/>", book, count=1)
+    return _switched_on(book, "calcPr", "fullCalcOnLoad")
 
 
-def _attribute(element: re.Match[str], name: str) -> str | None:
-    found = re.search(rf"""\s{name}=["'](\w+)["']""", element["attributes"])
-    return found[1] if found else None
+def _refreshing(cache: str) -> str:
+    """Have a spreadsheet read a pivot table's cells anew."""
+    of_cells = "worksheetSource" in cache
+    return _switched_on(cache, "pivotCacheDefinition", "refreshOnLoad") if of_cells else cache
 
 
-def _with_changes(sheet: str, changes: dict[int, dict[int, float]]) -> str:
-    """A sheet's XML with new numbers, given by row from 1 and by column from 0."""
-    line, left = 0, dict(changes)
-
-    def changed(row: re.Match[str]) -> str:
-        nonlocal line
-        line = int(_attribute(row, "r") or line + 1)
-        if line not in left:
-            return row[0]
-        written = _row_with(row["inside"] or "", row["ns"], line, left.pop(line))
-        # `spans` says which columns a row has, and may now be wrong. It is optional.
-        attributes = re.sub(r"""\sspans=["'][^"']*["']""", "", row["attributes"])
-        return f"<{row['ns']}row{attributes}>{written}</{row['ns']}row>"
-
-    def absent(before: float, ns: str) -> str:
-        """Rows that were empty, and so have no element yet."""
-        lines = []
-        while left and (first := next(iter(left))) < before:
-            lines.append(
-                f'<{ns}row r="{first}">{_row_with("", ns, first, left.pop(first))}</{ns}row>'
-            )
-        return "".join(lines)
-
-    return _ROW.sub(lambda x: absent(int(_attribute(x, "r") or 0), x["ns"]) + changed(x), sheet)
-
-
-def _row_with(inside: str, ns: str, line: int, new: dict[int, float]) -> str:
-    from openpyxl.utils.cell import coordinate_to_tuple, get_column_letter
-
-    old, column = dict[int, re.Match[str]](), -1
-    for cell in _CELL.finditer(inside):
-        place = _attribute(cell, "r")
-        old[column := coordinate_to_tuple(place)[1] - 1 if place else column + 1] = cell
-    written = {column: cell[0] for column, cell in old.items()}
-    for column, value in new.items():
-        style = _attribute(old[column], "s") if column in old else None
-        attributes = f'r="{get_column_letter(column + 1)}{line}"' + f' s="{style}"' * bool(style)
-        number = "" if math.isnan(value) else f"<{ns}v>{value!r}</{ns}v>"
-        written[column] = f"<{ns}c {attributes}>{number}</{ns}c>"
-    return "".join(written[column] for column in sorted(written))
+def _switched_on(xml: str, tag: str, attribute: str) -> str:
+    xml = re.sub(rf"""\s{attribute}=["']\w+["']""", "", xml)
+    return re.sub(rf"<(\w+:)?{tag}\b", rf'\g<0> {attribute}="1"', xml)

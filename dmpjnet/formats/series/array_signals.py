@@ -10,7 +10,7 @@ import numpy as np
 
 from dmpjnet.errors import DmpjnetError, check_name, some
 from dmpjnet.formats.containers import cells, stamps
-from dmpjnet.formats.containers.arrays import Arrays, Hdf5, updated
+from dmpjnet.formats.containers.arrays import Arrays, Hdf5, put
 from dmpjnet.formats.containers.pandas_index import dates_of
 from dmpjnet.formats.graphs.files import GRAPH_ARRAYS, ID_ARRAYS, graph_in
 from dmpjnet.formats.guards import check_sensors
@@ -65,9 +65,13 @@ class ArraySignal(SignalFile):
                 self.nodes * shape[2],
             )
         self._set_ids(names)
+        self.types = [arrays.type_of(self.name)] * self.nodes
         self.timeline = timeline.untimed(steps)
         if times and np.prod(arrays.shapes[times]) == steps:
             self.timeline = _timeline(self.path, arrays.read(times).ravel(), reading)
+
+    def check_copy(self) -> None:
+        self.arrays.check_copy(self.name)
 
     def _channel(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         """The index of the one channel to read, or none to read all that there is."""
@@ -97,7 +101,7 @@ class ArraySignal(SignalFile):
     def _write(self, target: Path, records: Iterator[np.ndarray]) -> None:
         chunks = (x.reshape(len(x), -1, *self._rest) for x in records)
         pieces = ((self._where(at), self._turned(x)) for at, x in with_rows(chunks))
-        self.arrays.rewrite(target, self.name, pieces)
+        self.arrays.rewrite(target, self.name, self.types[0], pieces)
 
     def _turned(self, chunk: np.ndarray) -> np.ndarray:
         return chunk.swapaxes(0, 1) if self.transposed else chunk
@@ -120,18 +124,33 @@ class PandasFrame(SignalFile):
                 f"{self.path} is no plain numeric DataFrame in pandas' fixed format. Convert it: "
                 "pandas.read_hdf(FILE).to_parquet('out.parquet')."
             )
-        ids = [cells.identifier(name) for name in arrays.read(f"{group}/axis0")]
-        self._set_ids(ids)
-        self.nodes, self.columns = len(ids), ids
-        place = {name: column for column, name in enumerate(ids)}
-        self.blocks = {
-            block: [place[cells.identifier(n)] for n in arrays.read(f"{block[:-6]}items")]
-            for block in blocks
+        names = [cells.identifier(name) for name in arrays.read(f"{group}/axis0")]
+        self._set_ids(names)
+        # Dates and durations are stored as integers, with a `value_type`.
+        self._types = {
+            x: arrays.type_of(x) for x in blocks if not arrays.attribute(x, "value_type")
         }
+        self._types = {block: x for block, x in self._types.items() if not x.states}
+        items = {x: list(map(cells.identifier, arrays.read(f"{x[:-6]}items"))) for x in self._types}
+        types = {name: self._types[block] for block in items for name in items[block]}
+        if not types:
+            raise DmpjnetError(f"{self.path} has no column of readings. Check the file.")
+        if others := [name for name in names if name not in types]:
+            self.notes.append(f"left as they are: {some(others, 8)}")
+        self.ids = self.columns = ids = [name for name in names if name in types]
+        self.nodes, self.types = len(ids), [types[name] for name in ids]
+        place = {name: column for column, name in enumerate(ids)}
+        self.blocks = {block: [place[name] for name in items[block]] for block in items}
+        for block, stored_as in self._types.items():
+            stored_as.name = some(items[block])
         if dates := dates_of(arrays, index := f"{group}/axis1"):
             self.timeline = timeline.place(self.path, dates, reading.repeats)
         else:
             self.timeline = _timeline(self.path, arrays.read(index), reading)
+
+    def check_copy(self) -> None:
+        for block in self.blocks:
+            self.arrays.check_copy(block)
 
     def _read(self) -> Iterator[np.ndarray]:
         for rows in self._spans():
@@ -141,10 +160,10 @@ class PandasFrame(SignalFile):
             yield gaps_as_nan(chunk)
 
     def _write(self, target: Path, records: Iterator[np.ndarray]) -> None:
-        with self.arrays.copy(target, list(self.blocks)) as file:
+        with self.arrays.copy(target, self._types) as file:
             for rows, chunk in with_rows(records):
                 for block, columns in self.blocks.items():
-                    file[block][rows] = updated(file[block][rows], chunk[:, columns])
+                    put(file[block], rows, self._types[block], chunk[:, columns])
 
 
 def _timeline(path: Path, times: np.ndarray, reading: Reading) -> timeline.Timeline:

@@ -8,8 +8,10 @@ import numpy as np
 
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats import memory
+from dmpjnet.formats.containers.arrays import changes_of
+from dmpjnet.formats.containers.arrow_columns import arrow_updated, as_text
 from dmpjnet.formats.containers.cells import identifier
-from dmpjnet.formats.containers.sheet import Sheet
+from dmpjnet.formats.containers.number_types import NumberType
 from dmpjnet.formats.containers.stamps import Instants
 from dmpjnet.formats.containers.tables import Added, Frame, order_with
 from dmpjnet.formats.series import axes, timeline
@@ -67,18 +69,30 @@ class WrappedArray:
             dated = hasattr(given.index, "tz_localize")
             labels = [given.index.tz_localize(None).values if dated else None, list(given.columns)]
         self.signal: SignalFile = _Array(upright, name, reading, labels)
+        self._stored = _stored(given, self._values)
+        stored_as = NumberType("the array", self._stored.dtype, nullable=np.ma.isMaskedArray(given))
+        self.signal.types = [stored_as] * self.signal.nodes
         if hasattr(given, "columns") and given.columns.nlevels == 2:
             self.signal.pairs = axes.pairs_in(given.columns, given.columns.names)
             self.signal.states_channels = True
 
     def updated(self, changed: np.ndarray, new: np.ndarray) -> Any:
         """Return the data with `new` values where they have `changed`. Both are (time, node)."""
-        values = np.where(self.unflattened(changed), self.unflattened(new), self._values)
-        return self._like(values.astype(self._values.dtype))
+        stored_as, changed, new = self.signal.types[0], *map(self.unflattened, (changed, new))
+        values = stored_as.updated(self._stored, changes_of(changed, new))
+        if np.ma.isMaskedArray(self.given):
+            mask = np.where(changed, np.isnan(new), np.ma.getmaskarray(self.given))
+            return np.ma.masked_array(values, mask, fill_value=self.given.fill_value)
+        restored = self._like(values)
+        is_tensor = hasattr(self.given, "detach")  # it may be bfloat16, which NumPy lacks
+        return restored.to(self.given.dtype) if is_tensor and not stored_as.widened else restored
 
     def beside(self, values: np.ndarray, elsewhere: float) -> Any:
         """Return (time, node) `values` shaped as the data, with `elsewhere` for its labels."""
-        return self._like(self.unflattened(values))
+        signed = values.dtype == np.uint16 and hasattr(
+            self.given, "detach"
+        )  # few operations take it
+        return self._like(self.unflattened(values.astype(np.int16) if signed else values))
 
     def unflattened(self, values: np.ndarray) -> np.ndarray:
         """Return (time, sensor) `values` with the axes of the data."""
@@ -88,11 +102,17 @@ class WrappedArray:
         if hasattr(self.given, "detach"):
             import torch
 
-            signed = values.astype(np.int16) if values.dtype == np.uint16 else values
-            return torch.from_numpy(signed).to(self.given.device)
+            return torch.from_numpy(values).to(self.given.device)
         if hasattr(self.given, "dims"):  # an xarray.DataArray
             return self.given.copy(data=values)
         return np.ma.masked_invalid(values) if np.ma.isMaskedArray(self.given) else values
+
+
+def _stored(given: Any, floats: np.ndarray) -> np.ndarray:
+    """The numbers in their own type. Lists have none, and are taken as `floats`."""
+    if not hasattr(given, "dtype") or str(given.dtype) == "torch.bfloat16":
+        return floats
+    return np.asarray(given.detach().cpu() if hasattr(given, "detach") else given)
 
 
 class WrappedFrame:
@@ -102,8 +122,8 @@ class WrappedFrame:
         self.given, self._frame = given, given.to_frame() if given.ndim == 1 else given
         if not self._frame.size:
             raise DmpjnetError(f"{name} is empty. Give it a row for each step.")
-        table = Frame(self._frame, name)
-        self.signal = signal = open_sheet(Sheet(table), reading, None)
+        self._table = table = Frame(self._frame, name)
+        self.signal = signal = open_sheet(table, reading, None)
         columns = np.array([signal.sheet.columns[c] - table.lead for c in signal.roles.values])
         places = np.flatnonzero(columns >= 0)  # an index is never changed
         self._in_frame = np.ix_(signal.lines() - 2, columns[places])
@@ -113,11 +133,14 @@ class WrappedFrame:
             signal.states_channels = True
 
     def updated(self, changed: np.ndarray, new: np.ndarray) -> Any:
-        """Return the data with `new` values. A column keeps its type if they fit it."""
+        """Return the data with `new` values. A column keeps its type, unless it is widened."""
         frame, changed, new = self._frame.copy(), self._placed(changed, 0), self._placed(new, 0)
         for column in np.flatnonzero(changed.any(0)).tolist():
             rows = np.flatnonzero(changed[:, column])
-            frame.isetitem(column, _merged(frame.iloc[:, column], rows, new[rows, column]))
+            stored_as = self._table.types.get(self._table.lead + column)
+            frame.isetitem(
+                column, _merged(frame.iloc[:, column], rows, new[rows, column], stored_as)
+            )
         return self._like(frame)
 
     def beside(self, values: np.ndarray, elsewhere: float) -> Any:
@@ -136,17 +159,37 @@ class WrappedFrame:
         return frame.iloc[:, 0].rename(self.given.name) if self.given.ndim == 1 else frame
 
 
-def _merged(old: Any, rows: np.ndarray, values: np.ndarray) -> Any:
+def _merged(old: Any, rows: np.ndarray, values: np.ndarray, stored_as: NumberType | None) -> Any:
+    """A column's values, with new ones in some rows."""
     import pandas as pd
 
-    kind, nullable = old.dtype.kind, not isinstance(old.dtype, np.dtype)
-    whole = (values == np.round(values)) | (np.isnan(values) & nullable)
-    if kind == "f" or (kind in "iu" and whole.all()):
-        dtype = old.dtype
-    else:
-        dtype = ("Float64" if nullable else np.float64) if kind in "iu" else object
+    new: Any
+    dtype, empty = old.dtype, np.isnan(values)
+    if isinstance(dtype, pd.ArrowDtype):
+        import pyarrow as pa
+
+        column = pa.chunked_array(pa.array(old))
+        return pd.arrays.ArrowExtensionArray(arrow_updated(column, rows, values, stored_as))
+    if isinstance(dtype, pd.SparseDtype):
+        dense = _merged(old.sparse.to_dense(), rows, values, stored_as)
+        return pd.arrays.SparseArray(dense, fill_value=dtype.fill_value)
+    if isinstance(dtype, pd.CategoricalDtype):
+        merged = old.astype(object)
+        new = values if not stored_as or stored_as.widened else stored_as.stored(values)
+        merged.iloc[rows] = np.where(empty, None, new.astype(object))
+        more = merged[merged.notna() & ~merged.isin(dtype.categories)].unique()
+        return pd.Categorical(merged, [*dtype.categories, *more], dtype.ordered)
+    new = values
+    if stored_as and stored_as.widened:
+        dtype = "Float64" if stored_as.nullable else np.float64
+    elif stored_as:
+        new = stored_as.stored(values)
+    elif isinstance(dtype, pd.StringDtype):
+        new = as_text(values)
+    elif dtype.kind != "f":
+        dtype = object
     merged = old.astype(dtype)
-    merged.iloc[rows] = pd.Series(values).astype(dtype).array
+    merged.iloc[rows] = pd.Series(new).astype(dtype).mask(empty).array
     return merged
 
 
@@ -160,10 +203,9 @@ def with_rows_added(given: Any, added: Added) -> Any:
     columns = {}
     for place, column in enumerate(new):
         old, rows = frame.iloc[:, place], new[column]
-        kept = rows.notna().all() or not (
-            isinstance(old.dtype, np.dtype) and old.dtype.kind in "iub"
-        )
-        dtype = old.dtype if kept else object if old.dtype.kind == "b" else float
+        # NumPy's integers and truth values cannot be empty, and floats would alter large ones.
+        plain = isinstance(old.dtype, np.dtype) and old.dtype.kind in "iub"
+        dtype = old.convert_dtypes().dtype if plain and rows.isna().any() else old.dtype
         columns[place] = pd.concat([old.astype(dtype), rows.astype(dtype)], ignore_index=True)
     order = order_with(len(frame), added)
     joined = pd.DataFrame(columns).iloc[order].set_axis(frame.columns, axis=1)
@@ -179,7 +221,18 @@ def with_rows_added(given: Any, added: Added) -> Any:
         elif isinstance(index, pd.TimedeltaIndex):
             more = pd.to_timedelta(more, "s")
         joined.index = index.append(more.astype(index.dtype))[order]
+    joined.attrs = given.attrs
     return joined.iloc[:, 0].rename(given.name) if given.ndim == 1 else joined
+
+
+def with_types_of(given: Any, padded: Any) -> Any:
+    """Give `with_rows_added`'s columns their plain types again, where no cell is left empty."""
+    frame, old = (x.to_frame() if x.ndim == 1 else x for x in (padded, given))
+    for place, dtype in enumerate(old.dtypes):
+        column = frame.iloc[:, place]
+        if dtype.kind in "iub" and column.dtype.kind == dtype.kind and not column.hasnans:
+            frame.isetitem(place, column.astype(dtype))
+    return frame.iloc[:, 0].rename(given.name) if given.ndim == 1 else frame
 
 
 def wrap(given: Any, name: str, reading: Reading, ids: Any = None) -> WrappedArray | WrappedFrame:

@@ -1,7 +1,6 @@
 """Signals in NetCDF files. A copy is edited in place, so all else stays as it was."""
 
 import math
-import shutil
 from collections.abc import Iterator
 from importlib.util import find_spec
 from itertools import product
@@ -13,6 +12,7 @@ import numpy as np
 
 from dmpjnet.errors import DmpjnetError, check_name, need, some
 from dmpjnet.formats.containers.cf import Variable, readings_among, variables_in
+from dmpjnet.formats.containers.cf_widening import copy_widened
 from dmpjnet.formats.guards import NETCDF, check_sensors, check_values, parsing
 from dmpjnet.formats.series import timeline
 from dmpjnet.formats.series.axes import pairs_in
@@ -113,12 +113,19 @@ class _NetCdf(SignalFile):
         names = labelled.labels(file) if labelled else []
         return names if len(set(names)) == size == len(names) else numbered(size)
 
-    def _name(self, places: list[tuple[str, tuple[str, ...]]]) -> None:
+    def _copy(self, target: Path) -> Any:
+        """An open copy of the file, in which the variables have the types that are written."""
+        copy_widened(self.path, target, [name for name, x in self._types.items() if x.widened])
+        return _opened(target, "r+")
+
+    def _name(self, file: Any, places: list[tuple[str, tuple[str, ...]]]) -> None:
         """Take each sensor's variable, and its labels along the other dimensions."""
         several = len(self._variables) > 1
         self.nodes, self.columns = len(places), [name for name, _ in places]
         self._set_ids(["/".join([*p, n] if several or not p else p) for n, p in places])
         self.pairs = [("/".join(place), name) for name, place in places]
+        self._types = {x.name: x.type_in(file) for x in self._variables}
+        self.types = [self._types[name] for name in self.columns]
 
 
 class SharedTimes(_NetCdf):
@@ -147,7 +154,7 @@ class SharedTimes(_NetCdf):
             }
             labels = (self._labels(file, dim, size) for dim, size in others.items())
             places += [(x.name, place) for place in product(*labels)]
-        self._name(places)
+        self._name(file, places)
         if len(self._variables) == 1 and len(others) == 2:
             self.pairs = pairs_in([place for _, place in places], list(others))
         self.timeline = timeline.untimed(records)
@@ -172,13 +179,13 @@ class SharedTimes(_NetCdf):
                 yield np.hstack([part.reshape(len(part), -1) for part in parts])
 
     def _write(self, target: Path, records: Iterator[np.ndarray]) -> None:
-        shutil.copyfile(self.path, target)
-        with _opened(target, "r+") as file:
+        with self._copy(target) as file:
             for rows, chunk in with_rows(records):
                 parts = np.split(chunk, np.cumsum(self._widths)[:-1], 1)
                 for x, axis, changes in zip(self._variables, self._axes, parts, strict=True):
                     shaped = changes.reshape(len(changes), *x.shape[:axis], *x.shape[axis + 1 :])
-                    x.write(file, (*[slice(None)] * axis, rows), np.moveaxis(shaped, 0, axis))
+                    index = (*[slice(None)] * axis, rows)
+                    x.write(file, index, self._types[x.name], np.moveaxis(shaped, 0, axis))
 
 
 class OwnTimes(_NetCdf):
@@ -203,7 +210,7 @@ class OwnTimes(_NetCdf):
         size = next((x.shape[x.dims.index(dim)] for x in variables if dim in x.dims), found[-1] + 1)
         check_sensors(path, size * len(self._variables))
         labels = self._labels(file, dim, size)
-        self._name([(x.name, (labels[k],)) for k in found for x in self._variables])
+        self._name(file, [(x.name, (labels[k],)) for k in found for x in self._variables])
         placed = timeline.place(
             path, time.instants(times[self._used]), reading.repeats, None, stations
         )
@@ -247,9 +254,8 @@ class OwnTimes(_NetCdf):
 
     def _write(self, target: Path, records: Iterator[np.ndarray]) -> None:
         samples = self._records.readings(np.concatenate(list(records)))
-        shutil.copyfile(self.path, target)
-        with _opened(target, "r+") as file:
+        with self._copy(target) as file:
             for x, own in zip(self._variables, samples.T, strict=True):
                 changes = np.zeros(len(self._used), own.dtype)
                 changes[self._used] = own
-                x.write(file, ..., changes.reshape(x.shape))
+                x.write(file, ..., self._types[x.name], changes.reshape(x.shape))

@@ -3,7 +3,7 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import product
 from pathlib import Path
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from dmpjnet.errors import DmpjnetError, some
 from dmpjnet.formats.containers.cells import identifier, inert
+from dmpjnet.formats.containers.number_types import NumberType
 from dmpjnet.formats.containers.stamps import DAY
 from dmpjnet.formats.guards import check_values
 from dmpjnet.formats.series.timeline import Timeline
@@ -28,6 +29,7 @@ class SignalFile:
         has_graph: Whether the same file also holds a graph.
         pairs: Each sensor's node and channel, if a node may have several.
         states_channels: Whether those are an axis of the data, and not only columns side by side.
+        types: How each sensor's numbers are stored. A table has its own, by column.
     """
 
     nodes: int
@@ -37,6 +39,7 @@ class SignalFile:
     has_graph = False
     pairs: list[tuple[str, str]] | None = None
     states_channels = False
+    types: Sequence[NumberType] = ()
 
     def __init__(self, path: Path, reading: Reading) -> None:
         self.path, self.reading = path, reading
@@ -114,6 +117,9 @@ class SignalFile:
         if zeros > 0.05:
             facts.append(f"{zeros:.0%} zeros: add --zeros-missing if they mean 'no reading'")
         return "; ".join(facts + self.remarks() + self.timeline.notes)
+
+    def check_copy(self) -> None:
+        """Refuse a file whose copy would lose something. A table has its own check."""
 
     def write(self, target: Path, chunks: Iterable[np.ndarray]) -> None:
         """Write a copy of the file, given (time, node) chunks of `arrays.CHANGE`s."""

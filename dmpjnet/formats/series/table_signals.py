@@ -66,18 +66,19 @@ class TableSignal(SignalFile):
         return self.locate(*np.divmod(np.array(self._text), len(self.roles.values)))
 
     def kept_cells(self) -> tuple[np.ndarray, np.ndarray]:
-        if not (formulas := self.sheet.table.formulas):
+        if not (kept := self.sheet.table.kept):
             return self.text_cells()
         cells_read = product(
             self.lines().tolist(), [self.sheet.columns[c] for c in self.roles.values]
         )
-        places = [place for place, cell in enumerate(cells_read) if cell in formulas]
+        places = [place for place, cell in enumerate(cells_read) if cell in kept]
         if len(places) == self.count * len(self.roles.values):
             raise DmpjnetError(
                 f"All the readings of {self.path} are formulas, which are never replaced. Restore "
                 "the sheet that they come from, or paste them as values."
             )
-        self.notes += [f"{len(places):,} formulas stay as they are"] * bool(places)
+        if places:
+            self.notes.append(f"{len(places):,} formulas or merged cells stay as they are")
         return self.locate(
             *np.divmod(np.array([*self._text, *places], int), len(self.roles.values))
         )
@@ -155,8 +156,8 @@ class TableSignal(SignalFile):
 
     def _is_gap(self, line: int, column: int, cell: object) -> bool:
         """Tell whether a cell that is no number is a gap, or else text that stays."""
-        is_formula = (line, self.sheet.columns[column]) in self.sheet.table.formulas
-        return not is_formula and self._markers.is_gap(cell)
+        is_kept = (line, self.sheet.columns[column]) in self.sheet.table.kept
+        return not is_kept and self._markers.is_gap(cell)
 
     def _no_id(self, row_number: int) -> DmpjnetError:
         line = next(islice(self._rows(), row_number, None))[0]

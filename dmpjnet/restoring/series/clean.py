@@ -11,11 +11,11 @@ import numpy as np
 
 from dmpjnet.formats import memory
 from dmpjnet.formats.series.channels import adjacency_for
-from dmpjnet.formats.series.in_memory import with_rows_added, wrap
+from dmpjnet.formats.series.in_memory import with_rows_added, with_types_of, wrap
 from dmpjnet.formats.series.regular import absent_rows, note_on
 from dmpjnet.pipeline.series.grids import Grids
 from dmpjnet.reports.console import make_console, make_progress
-from dmpjnet.restoring.series import running, summary
+from dmpjnet.restoring.series import rounding, running, summary
 from dmpjnet.restoring.series.events import events_frame
 from dmpjnet.restoring.targets import check_records
 from dmpjnet.settings import Cleaning
@@ -55,6 +55,7 @@ def clean(
     suspects: str = "keep",
     decisions: Any = None,
     regular: bool = False,
+    floats: bool = False,
     missing: str | float | Sequence[str | float] | None = None,
     zeros_missing: bool = False,
     kind: str | Mapping[str, str] | None = None,
@@ -94,6 +95,8 @@ def clean(
         decisions: An earlier result's `.events`, or a file of them, with the column `action`
             edited. Each row is obeyed.
         regular: Whether to add the rows that are absent from the timestamps.
+        floats: Whether integers become float64 if they get fractions or empty cells. Otherwise new
+            values are rounded to the type, and a repair that this would undo is refused.
         missing: The numbers and words that stand for "no reading", such as `[-200, "M"]`, or
             "none". By default they are found.
         zeros_missing: Whether zeros stand for "no reading" too.
@@ -123,7 +126,8 @@ def clean(
         `.events` and a `.summary`.
 
     Raises:
-        DmpjnetError: If the data cannot be read or is ambiguous, or a keyword is unknown.
+        DmpjnetError: If the data cannot be read or is ambiguous, if its type cannot hold the
+            repair, or if a keyword is unknown.
 
     Example:
         >>> readings = np.sin(np.arange(200) / 10) + 20
@@ -138,20 +142,24 @@ def clean(
     settings = Cleaning.named(given | reading, graph=graph if memory.is_path(graph) else None)
     check_records(settings, [Path(decisions).expanduser()] if memory.is_path(decisions) else [])
     wrapped = wrap(data, "the data", settings, ids)
-    if regular and (added := absent_rows(wrapped.signal)):
+    if added := (absent_rows(wrapped.signal) if regular else {}):
         wrapped = wrap(with_rows_added(data, added), "the data", settings, ids)
         wrapped.signal.notes.append(note_on(added))
     signal, adjacency, origin = wrapped.signal, None, "none"
     if graph is not None:
         adjacency, origin = adjacency_for(signal, memory.opened(graph, settings))
     model = running.model_for(checkpoint, "the data", settings)
-    plan = running.plan_for(signal, model, adjacency, settings)
+    plan = running.plan_for(
+        signal, model, adjacency, rounding.with_states_as_labels(settings, signal)
+    )
     grids, progress = Grids(signal.steps, on_disk=False), make_progress(make_console(quiet=True))
     state = running.run(signal, plan, adjacency, grids, progress, decisions)
+    rounding.round_to_types(state, signal, plan)
     findings = summary.findings_of(signal, state, plan, origin)
     with ExitStack() as drafts:
         if not dry_run:
             summary.write_records(signal, state, findings, settings, drafts)
     restored = wrapped.updated(state.changed & (not dry_run), state.restored)
+    restored = with_types_of(data, restored) if added else restored
     beside = wrapped.beside(state.flags, 0), wrapped.beside(state.error, np.nan)
     return Cleaned(restored, *beside, str(findings), events_frame(state))

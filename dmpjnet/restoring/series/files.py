@@ -15,7 +15,7 @@ from dmpjnet.formats.series.table_signals import TableSignal
 from dmpjnet.pipeline.series.digits import round_off
 from dmpjnet.pipeline.series.grids import Grids, chunks_of
 from dmpjnet.reports.console import make_progress, tracked
-from dmpjnet.restoring.series import running, summary
+from dmpjnet.restoring.series import rounding, running, summary
 from dmpjnet.settings import Cleaning
 from dmpjnet.storage import atomic
 
@@ -29,11 +29,11 @@ def restore_file(
     nodes = len(model.adjacency) if hasattr(model, "adjacency") else graph_size(graph)
     with ExitStack() as stack:
         signal = open_signal(source, settings, nodes)
+        (signal.sheet.table if isinstance(signal, TableSignal) else signal).check_copy()
+        settings = rounding.with_states_as_labels(settings, signal)
         if settings.regular and (added := absent_rows(signal)):
             padded = Path(stack.enter_context(TemporaryDirectory(prefix="dmpjnet-")), source.name)
             assert isinstance(signal, TableSignal)
-            for loss in signal.sheet.table.lost_by_inserting():
-                console.print(f"note: as --regular adds rows to {source}, {loss}")
             signal.sheet.table.insert(padded, added)
             signal = open_signal(padded, settings, nodes)
             signal.path, signal.notes = source, [*signal.notes, note_on(added)]
@@ -45,6 +45,7 @@ def restore_file(
         # The errors of a graph's model are too rough a guide to round by.
         if isinstance(signal, TableSignal) and not plan.model:
             round_off(state)
+        rounding.round_to_types(state, signal, plan)
         findings = summary.findings_of(signal, state, plan, origin)
         with ExitStack() as drafts:
             if target is not None:
@@ -54,4 +55,6 @@ def restore_file(
                 signal.write(draft, tracked(changes, signal.steps, progress, "writing"))
                 summary.write_records(signal, state, findings, settings, drafts)
     console.print(str(findings))
+    for note in signal.sheet.table.notes_on_copy if isinstance(signal, TableSignal) else ():
+        console.print(f"note: {note}")
     return findings.brief()

@@ -23,9 +23,9 @@ def opened(path, **flags):
     return open_signal(Path(path), Reading(**flags))
 
 
-def plus_half(path, **flags):
+def plus_one(path, **flags):
     signal = opened(path, **flags)
-    changes = (changes_of(x == x, x + 0.5) for x in signal.chunks())
+    changes = (changes_of(x == x, x + 1) for x in signal.chunks())
     signal.write(Path(f"out-{Path(path).name}"), changes)
     return f"out-{Path(path).name}"
 
@@ -49,13 +49,13 @@ SAVERS = {
 def test_every_format_reads_alike_and_is_written_back(name, values):
     SAVERS[name](name, values)
     np.testing.assert_array_equal(opened(name).values(), values)
-    np.testing.assert_array_equal(opened(plus_half(name)).values(), values + 0.5)
+    np.testing.assert_array_equal(opened(plus_one(name)).values(), values + 1)
 
 
 def test_a_mat_file_keeps_its_orientation_and_other_variables():
     SAVERS["x.mat"]("x.mat", VALUES)
-    written = loadmat(plus_half("x.mat"))
-    np.testing.assert_array_equal(written["Data"], VALUES.T + 0.5)
+    written = loadmat(plus_one("x.mat"))
+    np.testing.assert_array_equal(written["Data"], VALUES.T + 1)
     np.testing.assert_array_equal(written["Position"], POSITIONS)
 
 
@@ -65,7 +65,7 @@ def test_hdf5_as_pandas_writes_it():
     expected = np.insert(np.arange(15).reshape(5, 3) * [0.5, 1, 0.5], 3, np.nan, 0)
     assert opened(path).ids == ["773869", "767541", "717447"]
     np.testing.assert_array_equal(opened(path).values(), expected)
-    np.testing.assert_array_equal(opened(plus_half(path)).values(), expected + 0.5)
+    np.testing.assert_array_equal(opened(plus_one(path)).values(), expected + 1)
 
 
 def test_all_channels_are_read_or_one_and_the_others_are_kept():
@@ -73,8 +73,8 @@ def test_all_channels_are_read_or_one_and_the_others_are_kept():
     np.testing.assert_array_equal(opened("x.npz").values()[:, 1::2], -VALUES)
     with pytest.raises(DmpjnetError, match=r"2 channels.*--channel"):
         opened("x.npz", channel=2)
-    written = np.load(plus_half("x.npz", channel=1))["data"]
-    np.testing.assert_array_equal(written, np.stack([VALUES, 0.5 - VALUES], -1))
+    written = np.load(plus_one("x.npz", channel=1))["data"]
+    np.testing.assert_array_equal(written, np.stack([VALUES, 1 - VALUES], -1))
 
 
 def test_several_arrays_need_a_choice():

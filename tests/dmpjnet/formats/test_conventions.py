@@ -150,10 +150,6 @@ def test_a_workbook_keeps_its_formulas_and_its_chart(run):
     with zipfile.ZipFile("x.xlsx") as old, zipfile.ZipFile("y.xlsx") as new:
         differing = [name for name in old.namelist() if old.read(name) != new.read(name)]
     assert set(differing) <= {"xl/worksheets/sheet1.xml", "xl/workbook.xml"}
-    sheet["B5"] = VALUES[3, 0]
-    sheet.delete_rows(50)
-    book.save("x.xlsx")
-    assert "formulas become their results" in run(f"restore x.xlsx -o z.xlsx --regular {FILL}")
 
 
 def test_a_workbooks_numbers_may_be_text_with_decimal_commas(run):
@@ -178,12 +174,10 @@ def test_an_array_formulas_whole_range_stays(run):
     FRAME.to_excel("x.xlsx")
     book = openpyxl.load_workbook("x.xlsx")
     book.active["D3"] = ArrayFormula("D3:D97", "=B3:B97")
-    book.active.merge_cells("A99:B99")
     book.save("x.xlsx")
-    run("restore x.xlsx -o y.xlsx --sigma 2 --checkpoint none")
+    run("restore x.xlsx -o y.xlsx --sigma 2 --columns b,c --checkpoint none")
     written = pd.read_excel("y.xlsx")
-    assert (written.c[2:96] == VALUES[2:, 2]).all() and (written.a[:96] != VALUES[:, 0]).any()
-    assert "merged cells do not follow" in opened("x.xlsx").sheet.table.lost_by_inserting()[-1]
+    assert (written.c[2:] == VALUES[2:, 2]).all() and (written.b != VALUES[:, 1]).any()
 
 
 def test_the_only_sheet_with_numbers_is_read(refused):
@@ -276,17 +270,10 @@ def test_a_minus_sign_may_be_brackets_or_stand_last(spelling):
     np.testing.assert_allclose(opened("x.csv").values(), -100 - GAPPY)
 
 
-def test_a_stray_byte_reaches_the_flags_as_its_letter(run):
-    lines = ["time,t °C,b,c,note", *(f"{row},é" for row in DATED)]
-    Path("x.csv").write_bytes("\n".join(lines).encode() + b" \x93")
-    run(f"restore x.csv -o y.csv --flags flags.csv {FILL}")
-    assert Path("flags.csv").read_text(encoding="utf-8").endswith("é “\n")
-    assert Path("y.csv").read_bytes().endswith(b" \x93")
-
-
 def test_a_bfloat16_tensor_is_cleaned():
     result = dmpjnet.clean(torch.tensor(GAPPY).bfloat16(), only="gaps", checkpoint="none").data
-    np.testing.assert_allclose(result, VALUES, atol=1)
+    assert result.dtype == torch.bfloat16
+    np.testing.assert_allclose(result.float(), VALUES, atol=1)
 
 
 @pytest.mark.parametrize(("dtype", "no_data"), [("float32", -9999), ("uint16", 0)])

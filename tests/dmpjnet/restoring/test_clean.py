@@ -114,7 +114,7 @@ def test_whole_numbers_keep_their_type_while_they_stay_whole():
     noisy = 10 * NOISY[:, 1] + np.random.default_rng(1).normal(0, 20, 120)
     frame = pd.DataFrame({"n": counts, "x": pd.array(noisy.round(), "Int64")})
     assert clean(frame).data.dtypes.tolist() == ["Int64", "Int64"]
-    result = clean(frame, kind={"x": "continuous"}).data
+    result = clean(frame, kind={"x": "continuous"}, floats=True).data
     assert result.dtypes.tolist() == ["Int64", "Float64"] and result.notna().all(axis=None)
 
 

@@ -1,0 +1,54 @@
+"""Turn NetCDF variables into floats. The library cannot change a variable's type in place."""
+
+import shutil
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from dmpjnet.formats.containers.hdf5_widening import SAME_TYPE, widen
+
+
+def copy_widened(source: Path, target: Path, names: Collection[str]) -> None:
+    """Copy a file, with float64 as the type of the variables `names`."""
+    from netCDF4 import Dataset
+
+    if not names or h5py.is_hdf5(source):
+        shutil.copyfile(source, target)
+        for name in names:
+            with h5py.File(target, "r+") as file:
+                widen(file, name)
+        return
+    # The classic formats have no groups, filters or types of the user's.
+    with (
+        Dataset(source.resolve()) as old,
+        Dataset(target.resolve(), "w", format=old.data_model) as new,
+    ):
+        new.setncatts(_attributes(old))
+        for name, dim in old.dimensions.items():
+            new.createDimension(name, None if dim.isunlimited() else len(dim))
+        for name, variable in old.variables.items():
+            dtype, attributes = (
+                np.float64 if name in names else variable.dtype,
+                _attributes(variable),
+            )
+            for key in SAME_TYPE & attributes.keys():
+                if np.asarray(attributes[key]).dtype == variable.dtype:
+                    attributes[key] = np.asarray(attributes[key], dtype)
+            fill = attributes.pop("_FillValue", None)
+            new.createVariable(name, dtype, variable.dimensions, fill_value=fill).setncatts(
+                attributes
+            )
+        for file in (old, new):
+            file.set_auto_maskandscale(False)
+            file.set_auto_chartostring(False)
+        for name, variable in old.variables.items():
+            new[name][...] = variable[...]
+
+
+def _attributes(item: Any) -> dict[str, Any]:
+    """Text comes as the bytes that it is, whatever their encoding."""
+    values = {key: item.getncattr(key, encoding="latin-1") for key in item.ncattrs()}
+    return {key: x.encode("latin-1") if isinstance(x, str) else x for key, x in values.items()}
