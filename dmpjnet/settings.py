@@ -260,6 +260,7 @@ class Cleaning(Reading):
     crf: int | None = of_output(
         None, "a video's compression: higher is smaller (default: no visible loss)", least=0
     )
+    allow_loss: bool = of_output(False, "restore footage even if a part of it cannot be kept")
     overwrite: bool = of_output(False, "replace these files if they exist")
     fit: bool = of_method(False, "first train on the file's own readings, to fill its gaps better")
     fit_minutes: float = of_method(5.0, "the most CPU time that --fit takes", above=0, metavar="X")

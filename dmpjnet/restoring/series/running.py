@@ -25,7 +25,7 @@ from dmpjnet.screening.flags import Flag
 from dmpjnet.settings import Cleaning
 from dmpjnet.thresholds.estimates import Denoising
 
-_FOR_VIDEO = ("codec", "crf", "strength", "preview")
+_FOR_VIDEO = ("codec", "crf", "allow_loss", "strength", "preview")
 
 
 def model_for(checkpoint: Any, data: object, settings: Cleaning) -> Any:
