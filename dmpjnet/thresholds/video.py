@@ -230,3 +230,67 @@ class Pooling:
     faint_noise = 3.0
     evidence_growth = 1.0
     witnesses = 3.0
+
+
+class Mosaics:
+    """When grey frames are a raw colour mosaic, judged by the spectra of blocks.
+
+    Attributes:
+        frames: (frames) It is sought among the first so many, as a leader may hide it.
+        frame_step: (frames) One in so many of those is looked at.
+        block: (pixels) The side of a block. A scene's colour is nearly even across one, and the
+            noise averages out.
+        least_block: (pixels) A smaller frame has too few frequencies to compare.
+        blocks_across: (blocks) The most along each side of a frame, which bounds the cost.
+        most_colour: (levels) A mosaic may be stored as colour, with channels that differ by no
+            more than rounding makes them.
+        least_peak: (times the power of the frequencies beside it) Noise alone gives a block such
+            a peak about once in a thousand times.
+        least_broad_peak: (times the power half-way to the next peak) For the mean of a band of
+            frequencies. Sharpening raises that of noise by a factor of 2 at most.
+        least_contrast: (share of the frame's deviation) A fainter pattern is a trace of rounding
+            or of demosaicing.
+        least_share: (share of the blocks that are not flat) So many must have the peak. It is low
+            because grey and dark parts of a scene have none.
+        least_found: (blocks) And so many, or all of a smaller frame. The noise of one bright spot
+            can make a peak by chance.
+        colour_width: (periods) The deviation of the Gaussian that finds a filter's local colour.
+            A narrower one would take noise with it, and a wider one miss edges between colours.
+        most_gain: (times) The contrast of no filter is changed by more, since its noise is too.
+    """
+
+    frames = 100
+    frame_step = 10
+    block = 48
+    least_block = 24
+    blocks_across = 10
+    most_colour = 2
+    least_peak = 16
+    least_broad_peak = 5
+    least_contrast = 0.01
+    least_share = 0.15
+    least_found = 3
+    colour_width = 1.25
+    most_gain = 1.5
+
+
+class Blanks:
+    """How pixels that hold no picture are filled, and kept out of the measurement.
+
+    Attributes:
+        smoothing: (pixels) The deviation of the Gaussian that parts a picture from its detail.
+        narrow: (pixels) A gap up to this wide is only interpolated.
+        interpolation: (pixels) The deviation of the Gaussian that does so.
+        lean: (share of the nearby pixels) Where fewer are known, the mean leans on a wider one.
+        shifts: (pixels) Detail is copied from these longest and shortest distances. From nearer,
+            the copy would make white noise look coarse.
+        least_known: (share of the known pixels in the fullest patch) Emptier patches are not
+            measured, since they show more of the filling than of the picture.
+    """
+
+    smoothing = 3.0
+    narrow = 4
+    interpolation = 0.6
+    lean = 0.01
+    shifts = 24, 5
+    least_known = 0.7

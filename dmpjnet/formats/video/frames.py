@@ -20,13 +20,15 @@ class Track:
 
     Attributes:
         frames: Starts a new pass over them. Each is an array of (height, width, 1 or 3) floats,
-            which are not clipped.
+            which are not clipped. They are NaN where it is transparent or has no data.
         displayed: Whether black is 0 and white 255, as on a screen. If not, they are in an
             instrument's units.
+        period: If above 1, the frames hold the planes of a colour mosaic with this period.
     """
 
     frames: Callable[[], Iterator[Any]]
     displayed: bool = True
+    period: int = 1
 
 
 class Footage:
@@ -36,6 +38,7 @@ class Footage:
         length: The number of frames, if it is known without decoding them.
         work: The number of frames in all tracks together. `prepare` sets it.
         deep: Whether the first frame has more than 8 bits. Reading that frame sets it.
+        notes: What the user should know of a copy, though it is no loss. `prepare` sets it.
     """
 
     def __init__(self, path: Path, files: list[Path]) -> None:
@@ -43,6 +46,7 @@ class Footage:
         self.length: int | None = None
         self.work = 0
         self.deep = False
+        self.notes: list[str] = []
 
     def frames(self) -> Iterator[np.ndarray]:
         """Yield the frames as displayed: (height, width, 1 or 3) float32 on a 0-255 scale."""
@@ -79,6 +83,20 @@ def unchanged(frame: Any) -> Any:
 def colours_of(pixels: np.ndarray) -> np.ndarray:
     """A view of (height, width, channel) pixels without their alpha."""
     return pixels[..., : 3 if pixels.shape[2] > 2 else 1]
+
+
+def blanks_of(pixels: np.ndarray, no_data: float) -> np.ndarray:
+    """Which colours of stored pixels are transparent, not finite, or the value for no data."""
+    colours = colours_of(pixels)
+    blanks = ~np.isfinite(colours) | (colours == no_data)
+    if pixels.shape[2] > colours.shape[2]:
+        blanks |= transparent(pixels[..., -1:])
+    return np.asarray(blanks)
+
+
+def transparent(alpha: np.ndarray) -> np.ndarray:
+    """Where a frame shows nothing. An alpha that is 0 everywhere is taken to be unused."""
+    return np.asarray((alpha == 0) & alpha.any())
 
 
 def check_same(name: object, shape: tuple[int, ...], first: tuple[int, ...]) -> None:

@@ -73,12 +73,10 @@ class Levels:
         return bool(high - low > Scaling.min_span and low < 255 / 2 and peak < Scaling.max_display)
 
     def to_model(self, frame: np.ndarray | Tensor) -> Tensor:
-        """Map a frame to float32 on the 0-255 scale. Unknown pixels get the frame's median."""
+        """Map a frame to float32 on the 0-255 scale. What is not finite becomes NaN."""
         frame = torch.as_tensor(frame)
         if not frame.sum().isfinite():  # quicker than asking each pixel
-            known = frame.isfinite()
-            median = float(np.median(frame.detach()[known].numpy())) if known.any() else 0.0
-            frame = frame.where(known, median)
+            frame = frame.where(frame.isfinite(), torch.nan)
         scaled = self.forward(frame.double() if self.measured else frame)
         room = Scaling.wide_headroom if self.wide else Scaling.headroom
         return scaled.clamp(-room, 255 + room).float()

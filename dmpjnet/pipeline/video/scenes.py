@@ -41,7 +41,7 @@ def divide(frames: Iterable[Tensor], context: bool, skip: Collection[str] = ()) 
     rows, checksums, before, pixels = [], [], None, 1
     for frame in map(Tensor.detach, frames):
         planes = frame.movedim(2, 0).contiguous()
-        luma = planes.mean(0)
+        luma = planes.mean(0).nan_to_num_(0.0)
         rows.append((np.inf,) * 3 if before is None else _compare(before, luma))
         checksums.append(zlib.crc32(planes.numpy().data))
         before, pixels = luma, luma.numel()

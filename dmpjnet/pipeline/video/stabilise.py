@@ -70,7 +70,7 @@ def noise_model(frames: Iterable[np.ndarray], black: float) -> tuple[float, floa
 
 def _has_8_bits(frame: np.ndarray) -> bool:
     """Whether a frame on the 0-255 scale has only whole levels, but for float32's rounding."""
-    return bool(np.allclose(frame, frame.round(), rtol=0, atol=1e-3))
+    return bool(np.allclose(frame, frame.round(), rtol=0, atol=1e-3, equal_nan=True))
 
 
 def _blocks(frames: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

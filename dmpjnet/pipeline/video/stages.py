@@ -29,8 +29,9 @@ from dmpjnet.errors import DmpjnetError, check_name
 from dmpjnet.formats.video.frames import Edit, Track, unchanged
 from dmpjnet.networks.video.universal.network import Tile, UniversalVideo, tiles
 from dmpjnet.pipeline import jobs
-from dmpjnet.pipeline.video import bars, damage, light, scenes, stabilise
+from dmpjnet.pipeline.video import bars, blanks, damage, light, scenes, stabilise
 from dmpjnet.pipeline.video.levels import Levels
+from dmpjnet.pipeline.video.mosaic import Mosaic
 from dmpjnet.pipeline.video.scenes import Segment
 from dmpjnet.settings import Cleaning
 from dmpjnet.thresholds.video import Damage, Segments, Stabilising
@@ -68,6 +69,7 @@ class Pipeline:
         skip: The names of the stages to leave out.
         advance: Is called with each number of frames that are done.
         stop: Another thread sets this to end the work.
+        notes: What the user should know of the work, as keys in the order in which it was found.
     """
 
     def __init__(self, denoises: bool, settings: Cleaning, skip: Collection[str] = ()) -> None:
@@ -77,6 +79,7 @@ class Pipeline:
         self.sigma, self.strength = settings.sigma, settings.strength
         self.advance: Callable[[float], None] = lambda _: None
         self.stop = Event()
+        self.notes: dict[str, None] = {}
 
     def check_stop(self) -> None:
         """Give up if the work is no longer wanted."""
@@ -113,10 +116,13 @@ class Pipeline:
 
     def restore_array(self, frames: Tensor) -> Tensor:
         """Restore (frame, height, width, 1 or 3) float32 video that is on the CPU."""
-        values = frames.detach().numpy()
-        levels, track = self.levels_of_array(values), Track(partial(iter, frames))
+        mosaic = Mosaic.of(frames.detach().numpy())
+        planes = mosaic.separated(frames)
+        values, track = planes.detach().numpy(), Track(partial(iter, planes), period=mosaic.period)
+        levels = self.levels_of_array(values)
         with full_precision(frames):
-            restored = torch.stack(list(frames if self.idle else self.run(track, levels)))
+            restored = torch.stack(list(planes if self.idle else self.run(track, levels)))
+        restored = mosaic.interleaved(restored)
         if "clip" in self.skip:
             return restored.float()
         if levels == Levels():
@@ -178,17 +184,28 @@ class UniversalPipeline(Pipeline):
         """Yield each segment of a track with its correction."""
         reader = Reader(map(levels.to_model, track.frames()), levels.wide)
         for segment in self.divide(track, levels):
-            yield segment, self.correct(segment, reader.clip(segment), levels)
+            yield segment, self.correct(segment, reader.clip(segment), levels, track.period)
 
     def divide(self, track: Track, levels: Levels) -> list[Segment]:
         """Run `repeats` and `cuts`. Only the denoiser reads frames other than its target."""
         return scenes.divide(map(levels.to_model, track.frames()), self.denoises, self.skip)
 
-    def correct(self, segment: Segment, clip: Tensor, levels: Levels) -> Correction:
+    def correct(self, segment: Segment, clip: Tensor, levels: Levels, period: int) -> Correction:
         """Run `bars`, `measure`, `bypass` and `restore` on the frames that a segment reads."""
+        known = ~clip.isnan().any(3) if blanks.has_blanks(clip) else None
+        for index in range(0 if known is None else len(clip)):
+            clip[index] = blanks.filled(clip[index])
         whole = self.denoises or "bars" in self.skip
         area = (slice(None), slice(None)) if whole else bars.picture_area(clip)
-        profile, certainty = self.measure(clip.detach()[:, *area], levels)
+        shown = None if known is None else known[:, *area]
+        profile, certainty = self.measure(clip.detach()[:, *area], levels, shown)
+        if period > 1 and self.denoises:
+            # In a mosaic's planes fine texture passes for noise, and in its whole picture the edges
+            # between colours do. So the lower estimate is the better.
+            mosaic = Mosaic(period)
+            evened = torch.stack([mosaic.evened(mosaic.interleaved(x)) for x in clip.detach()])
+            both = (profile, certainty), self.measure(evened, levels)
+            profile, certainty = min(both, key=lambda x: x[1] * self.network.core.amount(x[0]))
         amount = float(self.network.core.amount(profile))
         if self.bypasses(amount, certainty) or "restore" in self.skip:
             self.advance(sum(segment.repeats))
@@ -214,12 +231,14 @@ class UniversalPipeline(Pipeline):
         """Whether these are denoised as an instrument's: grey, or not on a screen's scale."""
         return self.denoises and (levels.measured or frames.shape[-1] == 1)
 
-    def measure(self, clip: Tensor, levels: Levels) -> tuple[Tensor, float]:
+    def measure(
+        self, clip: Tensor, levels: Levels, known: Tensor | None = None
+    ) -> tuple[Tensor, float]:
         """Find the profile of a clip's noise or blur, and the probability that there is any."""
         if self.sigma is not None and self.denoises:
             return self.network.white_noise(self.sigma / levels.step, clip.shape[3] == 1), 1.0
         side, sparse = self.network.core.patch_side, self.is_measurement(clip, levels)
-        patches = damage.sample_patches(clip, side, sparse)
+        patches = damage.sample_patches(clip, side, sparse, known)
         if "measure" in self.skip or not len(patches):
             return self.network.core.undamaged().to(self.network.opponent), 1.0
         if self.denoises:

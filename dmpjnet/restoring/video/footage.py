@@ -18,6 +18,7 @@ from dmpjnet.media import VIDEO
 from dmpjnet.models.zoo import VIDEO_MODEL
 from dmpjnet.networks.video.universal.network import UniversalVideo
 from dmpjnet.pipeline import jobs
+from dmpjnet.pipeline.video.mosaic import Mosaic
 from dmpjnet.pipeline.video.stages import UniversalPipeline
 from dmpjnet.reports.console import make_progress
 from dmpjnet.restoring.targets import process_rank
@@ -68,14 +69,18 @@ def write_restored(
             _preview(footage, pipeline, target)
         else:
             _rewrite(footage, pipeline, target, console)
-    console.print("\n".join(pipeline.findings()[:_MOST_FINDINGS]))
+    console.print("\n".join([*pipeline.findings()[:_MOST_FINDINGS], *pipeline.notes]))
 
 
 def _edits(pipeline: FilePipeline, track: Track) -> Generator[Edit, None, None]:
     if pipeline.idle:
         yield from (unchanged for _ in track.frames())
-    else:
-        yield from pipeline.edits(track, pipeline.levels_of(track))
+        return
+    mosaic = Mosaic.of(track.frames())
+    if (side := mosaic.period) > 1:
+        pipeline.notes[f"note: a raw {side}×{side} mosaic, so its colours are kept apart"] = None
+    planes = mosaic.separated_track(track)
+    yield from map(mosaic.interleaved_edit, pipeline.edits(planes, pipeline.levels_of(planes)))
 
 
 def _rewrite(footage: Footage, pipeline: FilePipeline, target: Path, console: Console) -> None:
@@ -114,5 +119,5 @@ def _preview(footage: Footage, pipeline: FilePipeline, picture: Path) -> None:
         "before": frames[middle],
         "after": list(_edits(pipeline, track))[middle](frames[middle]),
     }
-    shown = {name: levels.to_model(frame).numpy() for name, frame in pair.items()}
+    shown = {name: levels.to_model(frame).nan_to_num().numpy() for name, frame in pair.items()}
     plots.save_figure(plots.frames(shown, 7.0), picture)

@@ -15,6 +15,7 @@ from dmpjnet.formats.video.frames import Edit, Track
 from dmpjnet.networks.video.universal.network import UniversalVideo
 from dmpjnet.pipeline import jobs
 from dmpjnet.pipeline.video.levels import Levels
+from dmpjnet.pipeline.video.mosaic import Mosaic
 from dmpjnet.pipeline.video.scenes import Segment
 from dmpjnet.pipeline.video.stages import Correction, Reader, UniversalPipeline
 from dmpjnet.restoring.video.store import BYTES_A_VALUE, Store
@@ -48,7 +49,6 @@ class ResumablePipeline(UniversalPipeline):
         self._doubted: list[float] = []  # the noise of segments that were left alone
         self._measurement = False
         self._light = np.zeros(2)  # the sum that restoring added, and the sum that there was
-        self._notes: dict[str, None] = {}
         self._reused = 0
 
     def edits(self, track: Track, levels: Levels) -> Iterator[Edit]:
@@ -77,6 +77,7 @@ class ResumablePipeline(UniversalPipeline):
 
     def contribute(self, track: Track, rank: int, world: int) -> None:
         """Put this process's share of a track's segments in the store."""
+        track = Mosaic.of(track.frames()).separated_track(track)
         deque(self._share(track, self.levels_of(track), rank, world), maxlen=0)
 
     def _share(
@@ -104,7 +105,7 @@ class ResumablePipeline(UniversalPipeline):
             else:
                 clip = spare.clip(segment) if segment in stored else next(clips)  # it was damaged
                 with self._turn, jobs.threads(self._cores):
-                    correction = self.correct(segment, clip, levels)
+                    correction = self.correct(segment, clip, levels, track.period)
                 del clip
                 if store:
                     store.save(key, correction)
@@ -144,7 +145,7 @@ class ResumablePipeline(UniversalPipeline):
         if light is not None and (self._measurement or abs(light) > Damage.notable_light):
             lines.append(f"light: the mean changes by {light:+z.2%}")
         reused = [f"{self._reused:,} segments were done already"] * bool(self._reused)
-        return [*lines, *self._notes, *reused]
+        return [*lines, *reused]
 
     def _store_with_room(self, segments: list[Segment], shape: tuple[int, ...]) -> Store | None:
         """The store, unless the disk is too full for these segments of frames of this shape."""
@@ -152,7 +153,7 @@ class ResumablePipeline(UniversalPipeline):
         if self.store is None or needed <= self.store.room():
             return self.store
         note = f"note: resuming would need {needed / 1e9:,.1f} GB beside the output, so it was off"
-        self._notes[note] = None
+        self.notes[note] = None
         return None
 
     def _key(self, segment: Segment, levels: Levels) -> object:

@@ -11,7 +11,9 @@ from torch import Tensor
 
 from dmpjnet.formats.video.frames import Edit, Track, unchanged
 from dmpjnet.models.zoo import DEBLUR_MODEL
+from dmpjnet.pipeline.video import blanks
 from dmpjnet.pipeline.video.levels import Levels
+from dmpjnet.pipeline.video.mosaic import Mosaic
 from dmpjnet.pipeline.video.stages import Pipeline
 from dmpjnet.restoring.trained import Trained
 from dmpjnet.restoring.video.noise import video_noise
@@ -51,8 +53,9 @@ class WindowedPipeline(Pipeline):
         )
 
     def restore_array(self, frames: Tensor) -> Tensor:
-        """With nothing to rescale, give exactly what calling the model does."""
-        if self.strength != 1 or Levels.of_array(frames.numpy(), self.sigma) != Levels():
+        """With nothing to rescale and no mosaic, give exactly what calling the model does."""
+        found = Levels.of_array(frames.numpy(), self.sigma), Mosaic.of(frames.numpy())
+        if self.strength != 1 or found != (Levels(), Mosaic()):
             return super().restore_array(frames)
         chunks = TrainedOnVideo(self.model, self.sigma).stream([frames.numpy()])
         return torch.from_numpy(np.concatenate(list(chunks))).float()
@@ -60,7 +63,8 @@ class WindowedPipeline(Pipeline):
     def edits(self, track: Track, levels: Levels) -> Iterator[Edit]:
         sigma, strength = self.sigma, self.strength
         method = TrainedOnVideo(self.model, None if sigma is None else sigma / levels.step)
-        chunks = method.measure(levels.to_model(frame).numpy()[None] for frame in track.frames())
+        frames = (blanks.filled(levels.to_model(frame)) for frame in track.frames())
+        chunks = method.measure(frame.numpy()[None] for frame in frames)
         if self.denoises and method.sigma is not None:
             if sigma is None and method.sigma < Damage.min_noise:
                 self._findings[NO_NOISE] = None

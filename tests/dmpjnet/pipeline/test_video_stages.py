@@ -137,7 +137,7 @@ def test_levels_spread_an_instruments_range_whatever_its_hot_pixels():
     levels = Levels.measure(frames)
     assert (levels.black, levels.step) == pytest.approx((1000, 10), rel=0.01)
     hot, unknown = levels.to_model(frames[0])[0, :2, 0]
-    assert hot == 510 and unknown == pytest.approx(127.5, abs=5)
+    assert hot == 510 and unknown.isnan()
     back = levels.add(np.full((100, 100, 1), levels.black), levels.to_model(frames[1]), 1)
     np.testing.assert_allclose(back, frames[1], atol=1e-3)
 
