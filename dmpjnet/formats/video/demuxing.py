@@ -1,7 +1,7 @@
 """Open a video file and decode its picture."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -70,6 +70,4 @@ def decode(path: Path, options: dict[str, str] | None = None) -> Iterator[Any]:
 
 def side_data(frame: Any) -> dict[str, Any]:
     """Get a frame's side data, such as its display matrix, by the name of each kind."""
-    with suppress(ValueError):  # a kind that PyAV has no name for
-        return {kind.name: data for kind, data in frame.side_data.items()}
-    return {}
+    return {kind.name: data for kind, data in frame.side_data.items()}

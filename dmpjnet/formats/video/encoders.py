@@ -1,6 +1,7 @@
 """Choose an encoding: the file's codec if possible, and else one of like quality."""
 
 import os
+import re
 import struct
 from collections.abc import Iterator
 from contextlib import suppress
@@ -42,7 +43,12 @@ _WITHOUT_LOSS = {
     "libx264rgb": {"qp": "0"},
     "libx265": {"x265-params": "log-level=none:lossless=1"},
     "libvpx-vp9": {"lossless": "1"},
+    "libsvtav1": {"svtav1-params": "lossless=1"},
     "jpeg2000": {"pred": "dwt53"},
+}
+_LOSSLESS_FIELDS = {
+    "hevc": r"transquant_bypass_enabled_flag +1 = 1",
+    "av1": r"base_q_idx +0+ = 0",
 }
 _PRORES = {"apco": "0", "apcs": "1", "apcn": "2", "apch": "3", "ap4h": "4", "ap4x": "5"}
 
@@ -56,12 +62,14 @@ class Encoding:
         layout: FFmpeg's name for the pixel format.
         options: The encoder's options.
         inherits: Whether the new stream starts as a copy of the old one's header.
+        exact: Whether `layout` has the old pixels' colour model, depth, chroma and alpha.
     """
 
     encoder: str
     layout: str
     options: dict[str, str]
     inherits: bool
+    exact: bool
 
 
 def encodings(path: Path, codec: str | None, crf: int | None) -> Iterator[Encoding]:
@@ -72,6 +80,8 @@ def encodings(path: Path, codec: str | None, crf: int | None) -> Iterator[Encodi
         original, tag, profile = source.codec.canonical_name, source.codec_tag, source.profile or ""
         lossless = crf is None and _is_lossless(container, first)
         mastering = source.codec.intra_only and original != "mjpeg"
+        # Restoring makes new colours, and only AVI is sure to hold a new palette for each frame.
+        barred = None if container.format.name == "avi" else "pal8"
     others = _LOSSLESS_CLASS if lossless else _MASTERING_CLASS if mastering else _LOSSY_CLASS
     wanted = (codec,) if codec else dict.fromkeys((original, *others))
     found = [c for name in wanted for c in map(_encoder, _ENCODERS.get(name, (name,))) if c]
@@ -82,12 +92,13 @@ def encodings(path: Path, codec: str | None, crf: int | None) -> Iterator[Encodi
             f"{path} would be written as {found[0].canonical_name}, which has no --crf. Drop it, "
             "or add --codec h264."
         )
-    paletted = first.format.has_palette  # restoring makes colours that its palette lacks
+    paletted = first.format.has_palette
     for exact in (True, False):
         for encoder in found:
             layouts = [layout.name for layout in encoder.video_formats or ()]
-            layouts = [name for name in layouts or (first.format.name, "bgr24") if name != "pal8"]
-            layout = nearest(layouts, av.VideoFormat("gbrp") if paletted else first.format)
+            layouts = [name for name in layouts or (first.format.name, "bgr24") if name != barred]
+            direct = [name for name in layouts if name != "pal8"]
+            layout = nearest(direct, av.VideoFormat("gbrp") if paletted else first.format)
             layout = first.format.name if first.format.name in layouts else layout
             if _is_like(av.VideoFormat(layout), first.format) != exact:
                 continue
@@ -100,17 +111,16 @@ def encodings(path: Path, codec: str | None, crf: int | None) -> Iterator[Encodi
             if same and profile.startswith("DNXHR"):
                 options["profile"] = profile.lower().replace(" ", "_")
             for inherits in (True, False) if same else (False,):
-                yield Encoding(encoder.name, layout, options, inherits)
+                yield Encoding(encoder.name, layout, options, inherits, exact)
 
 
 def _is_like(one: Any, other: Any) -> bool:
     """Whether two pixel formats hold the same samples, in whatever order."""
 
     def samples(layout: Any) -> tuple[int, ...]:
-        if layout.has_palette:
-            return samples(av.VideoFormat("gbrp"))
         depths = (part.bits for part in layout.components)
-        return layout.is_rgb, layout.chroma_width(4), layout.chroma_height(4), *depths
+        model = layout.is_rgb, layout.has_palette
+        return *model, layout.chroma_width(4), layout.chroma_height(4), *depths
 
     return samples(one) == samples(other)
 
@@ -128,10 +138,21 @@ def _is_lossless(container: Any, first: Any) -> bool:
     if codec.canonical_name in ("h264", "vp9"):
         parameters = side_data(first).get("VIDEO_ENC_PARAMS")
         return parameters is not None and parameters.qp == 0
-    if codec.canonical_name == "hevc":  # x265 records its settings in the stream
-        start = (stream.codec_context.extradata or b"") + bytes(next(container.demux(stream)))
-        return b" lossless" in start
+    if field := _LOSSLESS_FIELDS.get(codec.canonical_name):
+        return bool(re.search(field, _headers(container, stream)))
     return bool(codec.lossless)
+
+
+def _headers(container: Any, stream: Any) -> str:
+    """List the header fields of a stream's first frame, which FFmpeg gives only as a log."""
+    level = av.logging.get_level()
+    av.logging.set_level(av.logging.INFO)
+    try:
+        with av.logging.Capture() as log, suppress(av.FFmpegError):
+            av.BitStreamFilterContext("trace_headers", stream).filter(next(container.demux(stream)))
+    finally:
+        av.logging.set_level(level)
+    return "".join(message for *_, message in log)
 
 
 def _options(encoder: str, lossless: bool, crf: int | None) -> dict[str, str]:

@@ -1,6 +1,7 @@
 """Footage in image files: one image, an animation, a stack, or a folder of frames."""
 
 import re
+import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from itertools import islice
@@ -12,7 +13,15 @@ import numpy as np
 
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.guards import IMAGES, parsing
-from dmpjnet.formats.video.frames import Edit, Footage, Track, check_same, colours_of, quantise
+from dmpjnet.formats.video.frames import (
+    Edit,
+    Footage,
+    Track,
+    blanks_of,
+    check_same,
+    colours_of,
+    quantise,
+)
 from dmpjnet.formats.video.image_file import ImageFile
 from dmpjnet.formats.video.sniffing import footage_kind
 from dmpjnet.formats.video.tiff_file import TiffFile
@@ -52,28 +61,35 @@ class Pictures(Footage):
         tracks = range(len(self._first.lengths))
         self.work = sum(1 for track in tracks for _ in self._frames(track))
         files = map(self._open, self.files) if self.path.is_dir() else [self._first]
-        losses = dict.fromkeys(loss for file in files for loss in file.losses)
+        losses, notes = dict[str, None](), dict[str, None]()
+        for file in files:
+            losses |= dict.fromkeys(file.losses)
+            notes |= dict.fromkeys(file.notes)
         with TemporaryDirectory() as folder, parsing(self.files[0], "written back"):
             self._first.write(Path(folder, "trial"), [islice(self._first.read(0), 1)])
-        others = len(list(self.path.iterdir())) - len(self.files) if self.path.is_dir() else 0
-        return [*losses, *[f"{others} other files in the folder are not copied"] * bool(others)]
+        self.notes = list(notes)
+        return list(losses)
 
     def tracks(self) -> list[Track]:
         displayed = next(self._first.read(0)).dtype == np.uint8
         return [Track(partial(self._frames, n), displayed) for n in range(len(self._first.lengths))]
 
     def rewrite(self, target: Path, edits: Sequence[Iterator[Edit]]) -> None:
-        def stored(track: int) -> Iterator[np.ndarray]:
-            for (_, file, pixels), edit in zip(self._pixels(track), edits[track], strict=True):
-                yield _with_colours(file, pixels, np.asarray(edit(_frame(file, pixels))))
-
-        tracks = [stored(track) for track in range(len(edits))]
         if not self.path.is_dir():
-            self._first.write(target, tracks)
+            _write(self._first, target, edits)
             return
         target.mkdir()
-        for path, pixels in zip(self.files, tracks[0], strict=True):
-            self._open(path).write(target / path.name, [[pixels]])
+        self._copy_others(target)
+        for path, edit in zip(self.files, edits[0], strict=True):
+            _write(self._open(path), target / path.name, [iter([edit])])
+
+    def _copy_others(self, target: Path) -> None:
+        """Copy all in the folder that is no frame, unless the output lies within it."""
+        for path in set(self.path.iterdir()) - set(self.files):
+            if path.is_symlink() or path.is_file():
+                shutil.copyfile(path, target / path.name, follow_symlinks=False)
+            elif path.is_dir() and path.resolve() not in target.resolve().parents:
+                shutil.copytree(path, target / path.name, symlinks=True)
 
     def _open(self, path: Path) -> ImageFile | TiffFile:
         with parsing(path):
@@ -91,8 +107,7 @@ class Pictures(Footage):
     def _pixels(self, track: int) -> Iterator[tuple[Path, ImageFile | TiffFile, np.ndarray]]:
         for path in self.files:
             file = self._open(path) if self.path.is_dir() else self._first
-            with parsing(path):
-                yield from ((path, file, pixels) for pixels in file.read(track))
+            yield from ((path, file, pixels) for pixels in _read(file, track))
 
     def _frames(self, track: int) -> Iterator[np.ndarray]:
         first = None
@@ -110,6 +125,27 @@ class Pictures(Footage):
                 shares = (_frame(file, pixels) - low) / (high - low)
                 pixels = quantise(255 * np.nan_to_num(shares), True)
             yield path, _upright(pixels, file.orientation)
+
+
+def _write(file: ImageFile | TiffFile, target: Path, edits: Sequence[Iterator[Edit]]) -> None:
+    """Write a copy with an edit made to each frame of each track."""
+    changed = False
+
+    def edited(track: int) -> Iterator[np.ndarray]:
+        nonlocal changed
+        for old, edit in zip(_read(file, track), edits[track], strict=True):
+            new = _with_colours(file, old, np.asarray(edit(_frame(file, old))))
+            changed = changed or not np.array_equal(old, new, equal_nan=True)
+            yield new
+
+    file.write(target, map(edited, range(len(edits))))
+    if not changed:  # encoding it again could only lose
+        shutil.copyfile(file.path, target)
+
+
+def _read(file: ImageFile | TiffFile, track: int) -> Iterator[np.ndarray]:
+    with parsing(file.path):
+        yield from file.read(track)
 
 
 def _upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
@@ -135,34 +171,32 @@ def _rounded(values: np.ndarray) -> np.ndarray:
     rounded = np.round(values)
     if values.shape[2] > 1:
         return rounded
-    dim = values <= np.median(values)
+    dim = values <= np.nanmedian(values)
     if abs((rounded - values)[dim].sum()) <= _MOST_BIAS * np.abs(values[dim]).sum():
         return rounded
     # Each row carries its remainders along. Rows start out of step, or the dots would line up.
     start = (np.arange(len(values)) * _GOLDEN_RATIO % 1)[:, None, None]
     whole = np.floor(values)
-    return whole + np.diff(np.floor(start + (values - whole).cumsum(1)), axis=1, prepend=0)
+    return whole + np.diff(np.floor(start + np.nancumsum(values - whole, 1)), axis=1, prepend=0)
 
 
 def _frame(file: ImageFile | TiffFile, pixels: np.ndarray) -> np.ndarray:
-    """The colours of stored pixels, with NaN where the file says that it has no data."""
+    """The colours of stored pixels, with NaN at the blanks."""
     frame = colours_of(pixels) / _step(pixels.dtype)
-    frame[_lacks_data(file, pixels)] = np.nan
+    frame[blanks_of(pixels, file.no_data)] = np.nan
     return frame
 
 
-def _lacks_data(file: ImageFile | TiffFile, pixels: np.ndarray) -> np.ndarray:
-    return colours_of(pixels) == (file.no_data if isinstance(file, TiffFile) else np.nan)
-
-
 def _with_colours(file: ImageFile | TiffFile, pixels: np.ndarray, frame: np.ndarray) -> np.ndarray:
-    old, empty = colours_of(pixels), _lacks_data(file, pixels)
-    values = np.where(empty, old, frame * _step(pixels.dtype))
+    old, blanks = colours_of(pixels), blanks_of(pixels, file.no_data)
+    if blanks.all():
+        return pixels
+    values = np.where(blanks, np.nan, frame * _step(pixels.dtype))
     if pixels.dtype.kind in "ui":
         limits = np.iinfo(pixels.dtype)
         values = np.clip(_rounded(values), limits.min, limits.max)
     result = pixels.copy()
-    colours_of(result)[:] = values
-    # No pixel may gain or lose the value that stands for no data.
-    np.copyto(colours_of(result), old, where=empty | _lacks_data(file, result))
+    colours_of(result)[~blanks] = values[~blanks]
+    # No pixel may gain the value that stands for no data.
+    np.copyto(colours_of(result), old, where=blanks_of(result, file.no_data))
     return result

@@ -5,6 +5,9 @@ from typing import Any
 import av
 import numpy as np
 
+from dmpjnet.formats.video.frames import transparent
+from dmpjnet.formats.video.images.gif import paletted
+
 _DEPTHS = ("", "9le", "10le", "12le", "14le", "16le")
 _FAMILIES = (
     *(f"yuv{kind}{ratio}p" for kind in ("", "a", "j") for ratio in (420, 422, 444, 440, 411, 410)),
@@ -16,10 +19,14 @@ _WEIGHTS = {1: (0.2126, 0.0722), 4: (0.30, 0.11), 7: (0.212, 0.087), 9: (0.2627,
 _FULL_RANGE = 2
 
 
+def has_alpha(layout: Any) -> bool:
+    """Whether a pixel format has an alpha channel."""
+    return not layout.has_palette and any(part.is_alpha for part in layout.components)
+
+
 def nearest(layouts: list[str], layout: Any) -> str:
     """Choose the pixel format among `layouts` that loses least of `layout`."""
-    alpha = not layout.has_palette and any(part.is_alpha for part in layout.components)
-    best = av.codec.find_best_pix_fmt_of_list(layouts, layout, alpha)[0]
+    best = av.codec.find_best_pix_fmt_of_list(layouts, layout, has_alpha(layout))[0]
     return best.name if best else layouts[0]
 
 
@@ -27,6 +34,9 @@ def converted(frame: Any, layout: str) -> Any:
     """Convert a frame to another pixel format, keeping its colour range."""
     if frame.format.name == layout:
         return frame
+    if layout == "pal8":  # FFmpeg would dither to a fixed palette
+        indices, palette = paletted(frame.to_ndarray(format="rgb24"))
+        return av.VideoFrame.from_ndarray((indices, np.insert(palette, 0, 255, 1)), layout)
     if frame.format.is_rgb != av.VideoFormat(layout).is_rgb:
         return frame.reformat(format=layout)
     return frame.reformat(
@@ -44,17 +54,17 @@ class Planes:
         frame.make_writable()
         bits = frame.format.components[0].bits
         self._top, kind = 2**bits - 1, np.dtype("u1" if bits == 8 else "<u2")
-        self._planes = [
-            np.frombuffer(p, kind).reshape(p.height, -1)[:, : p.width] for p in frame.planes[:3]
-        ]
+        planes = [np.frombuffer(p, kind).reshape(p.height, -1)[:, : p.width] for p in frame.planes]
+        self._planes, self._clear = planes[:3], transparent(planes[3]) if planes[3:] else None
         self._steps = [round(frame.height / len(self._planes[-1]))]
         self._steps.append(round(frame.width / self._planes[-1].shape[1]))
         self._matrix, self._zero = _to_rgb(frame, bits)
 
-    def read(self, rows: slice) -> np.ndarray:
+    def read(self, rows: slice, hidden: bool = False) -> np.ndarray:
         """Read these rows as (height, width, 1 or 3) with black at 0 and white at 255.
 
-        In memory the colours stay plane by plane, which is faster to work on.
+        Transparent pixels are NaN, unless their `hidden` colours are asked for. In memory the
+        colours stay plane by plane, which is faster to work on.
         """
         first, *others = (p[rows] - zero for p, zero in zip(self._planes, self._zero, strict=True))
         picture = self._matrix[:, :1, None] * first
@@ -64,10 +74,14 @@ class Planes:
                 places = np.arange(picture.shape[axis]) // self._steps[axis - 1]
                 colours = colours.take(places, axis, mode="clip")
             picture += colours
+        if self._clear is not None and not hidden:
+            picture[:, self._clear[rows]] = np.nan
         return np.moveaxis(picture, 0, 2)
 
     def replace(self, rows: slice, picture: np.ndarray) -> None:
-        """Put `picture` in place of what `read` gave. Alpha stays as it is."""
+        """Put `picture` in place of what `read` gave. Alpha, and what it hides, stay."""
+        if self._clear is not None:
+            picture = np.where(self._clear[rows, :, None], self.read(rows, hidden=True), picture)
         values = np.tensordot(np.linalg.inv(self._matrix), np.moveaxis(picture, 2, 0), 1)
         for index, (plane, samples) in enumerate(zip(self._planes, values, strict=True)):
             field = plane[rows]

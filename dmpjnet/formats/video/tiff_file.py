@@ -13,26 +13,26 @@ import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC
 
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.formats.video.frames import check_pixels
+from dmpjnet.formats.video.frames import blanks_of, check_pixels, colours_of
 
 _LOSSLESS = {
     COMPRESSION[name]
     for name in ("NONE", "LZW", "PACKBITS", "DEFLATE", "ADOBE_DEFLATE", "LZMA", "ZSTD")
 }
-_PLAIN = {PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.RGB}
+_PLAIN = {PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.RGB, PHOTOMETRIC.CFA}
 _ALONG = "TZIQ"  # the axis that frames follow: time, else depth, else plain pages
+
+#: A frame's page, and its samples there: a grey band or three colours, and then any alpha.
+Place = tuple[int, list[int]]
 
 
 class TiffFile:
-    """A TIFF file. Each channel, position and depth of an ImageJ or OME stack is a separate track.
+    """A TIFF file. Each channel, position and depth of an ImageJ or OME stack is a track."""
 
-    `tracks` gives each frame's page, and its band if the page's samples are not colours.
-    """
-
-    def __init__(self, path: Path, tracks: list[list[tuple[int, int | None]]]) -> None:
+    def __init__(self, path: Path, tracks: list[list[Place]]) -> None:
         self.path, self._tracks = path, tracks
         self.lengths = [len(track) for track in tracks]
-        self.losses, self.orientation = list[str](), 1
+        self.losses, self.notes, self.orientation = list[str](), list[str](), 1
         #: The value that a GeoTIFF has where it has no data.
         self.no_data = np.nan
 
@@ -42,6 +42,10 @@ class TiffFile:
         with _opened(path) as file:
             pages = [page.aspage() for page in file.pages]
             full = {i: page for i, page in enumerate(pages) if not page.is_reduced or not i}
+            if "DNGVersion" in pages[0].tags or (pages[0].is_reduced and pages[0].subifds):
+                raise DmpjnetError(
+                    f"{path} is a camera's raw file. Export its picture, or its mosaic, as a TIFF."
+                )
             for page in full.values():
                 check_pixels(path, page.imagewidth, page.imagelength)
             if not all(map(_is_plain, full.values())):
@@ -56,27 +60,47 @@ class TiffFile:
             found.no_data = float(
                 str(pages[0].tags.valueof("GDAL_NODATA", "nan")).replace(",", ".")
             )
-        if len(full) < len(pages) or any(page.subifds for page in pages):
-            found.losses.append("its previews and smaller copies are not restored")
+            others = sum(len(page.subifds or ()) for page in pages) + len(pages) - len(full)
+            if others and others > sum(len(_levels(file, index)) for index in full):
+                found.notes.append("its other pictures, such as previews, are copied, not restored")
         return found
 
     def read(self, track: int) -> Iterator[np.ndarray]:
         """Yield each frame of a track as (height, width, channel), in its stored dtype."""
         with _opened(self.path) as file:
-            for index, sample in self._tracks[track]:
-                yield _samples(_pixels(file.pages[index].aspage()), sample)
+            for index, samples in self._tracks[track]:
+                yield _pixels(file.pages[index].aspage()).take(samples, 2)
 
     def write(self, target: Path, tracks: Iterable[Iterable[np.ndarray]]) -> None:
         """Write a copy with these pixels."""
         shutil.copyfile(self.path, target)
-        with tifffile.TiffFile(target, mode="r+") as file:
-            for places, track in zip(self._tracks, tracks, strict=False):
+        for places, track in zip(self._tracks, tracks, strict=False):
+            # tifffile takes a tag that has moved past the file's old end for broken. So the file is
+            # opened for each track, and a page is parsed before it is changed.
+            with tifffile.TiffFile(target, mode="r+") as file:
                 # The track comes first, so that it runs to its end and lets go of what it holds.
-                for new, (index, sample) in zip(track, places, strict=False):
-                    page = file.pages[index].aspage()
+                for new, (index, samples) in zip(track, places, strict=False):
+                    page, levels = file.pages[index].aspage(), _levels(file, index)
                     pixels = _pixels(page)
-                    _samples(pixels, sample)[:] = new
+                    pixels[..., samples] = new
                     _replace(file, page, pixels)
+                    for level in levels:
+                        self._shrink_into(file, level, new, samples)
+
+    def _shrink_into(self, file: Any, level: Any, frame: np.ndarray, samples: list[int]) -> None:
+        """Make a pyramid's level anew, by averaging. Beside blanks it stays as it was."""
+        pixels, means = _pixels(level), colours_of(frame).astype(float)
+        means[blanks_of(frame, self.no_data)] = np.nan
+        for axis in (0, 1):
+            edges = np.linspace(0, frame.shape[axis], pixels.shape[axis] + 1).round().astype(int)
+            counts = np.expand_dims(np.diff(edges), (1 - axis, 2))
+            means = np.add.reduceat(means, edges[:-1], axis) / counts
+        means = means if pixels.dtype.kind == "f" else means.round()
+        new = pixels.take(samples, 2)
+        known = ~(np.isnan(means) | (means == self.no_data) | blanks_of(new, self.no_data))
+        colours_of(new)[known] = means[known]
+        pixels[..., samples] = new
+        _replace(file, level, pixels)
 
 
 class _RaiseErrors(logging.Handler):
@@ -110,7 +134,7 @@ def _is_plain(page: Any) -> bool:
     )
 
 
-def _tracks(path: Path, file: Any, pages: dict[int, Any]) -> list[list[tuple[int, int | None]]]:
+def _tracks(path: Path, file: Any, pages: dict[int, Any]) -> list[list[Place]]:
     index_at = {page.offset: index for index, page in pages.items()}
     runs: list[list[int]] = []
     for series in file.series:
@@ -134,27 +158,43 @@ def _tracks(path: Path, file: Any, pages: dict[int, Any]) -> list[list[tuple[int
     forms = {(page.shape, page.dtype) for page in pages.values()}
     if len(runs) == len(pages) and len(forms) == 1 and not (file.is_imagej or file.is_ome):
         runs = [list(pages)]  # pages that were appended one by one
-    bands = ((run, sample) for run in runs if run for sample in _bands(pages[run[0]]))
-    return [[(index, sample) for index in run] for run, sample in bands]
+    bands = ((run, samples) for run in runs if run for samples in _bands(pages[run[0]]))
+    return [[(index, samples) for index in run] for run, samples in bands]
 
 
-def _bands(page: Any) -> list[int | None]:
-    """List a page's bands that are restored apart, or [None] for a grey or colour picture."""
-    colours = 3 if page.photometric == PHOTOMETRIC.RGB else 1
-    if page.samplesperpixel == colours or (page.samplesperpixel == colours + 1 == 4):
-        return [None]
-    alphas = sum(map(bool, page.extrasamples))
-    return list(range(page.samplesperpixel - alphas))
+def _bands(page: Any) -> list[list[int]]:
+    """Group a page's samples into the pictures that are restored apart, each with any alpha."""
+    count = page.samplesperpixel
+    extras = enumerate(page.extrasamples, count - len(page.extrasamples))
+    alphas = [index for index, meaning in extras if meaning]
+    others = [index for index in range(count) if index not in alphas]
+    if page.photometric == PHOTOMETRIC.RGB and count <= 4:
+        return [[0, 1, 2, *alphas]]
+    return [[index, *alphas[:1]] for index in others]
+
+
+def _levels(file: Any, index: int) -> list[Any]:
+    """List the levels of a page's pyramid: in its SubIFDs, or after a file's only picture."""
+    page = file.pages[index].aspage()
+    found = [other.aspage() for other in page.pages or ()]
+    later = range(1, len(file.pages))
+    if not index and all(file.pages[other].aspage().is_reduced for other in later):
+        found += [file.pages[other].aspage() for other in later]
+
+    def is_level(other: Any) -> bool:
+        height = page.imagelength * other.imagewidth / page.imagewidth
+        similar = abs(other.imagelength - height) <= 2  # each side may have been rounded
+        smaller = other.imagewidth < page.imagewidth and other.imagelength <= page.imagelength
+        forms = {(x.dtype, x.samplesperpixel, x.photometric) for x in (page, other)}
+        return similar and smaller and len(forms) == 1 and _is_plain(other)
+
+    return list(filter(is_level, found))
 
 
 def _pixels(page: Any) -> np.ndarray:
     apart, _, height, width, together = page.shaped
     stored = page.asarray(maxworkers=1).reshape(apart, height, width, together)
     return np.moveaxis(stored, 0, 2).reshape(height, width, -1).copy()
-
-
-def _samples(pixels: np.ndarray, sample: int | None) -> np.ndarray:
-    return pixels if sample is None else pixels[..., sample : sample + 1]
 
 
 def _replace(file: Any, page: Any, pixels: np.ndarray) -> None:

@@ -14,7 +14,7 @@ from dmpjnet.errors import DmpjnetError, first_line
 from dmpjnet.formats.video.demuxing import decode, open_container, picture_of, side_data
 from dmpjnet.formats.video.encoders import encodings
 from dmpjnet.formats.video.muxing import COLOUR_TAGS, Plan, other_streams, write
-from dmpjnet.formats.video.planes import Planes
+from dmpjnet.formats.video.planes import Planes, has_alpha
 
 # These describe the old encoding, so it is no loss if they go.
 _WRITERS_TAGS = re.compile(
@@ -23,13 +23,15 @@ _WRITERS_TAGS = re.compile(
     re.IGNORECASE,
 )
 _CODERS_DATA = {"SEI_UNREGISTERED", "PANSCAN", "GOP_TIMECODE", "FILM_GRAIN_PARAMS"}
+_KNOWN_AS = dict.fromkeys(("DOVI_METADATA", "DOVI_RPU_BUFFER"), "Dolby Vision")
+_KNOWN_AS["DYNAMIC_HDR_PLUS"] = "HDR10+"
 _MOST_ERROR = 40  # in levels of 255: a picture that is further off was written wrongly
 
 
 def choose_plan(
     path: Path, start: Callable[[], list[Any]], codec: str | None, crf: int | None
-) -> tuple[Plan, list[str]]:
-    """Find the plan that works and loses least, and list its losses.
+) -> tuple[Plan, list[str], list[str]]:
+    """Find the plan that works and loses least, and list its losses and its harmless changes.
 
     `start` reads the frames to try it on. `codec` and `crf` are the user's choices, if any.
     """
@@ -67,14 +69,17 @@ def choose_plan(
         # QuickTime has two places for tags: one that players know, and one that takes any name.
         keyed = replace(plan, muxer_options={"movflags": "use_metadata_tags"})
         if lost and quicktime and (fewer := losses(keyed)) is not None and len(fewer) < len(lost):
-            return keyed, fewer
-    return plan, lost
+            plan, lost = keyed, fewer
+    # Another codec loses nothing by itself, and one that was asked for brings its pixel format.
+    harmless = ("the codec", "the pixel format") if codec or plan.encoding.exact else ("the codec",)
+    notes = [change for change in lost if change.startswith(harmless)]
+    return plan, [change for change in lost if change not in notes], notes
 
 
 def _check_picture(wanted: Any, found: Any) -> None:
     if (wanted.width, wanted.height) != (found.width, found.height):
         raise ValueError("the encoder changes its size")
-    one, other = (Planes(frame).read(slice(None)).mean(2) for frame in (wanted, found))
+    one, other = (Planes(frame).read(slice(None), hidden=True).mean(2) for frame in (wanted, found))
     if np.abs(one - other).mean() > _MOST_ERROR:
         raise ValueError("the encoder spoils its pixels")
 
@@ -88,6 +93,7 @@ def _facts(path: Path) -> dict[str, object]:
         facts: dict[str, object] = {
             "the codec": source.codec.canonical_name,
             "the pixel format": frame.format.name,
+            "its alpha": has_alpha(frame.format) or None,
             "the pixel aspect ratio": picture.sample_aspect_ratio or 1,
             "the interlace flag": frame.interlaced_frame or None,
             "the list of chapters": [c["metadata"] for c in container.chapters()] or None,
@@ -96,7 +102,7 @@ def _facts(path: Path) -> dict[str, object]:
             unknown = getattr(source, tag) == (0 if tag == "color_range" else 2)
             facts[f"the tag {tag}"] = None if unknown else getattr(source, tag)
         for name in side_data(frame).keys() - _CODERS_DATA:
-            facts[f"its {name.lower().replace('_', ' ')}"] = True
+            facts["its " + _KNOWN_AS.get(name, name.lower().replace("_", " "))] = True
         owners = {"the file": container, "the picture": picture}
         for stream in other_streams(container):
             codec = stream.codec_context and stream.codec_context.codec.canonical_name

@@ -1,5 +1,6 @@
 """Video files, through PyAV."""
 
+import shutil
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from functools import partial
@@ -54,8 +55,10 @@ class VideoFile(Footage):
         self._times.append(self._times[-1] + max(1, frame.duration or round(self._tick)))
         self._rows = _FIELDS if self._interlaced and first[0] > 3 else _WHOLE
         self.length, self.work = len(stamps), len(stamps) * len(self._rows)
-        self._plan, losses = choose_plan(self.path, self._start, codec, crf)
-        return losses + ["its other pictures are copied, not restored"] * (self._pictures > 1)
+        self._plan, losses, self.notes = choose_plan(self.path, self._start, codec, crf)
+        self.notes += ["its other pictures are copied, not restored"] * (self._pictures > 1)
+        self._recodes = codec is not None or crf is not None
+        return losses
 
     def tracks(self) -> list[Track]:
         def field(rows: slice) -> Iterator[np.ndarray]:
@@ -64,14 +67,20 @@ class VideoFile(Footage):
         return [Track(partial(field, rows)) for rows in self._rows]
 
     def rewrite(self, target: Path, edits: Sequence[Iterator[Edit]]) -> None:
+        changed = self._recodes
+
         def frames() -> Iterator[Any]:
+            nonlocal changed
             for planes, *each in zip(self._planes(), *edits, strict=True):
                 for rows, edit in zip(self._rows, each, strict=True):
                     if edit is not unchanged:
+                        changed = True
                         planes.replace(rows, np.asarray(edit(planes.read(rows))))
                 yield planes.frame
 
         muxing.write(self.path, target, self._plan, frames())
+        if not changed:  # encoding it again could only lose
+            shutil.copyfile(self.path, target)
 
     def _start(self) -> list[Any]:
         return [planes.frame for planes in islice(self._planes(), _TRIAL_FRAMES)]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from rich.console import Console
 
+from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.video.footage import open_footage
 from dmpjnet.settings import Cleaning
 
@@ -41,11 +42,16 @@ def restore_file(
             loading.result()  # a mistake in those must not wait for a long file
         # First, so that a bad frame or a failing encoder is met before the slow work, not after it.
         losses = footage.prepare(settings.codec, settings.crf)
+    if losses and not (settings.allow_loss or settings.preview):
+        raise DmpjnetError(
+            f"{source} cannot be written back as it is: {'; '.join(losses)}. Add --allow-loss to "
+            "restore it all the same."
+        )
     pipeline, name = loading.result()
     count = "1 frame" if footage.length == 1 else f"{footage.length:,} frames"
     console.print(f"{source}: {count}, restored by {name}")
-    for loss in losses:
-        console.print(f"note: {loss}")
+    for note in (*losses, *footage.notes):
+        console.print(f"note: {note}")
     if pipeline.caution:
         console.print(f"warning: {name} {pipeline.caution}")
     if target is not None:

@@ -18,10 +18,12 @@ def read(path):
     return np.stack(list(open_footage(Path(path)).frames()))
 
 
-def copy(source, target):
+def copy(source, target, change=lambda frame: frame):
     footage = open_footage(Path(source))
     footage.prepare()
-    footage.rewrite(Path(target), [edits_to(track.frames()) for track in footage.tracks()])
+    footage.rewrite(
+        Path(target), [edits_to(map(change, track.frames())) for track in footage.tracks()]
+    )
 
 
 def write_deep_png(path, samples):
@@ -47,8 +49,9 @@ def test_grey_and_alpha_survive_a_round_trip(channels):
     pixels = np.dstack([VIDEO[0], VIDEO[1]])[..., :channels].squeeze()
     Image.fromarray(pixels).save("in.png")
     assert read("in.png").shape == (1, 32, 48, 3 if channels == 4 else 1)
-    copy("in.png", "out.png")
-    np.testing.assert_array_equal(Image.open("out.png"), pixels)
+    copy("in.png", "out.png", lambda frame: 255 - frame)
+    copy("out.png", "back.png", lambda frame: 255 - frame)
+    np.testing.assert_array_equal(Image.open("back.png"), pixels)
 
 
 def test_16_bit_frames_keep_all_their_bits():
@@ -56,8 +59,8 @@ def test_16_bit_frames_keep_all_their_bits():
     write_deep_png("colour.png", samples)
     Image.fromarray(samples[..., 0]).save("grey.png")
     for name, expected in (("colour.png", samples), ("grey.png", samples[..., :1])):
-        copy(name, f"out-{name}")
-        np.testing.assert_allclose(read(f"out-{name}")[0], expected / 257, atol=1e-4)
+        copy(name, f"out-{name}", lambda frame: 255 - frame)
+        np.testing.assert_allclose(read(f"out-{name}")[0], 255 - expected / 257, atol=1e-4)
 
 
 @pytest.mark.parametrize("degrees", [90, -90, 180])

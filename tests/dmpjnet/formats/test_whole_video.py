@@ -9,6 +9,7 @@ import pytest
 
 from dmpjnet import DmpjnetError
 from dmpjnet.formats.video.footage import open_footage
+from dmpjnet.formats.video.frames import unchanged
 from dmpjnet.formats.video.planes import Planes
 from tests.samples import drifting_video, edits_to, write_video
 
@@ -19,9 +20,10 @@ FORMS = [
     ("mp4", "libx264", "yuv444p10le", {"qp": "0"}, True),
     ("mp4", "libx264rgb", "rgb24", {"qp": "0"}, True),
     ("mp4", "libsvtav1", "yuv420p", {}, False),
-    ("mkv", "libx265", "yuv420p", {"x265-params": f"{X265}:lossless=1"}, True),
+    ("mkv", "libx265", "yuv420p", {"x265-params": f"{X265}:lossless=1:info=0"}, True),
     ("mkv", "ffv1", "gray16le", {}, True),
     ("mkv", "ffv1", "yuva420p", {}, True),
+    ("mkv", "libsvtav1", "yuv420p", {"svtav1-params": "lossless=1"}, True),
     ("webm", "libvpx-vp9", "yuv420p", {"lossless": "1"}, True),
     ("mov", "prores_ks", "yuv422p10le", {"profile": "3"}, False),
     ("mov", "png", "rgba", {}, True),
@@ -128,7 +130,7 @@ def test_other_streams_chapters_and_the_shape_of_pixels_stay():
     assert copy("x.mkv") == []
     assert facts("out-x.mkv") == facts("x.mkv") and len(facts("x.mkv")["tags"]) == 5
     # VP9 has no place for that shape, so only the container can have kept it.
-    assert copy("x.mkv", codec="vp9") == ["the codec becomes vp9, from h264"]
+    assert copy("x.mkv", codec="vp9") == []
     assert facts("out-x.mkv")["shape"] == (64, 64, Fraction(4, 3))
 
 
@@ -158,6 +160,32 @@ def test_hdr10_stays_and_its_loss_is_named():
         old, new = (decoded(name)[0].side_data[kind] for name in ("x.mp4", "out-x.mp4"))
         assert bytes(old) == bytes(new)
     assert "its content light level is dropped" in copy("x.mp4", codec="vp9")
+
+
+def test_a_palette_stays_in_avi_and_its_loss_is_refused_elsewhere(refused):
+    palette = np.insert(np.random.default_rng(0).integers(0, 200, (256, 3), np.uint8), 0, 255, 1)
+    indices = drifting_video(5, 64, 64)[..., 0] // 8 + np.arange(5, dtype=np.uint8)[:, None, None]
+    for name, codec in (("x.avi", "rawvideo"), ("x.mov", "png")):
+        frames = [av.VideoFrame.from_ndarray((x, palette), "pal8") for x in indices]
+        make(name, codec, "pal8", frames=frames)
+    assert copy("x.avi", lambda frame: frame + 20) == []
+    for frame, old in zip(decoded("out-x.avi"), indices, strict=True):
+        assert frame.format.name == "pal8"
+        np.testing.assert_array_equal(frame.to_ndarray(format="rgb24"), palette[old, 1:] + 20)
+    assert "from pal8. Add --allow-loss" in refused("restore x.mov -o out.mov")
+
+
+def test_a_codec_that_has_no_alpha_is_refused(refused):
+    make("x.mov", "png", "rgba")
+    assert "its alpha is dropped" in refused("restore x.mov -o out.mov --codec h264")
+
+
+def test_a_video_that_is_left_alone_is_not_encoded_again():
+    make("x.mp4")
+    footage = open_footage(Path("x.mp4"))
+    footage.prepare()
+    footage.rewrite(Path("out.mp4"), [iter([unchanged] * 5)])
+    assert Path("out.mp4").read_bytes() == Path("x.mp4").read_bytes()
 
 
 def test_fields_are_restored_apart_and_stay_marked():
@@ -192,7 +220,9 @@ def test_a_change_arrives_beyond_white_and_leaves_alpha():
     make("x.mov", "png", "rgba")
     copy("x.mov", np.zeros_like)
     old, new = (decoded(name)[0].to_ndarray() for name in ("x.mov", "out-x.mov"))
-    assert not new[..., :3].any() and (new[..., 3] == old[..., 3]).all() and old[..., 3].std() > 9
+    clear = old[..., 3] == 0
+    assert (new[..., 3] == old[..., 3]).all() and old[..., 3].std() > 9 and clear.any()
+    assert not new[~clear, :3].any() and (new[clear] == old[clear]).all()
 
 
 def test_a_name_with_a_colon_is_no_protocol():
