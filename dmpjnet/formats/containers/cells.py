@@ -15,11 +15,12 @@ _MISSING |= {"-", "--", "–", "—", "?", "."}
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _OPERAND = r"[-+( ]*(\d+([.,]\d+)?(e[-+]?\d+)?%?|\$?[a-z]{1,3}\$?\d+)[) ]*"  # -2, 1e3 or $A$1
 _UNIT = r"\d+([.,]\d+)?(?!e[-+]?\d)[^\W\d]"  # a formula's parser stops at 5V or 80C
+_FUNCTION = rf"(?!{_UNIT})(.*[-+*/^&(,;=<>@])?\s*[^\W\d][\w.]*"
 #: After a sign or an @, a spreadsheet runs only these. So -ve and +5V rail are text.
 _RUNNABLE = (
     r"[^|]*\|.*!",  # another program, as in +cmd|' /C calc'!A0
-    rf"(?!{_UNIT}).*?[^\W\d]\d*\(",  # a function
-    rf"(?!{_UNIT}).*?\w\s+\((?![a-z ]*\d*\)\s*$)",  # the same with a space, unlike @site (north)
+    rf"{_FUNCTION}\(",
+    rf"{_FUNCTION}\s+\([^()]*(\"|\(|\b[a-z]{{1,3}}\$?\d)",  # unlike a unit in brackets
     rf"(?!{_UNIT}).*?[\w'\]]![$\w]",  # a cell of another sheet
     rf"{_OPERAND}([-+*/^&]{_OPERAND})*$",  # arithmetic
 )
@@ -30,9 +31,10 @@ _GROUPED = {
     for mark, other in ((".", ","), (",", "."))
 }
 _NEGATIVE = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-")  # as accountants and SAP write them
+_PLAIN_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]*)?")
 _NUMBER_LIKE = re.compile(r"[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?")
 _AMOUNT = re.compile(r"[-+][\d.,]+%?")
-_LONGEST_NAME = 1000  # characters; longer text is defused unread, as searching it would be slow
+_MANY_NUMBERS = 20  # such as 1,234; fewer may have been typed by hand
 
 
 def text(cell: Any) -> str:
@@ -77,6 +79,8 @@ def number(cell: Any, decimal: str = ".") -> float | None:
     """A cell's value; NaN if it is missing, None if it is no number."""
     if isinstance(cell, int | float):
         return None if isinstance(cell, bool) else float(cell)
+    if decimal == "." and isinstance(cell, str) and _PLAIN_NUMBER.fullmatch(cell):  # for speed
+        return float(cell)
     if (plain := text(cell)).lower() in _MISSING:
         return math.nan
     if ":" in plain:  # a timestamp, of which a table has many
@@ -116,14 +120,14 @@ def inert(cell: str, decimal: str) -> str:
     plain = cell.lstrip()
     if not plain.startswith(_FORMULA_STARTS) or _AMOUNT.fullmatch(plain):
         return cell
-    runs = len(plain) > _LONGEST_NAME or _FORMULA.match(plain)
-    return f"'{cell}" if runs and plain.strip("-+=@ ") and number(cell, decimal) is None else cell
+    runs = plain.strip("-+=@ ") and _FORMULA.match(plain)
+    return f"'{cell}" if runs and number(cell, decimal) is None else cell
 
 
 def decimal_mark(path: Path, cells: Iterable[Any], delimiter: str) -> str:
     """The decimal mark that the numbers among `cells` show."""
     votes = {".": 0, ",": 0}
-    ambiguous = {".": "", ",": ""}
+    ambiguous, commas = {".": "", ",": ""}, 0
     for cell, count in Counter(cell for cell in cells if isinstance(cell, str)).items():
         plain = _plain_digits(text(cell))
         if _NUMBER_LIKE.fullmatch(plain):
@@ -132,8 +136,12 @@ def decimal_mark(path: Path, cells: Iterable[Any], delimiter: str) -> str:
                 votes[readable[0]] += count
             elif readable and not plain.lstrip("+-").isdigit():
                 ambiguous["," if "," in plain else "."] = plain
+                commas += "," in plain
     if any(votes.values()):
         return max(votes, key=votes.__getitem__)
+    # A spreadsheet turns to semicolons because its decimal mark is the comma.
+    if delimiter == ";" and commas >= _MANY_NUMBERS and not ambiguous["."]:
+        return ","
     # 1.234 is a plain decimal, except where semicolons hint at a European spreadsheet.
     if example := ambiguous[","] or (ambiguous["."] if delimiter == ";" else ""):
         raise DmpjnetError(

@@ -149,7 +149,7 @@ def _unusual_header(top: list[tuple[int, Row]]) -> dict[int, Row]:
     plain = [(line, row) for line, row in top if not cells.is_comment(row[0])]
     if len(plain) < 3:
         return {}
-    (line, first), *body = plain
+    (line, first), *body = plain[_after_preamble(top, plain) :]
     if not has_data(first):
         names = [row[0] for _, row in body]
         longer = all(len(row) == len(first) + 1 for _, row in body) and any(r[-1] for _, r in body)
@@ -168,6 +168,16 @@ def _unusual_header(top: list[tuple[int, Row]]) -> dict[int, Row]:
     return header if any(len(set(row)) == len(row) for row in header.values()) else {}
 
 
+def _after_preamble(top: list[tuple[int, Row]], plain: list[tuple[int, Row]]) -> int:
+    """The place in `plain` of the first row of numbers if it is under a comment, or else 0."""
+    for place, (line, row) in enumerate(plain[:-2]):
+        if is_data(row[0]) and len(row) == len(plain[place + 1][1]) == len(plain[place + 2][1]):
+            above = [other for at, other in top if at < line]
+            has_header = any(len(other) == len(row) for _, other in plain[:place][-1:])
+            return place if place and cells.is_comment(above[-1][0]) and not has_header else 0
+    return 0
+
+
 def _is_mostly_digits(line: str) -> bool:
     return sum(map(str.isdigit, line)) > sum(map(str.isalpha, line))
 
@@ -179,9 +189,11 @@ def _delimiter(lines: list[str]) -> str:
     records = [line for line in content[:LONGEST_PREAMBLE] if _is_mostly_digits(line[:_GLANCE])]
     if len(records) > min(len(content) / 4, _MANY_LINES):  # so that a preamble has no say
         content = records
+    content = content[-SAMPLE_ROWS:]
     # The comma comes late, as it may be a decimal mark between other delimiters.
     for delimiter in "\t;|, ":
-        split = csv.reader(content, delimiter=delimiter, skipinitialspace=True)
+        dialect: dict[str, Any] = {"delimiter": delimiter, "skipinitialspace": True}
+        split = (row for line in content for row in csv.reader([line], **dialect))
         with suppress(csv.Error):  # a whole wide line, taken for one field, can be too long
             if sum(len(row) > 1 for row in split) > len(content) / 2:
                 return delimiter

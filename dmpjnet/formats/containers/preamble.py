@@ -42,9 +42,13 @@ def table_start(top: list[tuple[int, Row]]) -> int:
     records = [rows[k] for k in run[:_LEAST_RUN]]
     columns = [c for c in _edges(list(range(usual.width))) if any(is_data(x[c]) for x in records)]
 
+    fits = [
+        fit and all(cells.number(row[c]) is not None or is_data(row[c]) for c in columns)
+        for row, fit in zip(rows[: run[0]], fits, strict=False)
+    ]
     start, between, doubtful = run[0], 0, None
     for place in reversed(range(run[0])):
-        if _holds_names(rows[place], columns):
+        if _holds_names(rows[place], columns) and (not between or len(rows[place]) == usual.width):
             header = _header_start(top, place, columns, fits)
             if not (header and fits[header - 1] and top[header - 1][0] + 1 == top[header][0]):
                 return header
@@ -95,13 +99,15 @@ def _header_start(
     """Go up from a header's last row, over units, to its first."""
     seen = [top[place][1]]
     while place and top[place - 1][0] + 1 == top[place][0] and not fits[place - 1]:
-        row, last = top[place - 1][1], [cells.text(cell) for cell in seen[-1]]
+        row, below = top[place - 1][1], [cells.text(cell) for cell in seen[-1]]
         if row not in seen:  # a sensor may start by saying OFF again and again
-            # Over units that repeat, channels may be named by their numbers.
-            numbered = len(set(last)) < len(last) and len(row) == len(last) and all(row)
-            named = any(cells.keyword(cell) in TIME_NAMES for cell in last) and all(last)
+            repeats = len(set(filter(None, below))) < len(list(filter(None, below)))
+            timed = any(cells.keyword(cell) in TIME_NAMES for cell in below)
+            if (timed and all(below) and not repeats) or len(seen) > _HEADER_ROWS:
+                break
             worded = _holds_names(row, columns) and not any(map(is_data, row))
-            if named or len(seen) > _HEADER_ROWS or not (numbered or worded):
+            # Over units that repeat, channels may be named by their numbers.
+            if not worded and not (repeats and len(row) == len(below) and all(row)):
                 break
             seen.append(row)
         place -= 1

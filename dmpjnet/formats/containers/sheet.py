@@ -78,6 +78,8 @@ class Sheet:
         # A row that is longer than the rest should be the one blamed.
         if self.columns.stop > (length := lengths.most_common(1)[0][0]):
             self.columns = range(self.columns.start, length)
+        if lenient and not table.named:
+            self.columns = self.columns[_settings_beside([self._cut(row) for _, row in top]) :]
         self.names: list[str] | None = None
         self.typed_names: Row = []
         # A row of readings may lack the cells after its last number, which hold remarks.
@@ -87,14 +89,14 @@ class Sheet:
             self._least_width -= 1
         fitting = (row for line, row in top if line == self.first_line or self._fits(row))
         self.sample = [self._cut(row) for row in fitting if not _is_footer(row)]
+        if not self.sample:
+            raise DmpjnetError(f"{self.path} has no data. Export it again.")
 
     def take_header(self) -> None:
         """Take the header off the top.
 
         If it has several rows, such as names and units, the row with most distinct cells is names.
         """
-        if len(self.sample) == 1:
-            raise DmpjnetError(f"{self.path} has a header but no data. Export it again.")
         depth = 1
         if any(map(self._holds_data, self.sample[1:5])) and not self.table.named:
             while not self._holds_data(self.sample[depth]) and not self._recurs(depth):
@@ -104,6 +106,8 @@ class Sheet:
             depth += not any(map(_is_dashes, self.sample[depth + 1 :]))
         self.header = self.sample[:depth]
         self.sample = [row for row in self.sample[depth:] if row != self.header[0]]
+        if not self.sample:
+            raise DmpjnetError(f"{self.path} has a header but no data. Export it again.")
         self.typed_names = max(self.header, key=lambda row: len(set(map(cells.text, row)) - {""}))
         self.names = [cells.identifier(cell) for cell in self.typed_names]
 
@@ -148,7 +152,9 @@ class Sheet:
                 continue
             elif _is_footer(row):
                 self.aside[line] = FOOTER
-            elif self._fits(row):
+            elif self._fits(row) and (
+                line != self.table.unfinished or len(row) >= self.columns.stop
+            ):
                 yield from empty
                 empty, begun = [], True
                 yield line, cut
@@ -251,6 +257,14 @@ def _used(row: Row) -> range:
     if first is None:
         return range(0)
     return range(first, next(column for column in columns[::-1] if cells.text(row[column])) + 1)
+
+
+def _settings_beside(rows: list[Row]) -> int:
+    """The width of a list of settings left of a table, as oscilloscopes write, with its margin."""
+    lower = rows[len(rows) // 2 :]
+    width = min((_used(row).start for row in lower), default=0)
+    named = cells.text(rows[0][0]) and not is_data(rows[0][0])
+    return width if width > 1 and named and all(map(is_data, rows[0][width : width + 1])) else 0
 
 
 def _is_remarks(rows: list[Row], column: int) -> bool:

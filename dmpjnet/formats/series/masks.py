@@ -10,7 +10,7 @@ from dmpjnet.errors import DmpjnetError, some
 from dmpjnet.formats import memory
 from dmpjnet.formats.containers import cells, stamps
 from dmpjnet.formats.containers.arrays import open_arrays
-from dmpjnet.formats.containers.sheet import open_table
+from dmpjnet.formats.containers.sheet import RAGGED, Sheet, open_table
 from dmpjnet.formats.guards import TABLES, check_file
 from dmpjnet.formats.series import axes, timeline
 from dmpjnet.formats.series.channels import Channels, places
@@ -61,9 +61,9 @@ def _truths_in(path: Path, signal: SignalFile) -> Any:
     import pandas as pd
 
     table = open_table(path, Reading(encoding=signal.reading.encoding, decimal="."))
-    rows = [[cells.identifier(cell) for cell in row] for _, row in table.rows()]
-    rows = [row for row in rows if any(row)]
-    if len(rows) < 2 or len(set(map(len, rows))) > 1:
+    sheet = Sheet(table, lenient=True)
+    rows = [[cells.identifier(cell) for cell in row] for _, row in sheet.body()]
+    if len(rows) < 2 or RAGGED in sheet.aside.values():
         return None
     values = np.array([[_WORDS.get(cell.lower(), np.nan) for cell in row] for row in rows])
     truths = ~np.isnan(values[1:]).any(0)

@@ -23,6 +23,8 @@ from dmpjnet.formats.series.table_signals import TableSignal, TransposedTable, W
 from dmpjnet.formats.series.time_columns import When
 from dmpjnet.settings import Reading
 
+_MOST_TITLES = 3  # rows above the header of a list of ids
+
 
 def open_signal(path: Path, reading: Reading, nodes: int | None = None) -> SignalFile:
     """Open a series. `nodes`, the size of its graph or checkpoint, tells which axis is time."""
@@ -72,13 +74,15 @@ def read_ids(path: Path, reading: Reading) -> list[str]:
         raise DmpjnetError(f"{path} is no list of ids. Write them in a text file, one a line.")
     table = open_table(path, Reading(encoding=reading.encoding, decimal="."))
     rows = [[cells.identifier(cell) for cell in row] for _, row in table.rows()]
-    rows = [row for row in rows if any(row) and not row[0].startswith("#")]
+    rows = [row for row in rows if any(row) and not cells.is_comment(row[0])]
     if not rows:
         raise DmpjnetError(f"{path} lists no ids. Write them one a line.")
     if len(rows) == 1:
         return list(filter(None, rows[0]))
-    header = ["" if re.search(r"\d", name) else cells.keyword(name) for name in rows[0]]
-    if named := [column for column, word in enumerate(header) if word in SENSOR_NAMES]:
-        return [row[named[0]] for row in rows[1:] if len(row) > named[0]]
+    for place, names in enumerate(rows[: _MOST_TITLES + 1]):
+        header = ["" if re.search(r"\d", name) else cells.keyword(name) for name in names]
+        named = [column for column, word in enumerate(header) if word in SENSOR_NAMES]
+        if named and (not place or len(names) > 1):  # in a plain list, "site" may be an id
+            return [row[named[0]] for row in rows[place + 1 :] if any(row[named[0] :][:1])]
     spaced = getattr(table, "delimiter", "") == " "
     return [" ".join(row) if spaced else row[0] for row in rows]

@@ -69,8 +69,6 @@ def survey(sheet: Sheet, roles: Roles, reading: Reading) -> Survey:
         for column in probed if names else ():
             probes.append(value if (value := sheet.number(row[column])) is not None else np.nan)
     check_unread(sheet, roles, lines[0] if lines else 0, len(lines))
-    if not moments:
-        raise DmpjnetError(f"{sheet.path} has no data. Export it again.")
     instants = None
     if roles.when.columns:
         try:

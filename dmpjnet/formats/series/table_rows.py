@@ -40,7 +40,13 @@ def data_rows(sheet: Sheet, roles: Roles) -> Iterator[tuple[int, Row]]:
 
 
 def check_unread(sheet: Sheet, roles: Roles, first: int, count: int) -> None:
-    """Refuse a table of `count` data rows, from line `first`, if many readings are set aside."""
+    """Refuse a table of `count` data rows, from line `first`, if it has none or many are unread."""
+    _check_share(sheet, roles, first, count)
+    if not count:
+        raise DmpjnetError(f"{sheet.path} has no data. Export it again.")
+
+
+def _check_share(sheet: Sheet, roles: Roles, first: int, count: int) -> None:
     doubtful = {
         line
         for line, reason in sheet.aside.items()

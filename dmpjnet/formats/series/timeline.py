@@ -124,8 +124,8 @@ def place(
 ) -> Timeline:
     """The timeline of records at these instants, each perhaps from one of several `stations`.
 
-    Records with the same time and `contents`, a hash, are copies of one. Others with the same
-    time are separate steps, unless `repeats` is "mean".
+    Records with the same time and `contents`, a hash that a table's rows have, are copies of one.
+    Others with the same time are separate steps, unless `repeats` is "mean".
     """
     count, notes = len(instants.values), list[str]()
     stations = np.zeros(count, np.int64) if stations is None else stations
@@ -165,12 +165,12 @@ def place(
     afresh = np.concatenate([[False], rhythm.breaks | rhythm.changes])[inverse] & (turn == 0)
     every = np.interp(np.arange(taken[-1] + 1), taken, times[records])
     clock = Clock(instants._replace(values=every), tuple(np.unique(slots[afresh]).tolist()))
-    notes += _rhythm_notes(rhythm, distinct, clock, taken)
+    notes += _rhythm_notes(rhythm, distinct, clock, taken, addable=contents is not None)
     return Timeline(slots, clock, notes, len(every) - len(taken))
 
 
 def _rhythm_notes(
-    rhythm: spacing.Rhythm, times: np.ndarray, clock: Clock, taken: np.ndarray
+    rhythm: spacing.Rhythm, times: np.ndarray, clock: Clock, taken: np.ndarray, addable: bool
 ) -> list[str]:
     def named(waits: np.ndarray) -> str:
         return some((spelled(clock.instants, x) for x in times[:-1][waits]), _MOST_NAMED)
@@ -181,7 +181,7 @@ def _rhythm_notes(
         where = ", ".join(f"{jumps[k] - 1:,} from {clock.label(taken[k] + 1)}" for k in longest)
         notes.append(
             f"{(jumps - 1).sum():,} steps absent from the timestamps count as missing: "
-            f"{where}{', and more' * (len(gaps) > _MOST_NAMED)} (see --regular)"
+            f"{where}{', and more' * (len(gaps) > _MOST_NAMED)}{' (see --regular)' * addable}"
         )
     if rhythm.breaks.any():
         notes.append(f"restored in parts, as it breaks off after {named(rhythm.breaks)}")

@@ -10,6 +10,7 @@ import dmpjnet
 from dmpjnet import DmpjnetError
 from dmpjnet.formats.containers.arrays import changes_of
 from dmpjnet.formats.graphs.files import open_graph
+from dmpjnet.formats.series.masks import read_mask
 from dmpjnet.formats.series.opening import open_signal
 from dmpjnet.settings import Reading
 
@@ -70,6 +71,11 @@ EXPORTS = {
         ["Model,MSO54", "Record Length,60", "", "Units,V,V", "TIME,a,b", *rows("{s:e},{a},{b}")],
         "lines 1–2, 4 (above",
     ),
+    "commented names": (["Source: KNMI", "", "# time,a,b", "", *DATED], "line 1 (above"),
+    "site above": (
+        ["Id,Lat,Lon,Zone", "S7,39.7,-105.2,-7", "k,a,b,", *rows("{k},{a},{b},")],
+        "1–2",
+    ),
     "spaces": (["Station 7 of 12", "Lat = 52.5", "sec a b", *rows("{s:6.2f} {a:7} {b:7}")], "1–2"),
     "toa5 twice": ([*TOA5, *among(CAMPBELL, *TOA5)], "lines 26–28 (a header)"),
     "hobo": (
@@ -89,6 +95,10 @@ EXPORTS = {
     ),
     "short event": (["time,a,b", *among(DATED, "2025-01-13 04:50:00,door open")], "line 22"),
     "full event": (["time,a,b", *among(DATED, "2025-01-13 04:45:00,door open,")], "22 (an event)"),
+    "coded event": (
+        ["time,type,a,b", *among(rows("{t},0,{a},{b}"), "2025-01-13 04:52:00,6,,")],
+        "line 22 (an event)",
+    ),
     "first event": (["time,a,b", "Logger started", *DATED], "line 2"),
     "remark": (["a,b", *among(BARE, "battery changed,")], "line 22 (a remark)"),
     "header again": (["time,a,b", "s,C,%", *among(TIMED, "time,a,b", "s,C,%", at=3)], "lines 6–7"),
@@ -97,6 +107,7 @@ EXPORTS = {
     "second table": (["time,a,b", *DATED, "", "time,c,d", *DATED[:2]], "63–65 (another table)"),
     "cut in the time": (["time,a,b", *DATED, "2025-01-13 1"], "line 62 (cut short)"),
     "cut in a number": (["time,a,b", *DATED, "2025-01-13 15:00:00,13.41,6"], "62 (cut short)"),
+    "cut before a note": (["time,a,b,qc", *rows("{t},{a},{b},ok"), "2025-01-14,9,6"], "62 (cut"),
     "cut in a quote": ([*TOA5, *CAMPBELL, '"2025-01-13 1'], "line 65 (cut short)"),
     "cut and padded": (["time,a,b", *DATED, "2025-01-13 15:00:00,1" + "\0" * 200_000], "62 (cut"),
     "cut and resumed": (["time,a,b", *among(DATED, f"2025-01-1{DATED[3]}")], "line 22 (no time)"),
@@ -133,6 +144,33 @@ def test_a_row_without_readings_that_keeps_to_the_rate_is_a_gap_whatever_it_says
     for frame in (given, given[1:]):
         cleaned = dmpjnet.clean(frame, only="gaps", checkpoint="none").data
         pd.testing.assert_frame_equal(cleaned, restored.loc[frame.index], atol=0.2)
+
+
+def test_settings_beside_a_trace_are_no_sensors():
+    beside = ["Record Length,60", "Sample Interval,1e-2", "Source,CH1", "Scale,2", *[","] * 56]
+    signal = opened([f"{left},,{right}," for left, right in zip(beside, TIMED, strict=True)])
+    np.testing.assert_array_equal(signal.values(), VALUES)
+
+
+def test_a_spreadsheets_semicolons_settle_three_decimals():
+    lines = [line.replace(".", ",") for line in rows("{t};{a:.3f};{b:.3f}")]
+    np.testing.assert_array_equal(opened(["sep=;", "time;a;b", *lines]).values(), VALUES)
+
+
+def test_masks_and_lists_of_ids_may_have_a_title():
+    Path("ids.csv").write_text("sep=;\nStations\nid;height\nnorth;1\nsouth;2\n")
+    signal, hidden = opened(BARE, ids="ids.csv"), VALUES > [19, 64]
+    assert signal.ids == ["north", "south"]
+    mask = pd.DataFrame(hidden.astype(int), columns=signal.ids).iloc[:, ::-1]
+    Path("mask.csv").write_text("sep=;\nCells to hide\n" + mask.to_csv(sep=";", index=False))
+    np.testing.assert_array_equal(read_mask("mask.csv", signal, None), hidden)
+
+
+def test_regular_is_advised_only_where_it_can_add_rows():
+    frame = pd.DataFrame(VALUES, TIMES, ["a", "b"]).drop(TIMES[9:12])
+    for table, advised in ((frame, True), (frame.T, False)):
+        notes = opened(table.to_csv().splitlines()).timeline.notes
+        assert "3 steps absent" in notes[0] and ("--regular" in notes[0]) == advised
 
 
 def test_absent_rows_are_found_below_undated_ones():

@@ -77,6 +77,7 @@ def test_a_column_of_rare_notes_is_no_sensor():
 
 NAMES = ["+5V rail", "-80C freezer", "-ve", "+44 20 7946 0000", "@site", "@site (north)", "+/-"]
 NAMES += ["-80C (lab 2)", "+12V(A)", "-05:00", "+3%", "=", "=== run 2 ===", "- see log", "-5"]
+NAMES += ["-dP (m/s)", "- wiped the sensor(s), twice", "- " + "long " * 300]
 FORMULAS = ["=1+1", "=A1", " =A1", "\t=A1", "-2+3", "+A1", "@SUM(A1:A9)", '+HYPERLINK("x")']
 FORMULAS += ["-1e3+NOW()", '+HYPERLINK ("x")', "+cmd|' /C calc'!A0", "-2+3+cmd|' /C calc'!A0"]
 FORMULAS += ["@SUM(1+1)*cmd|' /C calc'!A0", "+'[b.xlsx]S'!A1"]
