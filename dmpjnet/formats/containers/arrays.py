@@ -77,7 +77,7 @@ class Arrays:
         array, touched = self.read(name).astype(stored_as.written), False
         for where, changes in pieces:
             array[where] = stored_as.updated(array[where], changes)
-            touched |= changes["changed"].any()
+            touched |= bool(changes["changed"].any())
         if touched:
             self._save(target, name, array)
         else:

@@ -40,6 +40,7 @@ def arrow_updated(
     """A column with new `values` in some rows, where NaN empties a cell."""
     import pyarrow as pa
 
+    new: Any
     kind, empty = column.type, np.isnan(values)
     if pa.types.is_null(kind) or (stored_as and stored_as.widened):
         kind, new = pa.float64(), values

@@ -33,6 +33,12 @@ class Area(NamedTuple):
         left, right = sorted((left or 1, right or _LAST_COLUMN))
         return cls(sheet, range(top, bottom + 1), range(left - 1, right))
 
+    def up_to(self, used: "Area") -> "Area":
+        """The part that is neither below the `used` cells nor to their right."""
+        rows = range(self.rows.start, min(self.rows.stop, used.rows.stop))
+        columns = range(self.columns.start, min(self.columns.stop, used.columns.stop))
+        return Area(self.sheet, rows, columns)
+
 
 class Cells:
     """A set of cells, in which an area is quickly looked for."""
@@ -149,17 +155,9 @@ class Formulas:
 
 def _formulas_in(sheets: list[Any]) -> Iterator[tuple[Area, str | None]]:
     for sheet in sheets:
+        used = Area.at(sheet.title, sheet.dimensions)
         for cell in (x for row in sheet.iter_rows() for x in row if x.data_type == "f"):
             # An array formula is written in its first cell, and fills a range.
             area = Area.at(sheet.title, getattr(cell.value, "ref", None) or cell.coordinate)
             text = cell.value if isinstance(cell.value, str) else getattr(cell.value, "text", None)
-            yield within_sheet(area, sheet), text
-
-
-def within_sheet(area: Area, sheet: Any) -> Area:
-    """The part of an area that the sheet has cells in, or else its first cell."""
-    rows, columns = area.rows, area.columns
-    return area._replace(
-        rows=rows[: max(1, sheet.max_row + 1 - rows.start)],
-        columns=columns[: max(1, sheet.max_column - columns.start)],
-    )
+            yield area.up_to(used), text

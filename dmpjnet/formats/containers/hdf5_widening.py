@@ -23,7 +23,7 @@ def plugins_of(dataset: h5py.Dataset) -> dict[int, tuple[int, ...]]:
 def widen(file: h5py.File, name: str) -> None:
     """Replace a dataset by one of float64, with its values, attributes, links and references."""
     old = file[name]
-    dtype = np.dtype(float).newbyteorder(old.dtype.str[0])
+    dtype = np.dtype(f"{old.dtype.str[0]}f8")
     # Packing to so many bits would cut the fractions off again.
     changes: dict[str, Any] = {"dtype": dtype, "scaleoffset": None}
     for code, settings in plugins_of(old).items():  # h5py does not copy these by itself
@@ -80,7 +80,7 @@ def _mapped(value: Any, change: Callable[[h5py.Reference], h5py.Reference]) -> A
     """`value` with each reference changed, however deep it lies in records and lists."""
     if isinstance(value, h5py.Reference):
         return change(value)
-    if isinstance(value, np.ndarray | np.void) and value.dtype.hasobject:
+    if hasattr(value, "dtype") and value.dtype.hasobject:
         for place in value.dtype.names or np.ndindex(value.shape):
             value[place] = _mapped(value[place], change)
     return value

@@ -61,7 +61,7 @@ class NumberType:
     @property
     def written(self) -> np.dtype[Any]:
         """The type that the copy has."""
-        return np.dtype(float).newbyteorder(self.dtype.str[0]) if self.widened else self.dtype
+        return np.dtype(f"{self.dtype.str[0]}f8") if self.widened else self.dtype
 
     def nearest(self, values: np.ndarray, low: float = -np.inf, high: float = np.inf) -> np.ndarray:
         """The nearest values between `low` and `high` that it can hold. NaN stays."""

@@ -15,7 +15,7 @@ from xml.etree import ElementTree
 
 from dmpjnet.errors import DmpjnetError, check_name, some
 from dmpjnet.formats.containers import cells, sheet_xml
-from dmpjnet.formats.containers.formulas import Area, Cells, Formulas, within_sheet
+from dmpjnet.formats.containers.formulas import Area, Cells, Formulas
 from dmpjnet.formats.containers.tables import SAMPLE_ROWS, Added, Edit, Row, Table
 from dmpjnet.formats.guards import check_values
 from dmpjnet.settings import Reading
@@ -69,9 +69,8 @@ class Spreadsheet(Table):
             check_values(path, [50, sheet.max_row, sheet.max_column])
         self._formulas, title = Formulas(self.book, sheets), self.sheet.title
         formulas = [cell for row in self.sheet.iter_rows() for cell in row if cell.data_type == "f"]
-        merged = [
-            within_sheet(Area.at(title, x.coord), self.sheet) for x in self.sheet.merged_cells
-        ]
+        used = Area.at(title, self.sheet.dimensions)
+        merged = [Area.at(title, x.coord).up_to(used) for x in self.sheet.merged_cells]
         areas = [area for area in self._formulas.texts if area.sheet == title] + merged
         self.kept = {place for area in areas for place in product(area.rows, area.columns)}
         if formulas:

@@ -26,7 +26,7 @@ _FOR_SERIES: tuple[str, ...] = (
     "bounds",
     "fit",
 )
-_FOR_SERIES += ("suspects", "events", "decisions", "regular")
+_FOR_SERIES += ("suspects", "events", "decisions", "regular", "floats")
 
 
 def restore_file(
