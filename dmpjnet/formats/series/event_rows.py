@@ -38,8 +38,11 @@ def event_rows(roles: Roles, found: Survey, markers: Markers) -> np.ndarray:
         labelled |= words[codes] & ~np.isin(codes, codes[~blank])
     telling = labelled | worded
     telling[-1] = True  # it may be a cut line, to which a spreadsheet has added empty cells
-    keys = [found.keys[column][0] for column in roles.station or ()] or [np.zeros(found.count)]
-    for rows in timeline.rows_of(np.unique(keys, axis=1, return_inverse=True)[1].ravel()):
+    keys = [found.keys[column][0] for column in roles.station or ()]
+    stations = (
+        np.ravel_multi_index(keys, [x.max() + 1 for x in keys]) if keys else np.zeros(found.count)
+    )
+    for rows in timeline.rows_of(stations):
         undue = _undue(found.instants.values[rows], blank[rows], telling[rows])
         events[rows] = labelled[rows] if undue is None else undue
     return events & blank
