@@ -11,7 +11,9 @@ from pathlib import Path
 import av
 import lightning as L
 import numpy as np
+import pandas as pd
 from PIL import Image
+from scipy import signal
 from scipy.ndimage import gaussian_filter
 
 from dmpjnet import graphs
@@ -54,6 +56,17 @@ def stations(steps=600, nodes=12, seed=0):
     )
     day = 3 * np.sin(2 * np.pi * hours / 24 + 0.5 * random.random(nodes))
     return 15 + day + slow[:, :3] @ random.uniform(0.2, 0.8, (3, nodes)) + 0.1 * slow[:, 3:]
+
+
+def timed(every, **columns):
+    frame = pd.DataFrame(columns)
+    frame.insert(0, "time", pd.date_range("2024-05-06", periods=len(frame), freq=every))
+    return frame
+
+
+def wander(random, steps, memory=0.95):
+    shocks = random.normal(0, np.sqrt(1 - memory**2), steps)
+    return signal.lfilter([1], [1, -memory], shocks)
 
 
 def write_csv(path, values, header=None, index=None, delimiter=","):

@@ -38,11 +38,13 @@ class Findings:
     """What was found in a whole series.
 
     Attributes:
+        attention: The sensors that need a look, the worst first. A healthy file has none.
         opening: What was understood of the file.
         closing: What the user should know of the result.
     """
 
     name: str
+    attention: list[str]
     opening: list[str]
     closing: list[str]
     sensors: list[SensorFindings]
@@ -87,7 +89,8 @@ class Findings:
         sides = [str.ljust] * 2 + [str.rjust] * (len(header) - 2)
         padded = (zip(sides, row, widths, strict=True) for row in cells)
         lines = ["  ".join(pad(cell, width) for pad, cell, width in row) for row in padded]
-        return "\n".join(map(printable, [*self.opening, "", *lines, "", *self.closing])).rstrip()
+        parts = self.attention, self.opening, lines, self.closing
+        return "\n\n".join("\n".join(map(printable, part)) for part in parts if part)
 
 
 def _from_to(before: float, after: float) -> str:

@@ -20,6 +20,7 @@ class Evidence(StrEnum):
     LEAP = "a leap that its history rules out"
     DISAGREE = "related sensors disagree"
     TOGETHER = "it fails together with another sensor"
+    OUTAGE = "zero stands for no reading elsewhere in the file"
     ODD = "it is odd"
     DECIDED = "your decision"
 
@@ -48,13 +49,19 @@ class History:
 
     def impossible(self, start: int, stop: int) -> str:
         """Tell whether no real state of the sensor gives these readings."""
-        run, span = self.x[start:stop], self.high - self.low
-        if not self.known or not span or not self.is_abrupt(start, stop):
+        run = self.x[start:stop]
+        if not self.known or self.high == self.low or not self.is_abrupt(start, stop):
             return ""
-        negative = self.usual.min() >= 0 and run.max() < -Impossible.negative * span
+        # A price that has never been negative may become so, for a while.
+        negative = (len(run) == 1 or self.low == 0) and self.is_below_zero(start, stop)
         if negative or np.abs(run).min() > Impossible.huge * np.abs(self.usual).max():
             return Evidence.IMPOSSIBLE
         return Evidence.ERROR_VALUE if np.isin(run, self._error_values).all() else ""
+
+    def is_below_zero(self, start: int, stop: int) -> bool:
+        """Tell whether a run leaps far below zero, in a sensor that is never negative otherwise."""
+        far = self.x[start:stop].max() < -Impossible.negative * (self.high - self.low)
+        return bool(far and self.known and self.usual.min() >= 0 and self.is_abrupt(start, stop))
 
     def leap(self, start: int, stop: int, reason: Flag, glitchy: bool) -> str:
         """Tell whether a short run is entered and left by leaps that the sensor never makes.
@@ -92,8 +99,6 @@ class History:
         They explain the share `explained` of its variance, with errors of the sizes `misses`.
         """
         run, expected = self.x[start:stop], predicted[start:stop]
-        if np.isnan(expected).mean() > Disagreement.max_unseen:
-            return ""
         usual, rare = quantiles(misses, [1 / 2, Disagreement.rare])
         if np.ptp(run) == 0 and stop - start >= Disagreement.min_frozen:
             moved = np.nanmax(expected) - np.nanmin(expected) > Disagreement.moved * usual
@@ -124,10 +129,6 @@ class History:
                 jumps.append(abs(edge - self.x[beside]) > least)
         return bool(jumps) and all(jumps)
 
-    def is_cut_off(self, start: int, stop: int) -> bool:
-        """Tell whether a gap or a break hides how a run started or ended."""
-        return start in self.cuts or stop in self.cuts
-
     def is_usual_state(self, start: int, stop: int) -> bool:
         """Tell whether runs like this are too common to be suspects, as nights and shifts are."""
         if self._is_one_off(start, stop):
@@ -153,7 +154,10 @@ class History:
 
     @cached_property
     def _error_values(self) -> np.ndarray:
-        """The values that come again and again to the last digit, far outside the range."""
+        """The values that come again and again to the last digit, far outside the range.
+
+        One that never comes singly may be a real state, such as rest.
+        """
         values, counts = np.unique(self.x[self.odd], return_counts=True)
         beyond = np.maximum(self.low - values, values - self.high)
         far = beyond > Impossible.error_ranges * (self.high - self.low)
@@ -161,7 +165,8 @@ class History:
         often = counts >= np.maximum(
             Impossible.error_repeats, counts.sum() * Impossible.error_share
         )
-        return np.array([v for v in values[far & often & moves] if v and not _is_round(v)])
+        singly = np.isin(values, [self.x[start] for start, stop in self.runs if stop - start == 1])
+        return np.array([v for v in values[far & often & singly & moves] if v and not _is_round(v)])
 
     @cached_property
     def _is_steady(self) -> bool:
@@ -217,7 +222,7 @@ class History:
 
         A jam or a shower does. A fault is there from one reading to the next.
         """
-        if self.is_cut_off(start, stop) and not self.is_abrupt(start, stop):
+        if {start, stop} & self.cuts and not self.is_abrupt(start, stop):
             return True
         width = min(Disagreement.edge, stop - start)
         for edge, inner in ((start, apart[start:][:width]), (stop, apart[:stop][-width:])):

@@ -15,7 +15,7 @@ def dropouts(x: np.ndarray) -> list[Run]:
     zero = x == 0
     runs, live = runs_of(zero), x[~zero]
     resting = zero.mean() > Dropouts.max_zeros and len(runs) > Dropouts.few_runs
-    if not runs or len(live) < Dropouts.min_readings or resting or _is_periodic(zero, runs):
+    if not runs or len(live) < Dropouts.min_readings or resting or is_periodic(zero, runs):
         return []
     step, level = step_size(live), np.median(np.abs(live))
     jumps = []
@@ -38,7 +38,7 @@ def _dropout_jump(length: int, zeros_are_normal: bool) -> float:
     return Dropouts.min_jump if length > 1 else Dropouts.min_jump_single
 
 
-def _is_periodic(zero: np.ndarray, runs: list[Run]) -> bool:
+def is_periodic(zero: np.ndarray, runs: list[Run]) -> bool:
     """Tell whether runs come back at a fixed interval, as nights and weekends do."""
     if zero.mean() <= Dropouts.periodic_zeros or len(runs) < Dropouts.periodic_runs:
         return False

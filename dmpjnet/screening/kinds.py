@@ -22,7 +22,9 @@ _LABEL_WORDS = {
     *("state", "code", "mode", "valid", "suspect", "class", "type", "category", "id", "alarm"),
     *("qualität", "qualitaet", "qualité", "calidad", "qualidade", "kwaliteit", "estado", "etat"),
 }
-_PLACE_WORDS = {"lat", "latitude", "lon", "lng", "longitude"}
+_LATITUDE_WORDS = {"lat", "latitude", "latitud", "breitengrad"}
+_LONGITUDE_WORDS = {"lon", "lng", "longitude", "longitud", "längengrad"}
+_PLACE_WORDS = _LATITUDE_WORDS | _LONGITUDE_WORDS
 _NUMBERING_WORDS = {"id", "record", "serial"}
 _ANGLE_WORDS = re.compile(r"dir|richt|riktn|retning|heading|bearing|azimut|rumbo|风向|風向|напр")
 _ANGLE_NAMES = {"wd", "dd", "wdr", "dv", "drct"}
@@ -30,6 +32,11 @@ _ANGLE_NAMES = {"wd", "dd", "wdr", "dv", "drct"}
 
 def _words(name: str) -> set[str]:
     return set(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+
+
+def is_named_label(name: str) -> bool:
+    """Tell whether a column is named as a flag or a state is."""
+    return bool(_words(name) & _LABEL_WORDS)
 
 
 def is_label(x: np.ndarray, name: str) -> bool:
@@ -41,7 +48,7 @@ def is_label(x: np.ndarray, name: str) -> bool:
         return True
     if (levels != np.round(levels)).any():
         return False
-    if (words & _LABEL_WORDS and len(levels) <= Labels.max_named_levels) or _is_clock(x):
+    if (is_named_label(name) and len(levels) <= Labels.max_named_levels) or _is_clock(x):
         return True
     if len(x) < Labels.min_repeats * len(levels) or len(levels) > Labels.max_levels:
         return False
@@ -63,10 +70,29 @@ def _is_clock(x: np.ndarray) -> bool:
     return bool(regular and restarts.sum() >= Labels.restarts * len(restarts))
 
 
+def is_position(name: str) -> bool:
+    """Tell whether a column is named as a latitude or a longitude is."""
+    return bool(_words(name) & _PLACE_WORDS)
+
+
+def _is_direction(name: str) -> bool:
+    named = _ANGLE_WORDS.search(name.lower()) or _words(name) & _ANGLE_NAMES
+    return bool(named and not _words(name) & {"direct", "directa", "directe"})
+
+
+def limits(x: np.ndarray, name: str) -> tuple[float, float]:
+    """Return the ends of a named angle's scale, if its readings keep to them."""
+    scales: list[tuple[float, float]] = []
+    if _words(name) & _LATITUDE_WORDS:
+        scales = [(-DEGREES / 4, DEGREES / 4)]
+    elif is_position(name) or _is_direction(name):
+        scales = [(-DEGREES / 2, DEGREES / 2), (0, DEGREES)]
+    return next((s for s in scales if s[0] <= x.min() and x.max() <= s[1]), (-np.inf, np.inf))
+
+
 def is_angle(x: np.ndarray, name: str) -> bool:
     """Tell whether the readings are directions, in degrees or radians."""
     low, high = inner_range(x, Angles.tail)
-    named = bool(_ANGLE_WORDS.search(name.lower()) or _words(name) & _ANGLE_NAMES)
     for turn in (DEGREES, RADIANS):
         first, last = (-turn / 2, turn / 2) if low < 0 else (0, turn)
         if low < first * Angles.rounding or high > last * Angles.rounding or np.ptp(x) < turn / 2:
@@ -79,9 +105,23 @@ def is_angle(x: np.ndarray, name: str) -> bool:
         all_round = at_both_ends and high - low > Angles.min_range * turn
         if all_round and crossings >= Angles.min_crossings and crossings > half_turns:
             return True
-        if named and turn == DEGREES and not _words(name) & {"direct", "directa", "directe"}:
+        if crossings and not half_turns and _crosses_smoothly(jumps, name):
+            return True
+        if turn == DEGREES and _is_direction(name):
             return True
     return False
+
+
+def _crosses_smoothly(jumps: np.ndarray, name: str) -> bool:
+    """Tell whether `jumps`, in turns, are those of a slow course across the end of its scale."""
+    across = jumps > 1 / 2
+    if across.all() or jumps.max() > Angles.rounding:
+        return False
+    if _words(name) & _LONGITUDE_WORDS:  # a long gap may hide the crossing
+        return True
+    large_step = inner_range(jumps[~across], Angles.tail)[1]
+    reach = Angles.smooth_jump * large_step
+    return bool(large_step <= Angles.smooth and (1 - jumps[across] <= reach).all())
 
 
 def is_cumulative(x: np.ndarray) -> bool:

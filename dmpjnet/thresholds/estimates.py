@@ -172,6 +172,10 @@ class Constraints:
             everywhere.
         long_gap: (steps) Past a day of hourly readings, a filling is a guess.
         vague: (std) So is one with this error, which is little better than the mean.
+        usual_gaps: (gaps) A long gap at an end of the record is left empty, unless so many inside
+            it are as long, as the nights of a solar logger are ...
+        end_explained: (share of the variance) ... or other sensors explain this ...
+        end_influence: (share of their influence) ... and one with this part in it has readings.
     """
 
     overshoot = 0.25
@@ -182,6 +186,9 @@ class Constraints:
     heap_ratio = 2
     long_gap = 24
     vague = 0.8
+    usual_gaps = 3
+    end_explained = 0.5
+    end_influence = 0.1
 
 
 class Digits:

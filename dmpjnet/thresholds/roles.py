@@ -12,7 +12,10 @@ class Codes:
         certain_below: (value) A customary code at or below this is one without further evidence.
         certain_above: (value) The same at or above.
         tail: (share of readings) Left off each end of the range, so that spikes do not stretch it.
-        distance_uncustomary: (ranges) A negative value has only its distance to speak for it.
+        distance_uncustomary: (ranges) Any other negative value may be true, as a price's floor is,
+            unless it lies this far out ...
+        common_readings: (readings) ... and comes this often ...
+        common_runs: (runs) ... or on so many occasions.
         distance_negative: (ranges) A customary negative value is seldom anything but a code.
         distance_large: (ranges) For a repeated customary value of at least `large`.
         distance_small: (ranges) 99 and 255 are also real readings, so they must lie far out.
@@ -29,7 +32,9 @@ class Codes:
     certain_below = -99
     certain_above = 9999
     tail = 0.005
-    distance_uncustomary = 1.0
+    distance_uncustomary = 3.0
+    common_readings = 25
+    common_runs = 5
     distance_negative = 0.25
     distance_large = 0.5
     distance_small = 3.0
@@ -46,12 +51,14 @@ class NegativeCodes:
         min_readings: (readings) With fewer, it may be chance that no other is negative.
         min_levels: (distinct values) Among fewer, −1 may be one more state.
         heap: (times the next value's count) So many zeros show that zero is the floor.
-        min_jump: (median steps) A thermometer comes to −1 by way of 0. A code comes from anywhere.
+        customary: (values) Without such a floor, only these and the customary codes count ...
+        min_jump: (median steps) ... after such a jump. A thermometer comes to −1 by way of 0.
     """
 
     min_readings = 30
     min_levels = 4
     heap = 3
+    customary = (-1, -9)
     min_jump = 3
 
 
@@ -92,6 +99,8 @@ class Angles:
         min_crossings: (jumps) Fewer may be spikes.
         end_zone: (turns) To cross north, readings must come this near both ends of the scale.
         min_range: (turns) For the same reason they cover most of it.
+        smooth: (turns) If it moves no more than this in a step, one crossing is enough ...
+        smooth_jump: (large steps) ... of at most this size on the circle. A meter's reset is more.
     """
 
     tail = 0.01
@@ -101,6 +110,39 @@ class Angles:
     min_crossings = 3
     end_zone = 0.06
     min_range = 0.8
+    smooth = 0.02
+    smooth_jump = 2.0
+
+
+class Order:
+    """Whether rows without times are a series. A column's *memory* is the factor by which its
+    ranks differ more, or less, at some lag than from one row to the next.
+
+    Attributes:
+        min_rows: (rows) Fewer show neither order nor its lack.
+        rows: (rows) No more are looked at ...
+        columns: (columns) ... in so many.
+        lags: (lags) So many are tried, in equal ratios ...
+        short: (share of the rows) ... up to this one, which stays within a group of a sorted table.
+        min_lag: (rows) In a short table they still reach this far.
+        long: (share of the rows) A slow signal under strong noise shows only up to this one.
+        memory: (factor) A series has more in some column ...
+        chance: (the same, times the root of the rows) ... and this on top, which comes by chance.
+        trend: (degree) A polynomial of this degree takes out what a sorting key explains.
+        alike: (correlation) Sensors' noise is independent. Traits of one case change together.
+    """
+
+    min_rows = 20
+    rows = 20_000
+    columns = 200
+    lags = 12
+    short = 0.03
+    min_lag = 4
+    long = 0.25
+    memory = 1.1
+    chance = 4.0
+    trend = 3
+    alike = 0.3
 
 
 class Meters:

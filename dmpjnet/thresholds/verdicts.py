@@ -9,6 +9,8 @@ class Related:
         count: (sensors) So many of the most alike are used.
         min_readings: (readings) Fewer show no relation.
         min_explained: (share of the variance) Less comes from little more than a shared day.
+        network: (sensors) So many are a network, in which any relation is a witness of a run of
+            several readings. Among fewer, it must be `Disagreement.close`.
         min_seen: (share of their influence) They say nothing at a step where less has readings.
     """
 
@@ -16,6 +18,7 @@ class Related:
     count = 6
     min_readings = 40
     min_explained = 0.25
+    network = 6
     min_seen = 0.5
 
 
@@ -63,6 +66,7 @@ class Leaps:
             rules out a dropout to zero ...
         both_ways: (runs) ... and spikes, if so many go each way. Real bursts go one way.
         glitchy_sensors: (sensors) If so many do, and most of the file's, that holds for the rest.
+            And if so many have proven faults of one kind, the others' need no witness.
         skew: (ratio) As `Amounts.skew`. A leap along so long a tail may be a burst or a flood ...
         max_burst: (ranges) ... but not this far out ...
         narrow: (share of its level) ... if the range is as narrow as that of a position.
@@ -100,7 +104,8 @@ class Impossible:
     """Readings that no state of the sensor gives.
 
     Attributes:
-        negative: (ranges) So far below zero, in a sensor that is never negative otherwise.
+        negative: (ranges) So far below zero, in a sensor that is never negative otherwise. For
+            several readings in a row, its range must also end at zero.
         huge: (times its largest reading) Real bursts stay below this, and overflows do not.
         error_ranges: (ranges) An error value, such as a thermometer's 85, lies this far out ...
         error_repeats: (readings) ... comes this often to the last digit ...
@@ -148,10 +153,12 @@ class Support:
     Attributes:
         max_sensors: (sensors) More are a network, in which runs coincide by chance.
         slack: (steps) Probes are read in turn, so one may fail a step before another.
+        outage: (share of the sensors) With more at zero or absent at once, the logger may be down.
     """
 
     max_sensors = 40
     slack = 1
+    outage = 0.9
 
 
 class Checking:

@@ -3,13 +3,13 @@ import re
 
 import pytest
 
-from dmpjnet.thresholds import estimates, faults, roles, video
+from dmpjnet.thresholds import doubts, estimates, faults, roles, video
 from tests.samples import ROOT
 
 SOURCE = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "dmpjnet").rglob("*.py"))
 RULES = [
     rule
-    for module in (estimates, faults, roles, video)
+    for module in (doubts, estimates, faults, roles, video)
     for _, rule in inspect.getmembers(module, inspect.isclass)
 ]
 

@@ -19,15 +19,17 @@ class Clock:
     Attributes:
         cuts: The steps that start a new segment, after a long break or at a change of rate. What
             comes before one says nothing of the next few readings.
+        timed: Whether the file gives times, and not only rows.
     """
 
     instants: Instants
     cuts: tuple[int, ...] = ()
+    timed: bool = True
 
     @classmethod
     def counting(cls, steps: int) -> "Clock":
         """Make one for steps that have only their numbers."""
-        return cls(Instants(np.arange(steps, dtype=float), False))
+        return cls(Instants(np.arange(steps, dtype=float), False), timed=False)
 
     @property
     def times(self) -> np.ndarray:

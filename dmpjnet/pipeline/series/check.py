@@ -14,8 +14,11 @@ def may_hold_noise(state: State, node: int, told: bool) -> bool:
     sensor = state.sensors[node]
     if sensor.kind not in (kinds.CONTINUOUS, kinds.ANGLE, *[kinds.COUNT] * told):
         return False
-    if not (told or sensor.choice.kind or (state.packed(node)[1] % 1).any()):
-        sensor.exact = "they are whole numbers"
+    if not (told or sensor.choice.kind):
+        if not ((x := state.packed(node)[1]) % 1).any():
+            sensor.exact = "they are whole numbers"
+        elif state.named and len(x) < Related.min_readings:
+            sensor.exact = "so few readings show no noise"
     return not sensor.exact
 
 

@@ -43,7 +43,8 @@ def _constrained(sensor: Sensor, x: np.ndarray, new: np.ndarray, near_range: boo
             floor, new = low, np.where(x == low, low, new)
         if _is_heaped(-known):
             ceiling, new = high, np.where(x == high, high, new)
-    return new.clip(floor, ceiling).clip(sensor.choice.low, sensor.choice.high)
+    new = new.clip(floor, ceiling).clip(*kinds.limits(known, sensor.column))
+    return new.clip(sensor.choice.low, sensor.choice.high)
 
 
 def _is_heaped(known: np.ndarray) -> bool:

@@ -7,89 +7,52 @@ from collections import defaultdict
 
 import numpy as np
 
-from dmpjnet.pipeline.series.related import Relation, relations
+from dmpjnet.pipeline.series.related import relations
 from dmpjnet.pipeline.series.state import Event, State
+from dmpjnet.pipeline.series.trial import Trial
 from dmpjnet.screening import kinds
-from dmpjnet.screening.evidence import Evidence, History
-from dmpjnet.screening.excursions import chatter
-from dmpjnet.screening.flags import ABSENT, FAULTS, REASONS, Flag
+from dmpjnet.screening.evidence import Evidence
+from dmpjnet.screening.flags import FAULTS, REASONS, Flag
 from dmpjnet.screening.runs import runs_of
-from dmpjnet.thresholds.faults import Spikes
-from dmpjnet.thresholds.verdicts import Disagreement, Leaps, Related, Support
-
-_FROZEN = np.uint16(Flag.DROPOUT | Flag.STUCK)
+from dmpjnet.thresholds.verdicts import Leaps, Related, Support
 
 
 def judge(state: State, weigh: bool = True) -> None:
     """List each flagged run in `state.events`. Unless we `weigh` the evidence, all are faults."""
     flagged = [n for n in range(len(state.sensors)) if (state.flags[:, n] & FAULTS).any()]
     glitchy = _is_glitchy(state, flagged)
+    network = sum(sensor.kind in kinds.AMOUNTS for sensor in state.sensors) >= Related.network
     abrupt: list[Event] = []
     habits: list[Event] = []
+    unwitnessed: list[tuple[Event, str]] = []
     for node, relation in relations(state, flagged):
-        sensor, flags = state.sensors[node], state.flags[:, node]
-        steps = np.flatnonzero(flags & (ABSENT | Flag.TEXT) == 0)
-        flags, x = flags[steps], state.values[:, node][steps]
-        runs = sorted(runs_of(flags & _FROZEN != 0) + runs_of(flags & FAULTS & ~_FROZEN != 0))
-        after_gaps = 1 + np.flatnonzero(np.diff(steps) > 1 + Leaps.max_gap)
-        history = History(x, runs, np.union1d(steps.searchsorted(state.clock.cuts), after_gaps))
-        related = relation if relation and relation.explained >= Related.min_explained else None
-        predicted = _predicted(related, state, steps)
-        sensor.related = related.others[0] if related else None
-        for start, stop in runs:
-            bits = int(np.bincount(flags[start:stop]).argmax())
-            reason = Flag(bits & FAULTS)
-            # `screen` doubts ruled lines, shared spikes, and excursions that no other rule found.
-            doubt, shared = bool(bits & Flag.SUSPECT), bits == Flag.SPIKE | Flag.SUSPECT
-            if reason == Flag.OFFSET and doubt and stop - start <= Spikes.max_length:
-                reason = Flag.SPIKE
-            event = Event(node, int(steps[start]), int(steps[stop - 1]) + 1, REASONS[reason])
-            if doubt and reason == Flag.STUCK:
-                event.reason = "line"
-            elif not weigh:
-                event.evidence = Evidence.ODD
-            elif sensor.kind == kinds.CUMULATIVE:
-                event.evidence = (
-                    Evidence.FALLS if sensor.choice.kind else history.falls(start, stop)
-                )
-            elif sensor.kind != kinds.ANGLE:
-                event.evidence = history.impossible(start, stop)
-                if not event.evidence and (not doubt or (glitchy and shared)):
-                    event.evidence = history.leap(start, stop, reason, glitchy)
-                sudden = history.is_abrupt(start, stop)
-                if not event.evidence and related and (not doubt or (sudden and shared)):
-                    misses = related.misses * (Disagreement.shared_factor if shared else 1)
-                    event.evidence = history.disagreement(
-                        start, stop, reason, predicted, related.explained, misses
-                    )
-                abrupt += [event] * sudden
-                event.gradual = not reason & _FROZEN and (
-                    not sudden or history.is_cut_off(start, stop)
-                )
-            if (
-                not event.evidence
-                and event.reason != "line"
-                and history.is_usual_state(start, stop)
-            ):
+        trial = Trial(state, node, relation, glitchy, network)
+        for start, stop in trial.history.runs:
+            event, unconfirmed = trial.event(start, stop, weigh)
+            if event.reason == "line":
+                state.events.append(event)
+            elif not event.evidence and trial.history.is_usual_state(start, stop):
                 habits.append(event)
             else:
                 state.events.append(event)
+                abrupt += [event] * trial.may_fail_with_others(start, stop)
+                unwitnessed += [(event, unconfirmed)] * bool(unconfirmed)
+    _confirm(state, unwitnessed)
     _support(state, abrupt)
+    _outages(state, abrupt)
     for event in habits:
         state.mark_run(event, 0)
-    state.events.sort(key=lambda event: (event.node, event.start))
 
 
-def doubt_chatter(state: State) -> None:
-    """List what is left of a loose contact as suspects. Nothing in it rules out a machine."""
-    for node in (n for n, sensor in enumerate(state.sensors) if sensor.kind == kinds.CONTINUOUS):
-        steps = np.flatnonzero(state.flags[:, node] & (ABSENT | Flag.TEXT | Flag.STUCK) == 0)
-        loose = np.zeros(len(steps), bool)
-        for start, stop in chatter(state.values[:, node][steps]):
-            loose[start:stop] = True
-        for start, stop in runs_of(loose & (state.flags[:, node][steps] == 0)):
-            reason = REASONS[Flag.SPIKE if stop - start <= Spikes.max_length else Flag.OFFSET]
-            state.events.append(Event(node, int(steps[start]), int(steps[stop - 1]) + 1, reason))
+def _confirm(state: State, unwitnessed: list[tuple[Event, str]]) -> None:
+    """Let evidence stand without a witness, if many sensors have proven faults of its kind."""
+    proven = defaultdict(set)
+    for event in state.events:
+        if event.evidence and event.stop - event.start > 1:
+            proven[event.reason].add(event.node)
+    for event, evidence in unwitnessed:
+        if len(proven[event.reason]) >= Leaps.glitchy_sensors:
+            event.evidence = evidence
 
 
 def _is_glitchy(state: State, flagged: list[int]) -> bool:
@@ -100,13 +63,6 @@ def _is_glitchy(state: State, flagged: list[int]) -> bool:
         above = x[spiked] > np.nanmedian(x)
         count += above.any() and not above.all()
     return bool(count >= max(Leaps.glitchy_sensors, len(state.sensors) / 2))
-
-
-def _predicted(relation: Relation | None, state: State, steps: np.ndarray) -> np.ndarray:
-    if relation is None:
-        return np.empty(0)
-    predicted, seen = relation.predict(state)
-    return np.where(seen, predicted, np.nan)[steps]
 
 
 def _support(state: State, abrupt: list[Event]) -> None:
@@ -125,6 +81,22 @@ def _support(state: State, abrupt: list[Event]) -> None:
             event.evidence = Evidence.TOGETHER
 
 
+def _outages(state: State, abrupt: list[Event]) -> None:
+    """Take zeros in all sensors at once for dropouts, if zero is known to stand for one.
+
+    Otherwise they may be a machine at rest. A large network never stops as one.
+    """
+    dropouts = [event for event in abrupt if event.reason == REASONS[Flag.DROPOUT]]
+    measuring = [n for n, sensor in enumerate(state.sensors) if sensor.kind in kinds.AMOUNTS]
+    if len(measuring) < Related.network:
+        return
+    if len(measuring) > Support.max_sensors or any(event.evidence for event in dropouts):
+        for event in (event for event in dropouts if not event.evidence):
+            zeros = np.nan_to_num(state.values[event.start : event.stop][:, measuring]) == 0
+            if zeros.mean(1).max() > Support.outage:
+                event.evidence = Evidence.OUTAGE
+
+
 def act(state: State, suspects: str, decisions: list[Event]) -> None:
     """Give each event its action, and its cells their flags. The user's `decisions` come first."""
     decided = defaultdict(list)
@@ -136,13 +108,11 @@ def act(state: State, suspects: str, decisions: list[Event]) -> None:
         overruling = [
             d for d in decided[event.node] if d.start < event.stop and event.start < d.stop
         ]
-        for decision in overruling:
-            decision.gradual = event.gradual
+        if overruling:
             state.mark_run(event, 0)
-        if not overruling:
+        else:
             ours.append(event)
     state.events = sorted(ours + decisions, key=lambda event: (event.node, event.start))
     bits = {word: flag for flag, word in REASONS.items()} | {"line": Flag.STUCK}
     for event in state.events:
-        kept = 0 if event.gradual else Flag.SUSPECT  # `settle` flags the gradual ones
-        state.mark_run(event, kept if event.action == "keep" else bits[event.reason])
+        state.mark_run(event, Flag.SUSPECT if event.action == "keep" else bits[event.reason])

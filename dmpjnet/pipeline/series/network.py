@@ -48,7 +48,8 @@ class UniversalSeries(BlindNetwork):
 
     def _restore(self, series: Tensor, sigma: float | None) -> Tensor:
         like = self.detector.read.weight
-        settings = Cleaning(sigma=None if sigma is None or math.isnan(sigma) else sigma)
+        sigma = None if sigma is None or math.isnan(sigma) else sigma
+        settings = Cleaning(sigma=sigma, max_gap=max(len(series), Denoising.min_steps))  # fills all
         values = as_floats(mirror(series.cpu().double(), Denoising.min_steps))
         plan = stages.Plan(settings, self.detector, self.refiner)
         with full_precision(like):

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmpjnet.networks.series.classical.gaps import interpolate
 from dmpjnet.pipeline.series.groups import groups_of
 from dmpjnet.pipeline.series.state import State
 from dmpjnet.screening import kinds
@@ -20,6 +19,7 @@ class Relation(NamedTuple):
 
     Attributes:
         others: Those sensors, the most alike first.
+        influence: The size of each one's part in the prediction.
         explained: The share of the sensor's variance that they explain, on held-out readings.
         misses: The sizes of its errors there.
     """
@@ -27,19 +27,29 @@ class Relation(NamedTuple):
     others: list[int]
     weights: np.ndarray
     intercept: float
+    influence: np.ndarray
     explained: float
     misses: np.ndarray
 
-    def predict(self, state: State) -> tuple[np.ndarray, np.ndarray]:
-        """Return the prediction at each step, and whether most of it rests on true readings."""
+    def inputs(self, state: State) -> tuple[np.ndarray, np.ndarray]:
+        """Return the others' series without gaps, and where they are mostly true readings."""
         readings = np.stack([state.readings(node) for node in self.others])
-        influence = np.abs(self.weights) * np.nanstd(readings, 1)
-        seen = influence @ ~np.isnan(readings) >= Related.min_seen * influence.sum()
-        return self.intercept + self.weights @ interpolate(readings), seen
+        known = ~np.isnan(readings)
+        return _bridged(readings), self.influence @ known >= Related.min_seen * self.influence.sum()
+
+    def predict(self, state: State) -> np.ndarray:
+        """Return the prediction at each step, or NaN where it rests on too few true readings."""
+        inputs, seen = self.inputs(state)
+        return np.where(seen, self.intercept + self.weights @ inputs, np.nan)
 
 
-def relations(state: State, nodes: Sequence[int]) -> Iterator[tuple[int, Relation | None]]:
-    """Yield each of `nodes` with its relation, if there are sensors and readings to fit one."""
+def relations(
+    state: State, nodes: Sequence[int], for_gaps: bool = False
+) -> Iterator[tuple[int, Relation | None]]:
+    """Yield each of `nodes` with its relation, if there are sensors and readings to fit one.
+
+    `for_gaps` prefers the sensors that have readings where it has none.
+    """
     wanted, steps = set(nodes), len(state.values)
     amounts = [n for n, sensor in enumerate(state.sensors) if sensor.kind in kinds.AMOUNTS]
     yield from ((node, None) for node in sorted(wanted - set(amounts)))
@@ -53,28 +63,44 @@ def relations(state: State, nodes: Sequence[int]) -> Iterator[tuple[int, Relatio
         mean, std = masked.mean(1).filled(0), masked.std(1).filled(0)
         x = (readings - mean[:, None]) / np.where(std > 0, std, np.nan)[:, None]
         known &= (std > 0)[:, None]
-        filled, x = np.nan_to_num(interpolate(x)), np.nan_to_num(x)
-        for row in (row for row, node in enumerate(group.nodes) if node in targets):
-            likeness = np.abs(x @ x[row]) * (np.arange(len(x)) != row)
+        filled, x = np.nan_to_num(_bridged(x)), np.nan_to_num(x)
+        rows = [row for row, node in enumerate(group.nodes) if node in targets]
+        for row, likeness in zip(rows, np.abs(x[rows] @ x.T), strict=True):
+            likeness[row] = 0
+            if for_gaps:
+                likeness *= known[:, ~known[row]].sum(1)
             near = np.argsort(-likeness, kind="stable")[: Related.count]
             near, at = near[likeness[near] > 0], known[row]
             if not len(near) or at.sum() < Related.min_readings:
                 yield group.nodes[row], None
                 continue
-            inputs, target = np.vstack([filled[near][:, at], np.ones(at.sum())]).T, x[row, at]
-            misses = np.empty(len(target))
-            for held in (folds[at] == fold for fold in range(_FOLDS)):
-                misses[held] = target[held] - inputs[held] @ _ridge(inputs[~held], target[~held])
-            slopes, (level,) = np.split(_ridge(inputs, target), [-1])
+            slopes, level, misses = _regression(filled[near][:, at], x[row, at], folds[at])
             weights = slopes * std[row] / std[near]
             intercept = mean[row] + level * std[row] - weights @ mean[near]
             others, explained = [group.nodes[k] for k in near], 1 - float(np.mean(misses**2))
-            yield (
-                group.nodes[row],
-                Relation(others, weights, intercept, explained, np.abs(misses) * std[row]),
-            )
+            fit = weights, intercept, np.abs(slopes), explained, np.abs(misses) * std[row]
+            yield group.nodes[row], Relation(others, *fit)
 
 
-def _ridge(inputs: np.ndarray, target: np.ndarray) -> np.ndarray:
-    damping = (_RIDGE * len(inputs) + 1) * np.eye(inputs.shape[1])
-    return np.linalg.solve(inputs.T @ inputs + damping, inputs.T @ target)
+def _regression(
+    inputs: np.ndarray, target: np.ndarray, folds: np.ndarray
+) -> tuple[np.ndarray, float, np.ndarray]:
+    """Return a ridge regression's slopes and level, and its errors where each fold was held out."""
+    columns = np.vstack([inputs, np.ones(len(target)), target])
+    parts = [columns[:, folds == fold] for fold in range(_FOLDS)]
+    products = np.array([part @ part.T for part in parts])
+    total = products.sum(0)
+    products = np.array([*(total - products), total])
+    damping = (_RIDGE * products[:, -2:-1, -2:-1] + 1) * np.eye(len(columns) - 1)
+    fits = np.linalg.solve(products[:, :-1, :-1] + damping, products[:, :-1, -1:])[..., 0]
+    misses = [part[-1] - fit @ part[:-1] for part, fit in zip(parts, fits[:-1], strict=True)]
+    return fits[-1, :-1], float(fits[-1, -1]), np.concatenate(misses)
+
+
+def _bridged(series: np.ndarray) -> np.ndarray:
+    """Return (node, time) series with straight lines across their gaps."""
+    series = series.copy()
+    for row, gaps in zip(series, np.isnan(series), strict=True):
+        if gaps.any() and not gaps.all():
+            row[gaps] = np.interp(np.flatnonzero(gaps), np.flatnonzero(~gaps), row[~gaps])
+    return series

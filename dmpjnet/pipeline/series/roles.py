@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from dmpjnet.pipeline.series.state import Sensor, State
-from dmpjnet.screening import codes, kinds
+from dmpjnet.screening import codes, kinds, order
 from dmpjnet.screening.flags import Flag
-from dmpjnet.thresholds.roles import Angles, Codes
+from dmpjnet.thresholds.roles import Angles, Codes, Order
 
 _MOST_LISTED = 6
 
@@ -50,6 +50,15 @@ def assign_roles(state: State) -> None:
         elif outside.any():
             state.mark(node, steps[outside], Flag.BOUNDS)
     name_amounts(state)
+
+
+def has_no_order(state: State) -> bool:
+    """Tell whether a table lists cases, such as patients, and is no series."""
+    if not state.named or state.clock.timed:
+        return False
+    nodes = [n for n, s in enumerate(state.sensors) if s.kind not in (kinds.LABEL, kinds.EMPTY)]
+    columns = [state.readings(node)[: Order.rows] for node in nodes[: Order.columns]]
+    return len(columns) > 1 and order.is_unordered(np.stack(columns))
 
 
 def name_amounts(state: State) -> None:

@@ -1,14 +1,42 @@
 """The pipeline's last step: decide which cells take their estimate, and flag them."""
 
 from collections import defaultdict
+from itertools import compress
 
 import numpy as np
 
+from dmpjnet.pipeline.series.related import relations
 from dmpjnet.pipeline.series.state import Event, State
 from dmpjnet.screening import kinds
 from dmpjnet.screening.flags import ABSENT, FAULTS, UNTRUE, Flag
 from dmpjnet.screening.runs import run_sums
 from dmpjnet.thresholds.estimates import Constraints
+
+
+def leave_ends(state: State) -> None:
+    """Drop the estimate long before a sensor's first reading and after its last, unless related
+    sensors have readings then. It may not have been there at all.
+    """
+    ends = {}
+    for node, sensor in enumerate(state.sensors):
+        steps = np.flatnonzero(state.flags[:, node] & ABSENT == 0)
+        if sensor.kind not in (kinds.LABEL, kinds.EMPTY) and len(steps):
+            waits = np.sort(np.diff(steps))[: 1 - Constraints.usual_gaps]
+            longest = waits.max(initial=Constraints.long_gap)
+            if max(steps[0], len(state.values) - 1 - steps[-1]) > longest:
+                ends[node] = steps[0], steps[-1] + 1, longest
+    for node, relation in relations(state, list(ends), for_gaps=True):
+        (start, stop, longest), unseen = ends[node], np.ones(len(state.values), bool)
+        witnesses = [] if state.adjacency is None else [*np.flatnonzero(state.adjacency[node])]
+        if relation and relation.explained >= Constraints.end_explained:
+            shares = relation.influence / relation.influence.sum()
+            witnesses += compress(relation.others, shares >= Constraints.end_influence)
+        for other in witnesses:
+            unseen &= np.isnan(state.readings(other))
+        unseen[start:stop] = False
+        if (dropped := run_sums(unseen) > longest).any():
+            state.restored[:, node] = np.where(dropped, np.nan, state.restored[:, node])
+            state.sensors[node].partial = True
 
 
 def settle(state: State, fill_gaps: bool = True, max_gap: int | None = None) -> None:
@@ -21,8 +49,6 @@ def settle(state: State, fill_gaps: bool = True, max_gap: int | None = None) -> 
     events = defaultdict(list)
     for event in state.events:
         events[event.node].append(event)
-        if event.action == "keep":
-            state.mark_run(event, Flag.SUSPECT)
     for node, sensor in enumerate(state.sensors):
         old, flags, x = state.values[:, node], state.flags[:, node], state.readings(node)
         new, error = state.restored[:, node], state.error[:, node]
@@ -32,7 +58,7 @@ def settle(state: State, fill_gaps: bool = True, max_gap: int | None = None) -> 
             run = slice(event.start, event.stop)
             _measure(event, np.where(flags[run] & ABSENT, np.nan, old[run]), new[run])
             unwanted[run] = event.action == "empty"
-            if (inside := untrue[run] & (event.action == "keep")).any() and not event.gradual:
+            if (inside := untrue[run] & (event.action == "keep")).any():
                 # The estimate knows nothing of the suspects, and would cut a hole into them.
                 kept = np.flatnonzero(suspect[run])
                 new[run][inside] = np.interp(np.flatnonzero(inside), kept, old[run][kept])

@@ -12,20 +12,21 @@ from dmpjnet.networks.series.classical import sure
 from dmpjnet.networks.series.classical.window import Estimate, Window
 from dmpjnet.networks.series.universal.detector import Detector
 from dmpjnet.networks.series.universal.refiner import Refiner
-from dmpjnet.pipeline.series import check, estimate, fit, judge, roles
+from dmpjnet.pipeline.series import check, doubt, estimate, fit, judge, roles
 from dmpjnet.pipeline.series.constrain import constrain
 from dmpjnet.pipeline.series.detect import detect
 from dmpjnet.pipeline.series.kriging import krige
 from dmpjnet.pipeline.series.refine import refine
 from dmpjnet.pipeline.series.screen import screen, screen_excursions
-from dmpjnet.pipeline.series.settle import settle
+from dmpjnet.pipeline.series.settle import leave_ends, settle
 from dmpjnet.pipeline.series.state import Event, State
 from dmpjnet.screening import kinds
 from dmpjnet.settings import Cleaning
 from dmpjnet.thresholds.estimates import Denoising
 
-_FINDING = ("codes", "roles", "screen", "detect", "judge")
+_FINDING = ("codes", "roles", "screen", "detect", "judge", "doubt")
 STAGES = (*_FINDING, "fill", "denoise", "refine", "krige", "compete", "check", "constrain")
+_TASKS = {"screen": "faults", "detect": "faults", "doubt": "faults", "denoise": "noise"}
 
 
 class GraphModel(Protocol):
@@ -59,7 +60,7 @@ class Plan:
 
     def runs(self, stage: str) -> bool:
         """Tell whether neither `skip` nor --only has switched a stage off."""
-        task = {"screen": "faults", "detect": "faults", "denoise": "noise"}.get(stage)
+        task = _TASKS.get(stage)
         return stage not in self.skip and (task is None or task in self.settings.tasks)
 
 
@@ -79,6 +80,12 @@ def run(state: State, plan: Plan) -> State:
     roles.assign_roles(state)
     if all(sensor.kind == kinds.EMPTY for sensor in state.sensors):
         raise DmpjnetError(f"{state.name} has no readings at all. Check it, and the flags.")
+    settings = plan.settings
+    told = plan.model or settings.only or settings.layout or settings.sigma is not None
+    if not (told or plan.decisions) and roles.has_no_order(state):
+        return _as_it_is(state)
+    if plan.runs("doubt"):
+        doubt.doubt_wraps(state)
     if plan.runs("screen"):
         screen(state)
         roles.name_amounts(state)
@@ -87,14 +94,26 @@ def run(state: State, plan: Plan) -> State:
     if plan.runs("screen"):
         screen_excursions(state)
     judge.judge(state, weigh=plan.runs("judge"))
-    if plan.runs("screen"):
-        judge.doubt_chatter(state)
-    judge.act(state, plan.settings.suspects, list(plan.decisions))
+    if plan.runs("doubt"):
+        doubt.doubt(state)
+    judge.act(state, settings.suspects, list(plan.decisions))
     roles.name_amounts(state)
     _estimate(state, plan)
     if plan.runs("constrain"):
         constrain(state, near_range=not plan.model)  # a trained model knows the range better
-    settle(state, "gaps" in plan.settings.tasks, plan.settings.max_gap)
+    if not plan.model and settings.max_gap is None:
+        leave_ends(state)
+    settle(state, "gaps" in settings.tasks, settings.max_gap)
+    return state
+
+
+def _as_it_is(state: State) -> State:
+    state.notes.append(
+        "warning: nothing was changed, as the rows have no times and show no order in time. If "
+        "they are a series, add --layout time-node"
+    )
+    state.restored, state.error = (state.grids.new(len(state.sensors)) for _ in range(2))
+    settle(state, fill_gaps=False)
     return state
 
 

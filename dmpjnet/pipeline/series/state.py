@@ -35,6 +35,8 @@ class Sensor:
         denoised: Whether its true readings may change.
         exact: Why they may not, if `check` has found that.
         noise: The standard deviation of its noise.
+        partial: Whether it starts late or ends early, and nothing tells what it would have read.
+        doubts: What its suspects look like, where a rule can say.
     """
 
     name: str
@@ -48,6 +50,8 @@ class Sensor:
     denoised: bool = False
     exact: str = ""
     noise: float = 0.0
+    partial: bool = False
+    doubts: list[str] = field(default_factory=list)
 
     def excuses(self, start: int, stop: int) -> bool:
         """Tell whether a run of steps overlaps one of its excused spikes."""
@@ -66,8 +70,6 @@ class Event:
         action: "mend", "keep" or "empty".
         reading: The reading that is furthest from its estimate.
         size: How far that reading is above its estimate.
-        gradual: Whether it may have built up or died away, as a real event does. If such a run is
-            kept, the estimates lean on it.
     """
 
     node: int
@@ -78,7 +80,6 @@ class Event:
     action: str = "keep"
     reading: float = np.nan
     size: float = np.nan
-    gradual: bool = False
 
 
 class State:

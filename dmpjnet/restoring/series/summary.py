@@ -27,6 +27,7 @@ _CAUSES = (Flag.GAP, Flag.CODE, Flag.BOUNDS, Flag.DROPOUT, Flag.SPIKE, Flag.STUC
 _OUTCOMES = (Flag.SUSPECT, Flag.NOISE, Flag.GUESS, Flag.UNFILLED)
 _BITS = dict(zip(REASONS, (*_CAUSES, *_OUTCOMES), strict=True))
 _EXACT = (kinds.COUNT, kinds.INTERMITTENT, kinds.CUMULATIVE)
+_MOST_TROUBLED, _MOST_DOUBTS = 6, 2
 _WARNED_FROM = {"total": 0.01, "peak": 0.05}
 
 
@@ -64,7 +65,42 @@ def findings_of(signal: SignalFile, state: State, plan: Plan, graph: str) -> Fin
     opening = [*signal.describe(signal.path, *shares).split("; "), *code_notes(state.sensors)]
     noise = [trained.findings()] if trained else _noise_lines(state, squares, plan.settings.sigma)
     closing = noise + state.notes + _warnings(state, found, longest) + _move_warnings(moved)
-    return Findings(str(signal.path), [*opening, f"graph: {graph}"], closing, found)
+    opening.append(f"graph: {graph}")
+    return Findings(str(signal.path), _attention(state, found), opening, closing, found)
+
+
+def _attention(state: State, found: list[SensorFindings]) -> list[str]:
+    """Return a line for each of the sensors that most need a look."""
+    troubled = []
+    for node, (sensor, mine) in enumerate(zip(state.sensors, found, strict=True)):
+        counts = {
+            "suspect": mine.counts["suspects"],
+            "false": sum(mine.counts[name] for name in ("dropouts", "spikes", "stuck", "offsets")),
+            "guessed": mine.counts["guessed"],
+            "unfilled": mine.counts["unfilled"] * (sensor.partial or sensor.kind == kinds.EMPTY),
+        }
+        parts = [", ".join(f"{count:,} {word}" for word, count in counts.items() if count)]
+        parts += sensor.doubts[:_MOST_DOUBTS]
+        if sensor.kind == kinds.EMPTY:
+            parts.append("it has no readings")
+        elif sensor.partial:
+            parts.append("it starts late or ends early, with nothing to go by (see --max-gap)")
+        elif sensor.kind in (kinds.LABEL, *kinds.AMOUNTS) and _is_dead(state, node):
+            parts.append("it reads 0 throughout")
+        if text := "; ".join(filter(None, parts)):
+            # What was kept in doubt needs the owner more than what was mended does.
+            troubled.append((-counts["suspect"], -sum(counts.values()), node, text))
+    ranked = [(state.sensors[node].name, text) for *_, node, text in sorted(troubled)]
+    lines = [f"needs a look: {name}: {text}" for name, text in ranked[:_MOST_TROUBLED]]
+    if rest := [name for name, _ in ranked[_MOST_TROUBLED:]]:
+        lines.append(f"needs a look too: {some(rest)}")
+    return lines
+
+
+def _is_dead(state: State, node: int) -> bool:
+    sensor = state.sensors[node]
+    told = sensor.choice.kind or sensor.choice.listed is False
+    return not (told or kinds.is_named_label(sensor.column) or np.any(state.packed(node)[1]))
 
 
 def _total_and_peak(x: np.ndarray, kind: str) -> tuple[float, float]:

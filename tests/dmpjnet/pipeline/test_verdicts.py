@@ -57,10 +57,10 @@ def jam(gap):
 
 
 @pytest.mark.parametrize("gap", [np.arange(0), np.arange(175, 215)], ids=["seen", "half hidden"])
-def test_an_event_that_builds_up_is_kept_and_the_estimates_lean_on_it(gap):
+def test_an_event_that_builds_up_is_kept_and_no_estimate_learns_from_it(gap):
     state = jam(gap)
     assert [event.action for event in state.events] == ["keep"]
-    assert not np.isnan(state.readings(0)[215:240]).any()
+    assert np.isnan(state.readings(0)[215:240]).all()
 
 
 @pytest.mark.parametrize("model_knows", [False, True])

@@ -84,8 +84,9 @@ def test_spikes_and_bursts_of_a_single_sensor(hourly, seed, length):
     for start, size in ((100, 30), (300, -130), (500, 5000)):
         added[start : start + length] = size
     result = clean(values + added)
-    assert ((result.flags & Flag.SPIKE != 0) == (added != 0)).all()
-    assert np.abs(result.data - values).max() < 4
+    mended = length == 1  # several in a row may be real
+    assert ((result.flags & (Flag.SPIKE if mended else Flag.SUSPECT) != 0) == (added != 0)).all()
+    assert np.abs(result.data - values - (0 if mended else added)).max() < 4
 
 
 def test_spikes_in_solar_power_between_its_nights():

@@ -3,26 +3,15 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import signal
 
 from dmpjnet import Flag, clean
 from dmpjnet.screening.flags import FAULTS
+from tests.samples import timed, wander
 
 
 @pytest.fixture
 def random():
     return np.random.default_rng(0)
-
-
-def timed(every, **columns):
-    frame = pd.DataFrame(columns)
-    frame.insert(0, "time", pd.date_range("2024-05-06", periods=len(frame), freq=every))
-    return frame
-
-
-def wander(random, steps, memory=0.95):
-    shocks = random.normal(0, np.sqrt(1 - memory**2), steps)
-    return signal.lfilter([1], [1, -memory], shocks)
 
 
 def daylight(days):

@@ -1,0 +1,140 @@
+"""The `doubt` stage: list as suspects the faults that hide among ordinary readings.
+
+Asking costs nothing, so these rules need far less evidence than `judge` does.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from dmpjnet.pipeline.series.related import Relation, relations
+from dmpjnet.pipeline.series.state import Event, State
+from dmpjnet.screening import doubts, kinds
+from dmpjnet.screening.excursions import chatter
+from dmpjnet.screening.faults import is_periodic
+from dmpjnet.screening.flags import ABSENT, REASONS, UNTRUE, Flag
+from dmpjnet.screening.runs import Run, quantiles, runs_of
+from dmpjnet.thresholds.doubts import Idle
+from dmpjnet.thresholds.faults import Spikes
+
+
+def doubt_wraps(state: State) -> None:
+    """Doubt what a register has wrapped. This comes first, as it upsets every other rule."""
+    for node in _of_kinds(state, *kinds.AMOUNTS):
+        steps, x = state.packed(node)
+        runs, bits = doubts.wraps(x)
+        cause = f"a register of {bits} bits wraps"
+        _suspect(state, node, _in_steps(steps, runs), Flag.OFFSET, cause)
+
+
+def doubt(state: State) -> None:
+    """Doubt loose contacts, glitches, dead probes and lasting steps, among the true readings."""
+    idle: dict[int, list[Run]] = {}
+    for node in _of_kinds(state, *kinds.AMOUNTS, kinds.ANGLE):
+        _doubt_leaps(state, node)
+        steps, x = state.packed(node)
+        runs, unprecedented = (_in_steps(steps, found) for found in doubts.idle_runs(x))
+        unprecedented = _less_habits(state, unprecedented)
+        idle[node] = sorted(set(runs) - set(unprecedented))
+        _doubt_idle(state, node, unprecedented)
+    # Idle runs would bend the relations that are to judge them.
+    hidden = {node: _true_steps(state, node, runs) for node, runs in idle.items() if runs}
+    for node, steps in hidden.items():
+        state.mark(node, steps, Flag.SUSPECT)
+    dead, shifted = {}, {}
+    for node, relation in relations(state, list(idle)):
+        if relation:
+            dead[node] = _contradicted(state, node, relation, idle[node])
+            shifted[node] = _shifted(state, node, relation)
+            if dead[node] or shifted[node]:
+                state.sensors[node].related = relation.others[0]
+    for node, steps in hidden.items():
+        state.mark(node, steps, 0)
+    for node in dead:
+        _doubt_idle(state, node, dead[node])
+        _suspect(state, node, shifted[node], Flag.OFFSET, "it steps away from related sensors")
+
+
+def _doubt_leaps(state: State, node: int) -> None:
+    sensor = state.sensors[node]
+    if sensor.kind == kinds.CONTINUOUS:
+        # What `judge` has found of a loose contact shows the rest for what it is.
+        steps = np.flatnonzero(state.flags[:, node] & (ABSENT | Flag.TEXT | Flag.STUCK) == 0)
+        _suspect(state, node, _in_steps(steps, chatter(state.values[:, node][steps])), Flag.SPIKE)
+    steps, x = state.packed(node)
+    x = np.unwrap(x, period=sensor.turn) if sensor.turn else x
+    runs = _in_steps(steps, doubts.glitches(x)) if sensor.kind != kinds.INTERMITTENT else []
+    _suspect(state, node, (run for run in runs if not sensor.excuses(*run)), Flag.SPIKE)
+
+
+def _doubt_idle(state: State, node: int, runs: list[Run]) -> None:
+    for run in runs:
+        value = state.values[run[0], node]
+        reason = Flag.STUCK if value else Flag.DROPOUT
+        _suspect(state, node, [run], reason, f"it stays at {value:.7g}")
+
+
+def _contradicted(state: State, node: int, relation: Relation, runs: list[Run]) -> list[Run]:
+    """Return the idle runs during which the related sensors ran on."""
+    if not runs or relation.explained < Idle.explained:
+        return []
+    x, found = state.values[:, node], []
+    moving, least = state.packed(node)[1], Idle.errors * quantiles(relation.misses, [Idle.rare])[0]
+    predicted = relation.predict(state)
+    for start, stop in runs:
+        # A sensor may rest at a floor or a ceiling that its prediction passes.
+        limits = min(x[start], moving.min()), max(x[start], moving.max())
+        if (
+            np.mean(np.abs(predicted[start:stop].clip(*limits) - x[start]) > least)
+            >= Idle.min_share
+        ):
+            found.append((start, stop))
+    return _less_habits(state, found)
+
+
+def _less_habits(state: State, runs: list[Run]) -> list[Run]:
+    """Leave out the idle runs that come as nights and weekends do."""
+    idle, day = np.zeros(len(state.values), bool), state.clock.day or 0
+    for start, stop in runs:
+        idle[start:stop] = True
+
+    def is_night(start: int, stop: int) -> bool:
+        middle = (start + stop) // 2
+        beside = (step for step in (middle - day, middle + day) if 0 <= step < len(idle))
+        return stop - start < day and any(idle[step] for step in beside)
+
+    return [] if is_periodic(idle, runs) else [run for run in runs if not is_night(*run)]
+
+
+def _shifted(state: State, node: int, relation: Relation) -> list[Run]:
+    x, (others, seen) = state.readings(node), relation.inputs(state)
+    steps = np.flatnonzero(seen & ~np.isnan(x))
+    others = others[:, steps]
+    return _in_steps(steps, doubts.lasting_steps(x[steps], others, relation.weights @ others))
+
+
+def _suspect(state: State, node: int, runs: Iterable[Run], reason: Flag, cause: str = "") -> None:
+    """Make events of the readings in these runs of steps that are still taken for true."""
+    for start, stop in runs:
+        flags = state.flags[start:stop, node]
+        steps = np.flatnonzero(flags & (ABSENT | Flag.TEXT) == 0)
+        for first, last in _in_steps(start + steps, runs_of(flags[steps] == 0)):
+            long = reason == Flag.SPIKE and last - first > Spikes.max_length
+            state.events.append(Event(node, first, last, REASONS[Flag.OFFSET if long else reason]))
+            state.mark_run(state.events[-1], Flag.SUSPECT)
+            if cause and cause not in state.sensors[node].doubts:
+                state.sensors[node].doubts.append(cause)
+
+
+def _of_kinds(state: State, *wanted: str) -> list[int]:
+    return [node for node, sensor in enumerate(state.sensors) if sensor.kind in wanted]
+
+
+def _in_steps(steps: np.ndarray, runs: list[Run]) -> list[Run]:
+    """Turn runs of the readings at `steps` into runs of steps."""
+    return [(int(steps[start]), int(steps[stop - 1]) + 1) for start, stop in runs]
+
+
+def _true_steps(state: State, node: int, runs: list[Run]) -> np.ndarray:
+    steps = np.concatenate([np.arange(*run) for run in runs])
+    return steps[state.flags[:, node][steps] & UNTRUE == 0]

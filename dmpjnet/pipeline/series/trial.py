@@ -1,0 +1,104 @@
+"""Weigh the odd runs of one sensor against its own history and its related sensors."""
+
+import numpy as np
+
+from dmpjnet.pipeline.series.related import Relation
+from dmpjnet.pipeline.series.state import Event, State
+from dmpjnet.screening import kinds
+from dmpjnet.screening.evidence import Evidence, History
+from dmpjnet.screening.flags import ABSENT, FAULTS, REASONS, Flag
+from dmpjnet.screening.runs import runs_of
+from dmpjnet.thresholds.faults import Spikes
+from dmpjnet.thresholds.verdicts import Disagreement, Leaps, Related
+
+_FROZEN = np.uint16(Flag.DROPOUT | Flag.STUCK)
+
+
+class Trial:
+    """One sensor's odd runs, which are counted in its readings. Events are counted in steps.
+
+    Args:
+        glitchy: Whether most sensors of the file spike both ways.
+        network: Whether it has so many sensors that any relation is a witness.
+    """
+
+    def __init__(
+        self, state: State, node: int, relation: Relation | None, glitchy: bool, network: bool
+    ) -> None:
+        self.node, self.sensor, self.glitchy = node, state.sensors[node], glitchy
+        flags = state.flags[:, node]
+        self.steps = np.flatnonzero((flags & (ABSENT | Flag.TEXT) == 0) & (flags != Flag.SUSPECT))
+        self.flags = flags = flags[self.steps]
+        runs = sorted(runs_of(flags & _FROZEN != 0) + runs_of(flags & FAULTS & ~_FROZEN != 0))
+        after_gaps = 1 + np.flatnonzero(np.diff(self.steps) > 1 + Leaps.max_gap)
+        cuts = np.union1d(self.steps.searchsorted(state.clock.cuts), after_gaps)
+        self.history = History(state.values[:, node][self.steps], runs, cuts)
+        self.related = (
+            relation if relation and relation.explained >= Related.min_explained else None
+        )
+        self.predicted, self.close = np.full(len(flags), np.nan), False
+        if self.related:
+            self.predicted = self.related.predict(state)[self.steps]
+            self.sensor.related = self.related.others[0]
+            # A station's other quantities may share its day, and still see nothing of its events.
+            self.close = network or self.related.explained >= Disagreement.close
+
+    def event(self, start: int, stop: int, weigh: bool) -> tuple[Event, str]:
+        """Return a run as an event with its evidence, and the evidence that lacks a witness."""
+        bits = int(np.bincount(self.flags[start:stop]).argmax())
+        # `screen` doubts ruled lines, shared spikes, and excursions that no other rule found.
+        reason, doubted = Flag(bits & FAULTS), bool(bits & Flag.SUSPECT)
+        if reason == Flag.OFFSET and doubted and stop - start <= Spikes.max_length:
+            reason = Flag.SPIKE
+        first, last = self.steps[[start, stop - 1]].tolist()
+        event = Event(self.node, first, last + 1, REASONS[reason])
+        if doubted and reason == Flag.STUCK:
+            event.reason = "line"
+        elif not weigh:
+            event.evidence = Evidence.ODD
+        elif self.sensor.kind == kinds.CUMULATIVE:
+            told = self.sensor.choice.kind
+            event.evidence = Evidence.FALLS if told else self.history.falls(start, stop)
+        elif self.sensor.kind != kinds.ANGLE:
+            shared = bits == Flag.SPIKE | Flag.SUSPECT
+            impossible = self.history.impossible(start, stop)
+            evidence = impossible or self._evidence(start, stop, reason, doubted, shared)
+            if not impossible and self._may_be_real(start, stop, reason):
+                return event, evidence
+            event.evidence = evidence
+        return event, ""
+
+    def may_fail_with_others(self, start: int, stop: int) -> bool:
+        """Tell whether another sensor's fault at the same steps would speak against a run."""
+        abrupt = self.sensor.kind in kinds.AMOUNTS and self.history.is_abrupt(start, stop)
+        return abrupt and not self._may_be_rest(start, stop)
+
+    def _evidence(self, start: int, stop: int, reason: Flag, doubted: bool, shared: bool) -> str:
+        """Return what its history or its related sensors say against a run."""
+        history, found = self.history, ""
+        if history.is_below_zero(start, stop):
+            return Evidence.IMPOSSIBLE
+        if not doubted or (self.glitchy and shared):
+            found = history.leap(start, stop, reason, self.glitchy)
+        if found or not self.related or not self._is_seen(start, stop):
+            return found
+        if doubted and not (shared and history.is_abrupt(start, stop)):
+            return ""
+        misses = self.related.misses * (Disagreement.shared_factor if shared else 1)
+        explained = self.related.explained
+        return history.disagreement(start, stop, reason, self.predicted, explained, misses)
+
+    def _may_be_real(self, start: int, stop: int, reason: Flag) -> bool:
+        """Tell whether a run may be a sag, a trip or a pause, which no witness rules out."""
+        if self._is_seen(start, stop) and (self.close or reason == Flag.STUCK):
+            return False
+        has_none = self.glitchy or kinds.is_position(self.sensor.column)
+        return self._may_be_rest(start, stop) or (stop - start > 1 and not has_none)
+
+    def _is_seen(self, start: int, stop: int) -> bool:
+        return bool(np.isnan(self.predicted[start:stop]).mean() <= Disagreement.max_unseen)
+
+    def _may_be_rest(self, start: int, stop: int) -> bool:
+        """Tell whether a run may be the state before a machine started, or after it stopped."""
+        at_an_end = start == 0 or stop == len(self.steps)
+        return at_an_end and (stop - start > 1 or self.history.x[start] == 0)

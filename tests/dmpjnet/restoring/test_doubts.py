@@ -1,0 +1,113 @@
+"""Silence means health: faults that look like ordinary readings are at least suspects."""
+
+import re
+
+import numpy as np
+import pytest
+
+from dmpjnet import Flag, clean
+from dmpjnet.screening.flags import FAULTS
+from tests.samples import stations, timed, wander
+
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(0)
+
+
+def marked(data):
+    flags = clean(data, only="faults", checkpoint="none").flags
+    flags = flags.drop(columns="time") if hasattr(flags, "columns") else flags
+    return np.asarray(flags) & (FAULTS | Flag.SUSPECT) != 0
+
+
+def cells(shape, *runs):
+    mask = np.zeros(shape, bool)
+    for start, stop in runs:
+        mask[start:stop, 0] = True
+    return mask
+
+
+@pytest.mark.parametrize("sensors", [1, 4])
+@pytest.mark.parametrize(
+    "runs",
+    [[(500, 1200)], [(300, 360), (400, 430), (500, 800), (900, 1040)]],
+    ids=["once", "often"],
+)
+def test_a_dead_probes_zeros_are_doubted(sensors, runs):
+    values = stations(1200, 4)[:, :sensors].round(2) + 10
+    dead = cells(values.shape, *runs)
+    assert (marked(np.where(dead, 0, values)) == dead).all()
+
+
+def test_many_dead_spells_are_doubted_if_related_sensors_run_on(random):
+    values = stations(2000, 4).round(2) + 10
+    starts = np.sort(random.choice(np.arange(10, 1900, 110), 12, replace=False))
+    dead = cells(values.shape, *((s + random.integers(40), s + 100) for s in starts))
+    assert (marked(np.where(dead, 0, values)) == dead).all()
+
+
+def test_a_dead_inverter_is_doubted_and_the_nights_are_not(random):
+    sun = np.maximum(0, -np.cos(2 * np.pi * np.arange(1920) / 96)) * (4 + wander(random, 1920) / 2)
+    frame = timed(
+        "15min", **{name: (sun * random.normal(1, 0.02, 1920)).round(3) for name in "abc"}
+    )
+    assert not marked(frame).any() and not marked(frame[:300]).any()
+    frame.loc[960:1055, "a"] = 0
+    found = marked(frame)
+    assert found[960:1056, 0].all() and found.sum() < 150
+
+
+@pytest.mark.parametrize(("bits", "count"), [(16, 0.1), (16, 1 / 16), (8, 1), (32, 0.01)])
+@pytest.mark.parametrize("level", [3, -3], ids=["mostly mild", "mostly frost"])
+def test_frost_in_an_unsigned_register_is_doubted(random, bits, count, level):
+    truth = level + 6 * np.sin(np.arange(700) / 15) + wander(random, 700)
+    counts = np.round(truth / count)
+    frame = timed("15min", outdoor=counts % 2**bits * count)
+    result = clean(frame, only="faults", checkpoint="none")
+    assert ((result.flags.outdoor != 0) == (counts < 0)).all()
+    assert f"register of {bits} bits" in result.summary.splitlines()[0]
+
+
+def test_a_signed_register_that_overflows_is_doubted(random):
+    watts = np.round(22_000 + 12_000 * np.sin(np.arange(900) / 30) + 60 * wander(random, 900))
+    watts[:2] = 22_000, 22_001
+    assert (marked(watts.astype(np.int64).astype(np.int16) * 1.0) == (watts > 32767)).all()
+
+
+def test_a_machine_that_switches_is_no_register(random):
+    watts = np.round(np.where(np.arange(900) % 90 < 30, 4000, 20) + random.normal(0, 4, 900))
+    assert "register" not in clean(watts, only="faults", checkpoint="none").summary
+
+
+def test_glitches_inside_the_usual_range_are_doubted(random):
+    ppm = np.round(780 + 330 * np.sin(np.arange(1500) / 45) + random.normal(0, 5, 1500))
+    false = (ppm > 1080) & (random.random(1500) < 0.3)
+    assert false.sum() > 40 and (marked(np.where(false, 515, ppm)) == false).all()
+
+
+@pytest.mark.parametrize("sensors", [2, 5])
+@pytest.mark.parametrize(("run", "size"), [((700, 1500), 12), ((300, 1500), -7), ((500, 1100), 8)])
+def test_a_lasting_step_is_doubted_in_the_sensor_that_made_it(sensors, run, size):
+    values = stations(1500, 5, seed=1)[:, :sensors]
+    assert not marked(values).any()
+    shifted = cells(values.shape, run)
+    assert (marked(values + size * shifted) == shifted).all()
+    assert not marked(values + size * shifted[:, :1]).any()  # all of them saw it
+
+
+def test_the_summary_and_the_report_open_with_what_needs_a_look(tmp_path):
+    values = stations(600, 4).round(2) + 10
+    frame = timed("h", **dict(zip(["a", "b", "<c>", "d"], values.T, strict=True)))
+    options = {"only": "faults", "checkpoint": "none"}
+    assert "needs a look" not in clean(frame, **options).summary
+    frame.loc[100, "a"], frame.loc[200:, "<c>"], frame["d"] = 300, 0, 0
+    lines = clean(frame, report=tmp_path / "report.html", **options).summary.splitlines()
+    assert lines[:4] == [
+        "needs a look: <c>: 400 suspect; it stays at 0",
+        "needs a look: a: 1 false",
+        "needs a look: d: it reads 0 throughout",
+        "",
+    ]
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert re.search("<li.*?>(.*)</li>", page)[1].startswith("needs a look: &lt;c&gt;: 400")
