@@ -36,7 +36,8 @@ def converted(frame: Any, layout: str) -> Any:
         return frame
     if layout == "pal8":  # FFmpeg would dither to a fixed palette
         indices, palette = paletted(frame.to_ndarray(format="rgb24"))
-        return av.VideoFrame.from_ndarray((indices, np.insert(palette, 0, 255, 1)), layout)
+        pair: Any = indices, np.insert(palette, 0, 255, 1)  # its colours are ARGB
+        return av.VideoFrame.from_ndarray(pair, layout)
     if frame.format.is_rgb != av.VideoFormat(layout).is_rgb:
         return frame.reformat(format=layout)
     return frame.reformat(

@@ -25,6 +25,7 @@ _WRITERS_TAGS = re.compile(
 _CODERS_DATA = {"SEI_UNREGISTERED", "PANSCAN", "GOP_TIMECODE", "FILM_GRAIN_PARAMS"}
 _KNOWN_AS = dict.fromkeys(("DOVI_METADATA", "DOVI_RPU_BUFFER"), "Dolby Vision")
 _KNOWN_AS["DYNAMIC_HDR_PLUS"] = "HDR10+"
+_LIMITED = 1  # the range of levels that players assume where none is stated
 _MOST_ERROR = 40  # in levels of 255: a picture that is further off was written wrongly
 
 
@@ -70,9 +71,14 @@ def choose_plan(
         keyed = replace(plan, muxer_options={"movflags": "use_metadata_tags"})
         if lost and quicktime and (fewer := losses(keyed)) is not None and len(fewer) < len(lost):
             plan, lost = keyed, fewer
-    # Another codec loses nothing by itself, and one that was asked for brings its pixel format.
-    harmless = ("the codec", "the pixel format") if codec or plan.encoding.exact else ("the codec",)
-    notes = [change for change in lost if change.startswith(harmless)]
+    harmless = ["the codec"]
+    if codec or plan.encoding.exact:  # a codec that was asked for brings its pixel format
+        harmless.append("the pixel format")
+    if codec and not plan.encoding.exact:
+        harmless += ["the tag colorspace", "the tag color_range"]
+    if facts["the tag color_range"] == _LIMITED:
+        harmless.append("the tag color_range is dropped")
+    notes = [change for change in lost if change.startswith(tuple(harmless))]
     return plan, [change for change in lost if change not in notes], notes
 
 

@@ -53,8 +53,8 @@ def _smooth(weighted: Tensor, weights: Tensor, width: float) -> Tensor:
     """Take local means of the known pixels, from ever further away where there are few."""
     if weights.numel() == 1:
         return weighted / weights
-    halves = [functional.avg_pool2d(x, 2, ceil_mode=True) for x in (weighted, weights)]
-    wider = enlarge(_smooth(*halves, 1.0), (weights.shape[1], weights.shape[2]))
+    sums, shares = (functional.avg_pool2d(x, 2, ceil_mode=True) for x in (weighted, weights))
+    wider = enlarge(_smooth(sums, shares, 1.0), (weights.shape[1], weights.shape[2]))
     return (blur(weighted, width) + Blanks.lean * wider) / (blur(weights, width) + Blanks.lean)
 
 

@@ -175,7 +175,9 @@ def test_a_palette_stays_in_avi_and_its_loss_is_refused_elsewhere(refused):
     assert "from pal8. Add --allow-loss" in refused("restore x.mov -o out.mov")
 
 
-def test_a_codec_that_has_no_alpha_is_refused(refused):
+def test_another_codec_is_no_loss_unless_it_has_no_alpha(run, refused):
+    make("master.mov", "prores_ks", "yuv422p10le")
+    assert "the codec becomes h264" in run("restore master.mov --dry-run --codec h264 --crf 20")
     make("x.mov", "png", "rgba")
     assert "its alpha is dropped" in refused("restore x.mov -o out.mov --codec h264")
 

@@ -38,7 +38,7 @@ def with_pixels(old: bytes, frames: Sequence[np.ndarray]) -> bytes:
     new += coded[next(at for marker, at, _ in _segments(coded) if not _is_metadata(marker)) :]
     end = segments[-1][2]
     for before, now in indices:
-        _move_entries(new, now, (len(new) - now) - (end - before))
+        _move_entries(new, now, end - before)
     return bytes(new) + old[end:]
 
 
@@ -69,13 +69,17 @@ def _segments(jpeg: bytes) -> Iterator[tuple[int, int, int]]:
     yield _END, *(found.span() if found else (len(jpeg), len(jpeg)))
 
 
-def _move_entries(picture: bytearray, index: int, shift: int) -> None:
-    """In the MPF index at `index`, set the first picture's size, and shift the others' offsets."""
+def _move_entries(picture: bytearray, index: int, old_end: int) -> None:
+    """Set the first picture's size in its MPF index, and shift the offsets of those after it.
+
+    Offsets count from `index`, where that starts. So does `old_end`, where the picture ended.
+    """
+    shift = len(picture) - index - old_end
     order = "<" if picture[index : index + 2] == b"II" else ">"
     tags = index + struct.unpack_from(f"{order}I", picture, index + 4)[0]
     for number in range(struct.unpack_from(f"{order}H", picture, tags)[0]):
         tag, _, length, start = struct.unpack_from(f"{order}HHII", picture, tags + 2 + 12 * number)
         for entry in range(index + start, index + start + length, 16) if tag == _MP_ENTRIES else ():
             size, offset = struct.unpack_from(f"{order}II", picture, entry + 4)
-            moved = (size, offset + shift) if offset else (size and len(picture), 0)
+            moved = (size, offset + shift * (offset >= old_end)) if offset else (len(picture), 0)
             struct.pack_into(f"{order}II", picture, entry + 4, *moved)
