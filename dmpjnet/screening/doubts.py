@@ -71,7 +71,7 @@ def idle_runs(x: np.ndarray) -> tuple[list[Run], list[Run]]:
     """Return the long runs of one value, and those among them that have no precedent."""
     runs = sorted(runs_of(x[1:] == x[:-1]), key=lambda run: run[0] - run[1])
     lengths = np.array([stop + 1 - start for start, stop in runs] + [1])
-    long = [(start, stop + 1) for start, stop in runs[: np.sum(lengths >= Idle.min_length)]]
+    long = [(start, stop + 1) for start, stop in runs if stop + 1 - start >= Idle.min_length]
     if len(x) - lengths[: len(long)].sum() < Idle.min_moving:
         return [], []
     ahead = np.flatnonzero(lengths[:-1] >= Idle.longer * lengths[1:])

@@ -1,7 +1,7 @@
 """Tests of whether something is noise. Each takes one sensor's values without gaps."""
 
 import numpy as np
-from scipy import fft, linalg, ndimage, stats
+from scipy import fft, linalg, ndimage
 
 from dmpjnet.screening.runs import inner_range, quantiles
 from dmpjnet.thresholds.verdicts import Noisiness
@@ -24,7 +24,7 @@ def white_share(x: np.ndarray) -> float:
     # Medians pass over tones, such as a day's harmonics.
     levels = np.log([np.median(band) + 1e-300 for band in bands])
     flat = np.ptp(levels) <= Noisiness.max_slope + Noisiness.chance_slope / np.sqrt(len(bands[0]))
-    gaussian = stats.kurtosis(fast) <= Noisiness.max_kurtosis
+    gaussian = _moment(fast, 4) - 3 <= Noisiness.max_kurtosis
     if not (flat and gaussian and _unevenness(fast, x[2:-1]) <= Noisiness.max_uneven_floor):
         return 0.0
     # The median of a periodogram is its mean times ln 2.
@@ -37,8 +37,14 @@ def is_like_noise(removed: np.ndarray, x: np.ndarray) -> bool:
     if low == high:
         return False
     chance = Noisiness.chance_skew / np.sqrt(len(x))
-    balanced = abs(stats.skew(removed.clip(low, high))) <= Noisiness.max_skew + chance
+    balanced = abs(_moment(removed.clip(low, high), 3)) <= Noisiness.max_skew + chance
     return bool(balanced and _unevenness(removed, x - removed) <= Noisiness.max_uneven)
+
+
+def _moment(x: np.ndarray, order: int) -> float:
+    """Return the skewness or the kurtosis. SciPy's take far longer, on checks of their own."""
+    scores = (x - x.mean()) / x.std()
+    return float(np.mean(scores**2 * scores ** (order - 2)))
 
 
 def _unevenness(noise: np.ndarray, x: np.ndarray) -> float:

@@ -174,6 +174,7 @@ class Constraints:
         vague: (std) So is one with this error, which is little better than the mean.
         usual_gaps: (gaps) A long gap at an end of the record is left empty, unless so many inside
             it are as long, as the nights of a solar logger are ...
+        end_waits: (median waits) ... or its readings are so sparse that it spans only these ...
         end_explained: (share of the variance) ... or other sensors explain this ...
         end_influence: (share of their influence) ... and one with this part in it has readings.
     """
@@ -187,6 +188,7 @@ class Constraints:
     long_gap = 24
     vague = 0.8
     usual_gaps = 3
+    end_waits = 10
     end_explained = 0.5
     end_influence = 0.1
 

@@ -1,7 +1,7 @@
 """Split a large network into overlapping groups of related sensors."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,9 +24,7 @@ class Group(NamedTuple):
 def groups_of(state: State, nodes: Sequence[int]) -> list[Group]:
     """Make each of `nodes` the target of one group. Neither their order nor their units matter."""
     signatures, sketches = {}, {}
-    for node in nodes:
-        x = state.readings(node)[: Windows.steps]
-        ranks = rankdata(np.nan_to_num(x, nan=np.inf))
+    for node, x, ranks in _ranked(state, nodes):
         signatures[node] = zlib.crc32(ranks.tobytes())
         if len(nodes) > Windows.max_ungrouped:
             middle = (1 + np.isfinite(x).sum()) / 2
@@ -44,6 +42,15 @@ def groups_of(state: State, nodes: Sequence[int]) -> list[Group]:
         members = np.union1d(leaf, outside[np.argsort(-likeness, kind="stable")[: Windows.context]])
         groups.append(Group(ordered[members].tolist(), set(ordered[leaf].tolist())))
     return groups
+
+
+def _ranked(state: State, nodes: Sequence[int]) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """Yield each sensor with its first readings and their ranks. Many at once rank faster."""
+    for first in range(0, len(nodes), Windows.group):
+        batch = nodes[first : first + Windows.group]
+        series = np.stack([state.readings(node, Windows.steps) for node in batch])
+        ranks = rankdata(np.nan_to_num(series, nan=np.inf), axis=1)
+        yield from zip(batch, series, ranks, strict=True)
 
 
 def _sketch(centred: np.ndarray) -> np.ndarray:

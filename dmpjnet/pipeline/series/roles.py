@@ -57,7 +57,7 @@ def has_no_order(state: State) -> bool:
     if not state.named or state.clock.timed:
         return False
     nodes = [n for n, s in enumerate(state.sensors) if s.kind not in (kinds.LABEL, kinds.EMPTY)]
-    columns = [state.readings(node)[: Order.rows] for node in nodes[: Order.columns]]
+    columns = [state.readings(node, Order.rows) for node in nodes[: Order.columns]]
     return len(columns) > 1 and order.is_unordered(np.stack(columns))
 
 

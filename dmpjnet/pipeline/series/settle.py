@@ -21,8 +21,9 @@ def leave_ends(state: State) -> None:
     for node, sensor in enumerate(state.sensors):
         steps = np.flatnonzero(state.flags[:, node] & ABSENT == 0)
         if sensor.kind not in (kinds.LABEL, kinds.EMPTY) and len(steps):
-            waits = np.sort(np.diff(steps))[: 1 - Constraints.usual_gaps]
-            longest = waits.max(initial=Constraints.long_gap)
+            waits = np.sort(np.diff(steps, prepend=steps[0]))
+            usual = waits[: 1 - Constraints.usual_gaps].max(initial=Constraints.long_gap)
+            longest = max(usual, Constraints.end_waits * np.median(waits))
             if max(steps[0], len(state.values) - 1 - steps[-1]) > longest:
                 ends[node] = steps[0], steps[-1] + 1, longest
     for node, relation in relations(state, list(ends), for_gaps=True):

@@ -129,9 +129,9 @@ class State:
         #: Starts a progress bar of the given name.
         self.progress: Callable[[str], Advance] = lambda _: lambda _: None
 
-    def readings(self, node: int) -> np.ndarray:
-        """Return a sensor's series, with NaN wherever it has no true reading."""
-        return np.where(self.flags[:, node] & UNTRUE, np.nan, self.values[:, node])
+    def readings(self, node: int, steps: int | None = None) -> np.ndarray:
+        """Return a sensor's series, or its first `steps`, with NaN where it has no true reading."""
+        return np.where(self.flags[:steps, node] & UNTRUE, np.nan, self.values[:steps, node])
 
     def packed(self, node: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the steps at which a sensor has a true reading, and those readings."""

@@ -193,6 +193,6 @@ def test_the_report_of_a_thousand_sensors_is_small():
 def test_a_short_window_that_is_mostly_empty_is_filled(seed):
     values = stations(48, 7, seed)
     seen = np.random.default_rng(seed).random(values.shape) < 0.1
-    result = clean(np.where(seen, values, np.nan), only="gaps")
+    result = clean(np.where(seen, values, np.nan), only="gaps", max_gap=48)
     assert np.isfinite(result.data[:, seen.any(0)]).all()
     np.testing.assert_array_equal(result.data[seen], values[seen])
