@@ -111,7 +111,7 @@ def _edges(x: np.ndarray, apart: np.ndarray) -> np.ndarray:
     least = Steps.unusual * quantiles(np.abs(jumps), [Steps.usual])[0]
     peaks = signal.find_peaks(np.abs(jumps), least, distance=Steps.width)[0]
     peaks = peaks[np.argsort(-np.abs(jumps[peaks]))]
-    around = peaks[:, None] + Steps.width + near
+    around = (peaks[:, None] + near).clip(0, len(jumps) - 1) + Steps.width
     leaps = (apart[around] - apart[around - 1]) / jumps[peaks, None]
     edges = around[np.arange(len(peaks)), leaps.argmax(1)]
     # When it is the prediction that jumps, another sensor has.

@@ -6,7 +6,7 @@ class Windows:
 
     Attributes:
         steps: (steps) A week of 5-minute readings, so that daily habits show.
-        overlap: (share of a window) Windows are blended over this, so that no seam shows.
+        overlap: (share of a window) Windows are blended over at least this, so that no seam shows.
         streamed: (steps) `stream` gathers at least so many, to judge the sensors by.
         max_ungrouped: (sensors) Cost grows with the cube of their number, so more go in groups.
         group: (sensors) The most that one group restores.

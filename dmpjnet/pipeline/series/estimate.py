@@ -1,5 +1,6 @@
 """Cut a series into windows of related sensors, have each estimated, and blend the results."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -104,9 +105,12 @@ def _blended(
     readings: Grid, clock: Clock, estimate_windows: Callable[[Tensor], Tensor]
 ) -> Iterator[np.ndarray]:
     """Yield the estimate in consecutive chunks. No window lies across a cut."""
-    length, hop = Windows.steps // 4, round(Windows.steps * (1 - Windows.overlap))
+    length, longest_hop = Windows.steps // 4, round(Windows.steps * (1 - Windows.overlap))
     level_at = _slow_levels(readings, length)
     for segment in clock.segments:
+        # Windows that are spread evenly overlap the most for their number.
+        beyond = max(1, segment.stop - segment.start - Windows.steps)
+        hop = math.ceil(beyond / math.ceil(beyond / longest_hop))
         starts = range(segment.start, segment.stop, length)
         spans = (slice(start, min(start + length, segment.stop)) for start in starts)
         pairs = (torch.from_numpy(np.stack([readings[x], level_at(x)], -1)) for x in spans)

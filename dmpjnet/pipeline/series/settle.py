@@ -8,7 +8,7 @@ import numpy as np
 from dmpjnet.pipeline.series.related import relations
 from dmpjnet.pipeline.series.state import Event, State
 from dmpjnet.screening import kinds
-from dmpjnet.screening.flags import ABSENT, FAULTS, UNTRUE, Flag
+from dmpjnet.screening.flags import ABSENT, FAULTS, REASONS, UNTRUE, Flag
 from dmpjnet.screening.runs import run_sums
 from dmpjnet.thresholds.estimates import Constraints
 
@@ -62,7 +62,9 @@ def settle(state: State, fill_gaps: bool = True, max_gap: int | None = None) -> 
             if (inside := untrue[run] & (event.action == "keep")).any():
                 # The estimate knows nothing of the suspects, and would cut a hole into them.
                 kept = np.flatnonzero(suspect[run])
-                new[run][inside] = np.interp(np.flatnonzero(inside), kept, old[run][kept])
+                course = np.nan_to_num(new[run]) * (event.reason == REASONS[Flag.OFFSET])
+                shift = np.interp(np.flatnonzero(inside), kept, (old[run] - course)[kept])
+                new[run][inside] = (course[inside] + shift).clip(old[run][kept].min(), old[run][kept].max())
         wanted = flags & (FAULTS | ABSENT if fill_gaps else FAULTS) != 0
         lengths, estimated = run_sums(untrue), ~np.isnan(new) & ~unwanted
         filled = wanted & estimated & (max_gap is None or lengths <= max_gap)
