@@ -45,7 +45,9 @@ class ImageFile:
             self._writer = _WRITERS.get(self._format)
             if self._format == "TIFF" or (self._format == "BMP" and not bmp.has_whole_bytes(image)):
                 self._writer = None
-                self.losses.append("its compression or packing, and its rarer tags, are dropped")
+                packed = self._format == "BMP" or image.info["compression"] != "raw"
+                self.losses += ["its compression or packing is dropped"] * packed
+                self.losses += ["its rarer tags are dropped"] * (self._format == "TIFF")
             if self._format == "TIFF" and image.mode.startswith("RGB") and ";16" in stored:
                 self.losses.append("its 16 bits become 8")
             if image.mode in _MODELS and self._format != "GIF":

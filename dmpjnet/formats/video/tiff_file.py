@@ -52,8 +52,8 @@ class TiffFile:
                 if len(full) == 1:
                     return None
                 raise DmpjnetError(
-                    f"{path} is a stack with lossy compression, packed bits, a palette or inks. "
-                    "Save it as grey or RGB, in 8, 16 or 32 bits, without loss."
+                    f"{path} is a stack with lossy compression, packed bits, a palette, CMYK or "
+                    "Lab. Save it as grey or RGB, in 8, 16 or 32 bits, without loss."
                 )
             found = cls(path, _tracks(path, file, full))
             found.orientation = int(pages[0].tags.valueof("Orientation", 1))

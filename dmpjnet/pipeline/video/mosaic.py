@@ -22,9 +22,13 @@ _CYCLE = math.lcm(*_WAVELENGTHS.values())  # a block's side is a multiple, so it
 
 @dataclass(frozen=True)
 class Mosaic:
-    """A pattern of colour filters that repeats every `period` rows and columns, or none if 1."""
+    """A pattern of colour filters that repeats every `period` rows and columns, or none if 1.
+
+    In a `coded` one, each pixel is stored in the colour of its filter, with 0 for the other two.
+    """
 
     period: int = 1
+    coded: bool = False
 
     @classmethod
     def of(cls, frames: Iterable[np.ndarray]) -> "Mosaic":
@@ -33,10 +37,11 @@ class Mosaic:
             if min(frame.shape[:2]) < Mosaics.least_block:
                 break
             blocks = _blocks(frame)
-            if (np.ptp(blocks, axis=3) > Mosaics.most_colour).any():
+            coded = bool((np.ptp(blocks, axis=3) > Mosaics.most_colour).any())
+            if coded and ((blocks > 0).sum(3) > 1).any():
                 break
-            if periods := _periods(blocks.mean(3)):
-                return cls(math.lcm(*periods))
+            if periods := _periods(blocks[..., 1] if coded else blocks.mean(3)):
+                return cls(math.lcm(*periods), coded)
         return cls()
 
     def separated(self, frames: Any) -> Any:
@@ -56,7 +61,12 @@ class Mosaic:
 
     def interleaved_edit(self, edit: Edit) -> Edit:
         """Turn an edit of a separated frame into one of the mosaic."""
-        return edit if edit is unchanged else lambda x: self.interleaved(edit(self.separated(x)))
+        return edit if edit is unchanged else lambda x: self.merged(edit(self.separated(x)), x)
+
+    def merged(self, planes: Any, original: Any) -> Any:
+        """Interleave the restored planes of the `original` frames. A code's zeros stay."""
+        frames = self.interleaved(planes)
+        return frames * (original != 0) if self.coded else frames
 
     def evened(self, frame: Tensor) -> Tensor:
         """Make a grey picture of a (height, width, channel) mosaic, at its full resolution.

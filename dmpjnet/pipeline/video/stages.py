@@ -122,7 +122,7 @@ class Pipeline:
         levels = self.levels_of_array(values)
         with full_precision(frames):
             restored = torch.stack(list(planes if self.idle else self.run(track, levels)))
-        restored = mosaic.interleaved(restored)
+        restored = mosaic.merged(restored, frames)
         if "clip" in self.skip:
             return restored.float()
         if levels == Levels():

@@ -80,6 +80,15 @@ def test_a_mosaic_is_denoised_and_keeps_its_colours(run):
         assert rms(restored - truth) < 30
 
 
+def test_a_colour_coded_mosaic_is_denoised_and_keeps_its_zeros(run):
+    own = np.eye(3)[BAYER[ROWS % 2, COLUMNS % 2]][:64, :64]
+    truth = own * (120 + 15 * scene()[:64, :64])
+    Image.fromarray(raw := (truth + own * 8 * noise(64, 64, 3)).astype(np.uint8)).save("in.png")
+    run("restore in.png -o out.png")
+    restored = np.asarray(Image.open("out.png"))
+    assert rms(restored - truth) < rms(raw - truth) and not restored[own == 0].any()
+
+
 def test_a_clean_mosaics_texture_is_not_taken_for_noise():
     texture = 100 + 15 * np.sin(1.2 * ROWS[..., None] + 4 * scene(3, 1)) + 30 * scene()[..., :1]
     raw = filtered(16 * texture * [0.6, 1, 0.7], BAYER)
