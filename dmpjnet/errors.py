@@ -56,6 +56,11 @@ def some(items: Iterable[object], most: int = 4) -> str:
     return ", ".join(listed[:most]) + rest
 
 
+def counted(count: int, noun: str) -> str:
+    """A number of things, for a message: 1 row, or 1,200 rows."""
+    return f"{count:,} {noun}{'s' * int(count != 1)}"
+
+
 def first_line(error: BaseException) -> str:
     """What a library's exception says, cut to fit inside a message of ours."""
     lines = str(error).strip().splitlines()

@@ -47,6 +47,7 @@ class Delimited(Table):
             lines = [*islice(file, SAMPLE_ROWS), *file.readlines(_PAST_PREAMBLE)]
         lines = [line.lstrip(BOM) for line in lines]
         self.delimiter = _delimiter(lines)
+        self._unclosed = _unclosed_quote(lines, self.delimiter)
         # Between spaces an empty cell would vanish.
         self._empty = "NaN" if self.delimiter == " " else ""
         if lines and lines[0].lstrip('"').startswith("TOA5"):
@@ -113,15 +114,17 @@ class Delimited(Table):
         typed: list[str] = []
 
         def lines(file: IO[str]) -> Iterator[str]:
-            for line in file:
+            for number, line in enumerate(file, 1):
                 typed.append(line)
                 line = line.strip(_NO_TEXT)
+                if number == self._unclosed and len(typed) == 1:
+                    line = line.rstrip() + '"'
                 yield line.strip() if self.delimiter == " " else line
 
         with parsing(self.path), self._open() as file:
             reader = csv.reader(lines(file), delimiter=self.delimiter, skipinitialspace=True)
             for row in reader:
-                if len(typed) > _MOST_QUOTED and all(self.delimiter in x for x in typed[1:-1]):
+                if typed[_MOST_QUOTED:] and sum(self.delimiter in x for x in typed) >= _MOST_QUOTED:
                     raise DmpjnetError(
                         f"{self.path}, line {reader.line_num - len(typed) + 1}: a quote opens, "
                         "and is not closed. Close it, or delete it."
@@ -138,6 +141,16 @@ class Delimited(Table):
 
     def _text(self, raw: Any) -> io.TextIOWrapper:
         return io.TextIOWrapper(raw, self.encoding, errors="surrogateescape", newline="")
+
+
+def _unclosed_quote(lines: list[str], delimiter: str) -> int:
+    """The number of the line where a quote opens that no later one closes, as for inches, or 0."""
+    last = max((k for k, line in enumerate(lines) if line.count('"') % 2), default=len(lines))
+    if last + _MOST_QUOTED < len(lines):
+        rows = csv.reader(lines[last : last + 2], delimiter=delimiter, skipinitialspace=True)
+        with suppress(csv.Error):  # reading the rows will say what is wrong
+            return last + 1 if len(list(rows)) == 1 else 0
+    return 0
 
 
 def _unusual_header(top: list[tuple[int, Row]]) -> dict[int, Row]:

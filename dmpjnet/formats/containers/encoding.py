@@ -1,8 +1,7 @@
 """Tell how a text file is encoded."""
 
 import codecs
-from functools import partial
-from typing import IO
+import math
 
 from charset_normalizer import from_bytes
 
@@ -10,10 +9,10 @@ from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.containers.packing import Packing
 
 BOM = "\ufeff"
-#: With more to choose from, °C is misread.
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252"]
-_MOST_MESS = 0.5  # the library's 0.2 is for prose, and refuses a header full of units
-_BLOCK = 4096  # bytes
+#: With more to choose from, °C is misread. Latin-1 stands for Windows-1252, and fits any byte.
+_NARROW = ["utf_8", "latin_1", "utf_16", "utf_32"]  # the last two only by their byte-order marks
+_WIDE = ["utf_16_le", "utf_16_be", "utf_16", "utf_32"]
+_START = 32  # bytes, among which only a wide encoding has a NUL
 
 
 def encoding_of(source: Packing, named: str | None = None) -> str:
@@ -21,10 +20,16 @@ def encoding_of(source: Packing, named: str | None = None) -> str:
 
     That mark outranks the `named` encoding, which is one for all the files of a command.
     """
+    # The first line that is not ASCII decides, so that a stray byte further down has no say.
     with source.open() as file:
-        sample = _sample(file)
-    matches = from_bytes(sample, threshold=_MOST_MESS, cp_isolation=_ENCODINGS)
-    # Its ranking goes by language, of which a table has too little. UTF-8 never fits by chance.
+        if (sample := file.readline()).isascii():
+            sample += next((line for line in file if not line.isascii()), b"")
+    matches = from_bytes(
+        sample + bytes(-len(sample) % 4),  # the rest of a wide newline
+        threshold=math.inf,  # its scores are for prose, and would veto a column of "sí"
+        cp_isolation=_WIDE if 0 in sample[:_START] else _NARROW,
+        preemptive_behaviour=False,
+    )
     match = next((x for x in matches if x.encoding == "utf_8"), matches.best())
     if named and not (match and match.bom):
         try:
@@ -32,20 +37,7 @@ def encoding_of(source: Packing, named: str | None = None) -> str:
         except LookupError:
             raise DmpjnetError(f"Unknown --encoding '{named}'. Try cp1252 or gbk.") from None
     if match is None:
-        raise DmpjnetError(
-            f"{source.path} is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8, or for "
-            "a table name its encoding, as in --encoding gbk."
-        )
-    if match.encoding == "utf_16":  # Python would write that in this machine's byte order
-        return "utf_16_be" if sample.startswith(codecs.BOM_UTF16_BE) else "utf_16_le"
-    return match.encoding
-
-
-def _sample(file: IO[bytes]) -> bytes:
-    """The start of a file and its first block that is not ASCII, so that memory stays flat."""
-    blocks = iter(partial(file.read, _BLOCK), b"")
-    if (sample := next(blocks, b"")).isascii():
-        sample += next((block for block in blocks if not block.isascii()), b"")
-    while len(sample) < 4 * _BLOCK and not sample[-4:].isascii() and (rest := file.read(4)):
-        sample += rest  # to the end of a character
-    return sample.replace(bytes(8), b"")  # the padding that a power cut leaves
+        raise DmpjnetError(f"{source.path} is not text. Give it the suffix of its real format.")
+    if match.encoding in ("utf_16", "utf_32"):  # Python would write this machine's byte order
+        return match.encoding + ("_le" if sample.startswith(codecs.BOM_LE) else "_be")
+    return match.encoding.replace("latin_1", "cp1252")

@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+LARGEST_EXACT = 2**53  # beyond it, float64 lacks some whole numbers
+TOO_LARGE = "Floats cannot hold its whole numbers beyond 2^53: store those apart from the readings"
+
 
 @dataclass(eq=False)
 class NumberType:

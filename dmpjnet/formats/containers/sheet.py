@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dmpjnet.errors import DmpjnetError
+from dmpjnet.errors import DmpjnetError, counted
 from dmpjnet.formats.containers import cells
 from dmpjnet.formats.containers.delimited import Delimited
 from dmpjnet.formats.containers.parquet import Parquet
@@ -136,7 +136,8 @@ class Sheet:
         empty: list[tuple[int, Row]] = []
         begun = False
         for line, row in self.table.rows():
-            if line < self.first_line or line in self.aside:
+            # Remarks and a cut line are known by their neighbours, so each pass must see them.
+            if line < self.first_line or self.aside.get(line, CUT) not in (CUT, REMARK):
                 continue
             cut = row[self.columns.start : self.columns.stop]
             if len(cut) < len(self.columns):
@@ -171,7 +172,7 @@ class Sheet:
     def ragged(self, line: int, row: Row) -> DmpjnetError:
         """The refusal of a row that has too few cells or too many."""
         return DmpjnetError(
-            f"{self.path}, line {line}: {len(row)} cells, where other rows have "
+            f"{self.path}, line {line}: {counted(len(row), 'cell')}, where other rows have "
             f"{self.columns.stop}. Mend the row; an empty cell is a missing value."
         )
 
@@ -200,12 +201,20 @@ class Sheet:
         parsed = [self.number(cell) is not None for cell in given]
         return sum(parsed) >= len(parsed) / 2
 
+    def plain_numbers(self, chosen: Row) -> np.ndarray | None:
+        """Cells as floats, if NumPy can read them all. It would misread True and 1_0."""
+        types = set(map(type, chosen))
+        with suppress(ValueError, TypeError):
+            joined = "".join(chosen) if str in types else ""
+            if self.table.decimal == "." and "_" not in joined and not types & {bool, np.bool_}:
+                return np.array(chosen, dtype=np.float64)
+        return None
+
     def numbers(self, line: int, row: Row, columns: list[int]) -> np.ndarray:
         """Some cells of a row as floats, NaN where missing."""
         chosen = [row[column] for column in columns]
-        if self.table.decimal == ".":
-            with suppress(ValueError, TypeError):
-                return np.array(chosen, dtype=np.float64)
+        if (plain := self.plain_numbers(chosen)) is not None:
+            return plain
         values = [self.number(cell) for cell in chosen]
         if None in values:
             bad = values.index(None)

@@ -4,6 +4,7 @@ import datetime
 import html
 import re
 import shutil
+import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from copy import copy
@@ -13,7 +14,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 from xml.etree import ElementTree
 
-from dmpjnet.errors import DmpjnetError, check_name, some
+from dmpjnet.errors import DmpjnetError, check_name, counted, some
 from dmpjnet.formats.containers import cells, sheet_xml
 from dmpjnet.formats.containers.formulas import Area, Cells, Formulas
 from dmpjnet.formats.containers.tables import SAMPLE_ROWS, Added, Edit, Row, Table
@@ -107,7 +108,8 @@ class Spreadsheet(Table):
         self._copy(target, edits | {_BOOK: _recalculating})
         if count := sum(len(rows) for columns in stale.values() for rows in columns.values()):
             self.notes_on_copy = [
-                f"{count:,} cells with formulas have no result until a spreadsheet opens the copy"
+                f"{counted(count, 'formula')} will have no result until a spreadsheet opens "
+                "the copy"
             ]
 
     def insert(self, target: Path, added: Added) -> None:
@@ -197,7 +199,9 @@ class Spreadsheet(Table):
     def _load(self, data_only: bool) -> Any:
         from openpyxl import load_workbook
 
-        return load_workbook(self.path, data_only=data_only)
+        # It warns of what its own copy would lose, and ours is not made through it.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            return load_workbook(self.path, data_only=data_only)
 
 
 def _first_rows(sheet: Any) -> Iterator[Row]:

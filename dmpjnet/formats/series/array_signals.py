@@ -11,6 +11,7 @@ import numpy as np
 from dmpjnet.errors import DmpjnetError, check_name, some
 from dmpjnet.formats.containers import cells, stamps
 from dmpjnet.formats.containers.arrays import Arrays, Hdf5, put
+from dmpjnet.formats.containers.number_types import LARGEST_EXACT, TOO_LARGE
 from dmpjnet.formats.containers.pandas_index import dates_of
 from dmpjnet.formats.graphs.files import GRAPH_ARRAYS, ID_ARRAYS, graph_in
 from dmpjnet.formats.guards import check_sensors
@@ -72,6 +73,10 @@ class ArraySignal(SignalFile):
 
     def check_copy(self) -> None:
         self.arrays.check_copy(self.name)
+        if self.channel and self.types[0].is_whole:  # the other channels would be widened too
+            parts = (self.arrays.read(self.name, self._where(rows)[:2]) for rows in self._spans())
+            if any((np.abs(part.astype(float)) >= LARGEST_EXACT).any() for part in parts):
+                self.types[0].fixed = TOO_LARGE
 
     def _channel(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         """The index of the one channel to read, or none to read all that there is."""

@@ -14,7 +14,9 @@ _GAP_WORDS = (
     r"fehlt|fehlend|keine daten|k\. ?a\.|manquante?|mq|sin datos|sem dados|s/d|mancante",
     r"н/д|нет данных|欠測|缺测|缺失",
     r"[-–—*/?._#]+|\\n|<null>|\(null\)|-?nan\(\w*\)|-?1\.#(ind|qnan)0*",
-    r"#(n/?[abdv]|н/д|[¡¿]?[^\W\d]+(/0)?[!?])|err:\d{3}",  # spreadsheets' errors, in any language
+    # The errors of spreadsheets, in their commonest languages.
+    r"#(n/?[abdv]|н/д)|err:\d{3}|#[¡¿]?(\w+/0|value|valeur|valore?|wert|waarde|знач|error)!",
+    r"#[¡¿]?(ref|rif|bezug|verw|ссылка|n[uú]m|nombre|zahl|getal|число|nul[lo]?|name|nome?|имя)[!?]",
 )
 _GAP = re.compile("|".join(_GAP_WORDS))
 # Beyond a limit, a trace, or a number with a sign of its quality.

@@ -29,7 +29,9 @@ class Survey:
         contents: A hash of each row's readings.
         lines: Each row's number.
         blank: Marks the rows that have no number among their readings, `keys` aside.
-        worded: Marks those of them that have a word there, other than a mark for a gap.
+        worded: Marks those with a word there, other than a mark for a gap. In a row that has
+            numbers, only the first few readings are looked at.
+        probes: Those first readings, with NaN where there is no number.
         keys: For each column that might name stations: each row's number of its value, and those
             values.
     """
@@ -61,13 +63,14 @@ def survey(sheet: Sheet, roles: Roles, reading: Reading) -> Survey:
     for line, row in data_rows(sheet, roles):
         lines.append(line)
         blank.append(not any(cells.is_number(row[column]) for column in measured))
-        worded.append(blank[-1] and not all(markers.is_gap(row[c]) for c in measured))
+        first = [sheet.number(row[column]) for column in probed]
+        probes.extend([np.nan if value is None else value for value in first])
+        others = (row[c] for c in (measured if blank[-1] else probed if None in first else ()))
+        worded.append(not all(markers.is_gap(x) or cells.is_number(x) for x in others))
         moments.append(written.setdefault(roles.when.stamp(sheet, row), len(written)))
         contents.append(hash(tuple(str(row[column]) for column in roles.values)))
         for column, known in names.items():
             codes[column].append(known.setdefault(cells.identifier(row[column]), len(known)))
-        for column in probed if names else ():
-            probes.append(value if (value := sheet.number(row[column])) is not None else np.nan)
     check_unread(sheet, roles, lines[0] if lines else 0, len(lines))
     instants = None
     if roles.when.columns:

@@ -4,7 +4,6 @@ import csv
 import re
 from array import array
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from heapq import merge
 from itertools import chain, islice, product, repeat
 from operator import itemgetter
@@ -26,7 +25,6 @@ from dmpjnet.formats.series.table_roles import Roles
 from dmpjnet.formats.series.table_rows import check_unread, data_rows, note_on_aside
 from dmpjnet.settings import Reading
 
-_BOOLEANS = {bool, np.bool_}  # which NumPy would take for 0 and 1
 _UNNAMED = ("__index_level", "Unnamed: ", "column ")
 _TWO_LEVELS = re.compile(r"""\((["']?)(.*?)\1, (["']?)(.*)\3\)""")
 
@@ -78,7 +76,7 @@ class TableSignal(SignalFile):
                 "the sheet that they come from, or paste them as values."
             )
         if places:
-            self.notes.append(f"{len(places):,} formulas or merged cells stay as they are")
+            self.notes.append(f"formulas or merged cells stay as they are: {len(places):,}")
         return self.locate(
             *np.divmod(np.array([*self._text, *places], int), len(self.roles.values))
         )
@@ -143,9 +141,8 @@ class TableSignal(SignalFile):
 
     def _numbers(self, index: int, line: int, row: Row) -> np.ndarray:
         chosen = [row[column] for column in self.roles.values]
-        if self.sheet.table.decimal == "." and _BOOLEANS.isdisjoint(map(type, chosen)):
-            with suppress(ValueError, TypeError):
-                return np.array(chosen, dtype=np.float64)
+        if (plain := self.sheet.plain_numbers(chosen)) is not None:
+            return plain
         values = [self.sheet.number(cell) for cell in chosen]
         for place in (place for place, value in enumerate(values) if value is None):
             gap = self._is_gap(line, self.roles.values[place], chosen[place])

@@ -17,6 +17,7 @@ from dmpjnet.formats.containers.names import (
 )
 from dmpjnet.formats.containers.sheet import Sheet
 from dmpjnet.formats.containers.tables import Row
+from dmpjnet.formats.series.signal_file import gaps_as_nan
 
 # Year, month, day, j for the day of the year, hour, c for a clock as 1830, minute and second.
 _RANGES = {"Y": (1800, 2200), "m": (1, 12), "d": (1, 31), "j": (1, 366)}
@@ -99,7 +100,7 @@ def counts_up(sheet: Sheet, index: int) -> bool:
 
 
 def _values(sheet: Sheet, index: int) -> np.ndarray:
-    return np.array([sheet.number(cell) for cell in sheet.column(index)], float)
+    return gaps_as_nan(np.array([sheet.number(cell) for cell in sheet.column(index)], float))
 
 
 def _whole(sheet: Sheet, index: int) -> np.ndarray | None:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dmpjnet.errors import DmpjnetError, some
+from dmpjnet.errors import DmpjnetError, counted, some
 from dmpjnet.formats.containers.stamps import Instants, on_grid
 from dmpjnet.formats.series import spacing
 from dmpjnet.formats.series.clock import Clock, spelled
@@ -140,7 +140,9 @@ def place(
     if repeated := count - count_distinct(times, stations):
         turn = _turns(times, stations, np.arange(count) if contents is None else contents)
         if copies := count - count_distinct(times, stations, turn):
-            notes.append(f"{copies:,} rows are copies of others")
+            notes.append(
+                f"{copies:,} rows are copies of others" if copies > 1 else "1 row is a copy"
+            )
         repeated -= copies
     twice = _clocks_went_back(times, turn) if instants.dated else np.zeros(count, bool)
     if twice.any():
@@ -155,7 +157,7 @@ def place(
                 "Otherwise add --repeats apart or --repeats mean."
             )
         done = "averaged" if repeats == "mean" else "kept as separate steps (see --repeats)"
-        notes.append(f"{others:,} repeated timestamps {done}")
+        notes.append(f"{counted(others, 'repeated timestamp')} {done}")
     distinct, inverse = np.unique(times, return_inverse=True)
     rhythm = spacing.rhythm_of(distinct)
     slots = np.concatenate([[0], rhythm.jumps.cumsum()])[inverse]
@@ -180,7 +182,7 @@ def _rhythm_notes(
         longest = gaps[np.argsort(-jumps[gaps], kind="stable")[:_MOST_NAMED]]
         where = ", ".join(f"{jumps[k] - 1:,} from {clock.label(taken[k] + 1)}" for k in longest)
         notes.append(
-            f"{(jumps - 1).sum():,} steps absent from the timestamps count as missing: "
+            f"{counted((jumps - 1).sum(), 'step')} absent from the timestamps, so missing: "
             f"{where}{', and more' * (len(gaps) > _MOST_NAMED)}{' (see --regular)' * addable}"
         )
     if rhythm.breaks.any():

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmpjnet.errors import DmpjnetError, some
-from dmpjnet.formats.containers.number_types import NumberType
+from dmpjnet.formats.containers.number_types import LARGEST_EXACT, TOO_LARGE, NumberType
 from dmpjnet.formats.series.signal_file import SignalFile
 from dmpjnet.formats.series.table_signals import TableSignal, TransposedTable
 from dmpjnet.pipeline.series.stages import Plan
@@ -23,8 +23,6 @@ from dmpjnet.settings import Cleaning
 _UNDONE = 0.5
 #: Denoising that moves a sensor by less than this share of the noise level has nothing to lose.
 _IDLE = 0.1
-_LARGEST_EXACT = 2**53  # beyond it, float64 lacks some whole numbers
-_TOO_LARGE = "Floats cannot hold its whole numbers beyond 2^53: store those apart from the readings"
 
 
 class _Cells(NamedTuple):
@@ -105,8 +103,8 @@ def _is_to_widen(state: State, signal: SignalFile, plan: Plan, parts: list[_Cell
         harm = "is too coarse for the denoising, which rounding would undo"
     elif not (settings.floats and stored_as.is_whole and any(x.of_digits for x in losses)):
         return False
-    large = any((np.abs(state.values[x.steps, x.node]) >= _LARGEST_EXACT).any() for x in parts)
-    obstacle = _TOO_LARGE if large else stored_as.fixed
+    large = any((np.abs(state.values[x.steps, x.node]) >= LARGEST_EXACT).any() for x in parts)
+    obstacle = TOO_LARGE if large else stored_as.fixed
     if harm and (obstacle or not settings.floats):
         remedy = obstacle or "Add --floats (floats=True in Python), to have it written as float64"
         message = f"{stored_as.name} ({stored_as.label}) {harm}. {remedy}"

@@ -99,6 +99,18 @@ EXPORTS = {
         ["time,type,a,b", *among(rows("{t},0,{a},{b}"), "2025-01-13 04:52:00,6,,")],
         "line 22 (an event)",
     ),
+    "valued event": (["time,a,b", *among(DATED, "2025-01-13 04:50:00,Volts,3.1")], "22 (an event)"),
+    "event on time": (["time,a,b", *among(DATED, "2025-01-13 04:45:00,Set,40")], "22 (an event)"),
+    "numbered event": (
+        ["time,a,b,code", *among(rows("{t},{a},{b},"), "2025-01-13 04:52:00,,,17")],
+        "line 22 (an event)",
+    ),
+    "inches": (['Probe,"6 inch', "", "time,a,b", *DATED], "line 1 (above"),
+    "padded join": (
+        ["a,b,c", *padded(among(rows("{a},{b},{b}"), "", "Rate,100", "Gain,2", "a,b,c"))],
+        "lines 22–24 (a remark)",
+    ),
+    "untimed footer": (["a,b", *BARE, ",", "Totale,900", "Gemiddelde,15"], "62–64 (a remark)"),
     "first event": (["time,a,b", "Logger started", *DATED], "line 2"),
     "remark": (["a,b", *among(BARE, "battery changed,")], "line 22 (a remark)"),
     "header again": (["time,a,b", "s,C,%", *among(TIMED, "time,a,b", "s,C,%", at=3)], "lines 6–7"),
@@ -107,6 +119,8 @@ EXPORTS = {
     "second table": (["time,a,b", *DATED, "", "time,c,d", *DATED[:2]], "63–65 (another table)"),
     "cut in the time": (["time,a,b", *DATED, "2025-01-13 1"], "line 62 (cut short)"),
     "cut in a number": (["time,a,b", *DATED, "2025-01-13 15:00:00,13.41,6"], "62 (cut short)"),
+    "cut, in any decimals": (["time,a,b", *rows("{t},{a},{b}"), "2025-01-14,9,6"], "62 (cut"),
+    "cut and saved": (["time,a,b", *DATED, "2025-01-13 15:00:00,1,", ""], "62 (cut short)"),
     "cut before a note": (["time,a,b,qc", *rows("{t},{a},{b},ok"), "2025-01-14,9,6"], "62 (cut"),
     "cut in a quote": ([*TOA5, *CAMPBELL, '"2025-01-13 1'], "line 65 (cut short)"),
     "cut and padded": (["time,a,b", *DATED, "2025-01-13 15:00:00,1" + "\0" * 200_000], "62 (cut"),
@@ -144,6 +158,33 @@ def test_a_row_without_readings_that_keeps_to_the_rate_is_a_gap_whatever_it_says
     for frame in (given, given[1:]):
         cleaned = dmpjnet.clean(frame, only="gaps", checkpoint="none").data
         pd.testing.assert_frame_equal(cleaned, restored.loc[frame.index], atol=0.2)
+
+
+@pytest.mark.parametrize("last", ["-9999", "", "0"])
+def test_a_whole_last_row_needs_no_newline(last):
+    assert (
+        opened(["time,a,b", *rows("{t},{a},{b:.3f}"), f"2025-01-13 15:00:00,13,{last}"]).steps == 61
+    )
+
+
+def test_a_remarked_gap_stays_one_when_the_rate_changes():
+    times = [*TIMES, *pd.date_range("2025-01-14", periods=STEPS, freq="h")]
+    frame = pd.DataFrame(np.tile(VALUES, (2, 1)), times, ["a", "b"]).assign(quality="Good")
+    frame.iloc[[30, 90]] = np.nan, np.nan, "Bad"
+    signal = opened(among(frame.to_csv().splitlines(), "2025-01-14 09:20:00,,,Bad", at=71))
+    np.testing.assert_array_equal(signal.values(), frame[["a", "b"]])
+
+
+def test_words_of_sensors_start_no_table_and_no_footer():
+    lines = [*among(BARE, "Low,61.5", "15.5,High", "Low,High"), "OFF,60.5", "OFF,60.7"]
+    assert opened(["a,b", *lines]).steps == len(lines)
+
+
+@pytest.mark.parametrize("label", ["", "name,"])
+def test_stacked_tables_without_times_are_refused(label):
+    lines = [label + line for line in ("raw,ref", *BARE[:12], "a,b", *BARE)]
+    with pytest.raises(DmpjnetError, match="line 14: a table with other columns"):
+        opened(lines)
 
 
 def test_settings_beside_a_trace_are_no_sensors():
@@ -187,7 +228,7 @@ def test_absent_rows_are_found_below_undated_ones():
             "20 rows .* no time, from line 4",
         ),
         (among(DATED, "time,b,a"), "line 22: a table with other columns"),
-        (among(DATED, '"door open'), "line 22: a quote opens"),
+        ([*among(DATED, '"door open'), '2"'], "line 22: a quote opens"),
     ],
     ids=["ragged", "undated", "columns swapped", "quote"],
 )
@@ -198,5 +239,5 @@ def test_a_broken_table_is_refused_for_its_true_cause(lines, message):
 
 def test_no_edge_of_a_graph_is_set_aside():
     Path("g.csv").write_text("\n".join(["from,to", *(f"{k},{k + 1}" for k in range(40)), "7"]))
-    with pytest.raises(DmpjnetError, match="line 42: 1 cells"):
+    with pytest.raises(DmpjnetError, match="line 42: 1 cell,"):
         open_graph(Path("g.csv"), Reading())

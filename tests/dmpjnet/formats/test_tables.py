@@ -191,11 +191,10 @@ def test_what_is_wrong_or_ambiguous_is_named(text, message):
         opened().values()
 
 
-def test_a_code_page_that_is_not_western_must_be_named():
+def test_a_code_page_that_is_not_western_can_be_named():
     ids = ["北站", "南站", "东站", "西站"]
     FRAME.set_axis(ids, axis=1).to_csv("x.csv", encoding="gbk")
-    with pytest.raises(DmpjnetError, match="--encoding"):
-        opened()
+    assert "--encoding" in opened().remarks()[0]
     assert_reads(opened(encoding="gbk"), ids=ids)
 
 

@@ -20,10 +20,24 @@ FILL = "--only gaps --checkpoint none"
 TRUTH = (50 + 9 * np.sin(np.arange(400) / 9)).round(2)
 TIMES = pd.date_range("2025-01-13", periods=len(TRUTH), freq="h", name="time")
 GAPS = ["NA", "null", "-", "M", "MM", "#N/A", "#DIV/0!", "***", "no data", "Bad"]
-WORDS = ["Low", "High", "OFF", "OVER", "Ice", "E12", "1..2", "<40", "TRUE", True, False]
+WORDS = [
+    "Low",
+    "High",
+    "OFF",
+    "OVER",
+    "Ice",
+    "E12",
+    "1..2",
+    "<40",
+    "1_0",
+    "#OFF!",
+    "TRUE",
+    True,
+    False,
+]
 
 
-def with_cells(typed, steps=120):
+def with_cells(typed, steps=130):
     """One sensor, with these cells in every fifth row."""
     column = pd.Series(TRUTH[:steps], TIMES[:steps], object, "flow")
     column.iloc[5 : 5 * len(typed) + 1 : 5] = typed
@@ -104,7 +118,7 @@ def test_only_what_a_spreadsheet_would_run_is_defused():
 @pytest.mark.parametrize(
     ("encoding", "mark"),
     [("cp1252", ""), ("utf-8", ""), ("utf-16-le", "")]
-    + [(name, "\ufeff") for name in ("utf-8", "utf-16-le", "utf-16-be")],
+    + [(name, "\ufeff") for name in ("utf-8", "utf-16-le", "utf-16-be", "utf-32-be")],
 )
 def test_a_file_comes_back_in_its_own_encoding(names, encoding, mark):
     text = mark + pd.DataFrame(dict.fromkeys(names, TRUTH[:30]), TIMES[:30]).to_csv()
@@ -115,12 +129,28 @@ def test_a_file_comes_back_in_its_own_encoding(names, encoding, mark):
         assert copied("x.csv", encoding="gbk").ids == list(names)
 
 
+@pytest.mark.parametrize("word", ["sí", "été", "ÜL"])
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-8-sig"])
+def test_short_accented_words_and_garbage_do_not_hide_the_encoding(word, encoding):
+    frame = pd.DataFrame({"°C": TRUTH[:30], "pump": word}, TIMES[:30])
+    Path("x.csv").write_bytes(typed := frame.to_csv().encode(encoding) + bytes(range(128, 256)))
+    assert copied("x.csv").ids == ["°C"] and Path("y.csv").read_bytes() == typed
+
+
+@pytest.mark.parametrize(("name", "encoding"), [("Tür", "cp850"), ("気温、℃", "cp932")])
+def test_another_code_page_loses_no_byte(name, encoding):
+    with_cells([]).set_axis([name], axis=1).to_csv("x.csv", encoding=encoding)
+    copied("x.csv")
+    assert Path("y.csv").read_bytes() == Path("x.csv").read_bytes()
+
+
 @pytest.mark.parametrize("place", [5, 390])
 def test_a_stray_byte_stays(place):
     lines = with_cells([], len(TRUTH)).assign(note="ok").to_csv().encode().splitlines()
     lines[0], lines[place] = "time,t °C,note".encode(), lines[place] + b" \x93"
     Path("x.csv").write_bytes(b"\n".join(lines))
     signal = copied("x.csv")
+    assert signal.ids == ["t °C"]
     signal.write_words(Path("flags.csv"), (np.zeros_like(x) for x in signal.chunks()), str)
     assert Path("y.csv").read_bytes() == b"\n".join(lines)
     assert len(pd.read_csv("flags.csv")) == len(TRUTH)

@@ -148,10 +148,10 @@ def test_other_repeats_stay_apart_unless_asked(hourly, restored):
     frame.loc[61, "time"] = frame.time[60]
     frame = pd.concat([frame, frame[-100:]], ignore_index=True)  # two downloads that overlap
     out, _, printed = restored(frame)
-    assert "100 rows are copies" in printed and "1 repeated timestamps kept as separate" in printed
+    assert "100 rows are copies" in printed and "1 repeated timestamp kept as separate" in printed
     assert out.a[60] != out.a[61] and out.a[-100:].tolist() == out.a[-200:-100].tolist()
     out, _, printed = restored(frame, "--repeats", "mean")
-    assert "1 repeated timestamps averaged" in printed and out.a[60] == out.a[61]
+    assert "1 repeated timestamp averaged" in printed and out.a[60] == out.a[61]
 
 
 def test_24_00_is_the_next_midnight(hourly, restored):

@@ -95,6 +95,12 @@ def test_stamps_beyond_the_digits_of_a_float_keep_theirs(run, refused, name):
     assert "2^53" in refused(f"restore {name} -o 2{name} --bounds 1=0:1 --floats {QUICK}")
 
 
+def test_one_channel_is_not_widened_at_the_cost_of_another(run):
+    np.save("x.npy", given := np.dstack([CODED, np.tile(STAMPS[:, None], 3)]))
+    run(f"restore x.npy -o y.npy --channel 0 --floats {QUICK}")
+    assert np.load("y.npy")[..., 1].tolist() == given[..., 1].tolist()
+
+
 def test_noise_of_many_counts_is_removed_within_the_type():
     noisy = (TRUTH + np.random.default_rng(0).normal(0, 100, TRUTH.shape)).astype(np.uint16)
     result = dmpjnet.clean(noisy, sigma=100, checkpoint="none").data
