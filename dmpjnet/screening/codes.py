@@ -72,7 +72,8 @@ def _is_lone_negative(x: np.ndarray, value: float, rest: np.ndarray) -> bool:
     at = x == value
     jump = np.median(x[(np.roll(at, 1) | np.roll(at, -1)) & ~at]) - value
     sudden = jump > NegativeCodes.min_jump * step_size(rest, 1 / 2)
-    return bool(sudden and (is_customary(value) or value in NegativeCodes.customary))
+    likely = value in NegativeCodes.customary and (_is_common(at) or not (rest % 1).any())
+    return bool(sudden and (likely or is_customary(value)))
 
 
 def applies(code: float, x: np.ndarray, codes: set[float]) -> bool:

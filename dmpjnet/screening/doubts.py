@@ -3,8 +3,10 @@
 None of them has the evidence to change a reading.
 """
 
+from itertools import product
+
 import numpy as np
-from scipy import signal
+from scipy import ndimage, signal
 
 from dmpjnet.screening.runs import Run, inner_range, quantiles, runs_of, step_size
 from dmpjnet.thresholds.doubts import Glitches, Idle, Steps, Wraps
@@ -15,72 +17,90 @@ def wraps(x: np.ndarray) -> tuple[list[Run], int]:
     changes = np.diff(x)
     if len(x) < Wraps.min_readings or not (across := np.abs(changes) > np.ptp(x) / 2).any():
         return [], 0
-    # The smallest difference has few exact digits, least of all in float32.
-    count = float(f"{np.diff(np.unique(x)).min():.2g}")
-    count = next((c for c in Wraps.counts if abs(c - count) < Wraps.tolerance * c), np.nan)
-    for bits in Wraps.bits:
+    turns, jumps = np.append(0, np.cumsum(np.sign(changes) * across)), np.abs(changes[across])
+    finest, low, high = np.diff(np.unique(x)).min(), x.min(), x.max()
+    for count, bits in product(Wraps.counts, Wraps.bits):
         period = count * 2**bits
-        unsigned, signed = 0 <= x.min() <= x.max() < period, np.abs(x).max() <= period / 2
-        if not (unsigned or signed) or across.all():
+        unsigned, signed = low >= 0 and high < period, max(-low, high) <= period / 2
+        near = Wraps.near if abs(finest - count) < Wraps.tolerance * count else Wraps.very_near
+        if not (unsigned or signed) or across.all() or period - jumps.max() > near * period:
             continue
-        reach = Wraps.max_step * step_size(x - period * _turns(changes, across), Wraps.large_step)
-        continued = np.abs(period - np.abs(changes[across])) <= min(reach, Wraps.near * period)
-        if continued.mean() < Wraps.min_continued:
+        unwrapped = x - period * turns
+        reach = min(Wraps.max_step * step_size(unwrapped, Wraps.large_step), near * period)
+        if np.mean(period - jumps <= reach) < Wraps.min_continued:
             continue
-        turns = _turns(changes, across)
-        if unsigned and np.ptp(x - period * turns) < Wraps.narrow * period:
+        if unsigned and np.ptp(unwrapped) < Wraps.narrow * period:
             return runs_of(x > period / 2), bits  # they are small negative numbers
+        if (np.diff(unwrapped) >= 0).all():  # a counter is right again from the next reading on
+            return runs_of(np.append(False, across)), bits
         levels, counts = np.unique(turns, return_counts=True)
         return runs_of(turns != levels[counts.argmax()]), bits
     return [], 0
-
-
-def _turns(changes: np.ndarray, across: np.ndarray) -> np.ndarray:
-    return np.append(0, np.cumsum(np.sign(changes) * across))
 
 
 def glitches(x: np.ndarray) -> list[Run]:
     """Return the short runs that a smooth sensor leaps to and back from, within its range too."""
     if len(x) < Glitches.min_readings:
         return []
-    changes = np.diff(x)
-    least = max(
-        Glitches.steps * step_size(x), Glitches.swings * np.ptp(inner_range(x, Glitches.tail))
-    )
+    # A small glitch on a slope shows once the slope is taken out.
+    changes = np.diff(x) - ndimage.median_filter(np.diff(x), Glitches.slope, mode="mirror")
+    level, swing = np.append(0, changes.cumsum()), np.ptp(inner_range(x, Glitches.tail))
+    least = max(Glitches.steps * step_size(level), Glitches.swings * swing)
     found: list[Run] = []
+    calm = np.ones(len(x), bool)
     for start in (1 + np.flatnonzero(np.abs(changes) > least)).tolist():
         if found and start <= found[-1][1]:
             continue
-        apart = np.abs(x[start : start + Glitches.max_length + 1] - x[start - 1])
+        apart = np.abs(level[start : start + Glitches.max_length + 1] - level[start - 1])
         length = int(np.argmax(apart < Glitches.back * apart[0]))
         if length and abs(changes[start + length - 1]) > least:
             found.append((start, start + length))
-    calm = np.ones(len(x), bool)
-    for start, stop in found:
-        calm[start:stop] = False
+            calm[start : start + length] = False
     if not found or (~calm).mean() > Glitches.max_share:
         return []
     moves, swing = np.abs(np.diff(x[calm])), np.ptp(inner_range(x[calm], Glitches.tail))
     if not moves.any() or np.median(moves[moves > 0]) > Glitches.smooth * swing:
         return []
-    rival = Glitches.unrivalled * step_size(x[calm], Glitches.large_step)
-    return [(start, stop) for start, stop in found if abs(changes[start - 1]) > rival]
+    nearby = ndimage.maximum_filter1d(np.abs(changes) * (calm[1:] & calm[:-1]), Glitches.nearby)
+    rivals = Glitches.unrivalled * np.maximum(nearby, step_size(level[calm], Glitches.large_step))
+    return [(start, stop) for start, stop in found if abs(changes[start - 1]) > rivals[start - 1]]
 
 
 def idle_runs(x: np.ndarray) -> tuple[list[Run], list[Run]]:
     """Return the long runs of one value, and those among them that have no precedent."""
-    runs = sorted(runs_of(x[1:] == x[:-1]), key=lambda run: run[0] - run[1])
-    lengths = np.array([stop + 1 - start for start, stop in runs] + [1])
-    long = [(start, stop + 1) for start, stop in runs if stop + 1 - start >= Idle.min_length]
-    if len(x) - lengths[: len(long)].sum() < Idle.min_moving:
+    x = at_rest(x)
+    edges = np.flatnonzero(np.diff(x, prepend=np.nan, append=np.nan))
+    order = np.argsort(-np.diff(edges), kind="stable")
+    lengths = np.diff(edges)[order]
+    long = [(int(edges[k]), int(edges[k + 1])) for k in order[lengths >= Idle.min_length]]
+    if not long or lengths[len(long) :].sum() < Idle.min_moving:
         return [], []
     ahead = np.flatnonzero(lengths[:-1] >= Idle.longer * lengths[1:])
-    ahead = ahead[ahead < min(len(long), Idle.few_runs)]
-    return sorted(long), sorted(long[: ahead[-1] + 1]) if len(ahead) else []
+    count = ahead[ahead < min(len(long), Idle.few_runs)].max(initial=-1) + 1
+    # A season without snow or flow is reached gently. So is a dead inverter's, but among nights.
+    nightly, gentle = len(long) > count + Idle.few_runs, Idle.gentle * step_size(x[edges[:-1]])
+
+    def is_season(start: int, stop: int) -> bool:
+        sides = x[max(0, start - 1) : stop + 1][[0, -1]]
+        at_a_limit, thawing = x[start] in (x.min(), x.max()), x.min() < x[start] == 0 < x.max()
+        gently = np.abs(sides - x[start]).max() <= gentle
+        return gently and (thawing or (at_a_limit and not nightly))
+
+    return sorted(long), sorted(run for run in long[:count] if not is_season(*run))
 
 
-def lasting_steps(x: np.ndarray, others: np.ndarray, predicted: np.ndarray) -> list[Run]:
-    """Return where a sensor has jumped off its relation to (node, time) `others`, and stayed."""
+def at_rest(x: np.ndarray) -> np.ndarray:
+    """Return the readings with 0 for those that only jitter around it."""
+    return np.where(np.abs(x) < Idle.jitter * quantiles(np.abs(x), [Idle.high])[0], 0, x)
+
+
+def lasting_steps(
+    x: np.ndarray, others: np.ndarray, predicted: np.ndarray, waits: np.ndarray
+) -> list[Run]:
+    """Return where a sensor has jumped off its relation to (node, time) `others`, and stayed.
+
+    `waits` are the steps from each reading to the next.
+    """
     edges = _edges(x, x - predicted)
     while len(edges):
         # The relation is fitted anew with a level for each part, as the steps have bent it.
@@ -93,9 +113,8 @@ def lasting_steps(x: np.ndarray, others: np.ndarray, predicted: np.ndarray) -> l
         least, moves = max(Steps.min_errors * error, Steps.min_spread * spread), np.diff(levels)
         at_once = np.abs(_jumps(apart)[edges - Steps.width] - moves) < Steps.at_once * np.abs(moves)
         at_once &= (apart[edges] - apart[edges - 1]) * moves > Steps.in_one * moves**2
-        if (real := at_once & (np.abs(moves) > least)).all():
-            if error**2 > (1 - Steps.explained) * spread**2:
-                break
+        close = np.where(waits[edges - 1] > Steps.width, Steps.explained_unseen, Steps.explained)
+        if (real := at_once & (np.abs(moves) > least) & (error**2 < (1 - close) * spread**2)).all():
             usual = levels[np.argmax(lengths >= Steps.settled * len(x))]
             off = (np.abs(levels - usual) > least) & (lengths >= 2 * Steps.width)
             return runs_of(np.repeat(off, lengths))

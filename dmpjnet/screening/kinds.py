@@ -23,8 +23,7 @@ _LABEL_WORDS = {
     *("qualität", "qualitaet", "qualité", "calidad", "qualidade", "kwaliteit", "estado", "etat"),
 }
 _LATITUDE_WORDS = {"lat", "latitude", "latitud", "breitengrad"}
-_LONGITUDE_WORDS = {"lon", "lng", "longitude", "longitud", "längengrad"}
-_PLACE_WORDS = _LATITUDE_WORDS | _LONGITUDE_WORDS
+_PLACE_WORDS = _LATITUDE_WORDS | {"lon", "lng", "longitude", "longitud", "längengrad"}
 _NUMBERING_WORDS = {"id", "record", "serial"}
 _ANGLE_WORDS = re.compile(r"dir|richt|riktn|retning|heading|bearing|azimut|rumbo|风向|風向|напр")
 _ANGLE_NAMES = {"wd", "dd", "wdr", "dv", "drct"}
@@ -72,7 +71,7 @@ def _is_clock(x: np.ndarray) -> bool:
 
 def is_position(name: str) -> bool:
     """Tell whether a column is named as a latitude or a longitude is."""
-    return bool(_words(name) & _PLACE_WORDS)
+    return bool(_words(name) & _PLACE_WORDS) or _words(name) - {"gps", "deg"} == {"long"}
 
 
 def _is_direction(name: str) -> bool:
@@ -105,22 +104,21 @@ def is_angle(x: np.ndarray, name: str) -> bool:
         all_round = at_both_ends and high - low > Angles.min_range * turn
         if all_round and crossings >= Angles.min_crossings and crossings > half_turns:
             return True
-        if crossings and not half_turns and _crosses_smoothly(jumps, name):
+        if crossings and not half_turns and _crosses_smoothly(jumps, low < 0 or is_position(name)):
             return True
         if turn == DEGREES and _is_direction(name):
             return True
     return False
 
 
-def _crosses_smoothly(jumps: np.ndarray, name: str) -> bool:
+def _crosses_smoothly(jumps: np.ndarray, longitude: bool) -> bool:
     """Tell whether `jumps`, in turns, are those of a slow course across the end of its scale."""
     across = jumps > 1 / 2
     if across.all() or jumps.max() > Angles.rounding:
         return False
-    if _words(name) & _LONGITUDE_WORDS:  # a long gap may hide the crossing
-        return True
     large_step = inner_range(jumps[~across], Angles.tail)[1]
-    reach = Angles.smooth_jump * large_step
+    # A long gap may hide the crossing. But on a scale from zero, that looks like a meter's reset.
+    reach = np.inf if longitude else Angles.smooth_jump * large_step
     return bool(large_step <= Angles.smooth and (1 - jumps[across] <= reach).all())
 
 

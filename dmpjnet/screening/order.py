@@ -18,12 +18,13 @@ def is_unordered(columns: np.ndarray) -> bool:
     # What noisy sensors have in common may show an order that none of them does.
     filled = np.nan_to_num(ranks)
     series = [*ranks, np.linalg.eigh(filled @ filled.T)[1][:, -1] @ filled]
-    remembering = [_has_memory(x, Order.short) for x in series]
+    allowed = Order.memory + Order.chance / np.sqrt(ranks.shape[1])
+    short = np.array([_variogram(x, Order.short) for x in series])
     if _change_together(filled):  # cases that come in groups give a few columns a little memory
-        return bool(np.mean(remembering) < 1 / 2)
-    if any(remembering) or keys.any():
-        return not any(remembering)
-    return not any(_has_memory(x, Order.long) for x in series)
+        return bool(np.median(short.max(1)) < allowed)
+    if short.max() > allowed or short.min() < 1 / allowed:
+        return False
+    return bool(keys.any() or max(_variogram(x, Order.long).max() for x in series) < allowed)
 
 
 def _is_sorted(x: np.ndarray) -> bool:
@@ -35,15 +36,12 @@ def _less_trend(x: np.ndarray) -> np.ndarray:
     return x - np.polynomial.Polynomial.fit(rows, x[rows], Order.trend)(np.arange(len(x)))
 
 
-def _has_memory(x: np.ndarray, reach: float) -> bool:
-    """Compare the variogram at lags of up to the share `reach` of the rows with that at lag 1."""
+def _variogram(x: np.ndarray, reach: float) -> np.ndarray:
+    """Return it at lags of up to the share `reach` of the rows, over its value at lag 1."""
+    lags = np.geomspace(1, max(Order.min_lag, reach * len(x)), Order.lags).astype(int)
     x = x[~np.isnan(x)]
-    lags = np.unique(np.geomspace(1, max(Order.min_lag, reach * len(x)), Order.lags).astype(int))
-    variogram = np.array([np.mean((x[lag:] - x[:-lag]) ** 2) for lag in lags])
-    allowed = Order.memory + Order.chance / np.sqrt(len(x))
-    return bool(
-        variogram.max() > allowed * variogram[0] or allowed * variogram.min() < variogram[0]
-    )
+    squares = np.array([np.mean((x[lag:] - x[:-lag]) ** 2) for lag in lags.clip(max=len(x) // 2)])
+    return squares / squares[0]
 
 
 def _change_together(columns: np.ndarray) -> bool:

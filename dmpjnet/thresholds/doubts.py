@@ -8,10 +8,11 @@ class Wraps:
         min_readings: (readings) Fewer show no usual step.
         bits: (bits) The widths that registers and converters have.
         counts: (values) What one count may be worth: decimal and binary fractions.
-        tolerance: (share of a count) The smallest difference between readings is this near one.
+        tolerance: (share of a count) The smallest difference between readings may be this near one.
         large_step: (share of changes) A large step is at this quantile.
         max_step: (large steps) But for the period, a jump across is an ordinary step ...
         near: (periods) ... and at most this, or any machine that switches would do ...
+        very_near: (periods) ... or this, if the readings come in other steps than a count ...
         min_continued: (share of the jumps across) ... unless a gap or a spike is in the way.
         narrow: (periods) Within this of zero, the high readings of an unsigned one are negative.
     """
@@ -23,6 +24,7 @@ class Wraps:
     large_step = 0.95
     max_step = 3.0
     near = 0.05
+    very_near = 0.01
     min_continued = 0.7
     narrow = 0.25
 
@@ -33,11 +35,13 @@ class Glitches:
     Attributes:
         min_readings: (readings) Fewer show no usual step.
         tail: (share of readings) Left off each end of the swing.
+        slope: (changes) The median of so many is its slope, which is taken out of its steps.
         smooth: (swings) Its median move is less, as that of an idle machine between bursts is not.
         steps: (step sizes) The leaps into a run and out of it are at least this ...
         swings: (swings) ... and this, so that they matter ...
         unrivalled: (large steps) ... and this, which the dips of a cloudy day are not ...
-        large_step: (share of changes) ... where a large step is at this quantile of the others.
+        large_step: (share of changes) ... where a large step is at this quantile of the others ...
+        nearby: (changes) ... or the largest of so many around.
         max_length: (readings) Within so many, it is back ...
         back: (share of the leap) ... this near where it was.
         max_share: (share of readings) More are the work of a machine that switches.
@@ -45,11 +49,13 @@ class Glitches:
 
     min_readings = 40
     tail = 0.1
+    slope = 9
     smooth = 0.1
     steps = 8
     swings = 0.1
-    unrivalled = 3.0
-    large_step = 0.995
+    unrivalled = 2.5
+    large_step = 0.99
+    nearby = 13
     max_length = 24
     back = 0.3
     max_share = 0.1
@@ -60,9 +66,13 @@ class Idle:
 
     Attributes:
         min_length: (readings) Shorter runs are left to `Stuck` and `Dropouts`.
+        jitter: (share of a high reading) A dead probe may jitter this much around zero ...
+        high: (share of readings) ... where a high reading is at this quantile.
         min_moving: (readings outside such runs) Fewer do not show what the sensor does.
         few_runs: (runs) At most so many have no precedent ...
         longer: (times) ... if they are this much longer than all others, nights included.
+        gentle: (step sizes) A floor or a ceiling that is reached and left so gently is a season.
+        most: (share of readings) A longer run would pass for the usual, and the rest for odd.
         explained: (share of the variance) Any others are suspects where so close a relation ...
         rare: (quantile of its errors) ... lies further from them than this error ...
         errors: (times) ... by this factor ...
@@ -70,9 +80,13 @@ class Idle:
     """
 
     min_length = 24
-    min_moving = 40
+    jitter = 0.005
+    high = 0.995
+    min_moving = 10
     few_runs = 6
     longer = 5
+    gentle = 3.0
+    most = 0.5
     explained = 0.5
     rare = 0.95
     errors = 1.5
@@ -89,7 +103,8 @@ class Steps:
         usual: (share of jumps) ... the one at this quantile.
         in_one: (share of the jump) The sensor itself makes this much of it in one step.
         most: (steps) Only so many of the largest are tried.
-        explained: (share of the variance) Between them, the relation is this close.
+        explained: (share of the variance) Between them, the relation is this close ...
+        explained_unseen: (the same) ... or this, if a gap hides how the jump came about.
         min_errors: (its RMS errors) The levels on the two sides differ by this ...
         min_spread: (std between the steps) ... and by this, so that it matters ...
         at_once: (share of that difference) ... and the jump is this near it, as a drift's is not.
@@ -103,6 +118,7 @@ class Steps:
     in_one = 0.5
     most = 6
     explained = 0.7
+    explained_unseen = 0.95
     min_errors = 3.0
     min_spread = 0.3
     at_once = 0.4

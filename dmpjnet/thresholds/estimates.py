@@ -64,7 +64,7 @@ class Kriging:
     min_readings = 200
     min_gaps = 8
     min_error = 0.75
-    weight = 0.75
+    weight = 0.6
     max_move = 3.0
     noise_discount = 0.25
     min_variance = 0.4

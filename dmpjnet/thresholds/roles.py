@@ -33,8 +33,8 @@ class Codes:
     certain_above = 9999
     tail = 0.005
     distance_uncustomary = 3.0
-    common_readings = 25
-    common_runs = 5
+    common_readings = 50
+    common_runs = 10
     distance_negative = 0.25
     distance_large = 0.5
     distance_small = 3.0
@@ -51,7 +51,8 @@ class NegativeCodes:
         min_readings: (readings) With fewer, it may be chance that no other is negative.
         min_levels: (distinct values) Among fewer, −1 may be one more state.
         heap: (times the next value's count) So many zeros show that zero is the floor.
-        customary: (values) Without such a floor, only these and the customary codes count ...
+        customary: (values) Without such a floor, only the customary codes count, and these if they
+            are common or among whole numbers ...
         min_jump: (median steps) ... after such a jump. A thermometer comes to −1 by way of 0.
     """
 

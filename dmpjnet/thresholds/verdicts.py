@@ -9,8 +9,6 @@ class Related:
         count: (sensors) So many of the most alike are used.
         min_readings: (readings) Fewer show no relation.
         min_explained: (share of the variance) Less comes from little more than a shared day.
-        network: (sensors) So many are a network, in which any relation is a witness of a run of
-            several readings. Among fewer, it must be `Disagreement.close`.
         min_seen: (share of their influence) They say nothing at a step where less has readings.
     """
 
@@ -18,7 +16,6 @@ class Related:
     count = 6
     min_readings = 40
     min_explained = 0.25
-    network = 6
     min_seen = 0.5
 
 
@@ -37,7 +34,7 @@ class Disagreement:
         min_frozen: (readings) Or it holds one value for so long ...
         moved: (median errors) ... while their prediction moves this far.
         close: (share of the variance) Floods, showers and machines can be local, so only a relation
-            this close speaks against a peak of theirs.
+            this close speaks against a peak of theirs, or against several readings in a row.
     """
 
     max_unseen = 0.5
@@ -105,7 +102,8 @@ class Impossible:
 
     Attributes:
         negative: (ranges) So far below zero, in a sensor that is never negative otherwise. For
-            several readings in a row, its range must also end at zero.
+            several readings in a row, its range must also end at zero ...
+        floor: (ranges) ... or this near it, if any related sensors saw nothing.
         huge: (times its largest reading) Real bursts stay below this, and overflows do not.
         error_ranges: (ranges) An error value, such as a thermometer's 85, lies this far out ...
         error_repeats: (readings) ... comes this often to the last digit ...
@@ -114,6 +112,7 @@ class Impossible:
     """
 
     negative = 0.5
+    floor = 0.2
     huge = 1e4
     error_ranges = 3.0
     error_repeats = 5
@@ -153,12 +152,14 @@ class Support:
     Attributes:
         max_sensors: (sensors) More are a network, in which runs coincide by chance.
         slack: (steps) Probes are read in turn, so one may fail a step before another.
-        outage: (share of the sensors) With more at zero or absent at once, the logger may be down.
+        outage: (share of the sensors) With more at zero or absent at once, the logger is down ...
+        min_outage: (sensors) ... if they are so many. A few may well rest together.
     """
 
     max_sensors = 40
     slack = 1
     outage = 0.9
+    min_outage = 6
 
 
 class Checking:

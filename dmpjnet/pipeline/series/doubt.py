@@ -18,13 +18,16 @@ from dmpjnet.thresholds.doubts import Idle
 from dmpjnet.thresholds.faults import Spikes
 
 
-def doubt_wraps(state: State) -> None:
-    """Doubt what a register has wrapped. This comes first, as it upsets every other rule."""
-    for node in _of_kinds(state, *kinds.AMOUNTS):
+def doubt_first(state: State) -> None:
+    """Doubt what would upset every other rule: wrapped readings, and a mostly dead probe."""
+    for node in _of_kinds(state, *kinds.AMOUNTS, kinds.CUMULATIVE):
         steps, x = state.packed(node)
         runs, bits = doubts.wraps(x)
         cause = f"a register of {bits} bits wraps"
         _suspect(state, node, _in_steps(steps, runs), Flag.OFFSET, cause)
+        if not runs and state.sensors[node].kind != kinds.CUMULATIVE:
+            dead = [(a, b) for a, b in doubts.idle_runs(x)[1] if b - a > Idle.most * len(x)]
+            _doubt_idle(state, node, _less_habits(state, _in_steps(steps, dead)))
 
 
 def doubt(state: State) -> None:
@@ -69,7 +72,7 @@ def _doubt_leaps(state: State, node: int) -> None:
 
 def _doubt_idle(state: State, node: int, runs: list[Run]) -> None:
     for run in runs:
-        value = state.values[run[0], node]
+        value = doubts.at_rest(np.nan_to_num(state.values[:, node]))[run[0]]
         reason = Flag.STUCK if value else Flag.DROPOUT
         _suspect(state, node, [run], reason, f"it stays at {value:.7g}")
 
@@ -110,7 +113,9 @@ def _shifted(state: State, node: int, relation: Relation) -> list[Run]:
     x, (others, seen) = state.readings(node), relation.inputs(state)
     steps = np.flatnonzero(seen & ~np.isnan(x))
     others = others[:, steps]
-    return _in_steps(steps, doubts.lasting_steps(x[steps], others, relation.weights @ others))
+    runs = doubts.lasting_steps(x[steps], others, relation.weights @ others, np.diff(steps))
+    # A step outlasts its witnesses.
+    return [(a, len(x) if b > steps[-1] else b) for a, b in _in_steps(steps, runs)]
 
 
 def _suspect(state: State, node: int, runs: Iterable[Run], reason: Flag, cause: str = "") -> None:

@@ -3,7 +3,8 @@
 `screen` and `detect` flag what is odd. The rest of what they flag becomes a suspect.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -13,20 +14,19 @@ from dmpjnet.pipeline.series.trial import Trial
 from dmpjnet.screening import kinds
 from dmpjnet.screening.evidence import Evidence
 from dmpjnet.screening.flags import FAULTS, REASONS, Flag
-from dmpjnet.screening.runs import runs_of
-from dmpjnet.thresholds.verdicts import Leaps, Related, Support
+from dmpjnet.screening.runs import Run, runs_of
+from dmpjnet.thresholds.verdicts import Leaps, Support
 
 
 def judge(state: State, weigh: bool = True) -> None:
     """List each flagged run in `state.events`. Unless we `weigh` the evidence, all are faults."""
     flagged = [n for n in range(len(state.sensors)) if (state.flags[:, n] & FAULTS).any()]
     glitchy = _is_glitchy(state, flagged)
-    network = sum(sensor.kind in kinds.AMOUNTS for sensor in state.sensors) >= Related.network
     abrupt: list[Event] = []
     habits: list[Event] = []
     unwitnessed: list[tuple[Event, str]] = []
     for node, relation in relations(state, flagged):
-        trial = Trial(state, node, relation, glitchy, network)
+        trial = Trial(state, node, relation, glitchy)
         for start, stop in trial.history.runs:
             event, unconfirmed = trial.event(start, stop, weigh)
             if event.reason == "line":
@@ -37,11 +37,30 @@ def judge(state: State, weigh: bool = True) -> None:
                 state.events.append(event)
                 abrupt += [event] * trial.may_fail_with_others(start, stop)
                 unwitnessed += [(event, unconfirmed)] * bool(unconfirmed)
-    _confirm(state, unwitnessed)
+    _confirm(state, unwitnessed + ([] if glitchy else _in_company(state, abrupt)))
     _support(state, abrupt)
     _outages(state, abrupt)
     for event in habits:
         state.mark_run(event, 0)
+
+
+def _in_company(state: State, abrupt: list[Event]) -> list[tuple[Event, str]]:
+    """Withdraw what witnesses say against runs that sensors share, as when a machine stops."""
+    runs = [event for event in abrupt if event.stop - event.start > 1]
+    counts, withdrawn = Counter((event.start, event.stop) for event in runs), []
+    for event in runs:
+        hearsay = event.evidence in (Evidence.LEAP, Evidence.DISAGREE)
+        shared = sum(counts[run] for run in _about(event)) > 1
+        if hearsay and shared and not kinds.is_position(state.sensors[event.node].column):
+            withdrawn.append((event, event.evidence))
+            event.evidence = ""
+    return withdrawn
+
+
+def _about(event: Event) -> Iterator[Run]:
+    """Yield the runs that start and end with an event."""
+    shifts = range(-Support.slack, Support.slack + 1)
+    return ((event.start + a, event.stop + b) for a in shifts for b in shifts)
 
 
 def _confirm(state: State, unwitnessed: list[tuple[Event, str]]) -> None:
@@ -75,22 +94,19 @@ def _support(state: State, abrupt: list[Event]) -> None:
     for node in range(len(state.sensors)):
         for run in runs_of(state.flags[:, node] & Flag.CODE != 0):
             proven[run].add(node)
-    shifts = range(-Support.slack, Support.slack + 1)
     for event in (event for event in abrupt if not event.evidence):
-        if any(proven.get((event.start + a, event.stop + b)) for a in shifts for b in shifts):
+        if any(map(proven.get, _about(event))):
             event.evidence = Evidence.TOGETHER
 
 
 def _outages(state: State, abrupt: list[Event]) -> None:
     """Take zeros in all sensors at once for dropouts, if zero is known to stand for one.
 
-    Otherwise they may be a machine at rest. A large network never stops as one.
+    Otherwise they may be a machine at rest.
     """
     dropouts = [event for event in abrupt if event.reason == REASONS[Flag.DROPOUT]]
     measuring = [n for n, sensor in enumerate(state.sensors) if sensor.kind in kinds.AMOUNTS]
-    if len(measuring) < Related.network:
-        return
-    if len(measuring) > Support.max_sensors or any(event.evidence for event in dropouts):
+    if len(measuring) >= Support.min_outage and any(event.evidence for event in dropouts):
         for event in (event for event in dropouts if not event.evidence):
             zeros = np.nan_to_num(state.values[event.start : event.stop][:, measuring]) == 0
             if zeros.mean(1).max() > Support.outage:
@@ -108,9 +124,10 @@ def act(state: State, suspects: str, decisions: list[Event]) -> None:
         overruling = [
             d for d in decided[event.node] if d.start < event.stop and event.start < d.stop
         ]
-        if overruling:
+        for decision in overruling:
+            decision.gradual = event.gradual and decision.stop == event.stop
             state.mark_run(event, 0)
-        else:
+        if not overruling:
             ours.append(event)
     state.events = sorted(ours + decisions, key=lambda event: (event.node, event.start))
     bits = {word: flag for flag, word in REASONS.items()} | {"line": Flag.STUCK}

@@ -14,7 +14,7 @@ from dmpjnet.networks.series.classical.window import Estimate, Window
 from dmpjnet.networks.series.universal import relations
 from dmpjnet.thresholds.estimates import Kriging
 
-_NEIGHBOURS = 6
+_NEIGHBOURS, _HARMONICS = 6, 3
 _AT_ONCE, _CONSULTED = 128, 560  # gaps, and the readings that fill them
 _STEPS, _SAMPLED = 40, 256  # of the search for the kernel, and the readings in each
 _FAINTEST = -30.0  # the least exponent; subnormal numbers would make everything crawl
@@ -39,13 +39,14 @@ class _Kernel(NamedTuple):
     drifting_similar: Tensor = torch.tensor(0.03)
     local: Tensor = torch.tensor(0.03)
     noise: Tensor = torch.tensor(0.015)
+    daily: Tensor = torch.tensor(0.02)
 
     def scaled(self, state: Tensor) -> Tensor:
         """Return (time, feature) states in units of the length scales."""
         scales = torch.stack([self.of_readings, self.of_smoothed, self.of_slopes])
         return state * scales.repeat_interleave(state.shape[1] // 3)
 
-    def covariance(self, state: Tensor, times: np.ndarray) -> Tensor:
+    def covariance(self, state: Tensor, times: np.ndarray, day: int | None) -> Tensor:
         """Return the covariance of the readings at these times."""
         state, steps = state[times], torch.from_numpy(times).float()
         (readings, _, slopes), scaled = state.chunk(3, 1), self.scaled(state)
@@ -53,7 +54,13 @@ class _Kernel(NamedTuple):
         similar = (1 + distance) * _decay(distance)  # Matérn 3/2
         fast, slow = _decay(lag * self.fast_decay), _decay(lag * self.slow_decay)
         linear, regression = readings / readings.shape[1] ** 0.5, readings[:, -1:]
-        terms = (self.linear, linear), (self.regression, regression), (self.sloping, slopes)
+        terms = [(self.linear, linear), (self.regression, regression), (self.sloping, slopes)]
+        if day and day > 2 * _HARMONICS:  # a sensor departs from its neighbours by the hour
+            orders = torch.arange(1, _HARMONICS + 1).repeat(2)
+            phases = (
+                steps[:, None] * orders / day + torch.arange(2).repeat_interleave(_HARMONICS) / 4
+            )
+            terms.append((self.daily, torch.cos(2 * torch.pi * phases) / orders))
         lasting = torch.cat([size.sqrt() * term for size, term in terms], 1)
         drifting = (self.drifting_similar * similar).addmm_(self.drifting_linear * linear, linear.T)
         total = (self.similar * similar).addmm_(lasting, lasting.T)
@@ -92,15 +99,15 @@ def krige(window: Window, estimate: Estimate) -> Estimate:
     known, values, variances = window.known, estimate.values.copy(), estimate.variance.copy()
     unsure = ~known & (estimate.variance >= (Kriging.min_error * estimate.sigma[:, None]) ** 2)
     enough = (known.sum(1) >= Kriging.min_readings) & (unsure.sum(1) >= Kriging.min_gaps)
-    if len(known) == 1 or not len(nodes := np.flatnonzero(enough)):
+    if len(known) == 1 or not len(nodes := np.flatnonzero(enough & window.wanted)):
         return estimate
     filled = np.where(known, window.x, values).astype(np.float32)
     states = _States(filled, known)
-    kernel = _search(filled, known, states, nodes)
+    kernel = _search(filled, window, states, nodes)
     for node in nodes.tolist():
         state, times, gaps = states[node], np.flatnonzero(known[node]), np.flatnonzero(unsure[node])
         for part in np.array_split(gaps, -(-len(gaps) // _AT_ONCE)):
-            if (found := _predict(kernel, state, filled[node], times, part)) is None:
+            if (found := _predict(kernel, state, filled[node], times, part, window.day)) is None:
                 continue
             kriged, kriged_variance = found
             variance, noise = estimate.variance[node, part], estimate.sigma[node] ** 2
@@ -113,16 +120,16 @@ def krige(window: Window, estimate: Estimate) -> Estimate:
     return Estimate(values, variances, estimate.sigma)
 
 
-def _search(filled: np.ndarray, known: np.ndarray, states: _States, nodes: np.ndarray) -> _Kernel:
+def _search(filled: np.ndarray, window: Window, states: _States, nodes: np.ndarray) -> _Kernel:
     """Find the kernel under which these sensors' readings are likeliest, each at its scale."""
     random = np.random.default_rng(0)
     with torch.inference_mode(False), torch.enable_grad():
         logs = torch.tensor(_Kernel()).log().requires_grad_()
         trend, power = torch.zeros(2, len(logs))
         for step, node in enumerate(np.resize(random.permutation(nodes), _STEPS)):
-            times = np.flatnonzero(known[node])
+            times = np.flatnonzero(window.known[node])
             times = times[random.integers(max(1, len(times) - _SAMPLED)) :][:_SAMPLED]
-            covariance = _Kernel(*logs.exp()).covariance(states[node], times)
+            covariance = _Kernel(*logs.exp()).covariance(states[node], times, window.day)
             root, failed = torch.linalg.cholesky_ex(covariance)
             readings = torch.from_numpy(filled[node, times, None])
             whitened = torch.linalg.solve_triangular(root, readings, upper=False)
@@ -136,7 +143,12 @@ def _search(filled: np.ndarray, known: np.ndarray, states: _States, nodes: np.nd
 
 
 def _predict(
-    kernel: _Kernel, state: Tensor, readings: np.ndarray, times: np.ndarray, gaps: np.ndarray
+    kernel: _Kernel,
+    state: Tensor,
+    readings: np.ndarray,
+    times: np.ndarray,
+    gaps: np.ndarray,
+    day: int | None,
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Return the mean and variance in the gaps, from the readings nearest in time or in state."""
     distances = torch.cdist(kernel.scaled(state[times]), kernel.scaled(state[gaps]))
@@ -145,7 +157,7 @@ def _predict(
     lag = np.abs(times - gaps.take([after - 1, after], mode="clip")).min(0)
     nearness = np.minimum(in_state, 0.9 + lag / 30)  # three steps away ranks with the best match
     times = times[np.argsort(nearness, kind="stable")[:_CONSULTED]]
-    covariance, count = kernel.covariance(state, np.concatenate([times, gaps])), len(times)
+    covariance, count = kernel.covariance(state, np.concatenate([times, gaps]), day), len(times)
     root, failed = torch.linalg.cholesky_ex(covariance[:count, :count])
     sides = torch.cat([torch.from_numpy(readings[times, None]), covariance[:count, count:]], 1)
     whitened = torch.linalg.solve_triangular(root, sides, upper=False).numpy()

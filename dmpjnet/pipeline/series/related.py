@@ -48,7 +48,8 @@ def relations(
 ) -> Iterator[tuple[int, Relation | None]]:
     """Yield each of `nodes` with its relation, if there are sensors and readings to fit one.
 
-    `for_gaps` prefers the sensors that have readings where it has none.
+    `for_gaps` prefers the sensors that have readings where it has none, and holds out whole
+    quarters of its readings, across which a trend that they merely share does not carry.
     """
     wanted, steps = set(nodes), len(state.values)
     amounts = [n for n, sensor in enumerate(state.sensors) if sensor.kind in kinds.AMOUNTS]
@@ -74,7 +75,8 @@ def relations(
             if not len(near) or at.sum() < Related.min_readings:
                 yield group.nodes[row], None
                 continue
-            slopes, level, misses = _regression(filled[near][:, at], x[row, at], folds[at])
+            held = np.arange(at.sum()) * _FOLDS // at.sum() if for_gaps else folds[at]
+            slopes, level, misses = _regression(filled[near][:, at], x[row, at], held)
             weights = slopes * std[row] / std[near]
             intercept = mean[row] + level * std[row] - weights @ mean[near]
             others, explained = [group.nodes[k] for k in near], 1 - float(np.mean(misses**2))

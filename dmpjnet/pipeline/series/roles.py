@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dmpjnet.pipeline.series.state import Sensor, State
-from dmpjnet.screening import codes, kinds, order
+from dmpjnet.screening import codes, doubts, kinds, order
 from dmpjnet.screening.flags import Flag
 from dmpjnet.thresholds.roles import Angles, Codes, Order
 
@@ -26,6 +26,8 @@ def flag_codes(state: State) -> None:
             if at.any() and (code in (0, *found[node]) or codes.applies(code, x, in_file)):
                 state.mark(node, steps[at], Flag.CODE)
                 sensor.codes[code] = int(at.sum())
+                if given is None and code and not codes.is_customary(code):
+                    sensor.doubts.append(f"{code:.7g} is taken for no reading (see --missing)")
 
 
 def code_notes(sensors: Sequence[Sensor]) -> list[str]:
@@ -46,7 +48,7 @@ def assign_roles(state: State) -> None:
             sensor.turn = kinds.RADIANS if in_radians else kinds.DEGREES
             outside |= np.abs(x) > Angles.rounding * sensor.turn
         if sensor.kind == kinds.LABEL:  # none of its cells is changed
-            state.flags[:, node], sensor.codes = 0, Counter()
+            state.flags[:, node], sensor.codes, sensor.doubts = 0, Counter(), []
         elif outside.any():
             state.mark(node, steps[outside], Flag.BOUNDS)
     name_amounts(state)
@@ -77,7 +79,10 @@ def _kind(sensor: Sensor, x: np.ndarray, named: bool) -> str:
     if choice.kind:
         return choice.kind
     if named and not choice.listed and kinds.is_label(x, sensor.column):
-        return kinds.LABEL
+        # A probe that has died has few values too.
+        live = np.delete(x, [k for run in doubts.idle_runs(x)[1] for k in range(*run)])
+        if kinds.is_label(live, sensor.column):
+            return kinds.LABEL
     if kinds.is_angle(x, sensor.column):
         return kinds.ANGLE
     return kinds.CUMULATIVE if kinds.is_cumulative(x) else kinds.CONTINUOUS

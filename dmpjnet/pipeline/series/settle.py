@@ -59,12 +59,7 @@ def settle(state: State, fill_gaps: bool = True, max_gap: int | None = None) -> 
             run = slice(event.start, event.stop)
             _measure(event, np.where(flags[run] & ABSENT, np.nan, old[run]), new[run])
             unwanted[run] = event.action == "empty"
-            if (inside := untrue[run] & (event.action == "keep")).any():
-                # The estimate knows nothing of the suspects, and would cut a hole into them.
-                kept = np.flatnonzero(suspect[run])
-                course = np.nan_to_num(new[run]) * (event.reason == REASONS[Flag.OFFSET])
-                shift = np.interp(np.flatnonzero(inside), kept, (old[run] - course)[kept])
-                new[run][inside] = (course[inside] + shift).clip(old[run][kept].min(), old[run][kept].max())
+        new = _among_suspects(old, new, suspect, untrue, events[node])
         wanted = flags & (FAULTS | ABSENT if fill_gaps else FAULTS) != 0
         lengths, estimated = run_sums(untrue), ~np.isnan(new) & ~unwanted
         filled = wanted & estimated & (max_gap is None or lengths <= max_gap)
@@ -84,6 +79,26 @@ def settle(state: State, fill_gaps: bool = True, max_gap: int | None = None) -> 
         for event in events[node]:
             if event.action == "mend" and not filled[event.start : event.stop].any():
                 event.action = "empty"
+
+
+def _among_suspects(
+    old: np.ndarray, new: np.ndarray, suspect: np.ndarray, untrue: np.ndarray, events: list[Event]
+) -> np.ndarray:
+    """Fill gaps inside suspects at their level. The estimate would cut a hole into them."""
+    if not (suspect.any() and untrue.any()):
+        return new
+    kept, shifted = np.zeros((2, len(old)), bool)
+    for event in (event for event in events if event.action == "keep"):
+        kept[event.start : event.stop] = True
+        shifted[event.start : event.stop] = event.reason == REASONS[Flag.OFFSET]
+    # A shift goes on across the faults inside it, and up to an end of the record.
+    gaps, readings = np.flatnonzero(untrue), np.flatnonzero(~untrue)
+    shifted[gaps] = np.interp(gaps, readings, shifted[readings]) == 1
+    inside, at = np.flatnonzero(untrue & (kept | shifted)), np.flatnonzero(suspect)
+    course, result = np.nan_to_num(new) * shifted, new.copy()
+    level = course[inside] + np.interp(inside, at, (old - course)[at])
+    result[inside] = level.clip(old[at].min(), old[at].max()) + 0 * new[inside]  # NaN stays
+    return result
 
 
 def _measure(event: Event, readings: np.ndarray, estimate: np.ndarray) -> None:

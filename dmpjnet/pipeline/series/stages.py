@@ -81,11 +81,10 @@ def run(state: State, plan: Plan) -> State:
     if all(sensor.kind == kinds.EMPTY for sensor in state.sensors):
         raise DmpjnetError(f"{state.name} has no readings at all. Check it, and the flags.")
     settings = plan.settings
-    told = plan.model or settings.only or settings.layout or settings.sigma is not None
-    if not (told or plan.decisions) and roles.has_no_order(state):
+    if not (plan.model or settings.layout or settings.sigma) and roles.has_no_order(state):
         return _as_it_is(state)
     if plan.runs("doubt"):
-        doubt.doubt_wraps(state)
+        doubt.doubt_first(state)
     if plan.runs("screen"):
         screen(state)
         roles.name_amounts(state)
@@ -122,7 +121,7 @@ def estimate_window(window: Window, plan: Plan) -> Estimate:
     refiner = plan.refiner if plan.runs("refine") else None
     found = window.filled if plan.runs("fill") else window.interpolated
     found = sure.denoise(window, found, Denoising.negligible if refiner else 0.0)
-    if plan.refiner is None or (window.known.all() and not window.sigma.any()):
+    if plan.refiner is None or (window.known[window.wanted].all() and not window.sigma.any()):
         return found
     if refiner:
         found = refine(window, found, refiner)

@@ -36,7 +36,7 @@ class Sensor:
         exact: Why they may not, if `check` has found that.
         noise: The standard deviation of its noise.
         partial: Whether it starts late or ends early, and nothing tells what it would have read.
-        doubts: What its suspects look like, where a rule can say.
+        doubts: What the owner should look at, where a rule can say.
     """
 
     name: str
@@ -70,6 +70,7 @@ class Event:
         action: "mend", "keep" or "empty".
         reading: The reading that is furthest from its estimate.
         size: How far that reading is above its estimate.
+        gradual: Whether it built up or died away with no gap inside, as a real event does.
     """
 
     node: int
@@ -80,6 +81,7 @@ class Event:
     action: str = "keep"
     reading: float = np.nan
     size: float = np.nan
+    gradual: bool = False
 
 
 class State:

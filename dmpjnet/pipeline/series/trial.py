@@ -9,7 +9,7 @@ from dmpjnet.screening.evidence import Evidence, History
 from dmpjnet.screening.flags import ABSENT, FAULTS, REASONS, Flag
 from dmpjnet.screening.runs import runs_of
 from dmpjnet.thresholds.faults import Spikes
-from dmpjnet.thresholds.verdicts import Disagreement, Leaps, Related
+from dmpjnet.thresholds.verdicts import Disagreement, Impossible, Leaps, Related
 
 _FROZEN = np.uint16(Flag.DROPOUT | Flag.STUCK)
 
@@ -19,12 +19,9 @@ class Trial:
 
     Args:
         glitchy: Whether most sensors of the file spike both ways.
-        network: Whether it has so many sensors that any relation is a witness.
     """
 
-    def __init__(
-        self, state: State, node: int, relation: Relation | None, glitchy: bool, network: bool
-    ) -> None:
+    def __init__(self, state: State, node: int, relation: Relation | None, glitchy: bool) -> None:
         self.node, self.sensor, self.glitchy = node, state.sensors[node], glitchy
         flags = state.flags[:, node]
         self.steps = np.flatnonzero((flags & (ABSENT | Flag.TEXT) == 0) & (flags != Flag.SUSPECT))
@@ -40,8 +37,8 @@ class Trial:
         if self.related:
             self.predicted = self.related.predict(state)[self.steps]
             self.sensor.related = self.related.others[0]
-            # A station's other quantities may share its day, and still see nothing of its events.
-            self.close = network or self.related.explained >= Disagreement.close
+            # Sensors may share little more than its day, and see nothing of its events.
+            self.close = self.related.explained >= Disagreement.close
 
     def event(self, start: int, stop: int, weigh: bool) -> tuple[Event, str]:
         """Return a run as an event with its evidence, and the evidence that lacks a witness."""
@@ -61,6 +58,8 @@ class Trial:
             event.evidence = Evidence.FALLS if told else self.history.falls(start, stop)
         elif self.sensor.kind != kinds.ANGLE:
             shared = bits == Flag.SPIKE | Flag.SUSPECT
+            whole = last - first < stop - start and not reason & _FROZEN
+            event.gradual = whole and not self.history.is_abrupt(start, stop)
             impossible = self.history.impossible(start, stop)
             evidence = impossible or self._evidence(start, stop, reason, doubted, shared)
             if not impossible and self._may_be_real(start, stop, reason):
@@ -90,10 +89,13 @@ class Trial:
 
     def _may_be_real(self, start: int, stop: int, reason: Flag) -> bool:
         """Tell whether a run may be a sag, a trip or a pause, which no witness rules out."""
-        if self._is_seen(start, stop) and (self.close or reason == Flag.STUCK):
-            return False
+        floored = self.history.low < Impossible.floor * (self.history.high - self.history.low)
+        plain = reason == Flag.STUCK or (floored and self.history.is_below_zero(start, stop))
+        witnessed = self._is_seen(start, stop) and (self.close or plain)
+        if self._may_be_rest(start, stop):  # with one edge, it may be the rest that is shifted
+            return not (witnessed and reason & _FROZEN)
         has_none = self.glitchy or kinds.is_position(self.sensor.column)
-        return self._may_be_rest(start, stop) or (stop - start > 1 and not has_none)
+        return stop - start > 1 and not (witnessed or has_none)
 
     def _is_seen(self, start: int, stop: int) -> bool:
         return bool(np.isnan(self.predicted[start:stop]).mean() <= Disagreement.max_unseen)

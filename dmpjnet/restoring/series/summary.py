@@ -28,6 +28,7 @@ _OUTCOMES = (Flag.SUSPECT, Flag.NOISE, Flag.GUESS, Flag.UNFILLED)
 _BITS = dict(zip(REASONS, (*_CAUSES, *_OUTCOMES), strict=True))
 _EXACT = (kinds.COUNT, kinds.INTERMITTENT, kinds.CUMULATIVE)
 _MOST_TROUBLED, _MOST_DOUBTS = 6, 2
+_LONG_SILENCE = 0.2  # of the record; a shorter gap is only counted
 _WARNED_FROM = {"total": 0.01, "peak": 0.05}
 
 
@@ -66,30 +67,23 @@ def findings_of(signal: SignalFile, state: State, plan: Plan, graph: str) -> Fin
     noise = [trained.findings()] if trained else _noise_lines(state, squares, plan.settings.sigma)
     closing = noise + state.notes + _warnings(state, found, longest) + _move_warnings(moved)
     opening.append(f"graph: {graph}")
-    return Findings(str(signal.path), _attention(state, found), opening, closing, found)
+    return Findings(str(signal.path), _attention(signal, state, found), opening, closing, found)
 
 
-def _attention(state: State, found: list[SensorFindings]) -> list[str]:
+def _attention(signal: SignalFile, state: State, found: list[SensorFindings]) -> list[str]:
     """Return a line for each of the sensors that most need a look."""
     troubled = []
     for node, (sensor, mine) in enumerate(zip(state.sensors, found, strict=True)):
         counts = {
-            "suspect": mine.counts["suspects"],
-            "false": sum(mine.counts[name] for name in ("dropouts", "spikes", "stuck", "offsets")),
-            "guessed": mine.counts["guessed"],
-            "unfilled": mine.counts["unfilled"] * (sensor.partial or sensor.kind == kinds.EMPTY),
+            "kept as suspects": mine.counts["suspects"],
+            "taken out": sum(mine.counts[x] for x in ("dropouts", "spikes", "stuck", "offsets")),
+            "left empty": mine.counts["unfilled"] * sensor.partial,
         }
         parts = [", ".join(f"{count:,} {word}" for word, count in counts.items() if count)]
-        parts += sensor.doubts[:_MOST_DOUBTS]
-        if sensor.kind == kinds.EMPTY:
-            parts.append("it has no readings")
-        elif sensor.partial:
-            parts.append("it starts late or ends early, with nothing to go by (see --max-gap)")
-        elif sensor.kind in (kinds.LABEL, *kinds.AMOUNTS) and _is_dead(state, node):
-            parts.append("it reads 0 throughout")
+        parts += sensor.doubts[:_MOST_DOUBTS] or [_silence(state, node, signal.present(node))]
         if text := "; ".join(filter(None, parts)):
             # What was kept in doubt needs the owner more than what was mended does.
-            troubled.append((-counts["suspect"], -sum(counts.values()), node, text))
+            troubled.append((-mine.counts["suspects"], -sum(counts.values()), node, text))
     ranked = [(state.sensors[node].name, text) for *_, node, text in sorted(troubled)]
     lines = [f"needs a look: {name}: {text}" for name, text in ranked[:_MOST_TROUBLED]]
     if rest := [name for name, _ in ranked[_MOST_TROUBLED:]]:
@@ -97,10 +91,20 @@ def _attention(state: State, found: list[SensorFindings]) -> list[str]:
     return lines
 
 
-def _is_dead(state: State, node: int) -> bool:
-    sensor = state.sensors[node]
+def _silence(state: State, node: int, present: np.ndarray) -> str:
+    """Say so if a sensor gave nothing for much of the record."""
+    sensor, absent = state.sensors[node], state.flags[:, node] & ABSENT != 0
+    if sensor.kind == kinds.EMPTY:  # an empty column of a table may be one for remarks
+        return "it has no readings" if sensor.codes or not state.named else ""
+    if sensor.partial:
+        return "it starts late or ends early, with nothing to go by (see --max-gap)"
     told = sensor.choice.kind or sensor.choice.listed is False
-    return not (told or kinds.is_named_label(sensor.column) or np.any(state.packed(node)[1]))
+    zero = not np.nan_to_num(state.values[:, node][~absent]).any()
+    if zero and not (told or kinds.is_named_label(sensor.column)):
+        return "it reads 0 throughout"
+    longest = run_sums(absent & present).max(initial=0)
+    long = longest > max(Constraints.long_gap, _LONG_SILENCE * len(absent))
+    return f"it has no reading for {longest:,} steps" if long else ""
 
 
 def _total_and_peak(x: np.ndarray, kind: str) -> tuple[float, float]:

@@ -29,10 +29,19 @@ class Window:
         series: The readings, with NaN for gaps.
         sigma: Each sensor's noise level: NaN to estimate it, and 0 to keep its readings.
         adjacency: The sensors' graph, if they have one.
+        day: The steps in a day, if that is known.
+        wanted: The sensors that have gaps to fill, and not only suspects. By default, all.
+        aside: Suspects that may be real events, and else NaN. Only the noise is measured with them.
     """
 
     def __init__(
-        self, series: np.ndarray, sigma: np.ndarray, adjacency: np.ndarray | None = None
+        self,
+        series: np.ndarray,
+        sigma: np.ndarray,
+        adjacency: np.ndarray | None = None,
+        day: int | None = None,
+        wanted: np.ndarray | None = None,
+        aside: np.ndarray | None = None,
     ) -> None:
         self.alive = alive = ~np.isnan(series).all(1)
         series = np.ascontiguousarray(series[alive])
@@ -41,6 +50,8 @@ class Window:
         self.x, self.sigma = (series - self.mean) / self.std, sigma[alive] / self.std[:, 0]
         self.known = ~np.isnan(self.x)
         self.adjacency = None if adjacency is None else adjacency[np.ix_(alive, alive)]
+        self.day, self.wanted = day, (alive if wanted is None else wanted)[alive]
+        self.aside = ((np.nan * series if aside is None else aside[alive]) - self.mean) / self.std
 
     @cached_property
     def filled(self) -> Estimate:
