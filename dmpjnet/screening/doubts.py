@@ -116,8 +116,8 @@ def lasting_steps(
         close = np.where(waits[edges - 1] > Steps.width, Steps.explained_unseen, Steps.explained)
         if (real := at_once & (np.abs(moves) > least) & (error**2 < (1 - close) * spread**2)).all():
             usual = levels[np.argmax(lengths >= Steps.settled * len(x))]
-            off = (np.abs(levels - usual) > least) & (lengths >= 2 * Steps.width)
-            return runs_of(np.repeat(off, lengths))
+            runs = runs_of(np.repeat(np.abs(levels - usual) > least, lengths))
+            return [(a, b) for a, b in runs if b - a >= Steps.min_length or b == len(x)]
         edges = edges[real]
     return []
 

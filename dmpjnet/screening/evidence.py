@@ -107,7 +107,7 @@ class History:
         needed = rare * (Disagreement.short_factor if stop - start <= Leaps.max_length else 1)
         if reason == Flag.STUCK or np.nanmedian(np.abs(run - expected)) <= needed:
             return ""
-        burst = self._tails[1] and self._direction(start, stop) > 0
+        burst = self._tails[1] and self.direction(start, stop) > 0
         if (burst or self._is_switched_on(start, stop)) and explained < Disagreement.close:
             return ""
         apart = self.x - predicted
@@ -137,7 +137,7 @@ class History:
         switches = self.large_step > Leaps.smooth * (self.high - self.low)
         if switches and np.ptp(run) and self.low <= np.median(run) <= self.high:
             return True
-        return self._states[self._direction(start, stop) if run.any() else 0]
+        return self._states[self.direction(start, stop) if run.any() else 0]
 
     @cached_property
     def _states(self) -> dict[int, bool]:
@@ -174,7 +174,7 @@ class History:
 
     @cached_property
     def _goes_both_ways(self) -> bool:
-        directions = [self._direction(*run) for run in self.runs if self.is_abrupt(*run)]
+        directions = [self.direction(*run) for run in self.runs if self.is_abrupt(*run)]
         return min(directions.count(1), directions.count(-1)) >= Leaps.both_ways
 
     @cached_property
@@ -199,7 +199,7 @@ class History:
         span, level = self.high - self.low, np.median(self.usual)
         far = np.abs(self.x[start:stop] - level).min() > Leaps.max_burst * span
         narrow = span < Leaps.narrow * abs(level)
-        return self._tails[self._direction(start, stop)] and not (far and narrow)
+        return self._tails[self.direction(start, stop)] and not (far and narrow)
 
     def _is_limit(self, value: float) -> bool:
         """Tell whether a sensor may rest at a value: its floor of zero, a ceiling or a setting."""
@@ -256,7 +256,8 @@ class History:
             if 0 < edge < len(apart) and edge not in self.cuts
         )
 
-    def _direction(self, start: int, stop: int) -> int:
+    def direction(self, start: int, stop: int) -> int:
+        """Return 1 for a run above the readings around it, and −1 for one below."""
         beside = np.concatenate([self.usual[:0], *self._sides(start, stop)])
         level = np.median(beside if len(beside) else self.usual)
         return 1 if np.median(self.x[start:stop]) > level else -1

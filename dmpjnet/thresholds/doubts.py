@@ -109,6 +109,7 @@ class Steps:
         min_spread: (std between the steps) ... and by this, so that it matters ...
         at_once: (share of that difference) ... and the jump is this near it, as a drift's is not.
         settled: (share of readings) The first part that is this long has the true level.
+        min_length: (readings) A shorter step that is undone may be a jam, and is left to `detect`.
     """
 
     width = 12
@@ -123,3 +124,4 @@ class Steps:
     min_spread = 0.3
     at_once = 0.4
     settled = 0.1
+    min_length = 100

@@ -128,6 +128,8 @@ class States:
         share: (share of readings) Nor are runs that go one way, if they make up more than this ...
         parts: (parts of the record) ... and come in most of so many. A loose contact is an episode.
         max_run: (share of readings) A longer run is no habit, and makes none.
+        sensors: (sensors) If so many have runs that build up the same way, within the range of the
+            whole network, those are what it measures.
         on_ratio: (times the median) A machine at work draws this much more than at rest ...
         on_tolerance: (share of the level) ... and comes back to about the same level ...
         on_runs: (runs) ... at least this often. Such runs are never more than suspects.
@@ -139,6 +141,7 @@ class States:
     share = 0.05
     parts = 10
     max_run = 0.25
+    sensors = 6
     on_ratio = 4.0
     on_tolerance = 0.1
     on_runs = 3
@@ -166,6 +169,7 @@ class Checking:
     """Whether a sensor is denoised, and how far.
 
     Attributes:
+        max_suspect: (share of the steps) With more suspects, only plain white noise is removed.
         network: (sensors) So many vouch for each other's noise ...
         network_explained: (share of the variance) ... if the others explain this of most of them.
         all_white: (share of those sensors) Or so many have plainly white noise.
@@ -185,6 +189,7 @@ class Checking:
         max_jitter: (share of the variance taken out) ... up to this, or faint noise would be none.
     """
 
+    max_suspect = 0.03
     network = 6
     network_explained = 0.1
     all_white = 0.7

@@ -5,6 +5,7 @@ import numpy as np
 from dmpjnet.pipeline.series.related import relations
 from dmpjnet.pipeline.series.state import State
 from dmpjnet.screening import kinds, noisiness
+from dmpjnet.screening.flags import Flag
 from dmpjnet.thresholds.estimates import Denoising
 from dmpjnet.thresholds.verdicts import Checking, Related
 
@@ -40,11 +41,14 @@ def before(state: State) -> dict[int, float]:
     for node in (node for node in nodes if not drowned and not state.sensors[node].choice.kind):
         sensor = state.sensors[node]
         related = network or (node in found and found[node].explained >= Related.min_explained)
+        doubted = np.mean(state.flags[:, node] == Flag.SUSPECT) > Checking.max_suspect
         chance = Checking.chance_white / np.sqrt(len(state.packed(node)[0]))
         if shares[node] > (
             Checking.max_white if related else max(0, Checking.max_lone_white - chance)
         ):
             sensor.denoised, sensor.exact = False, "so much jitter may be real"
+        elif doubted and not shares[node]:
+            sensor.denoised, sensor.exact = False, "so much of it is in doubt"
         elif not (related or shares[node]):
             sensor.denoised = False
     return {node: _rms(relation.misses) for node, relation in found.items()} if network else {}

@@ -9,7 +9,6 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from dmpjnet.formats.series.clock import Clock
 from dmpjnet.formats.series.signal_file import with_rows
 from dmpjnet.networks.series.classical.gaps import interpolate
 from dmpjnet.networks.series.classical.window import Estimate, Window
@@ -20,7 +19,7 @@ from dmpjnet.pipeline.series.groups import Group, groups_of
 from dmpjnet.pipeline.series.scales import scale_for
 from dmpjnet.pipeline.series.state import State
 from dmpjnet.screening import kinds
-from dmpjnet.screening.flags import ABSENT, FAULTS
+from dmpjnet.screening.flags import ABSENT, FAULTS, Flag
 from dmpjnet.screening.runs import run_sums
 from dmpjnet.thresholds.estimates import Competing, Constraints, Denoising, Windows
 from dmpjnet.windows import blend_stream
@@ -46,24 +45,6 @@ class _Channels:
         for node in nodes:
             self.values[:, self.places[node]] = self.scales[node].to_channels(state.readings(node))
         self.sigma = np.array([levels[node] / self.scales[node].spread for node in self.nodes])
-        # A suspect's estimate only gives its size, and is not worth much time.
-        self.wanted = np.array([(state.flags[:, n] & (ABSENT | FAULTS)).any() for n in self.nodes])
-        self._read = state.values
-        self._events = [
-            e for e in state.events if e.gradual and e.action == "keep" and e.node in self.places
-        ]
-        self._runs = np.array([(event.start, event.stop) for event in self._events]).reshape(-1, 2)
-
-    def aside(self, span: slice) -> np.ndarray:
-        """Return the gradual suspects of these steps as (time, channel), and else NaN."""
-        found = np.full((span.stop - span.start, len(self.nodes)), np.nan)
-        for k in np.flatnonzero((self._runs[:, 0] < span.stop) & (self._runs[:, 1] > span.start)):
-            node, (start, stop) = self._events[k].node, self._runs[k].clip(span.start, span.stop)
-            rows = slice(start - span.start, stop - span.start)
-            found[rows, self.places[node]] = self.scales[node].to_channels(
-                self._read[start:stop, node]
-            )
-        return found
 
 
 def estimate(
@@ -80,30 +61,30 @@ def estimate(
         values, variance = (state.grids.new(len(channels.nodes)) for _ in range(2))
 
         def estimate_window(
-            readings: np.ndarray, estimator: Estimator, aside: np.ndarray | None = None
+            readings: np.ndarray, estimator: Estimator, suspects: np.ndarray | None = None
         ) -> Estimate:
-            context = state.links(channels.nodes), state.clock.day
-            window = Window(readings, channels.sigma, *context, channels.wanted, aside)
+            links = state.links(channels.nodes)
+            window = Window(readings, channels.sigma, links, state.clock.day, suspects)
             usable = window.alive.any() and readings.shape[1] >= Denoising.min_steps
             return window.unscaled(estimator(window) if usable else window.interpolated)
 
         def estimate_windows(windows: Tensor) -> Tensor:
             """Map (window, time, channel) readings, level and suspects to values and variance."""
             results = []
-            for readings, level, aside in windows.permute(0, 3, 2, 1).numpy():
-                found = estimate_window(readings, estimator, aside)
+            for readings, level, suspects in windows.permute(0, 3, 2, 1).numpy():
+                found = estimate_window(readings, estimator, suspects > 0)
                 noise_variances.append((found.sigma**2, (~np.isnan(readings)).sum(1)))
                 # With no readings in a whole window, only the level on either side is known.
                 guess = np.where(np.isnan(found.values), level, found.values)
                 results.append(np.stack([guess, np.nan_to_num(found.variance, nan=1.0), level]).T)
             return torch.from_numpy(np.stack(results))
 
-        for steps, chunk in with_rows(_blended(channels, state.clock, estimate_windows)):
+        for steps, chunk in with_rows(_blended(state, channels, estimate_windows)):
             values[steps], variance[steps] = np.moveaxis(chunk, -1, 0)[:2]
             advance(len(chunk) / len(values) * len(group.targets) / len(levels))
         variances, counts = np.array(noise_variances).swapaxes(0, 1)
         noise = np.nansum(variances * counts, 0) / counts.sum(0).clip(1)
-        rivals = _rivals(channels, group, variance) if contender else []
+        rivals = _rivals(state, channels, group, variance) if contender else []
         if contender and rivals:
             fill = partial(estimate_window, estimator=contender)
             down, others = outages(channels.values), len(group.nodes) - 1
@@ -124,28 +105,32 @@ def estimate(
 
 
 def _blended(
-    channels: _Channels, clock: Clock, estimate_windows: Callable[[Tensor], Tensor]
+    state: State, channels: _Channels, estimate_windows: Callable[[Tensor], Tensor]
 ) -> Iterator[np.ndarray]:
     """Yield the estimate in consecutive chunks. No window lies across a cut."""
     length, longest_hop = Windows.steps // 4, round(Windows.steps * (1 - Windows.overlap))
     level_at = _slow_levels(channels.values, length)
-    for segment in clock.segments:
+
+    def planes(span: slice) -> Tensor:
+        suspects = state.flags[span][:, channels.nodes] == Flag.SUSPECT
+        return torch.from_numpy(np.stack([channels.values[span], level_at(span), suspects], -1))
+
+    for segment in state.clock.segments:
         # Windows that are spread evenly overlap the most for their number.
         beyond = max(1, segment.stop - segment.start - Windows.steps)
         hop = math.ceil(beyond / math.ceil(beyond / longest_hop))
         starts = range(segment.start, segment.stop, length)
         spans = (slice(start, min(start + length, segment.stop)) for start in starts)
-        planes = ([channels.values[x], level_at(x), channels.aside(x)] for x in spans)
-        chunks = (torch.from_numpy(np.stack(x, -1)) for x in planes)
-        yield from (x.numpy() for x in blend_stream(estimate_windows, chunks, Windows.steps, hop))
+        blended = blend_stream(estimate_windows, map(planes, spans), Windows.steps, hop)
+        yield from (chunk.numpy() for chunk in blended)
 
 
-def _rivals(channels: _Channels, group: Group, variance: Grid) -> list[int]:
+def _rivals(state: State, channels: _Channels, group: Group, variance: Grid) -> list[int]:
     """Return the channels whose gaps simple fills compete for."""
     rivals, large = [], len(channels.nodes) > Competing.large_network
     for channel in np.flatnonzero(np.isin(channels.nodes, list(group.targets))).tolist():
         gaps = np.isnan(channels.values[:, channel])
-        if not channels.wanted[channel] or gaps.all():
+        if gaps.all() or not (state.flags[:, channels.nodes[channel]] & (ABSENT | FAULTS)).any():
             continue
         if not large or variance[:, channel][gaps].mean() > Competing.min_variance:
             rivals.append(channel)

@@ -15,7 +15,7 @@ from dmpjnet.screening import kinds
 from dmpjnet.screening.evidence import Evidence
 from dmpjnet.screening.flags import FAULTS, REASONS, Flag
 from dmpjnet.screening.runs import Run, runs_of
-from dmpjnet.thresholds.verdicts import Leaps, Support
+from dmpjnet.thresholds.verdicts import Leaps, States, Support
 
 
 def judge(state: State, weigh: bool = True) -> None:
@@ -25,6 +25,7 @@ def judge(state: State, weigh: bool = True) -> None:
     abrupt: list[Event] = []
     habits: list[Event] = []
     unwitnessed: list[tuple[Event, str]] = []
+    swells: dict[int, list[Event]] = defaultdict(list)
     for node, relation in relations(state, flagged):
         trial = Trial(state, node, relation, glitchy)
         for start, stop in trial.history.runs:
@@ -37,11 +38,27 @@ def judge(state: State, weigh: bool = True) -> None:
                 state.events.append(event)
                 abrupt += [event] * trial.may_fail_with_others(start, stop)
                 unwitnessed += [(event, unconfirmed)] * bool(unconfirmed)
+                swells[trial.swell(start, stop)].append(event)
     _confirm(state, unwitnessed + ([] if glitchy else _in_company(state, abrupt)))
     _support(state, abrupt)
     _outages(state, abrupt)
-    for event in habits:
+    true = habits + _usual_events(state, swells[1]) + _usual_events(state, swells[-1])
+    for event in true:
         state.mark_run(event, 0)
+    cleared = set(map(id, true))
+    state.events = [event for event in state.events if id(event) not in cleared]
+
+
+def _usual_events(state: State, swells: list[Event]) -> list[Event]:
+    """Return the runs that are true since many sensors have their like, as roads have jams."""
+    swells = [event for event in swells if not event.evidence]
+    if len({event.node for event in swells}) < States.sensors:
+        return []
+    sensors = [n for n, sensor in enumerate(state.sensors) if sensor.kind in kinds.AMOUNTS]
+    ends = [(x.min(), x.max()) for n in sensors if len(x := state.packed(n)[1])]
+    low, high = np.min(ends), np.max(ends)
+    runs = (state.values[event.start : event.stop, event.node] for event in swells)
+    return [e for e, x in zip(swells, runs, strict=True) if low <= np.nanmedian(x) <= high]
 
 
 def _in_company(state: State, abrupt: list[Event]) -> list[tuple[Event, str]]:
@@ -124,10 +141,9 @@ def act(state: State, suspects: str, decisions: list[Event]) -> None:
         overruling = [
             d for d in decided[event.node] if d.start < event.stop and event.start < d.stop
         ]
-        for decision in overruling:
-            decision.gradual = event.gradual and decision.stop == event.stop
+        if overruling:
             state.mark_run(event, 0)
-        if not overruling:
+        else:
             ours.append(event)
     state.events = sorted(ours + decisions, key=lambda event: (event.node, event.start))
     bits = {word: flag for flag, word in REASONS.items()} | {"line": Flag.STUCK}

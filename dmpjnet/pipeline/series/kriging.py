@@ -97,9 +97,11 @@ class _States:
 def krige(window: Window, estimate: Estimate) -> Estimate:
     """Improve the estimate in the gaps. Readings stay as they are."""
     known, values, variances = window.known, estimate.values.copy(), estimate.variance.copy()
-    unsure = ~known & (estimate.variance >= (Kriging.min_error * estimate.sigma[:, None]) ** 2)
+    unsure = window.wanted & (
+        estimate.variance >= (Kriging.min_error * estimate.sigma[:, None]) ** 2
+    )
     enough = (known.sum(1) >= Kriging.min_readings) & (unsure.sum(1) >= Kriging.min_gaps)
-    if len(known) == 1 or not len(nodes := np.flatnonzero(enough & window.wanted)):
+    if len(known) == 1 or not len(nodes := np.flatnonzero(enough)):
         return estimate
     filled = np.where(known, window.x, values).astype(np.float32)
     states = _States(filled, known)

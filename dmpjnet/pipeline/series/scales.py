@@ -40,7 +40,7 @@ class Roots(Scale):
     """For skewed amounts, which vary more the larger they are."""
 
     def transformed(self, x: np.ndarray) -> np.ndarray:
-        return np.sqrt(x.clip(0))
+        return np.sqrt(x)
 
     def from_channels(
         self, x: np.ndarray, values: np.ndarray, error: np.ndarray, noise: float

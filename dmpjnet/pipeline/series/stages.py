@@ -121,7 +121,7 @@ def estimate_window(window: Window, plan: Plan) -> Estimate:
     refiner = plan.refiner if plan.runs("refine") else None
     found = window.filled if plan.runs("fill") else window.interpolated
     found = sure.denoise(window, found, Denoising.negligible if refiner else 0.0)
-    if plan.refiner is None or (window.known[window.wanted].all() and not window.sigma.any()):
+    if plan.refiner is None or not (window.wanted.any() or window.sigma.any()):
         return found
     if refiner:
         found = refine(window, found, refiner)

@@ -70,7 +70,6 @@ class Event:
         action: "mend", "keep" or "empty".
         reading: The reading that is furthest from its estimate.
         size: How far that reading is above its estimate.
-        gradual: Whether it built up or died away with no gap inside, as a real event does.
     """
 
     node: int
@@ -81,7 +80,6 @@ class Event:
     action: str = "keep"
     reading: float = np.nan
     size: float = np.nan
-    gradual: bool = False
 
 
 class State:

@@ -58,8 +58,6 @@ class Trial:
             event.evidence = Evidence.FALLS if told else self.history.falls(start, stop)
         elif self.sensor.kind != kinds.ANGLE:
             shared = bits == Flag.SPIKE | Flag.SUSPECT
-            whole = last - first < stop - start and not reason & _FROZEN
-            event.gradual = whole and not self.history.is_abrupt(start, stop)
             impossible = self.history.impossible(start, stop)
             evidence = impossible or self._evidence(start, stop, reason, doubted, shared)
             if not impossible and self._may_be_real(start, stop, reason):
@@ -71,6 +69,14 @@ class Trial:
         """Tell whether another sensor's fault at the same steps would speak against a run."""
         abrupt = self.sensor.kind in kinds.AMOUNTS and self.history.is_abrupt(start, stop)
         return abrupt and not self._may_be_rest(start, stop)
+
+    def swell(self, start: int, stop: int) -> int:
+        """Return the way that a run goes if it may have built up and died away, and else 0."""
+        if self.sensor.kind not in kinds.AMOUNTS or (self.flags[start:stop] & _FROZEN).any():
+            return 0
+        history = self.history
+        gradual = {start, stop} & history.cuts or not history.is_abrupt(start, stop)
+        return history.direction(start, stop) if gradual else 0
 
     def _evidence(self, start: int, stop: int, reason: Flag, doubted: bool, shared: bool) -> str:
         """Return what its history or its related sensors say against a run."""

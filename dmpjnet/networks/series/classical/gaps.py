@@ -20,16 +20,19 @@ def interpolate(series: np.ndarray) -> np.ndarray:
     return interpolate_gaps(torch.from_numpy(series)).numpy()
 
 
-def fill_gaps(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def fill_gaps(
+    series: np.ndarray, wanted: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the filled series, and the expected squared error in its gaps.
 
     Several fillings are blended, by weights fitted on readings that are hidden for the purpose.
     Those also show how much better the blend is than the nearest readings alone would allow.
+    They are shaped like the `wanted` gaps, or else like all.
     """
     missing = np.isnan(series)
     if not missing.any():
         return series, np.zeros_like(series)
-    hidden = _to_hide(missing)
+    hidden = _to_hide(missing, missing if wanted is None else wanted)
     first, *others = (x[hidden] for x in _fillings(np.where(hidden, np.nan, series)))
     changes = np.stack(others, 1) - first[:, None]
     gram = changes.T @ changes
@@ -45,15 +48,15 @@ def fill_gaps(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.where(missing, filled, series), variance
 
 
-def _to_hide(missing: np.ndarray) -> np.ndarray:
-    """Choose readings in runs shaped like the real gaps, and single ones too if those are few."""
+def _to_hide(missing: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Choose readings in runs shaped like `wanted` gaps, and single ones too if those are few."""
     nodes, length = missing.shape
     if nodes <= _FEW_SENSORS:  # each is like no other, so it is tried on its own readings
-        hidden = np.roll(missing, length // 3, 1) & ~missing
+        hidden = np.roll(wanted, length // 3, 1) & ~missing
         hidden &= hidden.cumsum(1) <= 0.3 * (~missing).sum(1, keepdims=True)
     else:
-        hidden = np.roll(missing, (1, length // 3), (0, 1))
-        hidden[::2] &= missing.mean() < 0.05
+        hidden = np.roll(wanted, (1, length // 3), (0, 1))
+        hidden[::2] &= wanted.mean() < 0.05
     if (count := hidden.sum()) < 200:
         share = min(0.02, max(count, 30) / missing.size)  # or they would outvote the runs
         hidden |= np.random.RandomState(0).random_sample(missing.shape) < share

@@ -21,10 +21,7 @@ def denoise(window: Window, filled: Estimate, negligible: float = 0.0) -> Estima
     """
     values, variance, levels = filled.values.copy(), filled.variance.copy(), window.sigma.copy()
     if (unknown := np.isnan(levels)).any():
-        # Without its largest events, a series that has no noise looks white.
-        aside = ~np.isnan(window.aside)
-        whole, known = np.where(aside, window.aside, values), window.known | aside
-        levels[unknown] = noise.unitless_noise(whole[unknown], known[unknown])
+        levels[unknown] = noise.unitless_noise(values[unknown], window.known[unknown])
         levels[unknown & (levels < Denoising.min_noise)] = 0
     if (levels <= negligible * unknown).all():
         return Estimate(values, np.maximum(variance, levels[:, None] ** 2), levels)

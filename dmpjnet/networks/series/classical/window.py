@@ -30,8 +30,7 @@ class Window:
         sigma: Each sensor's noise level: NaN to estimate it, and 0 to keep its readings.
         adjacency: The sensors' graph, if they have one.
         day: The steps in a day, if that is known.
-        wanted: The sensors that have gaps to fill, and not only suspects. By default, all.
-        aside: Suspects that may be real events, and else NaN. Only the noise is measured with them.
+        suspects: Marks the gaps whose estimate is only to be compared with a reading that stays.
     """
 
     def __init__(
@@ -40,8 +39,7 @@ class Window:
         sigma: np.ndarray,
         adjacency: np.ndarray | None = None,
         day: int | None = None,
-        wanted: np.ndarray | None = None,
-        aside: np.ndarray | None = None,
+        suspects: np.ndarray | None = None,
     ) -> None:
         self.alive = alive = ~np.isnan(series).all(1)
         series = np.ascontiguousarray(series[alive])
@@ -50,13 +48,14 @@ class Window:
         self.x, self.sigma = (series - self.mean) / self.std, sigma[alive] / self.std[:, 0]
         self.known = ~np.isnan(self.x)
         self.adjacency = None if adjacency is None else adjacency[np.ix_(alive, alive)]
-        self.day, self.wanted = day, (alive if wanted is None else wanted)[alive]
-        self.aside = ((np.nan * series if aside is None else aside[alive]) - self.mean) / self.std
+        self.day = day
+        #: The gaps that are to be filled.
+        self.wanted = ~self.known if suspects is None else ~self.known & ~suspects[alive]
 
     @cached_property
     def filled(self) -> Estimate:
         """The readings as they are, with their gaps filled."""
-        return Estimate(*gaps.fill_gaps(self.x), np.zeros(len(self.x)))
+        return Estimate(*gaps.fill_gaps(self.x, self.wanted), np.zeros(len(self.x)))
 
     @property
     def interpolated(self) -> Estimate:
