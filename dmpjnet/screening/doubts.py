@@ -12,8 +12,8 @@ from dmpjnet.screening.runs import Run, inner_range, quantiles, runs_of, step_si
 from dmpjnet.thresholds.doubts import Glitches, Idle, Steps, Wraps
 
 
-def wraps(x: np.ndarray) -> tuple[list[Run], int]:
-    """Return the runs that have passed the end of an integer register, and its number of bits."""
+def wraps(x: np.ndarray) -> tuple[list[Run], float]:
+    """Return the runs that have passed the end of an integer register, and its period."""
     changes = np.diff(x)
     if len(x) < Wraps.min_readings or not (across := np.abs(changes) > np.ptp(x) / 2).any():
         return [], 0
@@ -30,11 +30,11 @@ def wraps(x: np.ndarray) -> tuple[list[Run], int]:
         if np.mean(period - jumps <= reach) < Wraps.min_continued:
             continue
         if unsigned and np.ptp(unwrapped) < Wraps.narrow * period:
-            return runs_of(x > period / 2), bits  # they are small negative numbers
+            return runs_of(x > period / 2), period  # they are small negative numbers
         if (np.diff(unwrapped) >= 0).all():  # a counter is right again from the next reading on
-            return runs_of(np.append(False, across)), bits
+            return runs_of(np.append(False, across)), period
         levels, counts = np.unique(turns, return_counts=True)
-        return runs_of(turns != levels[counts.argmax()]), bits
+        return runs_of(turns != levels[counts.argmax()]), period
     return [], 0
 
 

@@ -64,7 +64,7 @@ class Kriging:
     min_readings = 200
     min_gaps = 8
     min_error = 0.75
-    weight = 0.6
+    weight = 0.75
     max_move = 3.0
     noise_discount = 0.25
     min_variance = 0.4
@@ -137,6 +137,22 @@ class Profiles:
     fading = ((9, 1.0), (49, 4.0), (301, 20.0))
     lit = 5
     prior = 0.3
+
+
+class UsualDay:
+    """The shape of a day, which fills an outage of all the sensors.
+
+    Attributes:
+        min_steps: (steps) A shorter day has no shape.
+        min_days: (days of readings) Fewer show only the weather.
+        days: (days) So many around give it, so that it follows the season.
+        share: (share of that shape) The filling has at least this, as some of it is chance.
+    """
+
+    min_steps = 6
+    min_days = 14
+    days = 61
+    share = 0.75
 
 
 class Fitting:

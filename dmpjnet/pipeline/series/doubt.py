@@ -22,8 +22,8 @@ def doubt_first(state: State) -> None:
     """Doubt what would upset every other rule: wrapped readings, and a mostly dead probe."""
     for node in _of_kinds(state, *kinds.AMOUNTS, kinds.CUMULATIVE):
         steps, x = state.packed(node)
-        runs, bits = doubts.wraps(x)
-        cause = f"a register of {bits} bits wraps"
+        runs, period = doubts.wraps(x)
+        cause = f"a register wraps at {period:.10g}"
         _suspect(state, node, _in_steps(steps, runs), Flag.OFFSET, cause)
         if not runs and state.sensors[node].kind != kinds.CUMULATIVE:
             dead = [(a, b) for a, b in doubts.idle_runs(x)[1] if b - a > Idle.most * len(x)]

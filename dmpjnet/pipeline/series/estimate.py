@@ -18,6 +18,7 @@ from dmpjnet.pipeline.series.grids import Grid, chunks_of
 from dmpjnet.pipeline.series.groups import Group, groups_of
 from dmpjnet.pipeline.series.scales import scale_for
 from dmpjnet.pipeline.series.state import State
+from dmpjnet.pipeline.series.usual_day import with_usual_day
 from dmpjnet.screening import kinds
 from dmpjnet.screening.flags import ABSENT, FAULTS, Flag
 from dmpjnet.screening.runs import run_sums
@@ -84,10 +85,12 @@ def estimate(
             advance(len(chunk) / len(values) * len(group.targets) / len(levels))
         variances, counts = np.array(noise_variances).swapaxes(0, 1)
         noise = np.nansum(variances * counts, 0) / counts.sum(0).clip(1)
+        down, others = outages(channels.values), len(group.nodes) - 1
+        for c in range(len(channels.nodes)) if contender and others and down.any() else ():
+            values[:, c] = with_usual_day(channels.values[:, c], values[:, c], down, state.clock)
         rivals = _rivals(state, channels, group, variance) if contender else []
         if contender and rivals:
             fill = partial(estimate_window, estimator=contender)
-            down, others = outages(channels.values), len(group.nodes) - 1
             for c, trials in run_trials(channels.values, rivals, state.clock, down, fill).items():
                 first = Estimate(values[:, c], variance[:, c], np.sqrt(noise[c]))
                 blend = compete(channels.values[:, c], first, trials, state.clock, down, others)

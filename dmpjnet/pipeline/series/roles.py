@@ -16,7 +16,9 @@ _MOST_LISTED = 6
 def flag_codes(state: State) -> None:
     """Flag the numbers that stand for "no reading": the user's, or else those that are found."""
     reading, nodes = state.reading, range(len(state.sensors))
-    given = None if reading.missing is None else set(reading.missing_numbers())
+    given = set(reading.missing_numbers()) or None  # naming only words leaves numbers to be found
+    if "none" in (str(mark).casefold() for mark in reading.missing or ()):
+        given = set()
     found = [codes.find_codes(state.packed(n)[1]) if given is None else given for n in nodes]
     in_file = set().union(*found)
     for node, sensor in enumerate(state.sensors):

@@ -124,6 +124,17 @@ def test_refine_removes_coloured_noise_that_denoise_leaves(network):
     assert after < 0.8 * before
 
 
+def test_krige_learns_how_a_sensor_departs_from_its_neighbour_by_the_hour():
+    driver, own = np.random.default_rng(0).normal(size=(2, 500))
+    truth = np.stack([driver + own / 10 + np.sin(2 * np.pi * np.arange(500) / 24), driver])
+    errors = []
+    for day in (None, 24):
+        window = Window(changed(((0, slice(200, 296)), np.nan), base=truth), np.zeros(2), day=day)
+        first = Estimate(np.nan_to_num(window.x), 1.0 * ~window.known, np.zeros(2))
+        errors.append(rms((window.unscaled(krige(window, first)).values - truth)[~window.known]))
+    assert errors[1] < 0.6 * errors[0]
+
+
 def test_krige_finds_a_relation_that_is_not_linear_and_moves_nothing_else():
     random = np.random.default_rng(0)
     driver = random.normal(size=500)

@@ -5,11 +5,13 @@ import pytest
 from scipy import ndimage, signal
 
 from dmpjnet import Flag
+from dmpjnet.formats.containers.stamps import Instants
 from dmpjnet.formats.series.clock import Clock
 from dmpjnet.networks.series.classical.window import Estimate
 from dmpjnet.pipeline.series import check, judge, roles
 from dmpjnet.pipeline.series.compete import compete, run_trials
 from dmpjnet.pipeline.series.state import State
+from dmpjnet.pipeline.series.usual_day import with_usual_day
 from dmpjnet.screening import noisiness
 from dmpjnet.screening.evidence import Evidence
 from dmpjnet.settings import Cleaning
@@ -61,6 +63,29 @@ def test_an_event_that_builds_up_is_kept_and_no_estimate_learns_from_it(gap):
     state = jam(gap)
     assert [event.action for event in state.events] == ["keep"]
     assert np.isnan(state.readings(0)[215:240]).all()
+
+
+@pytest.mark.parametrize(("jammed", "depth", "suspects"), [(6, 12, 0), (5, 12, 5), (6, 90, 6)])
+def test_events_that_many_sensors_have_within_the_networks_range_are_true(jammed, depth, suspects):
+    values, hump = stations(800, 8), np.sin(np.linspace(0, np.pi, 80)) ** 2
+    values[:, 7] -= 15
+    for node in range(jammed):
+        values[100 * node + 30 :][:80, node] -= depth * hump
+    state = started(values)
+    for node in range(jammed):
+        state.mark(node, 100 * node + np.arange(50, 90), Flag.OFFSET)
+    judge.judge(state)
+    assert len(state.events) == suspects == state.flags.any(0).sum()
+
+
+@pytest.mark.parametrize("drawn", [0, 1])
+def test_an_outage_gets_the_usual_day_unless_it_has_it(drawn):
+    clock = Clock(Instants(1800.0 * np.arange(1200), True))
+    down = np.arange(1200) // 48 == 12
+    filled = np.where(down, 10 + drawn * (WAVE - 10), WAVE)
+    result = with_usual_day(np.where(down, np.nan, WAVE), filled, down, clock)
+    np.testing.assert_allclose(result[down], 10 + max(drawn, 0.75) * (WAVE - 10)[down], atol=0.3)
+    np.testing.assert_array_equal(result[~down], WAVE[~down])
 
 
 @pytest.mark.parametrize("model_knows", [False, True])

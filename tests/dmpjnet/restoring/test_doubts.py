@@ -66,7 +66,7 @@ def test_frost_in_an_unsigned_register_is_doubted(random, bits, count, level):
     frame = timed("15min", outdoor=counts % 2**bits * count)
     result = clean(frame, only="faults", checkpoint="none")
     assert ((result.flags.outdoor != 0) == (counts < 0)).all()
-    assert f"register of {bits} bits" in result.summary.splitlines()[0]
+    assert f"wraps at {count * 2**bits:.10g}" in result.summary.splitlines()[0]
 
 
 def test_a_signed_register_that_overflows_is_doubted(random):
@@ -75,9 +75,30 @@ def test_a_signed_register_that_overflows_is_doubted(random):
     assert (marked(watts.astype(np.int64).astype(np.int16) * 1.0) == (watts > 32767)).all()
 
 
+def test_a_wrap_is_found_in_coarse_readings_and_in_a_counter(random):
+    halves = np.round(2 * (2 + 6 * np.sin(np.arange(700) / 15) + wander(random, 700))) / 2
+    assert (marked((halves % 6553.6).round(1)) == (halves < 0)).all()
+    counted = random.integers(60, 140, 1000).cumsum()
+    assert np.flatnonzero(marked(counted % 2**16 * 1.0)).tolist() == [np.argmax(counted >= 2**16)]
+
+
+@pytest.mark.parametrize(("start", "dead"), [(30, [85]), (600, [0, 0.01, -0.01])])
+def test_a_probe_that_dies_early_or_jitters_is_doubted_and_its_live_part_is_not(
+    random, start, dead
+):
+    values = stations(1200, 3).round(2) + 10
+    values[start:, 0] = random.choice(dead, 1200 - start)
+    assert (marked(values) == cells(values.shape, (start, 1200))).all()
+
+
+def test_a_season_without_snow_is_not_doubted(random):
+    depth = np.maximum(0, 40 * np.sin(np.arange(700) / 58) + 2 * wander(random, 700, 0.99)).round(1)
+    assert not marked(depth).any()
+
+
 def test_a_machine_that_switches_is_no_register(random):
     watts = np.round(np.where(np.arange(900) % 90 < 30, 4000, 20) + random.normal(0, 4, 900))
-    assert "register" not in clean(watts, only="faults", checkpoint="none").summary
+    assert "wraps" not in clean(watts, only="faults", checkpoint="none").summary
 
 
 def test_glitches_inside_the_usual_range_are_doubted(random):
@@ -104,8 +125,8 @@ def test_the_summary_and_the_report_open_with_what_needs_a_look(tmp_path):
     frame.loc[100, "a"], frame.loc[200:, "<c>"], frame["d"] = 300, 0, 0
     lines = clean(frame, report=tmp_path / "report.html", **options).summary.splitlines()
     assert lines[:4] == [
-        "needs a look: <c>: 400 suspect; it stays at 0",
-        "needs a look: a: 1 false",
+        "needs a look: <c>: 400 kept as suspects; it stays at 0",
+        "needs a look: a: 1 taken out",
         "needs a look: d: it reads 0 throughout",
         "",
     ]

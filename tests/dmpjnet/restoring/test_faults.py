@@ -45,8 +45,11 @@ def test_the_user_says_what_is_missing_or_out_of_bounds(hourly, restored):
     frame = damaged(damaged(hourly(), "a", [5, 9], 12.345), "b", [20], "M")
     frame = damaged(frame, "c", range(100, 400, 9), -999)
     out, flags, _ = restored(frame, "--missing", "-200,12.345", "--sigma", "0", "--bounds", "a=:18")
-    assert flags.a[5] == "code" and out.b[20] == "M" and out.c[100] == -999
+    assert flags.a[5] == "code" and flags.b[20] == "gap" and out.c[100] == -999
     assert out.a.max() <= 18 and (flags.a.str.startswith("bounds") == (frame.a > 18)).all()
+    for missing, flag in (("ERR", Flag.CODE), ("none", 0)):
+        result = clean(frame, missing=missing, only="gaps", checkpoint="none")
+        assert result.flags.c[100] == flag
 
 
 def test_minus_one_is_a_code_among_amounts_but_not_among_temperatures():

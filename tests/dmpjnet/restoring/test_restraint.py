@@ -126,7 +126,7 @@ def test_nothing_is_made_up_beyond_a_sensors_readings(random, absent):
     frame.iloc[absent, 1] = np.nan
     result = clean(frame, **RULES)
     assert result.data.equals(frame) and (result.flags.old[absent] & Flag.UNFILLED).all()
-    assert result.summary.startswith("needs a look: old: 500 unfilled")
+    assert result.summary.startswith("needs a look: old: 500 left empty")
     assert clean(frame, max_gap=500, checkpoint="none").data.old.notna().all()
     twinned = clean(frame.assign(other=values[:, 0] + 0.1 * frame.other), **RULES)
     assert np.abs(twinned.data.old - values[:, 0]).max() < 1
@@ -137,3 +137,24 @@ def test_a_short_or_usual_gap_at_the_end_is_filled():
     for gaps in (np.arange(960) > 950, wave < -0.1):
         result = clean(np.where(gaps, np.nan, wave), **RULES)
         assert not np.isnan(result.data).any() and not (result.flags & FAULTS).any()
+
+
+def test_a_pump_stops_though_its_temperatures_run_on(random):
+    drift = wander(random, 600, 0.995)
+    frame = timed("s", **{f"c{k}": 50 + 9 * k + drift + wander(random, 600) / 9 for k in range(7)})
+    frame.iloc[300:330, 1:3] = 0
+    assert clean(frame, **RULES).data.equals(frame)
+
+
+def test_the_readings_before_an_early_step_are_not_moved_to_its_level():
+    values = stations(1000, 4)
+    values[80:, 0] += 15
+    result = clean(values, only="faults")
+    assert (result.data == values).all() and (result.flags[:, 0] == Flag.SUSPECT).any()
+
+
+def test_a_fault_inside_a_kept_step_is_mended_to_its_level():
+    shifted = stations(1000, 4) + 12 * (np.arange(1000)[:, None] > 400) * [1, 0, 0, 0]
+    seen = shifted.copy()
+    seen[700, 0], seen[990:, 0] = 900, np.nan
+    assert np.abs(clean(seen, **RULES).data - shifted).max() < 1
