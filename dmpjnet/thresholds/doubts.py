@@ -15,6 +15,7 @@ class Wraps:
         very_near: (periods) ... or this, if the readings come in other steps than a count ...
         min_continued: (share of the jumps across) ... unless a gap or a spike is in the way.
         narrow: (periods) Within this of zero, the high readings of an unsigned one are negative.
+        many: (share of readings) More wrapped ones would pass for a habit of the sensor.
     """
 
     min_readings = 20
@@ -27,6 +28,7 @@ class Wraps:
     very_near = 0.01
     min_continued = 0.7
     narrow = 0.25
+    many = 0.05
 
 
 class Glitches:
@@ -73,6 +75,8 @@ class Idle:
         longer: (times) ... if they are this much longer than all others, nights included.
         gentle: (step sizes) A floor or a ceiling that is reached and left so gently is a season.
         most: (share of readings) A longer run would pass for the usual, and the rest for odd.
+        nightly: (share of days) At night it rests on this many more than at its busiest time ...
+        night: (share of the run) ... and a run that lies this much in such times is a night.
         explained: (share of the variance) Any others are suspects where so close a relation ...
         rare: (quantile of its errors) ... lies further from them than this error ...
         errors: (times) ... by this factor ...
@@ -87,6 +91,8 @@ class Idle:
     longer = 5
     gentle = 3.0
     most = 0.5
+    nightly = 0.5
+    night = 0.75
     explained = 0.5
     rare = 0.95
     errors = 1.5
@@ -97,6 +103,7 @@ class Steps:
     """A sensor that jumps off its relation to the others, and stays off.
 
     Attributes:
+        min_seen: (share of their influence) The others are compared where this much has readings.
         width: (readings) A *jump* is between the means of so many before and after.
         min_widths: (widths) A shorter record shows no usual jump.
         unusual: (times) A step's jump is this much more than ...
@@ -112,6 +119,7 @@ class Steps:
         min_length: (readings) A shorter step that is undone may be a jam, and is left to `detect`.
     """
 
+    min_seen = 0.8
     width = 12
     min_widths = 8
     unusual = 2.5

@@ -4,6 +4,7 @@ Asking costs nothing, so these rules need far less evidence than `judge` does.
 """
 
 from collections.abc import Iterable
+from functools import cache
 
 import numpy as np
 
@@ -14,30 +15,36 @@ from dmpjnet.screening.excursions import chatter
 from dmpjnet.screening.faults import is_periodic
 from dmpjnet.screening.flags import ABSENT, REASONS, UNTRUE, Flag
 from dmpjnet.screening.runs import Run, quantiles, runs_of
-from dmpjnet.thresholds.doubts import Idle
+from dmpjnet.thresholds.doubts import Idle, Steps, Wraps
 from dmpjnet.thresholds.faults import Spikes
 
 
 def doubt_first(state: State) -> None:
-    """Doubt what would upset every other rule: wrapped readings, and a mostly dead probe."""
+    """Doubt what would upset every other rule: many wrapped readings, and a mostly dead probe."""
     for node in _of_kinds(state, *kinds.AMOUNTS, kinds.CUMULATIVE):
-        steps, x = state.packed(node)
+        sensor, (steps, x) = state.sensors[node], state.packed(node)
         runs, period = doubts.wraps(x)
-        cause = f"a register wraps at {period:.10g}"
-        _suspect(state, node, _in_steps(steps, runs), Flag.OFFSET, cause)
-        if not runs and state.sensors[node].kind != kinds.CUMULATIVE:
+        if runs:
+            sensor.wrapped = _in_steps(steps, runs)
+            sensor.doubts.append(f"a register wraps at {period:.10g}")
+            # A few are spikes, which `judge` may have the evidence to mend.
+            if np.diff(runs).sum() > Wraps.many * len(x):
+                _suspect(state, node, sensor.wrapped, Flag.OFFSET)
+        elif sensor.kind != kinds.CUMULATIVE:
             dead = [(a, b) for a, b in doubts.idle_runs(x)[1] if b - a > Idle.most * len(x)]
-            _doubt_idle(state, node, _less_habits(state, _in_steps(steps, dead)))
+            _doubt_idle(state, node, _less_habits(state, node, _in_steps(steps, dead)))
 
 
 def doubt(state: State) -> None:
     """Doubt loose contacts, glitches, dead probes and lasting steps, among the true readings."""
+    for node, sensor in enumerate(state.sensors):
+        _suspect(state, node, sensor.wrapped, Flag.OFFSET)
     idle: dict[int, list[Run]] = {}
     for node in _of_kinds(state, *kinds.AMOUNTS, kinds.ANGLE):
         _doubt_leaps(state, node)
         steps, x = state.packed(node)
         runs, unprecedented = (_in_steps(steps, found) for found in doubts.idle_runs(x))
-        unprecedented = _less_habits(state, unprecedented)
+        unprecedented = _less_habits(state, node, unprecedented)
         idle[node] = sorted(set(runs) - set(unprecedented))
         _doubt_idle(state, node, unprecedented)
     # Idle runs would bend the relations that are to judge them.
@@ -71,8 +78,9 @@ def _doubt_leaps(state: State, node: int) -> None:
 
 
 def _doubt_idle(state: State, node: int, runs: list[Run]) -> None:
+    x = doubts.at_rest(np.nan_to_num(state.values[:, node])) if runs else np.empty(0)
     for run in runs:
-        value = doubts.at_rest(np.nan_to_num(state.values[:, node]))[run[0]]
+        value = x[run[0]]
         reason = Flag.STUCK if value else Flag.DROPOUT
         _suspect(state, node, [run], reason, f"it stays at {value:.7g}")
 
@@ -87,30 +95,38 @@ def _contradicted(state: State, node: int, relation: Relation, runs: list[Run]) 
     for start, stop in runs:
         # A sensor may rest at a floor or a ceiling that its prediction passes.
         limits = min(x[start], moving.min()), max(x[start], moving.max())
-        if (
-            np.mean(np.abs(predicted[start:stop].clip(*limits) - x[start]) > least)
-            >= Idle.min_share
-        ):
+        apart = np.abs(predicted[start:stop].clip(*limits) - x[start])
+        if np.mean(apart > least) >= Idle.min_share:
             found.append((start, stop))
-    return _less_habits(state, found)
+    return _less_habits(state, node, found)
 
 
-def _less_habits(state: State, runs: list[Run]) -> list[Run]:
+def _less_habits(state: State, node: int, runs: list[Run]) -> list[Run]:
     """Leave out the idle runs that come as nights and weekends do."""
-    idle, day = np.zeros(len(state.values), bool), state.clock.day or 0
+    if not runs:
+        return []
+    idle, read = np.zeros(len(state.values), bool), state.flags[:, node] & ABSENT == 0
     for start, stop in runs:
         idle[start:stop] = True
+    if is_periodic(idle, runs):
+        return []
+    if not state.clock.day:
+        return runs
+    x = doubts.at_rest(np.where(read, np.nan_to_num(state.values[:, node]), 0))
+    hours = np.round(state.clock.times / state.clock.step).astype(np.int64) % state.clock.day
+    days = np.bincount(hours[read], minlength=state.clock.day)
 
-    def is_night(start: int, stop: int) -> bool:
-        middle = (start + stop) // 2
-        beside = (step for step in (middle - day, middle + day) if 0 <= step < len(idle))
-        return stop - start < day and any(idle[step] for step in beside)
+    @cache
+    def nights(value: float) -> np.ndarray:
+        """Mark the times of day at which it reads this on most days, if at others it does not."""
+        shares = np.bincount(hours[read], x[read] == value, len(days)) / days.clip(1)
+        return (days > 1) & (shares > shares[days > 0].min() + Idle.nightly)
 
-    return [] if is_periodic(idle, runs) else [run for run in runs if not is_night(*run)]
+    return [(a, b) for a, b in runs if nights(x[a])[hours[a:b][read[a:b]]].mean() < Idle.night]
 
 
 def _shifted(state: State, node: int, relation: Relation) -> list[Run]:
-    x, (others, seen) = state.readings(node), relation.inputs(state)
+    x, (others, seen) = state.readings(node), relation.inputs(state, Steps.min_seen)
     steps = np.flatnonzero(seen & ~np.isnan(x))
     others = others[:, steps]
     runs = doubts.lasting_steps(x[steps], others, relation.weights @ others, np.diff(steps))
@@ -125,7 +141,8 @@ def _suspect(state: State, node: int, runs: Iterable[Run], reason: Flag, cause: 
         steps = np.flatnonzero(flags & (ABSENT | Flag.TEXT) == 0)
         for first, last in _in_steps(start + steps, runs_of(flags[steps] == 0)):
             long = reason == Flag.SPIKE and last - first > Spikes.max_length
-            state.events.append(Event(node, first, last, REASONS[Flag.OFFSET if long else reason]))
+            word = REASONS[Flag.OFFSET if long else reason]
+            state.events.append(Event(node, first, last, word, abrupt=True))
             state.mark_run(state.events[-1], Flag.SUSPECT)
             if cause and cause not in state.sensors[node].doubts:
                 state.sensors[node].doubts.append(cause)

@@ -21,6 +21,9 @@ from dmpjnet.thresholds.verdicts import Leaps, States, Support
 def judge(state: State, weigh: bool = True) -> None:
     """List each flagged run in `state.events`. Unless we `weigh` the evidence, all are faults."""
     flagged = [n for n in range(len(state.sensors)) if (state.flags[:, n] & FAULTS).any()]
+    for node in [node for node in flagged if not len(state.packed(node)[0])]:
+        state.mark(node, state.flags[:, node] & FAULTS != 0, 0)  # if all are odd, none is
+        flagged.remove(node)
     glitchy = _is_glitchy(state, flagged)
     abrupt: list[Event] = []
     habits: list[Event] = []
@@ -36,7 +39,7 @@ def judge(state: State, weigh: bool = True) -> None:
                 habits.append(event)
             else:
                 state.events.append(event)
-                abrupt += [event] * trial.may_fail_with_others(start, stop)
+                abrupt += [event] * (event.abrupt and trial.may_fail_with_others(start, stop))
                 unwitnessed += [(event, unconfirmed)] * bool(unconfirmed)
                 swells[trial.swell(start, stop)].append(event)
     _confirm(state, unwitnessed + ([] if glitchy else _in_company(state, abrupt)))
@@ -141,9 +144,10 @@ def act(state: State, suspects: str, decisions: list[Event]) -> None:
         overruling = [
             d for d in decided[event.node] if d.start < event.stop and event.start < d.stop
         ]
-        if overruling:
+        for decision in overruling:
+            decision.abrupt = event.abrupt
             state.mark_run(event, 0)
-        else:
+        if not overruling:
             ours.append(event)
     state.events = sorted(ours + decisions, key=lambda event: (event.node, event.start))
     bits = {word: flag for flag, word in REASONS.items()} | {"line": Flag.STUCK}

@@ -31,15 +31,15 @@ class Relation(NamedTuple):
     explained: float
     misses: np.ndarray
 
-    def inputs(self, state: State) -> tuple[np.ndarray, np.ndarray]:
-        """Return the others' series without gaps, and where they are mostly true readings."""
+    def inputs(self, state: State, min_seen: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the others' series without gaps, and where that share of them is true."""
         readings = np.stack([state.readings(node) for node in self.others])
         known = ~np.isnan(readings)
-        return _bridged(readings), self.influence @ known >= Related.min_seen * self.influence.sum()
+        return _bridged(readings), self.influence @ known >= min_seen * self.influence.sum()
 
     def predict(self, state: State) -> np.ndarray:
         """Return the prediction at each step, or NaN where it rests on too few true readings."""
-        inputs, seen = self.inputs(state)
+        inputs, seen = self.inputs(state, Related.min_seen)
         return np.where(seen, self.intercept + self.weights @ inputs, np.nan)
 
 

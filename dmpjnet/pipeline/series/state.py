@@ -31,6 +31,7 @@ class Sensor:
         turn: 360 or 2π, for an angle.
         codes: How often each missing-value code stood in it.
         excused: Spikes that are true, as they come every day.
+        wrapped: The runs in which its register has passed its end.
         related: The sensor most like it, if others are known to predict it.
         denoised: Whether its true readings may change.
         exact: Why they may not, if `check` has found that.
@@ -46,6 +47,7 @@ class Sensor:
     turn: float = 0.0
     codes: Counter[float] = field(default_factory=Counter)
     excused: list[Run] = field(default_factory=list)
+    wrapped: list[Run] = field(default_factory=list)
     related: int | None = None
     denoised: bool = False
     exact: str = ""
@@ -70,6 +72,7 @@ class Event:
         action: "mend", "keep" or "empty".
         reading: The reading that is furthest from its estimate.
         size: How far that reading is above its estimate.
+        abrupt: Whether it came and went in one leap each.
     """
 
     node: int
@@ -80,6 +83,7 @@ class Event:
     action: str = "keep"
     reading: float = np.nan
     size: float = np.nan
+    abrupt: bool = False
 
 
 class State:

@@ -1,5 +1,7 @@
 """Weigh the odd runs of one sensor against its own history and its related sensors."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from dmpjnet.pipeline.series.related import Relation
@@ -24,9 +26,17 @@ class Trial:
     def __init__(self, state: State, node: int, relation: Relation | None, glitchy: bool) -> None:
         self.node, self.sensor, self.glitchy = node, state.sensors[node], glitchy
         flags = state.flags[:, node]
-        self.steps = np.flatnonzero((flags & (ABSENT | Flag.TEXT) == 0) & (flags != Flag.SUSPECT))
+        doubted = flags == Flag.SUSPECT
+        self.steps = np.flatnonzero((flags & (ABSENT | Flag.TEXT) == 0) & ~doubted)
         self.flags = flags = flags[self.steps]
         runs = sorted(runs_of(flags & _FROZEN != 0) + runs_of(flags & FAULTS & ~_FROZEN != 0))
+        # No run reaches across what `doubt` has set aside.
+        aside = 1 + np.flatnonzero(np.diff(np.cumsum(doubted)[self.steps]))
+        runs = [
+            part
+            for a, b in runs
+            for part in pairwise([a, *aside[(a < aside) & (aside < b)].tolist(), b])
+        ]
         after_gaps = 1 + np.flatnonzero(np.diff(self.steps) > 1 + Leaps.max_gap)
         cuts = np.union1d(self.steps.searchsorted(state.clock.cuts), after_gaps)
         self.history = History(state.values[:, node][self.steps], runs, cuts)
@@ -49,6 +59,7 @@ class Trial:
             reason = Flag.SPIKE
         first, last = self.steps[[start, stop - 1]].tolist()
         event = Event(self.node, first, last + 1, REASONS[reason])
+        event.abrupt = self.history.is_abrupt(start, stop)
         if doubted and reason == Flag.STUCK:
             event.reason = "line"
         elif not weigh:
@@ -66,9 +77,8 @@ class Trial:
         return event, ""
 
     def may_fail_with_others(self, start: int, stop: int) -> bool:
-        """Tell whether another sensor's fault at the same steps would speak against a run."""
-        abrupt = self.sensor.kind in kinds.AMOUNTS and self.history.is_abrupt(start, stop)
-        return abrupt and not self._may_be_rest(start, stop)
+        """Tell whether another sensor's fault at the same steps would speak against a leap."""
+        return self.sensor.kind in kinds.AMOUNTS and not self._may_be_rest(start, stop)
 
     def swell(self, start: int, stop: int) -> int:
         """Return the way that a run goes if it may have built up and died away, and else 0."""

@@ -46,6 +46,13 @@ def test_a_shifted_run_is_a_fault_only_if_related_sensors_saw_nothing(
     assert (state.flags[200:260, 0] == (Flag.OFFSET if evidence else Flag.SUSPECT)).all()
 
 
+def test_if_every_reading_is_odd_none_is():
+    state = started(WAVE)
+    state.mark(0, np.arange(1200), Flag.OFFSET)
+    judge.judge(state)
+    assert not state.events and not state.flags.any()
+
+
 def jam(gap):
     """One sensor falls far and recovers slowly. The `gap` may hide a part of that."""
     values = stations(400, 8)

@@ -132,3 +132,25 @@ def test_the_summary_and_the_report_open_with_what_needs_a_look(tmp_path):
     ]
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert re.search("<li.*?>(.*)</li>", page)[1].startswith("needs a look: &lt;c&gt;: 400")
+
+
+def test_a_single_wrapped_reading_is_still_mended():
+    truth = (5.9 + 6 * np.sin(np.arange(170) / 30)).round(1).clip(0)
+    seen = np.where(np.arange(170) == 141, 6553.4, truth)
+    assert np.abs(clean(seen, only="faults", checkpoint="none").data - truth).max() < 0.3
+
+
+def test_events_beside_a_dead_probe_are_apart_and_can_be_given_back():
+    values = stations(800, 3).round(2) + 10
+    values[197:707, 0] = [200, 210, 205, *[0] * 504, 190, 215, 200]
+    options = {"only": "faults", "checkpoint": "none"}
+    result = clean(values, **options)
+    assert result.events[["step", "steps"]].values.tolist() == [[197, 3], [200, 504], [704, 3]]
+    assert (clean(values, decisions=result.events, **options).data == result.data).all()
+
+
+def test_a_gap_between_two_glitches_is_not_filled_as_one(random):
+    ppm = np.round(780 + 330 * np.sin(np.arange(600) / 45) + random.normal(0, 5, 600))
+    seen = ppm.copy()
+    seen[70:73] = 515, np.nan, 517
+    assert abs(clean(seen, only="gaps,faults", checkpoint="none").data[71] - ppm[71]) < 25
