@@ -86,11 +86,12 @@ def _about(event: Event) -> Iterator[Run]:
 def _confirm(state: State, unwitnessed: list[tuple[Event, str]]) -> None:
     """Let evidence stand without a witness, if many sensors have proven faults of its kind."""
     proven = defaultdict(set)
-    for event in state.events:
-        if event.evidence and event.stop - event.start > 1:
-            proven[event.reason].add(event.node)
+    for event in (event for event in state.events if event.evidence):
+        proven[event.reason, event.stop - event.start > 1].add(event.node)
     for event, evidence in unwitnessed:
-        if len(proven[event.reason]) >= Leaps.glitchy_sensors:
+        # Among many single faults, two come side by side by chance.
+        single = proven[event.reason, False] if event.stop - event.start <= 2 else set()
+        if len(proven[event.reason, True] | single) >= Leaps.glitchy_sensors:
             event.evidence = evidence
 
 
