@@ -188,6 +188,7 @@ class Constraints:
             everywhere.
         long_gap: (steps) Past a day of hourly readings, a filling is a guess.
         vague: (std) So is one with this error, which is little better than the mean.
+        lasting: (readings) Fewer suspects may be glitches, with true values in the gaps between.
         usual_gaps: (gaps) A long gap at an end of the record is left empty, unless so many inside
             it are as long, as the nights of a solar logger are ...
         end_waits: (median waits) ... or its readings are so sparse that it spans only these ...
@@ -203,6 +204,7 @@ class Constraints:
     heap_ratio = 2
     long_gap = 24
     vague = 0.8
+    lasting = 4
     usual_gaps = 3
     end_waits = 10
     end_explained = 0.5

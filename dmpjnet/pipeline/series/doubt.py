@@ -120,9 +120,14 @@ def _less_habits(state: State, node: int, runs: list[Run]) -> list[Run]:
     def nights(value: float) -> np.ndarray:
         """Mark the times of day at which it reads this on most days, if at others it does not."""
         shares = np.bincount(hours[read], x[read] == value, len(days)) / days.clip(1)
-        return (days > 1) & (shares > shares[days > 0].min() + Idle.nightly)
+        return shares > shares[days > 0].min() + Idle.nightly
 
-    return [(a, b) for a, b in runs if nights(x[a])[hours[a:b][read[a:b]]].mean() < Idle.night]
+    def is_night(start: int, stop: int) -> bool:
+        times = hours[start:stop][read[start:stop]]
+        times = times[days[times] > 1]
+        return bool(len(times) and nights(x[start])[times].mean() >= Idle.night)
+
+    return [run for run in runs if not is_night(*run)]
 
 
 def _shifted(state: State, node: int, relation: Relation) -> list[Run]:
@@ -142,7 +147,7 @@ def _suspect(state: State, node: int, runs: Iterable[Run], reason: Flag, cause: 
         for first, last in _in_steps(start + steps, runs_of(flags[steps] == 0)):
             long = reason == Flag.SPIKE and last - first > Spikes.max_length
             word = REASONS[Flag.OFFSET if long else reason]
-            state.events.append(Event(node, first, last, word, abrupt=True))
+            state.events.append(Event(node, first, last, word))
             state.mark_run(state.events[-1], Flag.SUSPECT)
             if cause and cause not in state.sensors[node].doubts:
                 state.sensors[node].doubts.append(cause)

@@ -39,7 +39,7 @@ def judge(state: State, weigh: bool = True) -> None:
                 habits.append(event)
             else:
                 state.events.append(event)
-                abrupt += [event] * (event.abrupt and trial.may_fail_with_others(start, stop))
+                abrupt += [event] * trial.may_fail_with_others(start, stop)
                 unwitnessed += [(event, unconfirmed)] * bool(unconfirmed)
                 swells[trial.swell(start, stop)].append(event)
     _confirm(state, unwitnessed + ([] if glitchy else _in_company(state, abrupt)))
@@ -145,10 +145,9 @@ def act(state: State, suspects: str, decisions: list[Event]) -> None:
         overruling = [
             d for d in decided[event.node] if d.start < event.stop and event.start < d.stop
         ]
-        for decision in overruling:
-            decision.abrupt = event.abrupt
+        if overruling:
             state.mark_run(event, 0)
-        if not overruling:
+        else:
             ours.append(event)
     state.events = sorted(ours + decisions, key=lambda event: (event.node, event.start))
     bits = {word: flag for flag, word in REASONS.items()} | {"line": Flag.STUCK}

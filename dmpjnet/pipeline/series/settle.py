@@ -89,9 +89,9 @@ def _among_suspects(
         return new
     kept, shifted = np.zeros((2, len(old)), bool)
     for event in (event for event in events if event.action == "keep"):
-        # A sensor that leaps off and back may have been back during a gap.
-        kept[event.start : event.stop] = not (event.abrupt and event.reason == REASONS[Flag.SPIKE])
-        shifted[event.start : event.stop] = event.reason == REASONS[Flag.OFFSET]
+        run = slice(event.start, event.stop)
+        kept[run] = suspect[run].sum() >= Constraints.lasting
+        shifted[run] = event.reason == REASONS[Flag.OFFSET]
     # A shift goes on across the faults inside it, and up to an end of the record.
     gaps, readings = np.flatnonzero(untrue), np.flatnonzero(~untrue)
     shifted[gaps] = np.interp(gaps, readings, shifted[readings]) == 1

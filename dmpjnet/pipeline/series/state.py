@@ -72,7 +72,6 @@ class Event:
         action: "mend", "keep" or "empty".
         reading: The reading that is furthest from its estimate.
         size: How far that reading is above its estimate.
-        abrupt: Whether it came and went in one leap each.
     """
 
     node: int
@@ -83,7 +82,6 @@ class Event:
     action: str = "keep"
     reading: float = np.nan
     size: float = np.nan
-    abrupt: bool = False
 
 
 class State:

@@ -59,7 +59,6 @@ class Trial:
             reason = Flag.SPIKE
         first, last = self.steps[[start, stop - 1]].tolist()
         event = Event(self.node, first, last + 1, REASONS[reason])
-        event.abrupt = self.history.is_abrupt(start, stop)
         if doubted and reason == Flag.STUCK:
             event.reason = "line"
         elif not weigh:
@@ -77,8 +76,9 @@ class Trial:
         return event, ""
 
     def may_fail_with_others(self, start: int, stop: int) -> bool:
-        """Tell whether another sensor's fault at the same steps would speak against a leap."""
-        return self.sensor.kind in kinds.AMOUNTS and not self._may_be_rest(start, stop)
+        """Tell whether another sensor's fault at the same steps would speak against a run."""
+        abrupt = self.sensor.kind in kinds.AMOUNTS and self.history.is_abrupt(start, stop)
+        return abrupt and not self._may_be_rest(start, stop)
 
     def swell(self, start: int, stop: int) -> int:
         """Return the way that a run goes if it may have built up and died away, and else 0."""

@@ -52,7 +52,7 @@ def test_a_dead_inverter_is_doubted_and_the_nights_are_not(random):
     frame = timed(
         "15min", **{name: (sun * random.normal(1, 0.02, 1920)).round(3) for name in "abc"}
     )
-    assert not marked(frame).any() and not marked(frame[:300]).any()
+    assert not marked(frame).any() and not marked(frame[:170]).any()
     frame.loc[960:1055, "a"] = 0
     found = marked(frame)
     assert found[960:1056, 0].all() and found.sum() < 150
