@@ -52,7 +52,7 @@ class _Kernel(NamedTuple):
         (readings, _, slopes), scaled = state.chunk(3, 1), self.scaled(state)
         distance, lag = torch.cdist(scaled, scaled), (steps[:, None] - steps).abs_()
         similar = (1 + distance) * _decay(distance)  # Matérn 3/2
-        fast, slow = _decay(lag * self.fast_decay), _decay(lag * self.slow_decay)
+        fast, slow = _decay(lag, self.fast_decay), _decay(lag, self.slow_decay)
         linear, regression = readings / readings.shape[1] ** 0.5, readings[:, -1:]
         terms = [(self.linear, linear), (self.regression, regression), (self.sloping, slopes)]
         if day and day > 2 * _HARMONICS:  # a sensor departs from its neighbours by the hour
@@ -69,8 +69,8 @@ class _Kernel(NamedTuple):
         return total
 
 
-def _decay(x: Tensor) -> Tensor:
-    return x.neg().clamp_min_(_FAINTEST).exp_()
+def _decay(x: Tensor, rate: Tensor | float = 1.0) -> Tensor:
+    return (x * -rate).clamp_min_(_FAINTEST).exp_()
 
 
 class _States:

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmpjnet.pipeline.series.groups import groups_of
+from dmpjnet.pipeline.series.groups import Group, groups_of
 from dmpjnet.pipeline.series.state import State
 from dmpjnet.screening import kinds
+from dmpjnet.thresholds.estimates import Windows
 from dmpjnet.thresholds.verdicts import Related
 
 _FOLDS, _RIDGE = 4, 0.01
@@ -56,7 +57,8 @@ def relations(
     yield from ((node, None) for node in sorted(wanted - set(amounts)))
     sample = np.arange(0, steps, -(-steps // Related.sampled))
     folds = np.arange(len(sample)) // max(1, min(_BLOCK, len(sample) // _FOLDS)) % _FOLDS
-    for group in groups_of(state, amounts) if wanted else ():
+    few = not wanted or len(amounts) <= Windows.max_ungrouped  # their order does not matter here
+    for group in [Group(amounts, set(amounts))] if few else groups_of(state, amounts):
         if not (targets := wanted & group.targets):
             continue
         readings = np.stack([state.readings(node)[sample] for node in group.nodes])
@@ -103,6 +105,7 @@ def _bridged(series: np.ndarray) -> np.ndarray:
     """Return (node, time) series with straight lines across their gaps."""
     series = series.copy()
     for row, gaps in zip(series, np.isnan(series), strict=True):
-        if gaps.any() and not gaps.all():
-            row[gaps] = np.interp(np.flatnonzero(gaps), np.flatnonzero(~gaps), row[~gaps])
+        if 0 < len(at := gaps.nonzero()[0]) < len(row):
+            known = (~gaps).nonzero()[0]
+            row[at] = np.interp(at, known, row[known])
     return series

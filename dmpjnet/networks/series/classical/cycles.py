@@ -29,7 +29,7 @@ def other_cycles(x: np.ndarray, known: np.ndarray, period: int) -> np.ndarray:
     weights = ((distances > 0) / (1 + distances / 3) ** 1.5).astype(x.dtype)
     padding = (0, 0), (0, len(cycles) * period - x.shape[1])
     total, count = (
-        (weights @ np.pad(part, padding).reshape(len(x), -1, period)).reshape(len(x), -1)
+        (weights @ np.pad(part, padding).reshape(len(part), -1, period)).reshape(len(part), -1)
         for part in (x * known, known.astype(x.dtype))
     )
     return (total / (count + 0.03))[:, : x.shape[1]]

@@ -105,9 +105,10 @@ def _habits(
     sizes = estimate.std(1, keepdims=True)
     yield 0.0, fast
     for trait in (estimate / (2 * estimate.std() + 0.2), sizes / (sizes.mean() + 0.1) - 1):
-        yield from ((0.0, np.tanh(trait) * part) for part in (fast, slow))
+        bounded = np.tanh(trait)
+        yield from ((0.0, bounded * part) for part in (fast, slow))
     if period:
-        every = np.ones(estimate.shape, bool)
+        every = np.ones((1, estimate.shape[1]), bool)
         usual = other_cycles(estimate, every, period) - estimate
         yield 0.2, usual
         yield -0.15, smoothed(usual, 8.0)
