@@ -57,11 +57,9 @@ def _best_blend(
         # The patterns are fitted to the same noise, so the divergence is measured through it all.
         probe = random.choice([-1.0, 1.0], y.shape) * known
         nudged = estimators.terms(y + dither + _NUDGE * probe, neighbours, period)[0]
-        scaled_probe = probe / _NUDGE
         for row, divergence, new, old in zip(basis, divergences, nudged, terms, strict=True):
             # The probe is ±1 at readings and 0 in gaps, so this also masks the products below.
-            response = np.subtract(new, old, out=row.reshape(y.shape))
-            response *= scaled_probe
+            response = np.multiply(new - old, probe / _NUDGE, out=row.reshape(y.shape))
             divergence += response.sum(1) / probes
         covariance += basis @ basis.T * 2 * (1 + 1 / probes) / probes
     for row, term in zip(basis, terms, strict=True):
@@ -76,9 +74,7 @@ def _best_blend(
     passes = [terms]
     if not known.all():
         passes.append(estimators.terms(y - dither, neighbours, period)[0])
-    total = np.zeros(y.shape)
-    for weight, term in (pair for terms in passes for pair in zip(weights, terms, strict=True)):
-        total += weight * term
+    total = sum(w * term for terms in passes for w, term in zip(weights, terms, strict=True))
     # For an estimate near the posterior mean, the error is the divergence (Tweedie's formula).
     spent = max(weights @ divergences, defaults @ divergences, key=np.sum)
     return mean + total / len(passes), np.clip(_OPTIMISM * (spent + 1) / known.sum(1), 0, 1)
