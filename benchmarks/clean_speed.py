@@ -12,7 +12,7 @@ import pandas as pd
 from benchmarks.common import RESULTS, release, run_alone, save
 from dmpjnet.datamodules.catalogue import locate_data
 
-ROUNDS, SIGMA, GAP_SHARE, GAP_LENGTH = 7, 5.0, 0.1, 12
+ROUNDS, SIGMA, GAP_SHARE, GAP_LENGTH = 5, 5.0, 0.1, 12
 # The first, small call keeps imports out of the timing.
 _CALL = """
 import sys, time, numpy, pandas, dmpjnet

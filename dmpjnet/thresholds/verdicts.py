@@ -9,6 +9,8 @@ class Related:
         count: (sensors) So many of the most alike are used.
         min_readings: (readings) Fewer show no relation.
         min_explained: (share of the variance) Less comes from little more than a shared day.
+        twins: (sensors) So many of the same quantity are witnesses, however loose the relation ...
+        alike: (factor, std) ... as they seem to be if their std and their mean differ by less.
         min_seen: (share of their influence) They say nothing at a step where less has readings.
     """
 
@@ -16,6 +18,8 @@ class Related:
     count = 6
     min_readings = 40
     min_explained = 0.25
+    twins = 3
+    alike = 2.5
     min_seen = 0.5
 
 

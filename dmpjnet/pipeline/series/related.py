@@ -23,6 +23,7 @@ class Relation(NamedTuple):
         influence: The size of each one's part in the prediction.
         explained: The share of the sensor's variance that they explain, on held-out readings.
         misses: The sizes of its errors there.
+        twins: How many of them read about as it does, and so seem to measure the same thing.
     """
 
     others: list[int]
@@ -31,6 +32,7 @@ class Relation(NamedTuple):
     influence: np.ndarray
     explained: float
     misses: np.ndarray
+    twins: int
 
     def inputs(self, state: State, min_seen: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the others' series without gaps, and where that share of them is true."""
@@ -83,7 +85,9 @@ def relations(
             intercept = mean[row] + level * std[row] - weights @ mean[near]
             others, explained = [group.nodes[k] for k in near], 1 - float(np.mean(misses**2))
             fit = weights, intercept, np.abs(slopes), explained, np.abs(misses) * std[row]
-            yield group.nodes[row], Relation(others, *fit)
+            least, most = np.minimum(std[near], std[row]), np.maximum(std[near], std[row])
+            apart = np.maximum(most / least, np.abs(mean[near] - mean[row]) / most)
+            yield group.nodes[row], Relation(others, *fit, int(np.sum(apart <= Related.alike)))
 
 
 def _regression(

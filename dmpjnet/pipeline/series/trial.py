@@ -47,8 +47,9 @@ class Trial:
         if self.related:
             self.predicted = self.related.predict(state)[self.steps]
             self.sensor.related = self.related.others[0]
-            # Sensors may share little more than its day, and see nothing of its events.
-            self.close = self.related.explained >= Disagreement.close
+            # Other quantities may share little more than its day, and see nothing of its events.
+            twinned = self.related.twins >= Related.twins
+            self.close = twinned or self.related.explained >= Disagreement.close
 
     def event(self, start: int, stop: int, weigh: bool) -> tuple[Event, str]:
         """Return a run as an event with its evidence, and the evidence that lacks a witness."""

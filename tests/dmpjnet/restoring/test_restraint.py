@@ -139,6 +139,14 @@ def test_a_short_or_usual_gap_at_the_end_is_filled():
         assert not np.isnan(result.data).any() and not (result.flags & FAULTS).any()
 
 
+@pytest.mark.parametrize("same_quantity", [True, False])
+def test_loosely_related_sensors_are_witnesses_only_of_their_own_quantity(random, same_quantity):
+    truth = 20 + np.sin(np.arange(500)[:, None] / 9) + random.normal(0, 0.5, (500, 6))
+    seen = truth * (1 if same_quantity else 10.0 ** np.arange(6))
+    seen[200:204, 0] -= 12
+    assert (clean(seen, **RULES).flags[200:204, 0] & FAULTS != 0).all() == same_quantity
+
+
 def test_a_pump_stops_though_its_temperatures_run_on(random):
     drift = wander(random, 600, 0.995)
     frame = timed("s", **{f"c{k}": 50 + 9 * k + drift + wander(random, 600) / 9 for k in range(7)})
