@@ -39,7 +39,7 @@ def cases(
 def measure(clean: np.ndarray, added: np.ndarray) -> dict[str, float]:
     """With gaps, only the gaps are scored, and the input is their linear interpolation."""
     began = time.process_time()
-    found = dmpjnet.clean((clean + added).T)
+    found = dmpjnet.clean((clean + added).T, max_gap=clean.shape[1])  # every gap is scored
     restored = found.data.T
     seconds, level = time.process_time() - began, re.search(r"σ = (\S+)", found.summary)
     scored = ~np.isnan(clean) & (np.isnan(added) | ~np.isnan(added).any())

@@ -11,6 +11,7 @@ from dmpjnet.screening import kinds
 from dmpjnet.screening.flags import ABSENT, FAULTS, REASONS, UNTRUE, Flag
 from dmpjnet.screening.runs import run_sums
 from dmpjnet.thresholds.estimates import Constraints
+from dmpjnet.thresholds.verdicts import Related
 
 
 def leave_ends(state: State) -> None:
@@ -29,7 +30,9 @@ def leave_ends(state: State) -> None:
     for node, relation in relations(state, list(ends), for_gaps=True):
         (start, stop, longest), unseen = ends[node], np.ones(len(state.values), bool)
         witnesses = [] if state.adjacency is None else [*np.flatnonzero(state.adjacency[node])]
-        if relation and relation.explained >= Constraints.end_explained:
+        # Strong noise leaves little of the relation between sensors of one quantity.
+        twinned = relation and relation.twins >= Related.twins
+        if relation and relation.explained > (0 if twinned else Constraints.end_explained):
             shares = relation.influence / relation.influence.sum()
             witnesses += compress(relation.others, shares >= Constraints.end_influence)
         for other in witnesses:
