@@ -167,7 +167,7 @@ def samples(state: State, levels: Levels) -> Iterator[Window]:
         channels, count = _Channels(state, group.nodes, levels), -(-steps // Windows.steps)
         for k in range(0, count, -(-count // max(1, most // len(chosen)))):
             readings = channels.values[steps * k // count : steps * (k + 1) // count]
-            yield Window(readings.T, channels.sigma)
+            yield Window(readings.T, channels.sigma, day=state.clock.day)
 
 
 def from_neighbours(state: State, adjacency: np.ndarray) -> None:

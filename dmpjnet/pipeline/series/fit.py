@@ -45,7 +45,7 @@ def improved(
         state.notes.append("fit: too few readings to hold some out, so the model is used as it is")
         return usual
     pairs = [(window, mask) for window, mask in zip(whole, masks, strict=True) if mask.any()]
-    seen = [Window(np.where(mask, np.nan, window.x), window.sigma) for window, mask in pairs]
+    seen = [Window(np.where(mask, np.nan, w.x), w.sigma, day=w.day) for w, mask in pairs]
 
     def errors(estimator: Estimator) -> np.ndarray:
         found = (window.unscaled(estimator(window)).values for window in seen)
