@@ -1,6 +1,7 @@
 """The zoo's denoiser and deblurrer, and how long footage is divided among runs and processes."""
 
 import errno
+import gc
 import sys
 import threading
 import tracemalloc
@@ -263,6 +264,7 @@ def test_memory_does_not_grow_with_the_length(run, monkeypatch):
     peaks = []
     for frames in (12, 32):
         save(noisy(pan(frames, left=0, side=64)))
+        gc.collect()  # or the peak depends on when the collector is next due
         tracemalloc.start()
         run("restore in.tif -o out.tif --overwrite")
         peaks.append(tracemalloc.get_traced_memory()[1])
