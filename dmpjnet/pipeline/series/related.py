@@ -63,14 +63,17 @@ def relations(
     for group in [Group(amounts, set(amounts))] if few else groups_of(state, amounts):
         if not (targets := wanted & group.targets):
             continue
-        readings = np.stack([state.readings(node)[sample] for node in group.nodes])
-        known, masked = ~np.isnan(readings), np.ma.masked_invalid(readings)
-        mean, std = masked.mean(1).filled(0), masked.std(1).filled(0)
-        x = (readings - mean[:, None]) / np.where(std > 0, std, np.nan)[:, None]
-        known &= (std > 0)[:, None]
-        filled, x = np.nan_to_num(_bridged(x)), np.nan_to_num(x)
+        # Row by row, as copies of the whole would set the peak of memory.
+        x, filled = np.zeros((2, len(group.nodes), len(sample)))
+        known, (mean, std) = np.zeros(x.shape, bool), np.zeros((2, len(x)))
+        for row, node in enumerate(group.nodes):
+            readings = state.readings(node)[sample]
+            if (at := ~np.isnan(readings)).any() and readings[at].std() > 0:
+                known[row], mean[row], std[row] = at, readings[at].mean(), readings[at].std()
+                scores = (readings - mean[row]) / std[row]
+                x[row, at], filled[row] = scores[at], _bridged(scores[None])[0]
         rows = [row for row, node in enumerate(group.nodes) if node in targets]
-        for row, likeness in zip(rows, np.abs(x[rows] @ x.T), strict=True):
+        for row, likeness in zip(rows, np.abs(x @ x.T)[rows], strict=True):
             likeness[row] = 0
             if for_gaps:
                 likeness *= known[:, ~known[row]].sum(1)
