@@ -1,7 +1,7 @@
 """2D GFRFTNet and 2D GBFRFTNet: filters on the product of the graph and a path over time."""
 
+from dmpjnet.models.dmpjfrftnet import SpectralFilter
 from dmpjnet.networks.base import Graph
-from dmpjnet.networks.spectral_filter import SpectralFilter
 from dmpjnet.transforms.joint import ProductGFRFT
 
 

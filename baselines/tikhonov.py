@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from dmpjnet.networks.base import Calibration, Graph, Network
-from dmpjnet.networks.series.shrinkage import dct
+from dmpjnet.networks.shrinkage import dct
 
 _WEIGHTS = (0.0, *(10 ** (half / 2) for half in range(-4, 8)))  # candidates for α and β
 

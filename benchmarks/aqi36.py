@@ -18,7 +18,7 @@ import torch
 import dmpjnet
 from benchmarks.common import kept, save, timed
 from dmpjnet.datamodules.catalogue import locate_data
-from dmpjnet.settings import Cleaning
+from dmpjnet.restoring.settings import Cleaning
 
 MONTHS, WINDOW, TRIAL_SHARE = (3, 6, 9, 12), 36, 0.12
 _ATTENTION = {"n_layers": 2, "n_heads": 4, "dropout": 0.1}

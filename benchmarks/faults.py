@@ -14,8 +14,8 @@ from benchmarks.common import SENSOR_SETS, save, timed
 from dmpjnet.datamodules.faults import Damaged
 from dmpjnet.datamodules.sources import load_source
 from dmpjnet.models.zoo import SERIES_MODEL
-from dmpjnet.networks.series.classical.gaps import interpolate
-from dmpjnet.networks.series.universal.refiner import REACH
+from dmpjnet.restoring.networks.classical.gaps import interpolate
+from dmpjnet.restoring.networks.series.refiner import REACH
 from dmpjnet.settings import FAULTS, DataSettings
 
 STEPS = 1000

@@ -8,7 +8,7 @@ import pandas as pd
 import dmpjnet
 from benchmarks.common import save
 from benchmarks.true_files import part_from_flags, true_files
-from dmpjnet.screening.flags import FAULTS, Flag
+from dmpjnet.restoring.rules.flags import FAULTS, Flag
 
 #: A file is harmed if a column's RMS move is this share of its standard deviation, or if its peak
 #: falls by this share of its height.

@@ -16,7 +16,7 @@ import dmpjnet
 from benchmarks.common import kept, save
 from dmpjnet.datamodules.catalogue import locate_data
 from dmpjnet.datamodules.faults import CODE
-from dmpjnet.screening.flags import FAULTS, Flag
+from dmpjnet.restoring.rules.flags import FAULTS, Flag
 
 SITES, QUANTITIES = ("MainStreet", "Mendon", "TonyGrove"), ["temp", "ph", "do"]
 RAW = [*QUANTITIES, "cond", "turb", "stage"]

@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.common import kept, run_alone, run_restore, save
 from dmpjnet.datamodules.catalogue import locate_data
-from dmpjnet.datamodules.simulated import World
+from dmpjnet.restoring.simulators.simulated import World
 
 _CALL = """
 import sys, time, numpy, dmpjnet

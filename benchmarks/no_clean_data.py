@@ -10,7 +10,7 @@ import numpy as np
 import dmpjnet
 from benchmarks.common import SENSOR_SETS, save
 from dmpjnet.datamodules.sources import load_source
-from dmpjnet.networks.series.classical.gaps import interpolate
+from dmpjnet.restoring.networks.classical.gaps import interpolate
 from dmpjnet.settings import DataSettings
 
 

@@ -15,12 +15,12 @@ from typing import Any
 from benchmarks.common import SENSOR_SETS, WORK, add_models
 from dmpjnet.commands.main import main as dmpjnet
 from dmpjnet.config import read_config
-from dmpjnet.datamodules import photos, trades
 from dmpjnet.datamodules.catalogue import DATASETS, data_root
 from dmpjnet.media import Medium
 from dmpjnet.models import checkpoint, zoo
 from dmpjnet.models.loading import load_pretrained
 from dmpjnet.models.registry import IMPUTERS, UNIVERSAL, list_models, recipe_for
+from dmpjnet.restoring.simulators import photos, trades
 from dmpjnet.settings import Settings, flag
 from dmpjnet.storage import atomic, write_text
 from dmpjnet.training import evaluate

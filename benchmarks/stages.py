@@ -17,11 +17,11 @@ from benchmarks.common import save
 from dmpjnet.datamodules.degradations import GaussianBlur, GaussianNoise
 from dmpjnet.datamodules.faults import Damaged
 from dmpjnet.models import zoo
-from dmpjnet.pipeline.series import stages as series_stages
-from dmpjnet.pipeline.series.state import State
-from dmpjnet.pipeline.video import stages as video_stages
+from dmpjnet.restoring.pipeline.series import stages as series_stages
+from dmpjnet.restoring.pipeline.series.state import State
+from dmpjnet.restoring.pipeline.video import stages as video_stages
+from dmpjnet.restoring.settings import Cleaning
 from dmpjnet.restoring.video.footage import restore_frames
-from dmpjnet.settings import Cleaning
 
 SENSORS = 60
 CASES = ("white", "coloured", "code", "stuck", "offset", "bursts", "gaps")

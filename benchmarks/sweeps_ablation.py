@@ -19,10 +19,10 @@ from dmpjnet import register_model
 from dmpjnet.datamodules.catalogue import DATASETS
 from dmpjnet.experiments import compare
 from dmpjnet.interference import WHITE_SHARE
+from dmpjnet.models.adaptive.damage import sweeps
+from dmpjnet.models.adaptive.series import AdaptiveFilter
 from dmpjnet.models.registry import recipe_for
 from dmpjnet.networks.base import Graph
-from dmpjnet.networks.series.adaptive import AdaptiveFilter
-from dmpjnet.networks.series.damage import sweeps
 from dmpjnet.reports.console import make_console
 
 _HIDDEN, _DILATIONS = 16, (1, 2, 4, 8, 16)

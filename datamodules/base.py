@@ -11,12 +11,13 @@ from itertools import islice
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import torch
 from lightning import LightningDataModule, LightningModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
+from dmpjnet.datamodules.batch import Batch
 from dmpjnet.datamodules.degradations import GaussianNoise
+from dmpjnet.datamodules.tasks import Impute, Task
 from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.interference import Interference
 from dmpjnet.media import Medium
@@ -24,7 +25,6 @@ from dmpjnet.networks.base import Examples, Pairs, TrainingPair
 from dmpjnet.protocols import Protocol
 from dmpjnet.settings import DataSettings
 
-Batch = dict[str, Tensor]
 #: What `RestorationData.describe` says of the data, and a checkpoint keeps.
 Record = dict[str, Any]
 #: What stands for the path, in the settings of data that came as an array.
@@ -53,16 +53,6 @@ class Batching:
     any_length: bool = False
     examples: Callable[[TrainingPair], tuple[str, Examples]] | None = None
     time_of_day: bool = False
-
-
-def gaps_in(batch: Batch) -> Tensor:
-    """Where the "noisy" windows of a training batch have no reading."""
-    gaps = (
-        ~batch["known"] if "known" in batch else torch.zeros_like(batch["noisy"], dtype=torch.bool)
-    )
-    for name in batch.keys() & {"missing", "unrecorded"}:
-        gaps = gaps | batch[name]
-    return gaps
 
 
 class RestorationData(LightningDataModule):
@@ -100,6 +90,7 @@ class RestorationData(LightningDataModule):
     def __init__(self, settings: DataSettings) -> None:
         super().__init__()
         self.settings, self.batch_size = settings, settings.batch_size
+        self.task = Impute() if settings.task == "impute" else Task()
         #: Tells this data from any other, also after a copy or a trip to another process.
         self.token = uuid.uuid4().hex
         blank = asdict(DataSettings())
@@ -131,6 +122,11 @@ class RestorationData(LightningDataModule):
     def interference(self) -> Interference | None:
         """The statistics of the noise, if it is not white."""
         return None
+
+    @property
+    def white(self) -> bool:
+        """Whether the only damage, beside any blur and gaps, is known to be white noise."""
+        return not (self.settings.interference or self.settings.faults or self.settings.noisy)
 
     def settled(self) -> DataSettings:
         """The settings, with the noise that was chosen where they left it open."""

@@ -136,9 +136,9 @@ NAMES = (*DATASETS, *FOOTAGE, CORPUS)
 _FOR_SCORING = ("irish_wind", "german_pm10")
 
 
-def pinned(table: str) -> list[dict[str, str]]:
-    """Read one of this package's tables of files, by repository, commit, path and blob id."""
-    text = files(__package__).joinpath(table).read_text(encoding="utf-8")
+def pinned(package: str, table: str) -> list[dict[str, str]]:
+    """Read a package's table of files, by repository, commit, path and blob id."""
+    text = files(package).joinpath(table).read_text(encoding="utf-8")
     return list(csv.DictReader(text.splitlines()))
 
 

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from dmpjnet.datamodules import blurs
 from dmpjnet.datamodules.augment import recolour, shuffle_axes
-from dmpjnet.datamodules.base import Batch, Batching
+from dmpjnet.datamodules.base import Batching
+from dmpjnet.datamodules.batch import Batch
 from dmpjnet.datamodules.catalogue import locate_data
 from dmpjnet.datamodules.degradations import GaussianNoise
 from dmpjnet.datamodules.footage_damage import Damage, Degraded, MixedBlur

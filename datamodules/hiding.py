@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dmpjnet.screening.runs import runs_of
+from dmpjnet.formats.columns.runs import runs_of
 
 #: The "block" pattern of GRIN and ImputeFormer: single cells, and runs that start at a few.
 _SINGLES, _RUN_STARTS, _SHORTEST, _LONGEST = 0.05, 0.0015, 12, 48

@@ -2,11 +2,11 @@
 
 from dmpjnet.datamodules.base import Record, RestorationData
 from dmpjnet.datamodules.catalogue import CORPUS, locate_data
-from dmpjnet.datamodules.corpus import CorpusData
 from dmpjnet.datamodules.series import SeriesDataModule
 from dmpjnet.datamodules.video import VideoDataModule
 from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.formats.video.sniffing import medium_of
+from dmpjnet.restoring.simulators.corpus import CorpusData
 from dmpjnet.settings import DataSettings
 
 _MODULES = {module.medium: module for module in (SeriesDataModule, VideoDataModule)}

@@ -15,7 +15,8 @@ from torch import Tensor
 
 from dmpjnet import graphs
 from dmpjnet.datamodules import splits
-from dmpjnet.datamodules.base import Batch, Batching, Record, RestorationData, gaps_in
+from dmpjnet.datamodules.base import Batching, Record, RestorationData
+from dmpjnet.datamodules.batch import Batch
 from dmpjnet.datamodules.catalogue import CORPUS
 from dmpjnet.datamodules.series_damage import SeriesDamage
 from dmpjnet.datamodules.series_schemes import SCHEMES
@@ -307,7 +308,7 @@ class SeriesDataModule(RestorationData):
             for name, series in damage.training(epoch).items()
         }
         if self.settings.hide:  # as in testing, a window's gaps are bridged from that window alone
-            gaps = gaps_in(batch)
+            gaps = ~batch["observed"]
             centred = (batch["noisy"] - damage.means).masked_fill(gaps, torch.nan)
             batch["noisy"] = batch["noisy"].where(~gaps, interpolate_gaps(centred) + damage.means)
         if batching.time_of_day and (times := self._time_of_day("train")) is not None:
@@ -337,7 +338,12 @@ class SeriesDataModule(RestorationData):
             shared["columns"] = torch.tensor(self._source.columns)
 
         def item(rows: slice) -> Batch:
-            return shared | {name: series[rows] for name, series in along.items()}
+            item = shared | {name: series[rows] for name, series in along.items()}
+            if self._damage.faulty and item["noisy"].isnan().any():  # gaps that were made
+                centre = item.get("centre", 0)
+                bridged = interpolate_gaps((item["noisy"] - centre).movedim(0, -1))
+                item["baseline"] = bridged.movedim(-1, 0) + centre
+            return item
 
         return [partial(item, rows) for rows in self._scheme.items(part)]
 
@@ -378,7 +384,9 @@ class SeriesDataModule(RestorationData):
         noisy, starts = (
             torch.cat([batch[name] for batch in batches]) for name in ("noisy", "starts")
         )
-        mask = ~torch.cat([gaps_in(batch) for batch in batches])
+        mask = torch.ones_like(noisy, dtype=torch.bool)
+        if "observed" in batches[0]:
+            mask = torch.cat([batch["observed"] for batch in batches])
         whole = clean, ~self.training_values().T.isnan()
         clean, known = (x.unfold(1, window, 1).transpose(0, 1)[starts] for x in whole)
         return Pairs(clean, noisy.contiguous(), mask, known, starts, steps, torch.zeros(nodes, 1))

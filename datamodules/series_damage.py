@@ -13,7 +13,7 @@ from dmpjnet.datamodules.source import Source
 from dmpjnet.datamodules.splits import PARTS
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.interference import KINDS, Interference
-from dmpjnet.networks.series import precision
+from dmpjnet.networks import precision
 from dmpjnet.settings import DataSettings, split_hiding
 from dmpjnet.windows import interpolate_gaps
 
@@ -60,9 +60,10 @@ class SeriesDamage:
             noisy = self._add_noise("train", noisy)
         self._training = {"clean": self.filled.T.contiguous(), "noisy": torch.from_numpy(noisy)}
         if (missing := np.isnan(self.clean["train"])).any() or settings.hide:
-            self._training["known"] = torch.from_numpy(~missing)
+            known = torch.from_numpy(~missing)
+            self._training |= {"known": known, "observed": known, "scored": known}
         if (recorded := self._recorded("train")) is not None and np.isnan(recorded).any():
-            self._training["unrecorded"] = torch.from_numpy(np.isnan(recorded))
+            self._training["observed"] = torch.from_numpy(~missing & ~np.isnan(recorded))
         own_gaps = ["holes", "gaps"] * (settings.task == "impute" and not settings.hide)
         self._faults = [*(settings.faults or ()), *own_gaps]
         self.faulty = bool(self._faults or settings.hide)
@@ -75,8 +76,13 @@ class SeriesDamage:
             series = self._damaged(self._training["noisy"].numpy(), len(PARTS) + epoch)
             if self.settings.hide:
                 series.values[self._imitation.draw(series.values.shape, series.random)] = np.nan
-            masks = {"missing": np.isnan(series.values), "false": series.false}
-            drawn = {name: torch.from_numpy(mask) for name, mask in masks.items()}
+            hidden, known = (
+                torch.from_numpy(np.isnan(series.values)),
+                self._training.get("known", True),
+            )
+            drawn = {"observed": ~hidden & known, "faulty": torch.from_numpy(series.false)}
+            if self.settings.task == "impute":
+                drawn["scored"] = hidden & known
             drawn["noisy"] = self._filled("train", series.values).T.to(self.filled).contiguous()
             self._epoch = epoch, drawn
         return self._training | self._epoch[1]

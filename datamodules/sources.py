@@ -14,6 +14,7 @@ from dmpjnet.datamodules.catalogue import DATASETS, locate_data
 from dmpjnet.datamodules.source import Source
 from dmpjnet.errors import DmpjnetError, some
 from dmpjnet.formats import memory
+from dmpjnet.formats.columns.kinds import LABEL
 from dmpjnet.formats.series.axes import stacked
 from dmpjnet.formats.series.channels import Channels, has_channels
 from dmpjnet.formats.series.in_memory import wrap
@@ -23,9 +24,8 @@ from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.formats.series.signal_file import SignalFile, time_of_day
 from dmpjnet.formats.video.sniffing import medium_of
 from dmpjnet.media import SERIES
-from dmpjnet.pipeline.series import roles
-from dmpjnet.pipeline.series.state import State
-from dmpjnet.screening.kinds import LABEL
+from dmpjnet.restoring.pipeline.series import roles
+from dmpjnet.restoring.pipeline.series.state import State
 from dmpjnet.settings import DataSettings, split_hiding
 
 

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from dmpjnet import graphs
-from dmpjnet.datamodules.base import Batch, Batching, Record, RestorationData, digest
+from dmpjnet.datamodules.base import Batching, Record, RestorationData, digest
+from dmpjnet.datamodules.batch import Batch
 from dmpjnet.datamodules.catalogue import locate_data
 from dmpjnet.datamodules.degradations import GaussianNoise, RecordedNoise
 from dmpjnet.datamodules.degraded_crops import DegradedCrops
 from dmpjnet.datamodules.frame_cache import CachedVideo
-from dmpjnet.datamodules.mixed_noise import MixedNoiseCrops
 from dmpjnet.datamodules.sources import settings_from
 from dmpjnet.datamodules.video_schemes import PAPER_WINDOW, SCHEMES, RandomCrops
 from dmpjnet.datamodules.video_sources import gather_videos
@@ -26,6 +26,7 @@ from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.formats.video.clips import Clip
 from dmpjnet.formats.video.tree_names import is_held_out
 from dmpjnet.media import VIDEO
+from dmpjnet.restoring.simulators.mixed_noise import MixedNoiseCrops
 from dmpjnet.settings import FOR_ONE_SERIES, DataSettings
 from dmpjnet.windows import PATCH
 

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from dmpjnet import protocols
 from dmpjnet.datamodules.augment import imitate_files, shuffle_axes
-from dmpjnet.datamodules.base import Batch, Batching
+from dmpjnet.datamodules.base import Batching
+from dmpjnet.datamodules.batch import Batch
 from dmpjnet.datamodules.degradations import GaussianNoise
 from dmpjnet.datamodules.frame_cache import CachedVideo
 from dmpjnet.datamodules.video_splits import Parts, Stretch, in_clips

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any, Self, TypeVar
 
 from dmpjnet.errors import DmpjnetError, check_name
+from dmpjnet.parts import is_reference
 
 DEFAULT_MODEL = "dmpjfrft-adaptive"
 SHIFTS = ("adj", "lap", "norm-lap", "row-adj", "sym-adj")  # the paper's
@@ -22,10 +23,9 @@ BENCHMARKS = {"tsi-bench": "point:0.1", "imputeformer": "point:0.25", "aqi36": "
 GRAPH_KINDS = ("adjacency", "distances", "edges", "edge-distances", "coordinates", "lat-lon")
 KINDS = ("continuous", "count", "intermittent", "cumulative", "angle", "label")
 DEGRADATIONS = ("camera", "chroma", "jpeg", "h264", "defocus", "motion", "mixed")
+LOSSES = ("mse", "mae", "huber")
 NOISES = ("white", "faint", "coloured", "heavy")
 FAULTS = (*NOISES, "stuck", "zeros", "code", "offset", "bursts", "gaps")
-TASKS = ("gaps", "faults", "noise")
-ACTIONS = ("keep", "mend", "empty")
 #: Where and how a run executes. These are no part of the model, so checkpoints leave them out.
 CIRCUMSTANCES = (
     *("data_dir", "out", "resume", "overwrite", "wandb", "workers", "trainer", "save_predictions"),
@@ -54,7 +54,6 @@ class Group:
 of_data, of_damage, of_video = Group("data"), Group("what to undo"), Group("video")
 of_model, of_training, of_output = Group("model"), Group("training"), Group("output")
 of_columns, of_reading = Group("what the columns hold"), Group("reading a file")
-of_method = Group("what to do")
 
 
 def plain(value: Any) -> Any:
@@ -229,68 +228,6 @@ def split_hiding(entry: str) -> tuple[str, float, int] | None:
 
 
 @dataclass
-class Cleaning(Reading):
-    """What `restore` does to a file."""
-
-    graph: str | None = of_method(None, "a graph file", metavar="PATH")
-    sigma: float | None = of_method(
-        None, "the noise's standard deviation (default: estimated); 0 only fills gaps", least=0
-    )
-    only: list[str] | None = of_method(
-        None, f"what to mend, of {','.join(TASKS)} (default: all)", listed=True
-    )
-    max_gap: int | None = of_method(None, "leave longer gaps empty (default: fill all)", least=0)
-    suspects: str = of_method(
-        "keep", "what to do with odd readings that may be true", choices=ACTIONS
-    )
-    decisions: str | None = of_method(
-        None, "a file of --events, with its actions edited, to obey", metavar="FILE"
-    )
-    regular: bool = of_method(False, "add the rows that are absent from the timestamps")
-    dry_run: bool = of_method(False, "print the findings, and write nothing")
-    flags: str | None = of_output(None, "write what was done to each cell, as CSV", metavar="FILE")
-    events: str | None = of_output(
-        None, "write each run that was mended or is suspect, as CSV", metavar="FILE"
-    )
-    report: str | None = of_output(None, "write a page that shows the work", metavar="FILE.html")
-    floats: bool = of_output(False, "let integers become floats (default: round new values)")
-    codec: str | None = of_output(
-        None, "a video's codec, such as h264, prores or ffv1 (default: its own)", metavar="NAME"
-    )
-    crf: int | None = of_output(
-        None, "a video's compression: higher is smaller (default: no visible loss)", least=0
-    )
-    allow_loss: bool = of_output(False, "restore footage even if a part of it cannot be kept")
-    overwrite: bool = of_output(False, "replace these files if they exist")
-    fit: bool = of_method(False, "first train on the file's own readings, to fill its gaps better")
-    fit_minutes: float = of_method(5.0, "the most CPU time that --fit takes", above=0, metavar="X")
-    strength: float = of_method(
-        1.0, "for footage: below 1 does less, above 1 more", least=0, metavar="X"
-    )
-    preview: bool = of_output(False, "restore a few frames, and write only a before-and-after PNG")
-    jobs: int | None = of_method(None, "the cores to use (default: all)", least=1)
-    device: str | None = of_method(
-        None, "cpu, cuda, cuda:1 or mps (default: a CUDA GPU, else cpu)", metavar="NAME"
-    )
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        for task in self.only or ():
-            check_name("word in --only", task, TASKS)
-
-    @property
-    def records(self) -> dict[str, str]:
-        """The files about the work that are asked for, by their flags."""
-        named = {"--flags": self.flags, "--events": self.events, "--report": self.report}
-        return {flag: name for flag, name in named.items() if name is not None}
-
-    @property
-    def tasks(self) -> set[str]:
-        """What is to be mended, of `TASKS`."""
-        return set(self.only or (("gaps",) if self.sigma == 0 else TASKS))
-
-
-@dataclass
 class DataSettings(Reading):
     """Which data a run uses, and how it is degraded and split."""
 
@@ -428,14 +365,18 @@ def _are_numbers(values: Any) -> bool:
 class Settings(DataSettings):
     """A training run. None means 'by protocol, model and data'."""
 
-    model: str = of_model(DEFAULT_MODEL, "a name from dmpjnet.list_models()", metavar="NAME")
+    model: str = of_model(
+        DEFAULT_MODEL, "a name from dmpjnet.list_models(), or MODULE:NAME", metavar="NAME"
+    )
     options: dict[str, Any] = of_model({}, "one of the model's own, as in --options.hidden 64")
     gso: str = of_model("lap", "graph shift operator", choices=ALL_SHIFTS)
     init: str | None = of_model(None, "fine-tune a zoo entry or a checkpoint", metavar="NAME|PATH")
     epochs: int | None = of_training(None, "passes over the data (default: by model)", least=1)
     lr: float | None = of_training(None, "learning rate (default: by model)", above=0)
     loss: str | None = of_training(
-        None, "what to minimise (default: mae to impute, else mse)", choices=("mse", "mae", "huber")
+        None,
+        "what to minimise: mse, mae, huber or MODULE:NAME (default: mae to impute, else mse)",
+        metavar="NAME",
     )
     weight_decay: float = of_training(0.0, "decoupled, as in AdamW", least=0, metavar="X")
     sigma_range: list[float] | None = of_damage(
@@ -447,9 +388,14 @@ class Settings(DataSettings):
     overwrite: bool = of_output(False, "replace the run in --out")
     save_predictions: bool = of_output(False, "write the restored test part to predictions.npz")
     wandb: bool = of_output(False, "also log to Weights & Biases")
+    metrics: list[str] | None = of_output(
+        None, "further scores, each MODULE:NAME or LABEL=MODULE:NAME", listed=True
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.loss is not None and not is_reference(self.loss):
+            check_name("--loss", self.loss, LOSSES)
         levels = self.sigma_range
         if levels is not None and not (len(levels) == 2 and 0 < levels[0] <= levels[1]):
             raise DmpjnetError("--sigma-range takes two levels above 0, the lower one first.")

@@ -22,7 +22,7 @@ from dmpjnet.models.plan import plan, shortened
 from dmpjnet.models.registry import list_models, recipe_for, recipe_of
 from dmpjnet.models.scaler import Scaler
 from dmpjnet.networks.base import Graph, Network
-from dmpjnet.networks.series.channelwise import Channelwise
+from dmpjnet.networks.channelwise import Channelwise
 from dmpjnet.settings import DEFAULT_MODEL, MAGNETIC, Settings, flag
 
 _CHOICES = ("model", "window", "lr", "gso", "sigma_range", "loss", "weight_decay")

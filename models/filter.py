@@ -9,15 +9,16 @@ import torch
 from lightning import LightningModule
 from torch import Tensor
 
-from dmpjnet.datamodules.base import Batch, RestorationData
+from dmpjnet.datamodules.base import RestorationData
+from dmpjnet.datamodules.batch import Batch
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.media import Medium
 from dmpjnet.metrics import SignalScores
 from dmpjnet.models.checkpoint import Card, Header
 from dmpjnet.models.scaler import Scaler
+from dmpjnet.networks import unseen
 from dmpjnet.networks.base import BlindNetwork, Calibration, Network, Pairs
-from dmpjnet.networks.series import unseen
 from dmpjnet.settings import plain
 from dmpjnet.transforms.planes import refuse_complex
 from dmpjnet.windows import blend_stream, mirror

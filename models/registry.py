@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, fields, replace
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
 
+from dmpjnet import parts
 from dmpjnet.errors import DmpjnetError, check_name
 from dmpjnet.media import SERIES, VIDEO, Medium
 from dmpjnet.settings import ALL_SHIFTS
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 class Recipe:
     """A network class, and its defaults under the default protocol.
 
-    `network` is a class, or "module:Class" inside this package, imported on first use. Unless
+    `network` is a class, or "module:Class", which is imported on first use. Unless
     --epochs is given, training lasts about `updates` optimiser steps.
 
     Attributes:
@@ -51,7 +52,7 @@ class Recipe:
     def network_class(self) -> "type[Network]":
         """The class, imported if need be."""
         network = self.network
-        return resolve_name(f"dmpjnet.{network}") if isinstance(network, str) else network
+        return resolve_name(network) if isinstance(network, str) else network
 
     def on(self, medium: Medium) -> "Recipe":
         """The recipe for series or for video."""
@@ -82,7 +83,7 @@ class Recipe:
 
 def _dmpjfrft(graph_type: str, time_type: str, window: int, lr: float) -> Recipe:
     types = {"graph_type": graph_type, "time_type": time_type}
-    return Recipe("networks.spectral_filter:DMPJFRFTNet", window, lr, fixed=types, uses_gso=True)
+    return Recipe("dmpjnet.models.dmpjfrftnet:DMPJFRFTNet", window, lr, fixed=types, uses_gso=True)
 
 
 def _positive_biases(network: str, window: int, lr: float) -> Recipe:
@@ -92,7 +93,7 @@ def _positive_biases(network: str, window: int, lr: float) -> Recipe:
 
 
 def _product(shared: bool, window: int, lr: float) -> Recipe:
-    recipe = Recipe("baselines.gfrft2d:ProductFilter", window, lr, uses_gso=True)
+    recipe = Recipe("dmpjnet.baselines.gfrft2d:ProductFilter", window, lr, uses_gso=True)
     return replace(recipe, fixed={"shared": shared}, by_protocol={"paper": {"over_time": False}})
 
 
@@ -101,13 +102,13 @@ UNIVERSAL = "universal"
 # is the runner-up, by 0.04 dB, and the one whose steadiness was measured.
 _RECIPES = {
     "dmpjfrft-adaptive": Recipe(
-        "networks.series.adaptive:AdaptiveFilter",
+        "dmpjnet.models.adaptive.series:AdaptiveFilter",
         window=240,
         batch_size=1,
         updates=500,
         sigma_range=(0.25, 2.0),
         video=Recipe(
-            "networks.video.adaptive:AdaptiveVideoFilter",
+            "dmpjnet.models.adaptive.video.network:AdaptiveVideoFilter",
             window=16,
             lr=2e-3,
             batch_size=2,
@@ -115,44 +116,29 @@ _RECIPES = {
             clip_overlap=2,  # a long window has several references for its motion inside it
         ),
     ),
-    UNIVERSAL: Recipe(
-        "pipeline.series.network:UniversalSeries",
-        window=2000,
-        lr=2.5e-3,
-        batch_size=1,
-        updates=100,
-        video=Recipe(
-            "pipeline.video.network:StagedVideo",
-            window=16,
-            lr=2.5e-3,
-            batch_size=4,
-            updates=500,
-            by_task={"deblur": {"deblur": True, "crop": 128}},
-        ),
-    ),
     "dmpjfrft-i-i": _dmpjfrft("I", "I", 48, 0.03),
     "dmpjfrft-i-ii": _dmpjfrft("I", "II", 48, 0.03),
     "dmpjfrft-ii-i": _dmpjfrft("II", "I", 48, 0.01),
     "dmpjfrft-ii-ii": _dmpjfrft("II", "II", 48, 0.03),
-    "jfrft": Recipe("networks.spectral_filter:JFRFTNet", 12, 0.01, uses_gso=True),
+    "jfrft": Recipe("dmpjnet.models.dmpjfrftnet:JFRFTNet", 12, 0.01, uses_gso=True),
     "gfrft2d": _product(True, 48, 0.03),
     "gbfrft2d": _product(False, 48, 0.03),
-    "appnp": Recipe("baselines.appnp:APPNP", 48, 0.01),
-    "arma": Recipe("baselines.arma:ARMA", 48, 0.01),
-    "bernnet": Recipe("baselines.bernnet:BernNet", 48, 0.01),
-    "chebynet": Recipe("baselines.chebynet:ChebyNet", 48, 0.01),
-    "gat": _positive_biases("baselines.gat:GAT", 48, 0.003),
-    "gcn": _positive_biases("baselines.gcn:GCN", 48, 0.003),
-    "lanczosnet": Recipe("baselines.lanczosnet:LanczosNet", 48, 0.01),
-    "specformer": Recipe("baselines.specformer:Specformer", 48, 0.01),
-    "spectralcnn": Recipe("baselines.spectralcnn:SpectralCNN", 48, 0.03),
-    "unimp": Recipe("baselines.unimp:UniMP", 48, 0.01),
-    "grin": Recipe("baselines.grin:GRIN", 24, 0.01, directed=True),
-    "imputeformer": Recipe("baselines.imputeformer:ImputeFormer", 24, 0.003),
-    "saits": Recipe("baselines.saits:SAITS", 24, 0.003, batch_size=32),
-    "mean": Recipe("baselines.mean:Mean", trains=False),
-    "tikhonov": Recipe("baselines.tikhonov:Tikhonov", trains=False),
-    "wiener": Recipe("baselines.wiener:Wiener", trains=False),
+    "appnp": Recipe("dmpjnet.baselines.appnp:APPNP", 48, 0.01),
+    "arma": Recipe("dmpjnet.baselines.arma:ARMA", 48, 0.01),
+    "bernnet": Recipe("dmpjnet.baselines.bernnet:BernNet", 48, 0.01),
+    "chebynet": Recipe("dmpjnet.baselines.chebynet:ChebyNet", 48, 0.01),
+    "gat": _positive_biases("dmpjnet.baselines.gat:GAT", 48, 0.003),
+    "gcn": _positive_biases("dmpjnet.baselines.gcn:GCN", 48, 0.003),
+    "lanczosnet": Recipe("dmpjnet.baselines.lanczosnet:LanczosNet", 48, 0.01),
+    "specformer": Recipe("dmpjnet.baselines.specformer:Specformer", 48, 0.01),
+    "spectralcnn": Recipe("dmpjnet.baselines.spectralcnn:SpectralCNN", 48, 0.03),
+    "unimp": Recipe("dmpjnet.baselines.unimp:UniMP", 48, 0.01),
+    "grin": Recipe("dmpjnet.baselines.grin:GRIN", 24, 0.01, directed=True),
+    "imputeformer": Recipe("dmpjnet.baselines.imputeformer:ImputeFormer", 24, 0.003),
+    "saits": Recipe("dmpjnet.baselines.saits:SAITS", 24, 0.003, batch_size=32),
+    "mean": Recipe("dmpjnet.baselines.mean:Mean", trains=False),
+    "tikhonov": Recipe("dmpjnet.baselines.tikhonov:Tikhonov", trains=False),
+    "wiener": Recipe("dmpjnet.baselines.wiener:Wiener", trains=False),
 }
 #: The models of the paper's tables, in its order: those of section IV first.
 PAPER_TRANSFORMS = ("gfrft2d", "gbfrft2d", "jfrft", "dmpjfrft-i-i", "dmpjfrft-i-ii")
@@ -177,12 +163,13 @@ def list_models() -> list[str]:
         >>> [name for name in list_models() if name.startswith("dmpjfrft-i-")]
         ['dmpjfrft-i-i', 'dmpjfrft-i-ii']
     """
+    parts.load_plugins()
     return list(_RECIPES)
 
 
 def register_model(
     name: str,
-    network: "type[Network]",
+    network: "str | type[Network]",
     *,
     window: int = 12,
     lr: float = 0.01,
@@ -231,12 +218,10 @@ def register_model(
         >>> create_model("over-time", graphs.grid(5)).window
         24
     """
-    if name in _RECIPES:
-        raise DmpjnetError(f"A model named '{name}' exists already. Choose another name.")
     for keyword in defaults:
         check_name("keyword", keyword, [spec.name for spec in fields(Recipe)[1:]])
     recipe = Recipe(network, window, lr, batch_size, updates, sigma_range, uses_gso=uses_gso)
-    _RECIPES[name] = replace(recipe, **defaults)
+    parts.register(_RECIPES, name, replace(recipe, **defaults), "model")
 
 
 def create_model(
@@ -288,8 +273,9 @@ def create_model(
 
 def recipe_for(name: str) -> Recipe:
     """The recipe of a registered model."""
-    check_name("model", name, _RECIPES)
-    return _RECIPES[name]
+    if parts.is_reference(name):
+        return Recipe(parts.imported(name, "--model"))
+    return parts.find(_RECIPES, name, "model")
 
 
 def recipe_of(network: "type[Network]") -> tuple[str, Recipe]:

@@ -15,7 +15,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.parallel import DistributedDataParallel
 
-from dmpjnet.datamodules.base import Batch, RestorationData
+from dmpjnet.datamodules.base import RestorationData
+from dmpjnet.datamodules.batch import Batch
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.metrics import FrameScores, SignalScores
 from dmpjnet.models import checkpoint, losses
@@ -23,12 +24,12 @@ from dmpjnet.models.checkpoint import Header
 from dmpjnet.models.construction import Construction
 from dmpjnet.models.filter import in_given_order, in_scored_units
 from dmpjnet.networks.base import BlindNetwork
-from dmpjnet.networks.muon import Muon
 from dmpjnet.protocols import PROTOCOLS, Protocol
+from dmpjnet.restoring.networks.muon import Muon
 from dmpjnet.windows import interpolate_gaps
 
 _IDLE = "idle"
-_BESIDE_SIGNALS = {"sigma", "known", "missing", "unrecorded", "weight", "time_of_day", "starts"}
+_BESIDE_SIGNALS = {"sigma", "known", "observed", "scored", "weight", "time_of_day", "starts"}
 
 
 class Scores(NamedTuple):
@@ -155,7 +156,7 @@ class Restorer(Construction):
         if "weight" in batch:
             weighted, spread = errors * batch["weight"], spread * batch["weight"]
         if run.task == "impute":
-            scored = batch["missing"] & batch["known"] if run.hide else batch["missing"]
+            scored = batch["scored"]
             errors, loss = (
                 errors[scored],
                 losses.over_cells(weighted[scored], kind, spread.mean()) + penalty,

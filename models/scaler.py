@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from dmpjnet.devices import for_linear_algebra
-from dmpjnet.networks.series import precision, unseen
-from dmpjnet.networks.series.damage.stored import Fitted
+from dmpjnet.models.adaptive.damage.stored import Fitted
+from dmpjnet.networks import precision, unseen
 
 _LEAST_VARIANCE = 1e-6  # of the pooled variance, so that no sensor is divided by nearly zero
 

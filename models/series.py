@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dmpjnet.datamodules.base import Batch, gaps_in
+from dmpjnet.datamodules.batch import Batch
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.series.axes import named_order
 from dmpjnet.formats.series.in_memory import WrappedArray
@@ -186,7 +186,7 @@ class SeriesRestorer(Restorer):
     def restore_batch(
         self, batch: Batch, noisy: Tensor, noise: Tensor
     ) -> Tensor | tuple[Tensor, Tensor]:
-        gaps = gaps_in(batch) if self.network.uses_mask else None
+        gaps = ~batch.get("observed", torch.ones_like(noisy, dtype=torch.bool))
         context = self.context(gaps, batch.get("time_of_day"))
         if "starts" not in batch:
             return self.network(noisy, noise, **context)

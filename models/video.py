@@ -4,14 +4,14 @@ from collections.abc import Iterable, Iterator
 
 from torch import Tensor
 
-from dmpjnet.datamodules.base import Batch
+from dmpjnet.datamodules.batch import Batch
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.media import VIDEO
 from dmpjnet.metrics import PEAK, FrameScores
 from dmpjnet.models.filter import as_tensor
 from dmpjnet.models.restorer import Restorer
 from dmpjnet.models.scaler import Scaler
-from dmpjnet.pipeline.video.network import StagedVideo
+from dmpjnet.restoring.pipeline.video.network import StagedVideo
 
 _LONG_WINDOW = 8  # frames; longer windows overlap only `Recipe.clip_overlap` times
 

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 from dmpjnet.commands.parser import Parser
-from dmpjnet.datamodules import photos, trades
 from dmpjnet.datamodules.catalogue import (
     CORPUS,
     DATASETS,
@@ -17,6 +16,7 @@ from dmpjnet.datamodules.catalogue import (
 from dmpjnet.datamodules.download import fetch
 from dmpjnet.errors import check_name
 from dmpjnet.reports.console import make_console, make_progress
+from dmpjnet.restoring.simulators import photos, trades
 from dmpjnet.settings import Settings
 
 

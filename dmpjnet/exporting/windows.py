@@ -4,10 +4,10 @@ import torch
 from torch import Tensor, nn
 
 from dmpjnet.errors import DmpjnetError
+from dmpjnet.models.adaptive.damage.model import Damage
 from dmpjnet.models.restorer import Restorer
 from dmpjnet.models.series import SeriesRestorer
-from dmpjnet.networks.series import unseen
-from dmpjnet.networks.series.damage.model import Damage
+from dmpjnet.networks import unseen
 from dmpjnet.transforms.constant import Constant
 from dmpjnet.windows import line_between
 

@@ -7,8 +7,8 @@ import numpy as np
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats import memory
 from dmpjnet.restoring.series.clean import clean
+from dmpjnet.restoring.settings import Cleaning
 from dmpjnet.restoring.video.footage import restore_frames
-from dmpjnet.settings import Cleaning
 
 _MOST_CHANNELS = 4  # a longer last axis is the width of a video
 

@@ -14,8 +14,8 @@ from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.guards import check_file
 from dmpjnet.formats.video.sniffing import medium_of
 from dmpjnet.media import SERIES, VIDEO
+from dmpjnet.restoring.settings import Cleaning
 from dmpjnet.restoring.targets import check_output, check_records, preview_path, process_rank
-from dmpjnet.settings import Cleaning
 
 _HOMES = {SERIES: "series.files", VIDEO: "video.files"}
 

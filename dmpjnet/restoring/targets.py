@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.settings import Cleaning
+from dmpjnet.restoring.settings import Cleaning
 
 _PROBE = 4096  # bytes; a full disk still takes an empty file
 

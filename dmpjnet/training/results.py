@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from rich.console import Console
 
-from dmpjnet.datamodules.base import Batch
+from dmpjnet.datamodules.batch import Batch
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.media import SERIES
 from dmpjnet.models.filter import in_given_order

@@ -12,7 +12,7 @@ from dmpjnet.errors import DmpjnetError, check_name
 from dmpjnet.models.loading import load_pretrained
 from dmpjnet.models.restorer import Restorer
 from dmpjnet.models.series import SeriesRestorer
-from dmpjnet.networks.series.channelwise import Channelwise
+from dmpjnet.networks.channelwise import Channelwise
 from dmpjnet.reports import plots
 from dmpjnet.transforms.joint import JointTransform
 from dmpjnet.windows import interpolate_gaps, mirror

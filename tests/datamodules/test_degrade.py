@@ -10,8 +10,8 @@ from dmpjnet import VideoDataModule
 from dmpjnet.datamodules import blurs, codecs
 from dmpjnet.datamodules.base import Batching
 from dmpjnet.datamodules.camera import Camera
-from dmpjnet.datamodules.mixed_noise import MixedNoise
-from dmpjnet.datamodules.photons import PhotonCounter
+from dmpjnet.restoring.simulators.mixed_noise import MixedNoise
+from dmpjnet.restoring.simulators.photons import PhotonCounter
 from dmpjnet.settings import DataSettings
 from tests.samples import drifting_video, metrics_in, write_frames
 
@@ -90,8 +90,8 @@ def test_subsampling_keeps_the_brightness():
 @pytest.mark.parametrize("task", [pytest.param("denoise", marks=pytest.mark.slow), "deblur"])
 def test_mixed_batches_with_stills_depend_on_their_place_alone(task, tmp_path, monkeypatch):
     monkeypatch.setattr("dmpjnet.datamodules.stills._DRAWN", 1)
-    monkeypatch.setattr("dmpjnet.datamodules.scenery._THICKETS", 1)
-    monkeypatch.setattr("dmpjnet.datamodules.scenery._SPECIMENS", 2)
+    monkeypatch.setattr("dmpjnet.restoring.simulators.scenery._THICKETS", 1)
+    monkeypatch.setattr("dmpjnet.restoring.simulators.scenery._SPECIMENS", 2)
     (tmp_path / "stills").mkdir()
     Image.new("RGB", (90, 70), (200, 200, 200)).save("stills/wall.png")
     first, second = (

@@ -16,8 +16,9 @@ import pytest
 from PIL import Image
 
 from dmpjnet import DmpjnetError
-from dmpjnet.datamodules import catalogue, download, photos, trades
+from dmpjnet.datamodules import catalogue, download
 from dmpjnet.datamodules.catalogue import DATASETS, Download
+from dmpjnet.restoring.simulators import photos, trades
 from tests.samples import free_port
 
 FILES = ("PeMSD7_V_228.csv", "PeMSD7_W_228.csv")

@@ -6,12 +6,13 @@ from scipy import stats
 
 import dmpjnet
 from dmpjnet import SeriesDataModule
-from dmpjnet.datamodules import corpus, faults
+from dmpjnet.datamodules import faults
 from dmpjnet.datamodules.base import Batching
 from dmpjnet.datamodules.catalogue import corpus_files
-from dmpjnet.datamodules.simulated import simulate
 from dmpjnet.datamodules.sources import load_source
-from dmpjnet.screening.runs import runs_of
+from dmpjnet.formats.columns.runs import runs_of
+from dmpjnet.restoring.simulators import corpus
+from dmpjnet.restoring.simulators.simulated import simulate
 from dmpjnet.settings import DataSettings
 from tests.samples import metrics_in, rows_in, sensor_series
 
@@ -63,9 +64,9 @@ def test_faults_are_new_in_each_epoch_and_fixed_in_the_test():
     torch.testing.assert_close(*(x.items("test")[0]() for x in (first, second)), equal_nan=True)
     whole = Batching(128, 1)
     early, late = (first.training_batch(whole, epoch, 0) for epoch in (0, 1))
-    assert not early["missing"].equal(late["missing"]) and early["noisy"].isfinite().all()
+    assert not early["observed"].equal(late["observed"]) and early["noisy"].isfinite().all()
     assert early["noisy"].equal(second.training_batch(whole, 0, 0)["noisy"])
-    assert (early["noisy"] != early["clean"]).equal(early["missing"] | early["false"])
+    assert (early["noisy"] != early["clean"]).equal(~early["observed"] | early["faulty"])
 
 
 @pytest.mark.parametrize("model", ["dmpjfrft-i-i", "gcn", "wiener"])

@@ -94,7 +94,7 @@ def test_a_mask_for_the_test_part_alone_still_trains_and_validates():
     mask = MASK & (np.arange(200) >= 160)[:, None]
     data = SeriesDataModule(CLEAN, hide=mask, window=12)
     assert 0.05 < data.items("val")[0]()["noisy"].isnan().float().mean() < 0.2
-    assert next(iter(data.train_dataloader()))["missing"].any()
+    assert next(iter(data.train_dataloader()))["scored"].any()
 
 
 @pytest.mark.parametrize(
@@ -212,7 +212,7 @@ def test_the_loss_is_the_chosen_one(loss, formula):
     data = SeriesDataModule(CLEAN, hide="runs:0.3:6", window=12)
     model = SeriesRestorer(Asking, loss=loss).prepare(data)
     batch = data.training_batch(model.batching, 0, 0)
-    errors = (batch["noisy"] - batch["clean"])[batch["missing"] & batch["known"]]
+    errors = (batch["noisy"] - batch["clean"])[batch["scored"]]
     wanted = formula(errors / model.scaler.spread.mean()).mean()
     assert model.loss(batch)["loss"].item() == pytest.approx(wanted.item(), rel=1e-4)
 

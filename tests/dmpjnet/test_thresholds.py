@@ -3,7 +3,8 @@ import re
 
 import pytest
 
-from dmpjnet.thresholds import doubts, estimates, faults, roles, video
+from dmpjnet.formats.columns import thresholds as roles
+from dmpjnet.restoring.thresholds import doubts, estimates, faults, video
 from tests.samples import ROOT
 
 SOURCE = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "dmpjnet").rglob("*.py"))

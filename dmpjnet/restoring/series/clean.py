@@ -13,12 +13,12 @@ from dmpjnet.formats import memory
 from dmpjnet.formats.series.channels import adjacency_for
 from dmpjnet.formats.series.in_memory import with_rows_added, with_types_of, wrap
 from dmpjnet.formats.series.regular import absent_rows, note_on
-from dmpjnet.pipeline.series.grids import Grids
 from dmpjnet.reports.console import make_console, make_progress
+from dmpjnet.restoring.pipeline.series.grids import Grids
 from dmpjnet.restoring.series import rounding, running, summary
 from dmpjnet.restoring.series.events import events_frame
+from dmpjnet.restoring.settings import Cleaning
 from dmpjnet.restoring.targets import check_records
-from dmpjnet.settings import Cleaning
 
 
 @dataclass(frozen=True)

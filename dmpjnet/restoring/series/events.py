@@ -14,10 +14,11 @@ from dmpjnet.formats.containers.sheet import open_table
 from dmpjnet.formats.containers.tables import Frame, Table
 from dmpjnet.formats.guards import TABLES, check_file, parsing
 from dmpjnet.formats.series.clock import moment
-from dmpjnet.pipeline.series.state import Event, State
-from dmpjnet.screening.evidence import Evidence
-from dmpjnet.screening.flags import REASONS
-from dmpjnet.settings import ACTIONS, Reading
+from dmpjnet.restoring.pipeline.series.state import Event, State
+from dmpjnet.restoring.rules.evidence import Evidence
+from dmpjnet.restoring.rules.flags import REASONS
+from dmpjnet.restoring.settings import ACTIONS
+from dmpjnet.settings import Reading
 
 #: Spreadsheets rewrite dates, so these columns are what ties a row to the input.
 _TIES = ("reading", "step", "steps")

@@ -12,11 +12,11 @@ from dmpjnet.formats.series.channels import adjacency_for
 from dmpjnet.formats.series.opening import open_signal
 from dmpjnet.formats.series.regular import absent_rows, note_on
 from dmpjnet.formats.series.table_signals import TableSignal
-from dmpjnet.pipeline.series.digits import round_off
-from dmpjnet.pipeline.series.grids import Grids, chunks_of
 from dmpjnet.reports.console import make_progress, tracked
+from dmpjnet.restoring.pipeline.series.digits import round_off
+from dmpjnet.restoring.pipeline.series.grids import Grids, chunks_of
 from dmpjnet.restoring.series import rounding, running, summary
-from dmpjnet.settings import Cleaning
+from dmpjnet.restoring.settings import Cleaning
 from dmpjnet.storage import atomic
 
 

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from dmpjnet.errors import DmpjnetError, some
+from dmpjnet.formats.columns import kinds
 from dmpjnet.formats.containers.number_types import LARGEST_EXACT, TOO_LARGE, NumberType
 from dmpjnet.formats.series.signal_file import SignalFile
 from dmpjnet.formats.series.table_signals import TableSignal, TransposedTable
-from dmpjnet.pipeline.series.stages import Plan
-from dmpjnet.pipeline.series.state import State
-from dmpjnet.screening import kinds
-from dmpjnet.screening.flags import Flag
-from dmpjnet.settings import Cleaning
+from dmpjnet.restoring.pipeline.series.stages import Plan
+from dmpjnet.restoring.pipeline.series.state import State
+from dmpjnet.restoring.rules.flags import Flag
+from dmpjnet.restoring.settings import Cleaning
 
 #: Denoising is undone if rounding moves its results by this share of what it moved the readings.
 #: That is so for noise of under about two thirds of a count.

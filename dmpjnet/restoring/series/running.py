@@ -11,19 +11,19 @@ from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.series.signal_file import SignalFile, time_of_day
 from dmpjnet.media import SERIES
 from dmpjnet.models.zoo import SERIES_MODEL
-from dmpjnet.pipeline import jobs
-from dmpjnet.pipeline.series import stages
-from dmpjnet.pipeline.series.grids import Grids, fill_from
-from dmpjnet.pipeline.series.network import UniversalSeries
-from dmpjnet.pipeline.series.stages import Plan
-from dmpjnet.pipeline.series.state import State
 from dmpjnet.reports.console import tracked
+from dmpjnet.restoring import jobs
+from dmpjnet.restoring.pipeline.series import stages
+from dmpjnet.restoring.pipeline.series.grids import Grids, fill_from
+from dmpjnet.restoring.pipeline.series.network import UniversalSeries
+from dmpjnet.restoring.pipeline.series.stages import Plan
+from dmpjnet.restoring.pipeline.series.state import State
+from dmpjnet.restoring.rules.flags import Flag
 from dmpjnet.restoring.series.events import read_decisions
 from dmpjnet.restoring.series.with_checkpoint import TrainedOnSeries
+from dmpjnet.restoring.settings import Cleaning
+from dmpjnet.restoring.thresholds.estimates import Denoising
 from dmpjnet.restoring.trained import load_model
-from dmpjnet.screening.flags import Flag
-from dmpjnet.settings import Cleaning
-from dmpjnet.thresholds.estimates import Denoising
 
 _FOR_VIDEO = ("codec", "crf", "allow_loss", "strength", "preview")
 

@@ -8,20 +8,20 @@ from pathlib import Path
 import numpy as np
 
 from dmpjnet.errors import some
+from dmpjnet.formats.columns import kinds
+from dmpjnet.formats.columns.runs import run_sums
 from dmpjnet.formats.series.signal_file import SignalFile
-from dmpjnet.pipeline.series.grids import chunks_of
-from dmpjnet.pipeline.series.roles import code_notes
-from dmpjnet.pipeline.series.stages import Plan
-from dmpjnet.pipeline.series.state import State
-from dmpjnet.reports.findings import REASONS, Findings, SensorFindings
+from dmpjnet.restoring.pipeline.series.grids import chunks_of
+from dmpjnet.restoring.pipeline.series.roles import code_notes
+from dmpjnet.restoring.pipeline.series.stages import Plan
+from dmpjnet.restoring.pipeline.series.state import State
+from dmpjnet.restoring.reports.findings import REASONS, Findings, SensorFindings
+from dmpjnet.restoring.rules.flags import ABSENT, Flag, spelled
 from dmpjnet.restoring.series.events import write_events
 from dmpjnet.restoring.series.with_checkpoint import TrainedOnSeries
-from dmpjnet.screening import kinds
-from dmpjnet.screening.flags import ABSENT, Flag, spelled
-from dmpjnet.screening.runs import run_sums
-from dmpjnet.settings import Cleaning
+from dmpjnet.restoring.settings import Cleaning
+from dmpjnet.restoring.thresholds.estimates import Constraints
 from dmpjnet.storage import atomic
-from dmpjnet.thresholds.estimates import Constraints
 
 _CAUSES = (Flag.GAP, Flag.CODE, Flag.BOUNDS, Flag.DROPOUT, Flag.SPIKE, Flag.STUCK, Flag.OFFSET)
 _OUTCOMES = (Flag.SUSPECT, Flag.NOISE, Flag.GUESS, Flag.UNFILLED)
@@ -184,7 +184,7 @@ def write_records(
     if settings.events:
         write_events(state, drafts.enter_context(atomic(Path(settings.events).expanduser())))
     if settings.report:
-        from dmpjnet.reports import page  # only a report needs matplotlib and Jinja
+        from dmpjnet.restoring.reports import page  # only a report needs matplotlib and Jinja
 
         draft = drafts.enter_context(atomic(Path(settings.report).expanduser()))
         draft.write_text(page.render(findings, state, signal.present), encoding="utf-8")

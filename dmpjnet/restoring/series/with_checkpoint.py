@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dmpjnet.formats.series import signal_file
-from dmpjnet.networks.series.classical import gap_variance, gaps, noise
-from dmpjnet.pipeline.series.grids import chunks_of
-from dmpjnet.pipeline.series.state import State
+from dmpjnet.restoring.networks.classical import gap_variance, gaps, noise
+from dmpjnet.restoring.pipeline.series.grids import chunks_of
+from dmpjnet.restoring.pipeline.series.state import State
+from dmpjnet.restoring.rules.flags import UNTRUE
+from dmpjnet.restoring.thresholds.estimates import Denoising
 from dmpjnet.restoring.trained import Trained
-from dmpjnet.screening.flags import UNTRUE
-from dmpjnet.thresholds.estimates import Denoising
 
 if TYPE_CHECKING:
     from dmpjnet.models.series import SeriesRestorer

@@ -10,7 +10,7 @@ from rich.console import Console
 
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.video.footage import open_footage
-from dmpjnet.settings import Cleaning
+from dmpjnet.restoring.settings import Cleaning
 
 if TYPE_CHECKING:
     from dmpjnet.restoring.video.footage import FilePipeline

@@ -16,17 +16,17 @@ from dmpjnet.formats import memory
 from dmpjnet.formats.video.frames import Edit, Footage, Track, unchanged
 from dmpjnet.media import VIDEO
 from dmpjnet.models.zoo import VIDEO_MODEL
-from dmpjnet.networks.video.universal.network import UniversalVideo
-from dmpjnet.pipeline import jobs
-from dmpjnet.pipeline.video.mosaic import Mosaic
-from dmpjnet.pipeline.video.stages import UniversalPipeline
 from dmpjnet.reports.console import make_progress
+from dmpjnet.restoring import jobs
+from dmpjnet.restoring.networks.video.network import UniversalVideo
+from dmpjnet.restoring.pipeline.video.mosaic import Mosaic
+from dmpjnet.restoring.pipeline.video.stages import UniversalPipeline
+from dmpjnet.restoring.settings import Cleaning
 from dmpjnet.restoring.targets import process_rank
 from dmpjnet.restoring.trained import load_model
 from dmpjnet.restoring.video.resumable import ResumablePipeline
 from dmpjnet.restoring.video.store import Store
 from dmpjnet.restoring.video.windowed import WindowedPipeline
-from dmpjnet.settings import Cleaning
 
 _MOST_FINDINGS, _PREVIEWED = 8, 7
 

@@ -12,15 +12,15 @@ import torch
 
 from dmpjnet.errors import some
 from dmpjnet.formats.video.frames import Edit, Track
-from dmpjnet.networks.video.universal.network import UniversalVideo
-from dmpjnet.pipeline import jobs
-from dmpjnet.pipeline.video.levels import Levels
-from dmpjnet.pipeline.video.mosaic import Mosaic
-from dmpjnet.pipeline.video.scenes import Segment
-from dmpjnet.pipeline.video.stages import Correction, Reader, UniversalPipeline
+from dmpjnet.restoring import jobs
+from dmpjnet.restoring.networks.video.network import UniversalVideo
+from dmpjnet.restoring.pipeline.video.levels import Levels
+from dmpjnet.restoring.pipeline.video.mosaic import Mosaic
+from dmpjnet.restoring.pipeline.video.scenes import Segment
+from dmpjnet.restoring.pipeline.video.stages import Correction, Reader, UniversalPipeline
+from dmpjnet.restoring.settings import Cleaning
+from dmpjnet.restoring.thresholds.video import Damage, Pooling
 from dmpjnet.restoring.video.store import BYTES_A_VALUE, Store
-from dmpjnet.settings import Cleaning
-from dmpjnet.thresholds.video import Damage, Pooling
 
 NO_NOISE = "noise: none to speak of, so nothing is removed (see --sigma)"
 _TEXTURE = (

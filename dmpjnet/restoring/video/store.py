@@ -11,7 +11,7 @@ import imagecodecs
 import numpy as np
 import torch
 
-from dmpjnet.pipeline.video.stages import Correction, planar
+from dmpjnet.restoring.pipeline.video.stages import Correction, planar
 from dmpjnet.storage import atomic
 
 _VERSION = 2  # part of every key: a segment of another version is made again

@@ -11,15 +11,15 @@ from torch import Tensor
 
 from dmpjnet.formats.video.frames import Edit, Track, unchanged
 from dmpjnet.models.zoo import DEBLUR_MODEL
-from dmpjnet.pipeline.video import blanks
-from dmpjnet.pipeline.video.levels import Levels
-from dmpjnet.pipeline.video.mosaic import Mosaic
-from dmpjnet.pipeline.video.stages import Pipeline
+from dmpjnet.restoring.pipeline.video import blanks
+from dmpjnet.restoring.pipeline.video.levels import Levels
+from dmpjnet.restoring.pipeline.video.mosaic import Mosaic
+from dmpjnet.restoring.pipeline.video.stages import Pipeline
+from dmpjnet.restoring.settings import Cleaning
+from dmpjnet.restoring.thresholds.video import Damage
 from dmpjnet.restoring.trained import Trained
 from dmpjnet.restoring.video.noise import video_noise
 from dmpjnet.restoring.video.resumable import NO_NOISE
-from dmpjnet.settings import Cleaning
-from dmpjnet.thresholds.video import Damage
 
 if TYPE_CHECKING:
     from dmpjnet.models.restorer import Restorer

@@ -7,8 +7,8 @@ import torch
 
 import dmpjnet
 from dmpjnet.exporting import files
+from dmpjnet.models.adaptive.damage import solving
 from dmpjnet.models.registry import PAPER_MODELS
-from dmpjnet.networks.series.damage import solving
 from tests.samples import sensor_series
 
 CLEAN = sensor_series(200, 7).astype(np.float32)

@@ -110,8 +110,8 @@ def test_an_interruption_leaves_no_output(monkeypatch, weather):
 # Short windows let a file of modest length be many of them. The detector sees only one at a time,
 # and would take most of this test's time.
 QUICK_WINDOWS = """
-from dmpjnet.pipeline.series import detect
-from dmpjnet.thresholds import estimates, faults
+from dmpjnet.restoring.pipeline.series import detect
+from dmpjnet.restoring.thresholds import estimates, faults
 estimates.Windows.steps, faults.Detection.margin = 400, 20
 detect.false_readings = lambda detector, series, adjacency: series > 1e9
 """

@@ -5,10 +5,10 @@ from scipy import fft
 from scipy.ndimage import gaussian_filter
 
 from dmpjnet import create_model, graphs
+from dmpjnet.models.adaptive.prior import Prior
+from dmpjnet.models.adaptive.video import motion
 from dmpjnet.networks.base import Calibration
-from dmpjnet.networks.series.prior import Prior
-from dmpjnet.networks.series.shrinkage import shrink_singular_values
-from dmpjnet.networks.video import motion
+from dmpjnet.networks.shrinkage import shrink_singular_values
 from dmpjnet.transforms import planes
 from tests.samples import sensor_series
 

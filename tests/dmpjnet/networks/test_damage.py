@@ -12,8 +12,8 @@ import dmpjnet
 from dmpjnet import SeriesDataModule, SeriesRestorer
 from dmpjnet.datamodules import disturbances
 from dmpjnet.models import checkpoint
-from dmpjnet.networks.series.damage import solving, sweeps
-from dmpjnet.networks.series.shrinkage import cosines
+from dmpjnet.models.adaptive.damage import solving, sweeps
+from dmpjnet.networks.shrinkage import cosines
 
 STEPS, NODES, WINDOW = 1500, 24, 96
 RING = np.roll(np.eye(NODES), 1, 0) + np.roll(np.eye(NODES), -1, 0)

@@ -5,13 +5,13 @@ from scipy import ndimage
 from torch.nn import functional
 
 from dmpjnet import resampling
-from dmpjnet.networks.muon import Muon, orthogonalise
-from dmpjnet.networks.series.classical import cycles, spectra
-from dmpjnet.networks.series.classical.window import Window
-from dmpjnet.networks.series.universal import features, relations
-from dmpjnet.networks.series.universal.refiner import interval_loss
-from dmpjnet.networks.video.universal import flow, noise_profile, transfer
-from dmpjnet.networks.video.universal.network import tiles
+from dmpjnet.restoring.networks.classical import cycles, spectra
+from dmpjnet.restoring.networks.classical.window import Window
+from dmpjnet.restoring.networks.muon import Muon, orthogonalise
+from dmpjnet.restoring.networks.series import features, relations
+from dmpjnet.restoring.networks.series.refiner import interval_loss
+from dmpjnet.restoring.networks.video import flow, noise_profile, transfer
+from dmpjnet.restoring.networks.video.network import tiles
 from tests.samples import drifting_video
 
 

@@ -13,8 +13,9 @@ import torch
 import dmpjnet
 from dmpjnet import DmpjnetError, SeriesDataModule
 from dmpjnet.datamodules.faults import damage
-from dmpjnet.settings import FAULTS, Cleaning
-from dmpjnet.thresholds.estimates import Windows
+from dmpjnet.restoring.settings import Cleaning
+from dmpjnet.restoring.thresholds.estimates import Windows
+from dmpjnet.settings import FAULTS
 from tests.samples import rows_in, snr, stations, write_csv
 
 TRUTH = stations(300, 6)

@@ -7,18 +7,18 @@ import torch
 import dmpjnet
 from dmpjnet import DmpjnetError, Flag
 from dmpjnet.datamodules.faults import damage
-from dmpjnet.networks.series.classical import sure
-from dmpjnet.networks.series.classical.window import Estimate, Window
-from dmpjnet.pipeline.series import roles, stages
-from dmpjnet.pipeline.series.constrain import constrain
-from dmpjnet.pipeline.series.detect import detect
-from dmpjnet.pipeline.series.kriging import krige
-from dmpjnet.pipeline.series.refine import refine
-from dmpjnet.pipeline.series.screen import screen
-from dmpjnet.pipeline.series.settle import settle
-from dmpjnet.pipeline.series.simple_fills import simple_fills
-from dmpjnet.pipeline.series.state import State
-from dmpjnet.settings import Cleaning
+from dmpjnet.restoring.networks.classical import sure
+from dmpjnet.restoring.networks.classical.window import Estimate, Window
+from dmpjnet.restoring.pipeline.series import roles, stages
+from dmpjnet.restoring.pipeline.series.constrain import constrain
+from dmpjnet.restoring.pipeline.series.detect import detect
+from dmpjnet.restoring.pipeline.series.kriging import krige
+from dmpjnet.restoring.pipeline.series.refine import refine
+from dmpjnet.restoring.pipeline.series.screen import screen
+from dmpjnet.restoring.pipeline.series.settle import settle
+from dmpjnet.restoring.pipeline.series.simple_fills import simple_fills
+from dmpjnet.restoring.pipeline.series.state import State
+from dmpjnet.restoring.settings import Cleaning
 from tests.samples import stations
 
 TRUTH = stations(400, 8)

@@ -7,14 +7,14 @@ from scipy import ndimage, signal
 from dmpjnet import Flag
 from dmpjnet.formats.containers.stamps import Instants
 from dmpjnet.formats.series.clock import Clock
-from dmpjnet.networks.series.classical.window import Estimate
-from dmpjnet.pipeline.series import check, judge, roles
-from dmpjnet.pipeline.series.compete import compete, run_trials
-from dmpjnet.pipeline.series.state import State
-from dmpjnet.pipeline.series.usual_day import with_usual_day
-from dmpjnet.screening import noisiness
-from dmpjnet.screening.evidence import Evidence
-from dmpjnet.settings import Cleaning
+from dmpjnet.restoring.networks.classical.window import Estimate
+from dmpjnet.restoring.pipeline.series import check, judge, roles
+from dmpjnet.restoring.pipeline.series.compete import compete, run_trials
+from dmpjnet.restoring.pipeline.series.state import State
+from dmpjnet.restoring.pipeline.series.usual_day import with_usual_day
+from dmpjnet.restoring.rules import noisiness
+from dmpjnet.restoring.rules.evidence import Evidence
+from dmpjnet.restoring.settings import Cleaning
 from tests.samples import stations
 
 WAVE = 10 + 3 * np.sin(2 * np.pi * np.arange(1200) / 48)

@@ -10,12 +10,12 @@ from scipy.ndimage import gaussian_filter
 from skimage import data
 
 import dmpjnet
-from dmpjnet.pipeline.video import bars, damage, scenes
-from dmpjnet.pipeline.video.levels import Levels
-from dmpjnet.pipeline.video.stages import STAGES, Reader, UniversalPipeline
+from dmpjnet.restoring.pipeline.video import bars, damage, scenes
+from dmpjnet.restoring.pipeline.video.levels import Levels
+from dmpjnet.restoring.pipeline.video.stages import STAGES, Reader, UniversalPipeline
+from dmpjnet.restoring.settings import Cleaning
+from dmpjnet.restoring.thresholds.video import Segments
 from dmpjnet.restoring.video.footage import restore_frames
-from dmpjnet.settings import Cleaning
-from dmpjnet.thresholds.video import Segments
 
 DENOISER, DEBLURRER = "universal.video-denoise", "universal.video-deblur"
 PHOTOGRAPH = data.astronaut()[::2, ::2].astype(np.float32)

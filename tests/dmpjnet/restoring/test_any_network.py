@@ -6,11 +6,11 @@ import pytest
 from benchmarks import faults as benchmark
 from dmpjnet import Flag, clean
 from dmpjnet.datamodules.faults import damage
-from dmpjnet.pipeline.series import fit, groups, stages
-from dmpjnet.pipeline.series.state import State
-from dmpjnet.screening.flags import FAULTS
+from dmpjnet.restoring.pipeline.series import fit, groups, stages
+from dmpjnet.restoring.pipeline.series.state import State
+from dmpjnet.restoring.rules.flags import FAULTS
+from dmpjnet.restoring.thresholds.estimates import Windows
 from dmpjnet.settings import Reading
-from dmpjnet.thresholds.estimates import Windows
 from tests.samples import python, stations, write_csv
 
 TRUTH = stations()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from dmpjnet import Flag, clean
-from dmpjnet.screening.flags import FAULTS
+from dmpjnet.restoring.rules.flags import FAULTS
 from tests.samples import stations, timed, wander
 
 

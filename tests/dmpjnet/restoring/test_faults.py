@@ -9,10 +9,10 @@ import pytest
 import dmpjnet
 from dmpjnet import Flag, clean
 from dmpjnet.datamodules.sources import load_source
-from dmpjnet.pipeline.series import roles
-from dmpjnet.pipeline.series.screen import screen
-from dmpjnet.pipeline.series.state import State
-from dmpjnet.screening.flags import FAULTS
+from dmpjnet.restoring.pipeline.series import roles
+from dmpjnet.restoring.pipeline.series.screen import screen
+from dmpjnet.restoring.pipeline.series.state import State
+from dmpjnet.restoring.rules.flags import FAULTS
 from dmpjnet.settings import DataSettings
 
 seeds = pytest.mark.parametrize("seed", range(3))

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from dmpjnet import Flag, clean
-from dmpjnet.screening.flags import FAULTS
+from dmpjnet.restoring.rules.flags import FAULTS
 from tests.samples import timed, wander
 
 

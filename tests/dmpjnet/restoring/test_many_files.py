@@ -20,8 +20,7 @@ import torch
 import dmpjnet
 from dmpjnet.commands.main import main
 from dmpjnet.errors import described
-from dmpjnet.pipeline import jobs
-from dmpjnet.restoring import many, trained
+from dmpjnet.restoring import jobs, many, trained
 from dmpjnet.storage import atomic
 from tests.samples import loopback, python, sensor_series, write_csv
 

@@ -7,8 +7,8 @@ import torch
 from scipy.ndimage import gaussian_filter
 
 import dmpjnet
-from dmpjnet.pipeline.video import light, stabilise
-from dmpjnet.pipeline.video.levels import Levels
+from dmpjnet.restoring.pipeline.video import light, stabilise
+from dmpjnet.restoring.pipeline.video.levels import Levels
 
 ROWS, COLUMNS = np.mgrid[:96, :96]
 FAINT = [(row, column) for row in (44, 62, 80) for column in (14, 36, 58, 80)]

@@ -7,7 +7,7 @@ from PIL import Image
 from scipy.ndimage import gaussian_filter
 
 import dmpjnet
-from dmpjnet.pipeline.video.mosaic import Mosaic
+from dmpjnet.restoring.pipeline.video.mosaic import Mosaic
 
 ROWS, COLUMNS = np.mgrid[:96, :96]
 BAYER = np.array([[0, 1], [1, 2]])

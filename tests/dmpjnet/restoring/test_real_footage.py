@@ -20,12 +20,12 @@ import dmpjnet
 from benchmarks.footage import through
 from dmpjnet.datamodules.camera import Camera
 from dmpjnet.datamodules.codecs import through_h264
-from dmpjnet.networks.video.universal import network
-from dmpjnet.pipeline import jobs
-from dmpjnet.pipeline.video import scenes
-from dmpjnet.pipeline.video.stages import UniversalPipeline
+from dmpjnet.restoring import jobs
+from dmpjnet.restoring.networks.video import network
+from dmpjnet.restoring.pipeline.video import scenes
+from dmpjnet.restoring.pipeline.video.stages import UniversalPipeline
+from dmpjnet.restoring.thresholds.video import Segments
 from dmpjnet.restoring.video.store import Store
-from dmpjnet.thresholds.video import Segments
 from tests.samples import ROOT, loopback, peak_memory, python
 
 DEBLURRER = "universal.video-deblur"
@@ -277,7 +277,7 @@ def test_memory_does_not_grow_with_the_length(run, monkeypatch):
 def test_the_processes_memory_does_not_grow_with_the_length():
     """tracemalloc sees only NumPy's arrays, and most of the pipeline's are torch's."""
     # The network sees one tile at a time, and would take most of this test's time.
-    setup = "from dmpjnet.networks.video.universal.network import UniversalVideo as U\n"
+    setup = "from dmpjnet.restoring.networks.video.network import UniversalVideo as U\n"
     setup += "U.changes = lambda _, x, profile, keep, tile: (x[i, *tile.place] / 99 for i in keep)"
     peaks = []
     for frames in (72, 312):

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from dmpjnet import Flag, clean
-from dmpjnet.screening.flags import FAULTS
+from dmpjnet.restoring.rules.flags import FAULTS
 from tests.samples import stations, timed, wander
 
 RULES = {"only": "gaps,faults", "checkpoint": "none"}  # the networks add nothing here but time

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from dmpjnet.screening import codes, faults, kinds, runs, spikes
+from dmpjnet.formats.columns import codes, kinds, runs
+from dmpjnet.restoring.rules import faults, spikes
 
 STEPS = np.arange(600)
 

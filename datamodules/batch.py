@@ -1,0 +1,53 @@
+"""What a data module gives a restorer."""
+
+from typing import Required, TypedDict
+
+from torch import Tensor
+
+
+class Batch(TypedDict, total=False):
+    """Damaged signals with their clean copies, in the data's units. It is a plain dict at run time.
+
+    A training batch holds windows: (batch, node, window), with a row for each channel of each node,
+    or (batch, channel, window, height, width). To validate, test or predict, it is one stretch of
+    the data with time first: (time, node[, channel]) or (frame, height, width, channel).
+
+    Attributes:
+        noisy: The input. Its gaps are bridged in training, and are NaN otherwise.
+        clean: The target. Outside training it is NaN where it is not scored.
+        sigma: The deviation of the damage, for each window, and for each channel if there are any.
+        observed: In training, True where `noisy` has a reading. Absent if that is everywhere.
+        scored: In training, True at the cells that count in the loss. Absent if all do.
+        known: In training, True where `clean` has a reading. Absent if that is everywhere.
+        faulty: In training, True where a simulated fault has replaced the reading.
+        white: Whether the damage is white noise alone. If absent, it is, but for a recorded copy.
+        twin: In training, a clip that was compressed as `noisy` was, but without the noise.
+        baseline: The task's trivial answer, which is scored as the input. If absent, `noisy`.
+        starts: Each window's first step in the training part.
+        steps: The number of each step of a stretch in the whole series.
+        time_of_day: Each step's share of its day.
+        weight: What each sensor's errors are multiplied by in the loss, where units differ.
+        centre: Each sensor's mean, which stands in where nothing else is known.
+        zero: What is subtracted for standardised scores.
+        unit: What standardised scores are then divided by.
+        columns: Where each sensor stands in the user's data, if a model has them in another order.
+    """
+
+    noisy: Required[Tensor]
+    clean: Required[Tensor]
+    sigma: Tensor
+    observed: Tensor
+    scored: Tensor
+    known: Tensor
+    faulty: Tensor
+    white: Tensor
+    twin: Tensor
+    baseline: Tensor
+    starts: Tensor
+    steps: Tensor
+    time_of_day: Tensor
+    weight: Tensor
+    centre: Tensor
+    zero: Tensor
+    unit: Tensor
+    columns: Tensor

@@ -1,0 +1,1 @@
+"""The `universal` networks, and the classical estimators that they refine."""

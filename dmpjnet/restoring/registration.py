@@ -1,0 +1,22 @@
+"""Register what `restore` brings to the framework, as a user's package would."""
+
+from dmpjnet.models.registry import Recipe, register_model
+
+UNIVERSAL = "universal"
+
+register_model(
+    UNIVERSAL,
+    "dmpjnet.restoring.pipeline.series.network:UniversalSeries",
+    window=2000,
+    lr=2.5e-3,
+    batch_size=1,
+    updates=100,
+    video=Recipe(
+        "dmpjnet.restoring.pipeline.video.network:StagedVideo",
+        window=16,
+        lr=2.5e-3,
+        batch_size=4,
+        updates=500,
+        by_task={"deblur": {"deblur": True, "crop": 128}},
+    ),
+)

@@ -1,0 +1,1 @@
+"""What `restore` found, as text and as a page."""

@@ -1,0 +1,1 @@
+"""The data that the `universal` networks are trained on."""

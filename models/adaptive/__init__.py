@@ -1,0 +1,1 @@
+"""`dmpjfrft-adaptive`, our own model, for series and for video."""
