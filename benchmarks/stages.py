@@ -21,7 +21,7 @@ from dmpjnet.restoring.pipeline.series import stages as series_stages
 from dmpjnet.restoring.pipeline.series.state import State
 from dmpjnet.restoring.pipeline.video import stages as video_stages
 from dmpjnet.restoring.settings import Cleaning
-from dmpjnet.restoring.video.footage import restore_frames
+from dmpjnet.restoring.video_io.running import restore_frames
 
 SENSORS = 60
 CASES = ("white", "coloured", "code", "stuck", "offset", "bursts", "gaps")

@@ -12,7 +12,7 @@ from .models.zoo import list_pretrained as list_pretrained
 from .networks.base import Network as Network
 from .restoring.arrays import restore as restore
 from .restoring.rules.flags import Flag as Flag
-from .restoring.series.clean import clean as clean
+from .restoring.series_io.clean import clean as clean
 from .training.transform_plot import plot_transform as plot_transform
 from .transforms import DFRFT as DFRFT
 from .transforms import DMPJFRFT as DMPJFRFT

@@ -11,7 +11,7 @@ from dmpjnet.metrics import PEAK, FrameScores
 from dmpjnet.models.filter import as_tensor
 from dmpjnet.models.restorer import Restorer
 from dmpjnet.models.scaler import Scaler
-from dmpjnet.restoring.pipeline.video.network import StagedVideo
+from dmpjnet.restoring.pipeline.video.universal import StagedVideo
 
 _LONG_WINDOW = 8  # frames; longer windows overlap only `Recipe.clip_overlap` times
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from dmpjnet.commands.parser import Parser
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.reports.console import make_console
-from dmpjnet.restoring.files import Job, interrupted_by_sigterm
+from dmpjnet.restoring.job import Job, interrupted_by_sigterm
 from dmpjnet.restoring.settings import Cleaning, of_method
 from dmpjnet.restoring.targets import process_rank
 from dmpjnet.settings import of_output

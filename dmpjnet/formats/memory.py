@@ -9,7 +9,7 @@ import numpy as np
 
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.graphs import objects
-from dmpjnet.formats.graphs.files import GraphFile, open_graph
+from dmpjnet.formats.graphs.graph_file import GraphFile, open_graph
 from dmpjnet.settings import Reading
 
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats import memory
-from dmpjnet.restoring.series.clean import clean
+from dmpjnet.restoring.series_io.clean import clean
 from dmpjnet.restoring.settings import Cleaning
-from dmpjnet.restoring.video.footage import restore_frames
+from dmpjnet.restoring.video_io.running import restore_frames
 
 _MOST_CHANNELS = 4  # a longer last axis is the width of a video
 

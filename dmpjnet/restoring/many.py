@@ -19,7 +19,7 @@ from dmpjnet.formats.video.sniffing import medium_of
 from dmpjnet.media import SERIES
 from dmpjnet.reports.console import make_console, print_table
 from dmpjnet.restoring import receipts
-from dmpjnet.restoring.files import Job
+from dmpjnet.restoring.job import Job
 from dmpjnet.restoring.settings import Cleaning
 from dmpjnet.restoring.targets import alone, available_cores, check_writable, process_rank
 from dmpjnet.storage import remove_drafts
@@ -56,7 +56,7 @@ def restore_all(
                 make_console().print(outcome.printed)
     lines = {index: f"{x.result} {x.summary}" for index, x in outcomes.items()}
     if world > 1:
-        from dmpjnet.restoring.jobs import lines_of_all
+        from dmpjnet.restoring.parallel import lines_of_all
 
         lines = lines_of_all(lines, len(jobs))
     rows = [[str(job.source), *lines[index].split(" ", 1)] for index, job in enumerate(jobs)]

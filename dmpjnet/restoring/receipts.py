@@ -9,7 +9,7 @@ from pathlib import Path
 
 from dmpjnet import __version__
 from dmpjnet.models import zoo
-from dmpjnet.restoring.files import Job
+from dmpjnet.restoring.job import Job
 from dmpjnet.restoring.settings import Cleaning
 from dmpjnet.storage import write_text
 

@@ -6,13 +6,13 @@ UNIVERSAL = "universal"
 
 register_model(
     UNIVERSAL,
-    "dmpjnet.restoring.pipeline.series.network:UniversalSeries",
+    "dmpjnet.restoring.pipeline.series.universal:UniversalSeries",
     window=2000,
     lr=2.5e-3,
     batch_size=1,
     updates=100,
     video=Recipe(
-        "dmpjnet.restoring.pipeline.video.network:StagedVideo",
+        "dmpjnet.restoring.pipeline.video.universal:StagedVideo",
         window=16,
         lr=2.5e-3,
         batch_size=4,

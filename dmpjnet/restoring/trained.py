@@ -14,7 +14,7 @@ from dmpjnet.media import Medium
 from dmpjnet.models import zoo
 from dmpjnet.models.checkpoint import load_universal
 from dmpjnet.networks.base import BlindNetwork
-from dmpjnet.restoring.jobs import device_for
+from dmpjnet.restoring.parallel import device_for
 
 if TYPE_CHECKING:
     from dmpjnet.models.restorer import Restorer

@@ -13,7 +13,7 @@ from dmpjnet.formats.containers import cells, stamps
 from dmpjnet.formats.containers.arrays import Arrays, Hdf5, put
 from dmpjnet.formats.containers.number_types import LARGEST_EXACT, TOO_LARGE
 from dmpjnet.formats.containers.pandas_index import dates_of
-from dmpjnet.formats.graphs.files import GRAPH_ARRAYS, ID_ARRAYS, graph_in
+from dmpjnet.formats.graphs.graph_file import GRAPH_ARRAYS, ID_ARRAYS, graph_in
 from dmpjnet.formats.guards import check_sensors
 from dmpjnet.formats.series import timeline
 from dmpjnet.formats.series.axes import check_time_first

@@ -8,14 +8,14 @@ import numpy as np
 from dmpjnet.errors import printable
 
 #: The columns of counts, in order.
-REASONS: tuple[str, ...] = ("gaps", "codes", "bounds", "dropouts", "spikes", "stuck", "offsets")
-REASONS += ("suspects", "denoised", "guessed", "unfilled")
+COUNTED: tuple[str, ...] = ("gaps", "codes", "bounds", "dropouts", "spikes", "stuck", "offsets")
+COUNTED += ("suspects", "denoised", "guessed", "unfilled")
 _MOST_ROWS = 20
 
 
 @dataclass(frozen=True)
 class SensorFindings:
-    """What was found in one sensor. `counts` are of cells, by the names in `REASONS`.
+    """What was found in one sensor. `counts` are of cells, by the names in `COUNTED`.
 
     Attributes:
         change: The RMS change of its cells, as a share of its standard deviation.
@@ -64,7 +64,7 @@ class Findings:
             for key in ranked[most // 2 :]:
                 rest[key[1]] += groups.pop(key)
             groups |= {(f"{len(others):,} others", kind): others for kind, others in rest.items()}
-        shown = [name for name in REASONS if any(sensor.counts[name] for sensor in self.sensors)]
+        shown = [name for name in COUNTED if any(sensor.counts[name] for sensor in self.sensors)]
         rows = []
         for (column, kind), sensors in groups.items():
             levels = [sensor.noise for sensor in sensors if sensor.noise]
@@ -80,7 +80,7 @@ class Findings:
     def brief(self) -> str:
         """The counts of all sensors together, on one line."""
         counts = sum((sensor.counts for sensor in self.sensors), Counter[str]())
-        return ", ".join(f"{counts[x]:,} {x}" for x in REASONS if counts[x]) or "no change"
+        return ", ".join(f"{counts[x]:,} {x}" for x in COUNTED if counts[x]) or "no change"
 
     def __str__(self) -> str:
         header, rows = self.table()

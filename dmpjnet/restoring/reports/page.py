@@ -44,12 +44,10 @@ def render(findings: Findings, state: State, present: Callable[[int], np.ndarray
 def _largest(state: State) -> list[Event]:
     """The events that stand out most, and first the largest of each sensor's each kind."""
     readings = ((node, state.packed(node)[1]) for node in {event.node for event in state.events})
-    spread = {node: (x.std() if len(x) else 0) or 1 for node, x in readings}
+    std = {node: (x.std() if len(x) else 0) or 1 for node, x in readings}
 
     def weight(event: Event) -> float:
-        return (
-            np.nan_to_num(abs(event.size)) / spread[event.node] * (event.stop - event.start) ** 0.5
-        )
+        return np.nan_to_num(abs(event.size)) / std[event.node] * (event.stop - event.start) ** 0.5
 
     ranked, seen, turns = sorted(state.events, key=weight, reverse=True), Counter[object](), []
     for event in ranked:

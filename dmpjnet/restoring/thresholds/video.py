@@ -159,7 +159,7 @@ class Bars:
     blended = 2
 
 
-class Damage:
+class Measuring:
     """Where the damage is measured, and when it is too slight to treat.
 
     A patch's *flatness* is the share of its pixels that equal their right-hand neighbour. Bars,

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from dmpjnet import DmpjnetError, SeriesDataModule, graphs
 from dmpjnet.datamodules import sources
 from dmpjnet.formats.containers.arrays import changes_of
-from dmpjnet.formats.graphs.files import open_graph
+from dmpjnet.formats.graphs.graph_file import open_graph
 from dmpjnet.formats.series.in_memory import wrap
 from dmpjnet.formats.series.opening import open_signal
 from dmpjnet.formats.series.sensors import Sensors

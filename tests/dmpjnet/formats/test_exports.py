@@ -9,7 +9,7 @@ import pytest
 import dmpjnet
 from dmpjnet import DmpjnetError
 from dmpjnet.formats.containers.arrays import changes_of
-from dmpjnet.formats.graphs.files import open_graph
+from dmpjnet.formats.graphs.graph_file import open_graph
 from dmpjnet.formats.series.masks import read_mask
 from dmpjnet.formats.series.opening import open_signal
 from dmpjnet.settings import Reading

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from dmpjnet import DmpjnetError, graphs
-from dmpjnet.formats.graphs.files import open_graph
+from dmpjnet.formats.graphs.graph_file import open_graph
 from dmpjnet.settings import Reading
 from tests.samples import random_graph, write_csv
 

@@ -20,7 +20,7 @@ import torch
 import dmpjnet
 from dmpjnet.commands.main import main
 from dmpjnet.errors import described
-from dmpjnet.restoring import jobs, many, trained
+from dmpjnet.restoring import many, parallel, trained
 from dmpjnet.storage import atomic
 from tests.samples import loopback, python, sensor_series, write_csv
 
@@ -191,8 +191,8 @@ def test_a_failure_ends_the_work_in_the_other_threads():
         while True:
             time.sleep(0.01)
 
-    with jobs.threads(2), pytest.raises(KeyboardInterrupt):
-        jobs.run_all(work, [False, True])
+    with parallel.threads(2), pytest.raises(KeyboardInterrupt):
+        parallel.run_all(work, [False, True])
 
 
 def test_a_full_temporary_folder_and_an_unwritable_output_are_named(files, refused, monkeypatch):

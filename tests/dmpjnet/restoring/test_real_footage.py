@@ -20,12 +20,12 @@ import dmpjnet
 from benchmarks.footage import through
 from dmpjnet.datamodules.camera import Camera
 from dmpjnet.datamodules.codecs import through_h264
-from dmpjnet.restoring import jobs
+from dmpjnet.restoring import parallel
 from dmpjnet.restoring.networks.video import network
 from dmpjnet.restoring.pipeline.video import scenes
 from dmpjnet.restoring.pipeline.video.stages import UniversalPipeline
 from dmpjnet.restoring.thresholds.video import Segments
-from dmpjnet.restoring.video.store import Store
+from dmpjnet.restoring.video_io.store import Store
 from tests.samples import ROOT, loopback, peak_memory, python
 
 DEBLURRER = "universal.video-deblur"
@@ -223,10 +223,10 @@ def test_a_failing_writer_stops_the_work_that_runs_ahead_of_it(long_clip, refuse
 
 def test_work_ahead_comes_in_order_and_no_further_than_asked():
     made = []
-    items = jobs.ahead((made.append(k) or k for k in range(9)), 2)
+    items = parallel.ahead((made.append(k) or k for k in range(9)), 2)
     assert [next(items), next(items)] == [0, 1]
     items.close()
-    assert len(made) <= 4 and list(jobs.ahead(range(5))) == [0, 1, 2, 3, 4]
+    assert len(made) <= 4 and list(parallel.ahead(range(5))) == [0, 1, 2, 3, 4]
 
 
 def test_what_may_be_texture_is_removed_in_part_and_the_user_is_told(run, monkeypatch):

@@ -32,9 +32,9 @@ def for_detector(series: np.ndarray, adjacency: np.ndarray | None = None) -> Exa
     known = ~np.isnan(series)
     lowest, low, middle, high, highest = _quantiles(series, [0.01, 0.1, 0.5, 0.9, 0.99])
     # A std that faults do not inflate: a Gaussian's middle four fifths span 2.56 of it.
-    spread = np.maximum((high - low) / 2.56, 0.02 * (highest - lowest))
-    spread = np.where(spread > 0, spread, np.nanstd(series, 1, keepdims=True) + 1e-30)
-    x = interpolate(((series - middle) / spread).clip(-1e6, 1e6)).astype(np.float32)
+    std = np.maximum((high - low) / 2.56, 0.02 * (highest - lowest))
+    std = np.where(std > 0, std, np.nanstd(series, 1, keepdims=True) + 1e-30)
+    x = interpolate(((series - middle) / std).clip(-1e6, 1e6)).astype(np.float32)
     clipped, changes = x.clip(-7, 7), _changes(x)
     residual = x - relations.from_others(clipped, known)
     residual -= np.median(residual, 1, keepdims=True)
@@ -62,7 +62,7 @@ def for_detector(series: np.ndarray, adjacency: np.ndarray | None = None) -> Exa
     tracks += [np.broadcast_to(track * (len(x) > 1), x.shape) for track in at_other_sensors]
     traits = [
         *(np.log(size[:, 0]) / 2 for size in sizes),
-        np.arcsinh(((high + low - 2 * middle) / spread)[:, 0]),  # skew
+        np.arcsinh(((high + low - 2 * middle) / std)[:, 0]),  # skew
         np.log(np.quantile(np.abs(changes), 0.99, axis=1) / step[:, 0] + 0.3),  # heavy tails
         np.abs(correlations).max(0),
         np.abs(correlations).mean(0),

@@ -75,8 +75,8 @@ def nearest(
     alike, levels = likeness(x, adjacency)
     nodes = np.arange(len(x))
     order = np.argsort(-alike, 1, kind="stable").T[np.minimum(np.arange(NEAREST), len(x) - 1)]
-    correlations, spread = levels[nodes, order] * (order != nodes), centred.std(1) + 1e-6
-    slopes = correlations * spread / spread[order]
+    correlations, std = levels[nodes, order] * (order != nodes), centred.std(1) + 1e-6
+    slopes = correlations * std / std[order]
     return order, correlations, mean + slopes[..., None] * centred[order]
 
 

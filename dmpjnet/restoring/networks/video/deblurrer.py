@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from dmpjnet.resampling import blur, enlarge, shrink
-from dmpjnet.restoring.networks.video import gauge, transfer
+from dmpjnet.restoring.networks.video import noise_estimator, transfer
 from dmpjnet.restoring.networks.video.transfer import BINS, DIRECTIONS, RADII
 from dmpjnet.restoring.networks.video.unet import CELL, STRIDE, UNet
 
@@ -68,7 +68,7 @@ class Deblurrer(nn.Module):
         errors = [(x - clean[order[0]]).square().mean((1, 2, 3)) for x in (restored, filtered)]
         # On a log scale, harm to a sharp frame weighs as much as help to a blurred one.
         final, halfway = ((error + 2).log().mean() for error in errors)
-        estimation = (known * gauge.laplace_loss(shares, log_scale, truth)).mean()
+        estimation = (known * noise_estimator.laplace_loss(shares, log_scale, truth)).mean()
         return final + 0.15 * halfway + 0.15 * estimation, errors[0].mean()
 
     def _sharpen(self, frames: Tensor, profiles: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,7 +11,7 @@ from dmpjnet.devices import lowered
 from dmpjnet.models.adaptive.video.blocks import BlockFilter
 from dmpjnet.resampling import blur, enlarge, halve, shrink
 from dmpjnet.restoring.networks.video import flow as motion
-from dmpjnet.restoring.networks.video import gauge, noise_profile
+from dmpjnet.restoring.networks.video import noise_estimator, noise_profile
 from dmpjnet.restoring.networks.video.fusion import BANDS, Fused, Fusion
 from dmpjnet.restoring.networks.video.noise_profile import ROUNDING, SCALES, deviation
 from dmpjnet.restoring.networks.video.unet import STRIDE, UNet
@@ -32,8 +32,8 @@ class Denoiser(nn.Module):
         least_side: Pixels. Smaller frames must be padded to this.
     """
 
-    patch_side, least_side = gauge.SIDE, 2 * STRIDE
-    gauge: Any
+    patch_side, least_side = noise_estimator.SIDE, 2 * STRIDE
+    gauge: Any  # the noise estimator; checkpoints fix this name
     fusion: nn.Module
 
     def __init__(self, width: int, align: bool, spectral: bool, blank: bool) -> None:
@@ -43,7 +43,7 @@ class Denoiser(nn.Module):
         self._build(width, 3 * spectral)
 
     def _build(self, width: int, spectral_views: int) -> None:
-        self.gauge, self.fusion = gauge.Gauge(), Fusion()
+        self.gauge, self.fusion = noise_estimator.NoiseEstimator(), Fusion()
         self.unet = UNet(7 + spectral_views, MAPS, 3, width, deeper=(0, 0, 1))
         self.single = UNet(7 + spectral_views, MAPS, 3, 3 * width // 4 * 2, deeper=(1, 1, 0))
 
@@ -80,7 +80,7 @@ class Denoiser(nn.Module):
         length, count = clips.shape[:2]
         first = int(torch.randint(max(1, length - _SCORED + 1), (), generator=random))
         keep, flows = range(first, min(length, first + _SCORED)), self._flows(clips)
-        found, real, estimation = self._gauge_loss(clips, clean, twins, flows, keep[-1])
+        found, real, estimation = self._estimator_loss(clips, clean, twins, flows, keep[-1])
         # In use, the estimate pools many patches, so it is nearer to the truth than this one. On
         # clean clips it is taken as it is, so that the U-Net learns to doubt it.
         draws = torch.rand(2, count, 1, 1, generator=random).to(clips)
@@ -104,10 +104,10 @@ class Denoiser(nn.Module):
             final = final + 0 * sum(weights.sum() for weights in self.parameters())
         return final + 0.1 * halfway + 0.05 * estimation, errors[0].mean()
 
-    def _gauge_loss(
+    def _estimator_loss(
         self, clips: Tensor, clean: Tensor, twins: Tensor, flows: Tensor, index: int
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Gauge one frame of each clip, and tell it from its twin, which has the same texture.
+        """Read the noise of one frame of each clip, and tell it from its noiseless twin.
 
         Returns:
             The frames' estimated and true log profiles, and the loss.
@@ -118,7 +118,9 @@ class Denoiser(nn.Module):
         membership = self.gauge.membership(clips[index])
         truth = noise_profile.measured(clips[index] - clean[index], membership)
         weights = functional.normalize(membership.mean(2, keepdim=True).sqrt(), p=1)
-        amount = (weights * gauge.laplace_loss(logs[:count], log_scale[:count], truth)).sum(1)
+        amount = (
+            weights * noise_estimator.laplace_loss(logs[:count], log_scale[:count], truth)
+        ).sum(1)
         noisy = _differ(clips, twins).to(evidence)
         labels = functional.pad(noisy, (0, count))
         presence = functional.binary_cross_entropy_with_logits(evidence, labels)

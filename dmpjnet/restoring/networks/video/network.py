@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from dmpjnet.networks.base import BlindNetwork, Graph
-from dmpjnet.restoring.networks.video import gauge
+from dmpjnet.restoring.networks.video import noise_estimator
 from dmpjnet.restoring.networks.video.deblurrer import Deblurrer
 from dmpjnet.restoring.networks.video.denoiser import Denoiser
 from dmpjnet.restoring.networks.video.first.denoiser import FirstDenoiser
@@ -61,7 +61,7 @@ class UniversalVideo(BlindNetwork):
         deblur: bool = False,
         align: bool = True,
         spectral: bool = False,
-        crop: int = gauge.SIDE,
+        crop: int = noise_estimator.SIDE,
         design: int = 2,
     ) -> None:
         super().__init__(graph, window)

@@ -42,13 +42,13 @@ def before(state: State) -> dict[int, float]:
     for node in (node for node in nodes if not drowned and not state.sensors[node].choice.kind):
         sensor = state.sensors[node]
         related = network or (node in found and found[node].explained >= Related.min_explained)
-        doubted = np.mean(state.flags[:, node] == Flag.SUSPECT) > Checking.max_suspect
+        suspected = np.mean(state.flags[:, node] == Flag.SUSPECT) > Checking.max_suspect
         chance = Checking.chance_white / np.sqrt(len(state.packed(node)[0]))
         if shares[node] > (
             Checking.max_white if related else max(0, Checking.max_lone_white - chance)
         ):
             sensor.denoised, sensor.exact = False, "so much jitter may be real"
-        elif doubted and not shares[node]:
+        elif suspected and not shares[node]:
             sensor.denoised, sensor.exact = False, "so much of it is in doubt"
         elif not (related or shares[node]):
             sensor.denoised = False
@@ -71,13 +71,13 @@ def after(state: State, vouched: dict[int, float]) -> None:
             removed = (removed + sensor.turn / 2) % sensor.turn - sensor.turn / 2
         size, unpredictable = _rms(removed), noisiness.unpredictable(x)
         least, room = sorted([unpredictable, vouched.get(node, unpredictable)])
-        spread = x.std() if sensor.kind != kinds.ANGLE else min(x.std(), sensor.turn / 4)
-        if size < max(Checking.min_move * spread, Checking.min_share * least):
+        std = x.std() if sensor.kind != kinds.ANGLE else min(x.std(), sensor.turn / 4)
+        if size < max(Checking.min_move * std, Checking.min_share * least):
             sensor.denoised = False
         elif not (size <= Checking.max_excess * room and noisiness.is_like_noise(removed, x)):
             sensor.denoised, sensor.exact = False, "what it would take out is not like noise"
         elif sensor.kind != kinds.ANGLE:
-            sensor.noise = min(sensor.noise, spread)
+            sensor.noise = min(sensor.noise, std)
             reach = np.inf if node in vouched else Denoising.max_move * sensor.noise
             kept = removed - (removed * min(1, room / size)).clip(-reach, reach)
             jitter = size * min(Checking.max_jitter * size, Checking.jitter * values[steps].std())

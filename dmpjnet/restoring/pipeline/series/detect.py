@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from dmpjnet.formats.columns import kinds
 from dmpjnet.formats.columns.runs import runs_of
-from dmpjnet.restoring import jobs
+from dmpjnet.restoring import parallel
 from dmpjnet.restoring.networks.series import features
 from dmpjnet.restoring.networks.series.detector import Detector
 from dmpjnet.restoring.pipeline.series.groups import Group, groups_of
@@ -40,7 +40,7 @@ def detect(state: State, detector: Detector) -> None:
                     found.extend((node, start + a, start + b) for a, b in runs)
             advance(len(group.targets) / len(watched) / len(windows))
 
-    jobs.run_all(search, groups_of(state, watched))
+    parallel.run_all(search, groups_of(state, watched))
     # Only now, so that no group sees what another has flagged.
     for node, start, stop in found:
         if not state.sensors[node].excuses(start, stop):

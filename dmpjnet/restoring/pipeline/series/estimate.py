@@ -12,7 +12,7 @@ from torch import Tensor
 from dmpjnet.formats.columns import kinds
 from dmpjnet.formats.columns.runs import run_sums
 from dmpjnet.formats.series.signal_file import with_rows
-from dmpjnet.restoring import jobs
+from dmpjnet.restoring import parallel
 from dmpjnet.restoring.networks.classical.gaps import interpolate
 from dmpjnet.restoring.networks.classical.window import Estimate, Window
 from dmpjnet.restoring.pipeline.series.compete import compete, outages, run_trials
@@ -45,7 +45,7 @@ class _Channels:
         self.values = state.grids.new(len(self.nodes))
         for node in nodes:
             self.values[:, self.places[node]] = self.scales[node].to_channels(state.readings(node))
-        self.sigma = np.array([levels[node] / self.scales[node].spread for node in self.nodes])
+        self.sigma = np.array([levels[node] / self.scales[node].std for node in self.nodes])
 
 
 def estimate(
@@ -104,7 +104,7 @@ def estimate(
             state.restored[:, node], state.error[:, node], sensor.noise = found
             sensor.denoised &= sensor.noise > 0
 
-    jobs.run_all(estimate_group, groups_of(state, list(levels)))
+    parallel.run_all(estimate_group, groups_of(state, list(levels)))
 
 
 def _blended(

@@ -10,9 +10,9 @@ import numpy as np
 
 from dmpjnet.formats.columns import kinds
 from dmpjnet.formats.columns.runs import Run, runs_of
+from dmpjnet.restoring.pipeline.series.odd_runs import OddRuns
 from dmpjnet.restoring.pipeline.series.related import relations
 from dmpjnet.restoring.pipeline.series.state import Event, State
-from dmpjnet.restoring.pipeline.series.trial import Trial
 from dmpjnet.restoring.rules.evidence import Evidence
 from dmpjnet.restoring.rules.flags import FAULTS, REASONS, Flag
 from dmpjnet.restoring.thresholds.verdicts import Leaps, States, Support
@@ -30,18 +30,18 @@ def judge(state: State, weigh: bool = True) -> None:
     unwitnessed: list[tuple[Event, str]] = []
     swells: dict[int, list[Event]] = defaultdict(list)
     for node, relation in relations(state, flagged):
-        trial = Trial(state, node, relation, glitchy)
-        for start, stop in trial.history.runs:
-            event, unconfirmed = trial.event(start, stop, weigh)
+        odd = OddRuns(state, node, relation, glitchy)
+        for start, stop in odd.history.runs:
+            event, unconfirmed = odd.event(start, stop, weigh)
             if event.reason == "line":
                 state.events.append(event)
-            elif not event.evidence and trial.history.is_usual_state(start, stop):
+            elif not event.evidence and odd.history.is_usual_state(start, stop):
                 habits.append(event)
             else:
                 state.events.append(event)
-                abrupt += [event] * trial.may_fail_with_others(start, stop)
+                abrupt += [event] * odd.may_fail_with_others(start, stop)
                 unwitnessed += [(event, unconfirmed)] * bool(unconfirmed)
-                swells[trial.swell(start, stop)].append(event)
+                swells[odd.swell(start, stop)].append(event)
     _confirm(state, unwitnessed + ([] if glitchy else _in_company(state, abrupt)))
     _support(state, abrupt)
     _outages(state, abrupt)

@@ -8,7 +8,7 @@ import numpy as np
 from dmpjnet.formats.columns import codes, kinds
 from dmpjnet.formats.columns.thresholds import Angles, Codes, Order
 from dmpjnet.restoring.pipeline.series.state import Sensor, State
-from dmpjnet.restoring.rules import doubts, order
+from dmpjnet.restoring.rules import order, suspects
 from dmpjnet.restoring.rules.flags import Flag
 
 _MOST_LISTED = 6
@@ -30,7 +30,7 @@ def flag_codes(state: State) -> None:
                 state.mark(node, steps[at], Flag.CODE)
                 sensor.codes[code] = int(at.sum())
                 if given is None and code and not codes.is_customary(code):
-                    sensor.doubts.append(f"{code:.7g} is taken for no reading (see --missing)")
+                    sensor.warnings.append(f"{code:.7g} is taken for no reading (see --missing)")
 
 
 def code_notes(sensors: Sequence[Sensor]) -> list[str]:
@@ -51,7 +51,7 @@ def assign_roles(state: State) -> None:
             sensor.turn = kinds.RADIANS if in_radians else kinds.DEGREES
             outside |= np.abs(x) > Angles.rounding * sensor.turn
         if sensor.kind == kinds.LABEL:  # none of its cells is changed
-            state.flags[:, node], sensor.codes, sensor.doubts = 0, Counter(), []
+            state.flags[:, node], sensor.codes, sensor.warnings = 0, Counter(), []
         elif outside.any():
             state.mark(node, steps[outside], Flag.BOUNDS)
     name_amounts(state)
@@ -83,7 +83,7 @@ def _kind(sensor: Sensor, x: np.ndarray, named: bool) -> str:
         return choice.kind
     if named and not choice.listed and kinds.is_label(x, sensor.column):
         # A probe that has died has few values too.
-        live = np.delete(x, [k for run in doubts.idle_runs(x)[1] for k in range(*run)])
+        live = np.delete(x, [k for run in suspects.idle_runs(x)[1] for k in range(*run)])
         if kinds.is_label(live, sensor.column):
             return kinds.LABEL
     if kinds.is_angle(x, sensor.column):

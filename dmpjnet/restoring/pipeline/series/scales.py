@@ -19,7 +19,7 @@ class Scale:
         known = self.transformed(x)
         known = known[~np.isnan(known)]
         self.mean = float(known.mean()) if len(known) else 0.0
-        self.spread = float(known.std() if len(known) else 0) or abs(self.mean) or 1.0
+        self.std = float(known.std() if len(known) else 0) or abs(self.mean) or 1.0
 
     def transformed(self, x: np.ndarray) -> np.ndarray:
         """Return the quantity that is estimated in place of the readings."""
@@ -27,13 +27,13 @@ class Scale:
 
     def to_channels(self, x: np.ndarray) -> np.ndarray:
         """Return the readings as (time, channel) values."""
-        return ((self.transformed(x) - self.mean) / self.spread)[:, None]
+        return ((self.transformed(x) - self.mean) / self.std)[:, None]
 
     def from_channels(
         self, x: np.ndarray, values: np.ndarray, error: np.ndarray, noise: float
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """Return estimated channel `values`, their error and the noise in the readings' units."""
-        return self.mean + self.spread * values[:, 0], self.spread * error, self.spread * noise
+        return self.mean + self.std * values[:, 0], self.std * error, self.std * noise
 
 
 class Roots(Scale):
@@ -65,13 +65,13 @@ class Increments(Scale):
     def from_channels(
         self, x: np.ndarray, values: np.ndarray, error: np.ndarray, noise: float
     ) -> tuple[np.ndarray, np.ndarray, float]:
-        steps, spread, _ = super().from_channels(x, values, error, noise)
-        steps, error = np.maximum(steps, 1e-9 * self.spread), np.zeros(len(x))
+        steps, std, _ = super().from_channels(x, values, error, noise)
+        steps, error = np.maximum(steps, 1e-9 * self.std), np.zeros(len(x))
         x = np.where(np.isnan(x), self.resets, x)
         totals = x.copy()
         for start, stop in runs_of(np.isnan(x)):
             counted = steps[start : stop + 1].cumsum()
-            variance = (spread[start : stop + 1] ** 2).cumsum()
+            variance = (std[start : stop + 1] ** 2).cumsum()
             length = stop - start
             if start == 0:
                 totals[:stop] = x[stop] - (counted[-1] - counted[:length])
@@ -108,23 +108,23 @@ class Circle(Scale):
     channels = 2
 
     def __init__(self, x: np.ndarray, turn: float) -> None:
-        self.turn, self.spread = turn, turn / (2 * np.pi)
+        self.turn, self.std = turn, turn / (2 * np.pi)
         self.start = -turn / 2 if np.nanmin(x) < 0 else 0.0
 
     def to_channels(self, x: np.ndarray) -> np.ndarray:
-        return np.stack([np.cos(x / self.spread), np.sin(x / self.spread)], 1)
+        return np.stack([np.cos(x / self.std), np.sin(x / self.std)], 1)
 
     def from_channels(
         self, x: np.ndarray, values: np.ndarray, error: np.ndarray, noise: float
     ) -> tuple[np.ndarray, np.ndarray, float]:
-        angles = (np.arctan2(values[:, 1], values[:, 0]) * self.spread - self.start) % self.turn
+        angles = (np.arctan2(values[:, 1], values[:, 0]) * self.std - self.start) % self.turn
         angles += self.start
         # Errors come as a mean over the two channels, and the angle's is their sum.
         error, noise = 2**0.5 * error, 2**0.5 * noise
-        error = np.minimum(error / np.hypot(*values.T).clip(1e-9), np.pi / 3**0.5) * self.spread
+        error = np.minimum(error / np.hypot(*values.T).clip(1e-9), np.pi / 3**0.5) * self.std
         if noise > Denoising.max_angle_noise:
             return np.where(np.isnan(x), angles, x), np.where(np.isnan(x), error, 0), 0.0
-        return angles, error, noise * self.spread
+        return angles, error, noise * self.std
 
 
 def scale_for(sensor: Sensor, x: np.ndarray, sigma_given: bool, clock: Clock) -> Scale:

@@ -38,7 +38,7 @@ def screen(state: State) -> None:
 
 
 def screen_excursions(state: State) -> None:
-    """Doubt what still lies far out. Before `detect`, this would hide part of a fault from it."""
+    """Suspect what still lies far out. Before `detect`, this would hide part of a fault from it."""
     for node, sensor in enumerate(state.sensors):
         for steps, x in _segments(state, node) if sensor.kind in kinds.AMOUNTS else ():
             for run in (steps[start:stop] for start, stop in excursions(x)):

@@ -13,7 +13,7 @@ from dmpjnet.restoring.networks.classical import sure
 from dmpjnet.restoring.networks.classical.window import Estimate, Window
 from dmpjnet.restoring.networks.series.detector import Detector
 from dmpjnet.restoring.networks.series.refiner import Refiner
-from dmpjnet.restoring.pipeline.series import check, doubt, estimate, fit, judge, roles
+from dmpjnet.restoring.pipeline.series import check, estimate, fit, judge, roles, suspect
 from dmpjnet.restoring.pipeline.series.constrain import constrain
 from dmpjnet.restoring.pipeline.series.detect import detect
 from dmpjnet.restoring.pipeline.series.kriging import krige
@@ -24,9 +24,9 @@ from dmpjnet.restoring.pipeline.series.state import Event, State
 from dmpjnet.restoring.settings import Cleaning
 from dmpjnet.restoring.thresholds.estimates import Denoising
 
-_FINDING = ("codes", "roles", "screen", "detect", "judge", "doubt")
+_FINDING = ("codes", "roles", "screen", "detect", "judge", "suspect")
 STAGES = (*_FINDING, "fill", "denoise", "refine", "krige", "compete", "check", "constrain")
-_TASKS = {"screen": "faults", "detect": "faults", "doubt": "faults", "denoise": "noise"}
+_TASKS = {"screen": "faults", "detect": "faults", "suspect": "faults", "denoise": "noise"}
 
 
 class GraphModel(Protocol):
@@ -83,8 +83,8 @@ def run(state: State, plan: Plan) -> State:
     settings = plan.settings
     if not (plan.model or settings.layout or settings.sigma) and roles.has_no_order(state):
         return _as_it_is(state)
-    if plan.runs("doubt"):
-        doubt.doubt_first(state)
+    if plan.runs("suspect"):
+        suspect.find_first(state)
     if plan.runs("screen"):
         screen(state)
         roles.name_amounts(state)
@@ -93,8 +93,8 @@ def run(state: State, plan: Plan) -> State:
     if plan.runs("screen"):
         screen_excursions(state)
     judge.judge(state, weigh=plan.runs("judge"))
-    if plan.runs("doubt"):
-        doubt.doubt(state)
+    if plan.runs("suspect"):
+        suspect.find_rest(state)
     judge.act(state, settings.suspects, list(plan.decisions))
     roles.name_amounts(state)
     _estimate(state, plan)

@@ -37,7 +37,7 @@ class Sensor:
         exact: Why they may not, if `check` has found that.
         noise: The standard deviation of its noise.
         partial: Whether it starts late or ends early, and nothing tells what it would have read.
-        doubts: What the owner should look at, where a rule can say.
+        warnings: What the owner should look at, where a rule can say.
     """
 
     name: str
@@ -53,7 +53,7 @@ class Sensor:
     exact: str = ""
     noise: float = 0.0
     partial: bool = False
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def excuses(self, start: int, stop: int) -> bool:
         """Tell whether a run of steps overlaps one of its excused spikes."""

@@ -27,14 +27,14 @@ from torch import Tensor
 
 from dmpjnet.errors import DmpjnetError, check_name
 from dmpjnet.formats.video.frames import Edit, Track, unchanged
-from dmpjnet.restoring import jobs
+from dmpjnet.restoring import parallel
 from dmpjnet.restoring.networks.video.network import Tile, UniversalVideo, tiles
-from dmpjnet.restoring.pipeline.video import bars, blanks, damage, light, scenes, stabilise
+from dmpjnet.restoring.pipeline.video import bars, blanks, light, patches, scenes, stabilise
 from dmpjnet.restoring.pipeline.video.levels import Levels
 from dmpjnet.restoring.pipeline.video.mosaic import Mosaic
 from dmpjnet.restoring.pipeline.video.scenes import Segment
 from dmpjnet.restoring.settings import Cleaning
-from dmpjnet.restoring.thresholds.video import Damage, Segments, Stabilising
+from dmpjnet.restoring.thresholds.video import Measuring, Segments, Stabilising
 from dmpjnet.transforms.basis import full_precision
 
 STAGES: tuple[str, ...] = ("levels", "stabilise", "repeats", "cuts", "bars", "measure", "bypass")
@@ -150,7 +150,7 @@ class UniversalPipeline(Pipeline):
         if track.displayed and next(track.frames()).shape[2] > 1:
             return Levels()
         levels = Levels.measure(track.frames())
-        if levels.measured and Damage.least_span * (self.sigma or 0) > 255 * levels.step:
+        if levels.measured and Measuring.least_span * (self.sigma or 0) > 255 * levels.step:
             raise DmpjnetError(
                 f"--sigma {self.sigma:g} is more noise than these frames hold: in its units, their "
                 f"values span only {255 * levels.step:.3g}. For a 16-bit image it is on a scale of "
@@ -238,19 +238,19 @@ class UniversalPipeline(Pipeline):
         if self.sigma is not None and self.denoises:
             return self.network.white_noise(self.sigma / levels.step, clip.shape[3] == 1), 1.0
         side, sparse = self.network.core.patch_side, self.is_measurement(clip, levels)
-        patches = damage.sample_patches(clip, side, sparse, known)
-        if "measure" in self.skip or not len(patches):
+        samples = patches.sample(clip, side, sparse, known)
+        if "measure" in self.skip or not len(samples):
             return self.network.core.undamaged().to(self.network.opponent), 1.0
         if self.denoises:
-            patches = damage.without_clipped(patches, sparse)
-        return self.network.estimate(patches)
+            samples = patches.without_clipped(samples, sparse)
+        return self.network.estimate(samples)
 
     def bypasses(self, amount: float, certainty: float = 1.0) -> bool:
         """Whether damage is too slight or too unlikely to treat. A given `sigma` never is."""
         if "bypass" in self.skip or (self.denoises and self.sigma is not None):
             return False
-        least = Damage.min_noise if self.denoises else Damage.min_blur
-        return amount < least or certainty < Damage.min_certainty
+        least = Measuring.min_noise if self.denoises else Measuring.min_blur
+        return amount < least or certainty < Measuring.min_certainty
 
     def restore(
         self,
@@ -278,7 +278,9 @@ class UniversalPipeline(Pipeline):
 
         each = _TILE_BYTES * max(picture[:, *tile.read].shape[:3].numel() for tile in parts)
         # Autograd cannot record several threads that write to one tensor.
-        jobs.run_all(restore_tile, parts, 1 if self.differentiable else 1 + _TILE_MEMORY // each)
+        parallel.run_all(
+            restore_tile, parts, 1 if self.differentiable else 1 + _TILE_MEMORY // each
+        )
         return steps
 
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from dmpjnet.resampling import blur, enlarge, halve, shrink
-from dmpjnet.restoring.networks.video import gauge, noise_profile
+from dmpjnet.restoring.networks.video import noise_estimator, noise_profile
 from dmpjnet.restoring.networks.video.denoiser import MAPS, Denoiser
 from dmpjnet.restoring.networks.video.first.fusion import Fusion
 from dmpjnet.restoring.networks.video.fusion import Fused
@@ -15,20 +15,20 @@ _BRIGHTNESSES = 5  # rows of its profiles, evenly spaced from black to white
 _WIDTH = 32
 
 
-class Gauge(nn.Module):
-    """As `gauge.Gauge`, but it gives a patch one estimate for all brightnesses, and no evidence."""
+class NoiseEstimator(nn.Module):
+    """It gives a patch one estimate for all brightnesses, and no evidence."""
 
     def __init__(self) -> None:
         super().__init__()
         self.cells = nn.Sequential(
-            nn.Conv2d(gauge.ENERGIES, _WIDTH, 1),
+            nn.Conv2d(noise_estimator.ENERGIES, _WIDTH, 1),
             nn.ReLU(),
             nn.Conv2d(_WIDTH, _WIDTH, 3, padding=1, padding_mode="replicate"),
             nn.ReLU(),
-            nn.Conv2d(_WIDTH, _WIDTH + gauge.HEADS, 1),
+            nn.Conv2d(_WIDTH, _WIDTH + noise_estimator.HEADS, 1),
         )
         self.verdict = nn.Sequential(
-            nn.Linear(gauge.HEADS * _WIDTH, 2 * _WIDTH),
+            nn.Linear(noise_estimator.HEADS * _WIDTH, 2 * _WIDTH),
             nn.ReLU(),
             nn.Linear(2 * _WIDTH, 4 * SCALES),
         )
@@ -37,20 +37,22 @@ class Gauge(nn.Module):
         """Every 8×8 cell counts towards the one row."""
         return torch.ones_like(halve(frames[:, :1], SCALES).flatten(2))
 
-    def forward(self, frames: Tensor, change: Tensor | None) -> gauge.Reading:
-        hidden = self.cells(channels_last(gauge.energies(frames, change))).flatten(2)
-        attention, values = hidden.tensor_split([gauge.HEADS], 1)
+    def forward(self, frames: Tensor, change: Tensor | None) -> noise_estimator.Prediction:
+        hidden = self.cells(channels_last(noise_estimator.energies(frames, change))).flatten(2)
+        attention, values = hidden.tensor_split([noise_estimator.HEADS], 1)
         pooled = (attention.softmax(2) @ values.mT).flatten(1)
         estimates, log_scale = self.verdict(pooled)[:, None].chunk(2, 2)
-        return gauge.Reading(estimates, log_scale.clamp(-4, 2), frames.new_zeros(len(frames)))
+        return noise_estimator.Prediction(
+            estimates, log_scale.clamp(-4, 2), frames.new_zeros(len(frames))
+        )
 
     def pool(self, frames: Tensor, change: Tensor | None) -> tuple[Tensor, float]:
         """Estimate one profile from all the patches of a scene."""
         logs, log_scale = (x[:, 0] for x in self(frames, change)[:2])
         weights = (-log_scale).exp()
-        overall, profile = gauge.quantile(logs, weights, 0.5), []
+        overall, profile = noise_estimator.quantile(logs, weights, 0.5), []
         for near in nearness(frames[:, 0].mean((1, 2)), _BRIGHTNESSES, 1).T:
-            local = gauge.quantile(logs, weights * near[:, None], 0.5)
+            local = noise_estimator.quantile(logs, weights * near[:, None], 0.5)
             trust = near.sum() / (near.sum() + 3 + len(logs) / 25)  # few patches lean on all
             profile.append(torch.lerp(overall, local, trust))
         return torch.stack(profile).exp(), 1.0
@@ -60,7 +62,7 @@ class FirstDenoiser(Denoiser):
     """The denoiser under `--options.design 1`."""
 
     def _build(self, width: int, spectral_views: int) -> None:
-        self.gauge, self.fusion = Gauge(), Fusion()
+        self.gauge, self.fusion = NoiseEstimator(), Fusion()
         self.unet = UNet(9 + spectral_views, MAPS, 2, width)
 
     def _nearness(self, luma: Tensor, rows: int) -> Tensor:

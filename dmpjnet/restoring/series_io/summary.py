@@ -15,19 +15,19 @@ from dmpjnet.restoring.pipeline.series.grids import chunks_of
 from dmpjnet.restoring.pipeline.series.roles import code_notes
 from dmpjnet.restoring.pipeline.series.stages import Plan
 from dmpjnet.restoring.pipeline.series.state import State
-from dmpjnet.restoring.reports.findings import REASONS, Findings, SensorFindings
+from dmpjnet.restoring.reports.findings import COUNTED, Findings, SensorFindings
 from dmpjnet.restoring.rules.flags import ABSENT, Flag, spelled
-from dmpjnet.restoring.series.events import write_events
-from dmpjnet.restoring.series.with_checkpoint import TrainedOnSeries
+from dmpjnet.restoring.series_io.events import write_events
+from dmpjnet.restoring.series_io.with_checkpoint import TrainedOnSeries
 from dmpjnet.restoring.settings import Cleaning
 from dmpjnet.restoring.thresholds.estimates import Constraints
 from dmpjnet.storage import atomic
 
 _CAUSES = (Flag.GAP, Flag.CODE, Flag.BOUNDS, Flag.DROPOUT, Flag.SPIKE, Flag.STUCK, Flag.OFFSET)
 _OUTCOMES = (Flag.SUSPECT, Flag.NOISE, Flag.GUESS, Flag.UNFILLED)
-_BITS = dict(zip(REASONS, (*_CAUSES, *_OUTCOMES), strict=True))
+_BITS = dict(zip(COUNTED, (*_CAUSES, *_OUTCOMES), strict=True))
 _EXACT = (kinds.COUNT, kinds.INTERMITTENT, kinds.CUMULATIVE)
-_MOST_TROUBLED, _MOST_DOUBTS = 6, 2
+_MOST_TROUBLED, _MOST_WARNINGS = 6, 2
 _LONG_SILENCE = 0.2  # of the record; a shorter gap is only counted
 _WARNED_FROM = {"total": 0.01, "peak": 0.05}
 
@@ -44,10 +44,10 @@ def findings_of(signal: SignalFile, state: State, plan: Plan, graph: str) -> Fin
         counts = Counter({name: int(np.sum(in_file & bit != 0)) for name, bit in _BITS.items()})
         changed = state.changed[:, node] & present
         old, new = state.values[:, node][changed], state.restored[:, node][changed]
-        spread = np.nanstd(x) if np.isfinite(x).any() else 0.0
+        std = np.nanstd(x) if np.isfinite(x).any() else 0.0
         # A filled gap counts as a change of one std, and nothing as more than five.
-        moves = np.abs(new - np.where(np.isfinite(old), old, new + spread))[np.isfinite(new)]
-        change = np.sqrt(np.sum(np.minimum(moves / (spread or 1), 5) ** 2) / max(1, len(in_file)))
+        moves = np.abs(new - np.where(np.isfinite(old), old, new + std))[np.isfinite(new)]
+        change = np.sqrt(np.sum(np.minimum(moves / (std or 1), 5) ** 2) / max(1, len(in_file)))
         facts = sensor.name, sensor.column, sensor.kind, sensor.noise
         before = np.where(in_file & ABSENT, np.nan, state.values[:, node][present])
         after = np.where(in_file & Flag.UNFILLED, np.nan, state.restored[:, node][present])
@@ -80,7 +80,7 @@ def _attention(signal: SignalFile, state: State, found: list[SensorFindings]) ->
             "left empty": mine.counts["unfilled"] * sensor.partial,
         }
         parts = [", ".join(f"{count:,} {word}" for word, count in counts.items() if count)]
-        parts += sensor.doubts[:_MOST_DOUBTS] or [_silence(state, node, signal.present(node))]
+        parts += sensor.warnings[:_MOST_WARNINGS] or [_silence(state, node, signal.present(node))]
         if text := "; ".join(filter(None, parts)):
             # What was kept in doubt needs the owner more than what was mended does.
             troubled.append((-mine.counts["suspects"], -sum(counts.values()), node, text))

@@ -16,10 +16,10 @@ from dmpjnet.restoring.pipeline.video.levels import Levels
 from dmpjnet.restoring.pipeline.video.mosaic import Mosaic
 from dmpjnet.restoring.pipeline.video.stages import Pipeline
 from dmpjnet.restoring.settings import Cleaning
-from dmpjnet.restoring.thresholds.video import Damage
+from dmpjnet.restoring.thresholds.video import Measuring
 from dmpjnet.restoring.trained import Trained
-from dmpjnet.restoring.video.noise import video_noise
-from dmpjnet.restoring.video.resumable import NO_NOISE
+from dmpjnet.restoring.video_io.noise import video_noise
+from dmpjnet.restoring.video_io.resumable import NO_NOISE
 
 if TYPE_CHECKING:
     from dmpjnet.models.restorer import Restorer
@@ -66,7 +66,7 @@ class WindowedPipeline(Pipeline):
         frames = (blanks.filled(levels.to_model(frame)) for frame in track.frames())
         chunks = method.measure(frame.numpy()[None] for frame in frames)
         if self.denoises and method.sigma is not None:
-            if sigma is None and method.sigma < Damage.min_noise:
+            if sigma is None and method.sigma < Measuring.min_noise:
                 self._findings[NO_NOISE] = None
                 yield from (unchanged for _ in track.frames())
                 return

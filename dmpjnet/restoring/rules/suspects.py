@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage, signal
 
 from dmpjnet.formats.columns.runs import Run, inner_range, quantiles, runs_of, step_size
-from dmpjnet.restoring.thresholds.doubts import Glitches, Idle, Steps, Wraps
+from dmpjnet.restoring.thresholds.suspects import Glitches, Idle, Steps, Wraps
 
 
 def wraps(x: np.ndarray) -> tuple[list[Run], float]:
@@ -109,12 +109,12 @@ def lasting_steps(
         centred = both - np.repeat(means, lengths, 1)
         slopes = np.linalg.lstsq(centred[:-1].T, centred[-1])[0]
         levels, apart = means[-1] - slopes @ means[:-1], x - slopes @ others
-        error, spread = np.std(centred[-1] - slopes @ centred[:-1]), centred[-1].std()
-        least, moves = max(Steps.min_errors * error, Steps.min_spread * spread), np.diff(levels)
+        error, std = np.std(centred[-1] - slopes @ centred[:-1]), centred[-1].std()
+        least, moves = max(Steps.min_errors * error, Steps.min_std * std), np.diff(levels)
         at_once = np.abs(_jumps(apart)[edges - Steps.width] - moves) < Steps.at_once * np.abs(moves)
         at_once &= (apart[edges] - apart[edges - 1]) * moves > Steps.in_one * moves**2
         close = np.where(waits[edges - 1] > Steps.width, Steps.explained_unseen, Steps.explained)
-        if (real := at_once & (np.abs(moves) > least) & (error**2 < (1 - close) * spread**2)).all():
+        if (real := at_once & (np.abs(moves) > least) & (error**2 < (1 - close) * std**2)).all():
             usual = levels[np.argmax(lengths >= Steps.settled * len(x))]
             runs = runs_of(np.repeat(np.abs(levels - usual) > least, lengths))
             return [(a, b) for a, b in runs if b - a >= Steps.min_length or b == len(x)]

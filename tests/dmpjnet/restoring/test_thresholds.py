@@ -4,13 +4,13 @@ import re
 import pytest
 
 from dmpjnet.formats.columns import thresholds as roles
-from dmpjnet.restoring.thresholds import doubts, estimates, faults, video
+from dmpjnet.restoring.thresholds import estimates, faults, suspects, verdicts, video
 from tests.samples import ROOT
 
 SOURCE = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "dmpjnet").rglob("*.py"))
 RULES = [
     rule
-    for module in (doubts, estimates, faults, roles, video)
+    for module in (estimates, faults, roles, suspects, verdicts, video)
     for _, rule in inspect.getmembers(module, inspect.isclass)
 ]
 

@@ -10,12 +10,13 @@ from scipy.ndimage import gaussian_filter
 from skimage import data
 
 import dmpjnet
-from dmpjnet.restoring.pipeline.video import bars, damage, scenes
+from dmpjnet.restoring.pipeline.video import bars, scenes
 from dmpjnet.restoring.pipeline.video.levels import Levels
+from dmpjnet.restoring.pipeline.video.patches import sample, without_clipped
 from dmpjnet.restoring.pipeline.video.stages import STAGES, Reader, UniversalPipeline
 from dmpjnet.restoring.settings import Cleaning
 from dmpjnet.restoring.thresholds.video import Segments
-from dmpjnet.restoring.video.footage import restore_frames
+from dmpjnet.restoring.video_io.running import restore_frames
 
 DENOISER, DEBLURRER = "universal.video-denoise", "universal.video-deblur"
 PHOTOGRAPH = data.astronaut()[::2, ::2].astype(np.float32)
@@ -167,9 +168,9 @@ def test_frames_that_pause_with_noise_of_their_own_are_no_repeats():
 def test_patches_with_a_blown_highlight_have_no_say_on_the_noise():
     clip = (100 + 10 * torch.randn(1, 64, 192, 3)).clamp(0, 255)
     clip[:, 20:50, 10:40] = 255
-    patches = damage.sample_patches(clip, 64)
-    assert torch.equal(damage.without_clipped(patches, sparse=False), patches[1:])
-    assert len(damage.without_clipped(patches[:1], sparse=False)) == 1
+    patches = sample(clip, 64)
+    assert torch.equal(without_clipped(patches, sparse=False), patches[1:])
+    assert len(without_clipped(patches[:1], sparse=False)) == 1
 
 
 def test_a_cut_mismatches_much_and_more_than_its_neighbours():
@@ -206,11 +207,11 @@ def test_bars_are_found_and_a_black_frame_has_none():
 
 def test_flat_patches_are_not_sampled():
     clip = 100 + 10 * torch.randn(5, 64, 128, 3)
-    assert damage.sample_patches(clip, 64).shape == (3 * 2, 2, 3, 64, 64)
+    assert sample(clip, 64).shape == (3 * 2, 2, 3, 64, 64)
     clip[:, :, 64:] = 255
-    patches = damage.sample_patches(clip, 64)
+    patches = sample(clip, 64)
     assert len(patches) == 3 and torch.equal(patches[-1], clip[-2:, :, :64].permute(0, 3, 1, 2))
-    assert not len(damage.sample_patches(clip[:, :, 64:], 64))
+    assert not len(sample(clip[:, :, 64:], 64))
 
 
 @pytest.mark.parametrize(("sigma", "given"), [(8, None), (30, None), (8, 40)])

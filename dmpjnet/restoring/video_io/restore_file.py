@@ -13,7 +13,7 @@ from dmpjnet.formats.video.footage import open_footage
 from dmpjnet.restoring.settings import Cleaning
 
 if TYPE_CHECKING:
-    from dmpjnet.restoring.video.footage import FilePipeline
+    from dmpjnet.restoring.video_io.running import FilePipeline
 
 _FOR_SERIES: tuple[str, ...] = (
     "only",
@@ -55,7 +55,7 @@ def restore_file(
     if pipeline.caution:
         console.print(f"warning: {name} {pipeline.caution}")
     if target is not None:
-        from dmpjnet.restoring.video.footage import write_restored
+        from dmpjnet.restoring.video_io.running import write_restored
 
         atexit.register(gc.freeze)  # or leaving would wait for a search through all of torch
         write_restored(footage, pipeline, target, settings, console)
@@ -66,6 +66,6 @@ def restore_file(
 def _load_pipeline(
     source: Path, checkpoint: str | None, settings: Cleaning
 ) -> tuple["FilePipeline", str]:
-    from dmpjnet.restoring.video.footage import file_pipeline
+    from dmpjnet.restoring.video_io.running import file_pipeline
 
     return file_pipeline(source, checkpoint, settings)

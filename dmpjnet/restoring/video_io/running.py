@@ -17,16 +17,16 @@ from dmpjnet.formats.video.frames import Edit, Footage, Track, unchanged
 from dmpjnet.media import VIDEO
 from dmpjnet.models.zoo import VIDEO_MODEL
 from dmpjnet.reports.console import make_progress
-from dmpjnet.restoring import jobs
+from dmpjnet.restoring import parallel
 from dmpjnet.restoring.networks.video.network import UniversalVideo
 from dmpjnet.restoring.pipeline.video.mosaic import Mosaic
 from dmpjnet.restoring.pipeline.video.stages import UniversalPipeline
 from dmpjnet.restoring.settings import Cleaning
 from dmpjnet.restoring.targets import process_rank
 from dmpjnet.restoring.trained import load_model
-from dmpjnet.restoring.video.resumable import ResumablePipeline
-from dmpjnet.restoring.video.store import Store
-from dmpjnet.restoring.video.windowed import WindowedPipeline
+from dmpjnet.restoring.video_io.resumable import ResumablePipeline
+from dmpjnet.restoring.video_io.store import Store
+from dmpjnet.restoring.video_io.windowed import WindowedPipeline
 
 _MOST_FINDINGS, _PREVIEWED = 8, 7
 
@@ -43,7 +43,7 @@ def restore_frames(
     pipeline = kind(model, settings, skip)
     if pipeline.caution:
         warnings.warn(f"This model {pipeline.caution}", stacklevel=3)
-    with jobs.threads(settings.jobs):
+    with parallel.threads(settings.jobs):
         return pipeline.restore_array(torch.from_numpy(frames)).numpy().reshape(np.shape(array))
 
 
@@ -63,8 +63,8 @@ def write_restored(
     footage: Footage, pipeline: FilePipeline, target: Path, settings: Cleaning, console: Console
 ) -> None:
     """Write the restored copy of prepared footage, or its preview, and print what was found."""
-    jobs.keep_freed_memory()
-    with jobs.threads(settings.jobs):
+    parallel.keep_freed_memory()
+    with parallel.threads(settings.jobs):
         if settings.preview:
             _preview(footage, pipeline, target)
         else:
@@ -92,14 +92,14 @@ def _rewrite(footage: Footage, pipeline: FilePipeline, target: Path, console: Co
             if world > 1 and not pipeline.idle:
                 task = progress.add_task("restoring", total=footage.work / world)
                 pipeline.advance = partial(progress.advance, task)
-                with jobs.together():
+                with parallel.together():
                     for track in footage.tracks():
                         pipeline.contribute(track, rank, world)
         if not rank:
             task = progress.add_task("restoring" if world == 1 else "writing", total=footage.work)
             pipeline.advance = partial(progress.advance, task)
             # This thread only writes, and must not compete with those that restore.
-            writer = jobs.threads(1 if isinstance(pipeline, ResumablePipeline) else None)
+            writer = parallel.threads(1 if isinstance(pipeline, ResumablePipeline) else None)
             with store.until_written(target) as draft, writer, ExitStack() as stack:
                 edits = [
                     stack.enter_context(closing(_edits(pipeline, x))) for x in footage.tracks()

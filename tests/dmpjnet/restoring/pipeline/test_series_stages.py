@@ -70,7 +70,7 @@ def test_roles_names_each_kind_obeys_the_user_and_flags_what_is_out_of_bounds():
     assert np.flatnonzero(state.flags[:, 0] == Flag.BOUNDS).tolist() == [9]
 
 
-def test_screen_flags_each_fault_by_name_and_doubts_a_spike_that_all_share():
+def test_screen_flags_each_fault_by_name_and_suspects_a_spike_that_all_share():
     values = changed(((50, 0), 60), ((slice(100, 103), 1), 0), ((slice(200, 230), 2), 15))
     values[300] += 40
     screen(state := started(values))

@@ -5,7 +5,7 @@ from dmpjnet import DmpjnetError, graphs, restore
 from dmpjnet.datamodules.sources import load_source
 from dmpjnet.restoring.networks.classical import sure
 from dmpjnet.restoring.networks.classical.window import Window
-from dmpjnet.restoring.video.noise import video_noise
+from dmpjnet.restoring.video_io.noise import video_noise
 from dmpjnet.settings import DataSettings
 from tests.samples import drifting_video, sensor_series, snr
 

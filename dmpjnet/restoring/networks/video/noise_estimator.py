@@ -21,8 +21,8 @@ _DETAILS = 18  # three directions of three colours, in a frame and in its change
 _WIDTH = 32
 
 
-class Reading(NamedTuple):
-    """What the gauge makes of a batch of patches.
+class Prediction(NamedTuple):
+    """What the estimator makes of a batch of patches.
 
     Attributes:
         logs: (batch, brightness, 6). The log deviations, supposing that there is noise.
@@ -35,7 +35,7 @@ class Reading(NamedTuple):
     evidence: Tensor
 
 
-class Gauge(nn.Module):
+class NoiseEstimator(nn.Module):
     """Estimates a patch's noise from the energies of its wavelet details, and from their shapes.
 
     Energy alone cannot tell texture from noise. Shape can: texture has edges and repeats, its
@@ -76,7 +76,7 @@ class Gauge(nn.Module):
         """How far each 8×8 cell has each brightness of a profile: (batch, brightness, cell)."""
         return noise_profile.nearness(halve(frames[:, 0], SCALES).flatten(1), BRIGHTNESSES).mT
 
-    def forward(self, frames: Tensor, change: Tensor | None) -> Reading:
+    def forward(self, frames: Tensor, change: Tensor | None) -> Prediction:
         """Read (batch, 3, height, width) patches.
 
         `change` is their difference from the frame before, once aligned, if there is one.
@@ -97,34 +97,36 @@ class Gauge(nn.Module):
         share = membership.mean(2, keepdim=True).sqrt()
         row = torch.linspace(-1, 1, BRIGHTNESSES).to(share)[:, None].expand_as(share)
         estimates, log_scale = self.verdict(torch.cat([local, whole, share, row], 2)).chunk(2, 2)
-        return Reading(2 * estimates + 1, log_scale.clamp(-3, 2), self.evidence(whole[:, 0])[:, 0])
+        return Prediction(
+            2 * estimates + 1, log_scale.clamp(-3, 2), self.evidence(whole[:, 0])[:, 0]
+        )
 
     def pool(self, frames: Tensor, change: Tensor | None) -> tuple[Tensor, float]:
         """Estimate one profile from all the patches of a scene, and the chance that it is noise."""
-        reading, shares = self(frames, change), self.membership(frames).mean(2, keepdim=True)
+        found, shares = self(frames, change), self.membership(frames).mean(2, keepdim=True)
         colour_photo = change is None and bool(frames[:, 1:].abs().max() > 1)
-        return _profile(reading, shares), _chance(reading, shares, colour_photo)
+        return _profile(found, shares), _chance(found, shares, colour_photo)
 
 
-def _profile(reading: Reading, shares: Tensor) -> Tensor:
+def _profile(found: Prediction, shares: Tensor) -> Tensor:
     """Take the patches' weighted median. `shares` say how much of each has each brightness."""
-    errors = reading.log_scale.exp()
+    errors = found.log_scale.exp()
     weights = shares / (errors.square() + Pooling.usual_error**2)
     excess = (shares * errors).sum(1).mean() - Pooling.usual_error
     margin = (Pooling.margin * excess).clamp(0, Pooling.most_margin)
-    rows = quantile(reading.logs, weights, 0.5).T + margin
+    rows = quantile(found.logs, weights, 0.5).T + margin
     steps = torch.eye(BRIGHTNESSES).to(rows).diff(dim=0)
     trust = weights.mean(0).T + 1e-6
     equations = torch.diag_embed(trust) + Pooling.smoothness * steps.T @ steps
     return torch.linalg.solve(equations, trust * rows).T.exp()
 
 
-def _chance(reading: Reading, shares: Tensor, colour_photo: bool) -> float:
+def _chance(found: Prediction, shares: Tensor, colour_photo: bool) -> float:
     """Turn the patches' evidence into the probability that their scene has noise."""
-    amount = float(noise_profile.deviation((shares * reading.logs.exp()).sum(1)).median())
+    amount = float(noise_profile.deviation((shares * found.logs.exp()).sum(1)).median())
     needed = Pooling.photo_evidence if colour_photo else Pooling.evidence
     needed += Pooling.evidence_growth * math.log(max(1, amount / Pooling.faint_noise))
-    return float((Pooling.witnesses * (reading.evidence.mean() - needed)).sigmoid())
+    return float((Pooling.witnesses * (found.evidence.mean() - needed)).sigmoid())
 
 
 def laplace_loss(estimates: Tensor, log_scale: Tensor, truth: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from dmpjnet.restoring.thresholds.verdicts import Disagreement, Impossible, Leap
 _FROZEN = np.uint16(Flag.DROPOUT | Flag.STUCK)
 
 
-class Trial:
+class OddRuns:
     """One sensor's odd runs, which are counted in its readings. Events are counted in steps.
 
     Args:
@@ -26,12 +26,12 @@ class Trial:
     def __init__(self, state: State, node: int, relation: Relation | None, glitchy: bool) -> None:
         self.node, self.sensor, self.glitchy = node, state.sensors[node], glitchy
         flags = state.flags[:, node]
-        doubted = flags == Flag.SUSPECT
-        self.steps = np.flatnonzero((flags & (ABSENT | Flag.TEXT) == 0) & ~doubted)
+        suspected = flags == Flag.SUSPECT
+        self.steps = np.flatnonzero((flags & (ABSENT | Flag.TEXT) == 0) & ~suspected)
         self.flags = flags = flags[self.steps]
         runs = sorted(runs_of(flags & _FROZEN != 0) + runs_of(flags & FAULTS & ~_FROZEN != 0))
-        # No run reaches across what `doubt` has set aside.
-        aside = 1 + np.flatnonzero(np.diff(np.cumsum(doubted)[self.steps]))
+        # No run reaches across what `suspect` has set aside.
+        aside = 1 + np.flatnonzero(np.diff(np.cumsum(suspected)[self.steps]))
         runs = [
             part
             for a, b in runs
@@ -54,13 +54,13 @@ class Trial:
     def event(self, start: int, stop: int, weigh: bool) -> tuple[Event, str]:
         """Return a run as an event with its evidence, and the evidence that lacks a witness."""
         bits = int(np.bincount(self.flags[start:stop]).argmax())
-        # `screen` doubts ruled lines, shared spikes, and excursions that no other rule found.
-        reason, doubted = Flag(bits & FAULTS), bool(bits & Flag.SUSPECT)
-        if reason == Flag.OFFSET and doubted and stop - start <= Spikes.max_length:
+        # `screen` suspects ruled lines, shared spikes, and excursions that no other rule found.
+        reason, suspected = Flag(bits & FAULTS), bool(bits & Flag.SUSPECT)
+        if reason == Flag.OFFSET and suspected and stop - start <= Spikes.max_length:
             reason = Flag.SPIKE
         first, last = self.steps[[start, stop - 1]].tolist()
         event = Event(self.node, first, last + 1, REASONS[reason])
-        if doubted and reason == Flag.STUCK:
+        if suspected and reason == Flag.STUCK:
             event.reason = "line"
         elif not weigh:
             event.evidence = Evidence.ODD
@@ -70,7 +70,7 @@ class Trial:
         elif self.sensor.kind != kinds.ANGLE:
             shared = bits == Flag.SPIKE | Flag.SUSPECT
             impossible = self.history.impossible(start, stop)
-            evidence = impossible or self._evidence(start, stop, reason, doubted, shared)
+            evidence = impossible or self._evidence(start, stop, reason, suspected, shared)
             if not impossible and self._may_be_real(start, stop, reason):
                 return event, evidence
             event.evidence = evidence
@@ -89,16 +89,16 @@ class Trial:
         gradual = {start, stop} & history.cuts or not history.is_abrupt(start, stop)
         return history.direction(start, stop) if gradual else 0
 
-    def _evidence(self, start: int, stop: int, reason: Flag, doubted: bool, shared: bool) -> str:
+    def _evidence(self, start: int, stop: int, reason: Flag, suspected: bool, shared: bool) -> str:
         """Return what its history or its related sensors say against a run."""
         history, found = self.history, ""
         if history.is_below_zero(start, stop):
             return Evidence.IMPOSSIBLE
-        if not doubted or (self.glitchy and shared):
+        if not suspected or (self.glitchy and shared):
             found = history.leap(start, stop, reason, self.glitchy)
         if found or not self.related or not self._is_seen(start, stop):
             return found
-        if doubted and not (shared and history.is_abrupt(start, stop)):
+        if suspected and not (shared and history.is_abrupt(start, stop)):
             return ""
         misses = self.related.misses * (Disagreement.shared_factor if shared else 1)
         explained = self.related.explained

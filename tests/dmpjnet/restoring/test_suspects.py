@@ -34,20 +34,20 @@ def cells(shape, *runs):
     [[(500, 1200)], [(300, 360), (400, 430), (500, 800), (900, 1040)]],
     ids=["once", "often"],
 )
-def test_a_dead_probes_zeros_are_doubted(sensors, runs):
+def test_a_dead_probes_zeros_are_suspect(sensors, runs):
     values = stations(1200, 4)[:, :sensors].round(2) + 10
     dead = cells(values.shape, *runs)
     assert (marked(np.where(dead, 0, values)) == dead).all()
 
 
-def test_many_dead_spells_are_doubted_if_related_sensors_run_on(random):
+def test_many_dead_spells_are_suspect_if_related_sensors_run_on(random):
     values = stations(2000, 4).round(2) + 10
     starts = np.sort(random.choice(np.arange(10, 1900, 110), 12, replace=False))
     dead = cells(values.shape, *((s + random.integers(40), s + 100) for s in starts))
     assert (marked(np.where(dead, 0, values)) == dead).all()
 
 
-def test_a_dead_inverter_is_doubted_and_the_nights_are_not(random):
+def test_a_dead_inverter_is_suspect_and_the_nights_are_not(random):
     sun = np.maximum(0, -np.cos(2 * np.pi * np.arange(1920) / 96)) * (4 + wander(random, 1920) / 2)
     frame = timed(
         "15min", **{name: (sun * random.normal(1, 0.02, 1920)).round(3) for name in "abc"}
@@ -60,7 +60,7 @@ def test_a_dead_inverter_is_doubted_and_the_nights_are_not(random):
 
 @pytest.mark.parametrize(("bits", "count"), [(16, 0.1), (16, 1 / 16), (8, 1), (32, 0.01)])
 @pytest.mark.parametrize("level", [3, -3], ids=["mostly mild", "mostly frost"])
-def test_frost_in_an_unsigned_register_is_doubted(random, bits, count, level):
+def test_frost_in_an_unsigned_register_is_suspect(random, bits, count, level):
     truth = level + 6 * np.sin(np.arange(700) / 15) + wander(random, 700)
     counts = np.round(truth / count)
     frame = timed("15min", outdoor=counts % 2**bits * count)
@@ -69,7 +69,7 @@ def test_frost_in_an_unsigned_register_is_doubted(random, bits, count, level):
     assert f"wraps at {count * 2**bits:.10g}" in result.summary.splitlines()[0]
 
 
-def test_a_signed_register_that_overflows_is_doubted(random):
+def test_a_signed_register_that_overflows_is_suspect(random):
     watts = np.round(22_000 + 12_000 * np.sin(np.arange(900) / 30) + 60 * wander(random, 900))
     watts[:2] = 22_000, 22_001
     assert (marked(watts.astype(np.int64).astype(np.int16) * 1.0) == (watts > 32767)).all()
@@ -83,7 +83,7 @@ def test_a_wrap_is_found_in_coarse_readings_and_in_a_counter(random):
 
 
 @pytest.mark.parametrize(("start", "dead"), [(30, [85]), (600, [0, 0.01, -0.01])])
-def test_a_probe_that_dies_early_or_jitters_is_doubted_and_its_live_part_is_not(
+def test_a_probe_that_dies_early_or_jitters_is_suspect_and_its_live_part_is_not(
     random, start, dead
 ):
     values = stations(1200, 3).round(2) + 10
@@ -91,7 +91,7 @@ def test_a_probe_that_dies_early_or_jitters_is_doubted_and_its_live_part_is_not(
     assert (marked(values) == cells(values.shape, (start, 1200))).all()
 
 
-def test_a_season_without_snow_is_not_doubted(random):
+def test_a_season_without_snow_is_not_suspect(random):
     depth = np.maximum(0, 40 * np.sin(np.arange(700) / 58) + 2 * wander(random, 700, 0.99)).round(1)
     assert not marked(depth).any()
 
@@ -101,7 +101,7 @@ def test_a_machine_that_switches_is_no_register(random):
     assert "wraps" not in clean(watts, only="faults", checkpoint="none").summary
 
 
-def test_glitches_inside_the_usual_range_are_doubted(random):
+def test_glitches_inside_the_usual_range_are_suspect(random):
     ppm = np.round(780 + 330 * np.sin(np.arange(1500) / 45) + random.normal(0, 5, 1500))
     false = (ppm > 1080) & (random.random(1500) < 0.3)
     assert false.sum() > 40 and (marked(np.where(false, 515, ppm)) == false).all()
@@ -109,7 +109,7 @@ def test_glitches_inside_the_usual_range_are_doubted(random):
 
 @pytest.mark.parametrize("sensors", [2, 5])
 @pytest.mark.parametrize(("run", "size"), [((700, 1500), 12), ((300, 1500), -7), ((500, 1100), 8)])
-def test_a_lasting_step_is_doubted_in_the_sensor_that_made_it(sensors, run, size):
+def test_a_lasting_step_is_suspect_in_the_sensor_that_made_it(sensors, run, size):
     values = stations(1500, 5, seed=1)[:, :sensors]
     assert not marked(values).any()
     shifted = cells(values.shape, run)

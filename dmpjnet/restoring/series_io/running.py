@@ -12,15 +12,15 @@ from dmpjnet.formats.series.signal_file import SignalFile, time_of_day
 from dmpjnet.media import SERIES
 from dmpjnet.models.zoo import SERIES_MODEL
 from dmpjnet.reports.console import tracked
-from dmpjnet.restoring import jobs
+from dmpjnet.restoring import parallel
 from dmpjnet.restoring.pipeline.series import stages
 from dmpjnet.restoring.pipeline.series.grids import Grids, fill_from
-from dmpjnet.restoring.pipeline.series.network import UniversalSeries
 from dmpjnet.restoring.pipeline.series.stages import Plan
 from dmpjnet.restoring.pipeline.series.state import State
+from dmpjnet.restoring.pipeline.series.universal import UniversalSeries
 from dmpjnet.restoring.rules.flags import Flag
-from dmpjnet.restoring.series.events import read_decisions
-from dmpjnet.restoring.series.with_checkpoint import TrainedOnSeries
+from dmpjnet.restoring.series_io.events import read_decisions
+from dmpjnet.restoring.series_io.with_checkpoint import TrainedOnSeries
 from dmpjnet.restoring.settings import Cleaning
 from dmpjnet.restoring.thresholds.estimates import Denoising
 from dmpjnet.restoring.trained import load_model
@@ -86,6 +86,6 @@ def run(
     if (decisions := plan.settings.decisions if decisions is None else decisions) is not None:
         plan = replace(plan, decisions=read_decisions(decisions, state))
     state.progress = lambda name: partial(progress.advance, progress.add_task(name, total=1))
-    with jobs.threads(plan.settings.jobs):
+    with parallel.threads(plan.settings.jobs):
         stages.run(state, plan)
     return state

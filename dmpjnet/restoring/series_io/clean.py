@@ -15,8 +15,8 @@ from dmpjnet.formats.series.in_memory import with_rows_added, with_types_of, wra
 from dmpjnet.formats.series.regular import absent_rows, note_on
 from dmpjnet.reports.console import make_console, make_progress
 from dmpjnet.restoring.pipeline.series.grids import Grids
-from dmpjnet.restoring.series import rounding, running, summary
-from dmpjnet.restoring.series.events import events_frame
+from dmpjnet.restoring.series_io import rounding, running, summary
+from dmpjnet.restoring.series_io.events import events_frame
 from dmpjnet.restoring.settings import Cleaning
 from dmpjnet.restoring.targets import check_records
 

@@ -15,7 +15,7 @@ from dmpjnet.formats.series.table_signals import TableSignal
 from dmpjnet.reports.console import make_progress, tracked
 from dmpjnet.restoring.pipeline.series.digits import round_off
 from dmpjnet.restoring.pipeline.series.grids import Grids, chunks_of
-from dmpjnet.restoring.series import rounding, running, summary
+from dmpjnet.restoring.series_io import rounding, running, summary
 from dmpjnet.restoring.settings import Cleaning
 from dmpjnet.storage import atomic
 

@@ -17,7 +17,7 @@ from dmpjnet.media import SERIES, VIDEO
 from dmpjnet.restoring.settings import Cleaning
 from dmpjnet.restoring.targets import check_output, check_records, preview_path, process_rank
 
-_HOMES = {SERIES: "series.files", VIDEO: "video.files"}
+_PACKAGES = {SERIES: "series_io", VIDEO: "video_io"}
 
 
 class Job(NamedTuple):
@@ -45,7 +45,7 @@ class Job(NamedTuple):
             target = Path(self.output).expanduser()
             check_output(source, target, settings.overwrite, inputs)
             check_records(settings, [*inputs, target])
-        restore = import_module(f"dmpjnet.restoring.{_HOMES[medium]}").restore_file
+        restore = import_module(f"dmpjnet.restoring.{_PACKAGES[medium]}.restore_file").restore_file
         summary = restore(source, target, self.checkpoint, settings, console)
         saved = ", ".join(str(path) for path in (target, *settings.records.values()) if path)
         console.print(f"Saved {saved}" if target else "A dry run, so nothing was written.")

@@ -1,4 +1,4 @@
-"""Thresholds of the `doubt` stage: which readings are suspects, though they are not odd."""
+"""Thresholds of the `suspect` stage: which readings are suspects, though they are not odd."""
 
 
 class Wraps:
@@ -113,7 +113,7 @@ class Steps:
         explained: (share of the variance) Between them, the relation is this close ...
         explained_unseen: (the same) ... or this, if a gap hides how the jump came about.
         min_errors: (its RMS errors) The levels on the two sides differ by this ...
-        min_spread: (std between the steps) ... and by this, so that it matters ...
+        min_std: (std between the steps) ... and by this, so that it matters ...
         at_once: (share of that difference) ... and the jump is this near it, as a drift's is not.
         settled: (share of readings) The first part that is this long has the true level.
         min_length: (readings) A shorter step that is undone may be a jam, and is left to `detect`.
@@ -129,7 +129,7 @@ class Steps:
     explained = 0.7
     explained_unseen = 0.95
     min_errors = 3.0
-    min_spread = 0.3
+    min_std = 0.3
     at_once = 0.4
     settled = 0.1
     min_length = 100

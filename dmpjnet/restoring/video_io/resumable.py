@@ -12,15 +12,15 @@ import torch
 
 from dmpjnet.errors import some
 from dmpjnet.formats.video.frames import Edit, Track
-from dmpjnet.restoring import jobs
+from dmpjnet.restoring import parallel
 from dmpjnet.restoring.networks.video.network import UniversalVideo
 from dmpjnet.restoring.pipeline.video.levels import Levels
 from dmpjnet.restoring.pipeline.video.mosaic import Mosaic
 from dmpjnet.restoring.pipeline.video.scenes import Segment
 from dmpjnet.restoring.pipeline.video.stages import Correction, Reader, UniversalPipeline
 from dmpjnet.restoring.settings import Cleaning
-from dmpjnet.restoring.thresholds.video import Damage, Pooling
-from dmpjnet.restoring.video.store import BYTES_A_VALUE, Store
+from dmpjnet.restoring.thresholds.video import Measuring, Pooling
+from dmpjnet.restoring.video_io.store import BYTES_A_VALUE, Store
 
 NO_NOISE = "noise: none to speak of, so nothing is removed (see --sigma)"
 _TEXTURE = (
@@ -46,7 +46,7 @@ class ResumablePipeline(UniversalPipeline):
         self._turn = Lock()  # the tracks of a file take turns with the cores
         self._damage: dict[tuple[Track, int], list[float]] = defaultdict(list)
         self._certainties: list[float] = []
-        self._doubted: list[float] = []  # the noise of segments that were left alone
+        self._maybe_texture: list[float] = []  # the noise of segments that were left alone
         self._measurement = False
         self._light = np.zeros(2)  # the sum that restoring added, and the sum that there was
         self._reused = 0
@@ -66,12 +66,14 @@ class ResumablePipeline(UniversalPipeline):
 
     def corrections(self, track: Track, levels: Levels) -> Iterator[tuple[Segment, Correction]]:
         unit = levels.usual_step if self.denoises else 1
-        for segment, correction in jobs.ahead(self._share(track, levels), abandon=self.stop.set):
+        for segment, correction in parallel.ahead(
+            self._share(track, levels), abandon=self.stop.set
+        ):
             if correction.steps is not None:
                 self._damage[track, segment.scene].append(correction.damage * unit)
                 self._certainties.append(correction.certainty)
             elif self.denoises and correction.damage > Pooling.faint_noise:
-                self._doubted.append(correction.damage * unit)
+                self._maybe_texture.append(correction.damage * unit)
             yield segment, correction
             del correction  # or one more segment would be in memory
 
@@ -96,7 +98,7 @@ class ResumablePipeline(UniversalPipeline):
         )
         clips: Iterator[torch.Tensor] = (reader.clip(x) for x in keys if x not in stored)
         if self._cores > _BUSY_CORES:
-            clips = jobs.ahead(clips)
+            clips = parallel.ahead(clips)
         for segment, key in keys.items():
             size = len(segment.targets), *shape
             if store and segment in stored and (correction := store.load(key, size)):
@@ -104,7 +106,7 @@ class ResumablePipeline(UniversalPipeline):
                 self.advance(sum(segment.repeats))
             else:
                 clip = spare.clip(segment) if segment in stored else next(clips)  # it was damaged
-                with self._turn, jobs.threads(self._cores):
+                with self._turn, parallel.threads(self._cores):
                     correction = self.correct(segment, clip, levels, track.period)
                 del clip
                 if store:
@@ -114,7 +116,7 @@ class ResumablePipeline(UniversalPipeline):
 
     def _decoded(self, track: Track) -> Iterator[np.ndarray]:
         """Start a pass over a track's frames, which another thread decodes."""
-        for frame in jobs.ahead(track.frames(), _FRAMES_AHEAD):
+        for frame in parallel.ahead(track.frames(), _FRAMES_AHEAD):
             self.check_stop()
             yield frame
 
@@ -125,8 +127,8 @@ class ResumablePipeline(UniversalPipeline):
         origin = "estimated" + "; by scene" * (len(self._damage) > 1)
         if self.idle:
             line = "nothing is changed, as asked"
-        elif self._doubted and not self._damage:
-            line = _TEXTURE.format(np.median(self._doubted))
+        elif self._maybe_texture and not self._damage:
+            line = _TEXTURE.format(np.median(self._maybe_texture))
         elif not self._damage:
             line = NO_NOISE if self.denoises else "blur: none to speak of, so nothing is changed"
         elif not self.denoises:
@@ -136,13 +138,13 @@ class ResumablePipeline(UniversalPipeline):
         else:
             line = f"noise: σ = {found} ({origin})"
         lines = [line]
-        unsure = [self.strength * x for x in self._certainties if x < Damage.sure]
-        if unsure and (share := np.median(unsure)) < Damage.sure:
+        unsure = [self.strength * x for x in self._certainties if x < Measuring.sure]
+        if unsure and (share := np.median(unsure)) < Measuring.sure:
             lines.append(
                 f"{_UNSURE.format(share)}; --strength {self.strength / share:.2g} removes all"
             )
         light = self._light[0] / self._light[1] if self._damage and self._light[1] else None
-        if light is not None and (self._measurement or abs(light) > Damage.notable_light):
+        if light is not None and (self._measurement or abs(light) > Measuring.notable_light):
             lines.append(f"light: the mean changes by {light:+z.2%}")
         reused = [f"{self._reused:,} segments were done already"] * bool(self._reused)
         return [*lines, *reused]

@@ -6,12 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from dmpjnet.restoring.thresholds.video import Blanks, Damage
+from dmpjnet.restoring.thresholds.video import Blanks, Measuring
 
 
-def sample_patches(
-    clip: Tensor, side: int, sparse: bool = False, known: Tensor | None = None
-) -> Tensor:
+def sample(clip: Tensor, side: int, sparse: bool = False, known: Tensor | None = None) -> Tensor:
     """Cut evenly spread patches from a (frame, height, width, channel) clip, without flat ones.
 
     If the clip may be `sparse`, as a few photons on black are, only whole cells count as flat.
@@ -21,7 +19,7 @@ def sample_patches(
         (patch, 2, channel, side, side): each patch in a frame and, first, in the frame before it.
         The second axis is 1 for a single frame. There are no patches if the whole clip is flat.
     """
-    lasts = torch.linspace(min(1, len(clip) - 1), len(clip) - 1, Damage.frames).long().unique()
+    lasts = torch.linspace(min(1, len(clip) - 1), len(clip) - 1, Measuring.frames).long().unique()
     if known is None:
         places = list(product(lasts.tolist(), *(_starts(n, side) for n in clip.shape[1:3])))
     else:
@@ -32,22 +30,22 @@ def sample_patches(
     )
     varies = (patches[:, -1].diff(dim=-1) != 0).any(1).float()
     if sparse and varies.numel():
-        varies = functional.max_pool2d(varies, Damage.flat_cell, ceil_mode=True)
+        varies = functional.max_pool2d(varies, Measuring.flat_cell, ceil_mode=True)
     flatness = 1 - varies.mean((1, 2)).nan_to_num(0.0)
     least = flatness.min()
-    return patches[(flatness <= least + Damage.flat_margin) & (least <= Damage.all_flat)]
+    return patches[(flatness <= least + Measuring.flat_margin) & (least <= Measuring.all_flat)]
 
 
 def without_clipped(patches: Tensor, sparse: bool) -> Tensor:
     """Leave out patches with a whole cell at the highest value or, unless `sparse`, the lowest."""
-    luma, cell = patches[:, -1].float().mean(1, keepdim=True), Damage.flat_cell
+    luma, cell = patches[:, -1].float().mean(1, keepdim=True), Measuring.flat_cell
     if min(luma.shape[2:]) < cell:
         return patches
     clipped = -functional.max_pool2d(-luma, cell) >= luma.max()
     if not sparse:
         clipped |= functional.max_pool2d(luma, cell) <= luma.min()
     kept = ~clipped.flatten(1).any(1)
-    return patches[kept] if kept.float().mean() >= Damage.least_unclipped else patches
+    return patches[kept] if kept.float().mean() >= Measuring.least_unclipped else patches
 
 
 def _fullest(known: Tensor, lasts: Tensor, side: int) -> list[tuple[int, ...]]:
@@ -55,11 +53,11 @@ def _fullest(known: Tensor, lasts: Tensor, side: int) -> list[tuple[int, ...]]:
     size, stride = [min(side, length) for length in known.shape[1:]], side // 4
     shares = functional.avg_pool2d(known[lasts].float(), size, stride)
     found = (shares >= Blanks.least_known * shares.max()).nonzero()
-    count = min(len(found), len(lasts) * Damage.patches_across**2)
+    count = min(len(found), len(lasts) * Measuring.patches_across**2)
     chosen = found[torch.linspace(0, len(found) - 1, count).long()].tolist()
     return [(int(lasts[t]), stride * i, stride * j) for t, i, j in chosen]
 
 
 def _starts(length: int, side: int) -> list[int]:
-    count = min(Damage.patches_across, -(-length // side))
+    count = min(Measuring.patches_across, -(-length // side))
     return torch.linspace(0, max(0, length - side), count).long().tolist()

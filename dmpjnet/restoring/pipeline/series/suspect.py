@@ -1,4 +1,4 @@
-"""The `doubt` stage: list as suspects the faults that hide among ordinary readings.
+"""The `suspect` stage: list as suspects the faults that hide among ordinary readings.
 
 Asking costs nothing, so these rules need far less evidence than `judge` does.
 """
@@ -12,42 +12,42 @@ from dmpjnet.formats.columns import kinds
 from dmpjnet.formats.columns.runs import Run, quantiles, runs_of
 from dmpjnet.restoring.pipeline.series.related import Relation, relations
 from dmpjnet.restoring.pipeline.series.state import Event, State
-from dmpjnet.restoring.rules import doubts
+from dmpjnet.restoring.rules import suspects
 from dmpjnet.restoring.rules.excursions import chatter
 from dmpjnet.restoring.rules.faults import is_periodic
 from dmpjnet.restoring.rules.flags import ABSENT, REASONS, UNTRUE, Flag
-from dmpjnet.restoring.thresholds.doubts import Idle, Steps, Wraps
 from dmpjnet.restoring.thresholds.faults import Spikes
+from dmpjnet.restoring.thresholds.suspects import Idle, Steps, Wraps
 
 
-def doubt_first(state: State) -> None:
-    """Doubt what would upset every other rule: many wrapped readings, and a mostly dead probe."""
+def find_first(state: State) -> None:
+    """Suspect what would upset every other rule: many wrapped readings, and a mostly dead probe."""
     for node in _of_kinds(state, *kinds.AMOUNTS, kinds.CUMULATIVE):
         sensor, (steps, x) = state.sensors[node], state.packed(node)
-        runs, period = doubts.wraps(x)
+        runs, period = suspects.wraps(x)
         if runs:
             sensor.wrapped = _in_steps(steps, runs)
-            sensor.doubts.append(f"a register wraps at {period:.10g}")
+            sensor.warnings.append(f"a register wraps at {period:.10g}")
             # A few are spikes, which `judge` may have the evidence to mend.
             if np.diff(runs).sum() > Wraps.many * len(x):
                 _suspect(state, node, sensor.wrapped, Flag.OFFSET)
         elif sensor.kind != kinds.CUMULATIVE:
-            dead = [(a, b) for a, b in doubts.idle_runs(x)[1] if b - a > Idle.most * len(x)]
-            _doubt_idle(state, node, _less_habits(state, node, _in_steps(steps, dead)))
+            dead = [(a, b) for a, b in suspects.idle_runs(x)[1] if b - a > Idle.most * len(x)]
+            _suspect_idle(state, node, _less_habits(state, node, _in_steps(steps, dead)))
 
 
-def doubt(state: State) -> None:
-    """Doubt loose contacts, glitches, dead probes and lasting steps, among the true readings."""
+def find_rest(state: State) -> None:
+    """Suspect loose contacts, glitches, dead probes and lasting steps, among the true readings."""
     for node, sensor in enumerate(state.sensors):
         _suspect(state, node, sensor.wrapped, Flag.OFFSET)
     idle: dict[int, list[Run]] = {}
     for node in _of_kinds(state, *kinds.AMOUNTS, kinds.ANGLE):
-        _doubt_leaps(state, node)
+        _suspect_leaps(state, node)
         steps, x = state.packed(node)
-        runs, unprecedented = (_in_steps(steps, found) for found in doubts.idle_runs(x))
+        runs, unprecedented = (_in_steps(steps, found) for found in suspects.idle_runs(x))
         unprecedented = _less_habits(state, node, unprecedented)
         idle[node] = sorted(set(runs) - set(unprecedented))
-        _doubt_idle(state, node, unprecedented)
+        _suspect_idle(state, node, unprecedented)
     # Idle runs would bend the relations that are to judge them.
     hidden = {node: _true_steps(state, node, runs) for node, runs in idle.items() if runs}
     for node, steps in hidden.items():
@@ -62,11 +62,11 @@ def doubt(state: State) -> None:
     for node, steps in hidden.items():
         state.mark(node, steps, 0)
     for node in dead:
-        _doubt_idle(state, node, dead[node])
+        _suspect_idle(state, node, dead[node])
         _suspect(state, node, shifted[node], Flag.OFFSET, "it steps away from related sensors")
 
 
-def _doubt_leaps(state: State, node: int) -> None:
+def _suspect_leaps(state: State, node: int) -> None:
     sensor = state.sensors[node]
     if sensor.kind == kinds.CONTINUOUS:
         # What `judge` has found of a loose contact shows the rest for what it is.
@@ -74,12 +74,12 @@ def _doubt_leaps(state: State, node: int) -> None:
         _suspect(state, node, _in_steps(steps, chatter(state.values[:, node][steps])), Flag.SPIKE)
     steps, x = state.packed(node)
     x = np.unwrap(x, period=sensor.turn) if sensor.turn else x
-    runs = _in_steps(steps, doubts.glitches(x)) if sensor.kind != kinds.INTERMITTENT else []
+    runs = _in_steps(steps, suspects.glitches(x)) if sensor.kind != kinds.INTERMITTENT else []
     _suspect(state, node, (run for run in runs if not sensor.excuses(*run)), Flag.SPIKE)
 
 
-def _doubt_idle(state: State, node: int, runs: list[Run]) -> None:
-    x = doubts.at_rest(np.nan_to_num(state.values[:, node])) if runs else np.empty(0)
+def _suspect_idle(state: State, node: int, runs: list[Run]) -> None:
+    x = suspects.at_rest(np.nan_to_num(state.values[:, node])) if runs else np.empty(0)
     for run in runs:
         value = x[run[0]]
         reason = Flag.STUCK if value else Flag.DROPOUT
@@ -113,7 +113,7 @@ def _less_habits(state: State, node: int, runs: list[Run]) -> list[Run]:
         return []
     if not state.clock.day:
         return runs
-    x = doubts.at_rest(np.where(read, np.nan_to_num(state.values[:, node]), 0))
+    x = suspects.at_rest(np.where(read, np.nan_to_num(state.values[:, node]), 0))
     hours = np.round(state.clock.times / state.clock.step).astype(np.int64) % state.clock.day
     days = np.bincount(hours[read], minlength=state.clock.day)
 
@@ -135,7 +135,7 @@ def _shifted(state: State, node: int, relation: Relation) -> list[Run]:
     x, (others, seen) = state.readings(node), relation.inputs(state, Steps.min_seen)
     steps = np.flatnonzero(seen & ~np.isnan(x))
     others = others[:, steps]
-    runs = doubts.lasting_steps(x[steps], others, relation.weights @ others, np.diff(steps))
+    runs = suspects.lasting_steps(x[steps], others, relation.weights @ others, np.diff(steps))
     # A step outlasts its witnesses.
     return [(a, len(x) if b > steps[-1] else b) for a, b in _in_steps(steps, runs)]
 
@@ -150,8 +150,8 @@ def _suspect(state: State, node: int, runs: Iterable[Run], reason: Flag, cause: 
             word = REASONS[Flag.OFFSET if long else reason]
             state.events.append(Event(node, first, last, word))
             state.mark_run(state.events[-1], Flag.SUSPECT)
-            if cause and cause not in state.sensors[node].doubts:
-                state.sensors[node].doubts.append(cause)
+            if cause and cause not in state.sensors[node].warnings:
+                state.sensors[node].warnings.append(cause)
 
 
 def _of_kinds(state: State, *wanted: str) -> list[int]:

@@ -1,1 +1,0 @@
-"""Restoring sensor readings."""
