@@ -5,6 +5,7 @@ import gc
 import sys
 import threading
 import tracemalloc
+from concurrent.futures import Executor, Future
 from pathlib import Path
 
 import numpy as np
@@ -259,32 +260,65 @@ def test_two_ranks_share_the_segments_and_write_what_one_does(long_clip):
     assert Path("out.tif").read_bytes() == long_clip
 
 
+class AtOnce(Executor):
+    """Works as soon as it is asked to, so that reading is always as far ahead as it may be."""
+
+    def submit(self, work, *arguments):
+        (future := Future()).set_result(work(*arguments))
+        return future
+
+
+def bytes_held():
+    """The bytes of all live tensors, and of the NumPy arrays made since tracing began."""
+    gc.collect()
+    storages = [x.untyped_storage() for x in gc.get_objects() if type(x) is torch.Tensor]
+    arrays = [
+        x for x in tracemalloc.take_snapshot().traces if x.domain == np.lib.tracemalloc_domain
+    ]
+    return sum({x.data_ptr(): x.nbytes() for x in storages}.values()) + sum(x.size for x in arrays)
+
+
 def test_memory_does_not_grow_with_the_length(run, monkeypatch):
+    """A peak would depend on how threads overlap, so this counts as each segment begins."""
+    work, held = UniversalPipeline.correct, {20: [], 40: []}  # both reach the steady state
+
+    def counted(*arguments):
+        held[frames].append(bytes_held())
+        return work(*arguments)
+
     monkeypatch.setattr(Segments, "frames", (3, 4))
-    peaks = []
-    for frames in (12, 32):
-        save(noisy(pan(frames, left=0, side=64)))
-        gc.collect()  # or the peak depends on when the collector is next due
-        tracemalloc.start()
-        run("restore in.tif -o out.tif --overwrite")
-        peaks.append(tracemalloc.get_traced_memory()[1])
+    monkeypatch.setattr(jobs, "ThreadPoolExecutor", lambda *_: AtOnce())
+    monkeypatch.setattr(UniversalPipeline, "correct", counted)
+    tracemalloc.start()
+    try:
+        for frames in held:
+            save(noisy(pan(frames, left=0, side=64)))
+            run("restore in.tif -o out.tif --overwrite --jobs 1")
+    finally:
         tracemalloc.stop()
-    assert peaks[1] - peaks[0] < 20 * 64 * 64 * 3
+    assert max(held[40]) - max(held[20]) < 64 * 64 * 3  # one frame, of 20 more
+
+
+# The network sees one tile at a time, and would take most of the time. Reading ahead, and freed
+# memory that is kept for reuse, would move the peak by a segment or more from run to run.
+QUICK_AND_IN_TURN = """
+from dmpjnet.restoring import jobs
+from dmpjnet.restoring.networks.video.network import UniversalVideo
+UniversalVideo.changes = lambda _, x, profile, keep, tile: (x[i, *tile.place] / 99 for i in keep)
+jobs.ahead = lambda items, *_, **__: iter(items)
+jobs.keep_freed_memory = lambda: None
+"""
 
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
 def test_the_processes_memory_does_not_grow_with_the_length():
-    """tracemalloc sees only NumPy's arrays, and most of the pipeline's are torch's."""
-    # The network sees one tile at a time, and would take most of this test's time.
-    setup = "from dmpjnet.restoring.networks.video.network import UniversalVideo as U\n"
-    setup += "U.changes = lambda _, x, profile, keep, tile: (x[i, *tile.place] / 99 for i in keep)"
+    """This also sees what libraries hold, and the passes before the first segment."""
     peaks = []
     for frames in (72, 312):
         save(noisy(np.broadcast_to(PHOTOGRAPH, (frames, 256, 256, 3))))
-        peaks.append(peak_memory("restore in.tif -o out.tif --overwrite", setup))
-    # Keeping only the int16 changes of the further frames would take 94 MB, which is 15% more.
-    assert peaks[1] < 1.08 * peaks[0]
+        peaks.append(peak_memory("restore in.tif -o out.tif --overwrite", QUICK_AND_IN_TURN))
+    assert peaks[1] - peaks[0] < 240 * 256 * 256 * 3 / 2  # half of the further frames, as bytes
 
 
 def test_a_checkpoint_of_0_1_0_gives_what_it_gave():
