@@ -16,9 +16,9 @@ from dmpjnet.experiments.outcomes import Frames, Outcome
 from dmpjnet.models.registry import IMPUTERS, PAPER_MODELS, list_models, recipe_for
 from dmpjnet.reports.console import make_console
 from dmpjnet.reports.tables import Row
-from dmpjnet.restoring.targets import available_cores
 from dmpjnet.settings import BENCHMARKS, Settings, flag
 from dmpjnet.training.folder import LOCK, TABLES, is_requeued, output_folder, refuse_to_replace
+from dmpjnet.workers import available_cores
 
 
 def run(arguments: list[str]) -> int:

@@ -1,14 +1,12 @@
 """Restore many files into one folder, shared among processes. A file that fails stops no other."""
 
 import io
-import multiprocessing
-import signal
 import tempfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from multiprocessing.connection import Connection, wait
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,8 +19,9 @@ from dmpjnet.reports.console import make_console, print_table
 from dmpjnet.restoring import receipts
 from dmpjnet.restoring.job import Job
 from dmpjnet.restoring.settings import Cleaning
-from dmpjnet.restoring.targets import alone, available_cores, check_writable, process_rank
+from dmpjnet.restoring.targets import alone, check_writable, process_rank
 from dmpjnet.storage import remove_drafts
+from dmpjnet.workers import Workers, available_cores
 
 RESTORED, CHECKED, SKIPPED, FAILED = "restored", "checked", "skipped", "failed"
 _RECORDS = {"flags": ".flags.csv", "events": ".events.csv", "report": ".report.html"}
@@ -148,49 +147,20 @@ def _attempt(job: Job) -> Outcome:
 
 
 def _in_workers(jobs: dict[int, Job], count: int) -> Iterator[tuple[int, Outcome]]:
-    """Each worker loads the model once, and takes file after file. A dead one is replaced."""
-    context, waiting = multiprocessing.get_context("spawn"), list(jobs)
-    workers: dict[Any, Any] = {}
-    busy: dict[Any, int] = {}
-    scratch = tempfile.TemporaryDirectory(prefix="dmpjnet-")
-    try:
-        while waiting or busy:
-            while waiting and len(busy) < count:
-                if (pipe := next((x for x in workers if x not in busy), None)) is None:
-                    pipe, theirs = context.Pipe()
-                    workers[pipe] = context.Process(target=_work, args=(theirs, scratch.name))
-                    workers[pipe].start()
-                    theirs.close()
-                busy[pipe] = index = waiting.pop(0)
-                with suppress(OSError):  # if the worker has died, `recv` says so
-                    pipe.send(jobs[index]._replace(settings=replace(jobs[index].settings, jobs=1)))
-            ready: list[Any] = wait(list(busy))
-            for pipe in ready:
-                try:
-                    outcome = pipe.recv()
-                except (EOFError, OSError):
-                    workers.pop(pipe).join()
-                    _clear_up_after(jobs[busy[pipe]])
-                    outcome = Outcome(FAILED, "its process died, perhaps for lack of memory")
-                yield busy.pop(pipe), outcome
-    finally:
-        # Killed and cleared up from here, since an exception raised in a worker can get lost.
-        for process in workers.values():
-            process.kill()
-            process.join()
-        for index in busy.values():
-            _clear_up_after(jobs[index])
-        scratch.cleanup()
+    """Each worker loads the model once, and takes file after file."""
+    indices = {job.output: index for index, job in jobs.items()}
+    # A killed worker cannot clear up, so its scratch files and drafts are removed from here.
+    with tempfile.TemporaryDirectory(prefix="dmpjnet-") as scratch, Workers(count) as workers:
+        for job, outcome in workers.run(partial(_work, scratch), jobs.values(), _clear_up_after):
+            yield indices[job.output], outcome
 
 
-def _clear_up_after(job: Job) -> None:
+def _work(scratch: str, job: Job) -> Outcome:
+    tempfile.tempdir = scratch
+    return _attempt(job._replace(settings=replace(job.settings, jobs=1)))
+
+
+def _clear_up_after(job: Job, news: str) -> Outcome:
     for name in (job.output, *job.settings.records.values()):
         remove_drafts(Path(str(name)).expanduser())
-
-
-def _work(pipe: Connection, scratch: str) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the parent, which ends this
-    tempfile.tempdir = scratch
-    with suppress(EOFError, OSError):
-        while True:
-            pipe.send(_attempt(pipe.recv()))
+    return Outcome(FAILED, news)

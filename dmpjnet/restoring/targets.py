@@ -12,11 +12,6 @@ from dmpjnet.restoring.settings import Cleaning
 _PROBE = 4096  # bytes; a full disk still takes an empty file
 
 
-def available_cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def process_rank() -> tuple[int, int]:
     """This process's number among those that torchrun started, and how many those are."""
     if "TORCHELASTIC_RUN_ID" not in os.environ:  # a cluster may set the others for its own ends

@@ -135,9 +135,9 @@ def test_workers_and_ranks_write_what_one_process_does(files, run):
         assert run("restore", *files, "-o", folder, *QUICK).endswith("3 skipped\n")
 
 
-def _worker_that_dies_on_a(pipe, scratch):
-    while (job := pipe.recv()).source.name != "a.csv":
-        pipe.send(many._attempt(job))
+def _worker_that_dies_on_a(scratch, job):
+    if job.source.name != "a.csv":
+        return many._attempt(job)
     with atomic(Path(job.output)) as draft:
         draft.write_text("half")
         os._exit(9)
@@ -147,7 +147,7 @@ def _worker_that_dies_on_a(pipe, scratch):
 def test_a_worker_that_dies_leaves_nothing_and_stops_no_other_file(files, capsys, monkeypatch):
     monkeypatch.setattr(many, "_work", _worker_that_dies_on_a)
     assert main(["restore", *files, "-o", "out", "--jobs", "2", *QUICK]) == 1
-    assert "its process died" in capsys.readouterr().out
+    assert "its process died with status 9" in capsys.readouterr().out
     assert sorted(contents("out")) == ["b.csv", "c.csv"]
 
 
