@@ -19,7 +19,7 @@ from bm4d import bm4d, bm4d_multichannel, profiles
 import dmpjnet
 from benchmarks import footage
 from benchmarks.common import kept, save, timed
-from dmpjnet.datamodules.degradations import GaussianNoise
+from dmpjnet.datamodules.degradations.noise import GaussianNoise
 from dmpjnet.datamodules.video_sources import gather_videos
 from dmpjnet.metrics import FrameScores
 from dmpjnet.models.zoo import VIDEO_MODEL

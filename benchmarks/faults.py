@@ -11,7 +11,7 @@ import numpy as np
 
 import dmpjnet
 from benchmarks.common import SENSOR_SETS, save, timed
-from dmpjnet.datamodules.faults import Damaged
+from dmpjnet.datamodules.degradations.faults import FaultySeries
 from dmpjnet.datamodules.sources import load_source
 from dmpjnet.models.zoo import SERIES_MODEL
 from dmpjnet.restoring.networks.classical.gaps import interpolate
@@ -20,11 +20,11 @@ from dmpjnet.settings import FAULTS, DataSettings
 
 STEPS = 1000
 NETWORKS = {name: name for name in SENSOR_SETS} | {"irish_wind": "corpus/irish_wind.npz"}
-CASES = {name: getattr(Damaged, name) for name in FAULTS} | {"clean": lambda _: None}
+CASES = {name: getattr(FaultySeries, name) for name in FAULTS} | {"clean": lambda _: None}
 #: Only the intervals of these are reported.
 OTHER_GAPS = {
-    "single gaps": Damaged.holes,
-    "long gaps": partial(Damaged.gaps, rate=0.5, length=200),
+    "single gaps": FaultySeries.holes,
+    "long gaps": partial(FaultySeries.gaps, rate=0.5, length=200),
 }
 
 
@@ -34,13 +34,13 @@ def readings(network: str, earlier: bool = False) -> np.ndarray:
     return values[:-STEPS][-STEPS:] if earlier else values[-STEPS:]
 
 
-def scored_cells(damaged: Damaged) -> np.ndarray:
+def scored_cells(damaged: FaultySeries) -> np.ndarray:
     """The gaps if there are any, and else all cells."""
     missing = np.isnan(damaged.values)
     return missing if missing.any() else ~missing
 
 
-def error_left(damaged: Damaged, restored: np.ndarray) -> float:
+def error_left(damaged: FaultySeries, restored: np.ndarray) -> float:
     """The RMS error over that of the interpolated input. With no damage, it is the RMS change."""
     before, after = (
         np.sqrt(np.mean(((x - damaged.clean) / damaged.spread)[scored_cells(damaged)] ** 2))
@@ -51,7 +51,7 @@ def error_left(damaged: Damaged, restored: np.ndarray) -> float:
 
 def measure(clean: np.ndarray, case: str, checkpoint: str) -> dict[str, float]:
     """The error left, and how much of the truth the 90% interval covers."""
-    damaged = Damaged(clean, np.random.default_rng(0))
+    damaged = FaultySeries(clean, np.random.default_rng(0))
     (CASES | OTHER_GAPS)[case](damaged)
     result, seconds = timed(lambda: dmpjnet.clean(damaged.values, checkpoint=checkpoint))
     inside = np.abs(result.data - clean) <= REACH * result.error

@@ -15,10 +15,11 @@ import torch
 import dmpjnet
 from benchmarks import video_peers as peers
 from benchmarks.common import kept, save, timed
-from dmpjnet.datamodules import blurs
-from dmpjnet.datamodules.camera import Camera
-from dmpjnet.datamodules.codecs import through_h264
-from dmpjnet.datamodules.degradations import GaussianBlur, GaussianNoise
+from dmpjnet.datamodules.degradations import blurs
+from dmpjnet.datamodules.degradations.blurs import GaussianBlur
+from dmpjnet.datamodules.degradations.camera import Camera
+from dmpjnet.datamodules.degradations.codecs import through_h264
+from dmpjnet.datamodules.degradations.noise import GaussianNoise
 from dmpjnet.datamodules.video_sources import gather_videos
 from dmpjnet.settings import DataSettings
 
@@ -92,7 +93,7 @@ def denoising(clip: str, clean: np.ndarray) -> Iterator[tuple[str, str, dict[str
         tuned = partial(at_its_best, *peer, coded, clean)
         yield "h264", f"{name}, best", kept(f"footage/{clip} h264 {name}", tuned)
     source = torch.Generator().manual_seed(0)
-    camera = through(lambda x: Camera()(x, CAMERA_SIGMA, source).round(), clean)
+    camera = through(lambda x: Camera().record(x, CAMERA_SIGMA, source).round(), clean)
     yield "white", "ours, told σ", measure(partial(dmpjnet.restore, sigma=SIGMA), white, clean)
     for damage, frames in (("white", white), ("h264", coded), ("camera", camera), ("none", clean)):
         yield damage, "input", {"psnr": psnr(frames, clean)}
@@ -107,7 +108,7 @@ def deblurring(clean: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
     """Blurred copies of a clip."""
     yield "sharp", clean
     for width in (1.2, 2.6, 4.0):
-        yield f"Gaussian {width:g}", GaussianBlur(width, (1, 2))(clean)
+        yield f"Gaussian {width:g}", GaussianBlur(width).along((1, 2), clean)
     kernels = {"defocus": blurs.defocus(2.0), "motion": blurs.motion(2.0, np.random.default_rng(0))}
     for name, kernel in kernels.items():
         yield (

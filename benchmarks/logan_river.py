@@ -15,7 +15,7 @@ import pandas as pd
 import dmpjnet
 from benchmarks.common import kept, save
 from dmpjnet.datamodules.catalogue import locate_data
-from dmpjnet.datamodules.faults import CODE
+from dmpjnet.datamodules.degradations.faults import CODE
 from dmpjnet.restoring.rules.flags import FAULTS, Flag
 
 SITES, QUANTITIES = ("MainStreet", "Mendon", "TonyGrove"), ["temp", "ph", "do"]

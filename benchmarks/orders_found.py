@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 import dmpjnet
 from benchmarks.common import RESULTS
-from dmpjnet.datamodules import disturbances
+from dmpjnet.datamodules.degradations import interference
 from dmpjnet.interference import WHITE_SHARE
 from dmpjnet.reports.plots import save_figure
 
@@ -19,9 +19,9 @@ def main() -> None:
     length, points = model.network.window, []
     clean = data.items("test")[0]()["clean"][:length].numpy()
     for seed in range(WINDOWS):
-        tones = disturbances.tones(length, np.random.default_rng(seed))
+        tones = interference.tones(length, np.random.default_rng(seed))
         random = np.random.default_rng(seed)
-        noise = (1 - WHITE_SHARE) ** 0.5 * disturbances.Sweeps(data.adjacency)(length, random)
+        noise = (1 - WHITE_SHARE) ** 0.5 * interference.Sweeps(data.adjacency)(length, random)
         noise += WHITE_SHARE**0.5 * random.standard_normal(clean.shape)
         y = model.scaler(torch.tensor(clean + SIGMA * noise).float().T[None])
         found, variances = model.network.damage.sweeps_in(y, model.scaled_noise(SIGMA))

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import dmpjnet
-from dmpjnet.datamodules.degradations import GaussianNoise
+from dmpjnet.datamodules.degradations.noise import GaussianNoise
 from dmpjnet.datamodules.sources import load_source
 from dmpjnet.datamodules.video_sources import gather_videos
 from dmpjnet.reports.plots import save_figure

@@ -20,7 +20,7 @@ from benchmarks import video_peers as peers
 from benchmarks.common import kept, save
 from benchmarks.footage import at_its_best, psnr
 from dmpjnet.datamodules.catalogue import locate_data
-from dmpjnet.datamodules.degradations import GaussianNoise
+from dmpjnet.datamodules.degradations.noise import GaussianNoise
 
 SIGMA = 25.0
 PHOTONS = 0.3  # in the mean pixel of a dimmed stack

@@ -14,8 +14,9 @@ import torch
 import dmpjnet
 from benchmarks import faults, footage
 from benchmarks.common import save
-from dmpjnet.datamodules.degradations import GaussianBlur, GaussianNoise
-from dmpjnet.datamodules.faults import Damaged
+from dmpjnet.datamodules.degradations.blurs import GaussianBlur
+from dmpjnet.datamodules.degradations.faults import FaultySeries
+from dmpjnet.datamodules.degradations.noise import GaussianNoise
 from dmpjnet.models import zoo
 from dmpjnet.restoring.pipeline.series import stages as series_stages
 from dmpjnet.restoring.pipeline.series.state import State
@@ -34,7 +35,7 @@ def series(skips: Sequence[Sequence[str]]) -> Iterator[dict[str, Any]]:
     networks = [faults.readings(name, earlier=True)[:, :SENSORS] for name in faults.NETWORKS]
 
     def error_left(clean: np.ndarray, case: str, skip: Sequence[str]) -> float:
-        damaged = Damaged(clean, np.random.default_rng(0))
+        damaged = FaultySeries(clean, np.random.default_rng(0))
         faults.CASES[case](damaged)
         plan = series_stages.Plan(Cleaning(), model.detector, model.refiner, skip=skip)
         state = series_stages.run(State(damaged.values, plan.settings), plan)
@@ -53,7 +54,7 @@ def video(skips: Sequence[Sequence[str]]) -> Iterator[dict[str, Any]]:
     edited = [scenes[0], noise.fixed(scenes[1], 0), noise.fixed(scenes[2], 1).repeat(2, 0)]
     letterboxed = partial(np.pad, pad_width=((0, 0), (BAR, BAR), (0, 0), (0, 0)))
     # A sharp scene and a blurred one, between black bars.
-    blurred = [scenes[0], GaussianBlur(BLUR, (1, 2))(scenes[1])]
+    blurred = [scenes[0], GaussianBlur(BLUR).along((1, 2), scenes[1])]
     pairs = {
         zoo.VIDEO_MODEL: (np.vstack(edited), np.vstack([*scenes[:2], scenes[2].repeat(2, 0)])),
         zoo.DEBLUR_MODEL: (letterboxed(np.vstack(blurred)), letterboxed(np.vstack(scenes[:2]))),

@@ -15,7 +15,7 @@ import dmpjnet
 from benchmarks import faults, footage
 from benchmarks.common import save
 from benchmarks.publish import DENOISER, trained
-from dmpjnet.datamodules.degradations import GaussianNoise
+from dmpjnet.datamodules.degradations.noise import GaussianNoise
 
 _CLIPS = (("video/reds_small/test_sharp/001", 0), ("video/clips/01_dog.mp4", 200))
 

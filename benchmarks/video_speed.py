@@ -17,7 +17,7 @@ import dmpjnet
 from benchmarks import footage, video_peers
 from benchmarks.common import RESULTS, release, run_restore, save
 from dmpjnet.datamodules.catalogue import locate_data
-from dmpjnet.datamodules.degradations import GaussianNoise
+from dmpjnet.datamodules.degradations.noise import GaussianNoise
 
 #: Height, frames, cores, and whether bfloat16 may be used.
 CASES = ((720, 48, 1, True), (720, 48, 2, True), (720, 48, 2, False), (1080, 57, 2, True))

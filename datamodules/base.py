@@ -16,11 +16,13 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from dmpjnet.datamodules.batch import Batch
-from dmpjnet.datamodules.degradations import GaussianNoise
-from dmpjnet.datamodules.tasks import Impute, Task
+from dmpjnet.datamodules.degradations.chain import Step
+from dmpjnet.datamodules.degradations.noise import GaussianNoise
+from dmpjnet.datamodules.tasks import BUILT_IN, Task, task_for
+from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.interference import Interference
-from dmpjnet.media import Medium
+from dmpjnet.media import VIDEO, Medium
 from dmpjnet.networks.base import Examples, Pairs, TrainingPair
 from dmpjnet.protocols import Protocol
 from dmpjnet.settings import DataSettings
@@ -63,6 +65,7 @@ class RestorationData(LightningDataModule):
     into its own windows; every process scores all of them.
 
     Attributes:
+        task: What a network sees, and how it is scored.
         level: The deviation of all the damage that is added, faults included, which models are
             told.
         window: The window, if the user, the protocol or the interference fixes it.
@@ -87,10 +90,18 @@ class RestorationData(LightningDataModule):
     directed: np.ndarray | None = None
     resume_at: tuple[int, int] | None = None
 
-    def __init__(self, settings: DataSettings) -> None:
+    def __init__(
+        self, settings: DataSettings, task: Task | None = None, steps: Sequence[Step] = ()
+    ) -> None:
         super().__init__()
+        other = "series" if self.medium == VIDEO else "video"
+        for step in (x for x in steps if x.entry.medium == other):
+            raise DmpjnetError(
+                f"{settings.data} is {self.medium.noun}, and --degrade {step.name} is for {other}. "
+                "Drop it."
+            )
         self.settings, self.batch_size = settings, settings.batch_size
-        self.task = Impute() if settings.task == "impute" else Task()
+        self.task, self._steps = task or task_for(settings.task)[0], steps
         #: Tells this data from any other, also after a copy or a trip to another process.
         self.token = uuid.uuid4().hex
         blank = asdict(DataSettings())
@@ -178,6 +189,11 @@ class RestorationData(LightningDataModule):
         "fingerprint" covers less, and is all that checkpoints up to format 4 have.
         """
         raise NotImplementedError
+
+    def _task_record(self) -> Record:
+        """What restoring must know of a task that is not built in, since it is not stored."""
+        built_in = self.settings.task in BUILT_IN
+        return {} if built_in else {"task": {"fills_gaps": bool(self.task.fills_gaps)}}
 
     def train_dataloader(self) -> DataLoader[Batch]:
         rank, world, epoch = 0, 1, 0

@@ -1,51 +1,132 @@
-"""The default protocol for video under --degrade or --stills."""
+"""Video under --degrade or --stills. Clips are (channel, time, height, width)."""
 
 from collections.abc import Sequence
-from typing import ClassVar
+from functools import lru_cache
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
-from dmpjnet.datamodules import blurs
 from dmpjnet.datamodules.augment import recolour, shuffle_axes
 from dmpjnet.datamodules.base import Batching
 from dmpjnet.datamodules.batch import Batch
 from dmpjnet.datamodules.catalogue import locate_data
-from dmpjnet.datamodules.degradations import GaussianNoise
-from dmpjnet.datamodules.footage_damage import Damage, Degraded, MixedBlur
+from dmpjnet.datamodules.degradations import blurs, chain
+from dmpjnet.datamodules.degradations.noise import GaussianNoise, log_uniform
+from dmpjnet.datamodules.degradations.registry import Entry
 from dmpjnet.datamodules.frame_cache import CachedVideo
 from dmpjnet.datamodules.stills import Stills
-from dmpjnet.datamodules.video_schemes import RandomCrops
+from dmpjnet.datamodules.tasks import Task
+from dmpjnet.datamodules.video_schemes import PaperClips, RandomCrops
 from dmpjnet.datamodules.video_splits import Parts, Stretch
 from dmpjnet.settings import DataSettings
 
 _STILLS_SHARE = 0.6  # of the training clips
 _FLAT = 1  # grey levels between neighbouring pixels, on average, as in sky or a wall
+#: The pieces that degradations are tried out on: how many, their frames, and their side.
+_SAMPLES, _SAMPLE_FRAMES, _SAMPLE_SIDE = 8, 8, 64
+
+
+class Degraded(NamedTuple):
+    """A clip after noise and compression.
+
+    Attributes:
+        white: Whether it differs from the clean clip by white noise alone, perhaps clipped.
+        twin: The clip without the noise, but stored in the same way. None means the clean clip.
+    """
+
+    clip: Tensor
+    sigma: float
+    white: bool
+    twin: Tensor | None = None
 
 
 class DegradedCrops(RandomCrops):
-    """Each clip is blurred, made noisy and compressed as it is drawn."""
+    """Each clip is blurred, degraded, made noisy and compressed as it is drawn.
 
-    mixed_damage: ClassVar[type[Damage]] = MixedBlur
+    The degradations that draw nothing are applied with the blur, up to the first that does.
+    """
+
     scenery: ClassVar[type[Stills]] = Stills
 
     def __init__(
-        self, videos: list[CachedVideo], parts: Parts, noise: GaussianNoise, settings: DataSettings
+        self,
+        videos: list[CachedVideo],
+        parts: Parts,
+        noise: GaussianNoise,
+        settings: DataSettings,
+        task: Task,
+        steps: Sequence[chain.Step],
     ) -> None:
-        super().__init__(videos, parts, noise, settings)
-        self.mixed = "mixed" in (settings.degrade or ())
-        self.damage = (self.mixed_damage if self.mixed else Damage)(settings, noise.sigma)
+        super().__init__(videos, parts, noise, settings, task, steps)
         folder = settings.stills and locate_data(settings.stills, settings.data_dir)
         self.stills = self.scenery(folder) if folder else None
+        self._width = settings.blur or blurs.BLUR_WIDTH
+        steps = [self._sized(step) for step in steps if step.entry.kind != "mixture"]
+        self._white = not (steps or task.blurs)
+        replaced = any(step.entry.kind == "blur" for step in steps)
+        self._convolves = task.blurs and bool(settings.blur or not replaced)
+        self._lens: blurs.Defocus | None = None
+        if steps and isinstance(steps[0].function, blurs.Defocus):
+            self._convolves, self._lens, steps = True, steps[0].function, steps[1:]
+        if not any(step.entry.kind == "noise" for step in steps):
+            steps.insert(chain.noise_place(steps), _WHITE_NOISE)
+        self._fixed: list[chain.Step] = []
+        self._drawn = steps
+        if not all(step.entry.staged for step in steps):
+            self._try_out(steps)
+
+    def _sized(self, step: chain.Step) -> chain.Step:
+        """The blurs of a lens take their width from --blur."""
+        lens = isinstance(step.function, blurs.Defocus) and step.entry.staged
+        return step._replace(function=type(step.function)(self._width)) if lens else step
+
+    def _try_out(self, steps: list[chain.Step]) -> None:
+        """Find the steps that draw nothing, and measure the damage of the others."""
+        pieces = self._pieces("train" if self.parts["train"] else "test", _SAMPLE_FRAMES, _SAMPLES)
+        samples = [torch.from_numpy(self._read(piece, _SAMPLE_SIDE)[1]) for piece in pieces]
+        noise = next(k for k, step in enumerate(steps) if step.entry.kind == "noise")
+        count = min(noise, chain.deterministic(steps, samples[0], _pixel_grid))
+        self._fixed, self._drawn = steps[:count], steps[count:]
+        if unknown := [step for step in self._drawn if not step.entry.staged]:
+            samples = [chain.apply(self._fixed, x, 0, _pixel_grid) for x in samples]
+            errors = [chain.apply(unknown, x, k, _pixel_grid) - x for k, x in enumerate(samples)]
+            self.other_level = float(
+                torch.cat([x.flatten() for x in errors]).square().mean().sqrt()
+            )
 
     def training_batch(self, batching: Batching, epoch: int, index: int) -> Batch:
-        random, length = np.random.default_rng([self.settings.seed, epoch, index]), batching.window
-        pairs = [self.crop(random, length, batching.crop) for _ in range(batching.size)]
-        if self.mixed and random.random() < 0.05:
-            pairs = [pair.mean(1, keepdim=True) for pair in pairs]
-        damaged = [self.damage.degraded(pair[1], random, batching.levels) for pair in pairs]
-        return as_batch([pair[0] for pair in pairs], damaged)
+        random = np.random.default_rng([self.settings.seed, epoch, index])
+        pairs = self.pairs(batching, random)
+        degraded = [self.degraded(pair[1], random, batching.levels) for pair in pairs]
+        return as_batch([pair[0] for pair in pairs], degraded)
+
+    def pairs(self, batching: Batching, random: np.random.Generator) -> list[Tensor]:
+        """Draw the crops of a batch."""
+        return [self.crop(random, batching.window, batching.crop) for _ in range(batching.size)]
+
+    def blurs_anew(self, random: np.random.Generator) -> bool:
+        """Whether a crop that has a really blurred copy gets a simulated blur instead."""
+        return False
+
+    def softened(self, clip: Tensor, random: np.random.Generator) -> Tensor:
+        """What a deblurrer is to give back, for a sharp clip."""
+        return clip
+
+    def blurred(self, padded: Tensor, random: np.random.Generator) -> Tensor:
+        """Blur a clip, which loses `blurs.REACH` pixels on every side."""
+        kernel = self._lens.kernel(random) if self._lens else blurs.gaussian(self._width)
+        return blurs.convolve(padded, kernel)
+
+    def degraded(
+        self, clip: Tensor, random: np.random.Generator, levels: Sequence[float] | None = None
+    ) -> Degraded:
+        """Apply the steps that draw. The noise has a level between `levels`, if they are given."""
+        sigma = self.noise.sigma if levels is None else log_uniform(random, *levels)
+        clip = _through(self._drawn, clip, random, sigma)
+        return Degraded(clip, float(np.hypot(sigma, self.other_level)), self._white)
 
     def crop(self, random: np.random.Generator, window: int, side: int) -> Tensor:
         pair = self._any_crop(random, window, side)
@@ -53,38 +134,71 @@ class DegradedCrops(RandomCrops):
         return pair if detailed else self._any_crop(random, window, side)
 
     def _any_crop(self, random: np.random.Generator, window: int, side: int) -> Tensor:
-        margin = blurs.REACH * self.damage.deblur
+        margin = blurs.REACH * bool(self._convolves or self._fixed)  # they mix in what lies beside
         if self.stills and random.random() < _STILLS_SHARE:
             clip = self.stills.clip(random, window, side + 2 * margin)
             pair = (clip if self._channels == 3 else clip.mean(0, keepdim=True))[None]
         else:
             stride = int(random.choice([1, 1, 2, 3]))
             pair = self._cut(random, window, side + 2 * margin, stride)
-            # Footage with a real blurred copy is also used with synthetic blurs.
-            real = not pair[0].equal(pair[1])
-            blur_anew = self.mixed and random.random() < 0.7
-            pair = pair if real and not blur_anew else pair[:1]
+            real, anew = not pair[0].equal(pair[1]), self.blurs_anew(random)
+            pair = pair if real and not anew else pair[:1]
         pair = recolour(shuffle_axes(pair, random), random)
-        if margin and len(pair) == 1 and isinstance(self.damage, MixedBlur):
-            pair = self.damage.softened(pair[0], random)[None]
-        inner = pair[..., margin : margin + side, margin : margin + side]
-        if len(pair) == 2:
-            return inner
-        return torch.stack([inner[0], self.damage.blurred(pair[0], random) if margin else inner[0]])
+        inner = ..., slice(margin, margin + side), slice(margin, margin + side)
+        if self._convolves and len(pair) == 1:
+            clean = self.softened(pair[0], random)
+            blurred = _through(self._fixed, self.blurred(clean, random), random)
+            return torch.stack([clean[inner], blurred])
+        return torch.stack([pair[0][inner], _through(self._fixed, pair[-1], random)[inner]])
 
     def _item(self, stretch: Stretch, side: int | None = None) -> Batch:
         clean, degraded = self._read(stretch, side)
         random = np.random.default_rng([self.settings.seed, stretch.video, stretch.start, 0])
         clip = torch.from_numpy(degraded).permute(3, 0, 1, 2)
-        if self.damage.deblur and degraded is clean:
-            clip = self.damage.blurred(blurs.padded(clip), random)
-        damaged = self.damage.degraded(clip, random)
+        if self._convolves and degraded is clean:
+            clip = self.blurred(blurs.padded(clip), random)
+        damaged = self.degraded(_through(self._fixed, clip, random), random)
         return {
             "clean": torch.from_numpy(clean),
             "noisy": damaged.clip.permute(1, 2, 3, 0).contiguous(),
             "sigma": torch.tensor(damaged.sigma),
             "white": torch.tensor(damaged.white),
         }
+
+
+class DegradedPaperClips(PaperClips, DegradedCrops):
+    """The paper's clips, each with one draw of its degradations."""
+
+
+def _white_noise(clean: Tensor, generator: torch.Generator, sigma: float) -> Tensor:
+    noise = torch.randn(clean.movedim(-1, 0).shape, generator=generator)
+    return torch.add(clean, noise.movedim(0, -1), alpha=sigma)
+
+
+_WHITE_NOISE = chain.Step("--sigma", _white_noise, Entry(_white_noise, kind="noise", staged=True))
+
+
+def _through(
+    steps: Sequence[chain.Step], clip: Tensor, random: np.random.Generator, sigma: float = 0.0
+) -> Tensor:
+    if not steps:
+        return clip
+    steps = [step for step in steps if sigma or step.entry.kind != "noise"]
+    seed = int(random.integers(2**62))
+    return chain.apply(steps, clip.movedim(0, -1), seed, _pixel_grid, sigma).movedim(-1, 0)
+
+
+def _pixel_grid(clip: Tensor) -> Tensor:
+    """The sparse adjacency of a frame's pixels, numbered row by row."""
+    return _grid(*clip.shape[1:3]).clone()
+
+
+@lru_cache(maxsize=4)
+def _grid(height: int, width: int) -> Tensor:
+    paths = (sparse.eye(n, k=1) + sparse.eye(n, k=-1) for n in (width, height))
+    edges = torch.from_numpy(np.stack(sparse.kronsum(*paths).nonzero()))
+    size = (height * width,) * 2
+    return torch.sparse_coo_tensor(edges, torch.ones(edges.shape[1]), size, check_invariants=True)
 
 
 def as_batch(clean: Sequence[Tensor], damaged: Sequence[Degraded]) -> Batch:

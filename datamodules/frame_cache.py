@@ -15,7 +15,7 @@ from scipy import sparse
 from torch.nn import functional
 
 from dmpjnet.datamodules.base import digest
-from dmpjnet.datamodules.degradations import GaussianBlur
+from dmpjnet.datamodules.degradations.blurs import GaussianBlur
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.video.clips import Clip
 from dmpjnet.formats.video.footage import open_footage
@@ -105,7 +105,7 @@ class CachedVideo:
 
 
 def _blurred(clean: CachedFrames | np.ndarray, blur: GaussianBlur) -> CachedFrames | np.ndarray:
-    frames = (blur(clean[index]) for index in range(clean.shape[0]))
+    frames = (blur.along((0, 1), clean[index]) for index in range(clean.shape[0]))
     if isinstance(clean, np.ndarray):
         return np.stack([quantise(frame, False) for frame in frames]).astype(np.float32)
     return CachedFrames((clean.path.name, blur), lambda: (quantise(x, clean.deep) for x in frames))

@@ -18,10 +18,11 @@ from dmpjnet.datamodules import splits
 from dmpjnet.datamodules.base import Batching, Record, RestorationData
 from dmpjnet.datamodules.batch import Batch
 from dmpjnet.datamodules.catalogue import CORPUS
-from dmpjnet.datamodules.series_damage import SeriesDamage
+from dmpjnet.datamodules.degraded_series import DegradedSeries
 from dmpjnet.datamodules.series_schemes import SCHEMES
 from dmpjnet.datamodules.source import Source
 from dmpjnet.datamodules.sources import gather, settings_from, source_for
+from dmpjnet.datamodules.tasks import Impute, Task
 from dmpjnet.devices import for_linear_algebra
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.series.sensors import Sensors
@@ -61,15 +62,18 @@ class SeriesDataModule(RestorationData):
             and else joins each node to the 5 that it correlates with most.
         sigma: The standard deviation of the Gaussian noise to add, in the data's units. None
             takes a named dataset's usual level, else half the sensors' RMS standard deviation;
-            with `faults`, or a `task` other than "denoise", it adds no noise. With channels it may
-            be a list, and None takes half of each channel's own deviation.
+            with `degrade`, `faults`, or a `task` that blurs or hides, it adds no noise. With
+            channels it may be a list, and None takes half of each channel's own deviation.
         noisy: A really degraded copy of `source`, as an array, a DataFrame or a path. No noise is
             added then, and `sigma` is only the level that models are given; when denoising it
             defaults to the RMS difference of the pair.
         seed: Fixes the split, the noise and a model's initial weights. None takes the seed of
             Lightning's `seed_everything`, else 0.
-        task: "denoise"; "deblur", which blurs along time; or "impute", which hides readings and
-            scores only those.
+        task: "denoise"; "deblur", which blurs along time; "impute", which hides readings and scores
+            only those; or a `Task` of your own.
+        degrade: What is done to the data before the noise of `sigma`: a callable of `(clean,
+            generator)`, a name such as "graph-blur:1", or a list of these, applied in order. See
+            `dmpjnet.degradations`.
         hide: The readings to hide, which implies "impute". No model sees them, in any part.
             "point:RATE" hides single cells. "runs:RATE" hides runs of 36 steps, or of LENGTH in
             "runs:RATE:LENGTH". "block" hides 5% singly, and starts a run of 12 to 48 steps at
@@ -118,7 +122,7 @@ class SeriesDataModule(RestorationData):
         graph_kind: What the graph file holds: "adjacency", "distances", "edges",
             "edge-distances", "coordinates" or "lat-lon".
         **settings: The keywords that only `VideoDataModule` uses, so that one configuration can
-            serve both. `degrade` and `stills` are refused, and the others have no effect.
+            serve both. `stills` is refused, and the others have no effect.
 
     Raises:
         DmpjnetError: If a keyword is unknown or out of range, or the data is unreadable or too
@@ -143,7 +147,8 @@ class SeriesDataModule(RestorationData):
         *,
         noisy: Any = None,
         seed: int | None = None,
-        task: str = "denoise",
+        task: str | Task = "denoise",
+        degrade: Any = None,
         hide: Any = None,
         fractions: Sequence[float] | None = None,
         faults: str | Sequence[str] | None = None,
@@ -176,9 +181,9 @@ class SeriesDataModule(RestorationData):
         graph_kind: str | None = None,
         **settings: Any,
     ) -> None:
-        named = settings_from(locals(), settings)
-        super().__init__(named)
-        named.refuse(("degrade", "stills"), f"{named.data} is a graph signal", "video")
+        named, task, degradations = settings_from(locals(), settings)
+        super().__init__(named, task, degradations)
+        named.refuse(("stills",), f"{named.data} is a graph signal", "video")
         if named.data == CORPUS:
             raise DmpjnetError("The corpus is many networks. Use 'dmpjnet train --data corpus'.")
         if not isinstance(source, Source):
@@ -213,14 +218,16 @@ class SeriesDataModule(RestorationData):
         self.overlaps = (
             (1,) if settings.interference in REPEATING or scheme.alone else (1, 2, 4, 12)
         )
-        self._damage = damage = SeriesDamage(settings, source, self._scheme, values)
+        self._degraded = degraded = DegradedSeries(
+            settings, self.task, self._steps, source, self._scheme, values
+        )
         rounded = np.nan_to_num(values.astype(np.float32))
         self._fingerprint = hashlib.sha256(rounded.tobytes()).hexdigest()[:16]
-        self._source, self.ids, self.channels = damage.source, source.ids, source.channels
-        self.noise, self.level, self.shares = damage.noise, damage.level, damage.shares
+        self._source, self.ids, self.channels = degraded.source, source.ids, source.channels
+        self.noise, self.level, self.shares = degraded.noise, degraded.level, degraded.shares
         weights = self._source.weights
         self.directed = weights if weights is not None and graphs.one_way_edges(weights) else None
-        self._constants = self._scaling(values[self._scheme.rows["train"]].astype(damage.dtype))
+        self._constants = self._scaling(values[self._scheme.rows["train"]].astype(degraded.dtype))
         self._planned: tuple[object, Sequence[Tensor]] = None, ()
 
     def _scaling(self, training: np.ndarray) -> Batch:
@@ -230,13 +237,13 @@ class SeriesDataModule(RestorationData):
         mean, the "centre", which stands in where all of it is hidden. From all of `training`: the
         "zero" and the "unit" of standardised scores.
         """
-        if not (self.channels or self.settings.hide):
+        if not (self.channels or self._bridges_windows):
             return {}
         seen, whole = (
             np.ma.masked_invalid(x.reshape(-1, *self._source.shape[1:]).astype(float))
-            for x in (self._damage.clean["train"], training)
+            for x in (self._degraded.clean["train"], training)
         )
-        found = {"centre": _means(seen)} if self.settings.hide else {}
+        found = {"centre": _means(seen)} if self._bridges_windows else {}
         if self._scheme.standardised:
             found |= {"zero": _means(whole), "unit": _deviations(whole.var(0))}
             spread = _deviations(seen.var(0))
@@ -248,6 +255,18 @@ class SeriesDataModule(RestorationData):
             name: torch.from_numpy(x.astype(np.float32 if name == "weight" else training.dtype))
             for name, x in found.items()
         }
+
+    @property
+    def _bridges_windows(self) -> bool:
+        """Whether a training window's gaps are bridged from that window alone, as in testing.
+
+        The short gaps that `Impute` draws by itself do not need that.
+        """
+        return bool(self.settings.hide) or type(self.task).hide not in (Task.hide, Impute.hide)
+
+    @property
+    def white(self) -> bool:
+        return super().white and not self._degraded.drawn
 
     @property
     def adjacency(self) -> np.ndarray:
@@ -266,9 +285,11 @@ class SeriesDataModule(RestorationData):
         ]
         if self.directed is not None:
             lines[-1] += f"; {graphs.one_way_edges(self.directed):,} edges are directed"
+        if self.settings.degrade:
+            lines.append(f"degraded by {', '.join(self.settings.degrade)}")
         if self.settings.hide:
-            readings = ~np.isnan(self._damage.clean["test"])
-            hidden = self._damage.hidden["test"][readings]
+            readings = ~np.isnan(self._degraded.clean["test"])
+            hidden = self._degraded.hidden["test"][readings]
             alone = len(self._scheme.items("test")) > len(self._scheme.stretches("test"))
             given = f"each window of {self.window} alone" if alone else "the whole test part"
             units = "; scores are in standard deviations" * self._scheme.standardised
@@ -278,10 +299,10 @@ class SeriesDataModule(RestorationData):
 
     @property
     def interference(self) -> Interference | None:
-        return self._damage.interference
+        return self._degraded.interference
 
     def settled(self) -> DataSettings:
-        return replace(super().settled(), channel_sigmas=self._damage.channel_sigmas)
+        return replace(super().settled(), channel_sigmas=self._degraded.channel_sigmas)
 
     def arranged(self, sensors: Sensors) -> Self:
         source = self._source.arranged(sensors, self.settings.graph or "The graph")
@@ -301,16 +322,16 @@ class SeriesDataModule(RestorationData):
         return len(self._starts(batching, 0))
 
     def training_batch(self, batching: Batching, epoch: int, index: int) -> Batch:
-        starts, damage = self._starts(batching, epoch)[index], self._damage
+        starts, degraded = self._starts(batching, epoch)[index], self._degraded
         # Laid out as (batch, time, node) in memory, which is the order the transforms work in.
         batch = {"starts": starts} | {
             name: series.unfold(0, batching.window, 1).mT.index_select(0, starts).mT
-            for name, series in damage.training(epoch).items()
+            for name, series in degraded.training(epoch).items()
         }
-        if self.settings.hide:  # as in testing, a window's gaps are bridged from that window alone
+        if self._bridges_windows:
             gaps = ~batch["observed"]
-            centred = (batch["noisy"] - damage.means).masked_fill(gaps, torch.nan)
-            batch["noisy"] = batch["noisy"].where(~gaps, interpolate_gaps(centred) + damage.means)
+            centred = (batch["noisy"] - degraded.means).masked_fill(gaps, torch.nan)
+            batch["noisy"] = batch["noisy"].where(~gaps, interpolate_gaps(centred) + degraded.means)
         if batching.time_of_day and (times := self._time_of_day("train")) is not None:
             batch["time_of_day"] = times.unfold(0, batching.window, 1)[starts]
         if "weight" in self._constants:
@@ -319,7 +340,7 @@ class SeriesDataModule(RestorationData):
         if self._scheme.fresh_noise:
             random = np.random.default_rng([self.settings.seed, epoch, index, 1])
             batch["noisy"], sigma = self.noise.fresh(batch["noisy"], random, batching.levels)
-        if damage.faulty:
+        if degraded.faulty:
             squares = sigma.to(batch["noisy"]) ** 2 + self.level**2 - self.noise.sigma**2
             sigma = squares.sqrt().float()
             batch["white"] = torch.zeros(len(starts), dtype=torch.bool)
@@ -327,38 +348,38 @@ class SeriesDataModule(RestorationData):
 
     def items(self, part: str) -> Sequence[Callable[[], Batch]]:
         shape = -1, *self._source.shape[1:]
-        noisy, clean = (torch.from_numpy(x).reshape(shape) for x in self._damage.scored(part))
+        noisy, clean = (torch.from_numpy(x).reshape(shape) for x in self._degraded.scored(part))
         along = {"noisy": noisy, "clean": clean, "steps": torch.from_numpy(self._scheme.rows[part])}
         if (times := self._time_of_day(part)) is not None:
             along["time_of_day"] = times
         shared = self._constants | {"sigma": self._by_channel(torch.tensor(float(self.level)))}
-        if self._damage.faulty:
+        if self._degraded.faulty:
             shared["white"] = torch.tensor(False)
         if self._source.columns is not None:
             shared["columns"] = torch.tensor(self._source.columns)
 
         def item(rows: slice) -> Batch:
             item = shared | {name: series[rows] for name, series in along.items()}
-            if self._damage.faulty and item["noisy"].isnan().any():  # gaps that were made
+            if self._degraded.faulty and item["noisy"].isnan().any():  # gaps that were made
                 centre = item.get("centre", 0)
                 bridged = interpolate_gaps((item["noisy"] - centre).movedim(0, -1))
                 item["baseline"] = bridged.movedim(-1, 0) + centre
-            return item
+            return self._degraded.checked.with_baseline(item)
 
         return [partial(item, rows) for rows in self._scheme.items(part)]
 
     def transfer_batch_to_device(
         self, batch: Any, device: torch.device, dataloader_idx: int
     ) -> Any:
-        if self._damage.dtype is np.float64:  # which an Apple GPU lacks
+        if self._degraded.dtype is np.float64:  # which an Apple GPU lacks
             device = for_linear_algebra(torch.empty(0, device=device)).device
         return super().transfer_batch_to_device(batch, device, dataloader_idx)
 
     def training_values(self) -> Tensor:
-        return torch.from_numpy(self._damage.clean["train"])
+        return torch.from_numpy(self._degraded.clean["train"])
 
     def training_series(self) -> tuple[Tensor, Tensor]:
-        return self._damage.filled, self._damage.blurred
+        return self._degraded.filled, self._degraded.blurred
 
     def examples(self, window: int) -> Iterator[tuple[Tensor, Tensor]]:
         stride = self._scheme.stride(window)
@@ -371,7 +392,7 @@ class SeriesDataModule(RestorationData):
                 yield from zip(clean, blurred, strict=True)
 
     def pairs(self, window: int) -> Pairs:
-        clean = self._damage.blurred
+        clean = self._degraded.blurred
         nodes, steps = clean.shape
         count = max(8, min(_SAMPLE_WINDOWS, _SAMPLE_CELLS // (nodes * window)))
         # An epoch has one draw of the faults, which more windows than this would only repeat.
@@ -395,7 +416,7 @@ class SeriesDataModule(RestorationData):
         split = {part: self._scheme.describe(part) for part in splits.PARTS}
         record = {"steps": self._scheme.steps, "split": split, "fingerprint": self._fingerprint}
         record["contents"] = self._contents
-        if self._damage.faulty:
+        if self._degraded.faulty:
             record["level"] = self.level
         if self.channels:
             record |= {"channels": self.channels, "shares": list(self.shares)}
@@ -403,7 +424,7 @@ class SeriesDataModule(RestorationData):
             record["time_of_day"] = True
             if self._source.times is None:
                 record["steps_per_day"] = round(1 / float(times[1]))
-        return record
+        return record | self._task_record()
 
     def _by_channel(self, sigma: Tensor) -> Tensor:
         return sigma[..., None] * torch.tensor(self.shares) if self.channels else sigma

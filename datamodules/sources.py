@@ -11,7 +11,9 @@ import numpy as np
 from dmpjnet import graphs
 from dmpjnet.datamodules.base import IN_MEMORY, Record, usual_seed
 from dmpjnet.datamodules.catalogue import DATASETS, locate_data
+from dmpjnet.datamodules.degradations.chain import Step, settle
 from dmpjnet.datamodules.source import Source
+from dmpjnet.datamodules.tasks import Task, check_parts, task_for
 from dmpjnet.errors import DmpjnetError, some
 from dmpjnet.formats import memory
 from dmpjnet.formats.columns.kinds import LABEL
@@ -29,10 +31,13 @@ from dmpjnet.restoring.pipeline.series.state import State
 from dmpjnet.settings import DataSettings, split_hiding
 
 
-def settings_from(arguments: dict[str, Any], others: dict[str, Any]) -> DataSettings:
-    """Turn a data module's named `arguments` and its `others` into checked settings.
+def settings_from(
+    arguments: dict[str, Any], others: dict[str, Any]
+) -> tuple[DataSettings, Task, list[Step]]:
+    """Turn a data module's named `arguments` and its `others` into settings, a task and steps.
 
-    Settings hold only plain values, so an array is recorded as `IN_MEMORY`, or left out.
+    Settings hold only plain values, so an array is recorded as `IN_MEMORY` or left out, and a
+    user's object by its name.
     """
     source = arguments["source"]
     name = source.name if isinstance(source, Source) else source
@@ -48,7 +53,12 @@ def settings_from(arguments: dict[str, Any], others: dict[str, Any]) -> DataSett
             given["fractions"] = [float(share) for share in given["fractions"].split(",")]
     if np.ndim(given["sigma"]) == 1:
         others, given["sigma"] = others | {"channel_sigmas": given["sigma"]}, None
-    return DataSettings.named(given | others, data=name if memory.is_path(name) else IN_MEMORY)
+    degrade, (task, task_name) = given.pop("degrade"), task_for(given["task"])
+    given["task"], data = task_name, name if memory.is_path(name) else IN_MEMORY
+    steps, settings = settle(degrade, DataSettings.named(given | others, data=data))
+    task = task if settings.task == task_name else task_for(settings.task)[0]  # --hide implies one
+    check_parts(settings, task, [step.entry for step in steps])
+    return settings, task, steps
 
 
 def gather(

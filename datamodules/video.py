@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -14,10 +15,12 @@ from dmpjnet import graphs
 from dmpjnet.datamodules.base import Batching, Record, RestorationData, digest
 from dmpjnet.datamodules.batch import Batch
 from dmpjnet.datamodules.catalogue import locate_data
-from dmpjnet.datamodules.degradations import GaussianNoise, RecordedNoise
-from dmpjnet.datamodules.degraded_crops import DegradedCrops
+from dmpjnet.datamodules.checked_task import CheckedTask
+from dmpjnet.datamodules.degradations.noise import GaussianNoise, RecordedNoise
+from dmpjnet.datamodules.degraded_crops import DegradedCrops, DegradedPaperClips
 from dmpjnet.datamodules.frame_cache import CachedVideo
 from dmpjnet.datamodules.sources import settings_from
+from dmpjnet.datamodules.tasks import Task, task_for
 from dmpjnet.datamodules.video_schemes import PAPER_WINDOW, SCHEMES, RandomCrops
 from dmpjnet.datamodules.video_sources import gather_videos
 from dmpjnet.datamodules.video_splits import Stretch, recorded_parts, split_videos
@@ -26,7 +29,6 @@ from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.formats.video.clips import Clip
 from dmpjnet.formats.video.tree_names import is_held_out
 from dmpjnet.media import VIDEO
-from dmpjnet.restoring.simulators.mixed_noise import MixedNoiseCrops
 from dmpjnet.settings import FOR_ONE_SERIES, DataSettings
 from dmpjnet.windows import PATCH
 
@@ -59,17 +61,20 @@ class VideoDataModule(RestorationData):
     Args:
         source: The clean footage: a (frame, height, width[, 3]) array on a 0-255 scale, a video
             file, a folder of frames, a tree of those, or a dataset's name ("gopro" or "reds").
-        task: "denoise" or "deblur".
+        task: "denoise", "deblur", or a `Task` of your own that hides nothing.
         sigma: The standard deviation of the noise to add, on the 0-255 scale. When denoising,
-            None takes the tree's own noisy copies, else 45. When deblurring, it means no noise.
+            None takes the tree's own noisy copies, else 45. When deblurring, it means no noise,
+            and so it does with a `degrade` that is more than the names of video's stages.
         noisy: A really degraded copy of `source`, as an array or a path. No noise or blur is added
             then, and `sigma` is only the level that models are given; when denoising it defaults
             to the RMS difference of the pair's first frames.
         seed: Fixes the split, the noise and a model's initial weights. None takes the seed of
             Lightning's `seed_everything`, else 0.
-        degrade: More realistic damage, as a list or one string with commas: "camera" (noise),
-            "chroma" (subsampling), "jpeg:QUALITY", "h264:CRF", and for "deblur" also "defocus" or
-            "motion". "mixed", given alone, draws from all of them for each clip.
+        degrade: A callable of `(clean, generator)`, a name, or a list of these, applied in order;
+            see `dmpjnet.degradations`. The noise of `sigma` comes last, but before compression.
+            Video's stages are "defocus" or "motion" (for "deblur"), "camera" (noise), "chroma"
+            (subsampling), "jpeg:QUALITY" and "h264:CRF"; a list of only these always has that
+            order. "mixed", given alone, draws from all of them for each clip.
         blur: The standard deviation of the blur of "deblur", in pixels. None takes the tree's
             own blurred copies, else 2.6.
         stills: A folder of photographs, which are set in motion as more training footage.
@@ -112,12 +117,12 @@ class VideoDataModule(RestorationData):
     def __init__(
         self,
         source: Any,
-        task: str = "denoise",
+        task: str | Task = "denoise",
         sigma: float | None = None,
         *,
         noisy: Any = None,
         seed: int | None = None,
-        degrade: str | Sequence[str] | None = None,
+        degrade: Any = None,
         blur: float | None = None,
         stills: str | Path | None = None,
         protocol: str = "default",
@@ -135,21 +140,26 @@ class VideoDataModule(RestorationData):
     ) -> None:
         presplit = source if isinstance(source, _Presplit) else None
         source, record = presplit or (source, None)
-        named = settings_from(locals(), settings)
-        super().__init__(named)
+        named, task, degradations = settings_from(locals(), settings)
+        super().__init__(named, task, degradations)
         named.refuse(
             ("graph", "interference", "faults", *FOR_ONE_SERIES),
             f"{named.data} is footage",
             "series",
         )
-        if task == "impute":
-            raise DmpjnetError(f"{named.data} is footage, and --task impute is for series.")
-        scheme = DegradedCrops if named.degrade or named.stills else SCHEMES[named.protocol]
-        if task == "denoise" and "mixed" in (named.degrade or ()):
-            scheme = MixedNoiseCrops
+        if task.hides or task.fills_gaps:
+            raise DmpjnetError(
+                f"{named.data} is footage, which has no gaps, and --task {named.task} is for "
+                "series, since it hides readings."
+            )
+        self._checked, scheme = CheckedTask(task, named.task), SCHEMES[named.protocol]
+        if degradations and degradations[0].entry.kind == "mixture":
+            scheme = degradations[0].function.crops(task)  # type: ignore[attr-defined]
+        elif degradations or named.stills:
+            scheme = DegradedPaperClips if scheme.usual_window else DegradedCrops
         size = scheme.usual_size if named.size is None else named.size
         self._videos, self._pairing = gather_videos(
-            source, noisy, named, size, scheme.square, record
+            source, noisy, named, task, degradations, size, scheme.square, record
         )
         videos = list(self._videos.values())
         lengths = {name: len(video) for name, video in self._videos.items()}
@@ -161,14 +171,21 @@ class VideoDataModule(RestorationData):
         else:
             clip = scheme.usual_window and (named.window or scheme.usual_window)
             parts, self._how = split_videos(lengths, named, clip)
-        usual = SIGMA if task == "denoise" else 0.0
+        entries, sigma = [step.entry for step in degradations], named.sigma
+        asks = all(x.staged for x in entries) or any(
+            x.kind in ("noise", "mixture") for x in entries
+        )
+        usual = SIGMA if task.denoises and asks else 0.0
         self.noise = GaussianNoise(float(usual if sigma is None else sigma))
-        if noisy is not None or (task == "denoise" and self._pairing.own):
+        if noisy is not None or (task.denoises and self._pairing.own):
             first = videos[(parts["train"] or parts["test"])[0].video]
-            measured = _difference(first) if task == "denoise" else 0.0
+            measured = _difference(first) if task.denoises else 0.0
             self.noise = RecordedNoise(float(measured if sigma is None else sigma))
-        self.level = self.noise.sigma
-        self._scheme = scheme(videos, parts, self.noise, named)
+        self._scheme = scheme(videos, parts, self.noise, named, task, degradations)
+        self.level = float(np.hypot(self.noise.sigma, self._scheme.other_level))
+        for part in ("val", "test") if self.task.picks_cells else ():
+            if parts[part] and all(make()["clean"].isnan().all() for make in self.items(part)):
+                raise self._checked.nothing_scored(part)
         self.protocol, self.window = self._scheme.protocol, self._scheme.window
         self._contents = self._digests()
 
@@ -190,7 +207,8 @@ class VideoDataModule(RestorationData):
         keywords = asdict(DataSettings.pick(vars(settings)))
         del keywords["data"]
         levels = getattr(settings, "sigma_range", None)
-        if levels and settings.task == "denoise" and settings.sigma is settings.noisy is None:
+        asks = levels and not settings.degrade and settings.sigma is settings.noisy is None
+        if asks and task_for(settings.task)[0].denoises:
             keywords["sigma"] = SIGMA  # a range asks for added noise, and not for a tree's own
         return cls(source, **keywords)
 
@@ -221,6 +239,10 @@ class VideoDataModule(RestorationData):
             lines.append(f"  left out, as copies or masks: {some(pairing.left_out, _NAMED)}")
         return "\n".join(map(printable, lines))
 
+    @property
+    def white(self) -> bool:
+        return super().white and not self._scheme.other_level
+
     def settled(self) -> DataSettings:
         settings = super().settled()
         if isinstance(self.noise, RecordedNoise) and not settings.noisy:
@@ -232,10 +254,25 @@ class VideoDataModule(RestorationData):
         return self._trainable().batches_per_epoch(batching)
 
     def training_batch(self, batching: Batching, epoch: int, index: int) -> Batch:
-        return self._trainable().training_batch(batching, epoch, index)
+        batch = self._trainable().training_batch(batching, epoch, index)
+        if self.task.picks_cells:
+            seed = hash((self.settings.seed, epoch, index)) % 2**62
+            clips = enumerate(batch["clean"].movedim(1, -1), seed)
+            batch["scored"] = torch.stack([self._scored(x, k) for k, x in clips]).movedim(-1, 1)
+        return batch
 
     def items(self, part: str) -> Sequence[Callable[[], Batch]]:
-        return self._scheme.items(part)
+        return [partial(self._item, make) for make in self._scheme.items(part)]
+
+    def _item(self, make: Callable[[], Batch]) -> Batch:
+        item = make()
+        if self.task.picks_cells:
+            scored = self._scored(item["clean"], self.settings.seed)
+            item["clean"] = item["clean"].where(scored, torch.nan)
+        return self._checked.with_baseline(item)
+
+    def _scored(self, clip: Tensor, seed: int) -> Tensor:
+        return self._checked.scored(clip, torch.zeros_like(clip, dtype=torch.bool), seed)
 
     def training_values(self) -> Tensor:
         return torch.cat([clean.reshape(-1, 1) for clean, _ in self.examples(1)])
@@ -246,7 +283,7 @@ class VideoDataModule(RestorationData):
             crop = self._trainable().crop(random, window, 3 * PATCH)
             patches = crop.unfold(3, PATCH, PATCH).unfold(4, PATCH, PATCH).movedim(2, -1)
             clean, degraded = patches.reshape(2, -1, PATCH**2, window)
-            yield clean, degraded if self.settings.task == "deblur" else clean
+            yield clean, degraded if self.task.blurs or self._steps else clean
 
     def describe(self) -> Record:
         names = list(self._videos)
@@ -260,6 +297,8 @@ class VideoDataModule(RestorationData):
             "fingerprint": hashlib.sha256(shapes.encode()).hexdigest()[:16],
             "contents": self._contents,
             "pairs": {self.settings.task: self._pairing.own},
+            **({"level": self.level} if self._scheme.other_level else {}),
+            **self._task_record(),
         }
 
     def _digests(self) -> dict[str, str]:

@@ -12,8 +12,10 @@ from dmpjnet import protocols
 from dmpjnet.datamodules.augment import imitate_files, shuffle_axes
 from dmpjnet.datamodules.base import Batching
 from dmpjnet.datamodules.batch import Batch
-from dmpjnet.datamodules.degradations import GaussianNoise
+from dmpjnet.datamodules.degradations.chain import Step
+from dmpjnet.datamodules.degradations.noise import GaussianNoise
 from dmpjnet.datamodules.frame_cache import CachedVideo
+from dmpjnet.datamodules.tasks import Task
 from dmpjnet.datamodules.video_splits import Parts, Stretch, in_clips
 from dmpjnet.settings import DataSettings
 from dmpjnet.windows import PATCH, mirror
@@ -43,9 +45,17 @@ class RandomCrops:
     usual_window: ClassVar[int | None] = None
 
     def __init__(
-        self, videos: list[CachedVideo], parts: Parts, noise: GaussianNoise, settings: DataSettings
+        self,
+        videos: list[CachedVideo],
+        parts: Parts,
+        noise: GaussianNoise,
+        settings: DataSettings,
+        task: Task,
+        steps: Sequence[Step],
     ) -> None:
-        self.videos, self.noise, self.settings = videos, noise, settings
+        self.videos, self.noise, self.settings, self.task = videos, noise, settings, task
+        #: The deviation of the damage that is drawn beside the noise.
+        self.other_level = 0.0
         self.window = settings.window or self.usual_window
         self.parts = parts
         if self.usual_window:
@@ -119,7 +129,7 @@ class RandomCrops:
             self.noise.fixed(frame, self.settings.seed, stretch.video, index)
             for index, frame in enumerate(degraded, stretch.start)
         ]
-        if side and self.settings.task == "deblur" and min(video.shape[1:3]) > side:
+        if side and self.task.blurs and min(video.shape[1:3]) > side:
             # The border was blurred with pixels from outside this crop, so it is not scored.
             inner, border = clean[:, _BORDER:-_BORDER, _BORDER:-_BORDER], (_BORDER, _BORDER)
             clean = np.pad(inner, ((0, 0), border, border, (0, 0)), constant_values=np.nan)
@@ -148,7 +158,7 @@ class PaperClips(RandomCrops):
             name: torch.stack([self._channels_first(x[name], batching.window) for x in items])
             for name in ("clean", "noisy")
         }
-        return batch | {"sigma": torch.full((len(items),), self.noise.sigma)}
+        return batch | {"sigma": torch.stack([item["sigma"] for item in items])}
 
     def items(self, part: str) -> Sequence[Callable[[], Batch]]:
         return [partial(self._item, stretch) for stretch in self.parts[part]]

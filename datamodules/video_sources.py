@@ -10,8 +10,10 @@ import numpy as np
 
 from dmpjnet.datamodules.base import Record
 from dmpjnet.datamodules.catalogue import locate_data
-from dmpjnet.datamodules.degradations import BLUR_WIDTH, GaussianBlur
+from dmpjnet.datamodules.degradations.blurs import BLUR_WIDTH, GaussianBlur
+from dmpjnet.datamodules.degradations.chain import Step
 from dmpjnet.datamodules.frame_cache import CachedVideo
+from dmpjnet.datamodules.tasks import Task
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats import memory
 from dmpjnet.formats.video import pairs
@@ -24,9 +26,9 @@ from dmpjnet.settings import DataSettings
 
 _SMALLEST_SIDE = 11  # the window of SSIM
 _UNIT_SCALE_PEAK = 1.5  # frames no brighter than this are on a 0-1 scale, perhaps with noise
-#: For each task, the copies in a tree that it undoes, and the flag that damages clips instead.
-_UNDONE = {"denoise": (NOISY, DEGRADED), "deblur": (BLURRED, DEGRADED)}
-_INSTEAD = {"denoise": "--sigma 25", "deblur": f"--blur {BLUR_WIDTH}"}
+#: By whether a task blurs: the copies in a tree that it undoes, and the flag to use instead.
+_UNDONE = {False: (NOISY, DEGRADED), True: (BLURRED, DEGRADED)}
+_INSTEAD = {False: "--sigma 25", True: f"--blur {BLUR_WIDTH}"}
 
 
 @dataclass
@@ -50,6 +52,8 @@ def gather_videos(
     source: Any,
     noisy: Any,
     settings: DataSettings,
+    task: Task,
+    steps: Sequence[Step],
     size: int,
     square: bool,
     record: Record | None = None,
@@ -70,17 +74,19 @@ def gather_videos(
         elif record:
             limits = _recorded_videos(root, record, settings)
         if not pairing.given:
-            pairing.own = _own_copies(root, tree, list(limits), settings, record, itself)
+            pairing.own = _own_copies(
+                root, tree, list(limits), settings, task.blurs, steps, record, itself
+            )
         used = {*limits, *pairing.own.values()}
         pairing.left_out = [name for name in (tree.clips if tree else ()) if name not in used]
     copies = {name: _at(root, copy) for name, copy in pairing.own.items()}
     if copied is not None and pairing.given:
         copies = _given_copies(copied, root, list(limits), settings)
-    if settings.task == "deblur" and not copies:
-        pairing.blur = GaussianBlur(settings.blur or BLUR_WIDTH, (0, 1))
+    if task.blurs and not copies:
+        pairing.blur = GaussianBlur(settings.blur or BLUR_WIDTH)
     # Under --degrade or --stills, clips are blurred as they are drawn.
     blur = None if settings.degrade or settings.stills else pairing.blur
-    instead = "" if noisy is not None else f", or pass {_INSTEAD[settings.task]} to use no pairs"
+    instead = "" if noisy is not None else f", or pass {_INSTEAD[task.blurs]} to use no pairs"
     videos = {}
     for name, limit in limits.items():
         clean, copy = _at(root, name), copies.get(name, blur)
@@ -137,13 +143,15 @@ def _own_copies(
     tree: Tree | None,
     videos: Sequence[str],
     settings: DataSettings,
+    blurs: bool,
+    steps: Sequence[Step],
     record: Record | None,
     demanded: bool,
 ) -> dict[str, str]:
     """The copies that lie with the videos, unless the settings name damage to use instead."""
     task, drawn = settings.task, bool(settings.degrade or settings.stills)
-    if task == "deblur":
-        synthetic = bool(settings.blur or {"defocus", "motion"} & set(settings.degrade or ()))
+    if blurs:
+        synthetic = bool(settings.blur) or any(step.entry.kind == "blur" for step in steps)
     else:
         synthetic = settings.sigma is not None or drawn or bool(settings.blur)
     if synthetic and not demanded:
@@ -154,18 +162,18 @@ def _own_copies(
     if recorded:  # but for another task
         tree = read_tree(root, settings.exclude, distinct=True)
     # Without a tree this is a record of format 4 or before, which knew only `sharp` and `blur`.
-    found = _by_name(tree, videos, _UNDONE[task]) if tree else {}
+    found = _by_name(tree, videos, _UNDONE[blurs]) if tree else {}
     if tree and demanded and not found:
         found = _by_name(tree, videos, (BLURRED, NOISY))
-    for name in videos if task == "deblur" else ():
+    for name in videos if blurs else ():
         if name not in found and (twin := pairs.blurred_twin(root / name)):  # beside --data
             found[name] = Path(os.path.relpath(twin, root)).as_posix()
     if tree and not drawn:
-        pairs.check_complete(tree, found, _UNDONE[task], _INSTEAD[task], bool(settings.split))
+        pairs.check_complete(tree, found, _UNDONE[blurs], _INSTEAD[blurs], bool(settings.split))
     if demanded and len(found) < len(videos):
         raise DmpjnetError(
             f"{root} does not hold a degraded copy of each video. Name the copies with --noisy, "
-            f"or pass {_INSTEAD[task]} to damage the videos instead."
+            f"or pass {_INSTEAD[blurs]} to damage the videos instead."
         )
     # One score over real and simulated damage would mean little, unless --degrade asks for it.
     return found if drawn or len(found) == len(videos) else {}

@@ -1,5 +1,10 @@
+from . import degradations as degradations
 from . import graphs as graphs
+from . import tasks as tasks
+from .datamodules.degradations.registry import register_degradation as register_degradation
 from .datamodules.series import SeriesDataModule as SeriesDataModule
+from .datamodules.tasks import Task as Task
+from .datamodules.tasks import register_task as register_task
 from .datamodules.video import VideoDataModule as VideoDataModule
 from .errors import DmpjnetError as DmpjnetError
 from .models.loading import load_pretrained as load_pretrained

@@ -22,7 +22,6 @@ ALL_SHIFTS = (*SHIFTS, MAGNETIC)
 BENCHMARKS = {"tsi-bench": "point:0.1", "imputeformer": "point:0.25", "aqi36": "pm25_missing.txt"}
 GRAPH_KINDS = ("adjacency", "distances", "edges", "edge-distances", "coordinates", "lat-lon")
 KINDS = ("continuous", "count", "intermittent", "cumulative", "angle", "label")
-DEGRADATIONS = ("camera", "chroma", "jpeg", "h264", "defocus", "motion", "mixed")
 LOSSES = ("mse", "mae", "huber")
 NOISES = ("white", "faint", "coloured", "heavy")
 FAULTS = (*NOISES, "stuck", "zeros", "code", "offset", "bursts", "gaps")
@@ -67,7 +66,9 @@ def plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def _listed(value: Any) -> list[str]:
+def listed(value: Any) -> list[str]:
+    """A list, a dict or a text with commas, as a list of texts."""
+
     def text(item: Any) -> str:
         pair = isinstance(item, list)
         return ":".join("" if x is None else str(x) for x in item) if pair else str(item)
@@ -93,7 +94,7 @@ class Options:
             value, rules = plain(getattr(self, spec.name)), spec.metadata
             if value is None:
                 continue
-            setattr(self, spec.name, _listed(value) if rules.get("listed") else value)
+            setattr(self, spec.name, listed(value) if rules.get("listed") else value)
             name = flag(spec.name)
             kind = int if spec.type in (int, int | None) else int | float
             if rules.keys() & {"least", "above"} and not isinstance(value, kind):
@@ -199,17 +200,6 @@ def split_bounds(entry: str) -> tuple[str, float, float]:
     raise DmpjnetError(f"--bounds takes NAME=LOW:HIGH with LOW below HIGH, not '{entry}'.")
 
 
-def split_degradation(entry: str) -> tuple[str, int]:
-    """The name and the level in "h264:28". Without one, it is the usual level."""
-    name, colon, level = entry.partition(":")
-    check_name("--degrade", name, DEGRADATIONS)
-    usual, most = {"jpeg": (60, 100), "h264": (28, 51)}.get(name, (0, 0))
-    if colon and not (most and level.isdecimal() and int(level) <= most):
-        takes = f"a level from 0 to {most}" if most else "no level"
-        raise DmpjnetError(f"--degrade {name} takes {takes}, so '{entry}' will not do.")
-    return name, int(level) if colon else usual
-
-
 def split_hiding(entry: str) -> tuple[str, float, int] | None:
     """The kind, the rate and the length of runs in "runs:0.5:12", or None if it names a file."""
     kind, *numbers = entry.split(":")
@@ -243,9 +233,7 @@ class DataSettings(Reading):
         None, "where named data lives (default: $DMPJNET_DATA, else the cache)", metavar="DIR"
     )
     steps: int | None = of_data(None, "use only the first steps, or frames of a video", least=1)
-    task: str = of_damage(
-        "denoise", "remove noise or blur, or fill gaps", choices=("denoise", "deblur", "impute")
-    )
+    task: str = of_damage("denoise", "denoise, deblur, impute, or MODULE:NAME", metavar="NAME")
     sigma: float | None = of_damage(
         None, "add noise of this standard deviation to the clean data (default: by data)", least=0
     )
@@ -288,7 +276,8 @@ class DataSettings(Reading):
     )
     degrade: list[str] | None = of_damage(
         None,
-        "damage to video, of camera,chroma,jpeg:QUALITY,h264:CRF,defocus,motion; or mixed",
+        "degradations, such as graph-blur:TAU or MODULE:NAME; for video also "
+        "camera,chroma,jpeg:QUALITY,h264:CRF,defocus,motion; or mixed",
         listed=True,
     )
     stills: str | None = of_video(
@@ -333,27 +322,19 @@ class DataSettings(Reading):
             raise DmpjnetError("--noisy is degraded already. Drop --interference and --blur.")
         for fault in self.faults or ():
             check_name("--faults", fault, FAULTS)
-        kinds = dict(map(split_degradation, self.degrade or ()))
-        if kinds.keys() & {"defocus", "motion"} and self.task != "deblur":
-            raise DmpjnetError("--degrade names a blur. Add --task deblur.")
-        if "mixed" in kinds and len(kinds) > 1:
-            raise DmpjnetError("--degrade mixed draws all the others. Give it alone.")
-        if self.task == "impute" and (self.noisy or self.protocol == "paper"):
-            raise DmpjnetError("Imputing makes gaps of its own. Drop --noisy and --protocol paper.")
         for name in (n for n in ("faults", "degrade", "stills") if getattr(self, n)):
-            if self.noisy or self.protocol == "paper":
+            if self.noisy or (self.protocol == "paper" and name != "degrade"):
                 other = "--noisy" if self.noisy else "--protocol paper"
                 raise DmpjnetError(f"{other} fixes the damage. Drop it, or drop {flag(name)}.")
 
     def _settle_hiding(self) -> None:
-        """--hide and the protocols that hide readings mean --task impute."""
+        """--hide and the protocols that hide readings mean --task impute, unless one is named."""
         self.hide = self.hide or BENCHMARKS.get(self.protocol)
         if self.hide is None:
             return
         split_hiding(self.hide)
-        if self.task == "deblur":
-            raise DmpjnetError("Hidden readings are for imputing. Drop --task deblur.")
-        self.task = "impute"
+        if self.task == DataSettings().task:
+            self.task = "impute"
 
 
 def _are_numbers(values: Any) -> bool:

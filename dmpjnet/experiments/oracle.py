@@ -10,7 +10,8 @@ from torch import Tensor, nn
 
 from dmpjnet import graphs
 from dmpjnet.datamodules.catalogue import locate_data
-from dmpjnet.datamodules.degradations import BLUR_WIDTH, GaussianBlur, GaussianNoise
+from dmpjnet.datamodules.degradations.blurs import BLUR_WIDTH, GaussianBlur
+from dmpjnet.datamodules.degradations.noise import GaussianNoise
 from dmpjnet.datamodules.sources import load_source
 from dmpjnet.datamodules.video import SIGMA
 from dmpjnet.datamodules.video_sources import gather_videos
@@ -143,7 +144,7 @@ class OnSeries(Experiment):
         self.sigmas = SIGMAS.get(self.settings.data, [source.sigma or float(np.nanstd(clean))])
         filled = interpolate_gaps(torch.from_numpy(clean).T).T.numpy()
         if self.settings.task == "deblur":
-            filled = GaussianBlur(self.settings.blur or BLUR_WIDTH, (0,))(filled)
+            filled = GaussianBlur(self.settings.blur or BLUR_WIDTH).along((0,), filled)
         return clean, filled
 
     def _apply(self, restore: Callable[[Tensor], Tensor], signal: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Register what `restore` brings to the framework, as a user's package would."""
 
+from dmpjnet.datamodules.degradations.registry import register_degradation
 from dmpjnet.models.registry import Recipe, register_model
 
 UNIVERSAL = "universal"
@@ -20,3 +21,4 @@ register_model(
         by_task={"deblur": {"deblur": True, "crop": 128}},
     ),
 )
+register_degradation("mixed", "dmpjnet.restoring.simulators.mixed_noise:Mixed", "video", "mixture")

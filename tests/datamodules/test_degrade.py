@@ -7,12 +7,13 @@ from PIL import Image
 from scipy import ndimage
 
 from dmpjnet import VideoDataModule
-from dmpjnet.datamodules import blurs, codecs
 from dmpjnet.datamodules.base import Batching
-from dmpjnet.datamodules.camera import Camera
-from dmpjnet.restoring.simulators.mixed_noise import MixedNoise
+from dmpjnet.datamodules.degradations import blurs, codecs
+from dmpjnet.datamodules.degradations.camera import Camera
+from dmpjnet.restoring.simulators.cameras import any_processing_camera
+from dmpjnet.restoring.simulators.mixed_blur import peaked
+from dmpjnet.restoring.simulators.mixed_noise import with_noise
 from dmpjnet.restoring.simulators.photons import PhotonCounter
-from dmpjnet.settings import DataSettings
 from tests.samples import drifting_video, metrics_in, write_frames
 
 CLIP = torch.from_numpy(drifting_video(6, 33, 47)).permute(3, 0, 1, 2).float()
@@ -22,7 +23,7 @@ RANDOM = np.random.default_rng(0)
 def test_camera_noise_follows_the_light_and_is_shared_by_neighbours():
     def noise(level, camera):
         flat = torch.full((3, 4, 64, 64), level)
-        return camera(flat, 5, torch.Generator().manual_seed(0)) - flat
+        return camera.record(flat, 5, torch.Generator().manual_seed(0)) - flat
 
     grey = noise(127.5, Camera())
     assert grey.std() == pytest.approx(5, rel=0.03)
@@ -34,8 +35,11 @@ def test_camera_noise_follows_the_light_and_is_shared_by_neighbours():
 
 @pytest.mark.parametrize("seed", range(8))
 def test_a_camera_that_processes_its_noise_still_has_its_level_at_mid_grey(seed):
-    camera = replace(Camera.any_processed(np.random.default_rng(seed)), shoulder=0.0)
-    noise = camera(torch.full((3, 4, 64, 64), 127.5), 3, torch.Generator().manual_seed(0)) - 127.5
+    camera = replace(any_processing_camera(np.random.default_rng(seed)), shoulder=0.0)
+    noise = (
+        camera.record(torch.full((3, 4, 64, 64), 127.5), 3, torch.Generator().manual_seed(0))
+        - 127.5
+    )
     assert noise.std() == pytest.approx(3, rel=0.05)
 
 
@@ -48,16 +52,16 @@ def test_a_photon_counter_keeps_the_mean_and_has_the_variance_of_its_formula(exc
 
 
 def test_a_noisy_clips_twin_is_compressed_as_it_is_but_has_no_noise():
-    damage, random = MixedNoise(DataSettings(), 30), np.random.default_rng(0)
+    random = np.random.default_rng(0)
     clip = CLIP.clamp(0, 255).round()
-    drawn = [damage.with_noise(clip, None, 30.0, random) for _ in range(12)]
+    drawn = [with_noise(clip, None, 30.0, random) for _ in range(12)]
     assert all((x.twin - clip).std() < (x.clip - clip).std() for x in drawn)
     assert all(x.white == x.twin.equal(clip) for x in drawn) and len({x.white for x in drawn}) == 2
 
 
 @pytest.mark.parametrize(
     "kernel",
-    [blurs.gaussian(1.5), blurs.peaked(1.5), blurs.defocus(1.5), blurs.motion(1.5, RANDOM)],
+    [blurs.gaussian(1.5), peaked(1.5), blurs.defocus(1.5), blurs.motion(1.5, RANDOM)],
 )
 def test_a_blur_is_centred_has_its_width_and_is_scipys_convolution(kernel):
     kernel = kernel / kernel.sum()

@@ -6,9 +6,9 @@ from scipy import stats
 
 import dmpjnet
 from dmpjnet import SeriesDataModule
-from dmpjnet.datamodules import faults
 from dmpjnet.datamodules.base import Batching
 from dmpjnet.datamodules.catalogue import corpus_files
+from dmpjnet.datamodules.degradations import faults
 from dmpjnet.datamodules.sources import load_source
 from dmpjnet.formats.columns.runs import runs_of
 from dmpjnet.restoring.simulators import corpus
@@ -21,7 +21,7 @@ CLEAN = 50 + np.random.default_rng(0).normal(size=(1000, 100)) * np.geomspace(0.
 
 def added(name):
     """What a fault adds, in each sensor's deviation."""
-    return (faults.damage(CLEAN, [name], np.random.default_rng(1)).values - CLEAN) / CLEAN.std(0)
+    return (faults.simulate(CLEAN, [name], np.random.default_rng(1)).values - CLEAN) / CLEAN.std(0)
 
 
 def test_the_noises_have_their_statistics():

@@ -21,7 +21,6 @@ SERIES_ONLY = {
 }
 # A series takes its `channel_sigmas` as `sigma`.
 VIDEO_ONLY = {
-    "degrade",
     "stills",
     "size",
     "split",

@@ -11,7 +11,7 @@ import torch
 
 import dmpjnet
 from dmpjnet import DmpjnetError, SeriesDataModule, SeriesRestorer
-from dmpjnet.datamodules import faults
+from dmpjnet.datamodules.degradations import faults
 from tests.apple import apple_gpu
 from tests.samples import stations, write_csv
 

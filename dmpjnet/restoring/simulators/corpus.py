@@ -16,8 +16,8 @@ from dmpjnet.datamodules import splits
 from dmpjnet.datamodules.base import Batching, Record, RestorationData, digest
 from dmpjnet.datamodules.batch import Batch
 from dmpjnet.datamodules.catalogue import DATASETS, corpus_files
-from dmpjnet.datamodules.degradations import GaussianNoise
-from dmpjnet.datamodules.faults import Damaged, deviations
+from dmpjnet.datamodules.degradations.faults import deviations
+from dmpjnet.datamodules.degradations.noise import GaussianNoise
 from dmpjnet.datamodules.sources import load_source
 from dmpjnet.errors import DmpjnetError, some
 from dmpjnet.formats.columns.runs import inner_range
@@ -27,6 +27,7 @@ from dmpjnet.networks.base import Examples, TrainingPair
 from dmpjnet.restoring.networks.classical.gaps import interpolate
 from dmpjnet.restoring.networks.series import training
 from dmpjnet.restoring.simulators import pieces, trades
+from dmpjnet.restoring.simulators.mixed_faults import MixedFaults
 from dmpjnet.settings import FOR_ONE_SERIES, DataSettings
 
 _BATCHES_PER_EPOCH = 250
@@ -155,7 +156,7 @@ class CorpusData(RestorationData):
     def _item(self, part: str, index: int) -> Batch:
         random = np.random.default_rng([self.settings.seed, splits.PARTS.index(part), index, 2])
         clean = pieces.any_network(self._part(part), random)[:600, :24]
-        series = Damaged(clean / deviations(clean), random)
+        series = MixedFaults(clean / deviations(clean), random)
         series.any_noise()
         series.any_gaps()
         if index % 3 == 2:

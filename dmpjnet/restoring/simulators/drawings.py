@@ -6,7 +6,7 @@ from PIL import Image, ImageDraw
 from torch import Tensor
 from torch.nn import functional
 
-from dmpjnet.datamodules.degradations import log_uniform
+from dmpjnet.datamodules.degradations.noise import log_uniform
 from dmpjnet.metrics import PEAK
 from dmpjnet.resampling import blur, enlarge
 

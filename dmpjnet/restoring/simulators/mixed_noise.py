@@ -10,15 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dmpjnet.datamodules import codecs
 from dmpjnet.datamodules.augment import recolour, shuffle_axes
 from dmpjnet.datamodules.base import Batching
 from dmpjnet.datamodules.batch import Batch
-from dmpjnet.datamodules.camera import Camera
-from dmpjnet.datamodules.degradations import log_uniform
-from dmpjnet.datamodules.degraded_crops import DegradedCrops, as_batch
-from dmpjnet.datamodules.footage_damage import Codec, Damage, Degraded
+from dmpjnet.datamodules.degradations import codecs
+from dmpjnet.datamodules.degradations.camera import Camera
+from dmpjnet.datamodules.degradations.noise import log_uniform
+from dmpjnet.datamodules.degraded_crops import Degraded, DegradedCrops, as_batch
+from dmpjnet.datamodules.tasks import Task
 from dmpjnet.metrics import PEAK
+from dmpjnet.restoring.simulators.cameras import any_processing_camera
+from dmpjnet.restoring.simulators.mixed_blur import Codec, MixedCrops, recorded
 from dmpjnet.restoring.simulators.photons import PhotonCounter
 from dmpjnet.restoring.simulators.scenery import Scenery, refocused
 
@@ -33,45 +35,35 @@ _SPECKED_SHARE = 0.15  # of the clips with white noise alone
 _FLAT = 1.5  # grey levels between neighbouring pixels, on average, as in sky or a wall
 
 
-class MixedNoise(Damage):
-    """White noise or a camera's, which is then often compressed."""
+class Mixed:
+    """The degradation "mixed", which draws the clips too."""
+
+    def crops(self, task: Task) -> type[DegradedCrops]:
+        """The class that draws a task's clips."""
+        return MixedCrops if task.blurs else MixedNoiseCrops
+
+
+class MixedNoiseCrops(MixedCrops):
+    """Draws each clip with white noise or a camera's that suits it, and often compresses it."""
+
+    stills: Scenery | None
+    scenery = Scenery
 
     def degraded(
         self, clip: Tensor, random: np.random.Generator, levels: Sequence[float] | None = None
     ) -> Degraded:
-        camera = Camera.any_processed(random) if random.random() < _CAMERA_SHARE else None
-        return self.with_noise(clip, camera, self.level(random, camera, levels), random)
+        camera = any_processing_camera(random) if random.random() < _CAMERA_SHARE else None
+        return with_noise(clip, camera, self._any_sigma(random, camera, levels), random)
 
-    def level(
+    def _any_sigma(
         self, random: np.random.Generator, camera: Camera | None, levels: Sequence[float] | None
     ) -> float:
         """Draw the noise's deviation. Cameras' noise is mostly weak, but a phone's may be heavy."""
         if levels is None:
-            return self.sigma * (0.6 if camera else 1)
+            return self.noise.sigma * (0.6 if camera else 1)
         if camera:
             return 0.8 * log_uniform(random, *levels)
         return float(random.uniform(*np.sqrt(levels)) ** 2)
-
-    def with_noise(
-        self, clip: Tensor, camera: Camera | None, sigma: float, random: np.random.Generator
-    ) -> Degraded:
-        """Add this noise, and perhaps compress the clip or round it to 8 bits."""
-        single = clip.shape[1] == 1
-        chance = 0.15 if single and sigma and not camera else 0.5
-        steps = [_any_codec(random, single, sigma)] if random.random() < chance else []
-        result = self._degrade(clip, sigma, camera, steps, random)
-        twin = self._degrade(clip, 0.0, None, steps, random).clip if sigma else result.clip
-        if not steps and (camera or random.random() < 0.5):
-            return result._replace(clip=result.clip.clamp(0, PEAK).round(), twin=twin.round())
-        return result._replace(twin=twin)
-
-
-class MixedNoiseCrops(DegradedCrops):
-    """Draws each training clip together with a noise that suits it."""
-
-    damage: MixedNoise
-    stills: Scenery | None
-    mixed_damage, scenery = MixedNoise, Scenery
 
     def training_batch(self, batching: Batching, epoch: int, index: int) -> Batch:
         random = np.random.default_rng([self.settings.seed, epoch, index])
@@ -99,7 +91,7 @@ class MixedNoiseCrops(DegradedCrops):
             clean = self.stills.specimen_clip(random, length, side, channels)
             return _measured(shuffle_axes(clean, random), random)
         share = _CAMERA_SHARE_SINGLE if length == 1 else _CAMERA_SHARE
-        camera = Camera.any_processed(random) if random.random() < share else None
+        camera = any_processing_camera(random) if random.random() < share else None
         clean = self._scene(random, shape)
         # A flat crop teaches little but how to read a camera's noise.
         if not camera and clean.diff().abs().mean() < _FLAT:
@@ -109,10 +101,10 @@ class MixedNoiseCrops(DegradedCrops):
             return _measured(clean, random)
         clean = clean.round() if random.random() < 0.7 else clean
         if random.random() < _NOISELESS_SHARE:  # compression alone is not ours to undo
-            damaged = self.damage.with_noise(clean, None, 0.0, random)
+            damaged = with_noise(clean, None, 0.0, random)
             return damaged.clip, damaged._replace(white=False)
-        sigma = self.damage.level(random, camera, levels)
-        damaged = self.damage.with_noise(clean, camera, sigma, random)
+        sigma = self._any_sigma(random, camera, levels)
+        damaged = with_noise(clean, camera, sigma, random)
         if length > 2 and damaged.white and random.random() < _SPECKED_SHARE:
             damaged = damaged._replace(clip=_specked(damaged.clip, random), white=False)
         return clean, damaged
@@ -125,6 +117,20 @@ class MixedNoiseCrops(DegradedCrops):
             clip = self._cut(random, length, side, int(random.choice([1, 1, 2, 3, 4])))[0]
         clip = recolour(shuffle_axes(clip, random), random)
         return clip if channels == len(clip) else clip.mean(0, keepdim=True)
+
+
+def with_noise(
+    clip: Tensor, camera: Camera | None, sigma: float, random: np.random.Generator
+) -> Degraded:
+    """Add this noise, and perhaps compress the clip or round it to 8 bits."""
+    single = clip.shape[1] == 1
+    chance = 0.15 if single and sigma and not camera else 0.5
+    steps = [_any_codec(random, single, sigma)] if random.random() < chance else []
+    result = recorded(clip, sigma, camera, steps, random)
+    twin = recorded(clip, 0.0, None, steps, random).clip if sigma else result.clip
+    if not steps and (camera or random.random() < 0.5):
+        return result._replace(clip=result.clip.clamp(0, PEAK).round(), twin=twin.round())
+    return result._replace(twin=twin)
 
 
 def _measured(clean: Tensor, random: np.random.Generator) -> tuple[Tensor, Degraded]:

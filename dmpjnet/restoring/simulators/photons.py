@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dmpjnet.datamodules.degradations import log_uniform
+from dmpjnet.datamodules.degradations.noise import log_uniform
 from dmpjnet.resampling import blur
 
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft
 
-from dmpjnet.datamodules.degradations import log_uniform
-from dmpjnet.datamodules.faults import Damaged
+from dmpjnet.datamodules.degradations.noise import log_uniform
 from dmpjnet.formats.columns.runs import is_skewed
 from dmpjnet.networks.base import TrainingPair
+from dmpjnet.restoring.simulators.mixed_faults import MixedFaults
 from dmpjnet.restoring.simulators.simulated import simulate
 from dmpjnet.restoring.simulators.simulated_sites import simulate_site
 
@@ -54,19 +54,19 @@ def _usable(piece: np.ndarray) -> np.ndarray:
 
 def with_faults(clean: np.ndarray, random: np.random.Generator) -> TrainingPair:
     """Make a pair whose false readings are to be found."""
-    series = Damaged(clean, random)
+    series = MixedFaults(clean, random)
     if random.random() < 0.45:
         series.any_noise()
     if random.random() < 0.8:
         series.any_faults(0.4)
     if random.random() < 0.3:
         series.any_gaps()
-    return _pair(clean, series.values, np.nan, series.false.T)
+    return _pair(clean, series.values, np.nan, series.faulty.T)
 
 
 def with_noise_and_gaps(clean: np.ndarray, random: np.random.Generator) -> TrainingPair:
     """Make a pair with the damage that is left once faults have become gaps."""
-    series = Damaged(clean, random)
+    series = MixedFaults(clean, random)
     noise, sigma = series.any_noise(), np.full(clean.shape[1], np.nan)
     if noise == "white" and random.random() < 0.2:
         sigma = np.sqrt(np.nanmean((series.values - clean) ** 2, 0))

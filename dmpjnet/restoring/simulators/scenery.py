@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dmpjnet.datamodules.degradations import log_uniform
+from dmpjnet.datamodules.degradations.noise import log_uniform
 from dmpjnet.datamodules.stills import Stills, places, sampled
 from dmpjnet.metrics import PEAK
 from dmpjnet.resampling import blur, halve

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import fft, signal, special
 
-from dmpjnet.datamodules.degradations import log_uniform
+from dmpjnet.datamodules.degradations.noise import log_uniform
 
 _PERIODS = (7, 12, 24, 24, 48, 96, 144, 288, 288, 365)  # steps in a day, a week or a year
 

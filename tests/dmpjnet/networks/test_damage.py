@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 
 import dmpjnet
 from dmpjnet import SeriesDataModule, SeriesRestorer
-from dmpjnet.datamodules import disturbances
+from dmpjnet.datamodules.degradations import interference
 from dmpjnet.models import checkpoint
 from dmpjnet.models.adaptive.damage import solving, sweeps
 from dmpjnet.networks.shrinkage import cosines
@@ -87,13 +87,13 @@ def test_the_search_finds_each_sweeps_rate_and_ends():
 @pytest.mark.parametrize("kind", ["sweeps", "fronts"])
 def test_random_interference_has_a_power_of_one_at_every_step_of_a_window(kind):
     random = np.random.default_rng(0)
-    drawn = np.stack([disturbances.KINDS[kind](RING)(60, random) for _ in range(400)])
+    drawn = np.stack([interference.KINDS[kind](RING)(60, random) for _ in range(400)])
     power = np.square(drawn).reshape(400, 3, -1).mean((0, 2))
     np.testing.assert_allclose(power, 1, rtol=0.15)
 
 
 def test_one_to_three_tones_sound_at_each_step():
-    tones = disturbances.tones(5000, np.random.default_rng(0))
+    tones = interference.tones(5000, np.random.default_rng(0))
     counts = {sum(step in tone.steps for tone in tones) for step in range(5000)}
     assert counts == {1, 2, 3}
 

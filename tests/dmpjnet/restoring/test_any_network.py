@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks import faults as benchmark
 from dmpjnet import Flag, clean
-from dmpjnet.datamodules.faults import damage
+from dmpjnet.datamodules.degradations.faults import simulate
 from dmpjnet.restoring.pipeline.series import fit, groups, stages
 from dmpjnet.restoring.pipeline.series.state import State
 from dmpjnet.restoring.rules.flags import FAULTS
@@ -34,7 +34,7 @@ def test_an_offset_is_mended_and_a_front_that_all_share_is_not():
 
 
 def test_coloured_noise_is_removed_where_the_classical_methods_cannot():
-    noisy = damage(TRUTH, ["coloured"], np.random.default_rng(1)).values
+    noisy = simulate(TRUTH, ["coloured"], np.random.default_rng(1)).values
     ours, alone = (rms(clean(noisy, checkpoint=name).data - TRUTH) for name in (None, "none"))
     assert ours < 0.65 * rms(noisy - TRUTH) < alone
 
@@ -90,7 +90,7 @@ def test_groups_gather_related_sensors_restore_each_once_and_overlap(small_group
 
 def test_a_network_in_groups_is_restored_alike_by_any_number_of_jobs(small_groups):
     truth = stations(200, 36)
-    noisy = damage(truth, ["white", "gaps"], np.random.default_rng(3)).values
+    noisy = simulate(truth, ["white", "gaps"], np.random.default_rng(3)).values
     one, two = (clean(noisy, jobs=jobs).data for jobs in (1, 2))
     np.testing.assert_allclose(one, two, atol=1e-3)
     assert rms(one - truth) < 0.45 * truth.std(0).mean()

@@ -19,8 +19,8 @@ from skimage.metrics import peak_signal_noise_ratio
 
 import dmpjnet
 from benchmarks.footage import through
-from dmpjnet.datamodules.camera import Camera
-from dmpjnet.datamodules.codecs import through_h264
+from dmpjnet.datamodules.degradations.camera import Camera
+from dmpjnet.datamodules.degradations.codecs import through_h264
 from dmpjnet.restoring import parallel
 from dmpjnet.restoring.networks.video import network
 from dmpjnet.restoring.pipeline.video import scenes
@@ -66,7 +66,7 @@ def test_neighbouring_frames_help_and_the_noise_level_need_not_be_given():
 
 
 def test_noise_from_a_camera_or_through_a_codec_is_removed():
-    camera = through(lambda x: Camera()(x, 10, torch.Generator().manual_seed(0)), CLIP)
+    camera = through(lambda x: Camera().record(x, 10, torch.Generator().manual_seed(0)), CLIP)
     coded = through(lambda x: through_h264(x, 28), noisy(CLIP, 25))
     for frames, gain in ((camera, 5), (coded, 2.5)):
         assert psnr(dmpjnet.restore(frames), CLIP) > psnr(frames, CLIP) + gain

@@ -12,7 +12,7 @@ import torch
 
 import dmpjnet
 from dmpjnet import DmpjnetError, SeriesDataModule
-from dmpjnet.datamodules.faults import damage
+from dmpjnet.datamodules.degradations.faults import simulate
 from dmpjnet.restoring.settings import Cleaning
 from dmpjnet.restoring.thresholds.estimates import Windows
 from dmpjnet.settings import FAULTS
@@ -27,7 +27,7 @@ def model():
 
 
 def damaged(*faults):
-    return damage(TRUTH, faults, np.random.default_rng(0)).values.astype(np.float32)
+    return simulate(TRUTH, faults, np.random.default_rng(0)).values.astype(np.float32)
 
 
 @pytest.mark.parametrize("fault", FAULTS)

@@ -6,7 +6,7 @@ import torch
 
 import dmpjnet
 from dmpjnet import DmpjnetError, Flag
-from dmpjnet.datamodules.faults import damage
+from dmpjnet.datamodules.degradations.faults import simulate
 from dmpjnet.restoring.networks.classical import sure
 from dmpjnet.restoring.networks.classical.window import Estimate, Window
 from dmpjnet.restoring.pipeline.series import roles, stages
@@ -117,7 +117,7 @@ def test_denoise_leaves_negligible_noise_in_unless_its_level_was_given():
 
 
 def test_refine_removes_coloured_noise_that_denoise_leaves(network):
-    window = Window(damage(TRUTH, ["coloured"], np.random.default_rng(1)).values.T, UNKNOWN)
+    window = Window(simulate(TRUTH, ["coloured"], np.random.default_rng(1)).values.T, UNKNOWN)
     first = sure.denoise(window, window.filled)
     estimates = first, refine(window, first, network.refiner)
     before, after = (rms(window.unscaled(x).values.T - TRUTH) for x in estimates)

@@ -1,10 +1,14 @@
 """Interference that keeps no step with a model's windows. Each has a mean power of 1."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from dmpjnet.datamodules.degradations.noise import check_level, to_numpy
 from dmpjnet.interference import TOP_FREQUENCY, arrivals_from, front_envelope, front_memory
 
 Random = np.random.Generator | np.random.RandomState
@@ -92,3 +96,19 @@ def _add(series: np.ndarray, span: range, values: np.ndarray) -> None:
 
 
 KINDS: dict[str, type[Sweeps | Fronts]] = {"sweeps": Sweeps, "fronts": Fronts}
+
+
+@dataclass(frozen=True)
+class Interfering:
+    """One of the `KINDS` as a degradation, with the deviation `sigma` and no white noise."""
+
+    kind: str
+    sigma: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_level(self, self.sigma)
+
+    def __call__(self, clean: Tensor, generator: torch.Generator, graph: Tensor) -> Tensor:
+        draw, random = KINDS[self.kind](graph.numpy()), to_numpy(generator)
+        channels = [draw(len(clean), random) for _ in range(clean[0, 0].numel())]
+        return clean + self.sigma * torch.from_numpy(np.stack(channels, -1)).view(clean.shape)

@@ -1,19 +1,17 @@
-"""The noise and the blur that are applied to clean data, independent of any model."""
+"""Gaussian noise: white, with interference, or by channel."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import DTypeLike
-from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
+from dmpjnet.errors import DmpjnetError
 from dmpjnet.interference import WHITE_SHARE, Interference
-
-BLUR_TAPS = 15
-BLUR_WIDTH = 2.6  # the paper gives only the size; this is the width OpenCV derives from it
 
 
 def log_uniform(random: np.random.Generator, low: float, high: float) -> float:
@@ -21,11 +19,39 @@ def log_uniform(random: np.random.Generator, low: float, high: float) -> float:
     return float(np.exp(random.uniform(np.log(low), np.log(max(low, high)))))
 
 
+def to_numpy(generator: torch.Generator) -> np.random.Generator:
+    """A NumPy generator that is seeded by a draw from a torch one."""
+    return np.random.default_rng(int(torch.randint(2**62, (), generator=generator)))
+
+
+def check_level(degradation: object, level: Any) -> None:
+    """Refuse a level that is no finite number of at least 0."""
+    if not (isinstance(level, Real) and 0 <= float(level) < np.inf):
+        name = type(degradation).__name__
+        raise DmpjnetError(f"{name} takes a number of at least 0, not {level!r}.")
+
+
 @dataclass(frozen=True)
 class GaussianNoise:
-    """White noise of deviation `sigma`."""
+    """White Gaussian noise. At the end of `degrade`, it is the data module's `sigma`.
+
+    Args:
+        sigma: The standard deviation, in the data's units.
+
+    Example:
+        >>> import torch
+        >>> from dmpjnet.degradations import GaussianNoise
+        >>> round(GaussianNoise(5)(torch.zeros(1000, 9), torch.Generator()).std().item())
+        5
+    """
 
     sigma: float
+
+    def __post_init__(self) -> None:
+        check_level(self, self.sigma)
+
+    def __call__(self, clean: Tensor, generator: torch.Generator) -> Tensor:
+        return clean + self.sigma * torch.randn(clean.shape, generator=generator).to(clean)
 
     def fixed(self, clean: np.ndarray, *key: int, dtype: DTypeLike = np.float32) -> np.ndarray:
         """Add noise that is seeded by `key`, and so is the same on every call."""
@@ -55,7 +81,7 @@ class GaussianNoise:
 
 
 @dataclass(frozen=True)
-class InterferingNoise(GaussianNoise):
+class PeriodicInterference(GaussianNoise):
     """`Interference` of deviation `sigma`, for series that are a whole number of its windows."""
 
     interference: Interference
@@ -69,13 +95,13 @@ class InterferingNoise(GaussianNoise):
 
 
 @dataclass(frozen=True)
-class DisturbedNoise(GaussianNoise):
-    """White noise, and a disturbance that `draw` makes for any number of steps."""
+class RandomInterference(GaussianNoise):
+    """White noise, and interference that `draw` makes for any number of steps."""
 
     draw: Callable[[int, Any], np.ndarray]
 
     def _whole(self, shape: tuple[int, ...], random: Any) -> np.ndarray:
-        # The white part comes first, so that it is the noise of a run without the disturbance.
+        # The white part comes first, so that it is the noise of a run without interference.
         white = WHITE_SHARE**0.5 * random.standard_normal(shape)
         return white + (1 - WHITE_SHARE) ** 0.5 * self.draw(shape[0], random)
 
@@ -113,15 +139,3 @@ class ChannelNoise(GaussianNoise):
         return torch.stack([x * self.each._windows(one, random) for x in self.shares], 2).view(
             shape
         )
-
-
-@dataclass(frozen=True)
-class GaussianBlur:
-    """A 15-tap Gaussian of deviation `width` along `axes`, with mirrored borders."""
-
-    width: float
-    axes: tuple[int, ...]
-
-    def __call__(self, clean: np.ndarray, dtype: DTypeLike = np.float32) -> np.ndarray:
-        values, radius = clean.astype(dtype), BLUR_TAPS // 2
-        return gaussian_filter(values, self.width, mode="mirror", radius=radius, axes=self.axes)

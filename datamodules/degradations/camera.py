@@ -1,9 +1,7 @@
-"""Noise as cameras make it, for (3, time, height, width) clips on a 0-255 scale."""
+"""Noise as cameras make it, for clips on a 0-255 scale."""
 
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -46,57 +44,18 @@ class Camera:
     shoulder: float = 0.0
     drift: float = 0.0
 
-    @classmethod
-    def any(cls, random: np.random.Generator) -> Self:
-        """A camera with random properties."""
+    def __call__(self, clean: Tensor, generator: torch.Generator, sigma: float) -> Tensor:
+        return self.record(clean.movedim(-1, 0), sigma, generator).movedim(0, -1)
 
-        def sometimes(chance: float, most: float) -> float:
-            return round(most * random.random(), 1) if random.random() < chance else 0.0
-
-        return cls(
-            gamma=random.choice([1.0, 1.6, 2.2, 2.4]),
-            read=10 ** random.uniform(-2.5, 0),
-            mosaic=random.random() < 0.35,
-            smear=(sometimes(0.65, 1.3), sometimes(0.7, 2.5)),
-            colour=0.0 if random.random() < 0.1 else 2 ** random.uniform(-2, 0.7),
-            gains=tuple(np.exp(random.normal(0, 0.2, 3))),
-            lag=sometimes(0.15, 0.7),
-            banding=sometimes(0.08, 0.5),
-        )
-
-    @classmethod
-    def any_processed(cls, random: np.random.Generator) -> Self:
-        """A camera with random properties, which may also sharpen and denoise what it records."""
-
-        def sometimes(chance: float, most: float) -> float:
-            return most * random.random() if random.random() < chance else 0.0
-
-        camera = cls.any(random)
-        if random.random() < 0.3:
-            return camera
-        luma = round(random.uniform(0.35, 1.3), 1) if random.random() < 0.8 else 0.0
-        chroma = round(max(0.4, luma) * 2 ** random.uniform(-0.2, 2), 1)
-        return replace(
-            camera,
-            smear=(luma, chroma),
-            colour=2 ** random.uniform(-1.7, 0.6) * (1 if random.random() < 0.7 else 0.2),
-            sharpening=sometimes(0.5, 3),
-            blotches=(sometimes(0.4, 0.4), sometimes(0.4, 1)),
-            coring=sometimes(0.3, 1.5),
-            toe=random.uniform(0.03, 0.5),
-            shoulder=sometimes(0.5, 0.8),
-            drift=sometimes(0.3, 0.3),
-        )
-
-    def __call__(self, clip: Tensor, sigma: float, random: torch.Generator) -> Tensor:
-        """The clip with noise that has the deviation `sigma` at mid-grey."""
+    def record(self, clip: Tensor, sigma: float, random: torch.Generator) -> Tensor:
+        """A (channel, time, height, width) clip with noise of deviation `sigma` at mid-grey."""
         white, middle = PEAK * (1 + self.toe), (0.5 + self.toe) / (1 + self.toe)
         light = ((clip + PEAK * self.toe) / white).clamp(1e-4, 1) ** self.gamma
         at_grey = sigma / white * self.gamma * middle ** (self.gamma - 1)
-        spread = at_grey * (self.read + (1 - self.read) * light / middle**self.gamma).sqrt()
+        deviation = at_grey * (self.read + (1 - self.read) * light / middle**self.gamma).sqrt()
         if self.shoulder:
-            spread = spread * (1 - self.shoulder * light)
-        noisy = torch.addcmul(light, spread, self._field(clip.shape, random))
+            deviation = deviation * (1 - self.shoulder * light)
+        noisy = torch.addcmul(light, deviation, self._field(clip.shape, random))
         return (white * noisy.clamp(1e-12, 1) ** (1 / self.gamma) - PEAK * self.toe).clamp_min(0)
 
     def _field(self, shape: torch.Size, random: torch.Generator) -> Tensor:

@@ -1,6 +1,8 @@
 """A round trip through compression, for (3, time, height, width) clips on a 0-255 scale."""
 
 import io
+from collections.abc import Callable
+from dataclasses import dataclass
 from fractions import Fraction
 
 import av
@@ -17,6 +19,43 @@ from dmpjnet.resampling import enlarge, halve
 _BT601 = [[65.481, 128.553, 24.966], [-37.797, -74.203, 112], [112, -93.786, -18.214]]
 _TO_YUV = torch.tensor(_BT601) / PEAK
 _OFFSETS = torch.tensor([16.0, 128, 128]).view(3, 1, 1, 1)
+
+
+class Chroma:
+    """`subsampled` as a degradation, of (frame, height, width, channel) clips."""
+
+    def __call__(self, clean: Tensor, generator: torch.Generator) -> Tensor:
+        return in_colour(self.code, clean.movedim(-1, 0)).movedim(0, -1)
+
+    def code(self, clip: Tensor) -> Tensor:
+        """Compress and decode a (3, time, height, width) clip."""
+        return subsampled(clip)
+
+
+@dataclass
+class Jpeg(Chroma):
+    """`through_jpeg` as a degradation."""
+
+    quality: int = 60
+
+    def code(self, clip: Tensor) -> Tensor:
+        return through_jpeg(clip, self.quality)
+
+
+@dataclass
+class H264(Chroma):
+    """`through_h264` as a degradation."""
+
+    crf: int = 28
+
+    def code(self, clip: Tensor) -> Tensor:
+        return through_h264(clip, self.crf)
+
+
+def in_colour(codec: Callable[[Tensor], Tensor], clip: Tensor) -> Tensor:
+    """Put a clip through a codec, also if it is grey."""
+    coded = codec(clip.expand(3, -1, -1, -1))
+    return coded if len(clip) == 3 else coded.mean(0, keepdim=True)
 
 
 def subsampled(clip: Tensor) -> Tensor:

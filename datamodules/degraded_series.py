@@ -1,5 +1,6 @@
-"""The damage that a run's settings do to the parts of a series. Arrays are (time, sensor)."""
+"""The parts of a series, under a task and its degradations. Arrays are (time, sensor)."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -7,35 +8,50 @@ import torch
 from torch import Tensor
 
 from dmpjnet import graphs
-from dmpjnet.datamodules import degradations, disturbances, faults, hiding
+from dmpjnet.datamodules import hiding
+from dmpjnet.datamodules.checked_task import CheckedTask
+from dmpjnet.datamodules.degradations import chain, faults, interference, noise
+from dmpjnet.datamodules.degradations.blurs import BLUR_WIDTH, GaussianBlur
 from dmpjnet.datamodules.series_schemes import ByTime
 from dmpjnet.datamodules.source import Source
 from dmpjnet.datamodules.splits import PARTS
+from dmpjnet.datamodules.tasks import BUILT_IN, Task
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.interference import KINDS, Interference
 from dmpjnet.networks import precision
 from dmpjnet.settings import DataSettings, split_hiding
 from dmpjnet.windows import interpolate_gaps
 
-_MOST_SIZE = 1e30  # of readings, and its inverse: a model keeps their spread in float32
+_MOST_SIZE = 1e30  # of readings, and its inverse: a model keeps their deviation in float32
 
 
-class SeriesDamage:
-    """Splits `values` by a scheme, and hides, blurs and adds noise and faults to the parts.
+class DegradedSeries:
+    """Splits `values` by a scheme, and hides, degrades and adds noise and faults to the parts.
+
+    The degradations that draw nothing are applied once, as the blur is. From the first that does,
+    they are drawn anew for each epoch, as faults are, and so are all under a task that hides.
 
     Attributes:
         clean: Each part. The training part lacks its `hidden` readings, which nothing may learn.
         dtype: float32, or float64 if that would lose the readings' variation or their noise.
         source: The source, with a graph from the training part if it had none.
         filled: The training part as (sensor, time), with its gaps bridged.
-        blurred: The same under the blur, if there is one.
-        faulty: Whether there is damage beside noise and blur.
+        blurred: The same under the blur and the degradations that draw nothing.
+        drawn: The other degradations.
+        faulty: Whether there is damage beside noise and what `blurred` has.
         level: The deviation of all the damage, and `shares` that of each channel over it.
     """
 
     def __init__(
-        self, settings: DataSettings, source: Source, scheme: ByTime, values: np.ndarray
+        self,
+        settings: DataSettings,
+        task: Task,
+        steps: Sequence[chain.Step],
+        source: Source,
+        scheme: ByTime,
+        values: np.ndarray,
     ) -> None:
+        self.task, self.checked, self._steps = task, CheckedTask(task, settings.task), steps
         self.settings, self.source, self._scheme = settings, source, scheme
         self.clean = {part: values[rows] for part, rows in scheme.rows.items()}
         self.hidden: dict[str, np.ndarray] = {}
@@ -51,11 +67,21 @@ class SeriesDamage:
             self.source = replace(source, weights=self._correlation_graph(), graph_origin=origin)
         self.interference: Interference | None = None
         self.channel_sigmas: list[float] | None = None
+        self._adjacency = self.source.adjacency
+        self._deviations = faults.deviations(self.clean["train"]) if settings.faults else np.ones(1)
         self.noise = self._noise()
-        self.filled, degraded = self._filled("train", self.clean["train"]), self._degraded("train")
-        self.blurred = degraded if settings.task == "deblur" else self.filled
+        self.filled = self.blurred = self._filled("train", self.clean["train"])
+        self._fixed: Sequence[chain.Step] = ()
+        if steps:
+            sample = self._shaped(self.filled.T[scheme.runs("train")[0]])
+            count = chain.deterministic(steps, sample, self._graph)
+            self._fixed = () if task.hides else steps[:count]
+        self.drawn = steps[len(self._fixed) :]
+        degraded = self._degraded("train", self.clean["train"])
+        if task.blurs or self._fixed:
+            self.blurred = degraded
         self.means = torch.from_numpy(self.clean["train"]).nanmean(0).nan_to_num()[:, None]
-        noisy = degraded.T.contiguous().numpy()
+        self._undrawn = noisy = degraded.T.contiguous().numpy()
         if not scheme.fresh_noise:
             noisy = self._add_noise("train", noisy)
         self._training = {"clean": self.filled.T.contiguous(), "noisy": torch.from_numpy(noisy)}
@@ -64,41 +90,77 @@ class SeriesDamage:
             self._training |= {"known": known, "observed": known, "scored": known}
         if (recorded := self._recorded("train")) is not None and np.isnan(recorded).any():
             self._training["observed"] = torch.from_numpy(~missing & ~np.isnan(recorded))
-        own_gaps = ["holes", "gaps"] * (settings.task == "impute" and not settings.hide)
-        self._faults = [*(settings.faults or ()), *own_gaps]
-        self.faulty = bool(self._faults or settings.hide)
+        self.faulty = bool(settings.faults or task.hides or self.drawn)
         self._epoch: tuple[int, dict[str, Tensor]] = -1, {}
         self.level, self.shares = self._levels()
+        if type(task) not in BUILT_IN.values():  # so that its mistakes show before any training
+            self.training(0), self.scored("val"), self.scored("test")
 
     def training(self, epoch: int) -> dict[str, Tensor]:
-        """The training part under an epoch's faults, drawn whole because runs outlast windows."""
-        if self.faulty and self._epoch[0] != epoch:
-            series = self._damaged(self._training["noisy"].numpy(), len(PARTS) + epoch)
-            if self.settings.hide:
-                series.values[self._imitation.draw(series.values.shape, series.random)] = np.nan
-            hidden, known = (
-                torch.from_numpy(np.isnan(series.values)),
-                self._training.get("known", True),
-            )
-            drawn = {"observed": ~hidden & known, "faulty": torch.from_numpy(series.false)}
-            if self.settings.task == "impute":
-                drawn["scored"] = hidden & known
-            drawn["noisy"] = self._filled("train", series.values).T.to(self.filled).contiguous()
+        """The training part under an epoch's damage, drawn whole because runs outlast windows."""
+        epoch = epoch if self._scheme.fresh_noise else 0
+        if self._epoch[0] != epoch:
+            drawn, key = dict[str, Tensor](), len(PARTS) + epoch
+            if self.faulty:
+                series = self._draw("train", key)
+                drawn["observed"] = torch.from_numpy(~np.isnan(series.values + self.clean["train"]))
+                drawn["faulty"] = torch.from_numpy(series.faulty)
+                noisy = self._filled("train", series.values)
+                drawn["noisy"] = noisy.T.to(self.filled).contiguous()
+            if self.task.picks_cells:
+                everywhere = torch.ones_like(self._training["clean"], dtype=torch.bool)
+                hidden = ~(self._training | drawn).get("observed", everywhere)
+                drawn["scored"] = torch.from_numpy(self._scored("train", hidden.numpy(), key))
             self._epoch = epoch, drawn
         return self._training | self._epoch[1]
 
     def scored(self, part: str) -> tuple[np.ndarray, np.ndarray]:
         """A part under its fixed damage, and its clean values with NaN where none is scored."""
-        clean, recorded = self.clean[part], self._recorded(part)
-        noisy = self._add_noise(part, self._degraded(part).T.contiguous().numpy())
-        noisy[np.isnan(clean if recorded is None else recorded)] = np.nan
-        if self._faults:
-            noisy = self._damaged(noisy, PARTS.index(part)).values.astype(self.dtype)
-        if self.hidden:
-            noisy[self.hidden[part]] = np.nan
-        if self.settings.task == "impute":  # only what was hidden is scored
-            clean = np.where(np.isnan(noisy), clean, np.nan)
+        key, clean = PARTS.index(part), self.clean[part]
+        noisy = self._draw(part, key).values.astype(self.dtype)
+        if self.task.picks_cells:
+            clean = np.where(self._scored(part, np.isnan(noisy), key), clean, np.nan)
         return noisy, clean
+
+    def _draw(self, part: str, key: int) -> faults.FaultySeries:
+        """A part under all its damage, but for the noise that training adds to each batch."""
+        clean, recorded, training = self.clean[part], self._recorded(part), part == "train"
+        # Whatever mixes cells must not get the hidden ones, so they are chosen first.
+        early = self.task.hides and (self._steps or self.task.blurs)
+        if early:
+            hidden = self._hidden(part, key, np.random.default_rng([self.settings.seed, key, 4]))
+            values = self._degraded(part, np.where(hidden, np.nan, clean)).T.contiguous().numpy()
+        else:
+            values = self._undrawn if training else self._degraded(part, clean).T.numpy()
+        values = self._through(self.drawn, part, values, self._seed(key, 5))
+        if not (training and self._scheme.fresh_noise):
+            values = self._add_noise(part, values)
+        if not training:
+            values[np.isnan(clean if recorded is None else recorded)] = np.nan
+        random = np.random.default_rng([self.settings.seed, key, 2])
+        series = faults.simulate(values, self.settings.faults or (), random, self._deviations)
+        if self.task.hides:
+            series.values[hidden if early else self._hidden(part, key, random)] = np.nan
+            if not self.settings.hide:  # or the lines across real gaps would tell hidden readings
+                series.values[np.isnan(clean)] = np.nan
+        return series
+
+    def _hidden(self, part: str, key: int, random: np.random.Generator) -> np.ndarray:
+        clean = self.clean[part]
+        if self.settings.hide:
+            training = part == "train"
+            return self._imitation.draw(clean.shape, random) if training else self.hidden[part]
+        mask = self.checked.hide(self._shaped(clean), self._seed(key, 6), random)
+        return mask.flatten(1).numpy()
+
+    def _scored(self, part: str, hidden: np.ndarray, key: int) -> np.ndarray:
+        clean = self.clean[part]
+        mask = self.checked.scored(self._shaped(clean), self._shaped(hidden), self._seed(key, 7))
+        scored = mask.flatten(1).numpy() & ~np.isnan(clean)
+        # By chance, a later epoch may have nothing to learn from.
+        if not scored.any() and key <= len(PARTS):
+            raise self.checked.nothing_scored(part)
+        return scored
 
     def _hide(self, hide: str) -> None:
         given, pattern = self.source.hidden, split_hiding(hide)
@@ -159,7 +221,7 @@ class SeriesDamage:
     def _channels(self, series: np.ndarray) -> list[np.ndarray]:
         return [series[:, first :: self.source.width] for first in range(self.source.width)]
 
-    def _noise(self) -> degradations.GaussianNoise:
+    def _noise(self) -> noise.GaussianNoise:
         sigmas = self._sigmas()
         sigma = sigmas[0] if len(set(sigmas)) == 1 else _rms(sigmas)
         if self.settings.sigma is not None:
@@ -170,18 +232,18 @@ class SeriesDamage:
         if self.source.channels:
             self.channel_sigmas = sigmas
         if self.source.noisy is not None:
-            return degradations.RecordedNoise(float(sigma))
-        noise = degradations.GaussianNoise(float(sigma))
-        kind, adjacency = self.settings.interference, self.source.adjacency
+            return noise.RecordedNoise(float(sigma))
+        each = noise.GaussianNoise(float(sigma))
+        kind, adjacency = self.settings.interference, self._adjacency
         assert adjacency is not None
         if kind in KINDS and self._scheme.window:
             self.interference = KINDS[kind](adjacency, self._scheme.window)
-            noise = degradations.InterferingNoise(noise.sigma, self.interference)
+            each = noise.PeriodicInterference(each.sigma, self.interference)
         elif kind:
-            noise = degradations.DisturbedNoise(noise.sigma, disturbances.KINDS[kind](adjacency))
+            each = noise.RandomInterference(each.sigma, interference.KINDS[kind](adjacency))
         if self.source.channels:
-            return degradations.ChannelNoise(noise.sigma, noise, _shares(sigmas))
-        return noise
+            return noise.ChannelNoise(each.sigma, each, _shares(sigmas))
+        return each
 
     def _sigmas(self) -> list[float]:
         """Each channel's noise. It defaults as the data module's docstring says."""
@@ -195,7 +257,8 @@ class SeriesDamage:
             return [float(sigma) for sigma in settings.channel_sigmas]
         if settings.sigma is not None:
             return [settings.sigma] * width
-        if settings.task != "denoise" or settings.faults:
+        degraded = self._steps and not settings.interference
+        if not self.task.denoises or settings.faults or degraded:
             return [0.0] * width
         if (recorded := self._recorded("train")) is not None:
             return [float(np.sqrt(np.nanmean(x**2))) for x in self._channels(recorded - training)]
@@ -218,16 +281,43 @@ class SeriesDamage:
         noisy = self.source.noisy
         return None if noisy is None else noisy[self._scheme.rows[part]].astype(self.dtype)
 
-    def _degraded(self, part: str) -> Tensor:
-        """A part as (sensor, time) without gaps, lacking only the noise that is to be added."""
+    def _degraded(self, part: str, clean: np.ndarray) -> Tensor:
+        """A part as (sensor, time) without gaps, lacking only the damage that is drawn."""
         if (recorded := self._recorded(part)) is not None:
             return self._filled(part, recorded)
-        filled = self._filled(part, self.clean[part])
-        if self.settings.task != "deblur":
+        filled = self._filled(part, clean)
+        replaced = any(step.entry.kind == "blur" for step in self._steps)
+        if self.task.blurs and (self.settings.blur or not replaced):
+            blur = GaussianBlur(self.settings.blur or BLUR_WIDTH)
+            runs = (filled[:, rows].numpy() for rows in self._scheme.runs(part))
+            blurred = [blur.along((-1,), run, self.dtype) for run in runs]
+            filled = torch.from_numpy(np.concatenate(blurred, 1))
+        if not self._fixed:
             return filled
-        blur = degradations.GaussianBlur(self.settings.blur or degradations.BLUR_WIDTH, axes=(-1,))
-        runs = [blur(filled[:, rows].numpy(), self.dtype) for rows in self._scheme.runs(part)]
-        return torch.from_numpy(np.concatenate(runs, 1))
+        values = self._through(
+            self._fixed, part, filled.T.numpy(), self._seed(PARTS.index(part), 8)
+        )
+        return torch.from_numpy(values).T.contiguous()
+
+    def _through(
+        self, steps: Sequence[chain.Step], part: str, values: np.ndarray, seed: int
+    ) -> np.ndarray:
+        """Degrade each run of consecutive steps by itself."""
+        if not steps:
+            return values
+        runs, random = self._scheme.runs(part), np.random.default_rng(seed)
+        seeded = zip(runs, random.integers(2**62, size=len(runs)).tolist(), strict=True)
+        each = [chain.apply(steps, self._shaped(values[x]), own, self._graph) for x, own in seeded]
+        return torch.cat(each).flatten(1).contiguous().numpy()
+
+    def _shaped(self, series: np.ndarray | Tensor) -> Tensor:
+        return torch.as_tensor(series).reshape(-1, *self.source.shape[1:]).contiguous()
+
+    def _graph(self, signal: Tensor) -> Tensor:
+        return torch.tensor(self._adjacency, dtype=signal.dtype)
+
+    def _seed(self, *key: int) -> int:
+        return int(np.random.default_rng([self.settings.seed, *key]).integers(2**62))
 
     def _filled(self, part: str, values: np.ndarray) -> Tensor:
         """A part as (sensor, time), with the gaps of each stretch bridged.
@@ -244,10 +334,6 @@ class SeriesDamage:
             for x in stretches
         )
         return torch.cat(list(filled), 1)
-
-    def _damaged(self, series: np.ndarray, *key: int) -> faults.Damaged:
-        random = np.random.default_rng([self.settings.seed, *key, 2])
-        return faults.damage(series, self._faults, random, faults.deviations(self.clean["train"]))
 
     def _add_noise(self, part: str, series: np.ndarray) -> np.ndarray:
         return self.noise.fixed(series, self.settings.seed, PARTS.index(part), dtype=self.dtype)
