@@ -7,6 +7,8 @@ from .datamodules.tasks import Task as Task
 from .datamodules.tasks import register_task as register_task
 from .datamodules.video import VideoDataModule as VideoDataModule
 from .errors import DmpjnetError as DmpjnetError
+from .models.dmpjfrftnet import DMPJFRFTConv as DMPJFRFTConv
+from .models.dmpjfrftnet import DMPJFRFTNet as DMPJFRFTNet
 from .models.loading import load_pretrained as load_pretrained
 from .models.registry import create_model as create_model
 from .models.registry import list_models as list_models

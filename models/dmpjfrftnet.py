@@ -1,14 +1,34 @@
-"""The paper's networks: a learned diagonal filter between a joint transform and its inverse."""
+"""DMPJFRFTNet, its layer with channels, and their simpler kin, in plain torch.
 
+From Cui, Yan, He and Zhang, "Dynamic Multiple-Parameter Joint Time-Vertex Fractional Fourier
+Transform and its Intelligent Filtering Methods". For a window Y on N nodes over T steps:
+
+    F^a = V diag(λₖ^aₖ) V⁻¹                       on the graph; V diag(λₖ) V⁻¹ is its GFT
+    D^b = W diag(μₖ^bₖ) W⁻¹                       over time; W diag(μₖ) W⁻¹ is the DFT
+    S   = (D^b ⊗ I) blkdiag(F^a₁, …, F^a_T)       the DMPJFRFT, of y = vec(Y)
+
+    x̃  = Re(S⁻¹ H S y)                            DMPJFRFTNet
+    x̃ₒ = Re(S⁻¹ Σᵢ Hᵢₒ S yᵢ) + biasₒ              DMPJFRFTConv, from channels i to channels o
+
+The N·T graph orders a₁ … a_T, the T time orders b and each complex diagonal H are learned. These
+F^a and D^b are of type I. Type II is a polynomial in the Fourier matrix, with an order for each
+coefficient: see `MPGFRFT` and `MPDFRFT`. S is never formed, and a window costs O(N²T + NT²).
+"""
+
+from numbers import Integral
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from dmpjnet.errors import check_name
+from dmpjnet.errors import DmpjnetError, check_name
+from dmpjnet.formats.graphs.objects import weights_of
+from dmpjnet.graphs import from_adjacency
 from dmpjnet.networks.base import Graph, Network
+from dmpjnet.settings import ALL_SHIFTS
 from dmpjnet.transforms import DMPJFRFT, JFRFT, planes
-from dmpjnet.transforms.basis import TimeBasis
+from dmpjnet.transforms.basis import TYPES, TimeBasis
+from dmpjnet.transforms.constant import Constant
 from dmpjnet.transforms.joint import JointTransform
 from dmpjnet.transforms.single import learnable_orders
 
@@ -31,6 +51,7 @@ class SpectralFilter(Network):
         self.gain = nn.Parameter(planes.from_complex(ones))
 
     def forward(self, y: Tensor, sigma: Tensor | None = None) -> Tensor:
+        _check_tensor(y)
         return self.transform.filter_fixed(y, self.gain)
 
     def parameter_groups(self, lr: float) -> list[dict[str, Any]]:
@@ -44,28 +65,169 @@ class SpectralFilter(Network):
 
 
 class DMPJFRFTNet(SpectralFilter):
-    """The filter in the DMPJFRFT domain. All orders start at `order`.
+    """The paper's network: a learned diagonal filter between the `DMPJFRFT` and its inverse.
 
-    `orders` says how many are learned: none if "fixed", "one" for the graph and one for time, one
-    for each "frequency", or the paper's "dynamic" ones, which also change with the step.
+        x̃ = Re(S⁻¹ H S y)
+
+    It maps real (batch, node, window) signals to the same shape. H is complex and starts at 1, so
+    a new network changes nothing. This is the class behind `dmpjfrft-i-i` and its three siblings.
+    `SeriesRestorer` takes it as its `model`, and adds scaling and training.
+
+    Args:
+        graph: An N×N adjacency matrix, dense or sparse; a (2, E) `edge_index`, or that with its
+            weights; a PyG, networkx or PyGSP graph; or the `graph` that a restorer hands to a
+            network's class, which brings its own `gso`.
+        window: The number of steps T.
+        graph_type: The type of the transform on the graph, "I" or "II".
+        time_type: The type of the transform over time, "I" or "II".
+        gso: The graph shift operator: "adj", "lap", "norm-lap", "row-adj", "sym-adj" or
+            "magnetic", which alone keeps the direction of edges.
+        order: The starting value of every order.
+        orders: How many are learned: none if "fixed", "one" for the graph and one for time, one
+            for each "frequency", or the paper's "dynamic" ones, which also change with the step.
+
+    Attributes:
+        transform (DMPJFRFT): S, with its `graph_orders` and `time_orders`.
+        gain (torch.nn.Parameter): The real and the imaginary part of H, (2, T, N).
+
+    Raises:
+        DmpjnetError: If the graph or an argument is invalid, or a signal is complex or has
+            another shape.
+
+    Example:
+        >>> import torch
+        >>> from dmpjnet import DMPJFRFTNet, graphs
+        >>> net, y = DMPJFRFTNet(graphs.grid(4, 4), window=6), torch.randn(2, 16, 6)
+        >>> torch.allclose(net(y), y, atol=1e-4)
+        True
     """
 
     def __init__(
         self,
-        graph: Graph,
-        window: int,
+        graph: Any,
+        window: int = 6,
         graph_type: str = "I",
         time_type: str = "I",
+        gso: str = "lap",
         order: float = 0.5,
         orders: str = "dynamic",
     ) -> None:
+        graph = as_graph(graph, gso)
         rows = {"fixed": (1, 1), "one": (1, 1), "frequency": (graph.nodes, window)}
         check_name("kind of orders", orders, [*rows, "dynamic"])
-        transform = DMPJFRFT(graph.shift(), window, graph_type, time_type, order)
+        transform = _dmpjfrft(graph, window, graph_type, time_type, order)
         if orders in rows:
             transform.graph_orders = learnable_orders(order, rows[orders][0], 1)
             transform.time_orders = learnable_orders(order, rows[orders][1])
         super().__init__(graph, transform.requires_grad_(orders != "fixed"))
+        if type(self) is DMPJFRFTNet:  # a subclass must not load as the built-in model
+            name = f"dmpjfrft-{graph_type}-{time_type}".lower()
+            self.made_from = name, graph, {"order": float(order), "orders": orders}
+
+
+class DMPJFRFTConv(nn.Module):
+    """The paper's filter as a layer with channels, which it mixes at each coefficient.
+
+        x̃ₒ = Re(S⁻¹ Σᵢ Hᵢₒ S xᵢ) + biasₒ
+
+    It maps real (batch, node, window, in_channels) signals to (batch, node, window, out_channels).
+    All channels share the `DMPJFRFT` S. Each of its N·T coefficients has a complex matrix of
+    weights, as in a Fourier neural operator. They all start as one real matrix, drawn by Glorot's
+    rule, so a new layer acts as a linear layer on the channels. Layers on one graph share the
+    memory of its basis.
+
+    Args:
+        graph: The graph, in any form that `DMPJFRFTNet` takes.
+        window: The number of steps T.
+        in_channels: The channels of the input.
+        out_channels: The channels of the output.
+        graph_type: The type of the transform on the graph, "I" or "II".
+        time_type: The type of the transform over time, "I" or "II".
+        gso: The graph shift operator, as for `DMPJFRFTNet`.
+        order: The starting value of every order.
+        bias: Whether to add a learned number to each channel of the output.
+
+    Attributes:
+        transform (DMPJFRFT): S, with its `graph_orders` and `time_orders`.
+        weight (torch.nn.Parameter): The real and the imaginary part of H, as
+            (2, T, N, in_channels, out_channels).
+        bias (torch.nn.Parameter | None): (out_channels,).
+
+    Raises:
+        DmpjnetError: If the graph or an argument is invalid, or a signal is complex or has
+            another shape.
+
+    Example:
+        >>> import torch
+        >>> from dmpjnet import DMPJFRFTConv, graphs
+        >>> grid = graphs.grid(4, 4)
+        >>> first, last = DMPJFRFTConv(grid, 6, 1, 8), DMPJFRFTConv(grid, 6, 8, 3)
+        >>> last(first(torch.randn(2, 16, 6, 1)).relu()).shape
+        torch.Size([2, 16, 6, 3])
+    """
+
+    def __init__(
+        self,
+        graph: Any,
+        window: int,
+        in_channels: int,
+        out_channels: int,
+        graph_type: str = "I",
+        time_type: str = "I",
+        gso: str = "lap",
+        order: float = 0.5,
+        bias: bool = True,
+    ) -> None:
+        super().__init__()
+        _check_sizes(in_channels=in_channels, out_channels=out_channels)
+        graph = as_graph(graph, gso)
+        self.transform = _dmpjfrft(graph, window, graph_type, time_type, order)
+        for part in self.transform.graph.children():
+            if isinstance(part, Constant):
+                part.share()
+        self.nodes, self.window, self.order = graph.nodes, window, order
+        self.in_channels, self.out_channels = in_channels, out_channels
+        self.weight = nn.Parameter(torch.empty(2, window, graph.nodes, in_channels, out_channels))
+        self.bias = nn.Parameter(torch.empty(out_channels)) if bias else None
+        self.reset_parameters()
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Draw new weights, and put the orders and the bias back to their start."""
+        self.weight.zero_()
+        self.weight[0] = nn.init.xavier_uniform_(self.weight.new_empty(self.weight.shape[-2:]))
+        for orders in self.transform.orders():
+            orders.fill_(self.order)
+        if self.bias is not None:
+            self.bias.zero_()
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Filter signals.
+
+        Args:
+            x: Real signals, (batch, node, window, in_channels).
+
+        Returns:
+            The real result, (batch, node, window, out_channels).
+        """
+        _check_tensor(x)
+        if x.shape[1:] != (self.nodes, self.window, self.in_channels):
+            raise DmpjnetError(
+                f"Expected a signal of shape (batch, {self.nodes} nodes, {self.window} steps, "
+                f"{self.in_channels} channels), got {tuple(x.shape)}."
+            )
+        filtered = self.transform.filter(x.movedim(-1, 1), self._mix).movedim(1, -1)
+        return filtered if self.bias is None else filtered + self.bias
+
+    def _mix(self, spectrum: Tensor) -> Tensor:
+        """Mix the channels of (batch, channel, 2, T, N), in one small product a coefficient."""
+        rows = spectrum.permute(3, 4, 2, 0, 1).flatten(2, 3)
+        real, imaginary = ((rows @ part).unflatten(2, (2, -1)) for part in self.weight.unbind())
+        return (real - planes.times_minus_j(imaginary)).permute(3, 4, 2, 0, 1)
+
+    def extra_repr(self) -> str:
+        sizes = f"{self.in_channels}, {self.out_channels}, nodes={self.nodes}"
+        return f"{sizes}, window={self.window}, bias={self.bias is not None}"
 
 
 class JFRFTNet(SpectralFilter):
@@ -73,3 +235,29 @@ class JFRFTNet(SpectralFilter):
 
     def __init__(self, graph: Graph, window: int, order: float = 0.5) -> None:
         super().__init__(graph, JFRFT(graph.shift(), window, order))
+
+
+def as_graph(graph: Any, gso: str) -> Graph:
+    """Check a graph in any form that users hold one. A `Graph` keeps its own shift operator."""
+    check_name("shift operator", gso, ALL_SHIFTS)
+    if isinstance(graph, Graph):
+        return graph
+    weights, _ = weights_of(graph)
+    return Graph(from_adjacency(weights), gso, directed=weights)
+
+
+def _dmpjfrft(graph: Graph, window: int, graph_type: str, time_type: str, order: float) -> DMPJFRFT:
+    _check_sizes(window=window)
+    check_name("transform type", time_type, TYPES)
+    return DMPJFRFT(graph.shift(), window, graph_type, time_type, order)
+
+
+def _check_sizes(**sizes: int) -> None:
+    for name, size in sizes.items():
+        if not isinstance(size, Integral) or size < 1:
+            raise DmpjnetError(f"{name} must be a whole number of at least 1, not {size!r}.")
+
+
+def _check_tensor(x: object) -> None:
+    if not isinstance(x, Tensor):
+        raise DmpjnetError(f"The signal is a {type(x).__name__}. Convert it with torch.as_tensor.")

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 from dmpjnet import parts
 from dmpjnet.errors import DmpjnetError, check_name
 from dmpjnet.media import SERIES, VIDEO, Medium
-from dmpjnet.settings import ALL_SHIFTS
 
 if TYPE_CHECKING:
     from dmpjnet.networks.base import Graph, Network
@@ -63,7 +62,8 @@ class Recipe:
     def complete(self, name: str, options: dict[str, Any]) -> dict[str, Any]:
         """Check options and add the defaults, so that checkpoints outlive changes to those."""
         parameters = list(inspect.signature(self.network_class()).parameters.values())[2:]
-        defaults = {p.name: p.default for p in parameters if p.name not in self.fixed}
+        # The shift operator is a setting of the run, and reaches the network in its graph.
+        defaults = {p.name: p.default for p in parameters if p.name not in (*self.fixed, "gso")}
         for key, value in options.items():
             check_name(f"option of {name}", key, defaults)
             kind = type(defaults[key])
@@ -257,13 +257,10 @@ def create_model(
         >>> network(torch.zeros(2, 16, 6)).shape
         torch.Size([2, 16, 6])
     """
-    from dmpjnet.formats.graphs.objects import weights_of
-    from dmpjnet.graphs import from_adjacency
-    from dmpjnet.networks.base import Graph, refuse_complex_input
+    from dmpjnet.models.dmpjfrftnet import as_graph
+    from dmpjnet.networks.base import refuse_complex_input
 
-    check_name("shift operator", gso, ALL_SHIFTS)
-    recipe, (weights, _) = recipe_for(name), weights_of(graph)
-    checked = Graph(from_adjacency(weights), gso, directed=weights)
+    recipe, checked = recipe_for(name), as_graph(graph, gso)
     network = recipe.build(name, checked, recipe.window if window is None else window, options)
     if isinstance(recipe.network, str):  # a user's own may well be complex
         network.register_forward_pre_hook(refuse_complex_input)

@@ -1,6 +1,7 @@
 """Float64 eigendecompositions behind the transforms, with order and signs fixed."""
 
 import hashlib
+from functools import lru_cache
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -65,10 +66,13 @@ def shift_eigenvectors(shift: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray |
 
 
 def decompose_gft(shift: Any) -> Decomposition:
-    """Decompose the graph Fourier matrix of `shift`. Large ones are cached on disk by content."""
+    """Decompose the graph Fourier matrix of `shift`. The arrays may be shared: only read them.
+
+    Large ones are cached on disk by content. Of small ones the last is kept, for a stack's layers.
+    """
     matrix = _shift_matrix(shift)
     if len(matrix) < CACHE_FROM_NODES:
-        return _decompose_gft(matrix)
+        return _remembered(matrix.tobytes(), matrix.dtype, len(matrix))
 
     def write(path: Path) -> None:
         np.savez(path, **_decompose_gft(matrix)._asdict())
@@ -79,6 +83,11 @@ def decompose_gft(shift: Any) -> Decomposition:
 
     digest = hashlib.sha256(np.ascontiguousarray(matrix).data).hexdigest()
     return cached(f"bases/v1-{digest}.npz", write, read)
+
+
+@lru_cache(maxsize=1)
+def _remembered(entries: bytes, dtype: np.dtype, nodes: int) -> Decomposition:
+    return _decompose_gft(np.frombuffer(entries, dtype).reshape(nodes, nodes))
 
 
 def decompose_dft(length: int) -> Decomposition:

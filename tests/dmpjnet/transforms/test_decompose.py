@@ -42,6 +42,7 @@ def test_the_transform_does_not_depend_on_lapacks_choices(monkeypatch):
         return values, -vectors[np.argsort(shuffle)]
 
     monkeypatch.setattr(np.linalg, "eigh", another_build)
+    monkeypatch.setattr(decompose, "_remembered", decompose._remembered.__wrapped__)
     torch.testing.assert_close(DMPJFRFT(shift, 2).double().matrix(), expected, atol=1e-9, rtol=0)
 
 
