@@ -11,7 +11,7 @@ from itertools import islice
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from lightning import LightningDataModule, LightningModule
+from lightning import LightningDataModule, LightningModule, Trainer
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
@@ -23,7 +23,7 @@ from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.interference import Interference
 from dmpjnet.media import VIDEO, Medium
-from dmpjnet.networks.base import Examples, Pairs, TrainingPair
+from dmpjnet.networks.base import Pairs
 from dmpjnet.protocols import Protocol
 from dmpjnet.settings import DataSettings
 
@@ -42,8 +42,7 @@ class Batching:
         levels: The range of noise levels to draw from, if the level is to vary.
         limit: The most batches in an epoch.
         any_length: Whether the model also takes windows that are shorter.
-        examples: For a model that learns from many networks: its examples in a pair, and the part
-            they train.
+        any_graph: Whether the model can learn from many networks.
         time_of_day: Whether the model asks for that of each step.
     """
 
@@ -53,7 +52,7 @@ class Batching:
     levels: Sequence[float] | None = None
     limit: int | None = None
     any_length: bool = False
-    examples: Callable[[TrainingPair], tuple[str, Examples]] | None = None
+    any_graph: bool = False
     time_of_day: bool = False
 
 
@@ -75,6 +74,7 @@ class RestorationData(LightningDataModule):
         shares: The `level` of each channel, as a multiple of the whole.
         directed: The graph with the direction of its edges, if any has one.
         resume_at: The epoch at which the next training loader starts, and the batches to skip.
+        open_ended: Whether its Trainer was given no `max_epochs`.
     """
 
     medium: ClassVar[Medium]
@@ -89,6 +89,7 @@ class RestorationData(LightningDataModule):
     shares: Sequence[float] = (1.0,)
     directed: np.ndarray | None = None
     resume_at: tuple[int, int] | None = None
+    open_ended = False
 
     def __init__(
         self, settings: DataSettings, task: Task | None = None, steps: Sequence[Step] = ()
@@ -118,6 +119,16 @@ class RestorationData(LightningDataModule):
         With a checkpoint's `record` it has that split, and leaves out what it has gained since.
         """
         raise NotImplementedError
+
+    @property
+    def trainer(self) -> Trainer | None:  # type: ignore[override]
+        """The Trainer that this is attached to."""
+        return vars(self).get("trainer")
+
+    @trainer.setter
+    def trainer(self, trainer: Trainer | None) -> None:
+        # By the time of any hook, a Trainer has put 1,000 in place of the epochs that it lacks.
+        vars(self).update(trainer=trainer, open_ended=bool(trainer and trainer.max_epochs is None))
 
     @property
     def adjacency(self) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from typing import Required, TypedDict
 
+import torch
 from torch import Tensor
 
 
@@ -51,3 +52,30 @@ class Batch(TypedDict, total=False):
     zero: Tensor
     unit: Tensor
     columns: Tensor
+
+
+def in_given_order(item: Batch, series: Tensor) -> Tensor:
+    """An item's series with its sensors back in the order of the user's data."""
+    if "columns" not in item:
+        return series
+    return series.flatten(1)[:, item["columns"].argsort()].view(series.shape)
+
+
+def in_windows(
+    estimate: Tensor, target: Tensor, window: int, video: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Lay a stretch out as a training batch is, with the mask of the cells that are scored.
+
+    The last window ends with the stretch, and what it repeats of the one before is masked.
+    """
+    window = min(window, len(target))
+    firsts = torch.arange(0, len(target), window)[:, None]
+    steps = firsts.clamp_max(len(target) - window) + torch.arange(window)
+    estimate, target = (x[steps] for x in (estimate, target))
+    scored = ~target.isnan()
+    target = target.where(scored, estimate)
+    scored[steps < firsts] = False
+    estimate, target, scored = (
+        (x if video else x.flatten(2)).movedim(-1, 1) for x in (estimate, target, scored)
+    )
+    return estimate, target, scored

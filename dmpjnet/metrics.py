@@ -1,7 +1,6 @@
 """Scores in the data's units, shared by every model."""
 
 from collections.abc import Sequence
-from typing import Self
 
 import torch
 from torch import Tensor
@@ -39,12 +38,12 @@ class SignalScores(Metric):
     distance: Tensor
     size: Tensor
     _sums: tuple[str, ...] = ("error", "energy", "count", "distance", "size")
-    absolute = False
 
-    def __init__(self) -> None:
+    def __init__(self, absolute: bool = False, channels: Sequence[str] | None = None) -> None:
         # Every process scores the whole set, so there is nothing to gather.
         super().__init__(sync_on_compute=False)
-        self.by_channel: dict[str, SignalScores] = {}
+        self.absolute = absolute
+        self.by_channel = {name: SignalScores(absolute) for name in channels or ()}
         for name in self._sums:
             self.add_state(name, torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
 
@@ -60,13 +59,6 @@ class SignalScores(Metric):
             self.size += clean.double().abs().nansum()
         for channel, scores in enumerate(self.by_channel.values()):
             scores.update(restored[..., channel], clean[..., channel])
-
-    def start(self, absolute: bool, channels: Sequence[str] | None = None) -> Self:
-        """Forget what was seen, and choose the scores."""
-        self.reset()
-        self.absolute = absolute
-        self.by_channel = {name: SignalScores().start(absolute) for name in channels or ()}
-        return self
 
     def compute(self) -> dict[str, Tensor]:
         scores = {"snr": 10 * torch.log10(self.energy / self.error), "mse": self.error / self.count}
@@ -99,8 +91,8 @@ class FrameScores(SignalScores):
     contrasts: list[Tensor]
     input_errors: list[Tensor]
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, absolute: bool = False, channels: Sequence[str] | None = None) -> None:
+        super().__init__(absolute, channels)
         for name in ("errors", "ssims", "contrasts", "input_errors"):
             self.add_state(name, [], dist_reduce_fx="cat")
 

@@ -22,7 +22,12 @@ ALL_SHIFTS = (*SHIFTS, MAGNETIC)
 BENCHMARKS = {"tsi-bench": "point:0.1", "imputeformer": "point:0.25", "aqi36": "pm25_missing.txt"}
 GRAPH_KINDS = ("adjacency", "distances", "edges", "edge-distances", "coordinates", "lat-lon")
 KINDS = ("continuous", "count", "intermittent", "cumulative", "angle", "label")
-LOSSES = ("mse", "mae", "huber")
+#: Each loss by name, as a function of (estimate, target) that is imported when training begins.
+LOSSES = {
+    "mse": "torch.nn.functional:mse_loss",
+    "mae": "torch.nn.functional:l1_loss",
+    "huber": "torch.nn.functional:huber_loss",
+}
 NOISES = ("white", "faint", "coloured", "heavy")
 FAULTS = (*NOISES, "stuck", "zeros", "code", "offset", "bursts", "gaps")
 #: Where and how a run executes. These are no part of the model, so checkpoints leave them out.
@@ -356,7 +361,7 @@ class Settings(DataSettings):
     lr: float | None = of_training(None, "learning rate (default: by model)", above=0)
     loss: str | None = of_training(
         None,
-        "what to minimise: mse, mae, huber or MODULE:NAME (default: mae to impute, else mse)",
+        f"what to minimise: {', '.join(LOSSES)} or MODULE:NAME (default: mae to impute, else mse)",
         metavar="NAME",
     )
     weight_decay: float = of_training(0.0, "decoupled, as in AdamW", least=0, metavar="X")

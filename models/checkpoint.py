@@ -1,11 +1,10 @@
 """The checkpoint format: versioned, self-contained, and read without unpickling any object."""
 
-import os
 import pickle
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -16,15 +15,11 @@ import torch
 from dmpjnet import graphs
 from dmpjnet.errors import DmpjnetError, first_line
 from dmpjnet.media import SERIES, VIDEO, Medium
-from dmpjnet.models import zoo
-from dmpjnet.models.registry import UNIVERSAL, recipe_for
-from dmpjnet.networks.base import Graph, Network
 from dmpjnet.settings import CIRCUMSTANCES, Settings
 from dmpjnet.storage import atomic
 
 VERSION = 5  # each only adds to the one before: see docs/zoo.md
 KEY = "dmpjnet"
-_PREFIX = "network."  # of the network's keys in a restorer's state dict
 
 
 @dataclass
@@ -70,6 +65,16 @@ class Card:
         """The `level` of each channel, as a multiple of the whole."""
         return self.data.get("shares", [1.0])
 
+    @property
+    def fills_gaps(self) -> bool:
+        """Whether its task was to fill in hidden readings."""
+        return self.data.get("task", {}).get("fills_gaps", self.run.task == "impute")
+
+    @property
+    def keeps_readings(self) -> bool:
+        """Whether it was trained for nothing else, and so returns the readings as they are."""
+        return self.fills_gaps and not (self.run.sigma or self.run.faults or self.run.degrade)
+
     @cached_property
     def run(self) -> Settings:
         """The settings that the model was trained with."""
@@ -103,10 +108,21 @@ class Header:
         """The inverse of `stored`."""
         adjacency = graphs.from_edge_index(stored["edges"], stored["edge_weights"], stored["nodes"])
         card = Card(**stored["card"])
-        if stored["version"] < 4 and (card.model, card.medium) == (UNIVERSAL, VIDEO):
-            options = card.options | {"design": 1}
-            card = replace(card, options=options, settings=card.settings | {"options": options})
         return cls(card, stored["window"], stored["hop"], adjacency)
+
+    @classmethod
+    def within(cls, contents: dict[str, Any]) -> Self:
+        """That of a checkpoint's contents."""
+        if KEY not in contents:
+            raise DmpjnetError("This is not a dmpjnet checkpoint. Use one that a restorer wrote.")
+        return cls.parse(contents[KEY])
+
+    def is_like(self, other: "Header") -> bool:
+        """Whether both describe a network of the same form, on the same graph."""
+        one, two = (
+            (x.card.options, x.card.run.gso, x.card.channels, x.window) for x in (self, other)
+        )
+        return one == two and np.array_equal(self.adjacency, other.adjacency)
 
 
 def save(header: Header, state: dict[str, torch.Tensor], path: Path) -> None:
@@ -161,34 +177,3 @@ def rebuilding(path: object) -> Iterator[None]:
             f"{path} was altered: its contents do not fit the model it names "
             f"({first_line(error)}). Use the original file."
         ) from error
-
-
-class _OwnRandomness(torch.overrides.TorchFunctionMode):
-    """Draws starting weights from its own generator. `fork_rng` would disturb other threads."""
-
-    _DRAWS = ("uniform_", "normal_", "kaiming_uniform_", "kaiming_normal_", "randn", "rand")
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        own = {"generator": torch.Generator()} if func.__name__ in self._DRAWS else {}
-        return func(*args, **(kwargs or {}) | own)
-
-
-def load_universal(name_or_path: str | os.PathLike[str], medium: Medium) -> Network | None:
-    """Load a checkpoint's network in eval mode, if it is `universal` for this medium.
-
-    This needs no Lightning, which takes longer to import than many files take to restore.
-    """
-    path = zoo.locate(name_or_path)
-    contents = read(path)
-    with rebuilding(path):
-        header = Header.parse(contents[KEY])
-        if (header.card.model, header.card.medium) != (UNIVERSAL, medium):
-            return None
-        recipe, graph = recipe_for(UNIVERSAL).on(medium), Graph(header.adjacency, blank=True)
-        with _OwnRandomness():
-            network = recipe.build(UNIVERSAL, graph, header.window, header.card.options)
-        state = contents["state_dict"].items()
-        network.load_state_dict(
-            {k.removeprefix(_PREFIX): v for k, v in state if k.startswith(_PREFIX)}
-        )
-    return network.eval()

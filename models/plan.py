@@ -8,8 +8,8 @@ from dmpjnet.datamodules.base import Batching, RestorationData
 from dmpjnet.datamodules.catalogue import NAMES
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.models.registry import Recipe
-from dmpjnet.networks.base import BlindNetwork, Network
-from dmpjnet.settings import Settings, split_hiding
+from dmpjnet.networks.base import Network
+from dmpjnet.settings import MAGNETIC, Settings, split_hiding
 
 
 def plan(asked: Settings, recipe: Recipe, data: RestorationData) -> tuple[Settings, Batching]:
@@ -19,10 +19,7 @@ def plan(asked: Settings, recipe: Recipe, data: RestorationData) -> tuple[Settin
     replace those in `asked`. Only the window stays None, for a network that chooses it.
     """
     network, protocol, sigma = recipe.network_class(), data.protocol, data.noise.sigma
-    if issubclass(network, BlindNetwork):
-        asked.refuse(
-            ("loss", "weight_decay"), f"{asked.model} has its own training", "other models"
-        )
+    network = network if hasattr(network, "forward_clips") else Network  # a plain module
     if asked.window and data.window and asked.window != data.window:
         raise DmpjnetError(
             f"The model's window is {asked.window}, but {data.settings.data} is cut into windows "
@@ -39,8 +36,7 @@ def plan(asked: Settings, recipe: Recipe, data: RestorationData) -> tuple[Settin
         data.batch_size or size,
         levels=levels,
         any_length=network.any_length,
-        examples=getattr(network, "examples", None) if issubclass(network, BlindNetwork) else None,
-        time_of_day=network.uses_time,
+        any_graph=recipe.any_graph,
     )
     usual_epochs = protocol.epochs or math.ceil(recipe.updates / data.batches_per_epoch(batching))
     options = recipe.by_protocol.get(protocol.name, {}) | recipe.by_task.get(data.settings.task, {})
@@ -67,6 +63,17 @@ def shortened(run: Settings, network: Network) -> Settings:
     """Cut a run of the usual length, if a part of the calibrated network has a `training_share`."""
     share = min(getattr(part, "training_share", 1.0) for part in network.modules())
     return replace(run, epochs=run.epochs and math.ceil(share * run.epochs))
+
+
+def direction_note(run: Settings, recipe: Recipe, data: RestorationData) -> str | None:
+    """Say so, if the data's graph is directed and the model makes it undirected."""
+    may_shift = recipe.uses_gso or not isinstance(recipe.network, str)  # a user's own may
+    if data.directed is None or recipe.directed or (may_shift and run.gso == MAGNETIC):
+        return None
+    return (
+        f"the graph is directed, and {run.model} makes it undirected. The direction is kept by "
+        "grin, and under --gso magnetic by the paper's networks, such as dmpjfrft-i-i."
+    )
 
 
 def _absolute(path: str) -> str:

@@ -1,6 +1,7 @@
 """Every model by name, with the settings it trains best at. Importing this needs no torch."""
 
 import inspect
+from copy import deepcopy
 from dataclasses import dataclass, field, fields, replace
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
@@ -8,9 +9,13 @@ from typing import TYPE_CHECKING, Any
 from dmpjnet import parts
 from dmpjnet.errors import DmpjnetError, check_name
 from dmpjnet.media import SERIES, VIDEO, Medium
+from dmpjnet.settings import plain
 
 if TYPE_CHECKING:
     from dmpjnet.networks.base import Graph, Network
+
+_SUPPLIED = ("graph", "window", "nodes", "gso")  # a constructor's arguments that are no options
+_REQUIRED = inspect.Parameter.empty
 
 
 @dataclass(frozen=True)
@@ -31,9 +36,12 @@ class Recipe:
         video: The recipe for video, if it is more than this network run on patches.
         trains: Whether it takes gradient steps, and is not fitted in closed form.
         clip_overlap: How many long windows of video cover each frame.
+        any_graph: Whether a trained model takes any sensors.
+        restorer: "module:Class" of a subclass of the restorer, if the model needs its own.
+        former: The options of a checkpoint that was stored before they existed.
     """
 
-    network: "str | type[Network]"
+    network: Any
     window: int = 12
     lr: float = 1e-2
     batch_size: int = 8
@@ -47,11 +55,17 @@ class Recipe:
     clip_overlap: int = 4
     directed: bool = False
     trains: bool = True
+    any_graph: bool = False
+    restorer: str | None = None
+    former: dict[str, Any] = field(default_factory=dict)
 
-    def network_class(self) -> "type[Network]":
-        """The class, imported if need be."""
-        network = self.network
-        return resolve_name(network) if isinstance(network, str) else network
+    def network_class(self) -> Any:
+        """The class, imported if need be. A user's may also be a function, or a module."""
+        return resolve_name(self.network) if isinstance(self.network, str) else self.network
+
+    def restorer_class(self) -> Any:
+        """The LightningModule that the model has of its own, if any."""
+        return self.restorer and resolve_name(self.restorer)
 
     def on(self, medium: Medium) -> "Recipe":
         """The recipe for series or for video."""
@@ -61,9 +75,10 @@ class Recipe:
 
     def complete(self, name: str, options: dict[str, Any]) -> dict[str, Any]:
         """Check options and add the defaults, so that checkpoints outlive changes to those."""
-        parameters = list(inspect.signature(self.network_class()).parameters.values())[2:]
-        # The shift operator is a setting of the run, and reaches the network in its graph.
-        defaults = {p.name: p.default for p in parameters if p.name not in (*self.fixed, "gso")}
+        defaults = {key: x for key, x in self._parameters().items() if key not in _SUPPLIED}
+        defaults = {key: x for key, x in defaults.items() if key not in self.fixed}
+        if _is_module(self.network):
+            return options
         for key, value in options.items():
             check_name(f"option of {name}", key, defaults)
             kind = type(defaults[key])
@@ -74,11 +89,57 @@ class Recipe:
                 )
             if kind is int and value < 1:
                 raise DmpjnetError(f"The option {key} of {name} must be at least 1, not {value}.")
-        return defaults | options
+        return {key: x for key, x in defaults.items() if is_plain(x)} | options
 
     def build(self, name: str, graph: "Graph", window: int, options: dict[str, Any]) -> "Network":
-        """Construct the network."""
-        return self.network_class()(graph, window, **self.fixed | self.complete(name, options))
+        """Construct the network. Any other module is wrapped as one."""
+        from dmpjnet.networks.base import Network
+        from dmpjnet.networks.plain import Plain
+
+        made, defaults = self.network_class(), self._parameters()
+        arguments = self.fixed | self.complete(name, options)
+        for key, value in arguments.items():
+            if parts.is_reference(value) and not isinstance(defaults.get(key), str):
+                arguments[key] = parts.imported(value, f"--options.{key}")
+        if _is_network_class(made):
+            return made(graph, window, **arguments)
+        if not _is_module(made):
+            supplied = {"graph": graph, "window": window, "nodes": graph.nodes, "gso": graph.gso}
+            arguments |= {key: x for key, x in supplied.items() if key in defaults}
+            for key in (k for k, x in defaults.items() if x is _REQUIRED and k not in arguments):
+                raise DmpjnetError(
+                    f"{name} needs the argument {key}. Give it as an option, or give it a default: "
+                    "only graph, window and nodes come from the data."
+                )
+            made = made(**arguments)
+        if not _is_module(made):
+            raise DmpjnetError(f"{name} gives a {type(made).__name__}, and not a torch module.")
+        return made if isinstance(made, Network) else Plain(made, window)
+
+    def _parameters(self) -> dict[str, Any]:
+        """The default of each argument of the constructor, after a `Network`'s graph and window."""
+        made = self.network_class()
+        listed = [] if _is_module(made) else list(inspect.signature(made).parameters.values())
+        listed = listed[2:] if _is_network_class(made) else listed
+        return {
+            x.name: x.default for x in listed if x.kind not in (x.VAR_KEYWORD, x.VAR_POSITIONAL)
+        }
+
+
+def is_plain(value: Any) -> bool:
+    """Whether a checkpoint can hold an option."""
+    value = plain(value)
+    if isinstance(value, list | dict):
+        return all(map(is_plain, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, str | int | float | None)
+
+
+def _is_module(made: Any) -> bool:
+    return hasattr(made, "forward") and not isinstance(made, type)
+
+
+def _is_network_class(made: Any) -> bool:
+    return isinstance(made, type) and hasattr(made, "forward_clips")
 
 
 def _dmpjfrft(graph_type: str, time_type: str, window: int, lr: float) -> Recipe:
@@ -169,7 +230,7 @@ def list_models() -> list[str]:
 
 def register_model(
     name: str,
-    network: "str | type[Network]",
+    network: Any,
     *,
     window: int = 12,
     lr: float = 0.01,
@@ -187,8 +248,9 @@ def register_model(
 
     Args:
         name: A name that no model has yet.
-        network: A subclass of `Network`. Its constructor takes `graph` and `window`, and then the
-            model's options, each with a default.
+        network: A class of torch modules, or a function that makes one. It is given those of
+            `graph`, `window` and `nodes` that it names, and its other arguments are the model's
+            options. As "module:Class", it is imported only when it is used.
         window: The steps that the model sees at once.
         lr: The learning rate.
         batch_size: The windows in a training batch.
@@ -271,11 +333,12 @@ def create_model(
 def recipe_for(name: str) -> Recipe:
     """The recipe of a registered model."""
     if parts.is_reference(name):
-        return Recipe(parts.imported(name, "--model"))
+        return Recipe(deepcopy(parts.imported(name, "--model")))  # a module would keep its training
     return parts.find(_RECIPES, name, "model")
 
 
-def recipe_of(network: "type[Network]") -> tuple[str, Recipe]:
-    """The name and recipe of a user's class. An unregistered one goes by its class name."""
-    registered = ((name, r) for name, r in _RECIPES.items() if r.network is network)
-    return next(registered, (network.__name__, Recipe(network)))
+def recipe_of(network: Any) -> tuple[str, Recipe]:
+    """The name and recipe of a class or a module. An unregistered one goes by its class name."""
+    maker = type(network) if _is_module(network) else network
+    registered = ((name, r) for name, r in _RECIPES.items() if r.network is maker)
+    return next(registered, (getattr(maker, "__name__", type(maker).__name__), Recipe(network)))

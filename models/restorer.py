@@ -1,271 +1,472 @@
-"""How a restorer trains, validates, tests and predicts under any Lightning Trainer."""
+"""The LightningModule that trains and scores any network on any task."""
 
-import multiprocessing
-import zlib
+import inspect
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
-from lightning import LightningModule, Trainer
-from lightning.pytorch.trainer.states import TrainerFn
-from lightning.pytorch.utilities import rank_zero_info
+from lightning import Callback, LightningModule
+from lightning.pytorch.utilities import move_data_to_device, rank_zero_info
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
-from torch.nn import functional
-from torch.nn.parallel import DistributedDataParallel
+from torch.optim import Optimizer
 
-from dmpjnet.datamodules.base import RestorationData
-from dmpjnet.datamodules.batch import Batch
+from dmpjnet.datamodules.base import Batching, RestorationData, save_hyperparameters
+from dmpjnet.datamodules.batch import Batch, in_given_order
 from dmpjnet.errors import DmpjnetError
+from dmpjnet.formats.series.sensors import Sensors
+from dmpjnet.media import VIDEO, Medium
 from dmpjnet.metrics import FrameScores, SignalScores
-from dmpjnet.models import checkpoint, losses
-from dmpjnet.models.checkpoint import Header
-from dmpjnet.models.construction import Construction
-from dmpjnet.models.filter import in_given_order, in_scored_units
-from dmpjnet.networks.base import BlindNetwork
+from dmpjnet.models import checkpoint, checks, losses, plan, zoo
+from dmpjnet.models.checkpoint import Card, Header
+from dmpjnet.models.choices import RECORDED, Choices, stored_arguments
+from dmpjnet.models.description import describe
+from dmpjnet.models.lifecycle import Lifecycle, StandIn, receive_header
+from dmpjnet.models.scaler import Scaler
+from dmpjnet.models.scoring import Scores, labelled
+from dmpjnet.networks.base import Graph, Network
+from dmpjnet.networks.channelwise import Channelwise
 from dmpjnet.protocols import PROTOCOLS, Protocol
-from dmpjnet.restoring.networks.muon import Muon
-from dmpjnet.windows import interpolate_gaps
+from dmpjnet.settings import DEFAULT_MODEL, Settings
+from dmpjnet.transforms.planes import refuse_complex
+from dmpjnet.windows import blend_stream, mirror
 
-_IDLE = "idle"
-_BESIDE_SIGNALS = {"sigma", "known", "observed", "scored", "weight", "time_of_day", "starts"}
-
-
-class Scores(NamedTuple):
-    """A restorer's metrics.
-
-    They are not submodules, so their float64 sums stay on the CPU. Apple's GPUs have no float64.
-    """
-
-    validation: SignalScores
-    test: SignalScores
-    input: SignalScores
-    #: The validation errors with each sensor's weight in the loss, where sensors have weights.
-    weighted: SignalScores
+_WARM_UP = 0.03  # of the steps, over which the learning rate rises
 
 
-class Restorer(Construction):
-    """The Lightning side of `SeriesRestorer` and `VideoRestorer`.
+def as_tensor(signal: Any) -> Tensor:
+    """Convert a real array or a DataFrame. torch alone refuses those, and reversed views."""
+    if not isinstance(signal, Tensor):
+        signal = torch.from_numpy(np.array(signal, order="C"))
+    refuse_complex(signal)
+    return signal
+
+
+class Restorer(LightningModule):
+    """A network with its scaler, loss, metrics and optimiser.
+
+    `SeriesRestorer` and `VideoRestorer` add how their signals are cut into windows.
 
     Attributes:
-        example: The first test item as (clean, degraded, restored), for plots.
-        predictions: If it is a list, each test item is added to it, with its "restored" signal.
+        batching: How the data module is to cut training batches; set by `prepare`.
+        scores: Those of the latest "val" and "test", and of the test's "input".
+        predictions: The latest test's first item with its "restored" signal, or, if the model
+            `keeps_predictions`, every item.
         max_steps: The step at which a callback will end training, for the rate's schedule.
+        last_epoch: The epoch after which training ends, if the Trainer was given no length.
+        any_window: Whether the window may still change once the model is trained.
     """
 
-    test_metric: ClassVar[type[SignalScores]] = SignalScores
-    example: tuple[Tensor, ...] = ()
-    predictions: list[Batch] | None = None
+    medium: ClassVar[Medium]
+    any_window: ClassVar[bool] = False
+    network: Network
+    scaler: Scaler
+    adjacency: np.ndarray
+    card: Card
+    batching: Batching
     max_steps = float("inf")
-    _protocol: Protocol
-    _length_is_ours = False
-    _one_group = False
-    _spawned = False
+    last_epoch: int | None = None
+    keeps_predictions = False
 
-    @cached_property
-    def scores(self) -> Scores:
-        """The metrics of the latest validation and test."""
-        return Scores(SignalScores(), self.test_metric(), self.test_metric(), SignalScores())
+    def __init__(
+        self,
+        model: str | type[nn.Module] | nn.Module = DEFAULT_MODEL,
+        *,
+        window: int | None = None,
+        lr: float | None = None,
+        gso: str = "lap",
+        sigma_range: tuple[float, float] | None = None,
+        loss: str | Callable[..., Tensor] | None = None,
+        metrics: dict[str, Any] | list[Any] | None = None,
+        weight_decay: float | None = None,
+        options: dict[str, Any] | None = None,
+        **keywords: Any,
+    ) -> None:
+        super().__init__()
+        asked = Settings(window=window, lr=lr, gso=gso, weight_decay=weight_decay or 0.0)
+        asked = replace(asked, sigma_range=None if sigma_range is None else list(sigma_range))
+        self.choices = Choices(model, self.medium, asked, loss, (options or {}) | keywords)
+        self.metrics, self.scores = labelled(metrics), dict[str, Scores]()
+        self.stand_in = StandIn() if "lightning.pytorch.cli" in sys.modules else None
+        if isinstance(model, nn.Module):
+            self.network = self.choices.build(None, self.choices.settings.window)
+        self._prepared_for: str | None = None
+        self._task_loss: Any = None
+        self._unchecked = self._check_gradients = self._one_group = False
+        self.register_load_state_dict_pre_hook(receive_header)
+        self._publish(self.choices.settings)
+        if own := self.choices.recipe.restorer_class():  # as torch's lazy modules become others
+            cls = type(self)
+            self.__class__ = own if issubclass(own, cls) else type(cls.__name__, (cls, own), {})
 
-    validation_scores = property(lambda self: self.scores.validation)
-    test_scores = property(lambda self: self.scores.test)
-    input_scores = property(lambda self: self.scores.input)
+    # What the model is
 
     @property
-    def trainer(self) -> Trainer:
-        return super().trainer
+    def built(self) -> bool:
+        """Whether it has met its data, or a checkpoint."""
+        return "card" in vars(self)
 
-    @trainer.setter
-    def trainer(self, trainer: Trainer | None) -> None:
-        # This is the last moment at which a Trainer shows that it was given no length.
-        self._length_is_ours = bool(trainer and trainer.max_epochs is None)
-        LightningModule.trainer.fset(self, trainer)  # type: ignore[attr-defined]
-
-    def setup(self, stage: str) -> None:
-        trainer = self.trainer
-        data = self._data()
-        if data is None and not self.built:
+    def require_built(self) -> None:
+        """Refuse to go on without a network."""
+        if not self.built:
             raise DmpjnetError(
                 f"A new {type(self).__name__} learns its graph and scaling from a data module. "
-                "Pass a SeriesDataModule or a VideoDataModule, or call model.prepare(data) first."
+                "Pass a SeriesDataModule or a VideoDataModule to the Trainer, or call "
+                "model.prepare(data) first."
             )
-        if data is not None and (stage == "fit" or not self.built):
-            self._prepare_for(trainer, data)
-        elif data is not None:
-            self.matched(data)
-        self._protocol = data.protocol if data else PROTOCOLS[self.card.run.protocol]
-        if stage == "fit":
-            self.train()
-            if not any(p.requires_grad for p in self.parameters()):
-                # Without a parameter DDP refuses the model, and ModelCheckpoint sees no step.
-                self.register_parameter(_IDLE, nn.Parameter(torch.zeros(1)))
 
-    def teardown(self, stage: str) -> None:
-        if hasattr(self, _IDLE):
-            delattr(self, _IDLE)
-        self._one_group = False
-        self._spawned = self.trainer.world_size > 1 and bool(multiprocessing.parent_process())
+    @property
+    def sensors(self) -> Sensors | None:
+        """The graph, the ids and the channels that it is bound to, if any."""
+        if self.built:
+            return Sensors(self.adjacency, self.card.ids, self.card.channels)
+        graph = self.choices.graph
+        return graph and Sensors(graph.adjacency, None, any_channels=True)
 
-    def on_fit_start(self) -> None:
-        for optimizer in self.trainer.optimizers:
-            weights = optimizer.param_groups[0]["params"]
-            if [weight.numel() for weight in weights] == [0]:  # see `Construction.parameters`
-                weights[:] = self.parameters()
+    @property
+    def header(self) -> Header:
+        """What a checkpoint says of the model, beside its weights."""
+        return Header(self.card, self.network.window, self.network.hop, self.adjacency)
 
-    def on_train_start(self) -> None:
-        # DDP has copied the buffers once. It would send every N×N basis again before each step.
-        wrapper = self.trainer.strategy.model
-        changing = any(getattr(part, "track_running_stats", False) for part in self.modules())
-        if isinstance(wrapper, DistributedDataParallel) and not changing:
-            wrapper.broadcast_buffers = False
+    @property
+    def lr(self) -> float | None:
+        """The learning rate. None, until the model meets its data, means the usual one."""
+        return self.hparams["lr"]
 
-    def restore_batch(
-        self, batch: Batch, noisy: Tensor, noise: Tensor
-    ) -> Tensor | tuple[Tensor, Tensor]:
-        """Call `forward_training` on the scaled windows `noisy` of a training batch."""
+    @lr.setter
+    def lr(self, value: float) -> None:
+        self.hparams["lr"] = Settings(lr=value).lr
+
+    def buffers(self, recurse: bool = True) -> Iterator[Tensor]:
+        """Only the buffers that training may change, such as BatchNorm's. `named_buffers` has all.
+
+        Weight averaging goes by these. It would round a graph's edges, its basis and the scaling.
+        """
+        for part in self.modules() if recurse else [self]:
+            if not type(part).__module__.startswith("dmpjnet."):
+                yield from (x for x in part.buffers(False) if x.is_floating_point())
+
+    def check_medium(self, medium: Medium, model_name: object, data_name: object) -> None:
+        """Refuse video for a model of graph signals, and the reverse."""
+        if medium != self.medium:
+            raise DmpjnetError(
+                f"{model_name} restores {self.medium.noun}, but {data_name} is {medium.noun}. Take "
+                "a model of the other kind; 'dmpjnet zoo' lists checkpoints of both."
+            )
+
+    # How it is built
+
+    def prepare(self, data: RestorationData, epochs: int | None = None) -> Self:
+        """Get ready to train on `data`. A Trainer calls this; a loop of your own must.
+
+        A new model takes its graph, scaling and closed-form start from the data. A trained one
+        keeps them, and needs the same sensors.
+
+        Args:
+            data: A `SeriesDataModule` or a `VideoDataModule`.
+            epochs: How long you will train, for the record. By default, the model's usual length.
+
+        Returns:
+            The model itself.
+        """
+        data, choices, fresh, device = self.matched(data), self.choices, not self.built, self.device
+        asked = replace(choices.settings, lr=self.lr, epochs=epochs)
+        run, batching = plan.plan(asked, choices.recipe, data)
+        if fresh:
+            choices.settings = replace(choices.settings, window=run.window, options=run.options)
+            graph = Graph(data.adjacency, run.gso, directed=data.directed)
+            self._build(graph, batching.window, data.channels, run.seed)
+            self.network.hop = self.usual_hop()
+        self.card = Card.of(run, self.medium, data.ids, data.describe())
+        if self._prepared_for != data.token:
+            with torch.no_grad():
+                self.train().cpu().fit_in_closed_form(data, fresh)
+            self.to(device)
+        if not (epochs or data.protocol.epochs):
+            run = plan.shortened(run, self.network)
+            self.card = Card.of(run, self.medium, data.ids, self.card.data)
+        network = self.network
+        if data.interference:  # every window must meet it at the same phase
+            network.hop = network.window
+        self._prepared_for, self._task_loss = data.token, data.task.loss
+        vars(self).pop("criterion", None)
+        self.batching = replace(
+            batching, window=network.window, crop=network.crop, time_of_day=network.uses_time
+        )
+        self._publish(replace(run, sigma_range=asked.sigma_range))
+        return self.train()
+
+    def matched(self, data: RestorationData) -> RestorationData:
+        """Return `data` on the model's graph and in its order of sensors, if it fits the model."""
+        self.check_medium(data.medium, f"This {type(self).__name__}", data.settings.data)
+        return data.arranged(sensors) if (sensors := self.sensors) else data
+
+    def _build(self, graph: Graph, window: int, channels: list[str] | None, seed: int) -> None:
+        if self.built or "network" not in self._modules:
+            with torch.random.fork_rng(devices=[]):
+                torch.default_generator.manual_seed(seed)
+                self.network = self.choices.build(graph, window)
+        self.adjacency, self.stand_in = graph.adjacency, None
+        self.add_scaler(len(channels) if channels else 1)
+
+    def add_scaler(self, channels: int) -> None:
+        """Give the model a scaler, and its network room for the channels of the graph's nodes."""
+        self.scaler = Scaler(1)
+
+    def usual_hop(self) -> int:
+        """The steps between the windows of a new network."""
+        return self.network.hop
+
+    def fit_in_closed_form(self, data: RestorationData, fresh: bool) -> None:
+        """Fit a `fresh` model's scaling and start, or get a trained one ready for more."""
+        if fresh:
+            mode = self.network.scaling[data.protocol.scaling]
+            self.scaler.fit(data.training_values(), data.noise.sigma, mode, data.shares)
+        levels, window = self.scaled_noise(data.level), self.card.run.window
+        known = describe(data, self.scaler, levels, window, lambda: self.validate_on(data)["mse"])
+        if fresh or not list(self.network.parameters()):
+            self.network.calibrate(known)
+        else:
+            self.network.prepare_training(known)
+        if self.choices.is_own:
+            one = (
+                self.network.networks[0] if isinstance(self.network, Channelwise) else self.network
+            )
+            checks.try_out(f"The model {self.card.model}", one, len(self.adjacency))
+
+    def _publish(self, settings: Settings) -> None:
+        save_hyperparameters(self, settings.options | {n: getattr(settings, n) for n in RECORDED})
+
+    # What it computes
+
+    def restore_chunks(
+        self, chunks: Iterable[Tensor], sigma: Any, overlap: bool
+    ) -> Iterator[Tensor]:
+        """Restore a signal that arrives in chunks along time, by blending its windows."""
+        noise, window = self.scaled_noise(sigma), self.network.window
+
+        def restore(windows: Tensor) -> Tensor:
+            padded = windows if self.network.any_length else mirror(windows, window, 1)
+            levels = noise.expand(len(windows), *noise.shape)
+            return self.restore_windows(padded, levels, overlap)[:, : windows.shape[1]]
+
+        return blend_stream(restore, chunks, window, self.network.hop if overlap else window)
+
+    def restore_windows(self, windows: Tensor, noise: Tensor, overlap: bool) -> Tensor:
+        """Restore (window, time, ...) in the data's units, given the scaled noise levels."""
         raise NotImplementedError
 
-    def unit_loss(self, mse: Tensor, spread: Tensor) -> Tensor:
-        """The loss that a mean squared error stands for, under a tuned protocol."""
-        return mse
+    def restore_batch(self, batch: Batch, noisy: Tensor, noise: Tensor) -> Any:
+        """The network's estimate of a training batch's scaled windows, perhaps with a penalty."""
+        raise NotImplementedError
+
+    def restore_item(self, item: Batch, overlap: bool) -> Tensor:
+        """Restore a stretch of a data module."""
+        return self(item["noisy"], item.get("sigma"), overlap)
+
+    def scaled_noise(self, sigma: Any) -> Tensor:
+        """A noise level as the network takes it. None is the one that it was trained at."""
+        return self.scaler.levels(self.card.level if sigma is None else sigma, self.card.shares)
+
+    @cached_property
+    def criterion(self) -> losses.Loss:
+        """The user's loss, or else the task's. Only training needs it."""
+        usual = self._task_loss or ("mae" if self.card.fills_gaps else "mse")
+        return losses.Loss(usual if self.choices.loss is None else self.choices.loss, self.card)
 
     def loss(self, batch: Batch) -> dict[str, Tensor]:
         """Return a training batch's "loss", and its "mse" in the data's units."""
-        if isinstance(self.network, BlindNetwork):
-            return self._blind_loss(self.network, batch)
         noisy, run = self.scaler(batch["noisy"]), self.card.run
-        # A batch in float64 stays on the CPU if the device has no such type.
-        batch = batch | {k: batch[k].to(noisy.device) for k in batch.keys() & _BESIDE_SIGNALS}
-        sigma = batch.get("sigma", noisy.new_full((len(noisy),), run.sigma or 0))
+        if noisy.device != batch["noisy"].device:  # its signals are float64, which the device lacks
+            others = {k: x for k, x in batch.items() if k not in ("noisy", "clean")}
+            batch = batch | move_data_to_device(others, noisy.device)
+        sigma = (
+            batch["sigma"] if "sigma" in batch else noisy.new_full((len(noisy),), run.sigma or 0)
+        )
         result = self.restore_batch(batch, noisy, self.scaler.noise(sigma))
-        restored, penalty = result if isinstance(result, tuple) else (result, 0)
-        restored, clean, unit = self.scaler.comparable(restored, batch["clean"])
-        spread, kind = self.scaler.spread / unit, losses.kind_of(run)
-        if "known" in batch:
-            restored = torch.where(batch["known"], restored, clean)
+        output, penalty = result if isinstance(result, tuple) else (result, 0)
+        if self._unchecked:
+            checks.check_result(f"The model {run.model}", output, noisy.shape)
+        estimate, target, unit = self.scaler.comparable(output, batch["clean"])
         if margin := self.network.margin:
-            restored, clean = (x[..., margin:-margin, margin:-margin] for x in (restored, clean))
-        plain = kind == "mse" and run.task != "impute" and run.sigma_range is None
-        if plain and "weight" not in batch:
-            mse = functional.mse_loss(restored, clean)
-            tuned, level = PROTOCOLS[run.protocol].tuned, (run.sigma or 0) / unit
-            loss = self.unit_loss(mse, spread) if tuned else losses.as_in_paper(mse, float(level))
-            return {"loss": loss, "mse": mse.detach() * unit**2}
-        errors = weighted = restored - clean
-        if "weight" in batch:
-            weighted, spread = errors * batch["weight"], spread * batch["weight"]
-        if run.task == "impute":
-            scored = batch["scored"]
-            errors, loss = (
-                errors[scored],
-                losses.over_cells(weighted[scored], kind, spread.mean()) + penalty,
-            )
-        elif kind == "mse" and run.sigma_range:
-            loss = losses.over_levels(weighted, spread)
-        else:
-            loss = losses.over_cells(weighted, kind, spread.mean())
-        mse = errors.detach().square().sum() / max(1, errors.numel())
-        return {"loss": loss, "mse": mse * unit**2}
+            estimate, target = (x[..., margin:-margin, margin:-margin] for x in (estimate, target))
+        loss, mse = self.criterion.of_batch(
+            estimate, target, batch, self.scaler.spread / unit, unit
+        )
+        if self._unchecked:
+            self.criterion.check(loss, estimate)
+            if not output.requires_grad and self.stand_in is None and torch.is_grad_enabled():
+                checks.check_gradients(f"The model {run.model}", [])
+            self._check_gradients = bool(loss != 0) and self.stand_in is None
+        return {"loss": loss + penalty if self.card.fills_gaps else loss, "mse": mse * unit**2}
 
-    def _blind_loss(self, network: BlindNetwork, batch: Batch) -> dict[str, Tensor]:
-        first = next(iter(batch.values()))
-        sigma = batch.get("sigma", torch.full((len(first),), torch.nan, device=first.device))
-        if sigma.ndim > 1:  # the level is of use only if all channels have it
-            sigma = sigma[:, 0].where(sigma.amin(1) == sigma.amax(1), torch.nan)
-        # The level is of use only if the noise is white.
-        sigma = sigma.where(batch.get("white", torch.tensor(not self.card.run.noisy)), torch.nan)
-        # Seeded by the batch itself, so that a resumed run draws what an unbroken one would.
-        seed = zlib.crc32(first.flatten()[::97].float().cpu().numpy().tobytes())
-        loss, mse = network.loss(batch | {"sigma": sigma}, torch.Generator().manual_seed(seed))
-        return {"loss": loss, "mse": mse.detach()}
+    def step(self, batch: Batch, stage: str) -> dict[str, Tensor]:
+        """Restore a batch of "train", "val" or "test", and hold it against its target."""
+        if stage == "train":
+            return self.loss(batch)
+        target = batch["clean"]
+        estimate = self.estimate(batch, stage == "test" and self._protocol.overlap)
+        self.scores[stage].update(estimate, target, batch)
+        if stage == "test":
+            baseline = batch.get("baseline", batch["noisy"])
+            self.scores["input"].update(
+                baseline, target.masked_fill(baseline.isnan(), torch.nan), batch
+            )
+        elif self._fitting:
+            self.criterion.validate(estimate, batch, self.scaler.spread, self.network.window)
+        return {"restored": estimate}
+
+    def estimate(self, item: Batch, overlap: bool) -> Tensor:
+        """Restore a stretch that is to be scored."""
+        return self.restore_item(item, overlap).to(item["clean"].device)
+
+    def validate_on(self, data: RestorationData, own: bool = False) -> dict[str, float]:
+        """Score the validation part with no Trainer. With `own`, by the user's metrics too."""
+        scores, overlap = (
+            self._new_scores(data, own),
+            data.protocol.overlap and len(data.overlaps) > 1,
+        )
+        with torch.no_grad():
+            for item in (make() for make in data.items("val")):
+                scores.update(self.estimate(item, overlap), item["clean"], item)
+        return scores.as_floats()
+
+    def _new_scores(self, data: RestorationData | None, own: bool, test: bool = False) -> Scores:
+        video = self.medium == VIDEO
+        channels = self.matched(data).channels if data and test else None
+        built_in = FrameScores if video and test else SignalScores
+        metrics = (labelled(data.task.metrics) if data else {}) | self.metrics if own else {}
+        absolute = (data.task if data else self.card).fills_gaps
+        return Scores(built_in(absolute, channels), metrics, self.network.window, video)
+
+    def optimizer_for(self, groups: list[dict[str, Any]], lr: float) -> Optimizer:
+        """The optimiser of these parameter groups."""
+        # Lightning cannot clip the gradients of a fused optimiser under mixed precision.
+        fused = self.device.type in ("cpu", "cuda") and "mixed" not in self.trainer.precision
+        fused = fused and not any(x.is_complex() for x in self.parameters())
+        if decay := self.card.run.weight_decay:
+            return torch.optim.AdamW(groups, weight_decay=decay, fused=fused)
+        return torch.optim.Adam(groups, fused=fused)
+
+    # Lightning's hooks
+
+    @property
+    def _data(self) -> RestorationData | None:
+        data = getattr(self.trainer, "datamodule", None)
+        return data if isinstance(data, RestorationData) else None
+
+    @property
+    def _fitting(self) -> bool:
+        return self.trainer.state.fn == "fit"
+
+    @property
+    def _protocol(self) -> Protocol:
+        return data.protocol if (data := self._data) else PROTOCOLS[self.card.run.protocol]
+
+    def configure_callbacks(self) -> list[Callback]:
+        # This is the one hook before the callbacks' `setup`, where those that average copy us.
+        known, data = Lifecycle.of(self.trainer), self._data
+        lifecycle = known or Lifecycle(bool(data and data.open_ended))
+        self._meet_data(lifecycle)
+        return [] if known else [lifecycle]
+
+    def setup(self, stage: str) -> None:
+        if not Lifecycle.of(self.trainer):  # a subclass has callbacks in place of ours
+            self._meet_data(None)
+
+    def _meet_data(self, lifecycle: Lifecycle | None) -> None:
+        data, limit = self._data, max(0, self.trainer.max_epochs or 0)
+        usual = bool(limit and lifecycle and lifecycle.open_ended)
+        if data and (self._fitting or not self.built):
+            self.prepare(data, None if usual else limit or None)
+            if note := plan.direction_note(self.card.run, self.choices.recipe, data):
+                rank_zero_info(f"Note: {note}")
+        elif data:
+            self.matched(data)
+        self.require_built()
+        if not self._fitting:
+            return
+        self.train()
+        self._unchecked = not self.criterion.built_in or self.choices.is_own
+        self.last_epoch = self.card.run.epochs if usual and data else None
+        if not any(x.requires_grad for x in self.network.parameters()):
+            self.stand_in = self.stand_in or StandIn()
+        if data and not list(self.network.parameters()):  # it is fitted, so an epoch is a formality
+            self.batching, self.last_epoch = replace(self.batching, limit=1), 1 if usual else None
 
     def training_step(self, batch: Batch, batch_idx: int) -> dict[str, Tensor]:
-        result = self.loss(batch)
-        if hasattr(self, _IDLE):
-            result["loss"] = result["loss"] + 0 * getattr(self, _IDLE).sum()
+        result = self.step(batch, "train")
+        if self.stand_in is not None:
+            result["loss"] = result["loss"] + 0 * self.stand_in.weight.sum()
         size = len(batch.get("clean", [0]))
         log = partial(self.log, on_step=False, on_epoch=True, sync_dist=True, batch_size=size)
         for name, value in result.items():
             log(f"train/{name}", value, prog_bar=name == "loss")
         return result
 
-    def on_validation_epoch_start(self) -> None:
-        self.scores.validation.start(self._imputing())
-        self.scores.weighted.start(self._imputing() or self.card.run.loss == "mae")
+    def on_after_backward(self) -> None:
+        if self._check_gradients:
+            gradients = (x.grad for x in self.network.parameters())
+            scaled = self.trainer.precision == "16-mixed"  # which finds its scale by overflowing
+            checks.check_gradients(f"The model {self.card.model}", gradients, finite=not scaled)
+            self._unchecked = self._check_gradients = False
 
-    def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        pair = self.restore_to_score(batch, overlap=False), batch["clean"]
-        self.scores.validation.update(*in_scored_units(batch, *pair))
-        if "weight" in batch or self.card.run.loss == "mae":
-            self.scores.weighted.update(*(x * batch.get("weight", 1) for x in pair))
+    def on_validation_epoch_start(self) -> None:
+        self.scores["val"] = self._new_scores(self._data, own=True)
+        if self._fitting:
+            self.criterion.reset()
+
+    def validation_step(self, batch: Batch, batch_idx: int) -> dict[str, Tensor]:
+        return self.step(batch, "val")
 
     def on_validation_epoch_end(self) -> None:
-        self._log_scores("val/", self.scores.validation)
-
-    def validation_error(self) -> float:
-        """The latest validation's error as the loss weighs it, to choose the best weights by."""
-        scores = self.scores.weighted if self.scores.weighted.count else self.scores.validation
-        found = scores.as_floats()
-        return (
-            found.get("mae", found["mse"])
-            if losses.kind_of(self.card.run) == "mae"
-            else found["mse"]
-        )
+        self._log_scores("val/", self.scores["val"].as_floats())
+        if self._fitting and not self.criterion.built_in:
+            self._log_scores("val/", {"loss": self.criterion.validation_error})
 
     def on_test_epoch_start(self) -> None:
-        channels = self.matched(data).channels if (data := self._data()) else None
-        self.scores.test.start(self._imputing(), channels)
-        self.scores.input.start(self._imputing(), channels)
+        self.scores |= {x: self._new_scores(self._data, True, True) for x in ("test", "input")}
+        self.predictions: list[dict[str, Tensor]] = []
 
-    def test_step(self, batch: Batch, batch_idx: int) -> None:
-        noisy, clean = batch["noisy"], batch["clean"]
-        restored = self.restore_to_score(batch, self._protocol.overlap)
-        self.scores.test.update(*in_scored_units(batch, restored, clean))
-        before = noisy, clean.masked_fill(noisy.isnan(), torch.nan)
-        if "white" in batch and noisy.isnan().any():  # gaps that were made are to be bridged
-            centre = batch.get("centre", 0)
-            before = (
-                interpolate_gaps((noisy - centre).movedim(0, -1)).movedim(-1, 0) + centre,
-                clean,
-            )
-        self.scores.input.update(*in_scored_units(batch, *before))
-        for scores in (self.scores.test, self.scores.input):
-            if isinstance(scores, FrameScores):
-                scores.add_input(noisy, clean)
-        if batch_idx == 0:
-            self.example = tuple(x.cpu() for x in (clean, noisy, restored))
-        if self.predictions is not None:
-            self.predictions.append(
-                {k: x.cpu() for k, x in (batch | {"restored": restored}).items()}
-            )
+    def test_step(self, batch: Batch, batch_idx: int) -> dict[str, Tensor]:
+        result = self.step(batch, "test")
+        if batch_idx == 0 or self.keeps_predictions:
+            self.predictions.append(move_data_to_device(batch | result, "cpu"))
+        return result
 
     def on_test_epoch_end(self) -> None:
-        self._log_scores("test/", self.scores.test)
-        self._log_scores("test/input_", self.scores.input)
+        self._log_scores("test/", self.scores["test"].as_floats())
+        self._log_scores("test/input_", self.scores["input"].as_floats())
 
-    def predict_step(self, batch: Batch | Tensor, batch_idx: int = 0) -> Tensor:
-        item = batch if isinstance(batch, dict) else {"noisy": batch}
+    def _log_scores(self, prefix: str, scores: dict[str, float]) -> None:
+        for name, value in scores.items():
+            self.log(prefix + name, value, prog_bar=name == "snr", sync_dist=True)
+
+    def predict_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
+        item: Any = batch if isinstance(batch, dict) else {"noisy": batch}
         return in_given_order(item, self.restore_item(item, self._protocol.overlap))
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
-        lr = self.lr or self.card.run.lr or 0.0
+        trainer, lr = self.trainer, self.lr or self.card.run.lr or 0.0
         groups = self.network.parameter_groups(lr)
-        if self._one_group or hasattr(self, _IDLE):
+        if self._one_group or self.stand_in is not None:
             groups = [{"params": list(self.parameters()), "lr": lr}]
-        # Lightning cannot clip the gradients of a fused optimiser under mixed precision.
-        fused = self.device.type in ("cpu", "cuda") and "mixed" not in str(self.trainer.precision)
-        decay = self.card.run.weight_decay
-        adam = partial(torch.optim.AdamW, weight_decay=decay) if decay else torch.optim.Adam
-        optimizer = Muon(groups, lr) if self.blind else adam(groups, fused=fused)
-        total = max(1.0, min(self.trainer.estimated_stepping_batches, self.max_steps))
+        optimizer, steps = self.optimizer_for(groups, lr), trainer.estimated_stepping_batches
+        if self.last_epoch and trainer.max_epochs:
+            steps = steps / trainer.max_epochs * self.last_epoch
+        total = max(1.0, min(steps, self.max_steps))
         if not self._protocol.tuned or total == float("inf"):
             return optimizer
 
-        def trapezium(step: int) -> float:
-            return max(0.0, min((step + 1) / (0.03 * total), 1.0, 2 * (1 - step / total)))
+        def warm_up_and_decay(step: int) -> float:
+            return max(0.0, min((step + 1) / (_WARM_UP * total), 1.0, 2 * (1 - step / total)))
 
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, trapezium)
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, warm_up_and_decay)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def configure_gradient_clipping(
@@ -274,68 +475,88 @@ class Restorer(Construction):
         gradient_clip_val: float | None = None,
         gradient_clip_algorithm: str | None = None,
     ) -> None:
-        if gradient_clip_val is None and self._protocol.tuned:
+        if gradient_clip_val is None and self.network.gradient_limit and self._protocol.tuned:
             gradient_clip_val = self.network.gradient_limit
         if gradient_clip_val:
             self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
 
     def on_save_checkpoint(self, contents: dict[str, Any]) -> None:
-        super().on_save_checkpoint(contents)
-        contents["state_dict"].pop(_IDLE, None)
+        contents[checkpoint.KEY] = self.header.stored()
+        # LightningCLI parses these as the constructor's named arguments.
+        flat, options = contents.get("hyper_parameters"), self.card.options
+        if flat and options and "options" in inspect.signature(type(self)).parameters:
+            named = {k: x for k, x in flat.items() if k in RECORDED or k not in options}
+            contents["hyper_parameters"] = named | {"options": options}
 
     def on_load_checkpoint(self, contents: dict[str, Any]) -> None:
-        under_way = "_protocol" in vars(self)  # else no Trainer is loading this
-        super().on_load_checkpoint(contents)
-        if hasattr(self, _IDLE):
-            contents["state_dict"][_IDLE] = torch.zeros(1)
-        if not under_way:
-            return
-        if self.trainer.state.fn == TrainerFn.FITTING:
+        self.adopt(Header.within(contents))
+        if self._fitting:
             # A run carries on with the parameter groups that it began with.
             stored = contents.get("optimizer_states") or [{"param_groups": []}]
             self._one_group = len(stored[0]["param_groups"]) == 1
-            self._asked.init = self.card.run.init
-            if data := self._data():
-                self._prepare_for(self.trainer, data)
-        elif data := self._data():
-            self.matched(data)
+            self.choices.settings.init = self.card.run.init
+        self._meet_data(Lifecycle.of(self.trainer))
 
-    def state_dict(self, *args: Any, **kwargs: Any) -> Any:
-        state = super().state_dict(*args, **kwargs)
-        # Spawned processes send their parent only this, and the parent's model is not built yet.
-        return state | {checkpoint.KEY: self.header.stored()} if self._spawned else state
+    # How it is loaded
 
-    def load_state_dict(self, state_dict: Any, *args: Any, **kwargs: Any) -> Any:
-        if checkpoint.KEY in state_dict:
-            state_dict = dict(state_dict)
-            self.adopt(Header.parse(state_dict.pop(checkpoint.KEY)))
-        if not self.built:
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: str | os.PathLike[str],
+        map_location: Any = None,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        **changes: Any,
+    ) -> Self:
+        """Load a stored model.
+
+        Args:
+            checkpoint_path: A checkpoint, a run's folder or the name of a zoo entry.
+            map_location: The device to put the model on. By default, the CPU.
+            strict: False allows weights to be missing or left over.
+            weights_only: Ignored, since no object is ever unpickled.
+            **changes: Arguments of the constructor, such as `lr`, or `model=` for a network of
+                your own that is not registered.
+
+        Returns:
+            The model, in eval mode.
+        """
+        contents = checkpoint.read(zoo.locate(checkpoint_path))
+        model = cls.from_contents(contents, checkpoint_path, strict, **changes)
+        return model.to(map_location) if isinstance(map_location, str | torch.device) else model
+
+    @classmethod
+    def from_contents(
+        cls, contents: dict[str, Any], origin: Any, strict: bool | None = None, **changes: Any
+    ) -> Self:
+        """Build the model in a checkpoint that has been read. Its name is only ever looked up."""
+        with checkpoint.rebuilding(origin):
+            header = Header.within(contents)
+            saved = contents.get("hyper_parameters", {})
+            model = cls(**stored_arguments(cls, header.card, saved, changes))
+            model.choices.settings.init = os.fspath(origin)
+            model.adopt(header)
+            model.load_state_dict(contents["state_dict"], strict is not False)
+        return model.eval()
+
+    def adopt(self, header: Header) -> None:
+        """Become the model that `header` describes, ready for its weights."""
+        card, asked, present = header.card, self.choices.settings, self.built and self.header
+        if card.medium != self.medium or (present and card.model != asked.model):
             raise DmpjnetError(
-                "This model has no network yet. Use load_from_checkpoint, or call "
-                "model.prepare(data) first."
+                f"The checkpoint holds {card.model} for {card.medium.noun}, but this model is "
+                f"{asked.model} for {self.medium.noun}. Use load_from_checkpoint."
             )
-        return super().load_state_dict(state_dict, *args, **kwargs)
-
-    def _imputing(self) -> bool:
-        return (data.settings if (data := self._data()) else self.card.run).task == "impute"
-
-    def _data(self) -> RestorationData | None:
-        data = getattr(self.trainer, "datamodule", None)
-        return data if isinstance(data, RestorationData) else None
-
-    def _prepare_for(self, trainer: Trainer, data: RestorationData) -> None:
-        limited = (trainer.max_epochs or 0) > 0
-        ours = self._length_is_ours and limited
-        self.prepare(data, trainer.max_epochs if limited and not ours else None)
-        if note := self.direction_note(data):
-            rank_zero_info(f"Note: {note}")
-        epochs = self.card.run.epochs
-        if not list(self.network.parameters()):  # fitted already, so an epoch is a formality
-            self.batching, epochs = replace(self.batching, limit=1), 1
-        if ours and trainer.max_epochs != epochs:
-            rank_zero_info(f"Setting max_epochs to {epochs}, as is usual for this model and data.")
-            trainer.fit_loop.max_epochs = epochs
-
-    def _log_scores(self, prefix: str, scores: SignalScores) -> None:
-        for name, value in scores.as_floats().items():
-            self.log(prefix + name, value, prog_bar=name == "snr", sync_dist=True)
+        options = self.choices.recipe.former | card.options | ({} if present else asked.options)
+        card = replace(card, options=options)
+        self.choices.settings = replace(
+            asked, window=card.run.window, gso=card.run.gso, options=options
+        )
+        if not (present and present.is_like(replace(header, card=card))):
+            self._build(
+                Graph(header.adjacency, card.run.gso, blank=True), header.window, card.channels, 0
+            )
+            self._prepared_for = None
+            self.to(self.device)
+        self.card, self.network.hop = card, header.hop
+        self._publish(replace(self.choices.settings, lr=self.lr))

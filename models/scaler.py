@@ -1,13 +1,17 @@
 """Standardise signals for a network, and convert its output back to the data's units."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from dmpjnet.devices import for_linear_algebra
+from dmpjnet.errors import DmpjnetError
 from dmpjnet.models.adaptive.damage.stored import Fitted
 from dmpjnet.networks import precision, unseen
+from dmpjnet.settings import plain
 
 _LEAST_VARIANCE = 1e-6  # of the pooled variance, so that no sensor is divided by nearly zero
 
@@ -130,6 +134,18 @@ class Scaler(Fitted):
         if self.channels > 1:
             return sigma / self.spread.view(-1, self.channels).mean(0)
         return sigma / self.spread.mean()
+
+    def levels(self, sigma: Any, shares: Sequence[float]) -> Tensor:
+        """`noise`, for one level that the channels have `shares` of, or for a level of each."""
+        if self.channels == 1 and np.size(plain(sigma)) == 1:
+            return self.noise(float(np.ravel(plain(sigma))[0]))
+        levels = self.spread.new_tensor(plain(sigma))
+        if levels.shape not in ((), (self.channels,)):
+            raise DmpjnetError(
+                f"There are {levels.numel()} noise levels, but the model's channels number "
+                f"{self.channels}. Give one for each."
+            )
+        return self.noise(levels if levels.ndim else levels * levels.new_tensor(shares))
 
     def noise_by_sensor(self, noise: Tensor) -> Tensor:
         """Undo `noise`, and give each sensor the level of its channel, as (..., sensor, 1)."""

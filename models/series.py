@@ -1,20 +1,24 @@
 """The LightningModule for graph signals."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from dmpjnet.datamodules.base import RestorationData
 from dmpjnet.datamodules.batch import Batch
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.series.axes import named_order
 from dmpjnet.formats.series.in_memory import WrappedArray
 from dmpjnet.formats.series.signal_file import time_of_day
 from dmpjnet.media import SERIES
-from dmpjnet.models.filter import as_tensor
-from dmpjnet.models.restorer import Restorer
+from dmpjnet.models.restorer import Restorer, as_tensor
+from dmpjnet.models.scaler import Scaler
+from dmpjnet.networks import unseen
+from dmpjnet.networks.channelwise import Channelwise
 from dmpjnet.settings import Reading
 from dmpjnet.windows import interpolate_gaps
 
@@ -28,13 +32,18 @@ class SeriesRestorer(Restorer):
     `SeriesDataModule` that it first meets.
 
     Args:
-        model: A name from `list_models()`, or a `Network` of your own, as a class or an instance.
+        model: A name from `list_models()`, or any torch module that maps (batch, node, window) to
+            the same shape, as an instance or a class.
         window: The steps that the network sees at once. By default, the model's tuned value.
         lr: The learning rate. By default, the model's tuned value.
         gso: The graph shift operator: "adj", "lap", "norm-lap", "row-adj", "sym-adj", or
             "magnetic", which keeps the direction of edges.
         sigma_range: The lowest and the highest noise level to train on, in place of one level.
-        loss: "mse", "mae" or "huber". By default "mae" for imputing, and else "mse".
+        loss: "mse", "mae", "huber", or a function of (estimate, target). It gets the scored cells,
+            or whole windows if it has a keyword `mask`, in units of the data's deviation. By
+            default it is the task's: "mae" for imputing, and else "mse".
+        metrics: Further scores by name, as in `{"r2": torchmetrics.R2Score()}`. Each is a
+            torchmetrics `Metric` or a function, called as a loss is, but in the data's units.
         weight_decay: Decoupled weight decay, as in AdamW.
         options: Further arguments of the network's class, as in `{"hidden": 8}`.
         **keywords: The same as keywords, as in `hidden=8`.
@@ -75,19 +84,19 @@ class SeriesRestorer(Restorer):
         self.require_built()
         signal, dated, places = self.arranged(signal)
         if places is None:
-            return self._restore(signal, sigma, overlap, time_of_day)
+            return self.restore_array(signal, sigma, overlap, time_of_day)
         times = dated if time_of_day is None else time_of_day
-        return self._restore(signal, sigma, overlap, times).flatten()[places]
+        return self.restore_array(signal, sigma, overlap, times).flatten()[places]
 
-    def _restore(self, signal: Tensor, sigma: Any, overlap: bool, time_of_day: Any) -> Tensor:
-        if self.blind and signal.ndim == 1:
-            return self._restore(signal[:, None], sigma, overlap, None)[:, 0]
-        batched = signal.ndim == 3 and not self.card.channels
-        if batched and (self.blind or signal.shape[1] == len(self.adjacency)):
+    def restore_array(self, signal: Tensor, sigma: Any, overlap: bool, time_of_day: Any) -> Tensor:
+        """Restore a series whose sensors are in the model's order, or a batch of them."""
+        if signal.ndim == 3 and not self.card.channels and signal.shape[1] == len(self.adjacency):
             own = time_of_day is not None and np.ndim(time_of_day) == 2
             pairs = zip(signal, time_of_day if own else [time_of_day] * len(signal), strict=True)
-            return torch.stack([self._restore(x.T, sigma, overlap, times).T for x, times in pairs])
-        return torch.cat(list(self.stream([signal], sigma, overlap, **self.timed(time_of_day))))
+            return torch.stack(
+                [self.restore_array(x.T, sigma, overlap, times).T for x, times in pairs]
+            )
+        return torch.cat(list(self.stream([signal], sigma, overlap, time_of_day)))
 
     def arranged(self, data: Any) -> tuple[Tensor, np.ndarray | None, Tensor | None]:
         """Put the sensors of a DataFrame or an xarray in the model's order, by their names.
@@ -155,26 +164,38 @@ class SeriesRestorer(Restorer):
         """Whether the network asks for the time of day, and its training data had one."""
         return self.network.uses_time and "time_of_day" in self.card.data
 
-    def timed(self, times: Any) -> dict[str, Any]:
-        """The keyword `time_of_day`, only if it is needed: a user's subclass may not take it."""
-        return {"time_of_day": times} if self.needs_time else {}
-
     def checked(self, chunk: Tensor) -> Tensor:
         nodes, channels = len(self.adjacency), self.card.channels
         wanted = (nodes, len(channels)) if channels else (nodes,)
-        if chunk.shape[1:] != wanted and not (self.blind and chunk.ndim in (2, len(wanted) + 1)):
+        if chunk.shape[1:] != wanted:
             more = f", {len(channels)} channels" if channels else ""
             raise DmpjnetError(
                 f"This model takes a (time, {nodes} nodes{more}) series, not {tuple(chunk.shape)}."
             )
         return chunk
 
+    def add_scaler(self, channels: int) -> None:
+        if channels > 1:
+            self.network = Channelwise(self.network, channels)
+        self.scaler = Scaler(len(self.adjacency), channels)
+
+    def fit_in_closed_form(self, data: RestorationData, fresh: bool) -> None:
+        if self.network.reads_input:  # or training would learn that these sensors never vary
+            self.scaler.set_aside(data.training_values(), data.noise.sigma, data.shares)
+        super().fit_in_closed_form(data, fresh)
+
     def restore_item(self, item: Batch, overlap: bool) -> Tensor:
-        noisy = item["noisy"]
-        if self.blind and "steps" in item:  # a data module's third axis is channels
-            return self(noisy.flatten(1)).view(noisy.shape)
-        sigma = None if self.blind else item.get("sigma")
-        return self(noisy, sigma, overlap, **self.timed(item.get("time_of_day")))
+        return self(item["noisy"], item.get("sigma"), overlap, item.get("time_of_day"))
+
+    def restore_chunks(
+        self, chunks: Iterable[Tensor], sigma: Any, overlap: bool
+    ) -> Iterator[Tensor]:
+        blended = partial(super().restore_chunks, sigma=sigma, overlap=overlap)
+        scaler, held = self.scaler, map(self.scaler.held, chunks)
+        if scaler.seen is None:
+            return blended(held)
+        levels = scaler.noise_by_sensor(self.scaled_noise(sigma) * (not self.card.keeps_readings))
+        return unseen.beside(blended, held, scaler.unseen, levels[scaler.unseen])
 
     def restore_windows(self, windows: Tensor, noise: Tensor, overlap: bool) -> Tensor:
         readings, times = windows.tensor_split([-1], 2) if self.needs_time else (windows, None)
@@ -186,7 +207,13 @@ class SeriesRestorer(Restorer):
     def restore_batch(
         self, batch: Batch, noisy: Tensor, noise: Tensor
     ) -> Tensor | tuple[Tensor, Tensor]:
-        gaps = ~batch.get("observed", torch.ones_like(noisy, dtype=torch.bool))
+        gaps = None
+        if self.network.uses_mask:
+            gaps = (
+                ~batch["observed"]
+                if "observed" in batch
+                else torch.zeros_like(noisy, dtype=torch.bool)
+            )
         context = self.context(gaps, batch.get("time_of_day"))
         if "starts" not in batch:
             return self.network(noisy, noise, **context)
@@ -199,18 +226,15 @@ class SeriesRestorer(Restorer):
         mask: Any = {"mask": ~gaps} if self.network.uses_mask and gaps is not None else {}
         return mask | {"time_of_day": times} if self.network.uses_time else mask
 
-    def unit_loss(self, mse: Tensor, spread: Tensor) -> Tensor:
-        # A series has any units, which must not decide what Adam's ε and clipping do.
-        return mse / spread.square().mean()
-
     def _fill(self, y: Tensor, noise: Tensor, times: Tensor | None) -> Tensor:
         """Run the network, with gaps first interpolated and then refilled from its output."""
         missing = y.isnan()
-        restored, refills = interpolate_gaps(y), missing.any() and self.card.run.task == "denoise"
-        context = self.context(missing, times)
+        restored, context, run = interpolate_gaps(y), self.context(missing, times), self.card.run
+        # Only under noise alone is an estimate like the readings around it.
+        refills = missing.any() and run.task == "denoise" and not run.degrade
         for _ in range(_GAP_ROUNDS if refills else 1):
             restored = self.network(torch.where(missing, restored, y), noise, **context)
-        return restored.where(missing, y) if self.imputes else restored
+        return restored.where(missing, y) if self.card.keeps_readings else restored
 
 
 def _beside(chunks: Iterable[Tensor], times: Tensor) -> Iterator[Tensor]:

@@ -2,16 +2,14 @@
 
 from collections.abc import Iterable, Iterator
 
+import torch
 from torch import Tensor
 
 from dmpjnet.datamodules.batch import Batch
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.media import VIDEO
-from dmpjnet.metrics import PEAK, FrameScores
-from dmpjnet.models.filter import as_tensor
-from dmpjnet.models.restorer import Restorer
-from dmpjnet.models.scaler import Scaler
-from dmpjnet.restoring.pipeline.video.universal import StagedVideo
+from dmpjnet.metrics import PEAK
+from dmpjnet.models.restorer import Restorer, as_tensor
 
 _LONG_WINDOW = 8  # frames; longer windows overlap only `Recipe.clip_overlap` times
 
@@ -23,8 +21,9 @@ class VideoRestorer(Restorer):
     `VideoDataModule` that it meets. A trained one restores video of any size and length.
 
     Args:
-        model (str | type[Network] | Network): A name from `list_models()`, or your own `Network`
-            as a class or an instance. The default is `"dmpjfrft-adaptive"`.
+        model (str | type[nn.Module] | nn.Module): A name from `list_models()`, or any torch module
+            that maps patches, (batch, 256, window), to the same shape. The default is
+            `"dmpjfrft-adaptive"`.
         window (int | None): The frames that the network sees at once. None takes the model's usual
             number.
         lr (float | None): The learning rate. None takes the model's usual one.
@@ -32,7 +31,10 @@ class VideoRestorer(Restorer):
             `"lap"`, is the Laplacian.
         sigma_range (tuple[float, float] | None): The lowest and highest noise deviation to train
             on, on the 0-255 scale. None trains on the data module's `sigma`.
-        loss (str | None): "mse", which is the default, "mae" or "huber".
+        loss (str | Callable | None): "mse", which is the default, or as for `SeriesRestorer`.
+            Whole windows are (batch, channel, window, height, width).
+        metrics (dict | None): As for `SeriesRestorer`. A function's results are averaged over
+            the clips.
         weight_decay (float | None): Decoupled weight decay, as in AdamW.
         options (dict | None): Arguments of the network's class, as in `{"hidden": 8}`.
         **keywords (Any): The same as keywords, as in `hidden=8`.
@@ -49,7 +51,6 @@ class VideoRestorer(Restorer):
     """
 
     medium = VIDEO
-    test_metric = FrameScores
     clips_output = True
 
     def forward(self, signal: Tensor, sigma: float | None = None, overlap: bool = True) -> Tensor:
@@ -75,9 +76,8 @@ class VideoRestorer(Restorer):
             True
         """
         signal = as_tensor(signal)
-        if signal.ndim == 3:
-            return super().forward(signal.unsqueeze(-1), sigma, overlap).squeeze(-1)
-        return super().forward(signal, sigma, overlap)
+        frames = signal.unsqueeze(-1) if signal.ndim == 3 else signal
+        return torch.cat(list(self.stream([frames], sigma, overlap))).reshape(signal.shape)
 
     def stream(
         self, chunks: Iterable[Tensor], sigma: float | None = None, overlap: bool = True
@@ -93,11 +93,8 @@ class VideoRestorer(Restorer):
         Returns:
             The restored frames in order, in chunks whose lengths may differ from the input's.
         """
-        if self.built and isinstance(self.network, StagedVideo) and not self.clips_output:
-            return self.network.stream(
-                map(self.checked, map(as_tensor, chunks)), sigma, skip={"clip"}
-            )
-        return super().stream(chunks, sigma, overlap)
+        self.require_built()
+        return self.restore_chunks((self.checked(as_tensor(x)) for x in chunks), sigma, overlap)
 
     def checked(self, chunk: Tensor) -> Tensor:
         if chunk.ndim != 4 or chunk.shape[-1] not in (1, 3):
@@ -119,8 +116,5 @@ class VideoRestorer(Restorer):
     def usual_hop(self) -> int:
         # Patches overlap fourfold already, so clips need not start at every frame.
         window = self.network.window
-        long = window // self._recipe.clip_overlap if window > _LONG_WINDOW else 0
+        long = window // self.choices.recipe.clip_overlap if window > _LONG_WINDOW else 0
         return max(self.network.hop, long, min(3, window))
-
-    def new_scaler(self, nodes: int, channels: int) -> Scaler:
-        return Scaler(1)

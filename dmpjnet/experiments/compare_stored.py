@@ -50,7 +50,7 @@ def score(
                 "steps. Train it under the default protocol, or compare without --pretrained."
             )
     splits = {
-        (m.card.run.protocol, *(m.card.run.fractions or ())) for m in models.values() if not m.blind
+        (m.card.run.protocol, *(m.card.run.fractions or ())) for m in models.values() if m.sensors
     }
     if len(splits) > 1:
         raise DmpjnetError(

@@ -27,10 +27,10 @@ class OnWindows(nn.Module):
                 f"{name} restores video, and only models of series can be exported. Use it through "
                 "'dmpjnet restore' or load_pretrained."
             )
-        if model.blind:
+        if model.sensors is None:
             raise DmpjnetError(
-                f"{name} cannot be exported: it is a pipeline of rules in NumPy around two "
-                "networks. Use it through 'dmpjnet restore' or dmpjnet.clean."
+                f"{name} cannot be exported: it takes any sensors, and an exported model is for "
+                "one graph. Use it through 'dmpjnet restore' or dmpjnet.clean."
             )
         if model.needs_time:
             raise DmpjnetError(
@@ -46,7 +46,7 @@ class OnWindows(nn.Module):
         for part in self.network.modules():
             if isinstance(part, Constant):
                 part.freeze()
-        self.takes_gaps, self.keeps_readings = model.card.run.task == "impute", model.imputes
+        self.takes_gaps, self.keeps_readings = model.card.fills_gaps, model.card.keeps_readings
         self.register_buffer("shares", torch.tensor(model.card.shares))
         channels = [len(self.shares)] if model.card.channels else []
         self.shape = len(model.adjacency), *channels, model.network.window

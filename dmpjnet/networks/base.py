@@ -1,6 +1,6 @@
 """What every model is given, and what it must provide."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -122,25 +122,6 @@ class Calibration:
         return (pairs.noisy - pairs.clean) * pairs.known / self.sigma
 
 
-class TrainingPair(NamedTuple):
-    """A (node, time) series with its damaged copy, for a model that learns from many networks.
-
-    Attributes:
-        sigma: The noise level that the model is given for each sensor: NaN for unknown, and 0 for
-            none.
-        false: The false readings, if they are to be found.
-    """
-
-    clean: np.ndarray
-    damaged: np.ndarray
-    sigma: np.ndarray
-    false: np.ndarray | None = None
-
-
-#: Features and targets by name, each with a row for each sensor. Those of three axes end in time.
-Examples = dict[str, np.ndarray]
-
-
 class Network(nn.Module):
     """The base class of every model. Subclass it, and write `forward(y, sigma=None)`.
 
@@ -252,23 +233,3 @@ def refuse_complex_input(network: nn.Module, arguments: tuple[Any, ...]) -> None
     """A hook for a real network that users call with no restorer around it."""
     for signal in arguments[:1]:
         planes.refuse_complex(signal)
-
-
-class BlindNetwork(Network):
-    """A network that finds the kind and level of damage itself, and takes any data of its medium.
-
-    It works in the data's units, restores through a pipeline of stages, and brings its loss. In a
-    training batch, a `sigma` of NaN says that the noise is unknown, or is not white.
-    """
-
-    scaling = ("none", "none")
-    uses_sigma = any_length = True
-    gradient_limit = 1.0
-
-    def stream(self, chunks: Iterable[Tensor], sigma: float | None) -> Iterator[Tensor]:
-        """Run the pipeline on a signal that arrives in chunks along its first axis, time."""
-        raise NotImplementedError
-
-    def loss(self, batch: dict[str, Any], random: torch.Generator) -> tuple[Tensor, Tensor]:
-        """Return the loss of a training batch, and its mean squared error."""
-        raise NotImplementedError

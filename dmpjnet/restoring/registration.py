@@ -12,6 +12,8 @@ register_model(
     lr=2.5e-3,
     batch_size=1,
     updates=100,
+    restorer="dmpjnet.restoring.restorers:UniversalSeriesRestorer",
+    any_graph=True,
     video=Recipe(
         "dmpjnet.restoring.pipeline.video.universal:StagedVideo",
         window=16,
@@ -19,6 +21,9 @@ register_model(
         batch_size=4,
         updates=500,
         by_task={"deblur": {"deblur": True, "crop": 128}},
+        former={"design": 1},
+        restorer="dmpjnet.restoring.restorers:UniversalVideoRestorer",
+        any_graph=True,
     ),
 )
 register_degradation("mixed", "dmpjnet.restoring.simulators.mixed_noise:Mixed", "video", "mixture")

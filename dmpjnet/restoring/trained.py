@@ -11,36 +11,40 @@ import numpy as np
 import torch
 
 from dmpjnet.media import Medium
-from dmpjnet.models import zoo
-from dmpjnet.models.checkpoint import load_universal
-from dmpjnet.networks.base import BlindNetwork
+from dmpjnet.models import checkpoint, zoo
+from dmpjnet.models.registry import recipe_for
+from dmpjnet.networks.base import Graph, Network
 from dmpjnet.restoring.parallel import device_for
+from dmpjnet.restoring.registration import UNIVERSAL
 
 if TYPE_CHECKING:
     from dmpjnet.models.restorer import Restorer
 
+_PREFIX = "network."  # of the network's keys in a restorer's state dict
+
 
 def load_model(
-    checkpoint: "str | os.PathLike[str] | Restorer",
+    given: "str | os.PathLike[str] | Restorer",
     medium: Medium,
     data: object,
     device: str | None,
 ) -> Any:
-    """Load the restorer that `checkpoint` names, and check that it is for this kind of data.
+    """Load the restorer that is `given`, or named, and check that it is for this kind of data.
 
     For `universal`, only the network is returned. A loaded model moves only if `device` is given.
     """
     place = device_for(device)
-    if isinstance(checkpoint, str | os.PathLike):
-        stored = zoo.locate(checkpoint).stat()
+    if isinstance(given, str | os.PathLike):
+        stored = zoo.locate(given).stat()
         version = stored.st_ino, stored.st_mtime_ns, stored.st_size, torch.get_default_dtype()
-        model = _loaded(os.fspath(checkpoint), medium, place, version)
-        if isinstance(model, BlindNetwork):
+        model = _loaded(os.fspath(given), medium, place, version)
+        if isinstance(model, Network):
             return model
     else:
-        model, checkpoint = checkpoint.to(place) if device else checkpoint, "this model"
-    model.check_medium(medium, checkpoint, data)
-    return deepcopy(model.network).eval() if model.blind else model
+        model, given = given.to(place) if device else given, "this model"
+    model.require_built()
+    model.check_medium(medium, given, data)
+    return deepcopy(model.network).eval() if model.card.model == UNIVERSAL else model
 
 
 @lru_cache(maxsize=2)  # one for series and one for footage, among many files
@@ -50,6 +54,39 @@ def _loaded(name: str, medium: Medium, place: torch.device, version: object) -> 
     from dmpjnet.models.loading import load_pretrained  # Lightning is slow to import
 
     return load_pretrained(name).to(place)
+
+
+class _OwnRandomness(torch.overrides.TorchFunctionMode):
+    """Draws starting weights from its own generator. `fork_rng` would disturb other threads."""
+
+    _DRAWS = ("uniform_", "normal_", "kaiming_uniform_", "kaiming_normal_", "randn", "rand")
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        own = {"generator": torch.Generator()} if func.__name__ in self._DRAWS else {}
+        return func(*args, **(kwargs or {}) | own)
+
+
+def load_universal(name_or_path: str | os.PathLike[str], medium: Medium) -> Any:
+    """Load a checkpoint's network in eval mode, if it is `universal` for this medium.
+
+    This needs no Lightning, which takes longer to import than many files take to restore.
+    """
+    path = zoo.locate(name_or_path)
+    contents = checkpoint.read(path)
+    with checkpoint.rebuilding(path):
+        header = checkpoint.Header.within(contents)
+        if (header.card.model, header.card.medium) != (UNIVERSAL, medium):
+            return None
+        recipe, graph = recipe_for(UNIVERSAL).on(medium), Graph(header.adjacency, blank=True)
+        with _OwnRandomness():
+            network = recipe.build(
+                UNIVERSAL, graph, header.window, recipe.former | header.card.options
+            )
+        state = contents["state_dict"].items()
+        network.load_state_dict(
+            {k.removeprefix(_PREFIX): v for k, v in state if k.startswith(_PREFIX)}
+        )
+    return network.eval()
 
 
 class Trained:

@@ -38,7 +38,7 @@ class Tracker(Callback):
         self.losses.append(outputs["mse"])
 
     def on_validation_epoch_end(self, trainer: Trainer, _: LightningModule) -> None:
-        scores = {f"val_{k}": v for k, v in self.model.scores.validation.as_floats().items()}
+        scores = {f"val_{k}": v for k, v in self.model.scores["val"].as_floats().items()}
         if self.history:
             self._refuse_divergence(scores["val_mse"], trainer)
         if self.losses:
@@ -50,7 +50,7 @@ class Tracker(Callback):
             self.model.log_dict(scores, logger=False, sync_dist=True)
         elif not self.history:
             self.history.append({"epoch": 0, "step": 0, "train_mse": math.nan} | scores)
-        if (error := self.model.validation_error()) < self.best_error:
+        if (error := self.model.criterion.validation_error) < self.best_error:
             self.best_error, self.best_step = error, trainer.global_step
             self.best_weights = deepcopy(self.model.state_dict())
 

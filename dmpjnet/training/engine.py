@@ -139,7 +139,7 @@ def clock() -> float:
 def score(trainer: Trainer, model: Restorer, data: RestorationData) -> dict[str, dict[str, float]]:
     """Test a model. Returns its scores under "test", and the degraded input's under "input"."""
     trainer.test(model, datamodule=data, verbose=False)
-    return {"test": model.scores.test.as_floats(), "input": model.scores.input.as_floats()}
+    return {part: model.scores[part].as_floats() for part in ("test", "input")}
 
 
 def _listed(value: Any) -> list[Any]:

@@ -6,13 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from rich.console import Console
 
-from dmpjnet.datamodules.batch import Batch
+from dmpjnet.datamodules.batch import in_given_order
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.media import SERIES
-from dmpjnet.models.filter import in_given_order
 from dmpjnet.models.restorer import Restorer
 from dmpjnet.reports.console import LABELS, STYLES, print_table
 from dmpjnet.storage import atomic, write_text
@@ -32,7 +30,7 @@ def keep_predictions(model: Restorer, wanted: bool) -> None:
     """Have the model keep what it restores in testing, for `publish` to write."""
     if wanted and model.medium != SERIES:
         raise DmpjnetError("--save-predictions is for series. For video, use 'dmpjnet restore'.")
-    model.predictions = [] if wanted else None
+    model.keeps_predictions = wanted
 
 
 def middle_frames(model: Restorer) -> dict[str, np.ndarray]:
@@ -50,9 +48,9 @@ def publish(
         for part, values in metrics.items()
     }
     write_text(out / "metrics.json", json.dumps({"version": 1} | finite, indent=2) + "\n")
-    if model.predictions:
+    if model.keeps_predictions and model.scores.get("test"):
         _write_arrays(out / PREDICTIONS, _predictions(model.predictions))
-    if model.medium != SERIES and model.example:
+    if model.medium != SERIES and model.scores.get("test"):
         _write_arrays(out / FRAMES, middle_frames(model))
     if console.quiet:
         return
@@ -61,13 +59,13 @@ def publish(
     for name, after in metrics["test"].items():
         before = metrics["input"][name]
         name, _, channel = name.partition("/")
-        style = STYLES.get(name, ".2f")
+        style = STYLES.get(name, ".2f" if name in LABELS else ".4g")
         figures = f"{before:{style}}", f"{after:{style}}", f"{after - before:+{style}}"
-        rows.append([LABELS[name] + f", channel {channel}" * bool(channel), *figures])
+        rows.append([LABELS.get(name, name) + f", channel {channel}" * bool(channel), *figures])
     print_table(console, ["test set", "input", "result", "gain"], rows)
 
 
-def _predictions(items: list[Batch]) -> dict[str, Any]:
+def _predictions(items: list[Any]) -> dict[str, Any]:
     """The test items end to end, with their sensors in the order of the user's data."""
     names = {"restored": "restored", "noisy": "input", "clean": "target"}
     arrays = {
@@ -85,8 +83,11 @@ def _write_arrays(path: Path, arrays: dict[str, Any]) -> None:
 
 
 def _example(model: Restorer) -> dict[str, np.ndarray]:
-    signals = (x.detach().to(torch.promote_types(x.dtype, torch.float32)) for x in model.example)
-    return dict(zip(("clean", "degraded", "restored"), (x.numpy() for x in signals), strict=True))
+    first, names = (
+        model.predictions[0],
+        {"clean": "clean", "degraded": "noisy", "restored": "restored"},
+    )
+    return {name: first[key].detach().numpy() for name, key in names.items()}
 
 
 def _draw(out: Path, model: Restorer, history: list[dict[str, float]]) -> None:

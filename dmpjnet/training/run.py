@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from lightning import Trainer
+from lightning.pytorch.callbacks import StochasticWeightAveraging
 from rich.console import Console
 
 from dmpjnet.datamodules.base import RestorationData
@@ -16,6 +17,7 @@ from dmpjnet.errors import DmpjnetError
 from dmpjnet.media import SERIES
 from dmpjnet.models import checkpoint, zoo
 from dmpjnet.models.loading import RESTORERS, load_pretrained
+from dmpjnet.models.plan import direction_note
 from dmpjnet.models.restorer import Restorer
 from dmpjnet.reports.console import make_console, make_progress
 from dmpjnet.settings import CIRCUMSTANCES, DEFAULT_MODEL, DataSettings, Settings, flag
@@ -45,7 +47,7 @@ def train(
     with RunFolder(settings) as folder, ExitStack() as logging:
         console = make_console(quiet or not folder.is_writer)
         model, data, seconds = _prepared(settings, folder, console)
-        kept = {name: getattr(settings, name) for name in (*CIRCUMSTANCES, "init")}
+        kept = {name: getattr(settings, name) for name in (*CIRCUMSTANCES, "init", "metrics")}
         run, stored = replace(model.card.run, **kept), folder.stored
         folder.check(run)
         identity = Identity.of(settings, run, model.card.data)
@@ -72,7 +74,10 @@ def train(
             _refuse_to_shorten(folder, trainer, model.max_steps)
             if list(model.parameters()) and model.max_steps:
                 trainer.fit(model, data, ckpt_path=folder.checkpoint)
-                model.load_state_dict(tracker.best_state())
+                if _ends_with_an_average(trainer):
+                    tracker.best_step = trainer.global_step
+                else:
+                    model.load_state_dict(tracker.best_state())
         if logger:
             _ = logger.experiment  # starting it is no part of the test's time
         trained = engine.clock()
@@ -86,7 +91,7 @@ def train(
             console.print(f"note: {untrained_note(run)}")
         if trainer.is_global_zero:
             begin()  # if the Trainer had nothing to do
-            metrics["val"] = model.eval().validate_on(data)
+            metrics["val"] = model.eval().validate_on(data, own=True)
             _save_results(folder.work, model, tracker)
             results.publish(folder.work, model, metrics, tracker.history, console)
             folder.finish()
@@ -124,9 +129,15 @@ def _prepared(
         f"{run.model}: {sum(p.numel() for p in model.parameters()):,} parameters, window "
         f"{model.network.window}, σ = {run.sigma:g}, {run.protocol} protocol"
     )
-    if note := model.direction_note(data):
+    if note := direction_note(run, model.choices.recipe, data):
         console.print(f"note: {note}")
     return model, data, seconds
+
+
+def _ends_with_an_average(trainer: Any) -> bool:
+    """Whether stochastic weight averaging has put in its result, after the last validation."""
+    averages = any(isinstance(x, StochasticWeightAveraging) for x in trainer.callbacks)
+    return averages and trainer.current_epoch >= trainer.max_epochs > 0
 
 
 def _refuse_to_shorten(folder: RunFolder, trainer: Trainer, max_steps: float) -> None:
@@ -170,15 +181,14 @@ def model_and_data(settings: Settings) -> tuple[Restorer, RestorationData]:
     # An alias once named another model, whose --model and --window must go on working.
     former = origin.partition(".")[0] if origin in zoo.ALIASES else stored.model
     fixed = ("model", "window", "gso") if former == stored.model else ("model", "gso")
-    any_window = model.blind and medium == SERIES
     for name in fixed:
         same = getattr(settings, name) in (None, getattr(stored, name), former)
-        if not same and not (name == "window" and any_window):
+        if not same and not (name == "window" and model.any_window):
             raise DmpjnetError(
                 f"{origin} has {flag(name)} {getattr(stored, name)}, which fine-tuning cannot "
                 f"change. Drop {flag(name)}, or drop --init."
             )
-    window = settings.window if any_window else stored.window
+    window = settings.window if model.any_window else stored.window
     return model, load_data(replace(settings, window=window), model.sensors)
 
 
@@ -186,8 +196,7 @@ def _resumed(settings: Settings, path: Path, stored: Identity) -> tuple[Restorer
     """A stored run's model, and its data as the run first read it."""
     model = load_pretrained(path, **_choices(settings))
     model.check_medium(module_for(settings).medium, path, settings.data)
-    any_window = model.blind and model.medium == SERIES
-    settings = settings if any_window else replace(settings, window=model.card.run.window)
+    settings = settings if model.any_window else replace(settings, window=model.card.run.window)
     if stored.asked is not None:
         return model, load_data(settings, model.sensors if settings.init else None)
     # It began without a run.json, when these files may have given other sensors or another split.
@@ -198,5 +207,5 @@ def _resumed(settings: Settings, path: Path, stored: Identity) -> tuple[Restorer
 
 def _choices(settings: Settings) -> dict[str, Any]:
     """The settings that go to the restorer, and that a stored one may be given anew."""
-    choices = {"lr": settings.lr, "sigma_range": settings.sigma_range, "loss": settings.loss}
-    return choices | {"weight_decay": settings.weight_decay or None} | settings.options
+    names = "lr", "sigma_range", "loss", "metrics", "weight_decay", "options"
+    return {name: getattr(settings, name) for name in names}

@@ -81,7 +81,7 @@ def _spectra(
     model: Restorer, transform: JointTransform, signal: Any, sigma: float | None, channel: int
 ) -> dict[str, np.ndarray]:
     """The moduli of the first window's coefficients, (node, step), in the model's scaled units."""
-    if not isinstance(model, SeriesRestorer) or model.blind:
+    if not isinstance(model, SeriesRestorer) or model.sensors is None:
         raise DmpjnetError("Only a model of one sensor network has a window's spectrum to draw.")
     noisy = model.scaler.held(model.checked(model.arranged(signal)[0])[: model.network.window])
     spectra = {}

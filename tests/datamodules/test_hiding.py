@@ -137,13 +137,14 @@ def test_scoring_on_steps_that_were_trained_on_is_pointed_out(run):
     assert "too good" in run("compare --pretrained run --models mean --fractions 0.2 0.1 0.7")
 
 
-def test_a_networks_own_option_keeps_the_name_of_a_training_one():
+def test_a_networks_own_option_may_have_the_name_of_a_training_one():
     class Own(Asking):
         def __init__(self, graph, window, weight_decay=0.1, loss="l2"):
             super().__init__(graph, window)
             self.given = weight_decay, loss
 
-    model = SeriesRestorer(Own, weight_decay=0.5, loss="l1").prepare(SeriesDataModule(CLEAN))
+    options = {"weight_decay": 0.5, "loss": "l1"}
+    model = SeriesRestorer(Own, options=options).prepare(SeriesDataModule(CLEAN))
     assert model.network.given == (0.5, "l1") and not model.card.run.weight_decay
 
 

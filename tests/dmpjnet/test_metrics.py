@@ -49,7 +49,7 @@ def test_frames_with_nothing_to_restore_count_for_neither_input_nor_result(endin
     data = VideoDataModule(clean, noisy=noisy)
     model = load_pretrained("jfrft.video-denoise")
     scores = rescore(model, data, {})
-    for part, frames in (("input", noisy[24:]), ("test", model.example[2].numpy())):
+    for part, frames in (("input", noisy[24:]), ("test", model.predictions[0]["restored"].numpy())):
         assert scores[part]["psnr"] == pytest.approx(mean_psnr(frames[:4], clean[24:28]), abs=1e-4)
         assert scores[part]["mse"] == pytest.approx(np.mean((frames - clean[24:]) ** 2), rel=1e-4)
 

@@ -70,7 +70,8 @@ def flipped():
         (lambda: Path("x.ckpt").write_bytes(pickle.dumps(Trap())), "not a dmpjnet checkpoint"),
         (lambda: edited(lambda c: c["dmpjnet"].update(version=99)), "format 99.*Upgrade"),
         (lambda: edited(lambda c: c["state_dict"].pop("network.gain")), "altered"),
-        (lambda: edited(lambda c: c["dmpjnet"]["card"].update(model="this:s")), "Unknown model"),
+        (lambda: edited(lambda c: c["dmpjnet"]["card"].update(model="typo")), "Unknown model"),
+        (lambda: edited(lambda c: c["dmpjnet"]["card"].update(model="this:s")), "--model this:s"),
     ],
 )
 def test_a_bad_checkpoint_gets_one_clear_message(make, message):

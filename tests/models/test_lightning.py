@@ -83,9 +83,11 @@ def test_the_whole_loop_and_its_checkpoint(name, run):
         torch.testing.assert_close(loaded(noisy), restored)
         assert loaded.hparams == model.hparams
     write_csv("in.csv", noisy, FRAME.columns)
-    sigma = [] if model.blind else ["--sigma", 3]  # `universal` estimates it, also when scored
+    sigma = (
+        [] if name == "universal" else ["--sigma", 3]
+    )  # `universal` estimates it, also when scored
     run("restore in.csv -o out.csv --checkpoint", saver.best_model_path, *sigma)
-    last_digit = 0.1 if model.blind else 1e-3  # `universal` writes what its error warrants
+    last_digit = 0.1 if name == "universal" else 1e-3  # `universal` writes what its error warrants
     np.testing.assert_allclose(pd.read_csv("out.csv"), restored, atol=last_digit)
 
 
@@ -229,7 +231,7 @@ def test_a_zoo_entry_works_on_a_users_own_loaders():
     loop, before = trainer(max_epochs=1), weights(model)
     loop.fit(model, DataLoader([{name: x.T for name, x in item.items()}] * 2))
     loop.test(model, DataLoader([item], batch_size=None), verbose=False)
-    assert model.test_scores.compute()["mse"] < 20 < model.input_scores.compute()["mse"]
+    assert model.scores["test"].as_floats()["mse"] < 20 < model.scores["input"].as_floats()["mse"]
     assert not torch.equal(weights(model), before)
     (restored,) = loop.predict(model, DataLoader([item["noisy"]], batch_size=None))
     torch.testing.assert_close(restored, model(item["noisy"]))
@@ -238,7 +240,6 @@ def test_a_zoo_entry_works_on_a_users_own_loaders():
 @every_model
 def test_no_state_is_in_float64_which_apples_gpus_lack(name):
     model = SeriesRestorer(name).prepare(series())
-    model.scores.test.update(torch.ones(2), torch.ones(2))
     moved = []
     model._apply(lambda tensor: moved.append(tensor.dtype) or tensor)  # what .to("mps") visits
     assert torch.float32 in moved and torch.float64 not in moved
@@ -262,7 +263,7 @@ def weather():
         (lambda: SeriesRestorer(window=6), series, "window is 6.*windows of 12"),
         (lambda: SeriesRestorer("gnc"), series, "Did you mean 'gcn'"),
         (lambda: SeriesRestorer("gcn", hiden=3), series, "Did you mean 'hidden'"),
-        (lambda: SeriesRestorer(torch.nn.Linear(2, 2)), series, "dmpjnet.Network, got Linear"),
+        (lambda: SeriesRestorer(3), series, "a torch module, got int"),
         (
             lambda: SeriesRestorer(dmpjnet.create_model("gcn", random_graph(5), 12)),
             series,

@@ -35,13 +35,13 @@ def trained(name, values, steps=3, **keywords):
     )
     if list(model.parameters()):
         trainer.fit(model, data)
-    model.predictions = []
+    model.keeps_predictions = True
     trainer.test(model, data, verbose=False)
     return model.eval(), data
 
 
 def mse(model, part="test"):
-    return getattr(model.scores, part).as_floats()["mse"]
+    return model.scores[part].as_floats()["mse"]
 
 
 @pytest.mark.parametrize(
@@ -205,10 +205,10 @@ def test_an_apple_gpu_gives_the_same(values):
     data = SeriesDataModule(values, hide="point:0.2", sigma=0.01, window=12)
     model = SeriesRestorer("jfrft").prepare(data)
     batch, item = data.training_batch(model.batching, 0, 0), data.items("test")[0]()
-    loss, restored = model.loss(batch)["loss"].item(), model.restore_to_score(item, False)
+    loss, restored = model.loss(batch)["loss"].item(), model.estimate(item, False)
     with apple_gpu() as device:
         batch, item = (data.transfer_batch_to_device(x, device, 0) for x in (batch, item))
         assert model.to(device).loss(batch)["loss"].item() == pytest.approx(loss, rel=0.01)
         with torch.no_grad():
-            found = model.restore_to_score(item, False).cpu()
+            found = model.estimate(item, False).cpu()
     np.testing.assert_allclose(found - restored.detach(), 0, atol=1e-3)

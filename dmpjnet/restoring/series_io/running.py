@@ -49,7 +49,9 @@ def plan_for(
         order = model.sensors.columns_in(signal, settings.graph or "The graph", adjacency)
         if model.card.run.task == "deblur" and not settings.only:  # even with --sigma 0
             settings = replace(settings, only=[*settings.tasks, "noise"])
-        if model.imputes and not settings.only:  # it keeps the readings, but for rounding
+        if (
+            model.card.keeps_readings and not settings.only
+        ):  # it keeps the readings, but for rounding
             settings = replace(settings, only=sorted(settings.tasks - {"noise"}))
         dates, per_day = signal.local_times(), model.card.data.get("steps_per_day")
         times = time_of_day(dates, signal.steps, per_day)

@@ -53,7 +53,7 @@ class TrainedOnSeries(Trained):
         advance = state.progress("restoring")
         if channels := self.model.card.channels:
             screened = (x.reshape(len(x), -1, len(channels)) for x in screened)
-        restored_chunks = self.stream(screened, **self.model.timed(self.times))
+        restored_chunks = self.stream(screened, time_of_day=self.times)
         for rows, chunk in signal_file.with_rows(restored_chunks):
             wide = np.full((len(chunk), len(state.sensors)), np.nan)
             wide[:, self.order] = chunk.reshape(len(chunk), -1)

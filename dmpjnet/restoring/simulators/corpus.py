@@ -23,8 +23,8 @@ from dmpjnet.errors import DmpjnetError, some
 from dmpjnet.formats.columns.runs import inner_range
 from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.media import SERIES
-from dmpjnet.networks.base import Examples, TrainingPair
 from dmpjnet.restoring.networks.classical.gaps import interpolate
+from dmpjnet.restoring.networks.examples import Examples
 from dmpjnet.restoring.networks.series import training
 from dmpjnet.restoring.simulators import pieces, trades
 from dmpjnet.restoring.simulators.mixed_faults import MixedFaults
@@ -98,16 +98,15 @@ class CorpusData(RestorationData):
         return f"corpus: simulated networks, and {some(self._networks, 20)}; {sites}"
 
     def batches_per_epoch(self, batching: Batching) -> int:
-        if batching.examples is None:
+        if not batching.any_graph:
             raise DmpjnetError(
                 "The corpus is many networks, and this model fits one. Use --model universal."
             )
         return _BATCHES_PER_EPOCH
 
     def training_batch(self, batching: Batching, epoch: int, index: int) -> Batch:
-        assert batching.examples is not None
         recent = range(max(0, epoch + 1 - _REMEMBERED), epoch + 1)
-        self._pools = {k: self._pools.get(k) or self._pool(batching.examples, k) for k in recent}
+        self._pools = {k: self._pools.get(k) or self._pool(k) for k in recent}
         random = np.random.default_rng([self.settings.seed, epoch, index])
         batch: Batch = {}
         for part in self._pools[epoch]:
@@ -136,14 +135,14 @@ class CorpusData(RestorationData):
     def _part(self, part: str) -> list[np.ndarray]:
         return [series[splits.in_order(len(series))[part]] for series in self._networks.values()]
 
-    def _pool(self, make: Callable[[TrainingPair], tuple[str, Examples]], epoch: int) -> _Pool:
+    def _pool(self, epoch: int) -> _Pool:
         random, real = np.random.default_rng([self.settings.seed, epoch, 0, 1]), self._part("train")
         pool: _Pool = {}
         drawn = [pieces.any_network(real, random) for _ in range(_NETWORKS)]
         drawn += [pieces.any_site([*self._sites.values()], random) for _ in range(_SITES)]
         for clean in drawn:
             for damage in (pieces.with_noise_and_gaps, pieces.with_faults, pieces.with_faults):
-                part, examples = make(damage(clean, random))
+                part, examples = training.examples_in(damage(clean, random))
                 if not all(np.isfinite(x).all() for x in examples.values()):
                     continue  # one freak among thousands must not end hours of training
                 # A lone sensor is listed a few times, or it would hardly be drawn.

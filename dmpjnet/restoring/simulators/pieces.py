@@ -7,7 +7,7 @@ from scipy import fft
 
 from dmpjnet.datamodules.degradations.noise import log_uniform
 from dmpjnet.formats.columns.runs import is_skewed
-from dmpjnet.networks.base import TrainingPair
+from dmpjnet.restoring.networks.examples import TrainingPair
 from dmpjnet.restoring.simulators.mixed_faults import MixedFaults
 from dmpjnet.restoring.simulators.simulated import simulate
 from dmpjnet.restoring.simulators.simulated_sites import simulate_site

@@ -8,10 +8,10 @@ so that the networks see one sensor at a time. Published weights depend on the f
 import numpy as np
 from scipy import fft, ndimage
 
-from dmpjnet.networks.base import Examples
 from dmpjnet.restoring.networks.classical.cycles import other_cycles, period_of
 from dmpjnet.restoring.networks.classical.gaps import interpolate
 from dmpjnet.restoring.networks.classical.window import Estimate, Window
+from dmpjnet.restoring.networks.examples import Examples
 from dmpjnet.restoring.networks.series import relations
 from dmpjnet.restoring.networks.series.relations import NEAREST, local_mean
 

@@ -7,15 +7,22 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from dmpjnet.networks.base import Examples
 from dmpjnet.restoring.networks.classical import sure
 from dmpjnet.restoring.networks.classical.window import Window
+from dmpjnet.restoring.networks.examples import Examples, TrainingPair
 from dmpjnet.restoring.networks.series import features
 from dmpjnet.restoring.networks.series.refiner import Refiner, interval_loss
 
 CROP = 256  # steps in a training example
 _END_BIAS = 32  # steps; crops favour the two ends, which would be seen too rarely otherwise
 _HARMLESS, _HARMLESS_WEIGHT = 0.25, 0.3  # a false reading within this many std counts this much
+
+
+def examples_in(pair: TrainingPair) -> tuple[str, Examples]:
+    """Return the examples in a pair, and the part that they train."""
+    if pair.false is None:
+        return "refiner", refiner_examples(pair.clean, pair.damaged, pair.sigma)
+    return "detector", detector_examples(pair.clean, pair.damaged, pair.false)
 
 
 def detector_examples(clean: np.ndarray, damaged: np.ndarray, false: np.ndarray) -> Examples:

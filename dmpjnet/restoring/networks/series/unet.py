@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from dmpjnet.devices import low_precision
-from dmpjnet.networks.base import Examples
+from dmpjnet.restoring.networks.examples import Examples
 
 _STRIDES, _GROWTH = (2, 2, 4, 4), (2, 3, 4, 4, 4)
 _COARSEST = 64  # steps

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from dmpjnet.networks.base import BlindNetwork, Graph
+from dmpjnet.networks.base import Graph, Network
 from dmpjnet.restoring.networks.video import noise_estimator
 from dmpjnet.restoring.networks.video.deblurrer import Deblurrer
 from dmpjnet.restoring.networks.video.denoiser import Denoiser
@@ -37,7 +37,7 @@ class Tile(NamedTuple):
     inner: tuple[slice, slice]
 
 
-class UniversalVideo(BlindNetwork):
+class UniversalVideo(Network):
     """Estimates the noise or the blur of a clip, and removes it.
 
     The estimate is a "profile", whose form the denoiser and the deblurrer each define.
@@ -51,6 +51,9 @@ class UniversalVideo(BlindNetwork):
         design: That of the denoiser. Checkpoints of format 3 have design 1.
     """
 
+    scaling = ("none", "none")
+    uses_sigma = any_length = True
+    gradient_limit = 1.0
     opponent: Tensor
 
     def __init__(

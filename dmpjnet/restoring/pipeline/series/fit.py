@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from dmpjnet.formats.columns.runs import runs_of
-from dmpjnet.networks.base import Examples
 from dmpjnet.restoring.networks.classical.window import Estimate, Window
+from dmpjnet.restoring.networks.examples import Examples
 from dmpjnet.restoring.networks.muon import Muon
 from dmpjnet.restoring.networks.series import training
 from dmpjnet.restoring.networks.series.refiner import Refiner

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from dmpjnet.formats.memory import as_floats
-from dmpjnet.networks.base import BlindNetwork, Examples, Graph, TrainingPair
+from dmpjnet.networks.base import Graph, Network
 from dmpjnet.restoring.networks.classical import sure
 from dmpjnet.restoring.networks.classical.window import Window
 from dmpjnet.restoring.networks.series import training
@@ -28,8 +28,12 @@ _TRAIT_NOISE = 0.04  # so that the traits cannot serve to recognise the few real
 _DETECTOR_WEIGHT = 5.0  # in the loss
 
 
-class UniversalSeries(BlindNetwork):
+class UniversalSeries(Network):
     """Restores any number of sensors. `transform` is "none", "fourier" or "fractional"."""
+
+    scaling = ("none", "none")
+    uses_sigma = any_length = True
+    gradient_limit = 1.0
 
     def __init__(
         self, graph: Graph, window: int, hidden: int = 32, transform: str = "none"
@@ -69,13 +73,6 @@ class UniversalSeries(BlindNetwork):
         whole = change.new_zeros(series.shape)
         whole[window.alive] = change * torch.from_numpy(window.std * state.changed.T[window.alive])
         return whole.T
-
-    @staticmethod
-    def examples(pair: TrainingPair) -> tuple[str, Examples]:
-        """Return the examples in a pair, and the part that they train."""
-        if pair.false is None:
-            return "refiner", training.refiner_examples(pair.clean, pair.damaged, pair.sigma)
-        return "detector", training.detector_examples(pair.clean, pair.damaged, pair.false)
 
     def loss(self, batch: dict[str, Any], random: torch.Generator) -> tuple[Tensor, Tensor]:
         batch = batch if "traits" in batch else self._examples_in(batch)

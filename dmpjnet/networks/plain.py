@@ -1,0 +1,23 @@
+"""Any torch module as a `Network`."""
+
+from torch import Tensor, nn
+
+from dmpjnet.networks.base import Network
+from dmpjnet.parts import keywords_of
+
+
+class Plain(Network):
+    """Calls `module(y)`, with those of `sigma`, `mask` and `time_of_day` that it names."""
+
+    def __init__(self, module: nn.Module, window: int) -> None:
+        super().__init__(None, window)  # type: ignore[arg-type]
+        self.module = module
+        # To torch's own layers, a mask means something else.
+        named = set() if type(module).__module__.startswith("torch.") else keywords_of(module)
+        self.uses_sigma, self.uses_mask = "sigma" in named, "mask" in named
+        self.uses_time = "time_of_day" in named
+
+    def forward(self, y: Tensor, sigma: Tensor | None = None, **context: Tensor | None) -> Tensor:
+        return self.module(
+            y.contiguous(), **context | ({"sigma": sigma} if self.uses_sigma else {})
+        )

@@ -1,0 +1,70 @@
+"""Refuse a user's network or loss that cannot train, by name and at the first batch."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dmpjnet.errors import DmpjnetError, first_line
+from dmpjnet.networks.base import Network
+
+_DIFFERENTIABLE = "Look for detach, item, round, argmax, no_grad or a step through NumPy."
+
+
+@contextmanager
+def blamed(who: str, given: Tensor, remedy: str) -> Iterator[None]:
+    """Name a user's code in whatever it raises."""
+    try:
+        yield
+    except Exception as error:
+        raise DmpjnetError(
+            f"{who} fails on signals of shape {tuple(given.shape)} ({type(error).__name__}: "
+            f"{first_line(error)}). {remedy}"
+        ) from error
+
+
+def check_result(who: str, result: Any, shape: tuple[int, ...], finite: bool = True) -> None:
+    """Refuse all but a real tensor of this shape, which may have to be `finite`."""
+    if not isinstance(result, Tensor) or result.shape != shape:
+        found = f"the shape {tuple(result.shape)}" if isinstance(result, Tensor) else None
+        wanted = (
+            f"a tensor of its input's shape, {tuple(shape)}" if shape else "one number's tensor"
+        )
+        raise DmpjnetError(
+            f"{who} returns {found or f'a {type(result).__name__}'}. It must return {wanted}."
+        )
+    if result.is_complex():
+        raise DmpjnetError(f"{who} returns complex numbers. Take their real part.")
+    if finite and not result.isfinite().all():
+        raise DmpjnetError(
+            f"{who} returns NaN or infinity. Look for a division by 0, or the root or the "
+            "logarithm of a negative number."
+        )
+
+
+def try_out(who: str, network: Network, nodes: int) -> None:
+    """Run a network on random windows."""
+    like = next((x.real for x in network.parameters()), torch.empty(0))
+    y = torch.randn(2, nodes, network.window, generator=torch.Generator().manual_seed(0))
+    y = y.to(like.device, like.dtype)
+    context = {"mask": torch.ones_like(y, dtype=torch.bool)} if network.uses_mask else {}
+    context |= {"time_of_day": torch.zeros_like(y[:, 0])} if network.uses_time else {}
+    remedy = "It is given (batch, node, window): build it for this graph and window."
+    with torch.no_grad(), torch.random.fork_rng(devices=[]), blamed(who, y, remedy):
+        result = network.eval()(y, y.new_ones(2), **context)
+    check_result(who, result, y.shape)
+
+
+def check_gradients(who: str, gradients: Iterable[Tensor | None], finite: bool = True) -> None:
+    """Refuse gradients that are all absent or zero, or, if they must be `finite`, are not."""
+    present = [x.to_dense() for x in gradients if x is not None]
+    if not any(x.any() for x in present):
+        raise DmpjnetError(
+            f"{who} gives no gradient, so nothing would be learned. {_DIFFERENTIABLE}"
+        )
+    if finite and not all(x.isfinite().all() for x in present):
+        raise DmpjnetError(
+            f"{who} gives a gradient of NaN or infinity. Look for a root, a norm or an angle at 0."
+        )

@@ -1,0 +1,107 @@
+"""Score a part of the data, by the built-in metrics and a user's."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from copy import deepcopy
+from typing import Any
+
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+
+from dmpjnet import parts
+from dmpjnet.datamodules.batch import Batch, in_windows
+from dmpjnet.errors import DmpjnetError
+from dmpjnet.metrics import FrameScores, SignalScores
+from dmpjnet.models.checks import blamed
+from dmpjnet.models.losses import WHOLE_WINDOWS, function_for
+
+
+def labelled(metrics: Mapping[str, Any] | Sequence[Any] | None) -> dict[str, Any]:
+    """Metrics by the label that they are logged under. In a list, that is each one's name."""
+    if isinstance(metrics, Mapping) or hasattr(metrics, "items"):
+        return dict(metrics.items())  # type: ignore[union-attr]
+    found: dict[str, Any] = {}
+    for metric in metrics if isinstance(metrics, list | tuple) else filter(None, [metrics]):
+        label, _, name = (metric if isinstance(metric, str) else parts.name_of(metric)).rpartition(
+            "="
+        )
+        label = label or name.replace(":", ".").rpartition(".")[2]
+        if label in found:
+            raise DmpjnetError(f"Two metrics are called {label}. Give each a label of its own.")
+        found[label] = name if isinstance(metric, str) else metric
+    return found
+
+
+class Scores:
+    """The scores of one pass over a part. A cell whose target is NaN is not scored.
+
+    This is no module, so its float64 sums stay on the CPU: Apple's GPUs have no such type.
+    """
+
+    def __init__(
+        self, built_in: SignalScores, metrics: Mapping[str, Any], window: int, video: bool
+    ) -> None:
+        self.built_in, self.window, self.video = built_in, window, video
+        self.metrics = [_Own(label, x, pooled=not video) for label, x in metrics.items()]
+
+    def update(self, estimate: Tensor, target: Tensor, item: Batch) -> None:
+        """Add a stretch. Only the built-in scores are standardised, where the protocol is."""
+        pair = estimate, target
+        if "unit" in item:
+            zero, unit = (item[name].to(target.device) for name in ("zero", "unit"))
+            pair = (estimate - zero) / unit, (target - zero) / unit
+        self.built_in.update(*pair)
+        if isinstance(self.built_in, FrameScores):
+            self.built_in.add_input(item["noisy"], item["clean"])
+        if self.metrics and not target.isnan().all():
+            estimate, target = (x.detach().cpu().double() for x in (estimate, target))
+            windows = in_windows(estimate, target, self.window, self.video)
+            for metric in self.metrics:
+                metric.update(*windows)
+
+    def as_floats(self) -> dict[str, float]:
+        """Every score, by name."""
+        return self.built_in.as_floats() | {x.label: x.compute() for x in self.metrics}
+
+
+class _Own:
+    """A user's metric. A function is called once on all that is `pooled`, or else on each clip."""
+
+    def __init__(self, label: str, given: Any, pooled: bool) -> None:
+        self.label, self.pooled = label, pooled
+        self.function: Callable[..., Any] = function_for(given, "--metrics")
+        self.state: Metric | None = None
+        if isinstance(self.function, Metric):
+            self.state = deepcopy(self.function).cpu().set_dtype(torch.float64)
+            self.state.reset()
+            self.state.distributed_available_fn = lambda: False  # every process scores all
+            self.function = self.state.update
+        self.whole = "mask" in parts.keywords_of(self.function)
+        self.waiting: dict[torch.Size, list[tuple[Tensor, ...]]] = defaultdict(list)
+        self.total, self.count = 0.0, 0
+
+    def update(self, *windows: Tensor) -> None:
+        signals = windows if self.whole else tuple(x[windows[2]] for x in windows)
+        self.waiting[signals[0].shape[1:]].append(signals)
+        if self.state is not None or not self.pooled:
+            self._score_waiting()
+
+    def compute(self) -> float:
+        self._score_waiting()
+        return self.total / self.count if self.state is None else self._number(self.state.compute())
+
+    def _score_waiting(self) -> None:
+        while self.waiting:
+            estimate, target, mask = map(torch.cat, zip(*self.waiting.popitem()[1], strict=True))
+            with blamed(f"The metric {self.label}", estimate, "" if self.whole else WHOLE_WINDOWS):
+                value = self.function(estimate, target, **({"mask": mask} if self.whole else {}))
+            if self.state is None:
+                self.total += self._number(value) * int(mask.sum())
+                self.count += int(mask.sum())
+
+    def _number(self, value: Any) -> float:
+        try:
+            return float(value)
+        except (TypeError, ValueError, RuntimeError):
+            raise DmpjnetError(f"The metric {self.label} must return one number.") from None
