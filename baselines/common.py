@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from dmpjnet.devices import for_linear_algebra
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.networks.base import Calibration, Graph, Network
+from dmpjnet.networks.base import DataDescription, Graph, Network
 from dmpjnet.transforms.basis import full_precision
 
 HIDDEN = 32
@@ -54,7 +54,7 @@ class ResidualGNN(Network):
         for layer in self.layers:
             nn.init.constant_(cast(Tensor, layer.bias), bias)
 
-    def calibrate(self, data: Calibration) -> None:
+    def calibrate(self, data: DataDescription) -> None:
         gram, cross = torch.zeros(2, self.window, self.window, dtype=torch.float64)
         noise = data.interference.over_time() if data.interference else torch.eye(self.window)
         if (drawn := data.noise_windows(self.window)) is not None:

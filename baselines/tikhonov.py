@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from dmpjnet.networks.base import Calibration, Graph, Network
+from dmpjnet.networks.base import DataDescription, Graph, Network
 from dmpjnet.networks.shrinkage import dct
 
 _WEIGHTS = (0.0, *(10 ** (half / 2) for half in range(-4, 8)))  # candidates for α and β
@@ -30,7 +30,7 @@ class Tikhonov(Network):
         self.register_buffer("vectors", vectors)
         self.register_buffer("weights", torch.zeros(2))
 
-    def calibrate(self, data: Calibration) -> None:
+    def calibrate(self, data: DataDescription) -> None:
         # The objective is over the whole signal, so the longest window is the closest to it.
         self.window = self.hop = max(data.windows)
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from dmpjnet.interference import WHITE_SHARE, Interference
-from dmpjnet.networks.base import Calibration, Graph, Network
+from dmpjnet.networks.base import DataDescription, Graph, Network
 from dmpjnet.transforms.basis import full_precision
 
 _MOST_ITERATIONS, _TOLERANCE = 500, 1e-4  # of conjugate gradients; the tolerance is relative
@@ -42,7 +42,7 @@ class Wiener(Network):
         self.register_buffer("noise", None)
         self.register_module("interference", None)
 
-    def calibrate(self, data: Calibration) -> None:
+    def calibrate(self, data: DataDescription) -> None:
         self.interference = deepcopy(data.interference)
         trials = []
         for window in data.windows:
@@ -98,7 +98,7 @@ class Wiener(Network):
     def _analyse(self, x: Tensor) -> Tensor:
         return (x.mT @ self.spatial).mT @ self.temporal
 
-    def _fit(self, data: Calibration, window: int) -> None:
+    def _fit(self, data: DataDescription, window: int) -> None:
         self.window = window
         nodes = len(self.spatial)
         spatial, temporal = torch.zeros(nodes, nodes).double(), torch.zeros(window, window).double()

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from dmpjnet.datamodules.base import RestorationData
 from dmpjnet.models.scaler import Scaler
-from dmpjnet.networks.base import Calibration, Pairs
+from dmpjnet.networks.base import DataDescription, Pairs
 
 _FEW_GAPS = 0.01  # of the readings; fewer are too few to learn from
 
@@ -18,7 +18,7 @@ def describe(
     levels: Tensor,
     window: int | None,
     validation_error: Callable[[], float],
-) -> Calibration:
+) -> DataDescription:
     """`levels` is each channel's scaled noise. Without a `window`, a network may choose one."""
 
     def examples(length: int) -> Iterator[tuple[Tensor, Tensor]]:
@@ -36,7 +36,7 @@ def describe(
     series = data.training_series()
     items = [make() for make in data.items("val")] if scale.channels > 1 else []
     gaps = float(data.training_values().isnan().float().mean()) if series else 0.0
-    return Calibration(
+    return DataDescription(
         examples=examples,
         series=series and (scale(series[0]), scale(series[1])),
         sigma=float(levels.mean()),

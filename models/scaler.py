@@ -9,8 +9,8 @@ from torch import Tensor
 
 from dmpjnet.devices import for_linear_algebra
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.models.adaptive.damage.stored import Fitted
 from dmpjnet.networks import precision, unseen
+from dmpjnet.networks.fitted import Fitted
 from dmpjnet.settings import plain
 
 _LEAST_VARIANCE = 1e-6  # of the pooled variance, so that no sensor is divided by nearly zero

@@ -80,8 +80,8 @@ class Pairs(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Calibration:
-    """What a model may use to fit itself in closed form. Everything is in scaled units.
+class DataDescription:
+    """What a network may know of its data before training, beside the graph, in scaled units.
 
     Attributes:
         examples: Training windows of the given length, as batches of (clean, degraded but for the
@@ -188,10 +188,10 @@ class Network(nn.Module):
         """The rim of a video crop, in pixels, that training does not score."""
         return 0
 
-    def calibrate(self, data: Calibration) -> None:
+    def calibrate(self, data: DataDescription) -> None:
         """Fit whatever has a closed form. Runs once, before any gradient step."""
 
-    def prepare_training(self, data: Calibration) -> None:
+    def prepare_training(self, data: DataDescription) -> None:
         """Runs in place of `calibrate` when training goes on from stored weights."""
 
     def parameter_groups(self, lr: float) -> list[dict[str, Any]]:

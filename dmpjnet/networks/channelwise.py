@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from dmpjnet.networks.base import Calibration, Network
+from dmpjnet.networks.base import DataDescription, Network
 from dmpjnet.windows import blend, interpolate_gaps, mirror
 
 _TAPS = 5  # steps; enough to tell a reading from what its neighbours in time suggest
@@ -42,14 +42,14 @@ class Channelwise(Network):
         """The network of each channel."""
         return list(self.each)  # type: ignore[arg-type]
 
-    def calibrate(self, data: Calibration) -> None:
+    def calibrate(self, data: DataDescription) -> None:
         for channel, network in enumerate(self.networks):
             network.calibrate(self._of_channel(data, channel))
             data = replace(data, windows=[network.window])  # the first channel chooses for all
         self.window = self.networks[0].window
         self.hop = min(network.hop for network in self.networks)
 
-    def prepare_training(self, data: Calibration) -> None:
+    def prepare_training(self, data: DataDescription) -> None:
         for channel, network in enumerate(self.networks):
             network.prepare_training(self._of_channel(data, channel))
 
@@ -90,7 +90,7 @@ class Channelwise(Network):
             restored = restored + nn.functional.conv1d(both, self.mixing, padding=_TAPS // 2)
         return restored.reshape(y.shape)
 
-    def _of_channel(self, data: Calibration, channel: int) -> Calibration:
+    def _of_channel(self, data: DataDescription, channel: int) -> DataDescription:
         own = slice(channel, None, len(self.each))
         sigma = data.channel_sigmas[channel]
         validation = [(noisy[:, own], clean[:, own]) for noisy, clean in data.validation]

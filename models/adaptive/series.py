@@ -10,7 +10,7 @@ from dmpjnet import graphs
 from dmpjnet.models.adaptive.damage.model import Damage
 from dmpjnet.models.adaptive.prior import LARGE_GRAPH, Prior
 from dmpjnet.models.adaptive.refiner import Refiner
-from dmpjnet.networks.base import Calibration, Graph, Network
+from dmpjnet.networks.base import DataDescription, Graph, Network
 from dmpjnet.transforms import planes
 from dmpjnet.transforms.basis import full_precision
 from dmpjnet.windows import mirror, taper
@@ -73,7 +73,7 @@ class AdaptiveFilter(Network):
         # A plain list, so that these stay out of checkpoints: only training uses them.
         self._folds: list[tuple[int, Prior]] = []
 
-    def calibrate(self, data: Calibration) -> None:
+    def calibrate(self, data: DataDescription) -> None:
         """Start at the best linear filter, with its spectrum measured out of sample."""
         assert data.series is not None
         if self._learns_damage and data.pairs and (data.gappy or not data.white):
@@ -108,7 +108,7 @@ class AdaptiveFilter(Network):
         self.log_power.copy_((power + floor).log())
         self.gain.copy_((cross + floor) / (power + floor))
 
-    def prepare_training(self, data: Calibration) -> None:
+    def prepare_training(self, data: DataDescription) -> None:
         assert data.series is not None
         if self.filters:
             self._fit_folds(self.damage.whitening(data.series[0]))

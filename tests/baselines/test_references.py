@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from dmpjnet import create_model, graphs, load_pretrained
-from dmpjnet.networks.base import Calibration
+from dmpjnet.networks.base import DataDescription
 from tests.samples import metrics_in, random_graph, sensor_series
 
 
@@ -33,7 +33,7 @@ def test_wiener_is_the_optimal_linear_filter_of_a_separable_gaussian():
     spatial, temporal = torch.randn(4, 4), torch.randn(3, 3)
     clean = spatial @ torch.randn(100_000, 4, 3) @ temporal.T
     network = create_model("wiener", graphs.grid(4), 3)
-    network.calibrate(Calibration(lambda _: [(clean, clean)], None, 2.0, [3], lambda: 0.0))
+    network.calibrate(DataDescription(lambda _: [(clean, clean)], None, 2.0, [3], lambda: 0.0))
     covariance = torch.kron(spatial @ spatial.T, temporal @ temporal.T)
     y = torch.randn(1, 4, 3)
     expected = covariance @ torch.linalg.solve(covariance + 4 * torch.eye(12), y.flatten())

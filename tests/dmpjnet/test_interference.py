@@ -5,7 +5,7 @@ import torch
 import dmpjnet
 from dmpjnet import SeriesDataModule, SeriesRestorer, graphs
 from dmpjnet.interference import KINDS, WHITE_SHARE, chirps, moving
-from dmpjnet.networks.base import Calibration
+from dmpjnet.networks.base import DataDescription
 from tests.samples import metrics_in, random_graph, rows_in, sensor_series
 
 every_kind = pytest.mark.parametrize("kind", KINDS)
@@ -40,7 +40,9 @@ def test_wiener_is_the_optimal_linear_filter_under_it(kind):
     spatial, temporal = torch.randn(4, 4), torch.randn(6, 6)
     clean, noise = spatial @ torch.randn(100_000, 4, 6) @ temporal.T, KINDS[kind](graphs.grid(4), 6)
     network, y = dmpjnet.create_model("wiener", graphs.grid(4), 6), torch.randn(1, 4, 6)
-    network.calibrate(Calibration(lambda _: [(clean, clean)], None, 2, [6], lambda: 0, [1], noise))
+    network.calibrate(
+        DataDescription(lambda _: [(clean, clean)], None, 2, [6], lambda: 0, [1], noise)
+    )
     prior = torch.kron(spatial @ spatial.T, temporal @ temporal.T)
     expected = prior @ torch.linalg.solve(prior + 4 * covariance_matrix(noise), y.flatten())
     actual = network(y, torch.tensor([2.0])).flatten()

@@ -10,9 +10,9 @@ from dmpjnet.models.adaptive.damage import readings, solving, survey, sweeps
 from dmpjnet.models.adaptive.damage.signal import SignalModel
 from dmpjnet.models.adaptive.damage.solving import Precision
 from dmpjnet.models.adaptive.damage.spectra import resampled
-from dmpjnet.models.adaptive.damage.stored import Fitted
 from dmpjnet.models.adaptive.damage.whitening import Whitening
 from dmpjnet.networks.base import Pairs
+from dmpjnet.networks.fitted import Fitted
 from dmpjnet.transforms.basis import full_precision
 
 _DETECTOR_CELLS = 2_000_000  # the readings that the detector learns from

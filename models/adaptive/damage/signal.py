@@ -6,9 +6,9 @@ from torch import Tensor
 from dmpjnet.models.adaptive.damage import solving
 from dmpjnet.models.adaptive.damage.solving import Precision
 from dmpjnet.models.adaptive.damage.spectra import resampled, smoothed
-from dmpjnet.models.adaptive.damage.stored import Fitted
 from dmpjnet.models.adaptive.prior import BAND_EDGES, LARGE_GRAPH
 from dmpjnet.networks.base import Pairs
+from dmpjnet.networks.fitted import Fitted
 from dmpjnet.networks.shrinkage import bands, cosines
 from dmpjnet.windows import interpolate_gaps
 

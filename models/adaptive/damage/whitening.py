@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from dmpjnet.models.adaptive.damage.spectra import resampled, smoothed
-from dmpjnet.models.adaptive.damage.stored import Fitted
+from dmpjnet.networks.fitted import Fitted
 from dmpjnet.networks.shrinkage import cosines, dct, idct
 from dmpjnet.transforms.basis import full_precision
 

@@ -10,7 +10,7 @@ from torch.nn import functional
 from dmpjnet.models.adaptive.video import motion
 from dmpjnet.models.adaptive.video.blocks import BLOCK, HOP, BlockFilter
 from dmpjnet.models.adaptive.video.refiner import VideoRefiner
-from dmpjnet.networks.base import Calibration, Graph, Network
+from dmpjnet.networks.base import DataDescription, Graph, Network
 from dmpjnet.transforms.basis import full_precision
 from dmpjnet.windows import PATCH, mirror, taper
 
@@ -51,7 +51,7 @@ class AdaptiveVideoFilter(Network):
         cropped = self.training and torch.is_grad_enabled() and self.sharpening.any()
         return min(PATCH // 2, self.crop // 4) if cropped else 0
 
-    def calibrate(self, data: Calibration) -> None:
+    def calibrate(self, data: DataDescription) -> None:
         """Fit the least-squares kernel that predicts sharp − blurred. Without blur it is zero."""
         gram = torch.zeros(_TAPS**2, _TAPS**2, dtype=torch.float64)
         cross, count = torch.zeros_like(gram[0]), 0

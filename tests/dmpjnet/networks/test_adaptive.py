@@ -7,7 +7,7 @@ from scipy.ndimage import gaussian_filter
 from dmpjnet import create_model, graphs
 from dmpjnet.models.adaptive.prior import Prior
 from dmpjnet.models.adaptive.video import motion
-from dmpjnet.networks.base import Calibration
+from dmpjnet.networks.base import DataDescription
 from dmpjnet.networks.shrinkage import shrink_singular_values
 from dmpjnet.transforms import planes
 from tests.samples import sensor_series
@@ -18,7 +18,7 @@ CLEAN = torch.tensor(sensor_series(600, 20)).float().T
 def calibrated(window=48):
     network = create_model("dmpjfrft-adaptive", graphs.grid(20), window)
     with torch.no_grad():
-        network.calibrate(Calibration(None, (CLEAN, CLEAN), 1.0, [window], None))
+        network.calibrate(DataDescription(None, (CLEAN, CLEAN), 1.0, [window], None))
     return network
 
 
@@ -38,7 +38,7 @@ def test_no_training_window_was_seen_by_the_prior_that_serves_it():
         changed = CLEAN.clone()
         changed[:, start : start + 48] += 100
         other = calibrated()
-        other.prepare_training(Calibration(None, (changed, changed), 1.0, [48], None))
+        other.prepare_training(DataDescription(None, (changed, changed), 1.0, [48], None))
         assert torch.equal(other._fold_for(start).level, network._fold_for(start).level)
 
 
