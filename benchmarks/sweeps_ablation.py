@@ -16,7 +16,7 @@ from benchmarks.budget import for_seconds
 from benchmarks.common import SENSOR_SETS, WORK, jobs_parser, save
 from benchmarks.leaderboard import OURS, SEEDS, Entrant
 from dmpjnet import register_model
-from dmpjnet.datamodules.catalogue import DATASETS
+from dmpjnet.datamodules.catalogue import find_dataset
 from dmpjnet.experiments import compare
 from dmpjnet.interference import WHITE_SHARE
 from dmpjnet.models.adaptive.damage import sweeps
@@ -94,7 +94,7 @@ def main() -> None:
     wholes = [Entrant("sweeps", OURS).run(data, seed) for data, seed in sets]
     cases = []
     for whole, row in zip(wholes, compare.run_all(wholes, jobs, console), strict=True):
-        white = WHITE_SHARE**0.5 * DATASETS[whole.data].sigma
+        white = WHITE_SHARE**0.5 * (find_dataset(whole.data).sigma or 0)
         network = replace(whole, model="plain-network")
         variants = {
             "no sweeps": replace(whole, interference=None, sigma=white),

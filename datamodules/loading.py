@@ -1,12 +1,13 @@
 """From the --data flag to a data module."""
 
+from pkgutil import resolve_name
+
 from dmpjnet.datamodules.base import Record, RestorationData
-from dmpjnet.datamodules.catalogue import CORPUS, locate_data
+from dmpjnet.datamodules.catalogue import dataset_named, locate_data
 from dmpjnet.datamodules.series import SeriesDataModule
 from dmpjnet.datamodules.video import VideoDataModule
 from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.formats.video.sniffing import medium_of
-from dmpjnet.restoring.simulators.corpus import CorpusData
 from dmpjnet.settings import DataSettings
 
 _MODULES = {module.medium: module for module in (SeriesDataModule, VideoDataModule)}
@@ -14,8 +15,8 @@ _MODULES = {module.medium: module for module in (SeriesDataModule, VideoDataModu
 
 def module_for(settings: DataSettings) -> type[RestorationData]:
     """The class of data module that --data calls for."""
-    if settings.data == CORPUS:
-        return CorpusData
+    if (dataset := dataset_named(settings.data)) and dataset.module:
+        return resolve_name(dataset.module)
     return _MODULES[medium_of(locate_data(settings.data, settings.data_dir))]
 
 

@@ -17,7 +17,7 @@ from dmpjnet import graphs
 from dmpjnet.datamodules import splits
 from dmpjnet.datamodules.base import Batching, Record, RestorationData
 from dmpjnet.datamodules.batch import Batch
-from dmpjnet.datamodules.catalogue import CORPUS
+from dmpjnet.datamodules.catalogue import dataset_named
 from dmpjnet.datamodules.degraded_series import DegradedSeries
 from dmpjnet.datamodules.series_schemes import SCHEMES
 from dmpjnet.datamodules.source import Source
@@ -184,8 +184,8 @@ class SeriesDataModule(RestorationData):
         named, task, degradations = settings_from(locals(), settings)
         super().__init__(named, task, degradations)
         named.refuse(("stills",), f"{named.data} is a graph signal", "video")
-        if named.data == CORPUS:
-            raise DmpjnetError("The corpus is many networks. Use 'dmpjnet train --data corpus'.")
+        if (dataset := dataset_named(name := named.data)) and dataset.module:
+            raise DmpjnetError(f"{name} is not one series. Use 'dmpjnet train --data {name}'.")
         if not isinstance(source, Source):
             source = gather(source, graph, noisy, named.hide if hide is None else hide, named)
         self._split_and_degrade(source)

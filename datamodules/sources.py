@@ -10,7 +10,7 @@ import numpy as np
 
 from dmpjnet import graphs
 from dmpjnet.datamodules.base import IN_MEMORY, Record, usual_seed
-from dmpjnet.datamodules.catalogue import DATASETS, locate_data
+from dmpjnet.datamodules.catalogue import dataset_named, locate_data
 from dmpjnet.datamodules.degradations.chain import Step, settle
 from dmpjnet.datamodules.source import Source
 from dmpjnet.datamodules.tasks import Task, check_parts, task_for
@@ -194,7 +194,7 @@ def _read(
         is_table = getattr(data, "ndim", 3) < 3
         nodes = nodes if is_table or nodes != signal.nodes else None
         return _source(name, signal, settings, True, nodes, mask)
-    path, dataset = locate_data(str(data), settings.data_dir), DATASETS.get(str(data))
+    path, dataset = locate_data(str(data), settings.data_dir), dataset_named(str(data))
     if medium_of(path) != SERIES:
         raise DmpjnetError(f"{path} is footage, not a graph signal. Use VideoDataModule for it.")
     graph = path.with_name(dataset.graph) if dataset and dataset.graph and own_graph else None

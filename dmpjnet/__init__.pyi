@@ -1,6 +1,9 @@
 from . import degradations as degradations
 from . import graphs as graphs
 from . import tasks as tasks
+from .datamodules.catalogue import Dataset as Dataset
+from .datamodules.catalogue import Download as Download
+from .datamodules.catalogue import register_dataset as register_dataset
 from .datamodules.degradations.registry import register_degradation as register_degradation
 from .datamodules.series import SeriesDataModule as SeriesDataModule
 from .datamodules.tasks import Task as Task

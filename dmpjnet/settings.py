@@ -228,7 +228,7 @@ class DataSettings(Reading):
 
     data: str = of_data(
         "weather",
-        "weather, pemsd7m, pems08, sst, aqi36, etth1, corpus, gopro, reds, or a path",
+        "a path, or the name of a dataset",
         metavar="NAME|PATH",
     )
     graph: str | None = of_data(
@@ -268,16 +268,14 @@ class DataSettings(Reading):
         "how to split footage that has no split of its own (default: by video from five up)",
         choices=("time", "video"),
     )
-    exclude: list[str] = of_video(
-        [], "leave out videos whose path contains one of these", metavar="TEXT"
-    )
+    exclude: list[str] = of_video([], "leave out videos whose path contains one of these")
     distinct: bool = of_video(False, "clips that look alike are distinct videos, and no copies")
     test_frames: int | None = of_video(
         None, "score only about this many test frames, spread over the test part", least=1
     )
     workers: int = of_video(0, "processes that load batches", least=0)
     faults: list[str] | None = of_damage(
-        None, f"damage to sensors, of {','.join(FAULTS)}", listed=True
+        None, f"damage to sensors, of {', '.join(FAULTS)}", listed=True
     )
     degrade: list[str] | None = of_damage(
         None,
@@ -294,10 +292,10 @@ class DataSettings(Reading):
         metavar="KIND|PATH",
     )
     channel_sigmas: list[float] | None = of_damage(
-        None, "the noise's standard deviation in each channel; --sigma rescales them", metavar="X"
+        None, "the noise's standard deviation in each channel; --sigma rescales them"
     )
     fractions: list[float] | None = of_training(
-        None, "the shares to train, validate and test on (default: 0.64 0.16 0.2)", metavar="X"
+        None, "the shares to train, validate and test on (default: 0.64 0.16 0.2)"
     )
     whole_test: bool = of_training(
         False, "give the model the whole test part, where the protocol gives each window alone"
@@ -366,7 +364,7 @@ class Settings(DataSettings):
     )
     weight_decay: float = of_training(0.0, "decoupled, as in AdamW", least=0, metavar="X")
     sigma_range: list[float] | None = of_damage(
-        None, "train on noise levels between these two", metavar="LEVEL"
+        None, "train on noise levels between these two", metavar="LOW HIGH"
     )
     trainer: dict[str, Any] = of_training({}, "any Trainer option, as in --trainer.devices 2")
     out: str | None = of_output(None, "the run's folder (default: runs/MODEL-DATA)", metavar="DIR")

@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 from dmpjnet.datamodules.base import Batching, RestorationData
-from dmpjnet.datamodules.catalogue import NAMES
+from dmpjnet.datamodules.catalogue import dataset_named
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.models.registry import Recipe
 from dmpjnet.networks.base import Network
@@ -44,7 +44,7 @@ def plan(asked: Settings, recipe: Recipe, data: RestorationData) -> tuple[Settin
     given = replace(asked, **asdict(data.settled()))
     resolved = replace(
         given,
-        data=given.data if given.data in NAMES else _absolute(given.data),
+        data=given.data if dataset_named(given.data) else _absolute(given.data),
         graph=given.graph and _absolute(given.graph),
         noisy=given.noisy and _absolute(given.noisy),
         stills=given.stills and _absolute(given.stills),

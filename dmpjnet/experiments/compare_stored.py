@@ -4,15 +4,18 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
+from pathlib import Path
 from typing import Any
 
-from dmpjnet.datamodules.catalogue import DATASETS
+from dmpjnet.datamodules.catalogue import dataset_named
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.experiments.outcomes import Frames, make_row
+from dmpjnet.formats.video.sniffing import medium_of
+from dmpjnet.media import SERIES
 from dmpjnet.models import zoo
 from dmpjnet.models.checkpoint import Card
 from dmpjnet.models.loading import load_pretrained
-from dmpjnet.models.registry import UNIVERSAL
+from dmpjnet.models.registry import recipe_for
 from dmpjnet.reports.console import make_console
 from dmpjnet.reports.tables import Row
 from dmpjnet.training import evaluate, results
@@ -26,13 +29,19 @@ def to_score(models: Sequence[str], data: str, task: str, given: list[str]) -> l
     for alias, name in zoo.ALIASES.items():
         if name in suitable and name not in names and alias.partition(".")[0] in models:
             names.append(alias)
-    if UNIVERSAL in models and data in DATASETS and task != "deblur":
-        names.insert(0, zoo.SERIES_MODEL)
+    general = [
+        name
+        for name, x in entries.items()
+        if recipe_for(x["model"]).any_graph and "psnr" not in x["scores"]["test"]
+    ]
+    if (dataset := dataset_named(data)) and medium_of(Path(dataset.path)) == SERIES:
+        fit = [n for n in general if entries[n]["model"] in models and entries[n]["task"] in tasks]
+        names = [*fit, *(name for name in names if name not in fit)]
     if not names + given:
         offered = ", ".join(sorted({entry["data"] for entry in entries.values()}))
         raise DmpjnetError(
             f"The zoo has none of these models to {task} '{data}'; its data are {offered}. Drop "
-            f"--pretrained to train on yours, or follow it with a name such as {zoo.SERIES_MODEL}."
+            f"--pretrained to train on yours, or follow it with a name such as {general[0]}."
         )
     return names + given
 
@@ -49,10 +58,8 @@ def score(
                 f"{name} was trained on windows drawn at random, so it has seen the others' test "
                 "steps. Train it under the default protocol, or compare without --pretrained."
             )
-    splits = {
-        (m.card.run.protocol, *(m.card.run.fractions or ())) for m in models.values() if m.sensors
-    }
-    if len(splits) > 1:
+    runs = [model.card.run for model in models.values() if model.sensors is not None]
+    if len({(run.protocol, *(run.fractions or ())) for run in runs}) > 1:
         raise DmpjnetError(
             "These checkpoints were trained on different splits, so some have seen the others' "
             "test steps. Compare those of one --protocol and --fractions."

@@ -1,5 +1,6 @@
 """Register what `restore` brings to the framework, as a user's package would."""
 
+from dmpjnet.datamodules.catalogue import register_dataset
 from dmpjnet.datamodules.degradations.registry import register_degradation
 from dmpjnet.models.registry import Recipe, register_model
 
@@ -27,3 +28,5 @@ register_model(
     ),
 )
 register_degradation("mixed", "dmpjnet.restoring.simulators.mixed_noise:Mixed", "video", "mixture")
+register_dataset("corpus", "dmpjnet.restoring.simulators.sites:CORPUS")
+register_dataset("photos", "dmpjnet.restoring.simulators.photos:PHOTOS")

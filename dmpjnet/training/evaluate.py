@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dmpjnet.datamodules.base import IN_MEMORY, Record, RestorationData
-from dmpjnet.datamodules.catalogue import CORPUS, locate_data
+from dmpjnet.datamodules.catalogue import dataset_named, locate_data
 from dmpjnet.datamodules.loading import load_data, module_for
 from dmpjnet.datamodules.video import VideoDataModule
 from dmpjnet.errors import DmpjnetError
@@ -73,7 +73,8 @@ def data_for(model: Restorer, name: object, overrides: dict[str, Any]) -> Restor
     if not same:
         settings = replace(settings, steps=None, exclude=[], test_frames=None, noisy=None)
         settings = replace(settings, channel_sigmas=None, distinct=False)
-        settings = replace(settings, sigma=None) if stored.data == CORPUS else settings
+        if (dataset := dataset_named(stored.data)) and dataset.module:  # it had noise of its own
+            settings = replace(settings, sigma=None)
     protocol = overrides.get("protocol") or stored.protocol
     if protocol != stored.protocol:
         settings = replace(

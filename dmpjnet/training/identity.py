@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from dmpjnet.config import read_config
-from dmpjnet.datamodules.catalogue import NAMES
+from dmpjnet.datamodules.catalogue import dataset_named
 from dmpjnet.errors import DmpjnetError, first_line
 from dmpjnet.settings import CIRCUMSTANCES, Settings, flag, split_hiding
 from dmpjnet.storage import write_text
@@ -46,7 +46,7 @@ def names_a_file(name: str, value: Any) -> bool:
     """Whether a setting's value is a path, and not a dataset's name or a way to hide."""
     if name not in FILES or value is None:
         return False
-    return not (split_hiding(value) if name == "hide" else name == "data" and value in NAMES)
+    return not (split_hiding(value) if name == "hide" else name == "data" and dataset_named(value))
 
 
 @dataclass(frozen=True)

@@ -15,11 +15,11 @@ from urllib.request import install_opener
 import pytest
 from PIL import Image
 
-from dmpjnet import DmpjnetError
+from dmpjnet import Dataset, DmpjnetError, register_dataset
 from dmpjnet.datamodules import catalogue, download
 from dmpjnet.datamodules.catalogue import DATASETS, Download
-from dmpjnet.restoring.simulators import photos, trades
-from tests.samples import free_port
+from dmpjnet.restoring.simulators import photos, sites
+from tests.samples import drifting_video, free_port, sensor_series, write_csv, write_frames
 
 FILES = ("PeMSD7_V_228.csv", "PeMSD7_W_228.csv")
 COMMAND = "download pemsd7m --data-dir data"
@@ -89,10 +89,14 @@ def test_the_corpus_gets_the_columns_and_rows_that_its_table_names(source, run, 
     blob_id = subprocess.check_output(["git", "hash-object", served], text=True).strip()
     row = {"repository": "owner/name", "commit": "main", "path": "gauge.csv", "blob_id": blob_id}
     row |= {"header_lines": "1", "columns": "1", "rows": "::2"}
-    monkeypatch.setattr(trades, "pinned", lambda _: [row])
+    monkeypatch.setattr(sites, "_FILES", [row])
     monkeypatch.setattr(catalogue, "GITHUB", source.address)
-    assert trades.records("data") == {} and "Numenta" in run("download corpus --data-dir data")
-    assert trades.records("data")["gauge"].tolist() == [[0.5], [2.5], [4.5]]
+    monkeypatch.setattr(sites, "CORPUS", replace(sites.CORPUS, downloads=[Download.of(row)]))
+    assert sites.records("data") == {} and "Numenta" in run("download corpus --data-dir data")
+    assert sites.records("data")["gauge"].tolist() == [[0.5], [2.5], [4.5]]
+    Path("data/sites").rename("data/trades")  # where earlier releases put them
+    served.unlink()
+    assert "trades" in run("download corpus --data-dir data") and "gauge" in sites.records("data")
 
 
 def test_photos_are_fetched_with_their_credit_and_found_by_name(source, run, monkeypatch):
@@ -101,23 +105,51 @@ def test_photos_are_fetched_with_their_credit_and_found_by_name(source, run, mon
     Image.new("RGB", (80, 80), "green").save(served)
     blob_id = subprocess.check_output(["git", "hash-object", served], text=True).strip()
     row = {"repository": "owner/name", "commit": "main", "path": served.name, "blob_id": blob_id}
-    monkeypatch.setattr(photos, "pinned", lambda _: [row])
     monkeypatch.setattr(catalogue, "GITHUB", source.address)
+    monkeypatch.setattr(photos, "PHOTOS", replace(photos.PHOTOS, downloads=[Download.of(row)]))
     with pytest.raises(DmpjnetError, match="dmpjnet download photos"):
         catalogue.locate_data("photos", "data")
     assert "Cloudinary" in run("download photos --data-dir data")
     assert (
         catalogue.locate_data("photos", "data") / served.name
     ).read_bytes() == served.read_bytes()
+    Path("photos").mkdir()
+    assert catalogue.locate_data("photos", "data") == Path("photos")
+
+
+def test_a_registered_dataset_is_downloaded_read_and_listed(
+    source, run, refused, monkeypatch, capsys, no_plots
+):
+    catalogue.list_datasets()
+    monkeypatch.setattr(catalogue, "DATASETS", dict(DATASETS))
+    write_csv("levels.csv", sensor_series(), "abcdefgh")
+    blob_id = subprocess.check_output(["git", "hash-object", "levels.csv"], text=True).strip()
+    files, reading = [Download(f"{source.address}/levels.csv", blob_id)], {"columns": "a,b,c"}
+    register_dataset("rivers", Dataset("levels.csv", None, 3.0, "Us", files, reading))
+    assert "dmpjnet download rivers" in refused("train --data rivers --data-dir data")
+    assert "Credit: Us" in run("download rivers --data-dir data")
+    printed = run("train --data rivers --data-dir data --model mean --out run")
+    assert "3 nodes" in printed and "σ = 3" in printed
+    assert "data: rivers" in Path("run/config.yaml").read_text()
+    with pytest.raises(SystemExit):
+        run("train --help")
+    assert "rivers" in capsys.readouterr().out
+    with pytest.raises(DmpjnetError, match="exists already"):
+        register_dataset("corpus", Dataset())
+
+    register_dataset("clips", Dataset(page="the club"))
+    assert "Get it from the club" in refused("download clips --data-dir data")
+    write_frames("data/clips", drifting_video(20))
+    assert "PSNR" in run("train --data clips --data-dir data --model mean --out video")
 
 
 def test_no_two_pinned_photos_would_take_the_same_place():
-    names = [Path(unquote(file.url)).name for file in photos.downloads()]
+    names = [Path(unquote(file.url)).name for file in photos.PHOTOS.downloads]
     assert len(set(names)) == len(names) > 400 and "LICENSE.txt" in names
 
 
 def test_every_pinned_address_is_a_valid_url():
-    for file in (*photos.downloads(), *trades.downloads()):
+    for file in (*photos.PHOTOS.downloads, *sites.CORPUS.downloads):
         assert re.fullmatch(r"https://[\w./~%-]+", file.url, re.ASCII)
 
 

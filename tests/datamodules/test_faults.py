@@ -7,11 +7,11 @@ from scipy import stats
 import dmpjnet
 from dmpjnet import SeriesDataModule
 from dmpjnet.datamodules.base import Batching
-from dmpjnet.datamodules.catalogue import corpus_files
 from dmpjnet.datamodules.degradations import faults
 from dmpjnet.datamodules.sources import load_source
 from dmpjnet.formats.columns.runs import runs_of
 from dmpjnet.restoring.simulators import corpus
+from dmpjnet.restoring.simulators.corpus import corpus_files
 from dmpjnet.restoring.simulators.simulated import simulate
 from dmpjnet.settings import DataSettings
 from tests.samples import metrics_in, rows_in, sensor_series

@@ -15,7 +15,7 @@ from dmpjnet import protocols
 from dmpjnet.datamodules import splits
 from dmpjnet.datamodules.base import Batching, Record, RestorationData, digest
 from dmpjnet.datamodules.batch import Batch
-from dmpjnet.datamodules.catalogue import DATASETS, corpus_files
+from dmpjnet.datamodules.catalogue import data_root
 from dmpjnet.datamodules.degradations.faults import deviations
 from dmpjnet.datamodules.degradations.noise import GaussianNoise
 from dmpjnet.datamodules.sources import load_source
@@ -26,7 +26,7 @@ from dmpjnet.media import SERIES
 from dmpjnet.restoring.networks.classical.gaps import interpolate
 from dmpjnet.restoring.networks.examples import Examples
 from dmpjnet.restoring.networks.series import training
-from dmpjnet.restoring.simulators import pieces, trades
+from dmpjnet.restoring.simulators import pieces, sites
 from dmpjnet.restoring.simulators.mixed_faults import MixedFaults
 from dmpjnet.settings import FOR_ONE_SERIES, DataSettings
 
@@ -40,6 +40,8 @@ _CODES = (-99, -99.99, -999.9, -999, -9999)
 #: A reading is wild so many ranges outside the range that leaves this share off each end.
 _WILD, _TAIL = 3.0, 0.005
 _RISES = 8  # for each fall, in a meter
+#: No published model may have seen these, as it is scored on them.
+_FOR_SCORING = ("irish_wind", "german_pm10")
 #: For each part of the model, rows of examples.
 _Pool = dict[str, list[tuple[Examples, int]]]
 
@@ -47,7 +49,7 @@ _Pool = dict[str, list[tuple[Examples, int]]]
 class CorpusData(RestorationData):
     """The networks that `corpus_files` finds, each split 64/16/20 in time, and simulated ones.
 
-    Single sites, which are simulated or among the downloaded `trades`, serve only for training.
+    Single sites, which are simulated or among the downloaded `sites`, serve only for training.
     Making examples costs more than learning from them, so they are kept for some epochs. A batch
     is crops of single sensors from many networks.
     """
@@ -72,7 +74,7 @@ class CorpusData(RestorationData):
         self._networks = {name: _read(path, settings) for name, path in files.items()}
         self._sites = {
             name: values
-            for name, values in trades.records(settings.data_dir).items()
+            for name, values in sites.records(settings.data_dir).items()
             if not any(part in name for part in settings.exclude)
         }
         self._pools: dict[int, _Pool] = {}
@@ -94,8 +96,8 @@ class CorpusData(RestorationData):
 
     @property
     def summary(self) -> str:
-        sites = f"{len(self._sites)} records from other trades (see 'dmpjnet download corpus')"
-        return f"corpus: simulated networks, and {some(self._networks, 20)}; {sites}"
+        records = f"{len(self._sites)} records of single sites (see 'dmpjnet download corpus')"
+        return f"corpus: simulated networks, and {some(self._networks, 20)}; {records}"
 
     def batches_per_epoch(self, batching: Batching) -> int:
         if not batching.any_graph:
@@ -168,9 +170,19 @@ class CorpusData(RestorationData):
         return {"noisy": noisy - centre, "clean": truth - centre, "sigma": torch.tensor(torch.nan)}
 
 
+def corpus_files(data_dir: str | None, exclude: Sequence[str] = ()) -> dict[str, Path | str]:
+    """`weather`, and the signal files in the data root's `corpus` and `covid`, by name."""
+    found: dict[str, Path | str] = {"weather": "weather"}
+    for folder in ("corpus", "covid"):
+        paths = sorted((data_root(data_dir) / folder).glob("[!.]*"))
+        found |= {p.stem: p for p in paths if p.suffix in (".npz", ".npy", ".mat", ".csv", ".h5")}
+    unwanted = *_FOR_SCORING, *exclude
+    return {name: path for name, path in found.items() if not any(x in name for x in unwanted)}
+
+
 def _read(path: Path | str, settings: DataSettings) -> np.ndarray:
     usual = "node-time" if str(path).endswith(".mat") else "time-node"
-    layout = None if path in DATASETS else usual
+    layout = None if path == "weather" else usual
     reading = DataSettings(data=str(path), data_dir=settings.data_dir, layout=layout)
     values = load_source(reading, nodes=0).values[: settings.steps]
     return _screened(values[:, :: max(1, values.shape[1] // 300)].astype(float))  # no pair has more

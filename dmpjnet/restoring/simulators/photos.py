@@ -4,14 +4,11 @@
 licence requires.
 """
 
-from dmpjnet.datamodules.catalogue import Download, pinned
+from dmpjnet.datamodules.catalogue import Dataset, Download, pinned
 
-CREDIT = (
-    "CID22 (Cloudinary, CC BY-SA 4.0) and CLIC 2025 (Unsplash License), via imazen/codec-corpus; "
-    "flower_photos (CC BY 2.0; its LICENSE.txt names the photographers)"
+PHOTOS = Dataset(
+    credit="CID22 (Cloudinary, CC BY-SA 4.0) and CLIC 2025 (Unsplash License), via "
+    "imazen/codec-corpus; flower_photos (CC BY 2.0; its LICENSE.txt names the photographers)",
+    downloads=[Download.of(row) for row in pinned(__package__, "photos.csv")],
+    local_first=True,
 )
-
-
-def downloads() -> list[Download]:
-    """Return where each file comes from."""
-    return [Download.of(row) for row in pinned(__package__, "photos.csv")]

@@ -1,6 +1,6 @@
-"""Real records from many trades, which `universal` also trains on: servers, tides, floods, hearts.
+"""What the dataset `corpus` downloads: real records of single sites, such as servers and tides.
 
-`trades.csv` pins each file, and names its header lines, its columns of readings, and a slice of its
+`sites.csv` pins each file, and names its header lines, its columns of readings, and a slice of its
 rows that leaves out faults and needless oversampling.
 """
 
@@ -8,28 +8,27 @@ from pathlib import Path
 
 import numpy as np
 
-from dmpjnet.datamodules.catalogue import Download, data_root, pinned
+from dmpjnet.datamodules.catalogue import WEATHER, Dataset, Download, pinned
 from dmpjnet.errors import DmpjnetError, first_line
 
-FOLDER = "trades"
-CREDIT = (
-    "NAB (Numenta, MIT); a tide gauge via ioos_qc (Apache-2.0); soil via flagit (MIT); biosignals "
-    "via BioSPPy (BSD); NREL's weather via pvanalytics (MIT) and pvlib (BSD); an office "
+_FILES = pinned(__package__, "sites.csv")
+CORPUS = Dataset(
+    WEATHER,  # the one part that is always there
+    credit="NAB (Numenta, MIT); a tide gauge via ioos_qc (Apache-2.0); soil via flagit (MIT); "
+    "biosignals via BioSPPy (BSD); NREL's weather via pvanalytics (MIT) and pvlib (BSD); an office "
     "(Candanedo and Feldheim 2016, CC BY 4.0); USGS streamflow via NeuralHydrology (BSD); "
-    "Melbourne's pedestrians via Prophet (MIT)"
+    "Melbourne's pedestrians via Prophet (MIT)",
+    downloads=[Download.of(row) for row in _FILES],
+    folders=("sites", "trades"),  # corpus/ is for the user's networks; trades/ is the former name
+    module="dmpjnet.restoring.simulators.corpus:CorpusData",
 )
-
-
-def downloads() -> list[Download]:
-    """Return where each file comes from."""
-    return [Download.of(row) for row in pinned(__package__, "trades.csv")]
 
 
 def records(data_dir: str | None) -> dict[str, np.ndarray]:
     """Read the (time, node) readings of those files that have been downloaded."""
     found = {}
-    for row in pinned(__package__, "trades.csv"):
-        if (path := data_root(data_dir) / FOLDER / Path(row["path"]).name).is_file():
+    for row in _FILES:
+        if (path := CORPUS.folder("corpus", data_dir) / Path(row["path"]).name).is_file():
             try:
                 text = path.read_text(encoding="utf-8")
                 lines = text.splitlines()[int(row["header_lines"]) :]
