@@ -156,6 +156,7 @@ def parses(arguments, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(parser.Parser, "parse", parse_and_stop)
+        patch.setattr(parser, "import_references", lambda _: None)
         patch.setattr(parser, "read_config", lambda _: {})
         try:
             main(arguments)

@@ -7,8 +7,8 @@ from typing import Any
 from rich.console import Console
 
 from dmpjnet.commands.evaluate import OVERRIDES
-from dmpjnet.commands.parser import Parser
-from dmpjnet.commands.sweeps import SWEPT, add_sweeps, grid_text, parse_grid, split, take_sweeps
+from dmpjnet.commands.parser import Parser, import_references
+from dmpjnet.commands.sweeps import SWEPT, add_sweeps, grid_parts, parse_grid, split, take_sweeps
 from dmpjnet.datamodules.catalogue import locate_data
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.experiments import outcomes, selection
@@ -25,8 +25,8 @@ def run(arguments: list[str]) -> int:
     parser = _parser()
     values = parser.parse(arguments)
     if values["runs"]:
-        defaults = parser.get_defaults().as_dict()
-        _refuse_beside("--runs", values, defaults, "runs", "sigma", "out", "overwrite", "jobs")
+        used = "runs", "sigma", "out", "overwrite", "jobs"
+        _refuse_beside("--runs", values, parser.defaults, *used)
     sigmas, shifts = take_sweeps(values)
     if min(values["seeds"], values["jobs"]) < 1:
         raise DmpjnetError("--seeds and --jobs must be at least 1.")
@@ -73,14 +73,14 @@ def _parser() -> Parser:
         "--options.MODEL.NAME sets an option, or a setting such as lr, for one model.",
     )
     add = partial(parser.add_flag, group=SWEPT)
-    add("--models", default="all", metavar="NAME,…", help="model names, or the group all or paper")
+    add("--models", default="all", metavar="NAME,…", help="names or MODULE:NAME, or all or paper")
     add_sweeps(parser)
     text = (
         "values to try, as in lr=0.01,0.001 or gcn.hidden=32,64; the best is chosen on validation"
     )
-    add("--sweep", type=grid_text, listed=True, metavar="NAME=X,…", help=text)
-    add("--seeds", type=int, default=1, help="how many seeds, counted from --seed")
-    add("--jobs", type=int, default=available_cores(), help="runs to train in parallel")
+    add("--sweep", kind=list[str], type=grid_parts, action="extend", metavar="NAME=X,…", help=text)
+    add("--seeds", kind=int, default=1, help="how many seeds, counted from --seed")
+    add("--jobs", kind=int, default=available_cores(), help="runs to train in parallel")
     text = "skip training, and score the zoo's checkpoints for this data and any listed here"
     add("--pretrained", nargs="*", metavar="CHECKPOINT", help=text)
     add("--runs", nargs="+", metavar="DIR", help="skip training, and merge these finished runs")
@@ -91,7 +91,7 @@ def _parser() -> Parser:
 
 def _refuse_beside(mode: str, values: dict[str, Any], defaults: dict[str, Any], *used: str) -> None:
     for name, value in values.items():
-        if name not in (*used, "config_file") and value != defaults.get(name):
+        if name not in used and value != defaults.get(name):
             raise DmpjnetError(f"{mode} trains nothing, and has no use for {flag(name)}. Drop it.")
 
 
@@ -109,13 +109,14 @@ def _trained(
 ) -> list[Outcome]:
     base = Settings.pick(values | {"out": str(out), "data": values["data"] or Settings().data})
     # Checked before torch is imported, so that a typo is answered at once.
-    sweep = parse_grid(values["sweep"] or "")
+    sweep = parse_grid(values["sweep"] or [])
     for model in models:
         recipe_for(model)
     locate_data(base.data, base.data_dir)
     from dmpjnet.experiments import compare
 
     runs = compare.plan(base, models, sigmas or [None], shifts, values["seeds"], sweep)
+    import_references({run.loss for run in runs})  # --sweep and --options may name more
     describe = compare.Descriptions(console)
     compare.claim(out, base, runs, describe)
     return compare.train_missing(runs, values["jobs"], console, describe, group=out.name)

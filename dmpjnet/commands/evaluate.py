@@ -26,7 +26,7 @@ def run(arguments: list[str]) -> None:
     add("--checkpoint", required=True, help="a zoo name, a checkpoint or a run's folder")
     add = partial(parser.add_flag, group="output")
     add("--out", metavar="DIR", help="where metrics.json goes (default: runs/evaluate)")
-    add("--overwrite", action="store_true", help="replace the results in --out")
+    add("--overwrite", kind=bool, default=False, help="replace the results in --out")
     chosen = *OVERRIDES, "task", "protocol"
     unset = "data", "seed", "task", "protocol"
     parser.add_settings(Settings, (*chosen, "trainer", "save_predictions"), unset=unset)

@@ -20,7 +20,7 @@ def run(arguments: list[str]) -> None:
     parser.add_flag("checkpoint", metavar="NAME|PATH", group="model", help=text)
     add = partial(parser.add_flag, group="output")
     add("-o", "--output", required=True, metavar="FILE", help="a .onnx or a .pt2 file")
-    add("--overwrite", action="store_true", help="replace the file if it exists")
+    add("--overwrite", kind=bool, default=False, help="replace the file if it exists")
     values = parser.parse(arguments)
     target = Path(values["output"]).expanduser()
     if target.suffix.lower() not in (".onnx", ".pt2") or target.is_dir():

@@ -4,7 +4,7 @@ import io
 import sys
 from importlib import import_module
 
-from dmpjnet import __version__
+from dmpjnet import __version__, parts
 from dmpjnet.commands import COMMANDS
 from dmpjnet.errors import DmpjnetError, check_name, described, printable
 
@@ -24,6 +24,7 @@ def main(arguments: list[str] | None = None) -> int:
     if name == "--version":
         print(f"dmpjnet {__version__}")
         return 0
+    parts.IMPORTED.clear()  # what an earlier call was given, a stored file may not use
     try:
         check_name("command", name, COMMANDS)
         return _run_until_stopped(name, rest) if name in _WITH_LIGHTNING else _run(name, rest)

@@ -1,242 +1,202 @@
 """Flags made from the settings classes, on jsonargparse."""
 
-import argparse
-import re
-import shutil
 import textwrap
-from collections import defaultdict
+from argparse import ArgumentError, RawDescriptionHelpFormatter
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import fields
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
-from typing import Any, NoReturn
+from types import UnionType
+from typing import Any, get_args
 
 from jsonargparse import ArgumentParser
 
+from dmpjnet import parts
 from dmpjnet.commands import COMMANDS
 from dmpjnet.config import read_config
+from dmpjnet.datamodules.catalogue import list_datasets
 from dmpjnet.errors import DmpjnetError, suggestion
 from dmpjnet.settings import Options, flag, of_columns, of_reading, of_training
 
-_METAVARS: dict[object, str] = {int: "N", int | None: "N", float | None: "X"}
-_METAVARS[bool | None] = "true|false"
-_KINDS: dict[object, str] = {int: "a whole number", float: "a number", bool: "true or false"}
-_KINDS |= {kind | None: text for kind, text in _KINDS.items()}  # type: ignore[operator]
-_HELP_INDENT = 28  # the column at which the text of each flag starts
+Values = dict[str, Any]
+_LISTS = (list[str], list[float])
+_METAVARS: dict[Any, str] = {int: "N", float: "X", bool: "true|false", Values: "{NAME: VALUE}"}
+_METAVARS |= {list[str]: "A,…", list[float]: "X,…"}
+_NOUNS = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}
+#: The settings that may name the user's own code, as MODULE:NAME.
+_OF_CODE = ("model", "models", "degrade", "loss", "metrics", "task")
 
 
-class Parser(ArgumentParser):
+class Parser:
     """A command's flags, with a plain help page and one short message for each mistake."""
 
-    def __init__(self, command: str = "train", *examples: str, note: str = "") -> None:
-        super().__init__(prog=f"dmpjnet {command}", allow_abbrev=False)
-        about = COMMANDS[command]
-        self._about, self._note = f"{about[0].upper()}{about[1:]}.", note
-        self._examples = [f"{self.prog} {example}".strip() for example in examples]
-        self._needed: list[str] = []
-        self._help_lines: dict[str, list[str]] = defaultdict(list)
-        self._width = min(100, max(60, shutil.get_terminal_size().columns))
-        self._flags = ["--help"]
-        self._listed: list[str] = []
-        self._details: dict[str, dict[str, Any]] = {}
+    def __init__(self, command: str, *examples: str, note: str = "") -> None:
+        prog, about = f"dmpjnet {command}", COMMANDS[command]
+        shown = "".join(f"\n  {prog} {example}" for example in examples)
+        self.flags = ArgumentParser(
+            prog=prog,
+            usage=f"{prog} [flags]",
+            description=f"{about[0].upper()}{about[1:]}.\n\nexamples:{shown}",
+            epilog=textwrap.fill(note, 78),
+            formatter_class=partial(RawDescriptionHelpFormatter, max_help_position=28),
+            allow_abbrev=False,
+            exit_on_error=False,
+        )
+        self.defaults: Values = {}
+        self.given: Values = {}
+        self._see_help = f"See '{prog} --help'."
+        self._group = cache(self.flags.add_argument_group)
+        self._kinds: Values = {"--help": (None, {"default": ""})}
 
-    def add_flag(
-        self, *flags: str, group: str, help: str, listed: bool = False, **details: Any
-    ) -> None:
-        """Add a flag or an argument. With no `type` or `action`, it is taken as it is typed.
+    def add_flag(self, *flags: str, group: str, help: str, kind: Any = str, **details: Any) -> None:
+        """Add a flag or an argument. `details` are argparse's.
 
-        A `listed` one may be repeated, and its values are joined by commas.
+        A bool that defaults to False needs no value. A list with the action "extend" may be
+        repeated, and any other takes its items with spaces too.
         """
-        value = details.pop("metavar", "N" if details.get("type") is int else "VALUE")
-        if "action" not in details:
-            details.setdefault("type", _text)
-        self.add_argument(*flags, **details)
-        self._listed += flags * listed
-        self._flags += flags
-        self._details |= dict.fromkeys(flags, details)
         default = details.get("default")
-        if isinstance(default, str | int | float) and not isinstance(default, bool):
-            help += "" if "default" in help else f" (default: {default})"
-        value += " …" if details.get("nargs") in ("*", "+") else ""
-        spelling = ", ".join(flags) + ("" if "action" in details else f" {value}")
-        if isinstance(default, dict):
-            spelling = f"{flags[0]}.NAME VALUE"
-        if not flags[0].startswith("-"):
-            spelling = value
-            self._needed.append(f"[{value}]" if details.get("nargs") == "?" else value)
-        elif details.get("required"):
-            self._needed.append(f"{flags[0]} {value}")
-        self._help_lines[group].append(_help_line(spelling, help, self._width))
+        if type(default) in (str, int, float) and "default" not in help:
+            help += f" (default: {default})"
+        details.setdefault("metavar", "" if default is False else _METAVARS.get(kind, "VALUE"))
+        details.setdefault("type", kind if kind == Values else partial(converted, flags[0], kind))
+        added = self._group(group).add_argument(*flags, help=help.replace("%", "%%"), **details)
+        self.defaults[added.dest] = default
+        self._kinds |= dict.fromkeys(flags, (kind, details))
+        if details.get("required") or not flags[0].startswith("-"):
+            needed = f"{flags[0]} " * flags[0].startswith("-") + details["metavar"]
+            self.flags.usage = self.flags.usage.replace("[flags]", f"{needed} [flags]")
 
     def add_settings(
         self,
-        kind: type[Options],
+        settings: type[Options],
         names: Iterable[str] | None = None,
         skip: Iterable[str] = (),
         unset: Iterable[str] = (),
     ) -> None:
-        """Add a flag for each field of `kind`, or for those in `names`. `unset` get no default."""
-        defaults = kind()
+        """Add a flag for each field, or for those in `names`. `unset` get no default."""
+        defaults = settings()
         # The flags that describe a file are the least needed, so they come last.
         last = {of_columns.title: 1, of_reading.title: 2}
-        for spec in sorted(fields(kind), key=lambda spec: last.get(spec.metadata["group"], 0)):
+        for spec in sorted(fields(settings), key=lambda spec: last.get(spec.metadata["group"], 0)):
             if spec.name in skip or (names is not None and spec.name not in names):
                 continue
-            rules = spec.metadata
-            default = None if spec.name in unset else getattr(defaults, spec.name)
-            metavar = rules.get("metavar", _METAVARS.get(spec.type, spec.name.upper()))
-            metavar = "|".join(rules.get("choices", ())) or metavar
-            details: dict[str, Any] = {"type": spec.type, "default": default, "metavar": metavar}
-            if spec.type is bool:
-                details = {"action": "store_true"}
-            elif rules.get("listed"):
-                details |= {"type": _text, "metavar": "A,…"}
-                self._listed.append(flag(spec.name))
-            elif spec.type in (str, str | None):
-                details["type"] = _text
-            elif spec.type in (list[str], list[float] | None):
-                details |= {"type": _text if spec.name == "exclude" else float, "nargs": "+"}
-            elif spec.name in unset:
-                details["type"] = spec.type | None  # type: ignore[operator]
-            self.add_flag(flag(spec.name), group=rules["group"], help=rules["help"], **details)
+            rules, text = spec.metadata, spec.metadata["help"]
+            details = {"default": None if spec.name in unset else getattr(defaults, spec.name)}
+            if metavar := "|".join(rules.get("choices", ())) or rules.get("metavar"):
+                details["metavar"] = metavar
+            if rules.get("listed"):
+                details["action"] = "extend"
+            if spec.name == "data":
+                text += f": {', '.join(list_datasets())}"
+            kind = get_args(spec.type)[0] if isinstance(spec.type, UnionType) else spec.type
+            self.add_flag(flag(spec.name), group=rules["group"], help=text, kind=kind, **details)
 
     def add_config(self) -> None:
         """Add --config, whose values flags override wherever it stands among them."""
-        add = partial(self.add_flag, group=of_training.title, metavar="FILE")
-        add("--config", dest="config_file", help="a YAML file of settings, which flags override")
+        text = "a YAML file of settings, which flags override"
+        self.add_flag("--config", group=of_training.title, help=text, metavar="FILE")
 
-    def format_help(self, *_: Any, **__: Any) -> str:
-        usage = " ".join([self.prog, *self._needed, "[flags]"])
-        blocks = [f"usage: {usage}", self._about, "\n  ".join(["examples:", *self._examples])]
-        blocks += ["\n".join([f"{group}:", *lines]) for group, lines in self._help_lines.items()]
-        blocks.append(textwrap.fill(self._note, self._width))
-        return "\n\n".join(filter(None, blocks)) + "\n"
+    def parse(self, arguments: list[str]) -> Values:
+        """The defaults, overridden by --config and then by the flags.
 
-    def parse(self, arguments: list[str], stored: Path | None = None) -> dict[str, Any]:
-        """The defaults, overridden by the `stored` config, then --config, then the flags."""
-        respelled = [word for argument in arguments for word in self._respelled(argument)]
-        known, arguments = self._flags, self._with_lists_joined(self._with_numbers_apart(respelled))
-        for argument in arguments:
-            name = argument.split("=")[0].split(".")[0]
-            if argument.startswith("--") and name not in known:
-                self.error(f"Unknown flag '{argument}'.{suggestion(name, known)}")
-        values = self.parse_args(arguments).as_dict()
-        files = [path for path in (stored, values.get("config_file")) if path]
-        if not files:
-            return values
-        merged: dict[str, Any] = {}
-        for path in files:
-            from_file = read_config(Path(path).expanduser())
-            for key in from_file:
-                if key.split(".")[0] not in values:
-                    raise DmpjnetError(
-                        f"{path} has an unknown setting '{key}'.{suggestion(key, values)} "
-                        f"See '{self.prog} --help'."
-                    )
-                if from_file[key] is None and self.get_default(key) is not None:
-                    raise DmpjnetError(
-                        f"{path}: '{key}' has no value. Give it one, or delete the line."
-                    )
-            merged |= {key: value for key, value in from_file.items() if value is not None}
-            if values.get("channel_sigmas"):
-                merged.pop("sigma", None)  # or the file's would rescale those on the command line
-            try:
-                base = self.parse_object(merged)
-            except DmpjnetError as error:
-                raise DmpjnetError(f"{path}: {error}") from error
-        return self.parse_args(arguments, namespace=base).as_dict()
-
-    def _respelled(self, argument: str) -> list[str]:
-        """Rewrite a flag from the way in which a W&B sweep sends the keys of config.yaml.
-
-        That is --batch_size=8, --window=None, --zeros_missing=True or --faults=['stuck', 'gaps'].
+        It imports the code that those two name, and keeps what they hold as `given`.
         """
-        key, joined, value = argument.partition("=")
-        head, dot, tail = key.partition(".")
-        if not key.startswith("--") or (name := head.replace("_", "-")) not in self._details:
-            return [argument]
-        details = {} if dot else self._details[name]
-        if joined and details.get("action") == "store_true":
-            if value.lower() not in ("true", "false"):
-                self.error(f"{name} takes no value, or true or false; not '{value}'.")
-            return [name] * (value.lower() == "true")
-        if value in ("None", "null") and details.get("default", ...) is None:
-            return []
-        if value.startswith("[") and (name in self._listed or "nargs" in details):
-            items = [item.strip(" '\"") for item in value.strip("[]").split(",") if item.strip()]
-            words = [name, *items] if "nargs" in details else [f"{name}={','.join(items)}"]
-            return words if items else []
-        if name == "--options":  # of several --options.MODEL.NAME, jsonargparse keeps only the last
-            tail = tail.replace(".", "/")
-        return [f"{name}{dot}{tail}{joined}{value}"]
+        try:
+            typed = self.flags.parse_args(self._respelled(arguments), defaults=False).as_dict()
+        except ArgumentError as error:
+            raise DmpjnetError(f"{str(error).rstrip('.')}. {self._see_help}") from error
+        config = typed.pop("config", None)
+        self.given = merged(self.read(Path(config).expanduser(), True) if config else {}, typed)
+        for name in _OF_CODE:
+            import_references(converted(name, list[str], self.given.get(name, [])))
+        return merged(self.defaults, self.given)
 
-    def _with_numbers_apart(self, arguments: list[str]) -> list[str]:
-        """Let a flag that takes several numbers have them with commas too."""
-        words, numbers = [], False
+    def read(self, path: Path, trusted: bool = False) -> Values:
+        """The settings in a YAML file.
+
+        jsonargparse imports any `class_path` in a section, so it sees only `trusted` sections.
+        """
+        values, held = read_config(path), {}
+        try:
+            for key, value in values.items():
+                if key not in self.defaults:
+                    hint = suggestion(key, self.defaults)
+                    raise DmpjnetError(f"Unknown setting '{key}'.{hint} {self._see_help}")
+                if value is None and self.defaults[key] is not None:
+                    raise DmpjnetError(f"'{key}' has no value. Give it one, or delete the line.")
+                if self.defaults[key] == {} and not isinstance(value, dict):
+                    raise DmpjnetError(f"'{key}' takes a section of 'name: value' lines.")
+                if self.defaults[key] == {} and not trusted:
+                    held[key] = value
+            rest = {key: x for key, x in values.items() if key not in held and x is not None}
+            return self.flags.parse_object(rest, defaults=False).as_dict() | held
+        except (ArgumentError, DmpjnetError) as error:
+            raise DmpjnetError(f"{path}: {error}") from error
+
+    def _respelled(self, arguments: list[str]) -> list[str]:
+        """Write each number, bool and list as one --name=value, so that it may start with a minus.
+
+        A W&B sweep sends the keys of config.yaml: --batch_size=8, --window=None or --wandb=True.
+        """
+        words: list[str] = []
+        kind, details = None, {}
         for word in arguments:
+            key, joined, value = word.partition("=")
             if word.startswith("--"):
-                name, _, value = word.partition("=")
-                details = self._details.get(name, {})
-                numbers = details.get("type") is float and "nargs" in details
-                words += [name, *filter(None, value.split(","))] if numbers else [word]
+                head, dot, tail = key.partition(".")
+                if (name := head.replace("_", "-")) not in self._kinds:
+                    hint = suggestion(name, self._kinds)
+                    raise DmpjnetError(f"Unknown flag '{word}'.{hint} {self._see_help}")
+                kind, details = self._kinds[name]
+                if dot and kind != Values:
+                    raise DmpjnetError(f"{name} has no '{tail}'. {self._see_help}")
+                if details.get("default") is False and not joined:
+                    joined, value = "=", "true"
+                if name == "--options":  # of several MODEL.NAME, jsonargparse keeps only the last
+                    tail = tail.replace(".", "/")
+                words.append(name + dot + tail + joined + value)
+            elif kind in (int, float, bool, *_LISTS) and "=" not in words[-1]:
+                words[-1] += f"={word}"
+            elif kind in _LISTS and word[:1] != "-" and (joined or "action" not in details):
+                words[-1] += f",{word}"  # as in --sweep a=1 b=2, or --sigma-range 1 2
             else:
-                words += filter(None, word.split(",")) if numbers else [word]
-        return words
-
-    def _explained(self, message: str) -> str:
-        """Reword jsonargparse's account of a value that does not fit its flag."""
-        key = re.search(r'Parser key "(\w+)"|argument (--[\w-]+)', message)
-        value = re.search(r"(?:Given|Got) value: (.*)|invalid \w+ value: '(.*)'", message)
-        name = key and (key[2] or flag(key[1]))
-        takes = _KINDS.get(self._details.get(name or "", {}).get("type"))
-        if not (value and takes):
-            return message
-        given = (value[1] or value[2] or "").strip()
-        several = ". For several, see --sweep in 'dmpjnet compare --help'" * ("," in given)
-        return f"{name} takes {takes}, not '{given}'{several}"
-
-    def _with_lists_joined(self, arguments: list[str]) -> list[str]:
-        """Rewrite each list flag as one --name=a,b argument.
-
-        That lets a list start with a minus, as -200,M does, and lets its flag be repeated.
-        """
-        others, lists, words = [], defaultdict(list), iter(arguments)
-        listing = ""
-        for word in words:
-            name, joined, value = word.partition("=")
-            if listing and joined and not word.startswith("-"):  # as in --sweep a=1 b=2
-                lists[listing].append(word)
-            elif not (listing := name * (name in self._listed)):
-                others.append(word)
-            elif joined or not (value := next(words, "--")).startswith("--"):
-                lists[name].append(value)
-            else:
-                self.error(f"{name} needs a value.")
-        return [*(f"{name}={','.join(values)}" for name, values in lists.items()), *others]
-
-    def error(self, message: str, *_: Any, **__: Any) -> NoReturn:
-        lines = [
-            line.strip().removeprefix("- ")
-            for line in self._explained(str(message)).splitlines()
-            if line.strip()
-        ]
-        text = lines[0] if len(lines) == 1 else f"{lines[0]} {lines[-1]}"
-        if "--help'" in text:
-            raise DmpjnetError(text)
-        raise DmpjnetError(f"{text}{'' if text[-1] in '.?' else '.'} See '{self.prog} --help'.")
+                kind = None
+                words.append(word)
+        unset = [name for name, x in self._kinds.items() if x[1].get("default") in (None, [])]
+        dropped = {f"{name}={nothing}" for name in unset for nothing in ("None", "null", "[]")}
+        return [word for word in words if word not in dropped]
 
 
-def _help_line(spelling: str, text: str, width: int) -> str:
-    """A flag with its wrapped text beside it, or below it if the flag is too long."""
-    indent, head = " " * _HELP_INDENT, f"  {spelling}  "
-    body = f"\n{indent}".join(textwrap.wrap(text, width - _HELP_INDENT, break_on_hyphens=False))
-    fits = len(head) <= _HELP_INDENT
-    return head.ljust(_HELP_INDENT) + body if fits else f"{head.rstrip()}\n{indent}{body}"
+def converted(name: str, kind: Any, value: Any) -> Any:
+    """The value of a flag or of a YAML key, as its `kind`. A list may be a,b or ['a', 'b']."""
+    if kind in _LISTS:
+        if isinstance(value, str) and value.startswith("[") and value.endswith("]"):
+            value = [item.strip(" '\"") for item in value[1:-1].split(",")]
+        elif not isinstance(value, list):
+            value = [item.strip() for item in converted(name, str, value).split(",")]
+        return [converted(name, get_args(kind)[0], item) for item in value if item != ""]
+    if kind is str and isinstance(value, list):  # in YAML, the natural way to write a,b
+        return ",".join(converted(name, str, item) for item in value)
+    with suppress(ValueError, KeyError):
+        if kind is bool:
+            return {"true": True, "yes": True, "false": False, "no": False}[str(value).lower()]
+        if not isinstance(value, dict | bool):
+            return kind(str(value))
+    several = ". For several, see --sweep of compare" * ("," in str(value) and kind is not str)
+    raise ArgumentError(None, f"{name} takes {_NOUNS[kind]}, not '{value}'{several}")
 
 
-def _text(value: object) -> str:
-    if isinstance(value, list):  # in YAML, the natural way to write --models a,b
-        return ",".join(map(_text, value))
-    if isinstance(value, dict | bool):
-        raise argparse.ArgumentTypeError(f"expected text, got {value!r}")
-    return str(value)
+def merged(base: Values, given: Values) -> Values:
+    """`base` with the `given` values in place of its own. Sections are merged key by key."""
+    if given.get("channel_sigmas") and "sigma" in base:
+        base = base | {"sigma": None}  # or it would rescale the given levels
+    sections = {k: base[k] | x for k, x in given.items() if isinstance(base.get(k), dict)}
+    return base | given | sections
+
+
+def import_references(names: Iterable[Any]) -> None:
+    """Import each MODULE:NAME or LABEL=MODULE:NAME among names that the user has just given."""
+    for name in names:
+        if parts.is_reference(reference := str(name).rpartition("=")[2]):
+            parts.import_named(reference)

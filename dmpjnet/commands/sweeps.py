@@ -28,21 +28,21 @@ def split(text: str) -> list[str]:
     return list(dict.fromkeys(part.strip() for part in text.split(",") if part.strip()))
 
 
-def grid_text(value: Any) -> str:
-    """--sweep as it is typed. In YAML it is more natural to map each name to a list."""
+def grid_parts(value: Any) -> list[str]:
+    """--sweep, cut at its commas. In YAML it is more natural to map each name to a list."""
     if isinstance(value, dict):
-        return ",".join(f"{name}={grid_text(values)}" for name, values in value.items())
-    return ",".join(map(grid_text, value)) if isinstance(value, list) else str(value)
+        value = [f"{name}={','.join(grid_parts(values))}" for name, values in value.items()]
+    return (",".join(map(str, value)) if isinstance(value, list) else str(value)).split(",")
 
 
-def parse_grid(text: str) -> dict[str, list[Any]]:
-    """The distinct values of each name in a text such as "lr=0.01,0.001,window=12,24"."""
+def parse_grid(parts: list[str]) -> dict[str, list[Any]]:
+    """The distinct values of each name in the `grid_parts` of "lr=0.01,0.001,window=12,24"."""
     grid: dict[str, list[Any]] = {}
     name = ""
-    for part in text.split(",") if text else ():
+    for part in filter(None, parts):
         new, _, value = (word.strip() for word in part.rpartition("="))
         if not ((name := new or name) and value):
-            raise DmpjnetError(f"--sweep takes NAME=X,Y, as in lr=0.01,0.001; not '{text}'.")
+            raise DmpjnetError(f"--sweep takes NAME=X,Y, as in lr=0.01,0.001; not '{part}'.")
         grid[name] = list(dict.fromkeys([*grid.get(name, []), _value(value)]))
     return grid
 

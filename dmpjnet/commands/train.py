@@ -1,6 +1,6 @@
 """`dmpjnet train`."""
 
-from dmpjnet.commands.parser import Parser
+from dmpjnet.commands.parser import Parser, merged
 from dmpjnet.datamodules.catalogue import locate_data
 from dmpjnet.models.registry import recipe_for
 from dmpjnet.settings import Settings
@@ -18,20 +18,23 @@ def run(arguments: list[str]) -> None:
     )
     parser.add_settings(Settings)
     parser.add_config()
-    settings = Settings.pick(parser.parse(arguments))
-    if settings.init:
+    values = parser.parse(arguments)
+    if (settings := Settings.pick(values)).init:
         from dmpjnet.models.loading import load_pretrained
 
-        stored = load_pretrained(settings.init).card.run
-        kept = "model", "gso", "data", "task"
-        parser.set_defaults({name: getattr(stored, name) for name in kept})
-        settings = Settings.pick(parser.parse(arguments))
+        run = load_pretrained(settings.init).card.run
+        values |= {name: getattr(run, name) for name in ("model", "gso", "data", "task")}
+        settings = Settings.pick(merged(values, parser.given))
     folder = run_path(settings)
     # A run that `compare --overwrite` has yet to begin anew has only its earlier settings.
     configs = [path for x in (newest(folder), folder) if (path := x / "config.yaml").is_file()]
     if settings.resume and configs:
-        values = parser.parse(arguments, stored=configs[0])
-        settings = Settings.pick(values | {"out": str(folder)})
+        stored = parser.read(configs[0])
+        settings = Settings.pick(merged(values | stored, parser.given) | {"out": str(folder)})
+        if kept := settings.trainer.keys() - parser.given.get("trainer", {}):
+            from dmpjnet.training.engine import refuse_stored_code
+
+            refuse_stored_code({name: settings.trainer[name] for name in kept}, configs[0])
     # Checked before torch is imported, so that a typo is answered at once.
     recipe_for(settings.model)
     locate_data(settings.data, settings.data_dir)

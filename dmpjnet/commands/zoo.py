@@ -18,7 +18,7 @@ def run(arguments: list[str]) -> None:
     add("pattern", nargs="?", default="*", metavar="PATTERN", help="part of a name, or a glob")
     for name in _FILTERS:
         add(f"--{name}", metavar="NAME", help=f"only entries of this {name}")
-    add("--json", action="store_true", help="print the entries in full")
+    add("--json", kind=bool, default=False, help="print the entries in full")
     values = parser.parse(arguments)
     entries, pattern = zoo.entries(), values["pattern"]
     entries |= {old: entries[new] | {"alias_of": new} for old, new in zoo.ALIASES.items()}

@@ -3,13 +3,17 @@
 import inspect
 import logging
 import os
+import re
 import time
 import warnings
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import nullcontext, suppress
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any
 
 import torch
+import yaml
 from lightning import Callback, Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.plugins.environments import SLURMEnvironment
@@ -89,6 +93,39 @@ def parse_trainer_options(options: dict[str, Any]) -> dict[str, Any]:
             "Trainer documents them."
         ) from error
     return {name: parsed[name] for name in options}
+
+
+def refuse_stored_code(options: dict[str, Any], path: Path) -> None:
+    """Refuse stored --trainer options for which jsonargparse might import more than Lightning."""
+    for option, value in options.items():
+        for name in (x for x in _possible_code(value) if not _is_lightning_class(x)):
+            raise DmpjnetError(
+                f"{path} has '{name}' in its trainer section, which may name code, and a stored "
+                f"name is never imported. If you trust it, give --trainer.{option} again, or add "
+                f"--config {path}."
+            )
+
+
+def _possible_code(value: Any) -> Iterator[str]:
+    """Each dotted name at any depth. jsonargparse also reads YAML from a text, or from a file."""
+    if isinstance(value, dict | list | tuple | set):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _possible_code(item)
+    elif isinstance(value, str):
+        words = value.split(".")
+        if (words[1:] and all(map(str.isidentifier, words))) or os.path.isfile(value):  # noqa: PTH113
+            yield value
+        with suppress(yaml.YAMLError, ValueError):
+            if (inner := yaml.safe_load(value)) != value:
+                yield from _possible_code(inner)
+
+
+def _is_lightning_class(name: str) -> bool:
+    with suppress(ImportError, AttributeError):
+        if re.fullmatch(r"lightning(\.[a-zA-Z]\w*)+", name):
+            found = resolve_name(name)
+            return inspect.isclass(found) and found.__module__.startswith("lightning.")
+    return False
 
 
 def make_trainer(
