@@ -9,6 +9,7 @@ from torch import Tensor
 
 from dmpjnet.errors import DmpjnetError, first_line
 from dmpjnet.networks.base import Network
+from dmpjnet.networks.channelwise import Channelwise
 
 _DIFFERENTIABLE = "Look for detach, item, round, argmax, no_grad or a step through NumPy."
 
@@ -46,6 +47,7 @@ def check_result(who: str, result: Any, shape: tuple[int, ...], finite: bool = T
 
 def try_out(who: str, network: Network, nodes: int) -> None:
     """Run a network on random windows."""
+    network = network.networks[0] if isinstance(network, Channelwise) else network
     like = next((x.real for x in network.parameters()), torch.empty(0))
     y = torch.randn(2, nodes, network.window, generator=torch.Generator().manual_seed(0))
     y = y.to(like.device, like.dtype)

@@ -1,6 +1,7 @@
 """Fit a restorer into a stock Trainer, which expects a module that is whole from the start."""
 
 import multiprocessing
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -10,8 +11,9 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
+from dmpjnet.datamodules.base import RestorationData
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.models import checkpoint
+from dmpjnet.models import building, checkpoint, checks, plan
 
 
 class StandIn(nn.Module):
@@ -37,8 +39,9 @@ class Lifecycle(Callback):
         open_ended: Whether the Trainer was given no length, and so takes the model's usual one.
     """
 
-    def __init__(self, open_ended: bool) -> None:
-        self.open_ended = open_ended
+    def __init__(self, data: RestorationData | None) -> None:
+        self.open_ended = bool(data and data.open_ended)
+        self._has_gradient = False
 
     @classmethod
     def of(cls, trainer: Any) -> Self | None:
@@ -74,6 +77,19 @@ class Lifecycle(Callback):
         if model.last_epoch and trainer.current_epoch >= model.last_epoch:
             trainer.should_stop = True
 
+    def on_before_backward(self, trainer: Trainer, model: Any, loss: torch.Tensor) -> None:
+        if model.unchecked and not loss.requires_grad:
+            checks.check_gradients(f"The model {model.card.model}", [])
+        self._has_gradient = model.unchecked and bool(loss != 0)
+
+    def on_after_backward(self, trainer: Trainer, model: Any) -> None:
+        if self._has_gradient:
+            if model.stand_in is None:
+                gradients = (x.grad for x in model.network.parameters())
+                scaled = trainer.precision == "16-mixed"  # which finds its scale by overflowing
+                checks.check_gradients(f"The model {model.card.model}", gradients, not scaled)
+            model.unchecked = False
+
     def on_train_epoch_end(self, trainer: Trainer, model: Any) -> None:
         if model.last_epoch and trainer.current_epoch + 1 >= model.last_epoch:
             trainer.should_stop = True
@@ -84,6 +100,38 @@ class Lifecycle(Callback):
             model.register_state_dict_post_hook(_send_header)
 
 
+def data_of(trainer: Trainer) -> RestorationData | None:
+    """A Trainer's data module, if it is one of ours."""
+    data = getattr(trainer, "datamodule", None)
+    return data if isinstance(data, RestorationData) else None
+
+
+def meet_data(model: Any, lifecycle: Lifecycle | None) -> None:
+    """Get a restorer ready for what its Trainer is about to do."""
+    trainer = model.trainer
+    data, fitting, limit = (
+        data_of(trainer),
+        trainer.state.fn == "fit",
+        max(0, trainer.max_epochs or 0),
+    )
+    usual = bool(data and limit and lifecycle and lifecycle.open_ended)
+    if data and (fitting or not model.built):
+        model.prepare(data, None if usual else limit or None)
+        if note := plan.direction_note(model.card.run, model.choices.recipe, data):
+            rank_zero_info(f"Note: {note}")
+    elif data:
+        model.matched(data)
+    model.require_built()
+    if not fitting:
+        return
+    model.train().unchecked = not model.objective.built_in or model.choices.is_own
+    model.last_epoch = model.card.run.epochs if usual else None
+    if not any(x.requires_grad for x in model.network.parameters()):
+        model.stand_in = model.stand_in or StandIn()
+    if data and not list(model.network.parameters()):  # it is fitted, so an epoch is a formality
+        model.batching, model.last_epoch = replace(model.batching, limit=1), 1 if usual else None
+
+
 def _send_header(model: Any, state: dict[str, Any], *_: Any) -> None:
     """A spawned process sends its parent only the state dict, and the parent has no network yet."""
     state[checkpoint.KEY] = model.header.stored()
@@ -92,5 +140,5 @@ def _send_header(model: Any, state: dict[str, Any], *_: Any) -> None:
 def receive_header(model: Any, state: dict[str, Any], *_: Any) -> None:
     """The other end of `_send_header`: a hook for loading a state dict."""
     if checkpoint.KEY in state:
-        model.adopt(checkpoint.Header.parse(state.pop(checkpoint.KEY)))
+        building.adopt(model, checkpoint.Header.parse(state.pop(checkpoint.KEY)))
     model.require_built()

@@ -4,7 +4,7 @@ import os
 from typing import Any
 
 from dmpjnet.media import SERIES, VIDEO, Medium
-from dmpjnet.models import checkpoint, zoo
+from dmpjnet.models import building, checkpoint, zoo
 from dmpjnet.models.checkpoint import Card
 from dmpjnet.models.restorer import Restorer
 from dmpjnet.models.series import SeriesRestorer
@@ -19,8 +19,8 @@ def load_pretrained(name_or_path: str | os.PathLike[str], **changes: Any) -> Res
     Args:
         name_or_path: One of `list_pretrained()`, a checkpoint file, or the folder of a run.
         **changes: Constructor arguments of the restorer that replace the stored ones: `lr` and
-            `sigma_range` for fine-tuning, the network's options, or `model`, the class of a
-            network that is not registered. `window` and `gso` cannot change.
+            `sigma_range` for fine-tuning, `loss`, `metrics`, the network's options, or `model`, a
+            network of your own that is not registered. `window` and `gso` cannot change.
 
     Returns:
         A `SeriesRestorer` or a `VideoRestorer`, on the CPU and in eval mode. Call it on a signal in
@@ -40,4 +40,4 @@ def load_pretrained(name_or_path: str | os.PathLike[str], **changes: Any) -> Res
     contents = checkpoint.read(path)
     with checkpoint.rebuilding(path):
         restorer = RESTORERS[Card(**contents[checkpoint.KEY]["card"]).medium]
-    return restorer.from_contents(contents, name_or_path, **changes)
+    return building.load(restorer, contents, name_or_path, True, **changes)

@@ -42,7 +42,7 @@ class Loss:
     """
 
     def __init__(self, given: Any, card: Card) -> None:
-        self._card = card
+        self.card = card
         self.name = given if isinstance(given, str) else parts.name_of(given)
         self.built_in = self.name in _OF_ERRORS
         given = resolve_name(LOSSES[given]) if self.name in LOSSES else given
@@ -88,8 +88,8 @@ class Loss:
         unit: Tensor | float,
     ) -> tuple[Tensor, Tensor]:
         """The loss of a training batch, and its mean squared error. `unit` is the signals' 1."""
-        scored, weight, run = batch.get("scored"), batch.get("weight"), self._card.run
-        if self.name != "mse" or self._card.fills_gaps or not (weight is None or run.sigma_range):
+        scored, weight, run = batch.get("scored"), batch.get("weight"), self.card.run
+        if self.name != "mse" or self.card.fills_gaps or not (weight is None or run.sigma_range):
             squares = (estimate.detach() - target).square()
             mse = squares.mean() if scored is None else squares[scored].mean().nan_to_num()
             return self(estimate, target, scored, deviation, weight), mse
@@ -105,7 +105,7 @@ class Loss:
         if not PROTOCOLS[run.protocol].tuned:  # the paper's is in the data's units, if it can learn
             sigma = float((run.sigma or 0) / unit)
             loss = mse / sigma**2 if 0 < sigma < _FAINT else mse
-        elif not self._card.video:  # whose scale is fixed
+        elif not self.card.video:  # whose scale is fixed
             loss = mse / deviation.square().mean()
         return loss, mse.detach()
 
@@ -122,7 +122,7 @@ class Loss:
             errors = ((estimate - target) * (1 if weight is None else weight))[~target.isnan()]
             value = errors.cpu().double().abs().pow(1 if self.name == "mae" else 2).mean()
         else:
-            windows = in_windows(estimate, target.to(estimate), window, self._card.video)
+            windows = in_windows(estimate, target.to(estimate), window, self.card.video)
             weight = None if weight is None else weight.reshape(-1, 1)
             value = self(*windows, deviation.to(target.device), weight)
             checks.check_result(f"The loss {self.name}", value, (), finite=False)

@@ -5,32 +5,31 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from lightning import Callback, LightningModule
-from lightning.pytorch.utilities import move_data_to_device, rank_zero_info
+from lightning.pytorch.utilities import move_data_to_device
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from dmpjnet.datamodules.base import Batching, RestorationData, save_hyperparameters
+from dmpjnet.datamodules.base import Batching, RestorationData
 from dmpjnet.datamodules.batch import Batch, in_given_order
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.media import VIDEO, Medium
 from dmpjnet.metrics import FrameScores, SignalScores
-from dmpjnet.models import checkpoint, checks, losses, plan, zoo
+from dmpjnet.models import building, checkpoint, checks, lifecycle, losses, zoo
 from dmpjnet.models.checkpoint import Card, Header
-from dmpjnet.models.choices import RECORDED, Choices, stored_arguments
+from dmpjnet.models.choices import Choices
 from dmpjnet.models.description import describe
 from dmpjnet.models.lifecycle import Lifecycle, StandIn, receive_header
 from dmpjnet.models.scaler import Scaler
 from dmpjnet.models.scoring import Scores, labelled
-from dmpjnet.networks.base import Graph, Network
-from dmpjnet.networks.channelwise import Channelwise
+from dmpjnet.networks.base import Network
 from dmpjnet.protocols import PROTOCOLS, Protocol
 from dmpjnet.settings import DEFAULT_MODEL, Settings
 from dmpjnet.transforms.planes import refuse_complex
@@ -59,6 +58,8 @@ class Restorer(LightningModule):
             `keeps_predictions`, every item.
         max_steps: The step at which a callback will end training, for the rate's schedule.
         last_epoch: The epoch after which training ends, if the Trainer was given no length.
+        prepared_for: The `token` of the data module that it is fitted to.
+        unchecked: Whether a user's network or loss has yet to pass its first batch.
         any_window: Whether the window may still change once the model is trained.
     """
 
@@ -71,7 +72,9 @@ class Restorer(LightningModule):
     batching: Batching
     max_steps = float("inf")
     last_epoch: int | None = None
-    keeps_predictions = False
+    prepared_for: str | None = None
+    keeps_predictions = unchecked = _one_group = False
+    _objective: losses.Loss | None = None
 
     def __init__(
         self,
@@ -91,15 +94,12 @@ class Restorer(LightningModule):
         asked = Settings(window=window, lr=lr, gso=gso, weight_decay=weight_decay or 0.0)
         asked = replace(asked, sigma_range=None if sigma_range is None else list(sigma_range))
         self.choices = Choices(model, self.medium, asked, loss, (options or {}) | keywords)
-        self.metrics, self.scores = labelled(metrics), dict[str, Scores]()
+        self.own_metrics, self.scores = labelled(metrics), dict[str, Scores]()
         self.stand_in = StandIn() if "lightning.pytorch.cli" in sys.modules else None
         if isinstance(model, nn.Module):
             self.network = self.choices.build(None, self.choices.settings.window)
-        self._prepared_for: str | None = None
-        self._task_loss: Any = None
-        self._unchecked = self._check_gradients = self._one_group = False
         self.register_load_state_dict_pre_hook(receive_header)
-        self._publish(self.choices.settings)
+        building.publish(self, self.choices.settings)
         if own := self.choices.recipe.restorer_class():  # as torch's lazy modules become others
             cls = type(self)
             self.__class__ = own if issubclass(own, cls) else type(cls.__name__, (cls, own), {})
@@ -174,45 +174,13 @@ class Restorer(LightningModule):
         Returns:
             The model itself.
         """
-        data, choices, fresh, device = self.matched(data), self.choices, not self.built, self.device
-        asked = replace(choices.settings, lr=self.lr, epochs=epochs)
-        run, batching = plan.plan(asked, choices.recipe, data)
-        if fresh:
-            choices.settings = replace(choices.settings, window=run.window, options=run.options)
-            graph = Graph(data.adjacency, run.gso, directed=data.directed)
-            self._build(graph, batching.window, data.channels, run.seed)
-            self.network.hop = self.usual_hop()
-        self.card = Card.of(run, self.medium, data.ids, data.describe())
-        if self._prepared_for != data.token:
-            with torch.no_grad():
-                self.train().cpu().fit_in_closed_form(data, fresh)
-            self.to(device)
-        if not (epochs or data.protocol.epochs):
-            run = plan.shortened(run, self.network)
-            self.card = Card.of(run, self.medium, data.ids, self.card.data)
-        network = self.network
-        if data.interference:  # every window must meet it at the same phase
-            network.hop = network.window
-        self._prepared_for, self._task_loss = data.token, data.task.loss
-        vars(self).pop("criterion", None)
-        self.batching = replace(
-            batching, window=network.window, crop=network.crop, time_of_day=network.uses_time
-        )
-        self._publish(replace(run, sigma_range=asked.sigma_range))
+        building.prepare(self, data, epochs)
         return self.train()
 
     def matched(self, data: RestorationData) -> RestorationData:
         """Return `data` on the model's graph and in its order of sensors, if it fits the model."""
         self.check_medium(data.medium, f"This {type(self).__name__}", data.settings.data)
         return data.arranged(sensors) if (sensors := self.sensors) else data
-
-    def _build(self, graph: Graph, window: int, channels: list[str] | None, seed: int) -> None:
-        if self.built or "network" not in self._modules:
-            with torch.random.fork_rng(devices=[]):
-                torch.default_generator.manual_seed(seed)
-                self.network = self.choices.build(graph, window)
-        self.adjacency, self.stand_in = graph.adjacency, None
-        self.add_scaler(len(channels) if channels else 1)
 
     def add_scaler(self, channels: int) -> None:
         """Give the model a scaler, and its network room for the channels of the graph's nodes."""
@@ -234,13 +202,7 @@ class Restorer(LightningModule):
         else:
             self.network.prepare_training(known)
         if self.choices.is_own:
-            one = (
-                self.network.networks[0] if isinstance(self.network, Channelwise) else self.network
-            )
-            checks.try_out(f"The model {self.card.model}", one, len(self.adjacency))
-
-    def _publish(self, settings: Settings) -> None:
-        save_hyperparameters(self, settings.options | {n: getattr(settings, n) for n in RECORDED})
+            checks.try_out(f"The model {self.card.model}", self.network, len(self.adjacency))
 
     # What it computes
 
@@ -273,11 +235,14 @@ class Restorer(LightningModule):
         """A noise level as the network takes it. None is the one that it was trained at."""
         return self.scaler.levels(self.card.level if sigma is None else sigma, self.card.shares)
 
-    @cached_property
-    def criterion(self) -> losses.Loss:
+    @property
+    def objective(self) -> losses.Loss:
         """The user's loss, or else the task's. Only training needs it."""
-        usual = self._task_loss or ("mae" if self.card.fills_gaps else "mse")
-        return losses.Loss(usual if self.choices.loss is None else self.choices.loss, self.card)
+        if self._objective is None or self._objective.card is not self.card:
+            usual = self.choices.task_loss or ("mae" if self.card.fills_gaps else "mse")
+            given = self.choices.loss
+            self._objective = losses.Loss(usual if given is None else given, self.card)
+        return self._objective
 
     def loss(self, batch: Batch) -> dict[str, Tensor]:
         """Return a training batch's "loss", and its "mse" in the data's units."""
@@ -290,22 +255,19 @@ class Restorer(LightningModule):
         )
         result = self.restore_batch(batch, noisy, self.scaler.noise(sigma))
         output, penalty = result if isinstance(result, tuple) else (result, 0)
-        if self._unchecked:
+        if self.unchecked:
             checks.check_result(f"The model {run.model}", output, noisy.shape)
         estimate, target, unit = self.scaler.comparable(output, batch["clean"])
         if margin := self.network.margin:
             estimate, target = (x[..., margin:-margin, margin:-margin] for x in (estimate, target))
-        loss, mse = self.criterion.of_batch(
+        loss, mse = self.objective.of_batch(
             estimate, target, batch, self.scaler.spread / unit, unit
         )
-        if self._unchecked:
-            self.criterion.check(loss, estimate)
-            if not output.requires_grad and self.stand_in is None and torch.is_grad_enabled():
-                checks.check_gradients(f"The model {run.model}", [])
-            self._check_gradients = bool(loss != 0) and self.stand_in is None
+        if self.unchecked:
+            self.objective.check(loss, estimate)
         return {"loss": loss + penalty if self.card.fills_gaps else loss, "mse": mse * unit**2}
 
-    def step(self, batch: Batch, stage: str) -> dict[str, Tensor]:
+    def shared_step(self, batch: Batch, stage: str) -> dict[str, Tensor]:
         """Restore a batch of "train", "val" or "test", and hold it against its target."""
         if stage == "train":
             return self.loss(batch)
@@ -318,7 +280,7 @@ class Restorer(LightningModule):
                 baseline, target.masked_fill(baseline.isnan(), torch.nan), batch
             )
         elif self._fitting:
-            self.criterion.validate(estimate, batch, self.scaler.spread, self.network.window)
+            self.objective.validate(estimate, batch, self.scaler.spread, self.network.window)
         return {"restored": estimate}
 
     def estimate(self, item: Batch, overlap: bool) -> Tensor:
@@ -340,7 +302,7 @@ class Restorer(LightningModule):
         video = self.medium == VIDEO
         channels = self.matched(data).channels if data and test else None
         built_in = FrameScores if video and test else SignalScores
-        metrics = (labelled(data.task.metrics) if data else {}) | self.metrics if own else {}
+        metrics = (labelled(data.task.metrics) if data else {}) | self.own_metrics if own else {}
         absolute = (data.task if data else self.card).fills_gaps
         return Scores(built_in(absolute, channels), metrics, self.network.window, video)
 
@@ -357,8 +319,7 @@ class Restorer(LightningModule):
 
     @property
     def _data(self) -> RestorationData | None:
-        data = getattr(self.trainer, "datamodule", None)
-        return data if isinstance(data, RestorationData) else None
+        return lifecycle.data_of(self.trainer)
 
     @property
     def _fitting(self) -> bool:
@@ -370,37 +331,16 @@ class Restorer(LightningModule):
 
     def configure_callbacks(self) -> list[Callback]:
         # This is the one hook before the callbacks' `setup`, where those that average copy us.
-        known, data = Lifecycle.of(self.trainer), self._data
-        lifecycle = known or Lifecycle(bool(data and data.open_ended))
-        self._meet_data(lifecycle)
-        return [] if known else [lifecycle]
+        added = [] if Lifecycle.of(self.trainer) else [Lifecycle(self._data)]
+        lifecycle.meet_data(self, Lifecycle.of(self.trainer) or added[0])
+        return list(added)
 
     def setup(self, stage: str) -> None:
         if not Lifecycle.of(self.trainer):  # a subclass has callbacks in place of ours
-            self._meet_data(None)
-
-    def _meet_data(self, lifecycle: Lifecycle | None) -> None:
-        data, limit = self._data, max(0, self.trainer.max_epochs or 0)
-        usual = bool(limit and lifecycle and lifecycle.open_ended)
-        if data and (self._fitting or not self.built):
-            self.prepare(data, None if usual else limit or None)
-            if note := plan.direction_note(self.card.run, self.choices.recipe, data):
-                rank_zero_info(f"Note: {note}")
-        elif data:
-            self.matched(data)
-        self.require_built()
-        if not self._fitting:
-            return
-        self.train()
-        self._unchecked = not self.criterion.built_in or self.choices.is_own
-        self.last_epoch = self.card.run.epochs if usual and data else None
-        if not any(x.requires_grad for x in self.network.parameters()):
-            self.stand_in = self.stand_in or StandIn()
-        if data and not list(self.network.parameters()):  # it is fitted, so an epoch is a formality
-            self.batching, self.last_epoch = replace(self.batching, limit=1), 1 if usual else None
+            lifecycle.meet_data(self, None)
 
     def training_step(self, batch: Batch, batch_idx: int) -> dict[str, Tensor]:
-        result = self.step(batch, "train")
+        result = self.shared_step(batch, "train")
         if self.stand_in is not None:
             result["loss"] = result["loss"] + 0 * self.stand_in.weight.sum()
         size = len(batch.get("clean", [0]))
@@ -409,32 +349,25 @@ class Restorer(LightningModule):
             log(f"train/{name}", value, prog_bar=name == "loss")
         return result
 
-    def on_after_backward(self) -> None:
-        if self._check_gradients:
-            gradients = (x.grad for x in self.network.parameters())
-            scaled = self.trainer.precision == "16-mixed"  # which finds its scale by overflowing
-            checks.check_gradients(f"The model {self.card.model}", gradients, finite=not scaled)
-            self._unchecked = self._check_gradients = False
-
     def on_validation_epoch_start(self) -> None:
         self.scores["val"] = self._new_scores(self._data, own=True)
         if self._fitting:
-            self.criterion.reset()
+            self.objective.reset()
 
     def validation_step(self, batch: Batch, batch_idx: int) -> dict[str, Tensor]:
-        return self.step(batch, "val")
+        return self.shared_step(batch, "val")
 
     def on_validation_epoch_end(self) -> None:
         self._log_scores("val/", self.scores["val"].as_floats())
-        if self._fitting and not self.criterion.built_in:
-            self._log_scores("val/", {"loss": self.criterion.validation_error})
+        if self._fitting and not self.objective.built_in:
+            self._log_scores("val/", {"loss": self.objective.validation_error})
 
     def on_test_epoch_start(self) -> None:
         self.scores |= {x: self._new_scores(self._data, True, True) for x in ("test", "input")}
         self.predictions: list[dict[str, Tensor]] = []
 
     def test_step(self, batch: Batch, batch_idx: int) -> dict[str, Tensor]:
-        result = self.step(batch, "test")
+        result = self.shared_step(batch, "test")
         if batch_idx == 0 or self.keeps_predictions:
             self.predictions.append(move_data_to_device(batch | result, "cpu"))
         return result
@@ -485,17 +418,17 @@ class Restorer(LightningModule):
         # LightningCLI parses these as the constructor's named arguments.
         flat, options = contents.get("hyper_parameters"), self.card.options
         if flat and options and "options" in inspect.signature(type(self)).parameters:
-            named = {k: x for k, x in flat.items() if k in RECORDED or k not in options}
+            named = {k: x for k, x in flat.items() if k in building.RECORDED or k not in options}
             contents["hyper_parameters"] = named | {"options": options}
 
     def on_load_checkpoint(self, contents: dict[str, Any]) -> None:
-        self.adopt(Header.within(contents))
+        building.adopt(self, Header.within(contents))
         if self._fitting:
             # A run carries on with the parameter groups that it began with.
             stored = contents.get("optimizer_states") or [{"param_groups": []}]
             self._one_group = len(stored[0]["param_groups"]) == 1
             self.choices.settings.init = self.card.run.init
-        self._meet_data(Lifecycle.of(self.trainer))
+        lifecycle.meet_data(self, Lifecycle.of(self.trainer))
 
     # How it is loaded
 
@@ -522,41 +455,5 @@ class Restorer(LightningModule):
             The model, in eval mode.
         """
         contents = checkpoint.read(zoo.locate(checkpoint_path))
-        model = cls.from_contents(contents, checkpoint_path, strict, **changes)
+        model = building.load(cls, contents, checkpoint_path, strict is not False, **changes)
         return model.to(map_location) if isinstance(map_location, str | torch.device) else model
-
-    @classmethod
-    def from_contents(
-        cls, contents: dict[str, Any], origin: Any, strict: bool | None = None, **changes: Any
-    ) -> Self:
-        """Build the model in a checkpoint that has been read. Its name is only ever looked up."""
-        with checkpoint.rebuilding(origin):
-            header = Header.within(contents)
-            saved = contents.get("hyper_parameters", {})
-            model = cls(**stored_arguments(cls, header.card, saved, changes))
-            model.choices.settings.init = os.fspath(origin)
-            model.adopt(header)
-            model.load_state_dict(contents["state_dict"], strict is not False)
-        return model.eval()
-
-    def adopt(self, header: Header) -> None:
-        """Become the model that `header` describes, ready for its weights."""
-        card, asked, present = header.card, self.choices.settings, self.built and self.header
-        if card.medium != self.medium or (present and card.model != asked.model):
-            raise DmpjnetError(
-                f"The checkpoint holds {card.model} for {card.medium.noun}, but this model is "
-                f"{asked.model} for {self.medium.noun}. Use load_from_checkpoint."
-            )
-        options = self.choices.recipe.former | card.options | ({} if present else asked.options)
-        card = replace(card, options=options)
-        self.choices.settings = replace(
-            asked, window=card.run.window, gso=card.run.gso, options=options
-        )
-        if not (present and present.is_like(replace(header, card=card))):
-            self._build(
-                Graph(header.adjacency, card.run.gso, blank=True), header.window, card.channels, 0
-            )
-            self._prepared_for = None
-            self.to(self.device)
-        self.card, self.network.hop = card, header.hop
-        self._publish(replace(self.choices.settings, lr=self.lr))

@@ -50,7 +50,7 @@ class Tracker(Callback):
             self.model.log_dict(scores, logger=False, sync_dist=True)
         elif not self.history:
             self.history.append({"epoch": 0, "step": 0, "train_mse": math.nan} | scores)
-        if (error := self.model.criterion.validation_error) < self.best_error:
+        if (error := self.model.objective.validation_error) < self.best_error:
             self.best_error, self.best_step = error, trainer.global_step
             self.best_weights = deepcopy(self.model.state_dict())
 

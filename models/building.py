@@ -1,0 +1,126 @@
+"""Build a restorer's network and scaler, from data or from a checkpoint."""
+
+import inspect
+import os
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import torch
+
+from dmpjnet import parts
+from dmpjnet.datamodules.base import RestorationData, save_hyperparameters
+from dmpjnet.errors import DmpjnetError
+from dmpjnet.models import checkpoint, plan
+from dmpjnet.models.checkpoint import Card, Header
+from dmpjnet.models.registry import list_models
+from dmpjnet.networks.base import Graph
+from dmpjnet.settings import Settings, flag
+
+if TYPE_CHECKING:
+    from dmpjnet.models.restorer import Restorer
+
+Model = TypeVar("Model", bound="Restorer")
+
+#: The arguments of a restorer that are among its hyperparameters, beside the network's options.
+RECORDED = ("model", "window", "lr", "gso", "sigma_range", "loss", "weight_decay")
+
+
+def prepare(model: "Restorer", data: RestorationData, epochs: int | None) -> None:
+    """Settle a run on `data`, and build and fit what the model still lacks."""
+    data, choices, fresh, device = model.matched(data), model.choices, not model.built, model.device
+    asked = replace(choices.settings, lr=model.lr, epochs=epochs)
+    run, batching = plan.plan(asked, choices.recipe, data)
+    if fresh:
+        choices.settings = replace(choices.settings, window=run.window, options=run.options)
+        graph = Graph(data.adjacency, run.gso, directed=data.directed)
+        _build(model, graph, batching.window, data.channels, run.seed)
+        model.network.hop = model.usual_hop()
+    model.card, network = Card.of(run, model.medium, data.ids, data.describe()), model.network
+    if model.prepared_for != data.token:
+        with torch.no_grad():
+            model.train().cpu().fit_in_closed_form(data, fresh)
+        model.to(device)
+    if not (epochs or data.protocol.epochs):
+        run = plan.shortened(run, network)
+        model.card = Card.of(run, model.medium, data.ids, model.card.data)
+    if data.interference:  # every window must meet it at the same phase
+        network.hop = network.window
+    model.prepared_for, choices.task_loss = data.token, data.task.loss
+    model.batching = replace(
+        batching, window=network.window, crop=network.crop, time_of_day=network.uses_time
+    )
+    publish(model, replace(run, sigma_range=asked.sigma_range))
+
+
+def adopt(model: "Restorer", header: Header) -> None:
+    """Make a model the one that `header` describes, ready for its weights."""
+    card, choices, present = header.card, model.choices, model.built and model.header
+    if card.medium != model.medium or (present and card.model != choices.settings.model):
+        raise DmpjnetError(
+            f"The checkpoint holds {card.model} for {card.medium.noun}, but this model is "
+            f"{choices.settings.model} for {model.medium.noun}. Use load_from_checkpoint."
+        )
+    options = choices.recipe.former | card.options | ({} if present else choices.settings.options)
+    card, run = replace(card, options=options), card.run
+    choices.settings = replace(choices.settings, window=run.window, gso=run.gso, options=options)
+    if not (present and present.is_like(replace(header, card=card))):
+        _build(model, Graph(header.adjacency, run.gso, blank=True), header.window, card.channels)
+        model.to(model.device).prepared_for = None
+    model.card, model.network.hop = card, header.hop
+    publish(model, replace(choices.settings, lr=model.lr))
+
+
+def load(
+    restorer: type[Model], contents: dict[str, Any], origin: Any, strict: bool, **changes: Any
+) -> Model:
+    """Build the model in a checkpoint that has been read. Its name is only ever looked up."""
+    with checkpoint.rebuilding(origin):
+        header, saved = Header.within(contents), contents.get("hyper_parameters", {})
+        model = restorer(**_arguments(restorer, header.card, saved, changes))
+        model.choices.settings.init = os.fspath(origin)
+        adopt(model, header)
+        model.load_state_dict(contents["state_dict"], strict)
+    return model.eval()
+
+
+def publish(model: "Restorer", settings: Settings) -> None:
+    """Set the hyperparameters."""
+    save_hyperparameters(model, settings.options | {n: getattr(settings, n) for n in RECORDED})
+
+
+def _build(
+    model: "Restorer", graph: Graph, window: int, channels: list[str] | None, seed: int = 0
+) -> None:
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        model.network = model.choices.build(graph, window)
+    model.adjacency, model.stand_in = graph.adjacency, None
+    model.add_scaler(len(channels) if channels else 1)
+
+
+def _arguments(
+    restorer: Any, card: Card, saved: dict[str, Any], changes: dict[str, Any]
+) -> dict[str, Any]:
+    """The arguments that make a stored model again: its card's, the `saved` and the `changes`."""
+    if card.medium != restorer.medium:
+        raise DmpjnetError(f"It restores {card.medium.noun}, so use the other restorer.")
+    run, named = card.run, inspect.signature(restorer).parameters
+    for name in ("window", "gso"):
+        if changes.pop(name, None) not in (None, getattr(run, name)):
+            raise DmpjnetError(f"It has {flag(name)} {getattr(run, name)}, which cannot change.")
+    if not ("model" in changes or parts.is_reference(card.model) or card.model in list_models()):
+        raise DmpjnetError(
+            f"Unknown model '{card.model}'. If it is your own, give it again: as model= in Python, "
+            "as --model MODULE:NAME on the command line, or register it under this name first."
+        )
+    stored = {name: getattr(run, name) for name in RECORDED if name != "sigma_range"}
+    stored["model"] = card.model
+    # A subclass may take the network's options, or arguments of its own, by name.
+    own = {k: x for k, x in card.options.items() if k not in (*RECORDED, "metrics")}
+    found = (
+        stored
+        | {k: x for k, x in saved.items() if k not in ("model", "window", "gso", "options")}
+        | own
+    )
+    passes_on = any(x.kind is x.VAR_KEYWORD for x in named.values())
+    return {k: x for k, x in found.items() if k in named or (passes_on and k in RECORDED)} | changes
