@@ -16,7 +16,9 @@ from dmpjnet.datamodules.source import Source
 from dmpjnet.datamodules.tasks import Task, check_parts, task_for
 from dmpjnet.errors import DmpjnetError, some
 from dmpjnet.formats import memory
+from dmpjnet.formats.columns.choices import choices_for
 from dmpjnet.formats.columns.kinds import LABEL
+from dmpjnet.formats.columns.roles import Role, code_notes, locate_codes
 from dmpjnet.formats.series.axes import stacked
 from dmpjnet.formats.series.channels import Channels, has_channels
 from dmpjnet.formats.series.in_memory import wrap
@@ -26,8 +28,6 @@ from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.formats.series.signal_file import SignalFile, time_of_day
 from dmpjnet.formats.video.sniffing import medium_of
 from dmpjnet.media import SERIES
-from dmpjnet.restoring.pipeline.series import roles
-from dmpjnet.restoring.pipeline.series.state import State
 from dmpjnet.settings import DataSettings, split_hiding
 
 
@@ -260,18 +260,23 @@ def _screen(
 
     Without `guess`, only the columns that the user has declared to be labels are not readings.
     """
-    state = State(values, signal.reading, signal.names())
-    state.named, sensors = signal.named, state.sensors
-    roles.flag_codes(state)
-    roles.assign_roles(state)
-    values[state.flags != 0], notes = np.nan, roles.code_notes(sensors)
+    names, known = signal.names(), ~np.isnan(values)
+    choices = choices_for(names, signal.reading)
+    roles = [Role(*name, choice) for name, choice in zip(names, choices, strict=True)]
+    found = locate_codes(roles, lambda node: values[known[:, node], node], signal.reading)
+    for node, (role, invalid) in enumerate(zip(roles, found, strict=True)):
+        steps = np.flatnonzero(known[:, node])
+        invalid[~invalid] = role.settle(values[steps[~invalid], node], signal.named)
+        if role.kind != LABEL:
+            values[steps[invalid], node] = np.nan
+    notes = code_notes(roles)
     varied = np.fmax.reduce(values) > np.fmin.reduce(values)  # a constant sensor does no harm
-    declared = np.array([s.choice.listed is False or s.choice.kind == LABEL for s in sensors])
-    unwanted = declared | (np.array([s.kind == LABEL for s in sensors]) & varied & guess)
+    guessed = np.array([role.kind == LABEL for role in roles]) & varied & guess
+    unwanted = guessed | [choice.is_label for choice in choices]
     if unwanted.all():
         raise DmpjnetError(f"{name} holds only labels. Name its readings with --columns.")
     if unwanted.any():
-        labels = [sensor.name for sensor in compress(sensors, unwanted)]
+        labels = [role.name for role in compress(roles, unwanted)]
         notes.append(f"not readings, so left out: {some(labels)} (see --columns)")
     return ~unwanted, notes
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
 from dmpjnet.errors import DmpjnetError, some, suggestion
+from dmpjnet.formats.columns.kinds import LABEL
 from dmpjnet.settings import Reading, split_bounds, split_kind
 
 _MOST_LISTED = 8
@@ -23,6 +24,11 @@ class Choice:
     listed: bool | None = None
     low: float = -math.inf
     high: float = math.inf
+
+    @property
+    def is_label(self) -> bool:
+        """Whether the user has said that it holds no readings."""
+        return self.listed is False or self.kind == LABEL
 
 
 def choices_for(names: Sequence[tuple[str, str]], reading: Reading) -> list[Choice]:

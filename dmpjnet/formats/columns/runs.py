@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dmpjnet.formats.columns.thresholds import Amounts
+from dmpjnet.formats.columns.thresholds import Amounts, Idle
 
 #: The first index of a run, and the one after its last.
 Run = tuple[int, int]
@@ -56,3 +56,31 @@ def is_skewed(x: np.ndarray, ratio: float = Amounts.skew) -> bool:
     """Tell whether readings reach much further up than down, as rain and concentrations do."""
     low, middle, high = quantiles(x, [Amounts.tail, 1 / 2, 1 - Amounts.tail])
     return bool(high - middle > ratio * (middle - low))
+
+
+def idle_runs(x: np.ndarray) -> tuple[list[Run], list[Run]]:
+    """Return the long runs of one value, and those among them that have no precedent."""
+    x = at_rest(x)
+    edges = np.flatnonzero(np.diff(x, prepend=np.nan, append=np.nan))
+    order = np.argsort(-np.diff(edges), kind="stable")
+    lengths = np.diff(edges)[order]
+    long = [(int(edges[k]), int(edges[k + 1])) for k in order[lengths >= Idle.min_length]]
+    if not long or lengths[len(long) :].sum() < Idle.min_moving:
+        return [], []
+    ahead = np.flatnonzero(lengths[:-1] >= Idle.longer * lengths[1:])
+    count = ahead[ahead < min(len(long), Idle.few_runs)].max(initial=-1) + 1
+    # A season without snow or flow is reached gently. So is a dead inverter's, but among nights.
+    nightly, gentle = len(long) > count + Idle.few_runs, Idle.gentle * step_size(x[edges[:-1]])
+
+    def is_season(start: int, stop: int) -> bool:
+        sides = x[max(0, start - 1) : stop + 1][[0, -1]]
+        at_a_limit, thawing = x[start] in (x.min(), x.max()), x.min() < x[start] == 0 < x.max()
+        gently = np.abs(sides - x[start]).max() <= gentle
+        return gently and (thawing or (at_a_limit and not nightly))
+
+    return sorted(long), sorted(run for run in long[:count] if not is_season(*run))
+
+
+def at_rest(x: np.ndarray) -> np.ndarray:
+    """Return the readings with 0 for those that only jitter around it."""
+    return np.where(np.abs(x) < Idle.jitter * quantiles(np.abs(x), [Idle.high])[0], 0, x)

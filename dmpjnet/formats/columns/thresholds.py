@@ -204,3 +204,25 @@ class Amounts:
     zeros_if_skewed = 0.02
     skew = 2.0
     step_quantile = 0.8
+
+
+class Idle:
+    """Long runs of one value, at a floor or a ceiling too: a dead probe, or a machine at rest.
+
+    Attributes:
+        min_length: (readings) Shorter runs are left to `Stuck` and `Dropouts`.
+        jitter: (share of a high reading) A dead probe may jitter this much around zero ...
+        high: (share of readings) ... where a high reading is at this quantile.
+        min_moving: (readings outside such runs) Fewer do not show what the sensor does.
+        few_runs: (runs) At most so many have no precedent ...
+        longer: (times) ... if they are this much longer than all others, nights included.
+        gentle: (step sizes) A floor or a ceiling that is reached and left so gently is a season.
+    """
+
+    min_length = 24
+    jitter = 0.005
+    high = 0.995
+    min_moving = 10
+    few_runs = 6
+    longer = 5
+    gentle = 3.0

@@ -9,10 +9,10 @@ import numpy as np
 
 from dmpjnet.errors import some
 from dmpjnet.formats.columns import kinds
+from dmpjnet.formats.columns.roles import code_notes
 from dmpjnet.formats.columns.runs import run_sums
 from dmpjnet.formats.series.signal_file import SignalFile
 from dmpjnet.restoring.pipeline.series.grids import chunks_of
-from dmpjnet.restoring.pipeline.series.roles import code_notes
 from dmpjnet.restoring.pipeline.series.stages import Plan
 from dmpjnet.restoring.pipeline.series.state import State
 from dmpjnet.restoring.reports.findings import COUNTED, Findings, SensorFindings

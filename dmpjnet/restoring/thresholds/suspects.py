@@ -63,17 +63,10 @@ class Glitches:
     max_share = 0.1
 
 
-class Idle:
-    """Long runs of one value, at a floor or a ceiling too: a dead probe, or a machine at rest.
+class Dead:
+    """Which `Idle` runs are a dead probe's.
 
     Attributes:
-        min_length: (readings) Shorter runs are left to `Stuck` and `Dropouts`.
-        jitter: (share of a high reading) A dead probe may jitter this much around zero ...
-        high: (share of readings) ... where a high reading is at this quantile.
-        min_moving: (readings outside such runs) Fewer do not show what the sensor does.
-        few_runs: (runs) At most so many have no precedent ...
-        longer: (times) ... if they are this much longer than all others, nights included.
-        gentle: (step sizes) A floor or a ceiling that is reached and left so gently is a season.
         most: (share of readings) A longer run would pass for the usual, and the rest for odd.
         nightly: (share of days) At night it rests on this many more than at its busiest time ...
         night: (share of the run) ... and a run that lies this much in such times is a night.
@@ -83,13 +76,6 @@ class Idle:
         min_share: (share of the run) ... for this much of it, which allows for nights.
     """
 
-    min_length = 24
-    jitter = 0.005
-    high = 0.995
-    min_moving = 10
-    few_runs = 6
-    longer = 5
-    gentle = 3.0
     most = 0.5
     nightly = 0.5
     night = 0.75

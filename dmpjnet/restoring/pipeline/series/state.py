@@ -1,13 +1,12 @@
 """What the stages hand each other."""
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from dmpjnet.formats.columns import kinds
-from dmpjnet.formats.columns.choices import Choice, choices_for
+from dmpjnet.formats.columns.choices import choices_for
+from dmpjnet.formats.columns.roles import Role
 from dmpjnet.formats.columns.runs import Run
 from dmpjnet.formats.series.clock import Clock
 from dmpjnet.restoring.pipeline.series.grids import Grid, Grids, chunks_of, fill_from
@@ -20,16 +19,10 @@ Advance = Callable[[float], None]
 
 
 @dataclass
-class Sensor:
-    """What is known of one sensor.
+class Sensor(Role):
+    """What is known of one sensor, besides its role.
 
     Attributes:
-        name: Its id.
-        column: The column that it was read from. Several stations may share one.
-        choice: What the user said of it.
-        kind: What it measures; one of those in `screening.kinds`.
-        turn: 360 or 2π, for an angle.
-        codes: How often each missing-value code stood in it.
         excused: Spikes that are true, as they come every day.
         wrapped: The runs in which its register has passed its end.
         related: The sensor most like it, if others are known to predict it.
@@ -37,15 +30,8 @@ class Sensor:
         exact: Why they may not, if `check` has found that.
         noise: The standard deviation of its noise.
         partial: Whether it starts late or ends early, and nothing tells what it would have read.
-        warnings: What the owner should look at, where a rule can say.
     """
 
-    name: str
-    column: str
-    choice: Choice
-    kind: str = kinds.CONTINUOUS
-    turn: float = 0.0
-    codes: Counter[float] = field(default_factory=Counter)
     excused: list[Run] = field(default_factory=list)
     wrapped: list[Run] = field(default_factory=list)
     related: int | None = None
@@ -53,7 +39,6 @@ class Sensor:
     exact: str = ""
     noise: float = 0.0
     partial: bool = False
-    warnings: list[str] = field(default_factory=list)
 
     def excuses(self, start: int, stop: int) -> bool:
         """Tell whether a run of steps overlaps one of its excused spikes."""

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 from dmpjnet.formats.columns import kinds
-from dmpjnet.formats.columns.runs import Run, quantiles, runs_of
+from dmpjnet.formats.columns.runs import Run, at_rest, idle_runs, quantiles, runs_of
 from dmpjnet.restoring.pipeline.series.related import Relation, relations
 from dmpjnet.restoring.pipeline.series.state import Event, State
 from dmpjnet.restoring.rules import suspects
@@ -17,7 +17,7 @@ from dmpjnet.restoring.rules.excursions import chatter
 from dmpjnet.restoring.rules.faults import is_periodic
 from dmpjnet.restoring.rules.flags import ABSENT, REASONS, UNTRUE, Flag
 from dmpjnet.restoring.thresholds.faults import Spikes
-from dmpjnet.restoring.thresholds.suspects import Idle, Steps, Wraps
+from dmpjnet.restoring.thresholds.suspects import Dead, Steps, Wraps
 
 
 def find_first(state: State) -> None:
@@ -32,7 +32,7 @@ def find_first(state: State) -> None:
             if np.diff(runs).sum() > Wraps.many * len(x):
                 _suspect(state, node, sensor.wrapped, Flag.OFFSET)
         elif sensor.kind != kinds.CUMULATIVE:
-            dead = [(a, b) for a, b in suspects.idle_runs(x)[1] if b - a > Idle.most * len(x)]
+            dead = [(a, b) for a, b in idle_runs(x)[1] if b - a > Dead.most * len(x)]
             _suspect_idle(state, node, _less_habits(state, node, _in_steps(steps, dead)))
 
 
@@ -44,7 +44,7 @@ def find_rest(state: State) -> None:
     for node in _of_kinds(state, *kinds.AMOUNTS, kinds.ANGLE):
         _suspect_leaps(state, node)
         steps, x = state.packed(node)
-        runs, unprecedented = (_in_steps(steps, found) for found in suspects.idle_runs(x))
+        runs, unprecedented = (_in_steps(steps, found) for found in idle_runs(x))
         unprecedented = _less_habits(state, node, unprecedented)
         idle[node] = sorted(set(runs) - set(unprecedented))
         _suspect_idle(state, node, unprecedented)
@@ -79,7 +79,7 @@ def _suspect_leaps(state: State, node: int) -> None:
 
 
 def _suspect_idle(state: State, node: int, runs: list[Run]) -> None:
-    x = suspects.at_rest(np.nan_to_num(state.values[:, node])) if runs else np.empty(0)
+    x = at_rest(np.nan_to_num(state.values[:, node])) if runs else np.empty(0)
     for run in runs:
         value = x[run[0]]
         reason = Flag.STUCK if value else Flag.DROPOUT
@@ -88,16 +88,16 @@ def _suspect_idle(state: State, node: int, runs: list[Run]) -> None:
 
 def _contradicted(state: State, node: int, relation: Relation, runs: list[Run]) -> list[Run]:
     """Return the idle runs during which the related sensors ran on."""
-    if not runs or relation.explained < Idle.explained:
+    if not runs or relation.explained < Dead.explained:
         return []
     x, found = state.values[:, node], []
-    moving, least = state.packed(node)[1], Idle.errors * quantiles(relation.misses, [Idle.rare])[0]
+    moving, least = state.packed(node)[1], Dead.errors * quantiles(relation.misses, [Dead.rare])[0]
     predicted = relation.predict(state)
     for start, stop in runs:
         # A sensor may rest at a floor or a ceiling that its prediction passes.
         limits = min(x[start], moving.min()), max(x[start], moving.max())
         apart = np.abs(predicted[start:stop].clip(*limits) - x[start])
-        if np.mean(apart > least) >= Idle.min_share:
+        if np.mean(apart > least) >= Dead.min_share:
             found.append((start, stop))
     return _less_habits(state, node, found)
 
@@ -113,7 +113,7 @@ def _less_habits(state: State, node: int, runs: list[Run]) -> list[Run]:
         return []
     if not state.clock.day:
         return runs
-    x = suspects.at_rest(np.where(read, np.nan_to_num(state.values[:, node]), 0))
+    x = at_rest(np.where(read, np.nan_to_num(state.values[:, node]), 0))
     hours = np.round(state.clock.times / state.clock.step).astype(np.int64) % state.clock.day
     days = np.bincount(hours[read], minlength=state.clock.day)
 
@@ -121,12 +121,12 @@ def _less_habits(state: State, node: int, runs: list[Run]) -> list[Run]:
     def nights(value: float) -> np.ndarray:
         """Mark the times of day at which it reads this on most days, if at others it does not."""
         shares = np.bincount(hours[read], x[read] == value, len(days)) / days.clip(1)
-        return shares > shares[days > 0].min() + Idle.nightly
+        return shares > shares[days > 0].min() + Dead.nightly
 
     def is_night(start: int, stop: int) -> bool:
         times = hours[start:stop][read[start:stop]]
         times = times[days[times] > 1]
-        return bool(len(times) and nights(x[start])[times].mean() >= Idle.night)
+        return bool(len(times) and nights(x[start])[times].mean() >= Dead.night)
 
     return [run for run in runs if not is_night(*run)]
 
