@@ -15,7 +15,7 @@ from dmpjnet.datamodules.degradations.blurs import BLUR_WIDTH, GaussianBlur
 from dmpjnet.datamodules.series_schemes import ByTime
 from dmpjnet.datamodules.source import Source
 from dmpjnet.datamodules.splits import PARTS
-from dmpjnet.datamodules.tasks import BUILT_IN, Task
+from dmpjnet.datamodules.tasks import Task
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.interference import KINDS, Interference
 from dmpjnet.networks import precision
@@ -93,8 +93,6 @@ class DegradedSeries:
         self.faulty = bool(settings.faults or task.hides or self.drawn)
         self._epoch: tuple[int, dict[str, Tensor]] = -1, {}
         self.level, self.shares = self._levels()
-        if type(task) not in BUILT_IN.values():  # so that its mistakes show before any training
-            self.training(0), self.scored("val"), self.scored("test")
 
     def training(self, epoch: int) -> dict[str, Tensor]:
         """The training part under an epoch's damage, drawn whole because runs outlast windows."""

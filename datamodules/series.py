@@ -22,7 +22,7 @@ from dmpjnet.datamodules.degraded_series import DegradedSeries
 from dmpjnet.datamodules.series_schemes import SCHEMES
 from dmpjnet.datamodules.source import Source
 from dmpjnet.datamodules.sources import gather, settings_from, source_for
-from dmpjnet.datamodules.tasks import Impute, Task
+from dmpjnet.datamodules.tasks import BUILT_IN, Impute, Task
 from dmpjnet.devices import for_linear_algebra
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.series.sensors import Sensors
@@ -190,6 +190,10 @@ class SeriesDataModule(RestorationData):
             source = gather(source, graph, noisy, named.hide if hide is None else hide, named)
         self._split_and_degrade(source)
         self._contents = source.digests(self._scheme.steps)
+        if named.task not in BUILT_IN:  # so that its mistakes show before any training
+            self._degraded.training(0)
+            for make in (*self.items("val"), *self.items("test")):
+                make()
 
     @classmethod
     def from_settings(
