@@ -12,6 +12,7 @@ nav:
       - Training: training.md
       - Long runs and clusters: cluster.md
       - Imputation: imputation.md
+      - Degradations and tasks: degradations.md
       - Lightning: lightning.md
       - Data: data.md
       - Footage: footage.md
@@ -33,6 +34,7 @@ nav:
   - API reference:
       - Overview: api/index.md
       - Lightning modules: api/lightning.md
+      - Degradations and tasks: api/degradations.md
       - Models and the zoo: api/models.md
       - Restoring: api/restoring.md
       - Transforms: api/transforms.md

@@ -251,7 +251,7 @@ def test_a_registered_class_gets_its_level_and_settings_keep_only_names(table):
 
 @pytest.mark.parametrize("degrade", [GraphBlur(1.0), speckle, lambda clean, _: clean.clamp(15, 24)])
 def test_a_closed_form_model_improves_on_its_input(degrade):
-    scores = fit_and_test(SeriesRestorer("wiener"), module("series", degrade), max_epochs=1)
+    scores = fit_and_test(SeriesRestorer("wiener"), module("series", degrade), max_epochs=1)[0]
     assert scores["test/snr"] > scores["test/input_snr"] + 3
 
 

@@ -38,7 +38,7 @@ def task_with(**methods):
 
 def scores_of(task, **keywords):
     model, data = SeriesRestorer("wiener"), SeriesDataModule(SERIES, GRAPH, task=task, **keywords)
-    return fit_and_test(model, data, max_epochs=1), model, data.items("test")[0]()
+    return fit_and_test(model, data, max_epochs=1)[0], model, data.items("test")[0]()
 
 
 def test_hidden_cells_are_scored_against_straight_lines():
