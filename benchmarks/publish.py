@@ -19,7 +19,8 @@ from dmpjnet.datamodules.catalogue import data_root, find_dataset, list_datasets
 from dmpjnet.media import Medium
 from dmpjnet.models import checkpoint, zoo
 from dmpjnet.models.loading import load_pretrained
-from dmpjnet.models.registry import IMPUTERS, UNIVERSAL, list_models, recipe_for
+from dmpjnet.models.registry import IMPUTERS, list_models, recipe_for
+from dmpjnet.restoring.registration import UNIVERSAL
 from dmpjnet.settings import Settings, flag
 from dmpjnet.storage import atomic, write_text
 from dmpjnet.training import evaluate

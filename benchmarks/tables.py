@@ -12,9 +12,9 @@ from dmpjnet.models.registry import (
     IMPUTERS,
     PAPER_MODELS,
     PAPER_TRANSFORMS,
-    UNIVERSAL,
     list_models,
 )
+from dmpjnet.restoring.registration import UNIVERSAL
 
 _COMPLETE_GRAPH = WORK / "complete-228.npy"
 _NOISE = {"pemsd7m": "40,50,60", "pems08": "200,240,280", "sst": "15,20,25"}

@@ -121,7 +121,7 @@ class RestorationData(LightningDataModule):
         raise NotImplementedError
 
     @property
-    def trainer(self) -> Trainer | None:  # type: ignore[override]
+    def trainer(self) -> Trainer | None:
         """The Trainer that this is attached to."""
         return vars(self).get("trainer")
 

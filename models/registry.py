@@ -158,7 +158,6 @@ def _product(shared: bool, window: int, lr: float) -> Recipe:
     return replace(recipe, fixed={"shared": shared}, by_protocol={"paper": {"over_time": False}})
 
 
-UNIVERSAL = "universal"
 # Windows and learning rates are the winners of benchmarks/tune.py, but for the GCN's rate: that
 # is the runner-up, by 0.04 dB, and the one whose steadiness was measured.
 _RECIPES = {

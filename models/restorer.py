@@ -126,7 +126,7 @@ class Restorer(LightningModule):
         if self.built:
             return Sensors(self.adjacency, self.card.ids, self.card.channels)
         graph = self.choices.graph
-        return graph and Sensors(graph.adjacency, None, any_channels=True)
+        return Sensors(graph.adjacency, None, any_channels=True) if graph else None
 
     @property
     def header(self) -> Header:
@@ -205,6 +205,12 @@ class Restorer(LightningModule):
             checks.try_out(f"The model {self.card.model}", self.network, len(self.adjacency))
 
     # What it computes
+
+    def stream(
+        self, chunks: Iterable[Tensor], sigma: Any = None, overlap: bool = True
+    ) -> Iterator[Tensor]:
+        """Check the chunks of a signal, and restore them."""
+        raise NotImplementedError
 
     def restore_chunks(
         self, chunks: Iterable[Tensor], sigma: Any, overlap: bool

@@ -167,9 +167,9 @@ class Network(nn.Module):
     """
 
     scaling: ClassVar[tuple[str, str]] = ("node", "global")
-    uses_sigma: ClassVar[bool] = False
-    uses_mask: ClassVar[bool] = False
-    uses_time: ClassVar[bool] = False
+    uses_sigma: bool = False
+    uses_mask: bool = False
+    uses_time: bool = False
     any_length: ClassVar[bool] = False
     chooses_window: ClassVar[bool] = False
     reads_input: ClassVar[bool] = True
