@@ -43,7 +43,7 @@ class Wiener(Network):
         self.register_module("interference", None)
 
     def calibrate(self, data: DataDescription) -> None:
-        self.interference = deepcopy(data.interference)
+        self.interference = data.interference and deepcopy(data.interference).to(self.power)
         trials = []
         for window in data.windows:
             self._fit(data, window)
@@ -89,7 +89,7 @@ class Wiener(Network):
             self.noise = torch.empty_like(self.power)
         if (waves := state_dict.get(f"{prefix}interference.waves")) is not None:
             blank = Interference(torch.ones(self.power.shape), torch.ones(waves.shape), False)
-            self.interference = blank.to(self.power.device)
+            self.interference = blank.to(self.power)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _synthesise(self, z: Tensor) -> Tensor:
@@ -106,8 +106,10 @@ class Wiener(Network):
             steps, traces = clean.mT.flatten(0, 1), clean.flatten(0, 1)
             spatial += steps.T @ steps
             temporal += traces.T @ traces
-        self.spatial, self.temporal = (torch.linalg.eigh(c)[1].float() for c in (spatial, temporal))
-        cross, power = torch.zeros(2, nodes, window)
+        self.spatial, self.temporal = (
+            torch.linalg.eigh(covariance)[1].to(self.power) for covariance in (spatial, temporal)
+        )
+        cross, power = self.power.new_zeros(2, nodes, window)
         count = 0
         for clean, degraded in data.examples(window):
             y = self._analyse(degraded)

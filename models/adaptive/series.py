@@ -95,7 +95,7 @@ class AdaptiveFilter(Network):
                 parameter.requires_grad_(False)
 
     def _fit_gains(self, clean: Tensor, degraded: Tensor) -> None:
-        cross, power = torch.zeros(2, *self.gain.shape)
+        cross, power = self.gain.new_zeros(2, *self.gain.shape)
         for held_out in self._fit_folds(clean):
             fold = self._fold_for(held_out.start)
             x, y = (
@@ -129,7 +129,7 @@ class AdaptiveFilter(Network):
         self._folds = []
         for stretch in stretches:
             rest = torch.cat([clean[:, : stretch.start], clean[:, stretch.stop :]], 1)
-            fold = Prior(nodes, self.frame).fit(rest, self.graph_shift)
+            fold = Prior(nodes, self.frame).to(rest).fit(rest, self.graph_shift)
             fold.transform.graph_orders = self.prior.transform.graph_orders
             fold.transform.time_orders = self.prior.transform.time_orders
             self._folds.append((stretch.start, fold))
@@ -158,7 +158,9 @@ class AdaptiveFilter(Network):
         """The prior that was fitted without the training window that begins at `start`."""
         # There are no folds when a loaded model is trained on batches that a user cut.
         fold = [self.prior, *(fold for first, fold in self._folds if first <= start)][-1]
-        return fold if fold.level.device == self.gain.device else fold.to(self.gain.device)
+        # A list's members do not follow the module to another device or precision.
+        follows = (fold.level.device, fold.level.dtype) == (self.gain.device, self.gain.dtype)
+        return fold if follows else fold.to(self.gain)
 
     def _denoise(self, y: Tensor, sigma: Tensor, prior: Prior) -> Tensor:
         whitening, level = self.damage.whitening, self.damage.level_left(sigma)
