@@ -26,12 +26,12 @@ class _Direction(nn.Module):
 
     def __init__(self, nodes: int, hidden: int, order: int) -> None:
         super().__init__()
-        self.order, spread = order, (2 * order + 1) * (hidden + 2)
+        self.order, width = order, (2 * order + 1) * (hidden + 2)
         self.start = nn.Parameter(torch.randn(nodes, 1, hidden) / (nodes * hidden) ** 0.5)
         self.first, self.second = nn.Linear(hidden, 1), nn.Linear(2 * hidden, 1)
         self.message = nn.Linear(hidden + 2, hidden)
         self.decode = nn.Sequential(nn.Linear(3 * hidden, hidden), nn.PReLU())
-        self.gates, self.candidate = nn.Linear(spread, 2 * hidden), nn.Linear(spread, hidden)
+        self.gates, self.candidate = nn.Linear(width, 2 * hidden), nn.Linear(width, hidden)
 
     def forward(self, inputs: Tensor, walks: Tensor) -> Tensor:
         """(step, node, batch, [reading, mask, base]) to both estimates and their features."""
@@ -53,12 +53,12 @@ class _Direction(nn.Module):
     def _update(self, filled: Tensor, state: Tensor, walks: Tensor) -> Tensor:
         """A GRU whose products are diffusion convolutions."""
 
-        def spread(hidden: Tensor) -> Tensor:
+        def diffused(hidden: Tensor) -> Tensor:
             both = torch.cat([filled, hidden], -1)
             return torch.cat([both, *diffuse(both, walks, self.order)], -1)
 
-        reset, keep = self.gates(spread(state)).sigmoid().chunk(2, -1)
-        return keep * state + (1 - keep) * self.candidate(spread(reset * state)).tanh()
+        reset, keep = self.gates(diffused(state)).sigmoid().chunk(2, -1)
+        return keep * state + (1 - keep) * self.candidate(diffused(reset * state)).tanh()
 
 
 class GRIN(Imputer):

@@ -19,7 +19,7 @@ class Wiener(Network):
     The basis is the eigenvectors of the spatial and of the temporal covariance. Under blur, the
     numerator is the cross-power of sharp and blurred, and P the blurred power. Window and overlap
     are chosen on validation data. Interference that repeats in each window is not diagonal in that
-    basis, so the filter is given its covariance, and solves the whole system. For any other damage
+    basis, so the filter is given its covariance, and solves the whole system. For any other noise
     that is not white, σ² is its power in each coefficient.
     """
 

@@ -19,7 +19,7 @@ from dmpjnet import register_model
 from dmpjnet.datamodules.catalogue import find_dataset
 from dmpjnet.experiments import compare
 from dmpjnet.interference import WHITE_SHARE
-from dmpjnet.models.adaptive.damage import sweeps
+from dmpjnet.models.adaptive.degradation import sweeps
 from dmpjnet.models.adaptive.series import AdaptiveFilter
 from dmpjnet.models.registry import recipe_for
 from dmpjnet.networks.base import Graph

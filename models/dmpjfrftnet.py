@@ -51,7 +51,6 @@ class SpectralFilter(Network):
         self.gain = nn.Parameter(planes.from_complex(ones))
 
     def forward(self, y: Tensor, sigma: Tensor | None = None) -> Tensor:
-        _check_tensor(y)
         return self.transform.filter_fixed(y, self.gain)
 
     def parameter_groups(self, lr: float) -> list[dict[str, Any]]:
@@ -210,7 +209,7 @@ class DMPJFRFTConv(nn.Module):
         Returns:
             The real result, (batch, node, window, out_channels).
         """
-        _check_tensor(x)
+        planes.check_tensor(x)
         if x.shape[1:] != (self.nodes, self.window, self.in_channels):
             raise DmpjnetError(
                 f"Expected a signal of shape (batch, {self.nodes} nodes, {self.window} steps, "
@@ -256,8 +255,3 @@ def _check_sizes(**sizes: int) -> None:
     for name, size in sizes.items():
         if not isinstance(size, Integral) or size < 1:
             raise DmpjnetError(f"{name} must be a whole number of at least 1, not {size!r}.")
-
-
-def _check_tensor(x: object) -> None:
-    if not isinstance(x, Tensor):
-        raise DmpjnetError(f"The signal is a {type(x).__name__}. Convert it with torch.as_tensor.")

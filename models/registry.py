@@ -93,6 +93,8 @@ class Recipe:
 
     def build(self, name: str, graph: "Graph", window: int, options: dict[str, Any]) -> "Network":
         """Construct the network. Any other module is wrapped as one."""
+        import torch
+
         from dmpjnet.networks.base import Network
         from dmpjnet.networks.plain import Plain
 
@@ -102,7 +104,8 @@ class Recipe:
             if parts.is_reference(value) and not isinstance(defaults.get(key), str):
                 arguments[key] = parts.imported(value, f"--options.{key}")
         if _is_network_class(made):
-            return made(graph, window, **arguments)
+            made = made(graph, window, **arguments)  # what it takes from the graph is float32
+            return made.double() if torch.get_default_dtype() == torch.float64 else made
         if not _is_module(made):
             supplied = {"graph": graph, "window": window, "nodes": graph.nodes, "gso": graph.gso}
             arguments |= {key: x for key, x in supplied.items() if key in defaults}

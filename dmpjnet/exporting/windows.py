@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.models.adaptive.damage.model import Damage
+from dmpjnet.models.adaptive.degradation.remover import DegradationRemover
 from dmpjnet.models.restorer import Restorer
 from dmpjnet.models.series import SeriesRestorer
 from dmpjnet.networks import unseen
@@ -37,7 +37,9 @@ class OnWindows(nn.Module):
                 f"{name} cannot be exported: it needs the time of day, and an exported model takes "
                 "only windows and sigma. Use it through load_pretrained."
             )
-        if any(isinstance(x, Damage) and x.has_sweeps is not None for x in model.modules()):
+        if any(
+            isinstance(x, DegradationRemover) and x.has_sweeps is not None for x in model.modules()
+        ):
             raise DmpjnetError(
                 f"{name} cannot be exported: it searches each window for sweeps, for as long as it "
                 "finds some. Use it through load_pretrained."

@@ -125,9 +125,9 @@ class JointTransform(nn.Module):
         Returns:
             The filtered real signals, (..., N, T).
         """
+        self._check_shape(x)
         if gain.ndim > 3 or not self._can_pair(x):  # the fused filter has one gain for all
             return self.filter(x, lambda spectrum: planes.multiply(gain, spectrum))
-        self._check_shape(x)
         planes.refuse_complex(x)
         if x.ndim != 3:
             return self.filter_fixed(x.reshape(-1, *x.shape[-2:]), gain).reshape(x.shape)
@@ -183,6 +183,7 @@ class JointTransform(nn.Module):
         return self.graph.apply_adjoint(factors.graph_inverse_adjoint, coordinates).mT
 
     def _check_shape(self, x: Tensor, time_order: object = None) -> None:
+        planes.check_tensor(x)
         if time_order is not None and isinstance(self.time, Basis):
             raise DmpjnetError(f'time_order needs a transform with time_type="{SAMPLED}".')
         if x.shape[-2:] != self._shape:

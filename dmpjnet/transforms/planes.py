@@ -15,6 +15,12 @@ from dmpjnet.errors import DmpjnetError
 AXIS = -3
 
 
+def check_tensor(x: object) -> None:
+    """Raise for an array or a list, of which torch would only miss some attribute."""
+    if not isinstance(x, Tensor):
+        raise DmpjnetError(f"The signal is a {type(x).__name__}. Convert it with torch.as_tensor.")
+
+
 def refuse_complex(x: Tensor) -> None:
     """Raise for a complex signal, where a cast would silently drop its imaginary part."""
     if x.is_complex():

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from dmpjnet.devices import for_linear_algebra
 from dmpjnet.errors import DmpjnetError
+from dmpjnet.transforms.planes import check_tensor
 from dmpjnet.transforms.single import learnable_orders
 
 
@@ -109,8 +110,7 @@ class SampledTime(nn.Module):
 
 def transform(x: Tensor, order: Tensor | float, dim: int = -1, inverse: bool = False) -> Tensor:
     """What `SampledFRFT` computes, or its inverse."""
-    if not isinstance(x, Tensor):
-        raise DmpjnetError(f"The signal is a {type(x).__name__}. Convert it with torch.as_tensor.")
+    check_tensor(x)
     # The phases reach T/4 half-turns, of which float32 would keep too few digits.
     orders = for_linear_algebra(order).double() if isinstance(order, Tensor) else order
     orders = torch.as_tensor(orders, dtype=torch.float64)

@@ -1,6 +1,5 @@
 """The vertex-domain stage of `dmpjfrft-adaptive`."""
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -12,6 +11,11 @@ _CORRECTIONS = len(_WIDTHS) + 8
 _STRIDE = 2
 
 
+def smooth(x: Tensor, width: float) -> Tensor:
+    """Gaussian-weighted local means along the last axis."""
+    return x @ torch.from_numpy(smoother(x.shape[-1], width)).to(x)
+
+
 class Refiner(nn.Module):
     """Adds to an estimate a weighted sum of simple corrections, such as smoothed residuals.
 
@@ -20,9 +24,9 @@ class Refiner(nn.Module):
 
     neighbours: Tensor
 
-    def __init__(self, neighbours: np.ndarray, hidden: int) -> None:
+    def __init__(self, neighbours: Tensor, hidden: int) -> None:
         super().__init__()
-        self.register_buffer("neighbours", torch.tensor(neighbours).float(), persistent=False)
+        self.register_buffer("neighbours", neighbours, persistent=False)
         self.read = nn.Conv2d(_CORRECTIONS + 3, hidden, (1, 3), (1, _STRIDE), (0, 1))
         self.layers = nn.ModuleList(
             nn.Conv2d(hidden, hidden, (1, 3), padding=(0, gap), dilation=(1, gap)) for gap in (1, 3)
@@ -32,15 +36,10 @@ class Refiner(nn.Module):
         nn.init.zeros_(self.write.weight)
 
     def forward(
-        self, noisy: Tensor, estimate: Tensor, change: Tensor, sigma: Tensor, spread: Tensor
+        self, noisy: Tensor, estimate: Tensor, change: Tensor, sigma: Tensor, deviation: Tensor
     ) -> Tensor:
         """Signals are centred (batch, node, time); `change` leads to the drift-aware estimate."""
-        length = noisy.shape[-1]
-
-        def smooth(x: Tensor, width: float) -> Tensor:
-            return x @ torch.from_numpy(smoother(length, width)).to(x)
-
-        fixed = estimate.detach()
+        length, fixed = noisy.shape[-1], estimate.detach()
         residual = noisy - fixed
         # Each is scaled so that pure noise gives it about the same size.
         smoothed = [smooth(residual, width) * (3.5 * width) ** 0.5 for width in _WIDTHS]
@@ -51,10 +50,10 @@ class Refiner(nn.Module):
         corrections = torch.broadcast_tensors(
             residual, *smoothed, offset, common, near, *details, 10 * change.detach(), fixed
         )
-        scaled_spread = spread.clamp_min(1e-3)
+        deviation = deviation.clamp_min(1e-3)
         variation = (fixed / sigma).std(-1, keepdim=True, correction=0)
-        snr = (scaled_spread / sigma).log()
-        context = torch.broadcast_tensors(fixed / scaled_spread, snr, variation)
+        snr = (deviation / sigma).log()
+        context = torch.broadcast_tensors(fixed / deviation, snr, variation)
         stacked = torch.stack(corrections, -1)
         features = torch.cat([stacked / sigma.unsqueeze(-1), torch.stack(context, -1)], -1)
         features = features / (1 + features.abs() / 4)  # a soft limit at ±4

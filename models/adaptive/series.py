@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from dmpjnet import graphs
-from dmpjnet.models.adaptive.damage.model import Damage
+from dmpjnet.models.adaptive.degradation.remover import DegradationRemover
 from dmpjnet.models.adaptive.prior import LARGE_GRAPH, Prior
 from dmpjnet.models.adaptive.refiner import Refiner
 from dmpjnet.networks.base import DataDescription, Graph, Network
@@ -15,7 +15,7 @@ from dmpjnet.transforms import planes
 from dmpjnet.transforms.basis import full_precision
 from dmpjnet.windows import mirror, taper
 
-_TINY = 1e-4  # stands for zero noise, in units of the data's spread
+_TINY = 1e-4  # stands for zero noise, in units of the data's deviation
 _ORDER_RATE = 0.01  # orders multiply angles of up to 50π, so they must move slowly
 
 
@@ -64,10 +64,11 @@ class AdaptiveFilter(Network):
         self.local_gains = _gain_network() if local_gains else None
         self.coupled_share = nn.Parameter(torch.zeros(self.frame, 1)) if coupling else None
         self.drift_share = nn.Parameter(torch.zeros(())) if drift else None
-        neighbours = graphs.shift_operator(graph.adjacency, "row-adj")
+        neighbours = torch.tensor(graphs.shift_operator(graph.adjacency, "row-adj")).float()
         self.refiner = Refiner(neighbours, hidden) if refine else None
-        self.damage, self._learns_damage = Damage(neighbours, search_orders), learn_damage
-        #: False if subtracting the damage leaves no noise and no blur to filter.
+        self.damage = DegradationRemover(neighbours, search_orders)  # checkpoints fix this name
+        self._learns_damage = learn_damage
+        #: False if removing the degradation leaves no noise and no blur to filter.
         self.filters = True
         self.register_load_state_dict_post_hook(type(self)._settle_filter)
         # A plain list, so that these stay out of checkpoints: only training uses them.
@@ -116,7 +117,7 @@ class AdaptiveFilter(Network):
             self.damage.signal.fit_folds(data.pairs(self.window))
 
     def _fit_folds(self, clean: Tensor) -> list[slice]:
-        """Fit priors that each leave a stretch of the training part out, and return the stretches.
+        """Fit priors that each leave a segment of the training part out, and return the segments.
 
         A prior fits its training data far better than new data. Training on windows that the
         prior never saw teaches the networks how far to trust it.
@@ -125,15 +126,15 @@ class AdaptiveFilter(Network):
         count = 8 if nodes <= LARGE_GRAPH else 2
         firsts = sorted({(length - self.window + 1) * k // count for k in range(count)})
         lasts = [*firsts[1:], length - self.window + 1]
-        stretches = [slice(a, b - 1 + self.window) for a, b in zip(firsts, lasts, strict=True)]
+        segments = [slice(a, b - 1 + self.window) for a, b in zip(firsts, lasts, strict=True)]
         self._folds = []
-        for stretch in stretches:
-            rest = torch.cat([clean[:, : stretch.start], clean[:, stretch.stop :]], 1)
+        for segment in segments:
+            rest = torch.cat([clean[:, : segment.start], clean[:, segment.stop :]], 1)
             fold = Prior(nodes, self.frame).to(rest).fit(rest, self.graph_shift)
             fold.transform.graph_orders = self.prior.transform.graph_orders
             fold.transform.time_orders = self.prior.transform.time_orders
-            self._folds.append((stretch.start, fold))
-        return stretches
+            self._folds.append((segment.start, fold))
+        return segments
 
     def parameter_groups(self, lr: float) -> list[dict[str, Any]]:
         return self.with_slow([*self.prior.parameters(), self.gain], lr, _ORDER_RATE)

@@ -11,7 +11,7 @@ from dmpjnet.transforms.basis import blank_shift
 from dmpjnet.windows import taper
 
 BLOCK, HOP = 8, 4
-_ROUNDING = 0.01  # the least noise there is, in units of the footage's spread
+_ROUNDING = 0.01  # the least noise there is, in units of the footage's deviation
 
 
 class BlockFilter(nn.Module):

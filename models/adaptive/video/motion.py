@@ -6,7 +6,7 @@ from torch.nn import functional
 
 _COARSEST = 16  # pixels on the short side
 _ITERATIONS = 3
-_DAMPING = 2e-3  # keeps flat regions still; for signals of about unit spread
+_DAMPING = 2e-3  # keeps flat regions still; for signals of about unit variance
 
 
 def estimate_flow(frames: Tensor, reference: int) -> Tensor:

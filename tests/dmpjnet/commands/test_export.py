@@ -7,7 +7,7 @@ import torch
 
 import dmpjnet
 from dmpjnet.exporting import files
-from dmpjnet.models.adaptive.damage import solving
+from dmpjnet.models.adaptive.degradation import solving
 from dmpjnet.models.registry import PAPER_MODELS
 from tests.samples import sensor_series
 

@@ -1,6 +1,6 @@
-"""Split a window into a Gaussian signal and terms of damage, by conjugate gradients.
+"""Split a window into a Gaussian signal and terms of error, by conjugate gradients.
 
-With P the inverse covariance of signal plus steady noise, and damage Σ Bᵢ aᵢ whose amplitudes have
+With P the inverse covariance of signal plus steady noise, and errors Σ Bᵢ aᵢ whose amplitudes have
 the precisions Λᵢ, the most probable amplitudes solve (BᵀPB + Λ) a = BᵀP y.
 """
 
@@ -51,7 +51,7 @@ class Precision:
 
 
 class Term(NamedTuple):
-    """One kind of damage: B, Bᵀ, Λ, and a rough inverse of its part of the system."""
+    """One kind of error: B, Bᵀ, Λ, and a rough inverse of its part of the system."""
 
     synthesise: Callable[[Tensor], Tensor]
     analyse: Callable[[Tensor], Tensor]
@@ -60,7 +60,7 @@ class Term(NamedTuple):
 
 
 def in_cells(distrust: Tensor, precision: Precision) -> Term:
-    """Damage to single readings. A `distrust` of 1 ignores a reading, and 0 takes it as it is."""
+    """Errors in single readings. A `distrust` of 1 ignores a reading, and 0 takes it as it is."""
     by_node, share, basis = precision.by_node(), distrust.sqrt(), precision.cosines
     usual = by_node.mean(-1, keepdim=True)
     # Inside a long gap the system is a node's own spectrum, and at a lone reading it is flat.
@@ -96,13 +96,13 @@ def in_modes(modes: Tensor, variances: Tensor, precision: Precision) -> Term:
 
 
 def most_probable(y: Tensor, precision: Precision, terms: Sequence[Term]) -> Tensor:
-    """The sum of the most probable damage of each term. A window's does not depend on its batch."""
+    """The sum of the most probable errors of each term. A window's does not depend on its batch."""
 
     def dot(first: Sequence[Tensor], second: Sequence[Tensor]) -> Tensor:
         products = [(a * b).sum((1, 2), keepdim=True) for a, b in zip(first, second, strict=True)]
         return sum(products[1:], products[0]).clamp_min(_TINY)
 
-    damage, weighted = torch.zeros_like(y), precision(y)
+    errors, weighted = torch.zeros_like(y), precision(y)
     residuals = [term.analyse(weighted) for term in terms]
     directions = [term.precondition(x) for term, x in zip(terms, residuals, strict=True)]
     first = size = dot(residuals, directions)
@@ -118,9 +118,9 @@ def most_probable(y: Tensor, precision: Precision, terms: Sequence[Term]) -> Ten
             for term, x in zip(terms, directions, strict=True)
         ]
         step = (size / dot(directions, products)).where(going, 0)
-        damage = damage + step * change
+        errors = errors + step * change
         residuals = [x - step * product for x, product in zip(residuals, products, strict=True)]
         fresh = [term.precondition(x) for term, x in zip(terms, residuals, strict=True)]
         before, size = size, dot(residuals, fresh)
         directions = [x + size / before * old for x, old in zip(fresh, directions, strict=True)]
-    return damage
+    return errors

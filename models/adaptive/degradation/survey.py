@@ -1,14 +1,14 @@
-"""Find out what kinds of damage the training pairs hold. Arrays are (window, node, time)."""
+"""Find out which degradations the training pairs hold. Arrays are (window, node, time)."""
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from dmpjnet.models.adaptive.damage import sweeps
+from dmpjnet.models.adaptive.degradation import sweeps
 from dmpjnet.networks.shrinkage import cosines
 
 _MAD_TO_DEVIATION = 1.4826
-_WORTH_UNDOING = 0.1  # of the damage's power, which gains and offsets must explain
+_WORTH_UNDOING = 0.1  # of the errors' power, which gains and offsets must explain
 _REFITS = 4
 _LEAST_GAIN = 0.2  # a sensor that responds less says too little to be scaled back up
 _MOST_MODES = 64
@@ -22,9 +22,9 @@ _RUN, _FALSE_RUN = 5, 1.8  # the same for the RMS over this many steps, which fi
 _FALSE_BY_CHANCE = 1.5e-3  # three times the share of Gaussian noise that lies beyond that
 
 
-def miscalibration(clean: Tensor, damage: Tensor, real: Tensor) -> tuple[Tensor, Tensor] | None:
+def miscalibration(clean: Tensor, errors: Tensor, real: Tensor) -> tuple[Tensor, Tensor] | None:
     """Each node's gain and offset, as (node, 1), if they matter. Wild readings do not count."""
-    x, d = (_by_node(z.masked_fill(~real, torch.nan)) for z in (clean, damage))
+    x, d = (_by_node(z.masked_fill(~real, torch.nan)) for z in (clean, errors))
     slope, offset, explained = _line_through(x, d)
     if not explained > _WORTH_UNDOING:
         return None
@@ -54,9 +54,9 @@ def _line_through(x: Tensor, d: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return slope, offset, 1 - (d - slope * x - offset).square().nanmean() / d.square().nanmean()
 
 
-def repeating_modes(damage: Tensor, starts: Tensor) -> Tensor | None:
-    """Orthonormal (mode, node, time) patterns that the damage of every window is a mixture of."""
-    flat, early = damage.flatten(1), starts < starts.median()
+def repeating_modes(errors: Tensor, starts: Tensor) -> Tensor | None:
+    """Orthonormal (mode, node, time) patterns that the errors of every window are a mixture of."""
+    flat, early = errors.flatten(1), starts < starts.median()
     count = min(_MOST_MODES, int(early.sum()) // 2, flat.shape[1] // 4)
     if not count:
         return None
@@ -68,20 +68,20 @@ def repeating_modes(damage: Tensor, starts: Tensor) -> Tensor | None:
     if held_out[:kept].sum() <= _MODES_EXPLAIN * flat[~early].square().sum(1).mean():
         return None
     modes = torch.svd_lowrank(flat, count)[2][:, :kept]
-    return modes.T.reshape(-1, *damage.shape[1:]).contiguous()
+    return modes.T.reshape(-1, *errors.shape[1:]).contiguous()
 
 
-def without_sweeps(damage: Tensor, any_order: bool) -> Tensor | None:
-    """A few windows of the damage less their sweeps, or None if most nodes have none."""
-    _, nodes, length = damage.shape
-    some = damage[: max(4, min(_SEARCHED_WINDOWS, _SEARCHED_CELLS // (nodes * length)))]
-    spectrum = (damage @ cosines(damage)).square().mean((0, 1))
+def without_sweeps(errors: Tensor, any_order: bool) -> Tensor | None:
+    """A few windows of the errors less their sweeps, or None if most nodes have none."""
+    _, nodes, length = errors.shape
+    some = errors[: max(4, min(_SEARCHED_WINDOWS, _SEARCHED_CELLS // (nodes * length)))]
+    spectrum = (errors @ cosines(errors)).square().mean((0, 1))
     if not (floor := spectrum.quantile(0.25).sqrt()) > 0:
         return None
     strongest = sweeps.find(some / floor, most=1)[0].waves(length)[:, 0]
     power = (some @ strongest.mT).square().mean(-1).median(1).values.median()
     # Noise that the nodes share fits a sweep by chance as well as that of fewer nodes does.
-    samples = damage[: 4 * len(some)].transpose(0, 1).flatten(1)
+    samples = errors[: 4 * len(some)].transpose(0, 1).flatten(1)
     covariance = samples @ samples.T
     separate = float(covariance.trace() ** 2 / covariance.square().sum())
     chance = sweeps.chance_energy(separate) / (2 * separate)
@@ -92,19 +92,19 @@ def without_sweeps(damage: Tensor, any_order: bool) -> Tensor | None:
     return some - some @ torch.linalg.pinv(waves, rtol=1e-3) @ waves
 
 
-def false_readings(damage: Tensor, real: Tensor) -> Tensor | None:
-    """The readings whose damage stands out of the steady noise, or None if it is all Gaussian."""
-    sizes = _by_node(damage.abs().masked_fill(~real, torch.nan))
+def false_readings(errors: Tensor, real: Tensor) -> Tensor | None:
+    """The readings whose error stands out of the steady noise, or None if it is all Gaussian."""
+    sizes = _by_node(errors.abs().masked_fill(~real, torch.nan))
     noise = _MAD_TO_DEVIATION * sizes.nanmedian(1, keepdim=True).values.nan_to_num()
     share = (sizes > _FALSE * noise).sum() / (sizes >= 0).sum().clamp_min(1)
     if share <= _FALSE_BY_CHANCE * bool(noise.any()):
         return None
-    nearby = functional.avg_pool1d(damage.square(), _RUN, 1, _RUN // 2).sqrt()
+    nearby = functional.avg_pool1d(errors.square(), _RUN, 1, _RUN // 2).sqrt()
     for _ in range(3):  # false readings raise the median too
-        false = (damage.abs() > _FALSE * noise) | (nearby > _FALSE_RUN * noise)
+        false = (errors.abs() > _FALSE * noise) | (nearby > _FALSE_RUN * noise)
         within = sizes.masked_fill(_by_node(false), torch.nan)
         noise = within.square().nanmean(1, keepdim=True).sqrt().nan_to_num()
-    return false & (damage != 0)
+    return false & (errors != 0)
 
 
 def _by_node(x: Tensor) -> Tensor:

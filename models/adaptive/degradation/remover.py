@@ -1,16 +1,15 @@
-"""The damage that a network was trained on, and its removal down to white noise."""
+"""The degradation that a network was trained on, and its removal down to white noise."""
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from dmpjnet.models.adaptive.damage import readings, solving, survey, sweeps
-from dmpjnet.models.adaptive.damage.signal import SignalModel
-from dmpjnet.models.adaptive.damage.solving import Precision
-from dmpjnet.models.adaptive.damage.spectra import resampled
-from dmpjnet.models.adaptive.damage.whitening import Whitening
+from dmpjnet.models.adaptive.degradation import readings, solving, survey, sweeps
+from dmpjnet.models.adaptive.degradation.signal import SignalModel
+from dmpjnet.models.adaptive.degradation.solving import Precision
+from dmpjnet.models.adaptive.degradation.spectra import resampled
+from dmpjnet.models.adaptive.degradation.whitening import Whitening
 from dmpjnet.networks.base import Pairs
 from dmpjnet.networks.fitted import Fitted
 from dmpjnet.transforms.basis import full_precision
@@ -20,11 +19,11 @@ _DETECTOR_HIDDEN, _MENDER_HIDDEN = 16, 24
 _DRIFT = 8  # times its usual power, which a signal may reach on new days; traffic reaches 5
 _TRAINING_SHARE = 1 / 3  # subtracting makes a step up to three times as dear
 _ROUNDING = 1e-3  # of the signal's deviation
-_LEAST_SHARE = 1e-6  # of the damage's deviation; it stands for no noise, where a filter is needed
+_LEAST_SHARE = 1e-6  # of the errors' deviation; it stands for no noise, where a filter is needed
 
 
-class Damage(Fitted):
-    """Learns from training pairs which kinds of damage there are, and subtracts them.
+class DegradationRemover(Fitted):
+    """Learns from training pairs which degradations there are, and subtracts them.
 
     Each part exists only if the pairs showed its kind. Under white noise there is none, and the
     windows pass unchanged. Sizes are relative to the noise level that the model is given.
@@ -34,7 +33,7 @@ class Damage(Fitted):
         modes: Patterns that recur in every window, and `mode_variances` their strengths.
         has_sweeps: Set if there are sweeps to search for.
         steady: The deviation of the steady noise that is left, once whitened.
-        signal: The model of the clean signal, if any damage is to be subtracted.
+        signal: The model of the clean signal, if anything is to be subtracted.
         detector: Finds false readings, and `zero` is each node's reading of 0.
         mender: Improves what replaces false and missing readings.
     """
@@ -51,33 +50,33 @@ class Damage(Fitted):
     detector: readings.Detector | None
     mender: readings.OverTime | None
 
-    def __init__(self, neighbours: np.ndarray, any_order: bool) -> None:
+    def __init__(self, neighbours: Tensor, any_order: bool) -> None:
         names = "gain", "offset", "modes", "mode_variances", "has_sweeps", "steady", "zero"
         super().__init__(*names)
-        self.register_buffer("neighbours", torch.tensor(neighbours).float(), persistent=False)
+        self.register_buffer("neighbours", neighbours, persistent=False)
         self.whitening, self.any_order = Whitening(), any_order
         self._allocate(signal=False, detector=False, mender=False)
 
     def fit(self, pairs: Pairs, level: float, blurred: bool) -> None:
-        """Take each kind of damage out of the pairs in turn, and describe what is left."""
+        """Take each degradation out of the pairs in turn, and describe what is left."""
         real = pairs.mask & pairs.known
         if found := survey.miscalibration(pairs.clean, pairs.noisy - pairs.clean, real):
             self.gain, self.offset = found
         noisy = self._calibrated(pairs.noisy)
-        damage = (noisy - pairs.clean) * real
+        errors = (noisy - pairs.clean) * real
         level = level or 1.0
         if found:  # rounding errors grow with the reading, and would pass for false readings
-            damage = damage.where(damage.abs() > _ROUNDING * pairs.clean.std(), 0)
-        if (modes := survey.repeating_modes(damage, pairs.starts)) is not None:
-            amplitudes = damage.flatten(1) @ modes.flatten(1).T
+            errors = errors.where(errors.abs() > _ROUNDING * pairs.clean.std(), 0)
+        if (modes := survey.repeating_modes(errors, pairs.starts)) is not None:
+            amplitudes = errors.flatten(1) @ modes.flatten(1).T
             self.modes, self.mode_variances = modes, amplitudes.square().mean(0) / level**2
-            damage = damage - torch.tensordot(amplitudes, modes, 1)
-        if (rest := survey.without_sweeps(damage, self.any_order)) is not None:
-            self.has_sweeps, damage, real = torch.ones(()), rest, real[: len(rest)]
-        false = survey.false_readings(damage, real)
+            errors = errors - torch.tensordot(amplitudes, modes, 1)
+        if (rest := survey.without_sweeps(errors, self.any_order)) is not None:
+            self.has_sweeps, errors, real = torch.ones(()), rest, real[: len(rest)]
+        false = survey.false_readings(errors, real)
         usable = real if false is None else real & ~false
         noise = (
-            damage * usable / usable.float().mean((0, 2)).clamp_min(1e-3).sqrt()[:, None] / level
+            errors * usable / usable.float().mean((0, 2)).clamp_min(1e-3).sqrt()[:, None] / level
         )
         steady = self.whitening.fit(noise, pairs.steps) if noise.any() else 0.0
         in_cells = false is not None or not pairs.mask.all()
@@ -94,7 +93,7 @@ class Damage(Fitted):
             sigma = torch.full((count, 1, 1), level)
             sample = noisy[:count], sigma, pairs.mask[:count], pairs.starts[:count]
             described, unit = self._first_look(*sample)[-1]
-            self.detector.fit(described, (damage * false)[:count] / unit)
+            self.detector.fit(described, (errors * false)[:count] / unit)
 
     @property
     def leaves_something(self) -> bool:
@@ -124,11 +123,11 @@ class Damage(Fitted):
                 distrust = distrust.maximum(self.detector.distrust(described[0]))
             if self.mender is not None or torch.compiler.is_compiling() or distrust.any():
                 terms.append(solving.in_cells(distrust, precision))
-            damage = solving.most_probable(given, precision, terms)
+            errors = solving.most_probable(given, precision, terms)
             if self.mender is None:
-                return y - damage
-            described, unit = self._described(given - damage, precision, distrust)
-        return y - damage + distrust * unit * self.mender(described)
+                return y - errors
+            described, unit = self._described(given - errors, precision, distrust)
+        return y - errors + distrust * unit * self.mender(described)
 
     def sweeps_in(self, y: Tensor, sigma: Tensor) -> tuple[sweeps.Sweeps, Tensor]:
         """The sweeps in windows, and the variance of each one's amplitudes."""

@@ -1,11 +1,11 @@
-"""A Gaussian model of clean windows, by which damage is told from signal."""
+"""A Gaussian model of clean windows, by which errors are told from signal."""
 
 import torch
 from torch import Tensor
 
-from dmpjnet.models.adaptive.damage import solving
-from dmpjnet.models.adaptive.damage.solving import Precision
-from dmpjnet.models.adaptive.damage.spectra import resampled, smoothed
+from dmpjnet.models.adaptive.degradation import solving
+from dmpjnet.models.adaptive.degradation.solving import Precision
+from dmpjnet.models.adaptive.degradation.spectra import resampled, smoothed
 from dmpjnet.models.adaptive.prior import BAND_EDGES, LARGE_GRAPH
 from dmpjnet.networks.base import Pairs
 from dmpjnet.networks.fitted import Fitted

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from dmpjnet.models.adaptive.damage.spectra import resampled, smoothed
+from dmpjnet.models.adaptive.degradation.spectra import resampled, smoothed
 from dmpjnet.networks.fitted import Fitted
 from dmpjnet.networks.shrinkage import cosines, dct, idct
 from dmpjnet.transforms.basis import full_precision
 
-_UNEVEN = 0.1  # the spread of log deviations above which noise is not white; chance gives 0.03
+_UNEVEN = 0.1  # the RMS log deviation above which noise is not white; chance gives 0.03
 _QUIETEST = 0.05  # of the mean deviation: a quieter sensor or frequency would swamp the others
 _SAMPLES = 400  # behind the power at the middle frequency, which is then known to 7%
 _CHANCE_MARGIN = 2  # how many times stronger than by chance a shared pattern must be
@@ -57,15 +57,15 @@ class Whitening(Fitted):
     def forward(self, x: Tensor) -> Tensor:
         x = x if self.scales is None else x / self.scales
         with full_precision(x):
-            return self._stretched(x, -1)
+            return self._rescaled(x, -1)
 
     def inverse(self, x: Tensor) -> Tensor:
         """Undo `forward`."""
         with full_precision(x):
-            x = self._stretched(x, 1)
+            x = self._rescaled(x, 1)
         return x if self.scales is None else x * self.scales
 
-    def _stretched(self, x: Tensor, exponent: int) -> Tensor:
+    def _rescaled(self, x: Tensor, exponent: int) -> Tensor:
         if self.patterns is not None and self.strengths is not None:
             x = x + self.patterns @ ((self.strengths**exponent - 1) * (self.patterns.T @ x))
         if self.spectrum is None:

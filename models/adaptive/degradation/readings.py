@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from dmpjnet.models.adaptive.damage.solving import Precision
-from dmpjnet.networks.shrinkage import smoother
+from dmpjnet.models.adaptive.degradation.solving import Precision
+from dmpjnet.models.adaptive.refiner import smooth
 
 _FEATURES = 12
 _OF_OTHERS = [3, 4, 5, 8]  # the surprises, which one wild sensor raises at many others
@@ -16,7 +16,7 @@ _SURE = 0.03  # a probability this near to 0 or 1 is taken as that
 
 
 def features(
-    y: Tensor, precision: Precision, spread: Tensor, neighbours: Tensor, distrust: Tensor
+    y: Tensor, precision: Precision, deviation: Tensor, neighbours: Tensor, distrust: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Describe each reading of (batch, node, time) windows, as (batch, node, time, feature).
 
@@ -26,20 +26,17 @@ def features(
     unit = precision.by_node().mean(-1, keepdim=True).rsqrt()
     surprise, steps = precision(y) * unit, functional.pad(y[..., 1:] - y[..., :-1], (1, 0)) / unit
 
-    def smooth(x: Tensor, width: float) -> Tensor:
-        return x @ torch.from_numpy(smoother(y.shape[-1], width)).to(x)
-
     columns = [
-        y / spread,
+        y / deviation,
         steps,
         (steps.abs() + 1e-3).log() / 3,  # tells a stuck sensor from a quiet one
         surprise,
         *(smooth(surprise, width) * 4 * width for width in _WIDTHS),
         (y - smooth(y, _WIDTHS[0])) / unit,
-        (y - smooth(y, _WIDTHS[1])) / spread,
+        (y - smooth(y, _WIDTHS[1])) / deviation,
         neighbours @ surprise,
         neighbours @ steps.abs(),
-        neighbours @ (y / spread),
+        neighbours @ (y / deviation),
     ]
     # A soft logarithm, since a false reading may be thousands of units out.
     compressed = [x.sign() * x.abs().log1p() for x in columns]
@@ -94,7 +91,7 @@ class Detector(OverTime):
         schedule = torch.optim.lr_scheduler.LinearLR(optimiser, 1, 0, _STEPS)
         for _ in range(_STEPS):
             chosen = torch.randint(len(traces), (size,))
-            logits = self(_disturbed(traces, chosen)[None])[0]
+            logits = self(_augmented(traces, chosen)[None])[0]
             functional.binary_cross_entropy_with_logits(
                 logits, labels[chosen], costs[chosen]
             ).backward()
@@ -104,7 +101,7 @@ class Detector(OverTime):
         self.requires_grad_(False)
 
 
-def _disturbed(traces: Tensor, chosen: Tensor) -> Tensor:
+def _augmented(traces: Tensor, chosen: Tensor) -> Tensor:
     """The chosen traces, a quarter of them with surprises that have nothing to do with them.
 
     Without those, the detector misses plain spikes while another sensor fails in a new way.

@@ -12,7 +12,7 @@ import dmpjnet
 from dmpjnet import SeriesDataModule, SeriesRestorer
 from dmpjnet.datamodules.degradations import interference
 from dmpjnet.models import checkpoint
-from dmpjnet.models.adaptive.damage import solving, sweeps
+from dmpjnet.models.adaptive.degradation import solving, sweeps
 from dmpjnet.networks.shrinkage import cosines
 
 STEPS, NODES, WINDOW = 1500, 24, 96

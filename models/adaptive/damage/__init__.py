@@ -1,1 +1,0 @@
-"""What `dmpjfrft-adaptive` learns of damage that is not white noise, and how it removes that."""
