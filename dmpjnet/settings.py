@@ -30,9 +30,10 @@ LOSSES = {
 }
 NOISES = ("white", "faint", "coloured", "heavy")
 FAULTS = (*NOISES, "stuck", "zeros", "code", "offset", "bursts", "gaps")
-#: Where and how a run executes. These are no part of the model, so checkpoints leave them out.
-CIRCUMSTANCES = (
+#: Where a run executes and what it reports. They are no part of the model, nor of a checkpoint.
+RUNTIME = (
     *("data_dir", "out", "resume", "overwrite", "wandb", "workers", "trainer", "save_predictions"),
+    "metrics",
 )
 #: Settings that video and the corpus have no use for.
 FOR_ONE_SERIES = ("hide", "fractions", "whole_test", "steps_per_day", "channel_sigmas")
@@ -280,7 +281,7 @@ class DataSettings(Reading):
     degrade: list[str] | None = of_damage(
         None,
         "degradations, such as graph-blur:TAU or MODULE:NAME; for video also "
-        "camera,chroma,jpeg:QUALITY,h264:CRF,defocus,motion; or mixed",
+        "camera, chroma, jpeg:QUALITY, h264:CRF, defocus, motion; or mixed",
         listed=True,
     )
     stills: str | None = of_video(
@@ -380,6 +381,11 @@ class Settings(DataSettings):
         super().__post_init__()
         if self.loss is not None and not is_reference(self.loss):
             check_name("--loss", self.loss, LOSSES)
+        for metric in (x for x in self.metrics or () if not is_reference(x.rpartition("=")[2])):
+            raise DmpjnetError(
+                f"--metrics takes [LABEL=]MODULE:NAME, as in r2=torchmetrics:R2Score; not "
+                f"'{metric}'."
+            )
         levels = self.sigma_range
         if levels is not None and not (len(levels) == 2 and 0 < levels[0] <= levels[1]):
             raise DmpjnetError("--sigma-range takes two levels above 0, the lower one first.")

@@ -15,7 +15,7 @@ import torch
 from dmpjnet import graphs
 from dmpjnet.errors import DmpjnetError, first_line
 from dmpjnet.media import SERIES, VIDEO, Medium
-from dmpjnet.settings import CIRCUMSTANCES, Settings
+from dmpjnet.settings import RUNTIME, Settings
 from dmpjnet.storage import atomic
 
 VERSION = 5  # each only adds to the one before: see docs/zoo.md
@@ -42,7 +42,7 @@ class Card:
     @classmethod
     def of(cls, run: Settings, medium: Medium, ids: list[str] | None, data: dict[str, Any]) -> Self:
         """The card of a run whose settings are resolved."""
-        kept = {key: value for key, value in asdict(run).items() if key not in CIRCUMSTANCES}
+        kept = {key: value for key, value in asdict(run).items() if key not in RUNTIME}
         return cls(run.model, run.options, medium == VIDEO, kept, ids, data)
 
     @property

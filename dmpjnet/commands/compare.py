@@ -7,13 +7,15 @@ from typing import Any
 from rich.console import Console
 
 from dmpjnet.commands.evaluate import OVERRIDES
-from dmpjnet.commands.parser import Parser, import_references
+from dmpjnet.commands.parser import Parser
 from dmpjnet.commands.sweeps import SWEPT, add_sweeps, grid_parts, parse_grid, split, take_sweeps
 from dmpjnet.datamodules.catalogue import locate_data
+from dmpjnet.datamodules.tasks import check_parts, task_for
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.experiments import outcomes, selection
 from dmpjnet.experiments.outcomes import Frames, Outcome
 from dmpjnet.models.registry import IMPUTERS, PAPER_MODELS, list_models, recipe_for
+from dmpjnet.parts import is_reference
 from dmpjnet.reports.console import make_console
 from dmpjnet.reports.tables import Row
 from dmpjnet.settings import BENCHMARKS, Settings, flag
@@ -31,7 +33,8 @@ def run(arguments: list[str]) -> int:
     if min(values["seeds"], values["jobs"]) < 1:
         raise DmpjnetError("--seeds and --jobs must be at least 1.")
     values["task"] = Settings.pick(values | {"data": values["data"] or ""}).task
-    suited = [name for name in list_models() if name not in IMPUTERS or values["task"] == "impute"]
+    fills_gaps = task_for(values["task"])[0].fills_gaps
+    suited = [name for name in list_models() if name not in IMPUTERS or fills_gaps]
     groups = {"all": suited, "paper": PAPER_MODELS}
     listed = split(values["models"]) or [""]
     models = list(dict.fromkeys(model for name in listed for model in groups.get(name, [name])))
@@ -41,9 +44,9 @@ def run(arguments: list[str]) -> int:
     if stored or values["runs"]:
         refuse_to_replace(out, () if values["overwrite"] else TABLES)
     if stored:
-        tuning = {name: values[name] or None for name in ("sweep", "options")}
-        _refuse_beside("--pretrained", tuning, {})
-        rows, frames = _score_stored(values, models, sigmas)
+        options = [x for x in values["options"].values() if not is_reference(x)]  # code is needed
+        _refuse_beside("--pretrained", {"sweep": values["sweep"], "options": options or None}, {})
+        rows, frames = _score_stored(values, models, sigmas, parser.given.get("task"))
     elif values["runs"]:
         rows, frames = _merged(values["runs"], out, sigmas, console)
     else:
@@ -73,7 +76,8 @@ def _parser() -> Parser:
         "--options.MODEL.NAME sets an option, or a setting such as lr, for one model.",
     )
     add = partial(parser.add_flag, group=SWEPT)
-    add("--models", default="all", metavar="NAME,…", help="names or MODULE:NAME, or all or paper")
+    text = "names or MODULE:NAME, or the group all or paper"
+    add("--models", "--model", default="all", metavar="NAME,…", help=text)
     add_sweeps(parser)
     text = (
         "values to try, as in lr=0.01,0.001 or gcn.hidden=32,64; the best is chosen on validation"
@@ -112,11 +116,11 @@ def _trained(
     sweep = parse_grid(values["sweep"] or [])
     for model in models:
         recipe_for(model)
+    check_parts(base)
     locate_data(base.data, base.data_dir)
     from dmpjnet.experiments import compare
 
     runs = compare.plan(base, models, sigmas or [None], shifts, values["seeds"], sweep)
-    import_references({run.loss for run in runs})  # --sweep and --options may name more
     describe = compare.Descriptions(console)
     compare.claim(out, base, runs, describe)
     return compare.train_missing(runs, values["jobs"], console, describe, group=out.name)
@@ -149,7 +153,7 @@ def _tabled(found: list[Outcome], sigmas: list[float]) -> tuple[list[Row], Frame
 
 
 def _score_stored(
-    values: dict[str, Any], models: list[str], sigmas: list[float]
+    values: dict[str, Any], models: list[str], sigmas: list[float], given_task: str | None
 ) -> tuple[list[Row], Frames]:
     from dmpjnet.experiments import compare_stored
     from dmpjnet.models.loading import load_pretrained
@@ -162,9 +166,9 @@ def _score_stored(
     data, task = values["data"] or Settings().data, values["task"]
     if checkpoints and values["data"] is None:
         stored = load_pretrained(checkpoints[0]).card.run
-        data, task = stored.data, stored.task
+        data, task = stored.data, given_task or stored.task
     names = compare_stored.to_score(wanted, data, task, checkpoints)
     overrides = {name: values.get(name) or None for name in OVERRIDES}
-    overrides["task"] = task if task == "impute" else None
+    overrides["task"] = task if task_for(task)[0].fills_gaps else given_task
     overrides["protocol"] = values["protocol"] if values["protocol"] in BENCHMARKS else None
-    return compare_stored.score(names, overrides, sigmas, values["seeds"])
+    return compare_stored.score(names, overrides, sigmas, values["seeds"], values["metrics"])

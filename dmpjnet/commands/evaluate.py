@@ -3,9 +3,9 @@
 from dataclasses import fields
 from functools import partial
 
-from dmpjnet.commands.parser import Parser
+from dmpjnet.commands.parser import Parser, own_network
 from dmpjnet.models.zoo import locate
-from dmpjnet.settings import BENCHMARKS, FOR_ONE_SERIES, Reading, Settings
+from dmpjnet.settings import FOR_ONE_SERIES, Reading, Settings
 from dmpjnet.training.folder import SCORING, is_first_process, output_folder, refuse_to_replace
 
 OVERRIDES = (
@@ -24,23 +24,24 @@ def run(arguments: list[str]) -> None:
     )
     add = partial(parser.add_flag, group="model", metavar="NAME|PATH")
     add("--checkpoint", required=True, help="a zoo name, a checkpoint or a run's folder")
+    parser.add_own_network("model")
     add = partial(parser.add_flag, group="output")
     add("--out", metavar="DIR", help="where metrics.json goes (default: runs/evaluate)")
     add("--overwrite", kind=bool, default=False, help="replace the results in --out")
     chosen = *OVERRIDES, "task", "protocol"
     unset = "data", "seed", "task", "protocol"
-    parser.add_settings(Settings, (*chosen, "trainer", "save_predictions"), unset=unset)
+    parser.add_settings(Settings, (*chosen, "trainer", "save_predictions", "metrics"), unset=unset)
     values = parser.parse(arguments)
     values["exclude"] = values["exclude"] or None
     overrides = {name: values[name] for name in chosen if values[name] is not None}
     overrides = {name: value for name, value in overrides.items() if value is not False}
-    # Check the flags before torch loads. The stored task is not known yet, and deblur allows most.
-    hides = values["hide"] or values["protocol"] in BENCHMARKS
-    Settings.pick(overrides | {"task": values["task"] or ("impute" if hides else "deblur")})
+    Settings.pick(overrides | {"metrics": values["metrics"]})  # checks them before torch loads
+    loading = own_network(values) | {"metrics": values["metrics"]}
     locate(values["checkpoint"])
     out = output_folder(values["out"], "evaluate")
     if is_first_process():
         refuse_to_replace(out, () if values["overwrite"] else SCORING)
     from dmpjnet.training.evaluate import evaluate
 
-    evaluate(values["checkpoint"], out, overrides, values["trainer"], values["save_predictions"])
+    trainer, predictions = values["trainer"], values["save_predictions"]
+    evaluate(values["checkpoint"], out, overrides, trainer, predictions, **loading)

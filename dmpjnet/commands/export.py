@@ -3,7 +3,7 @@
 from functools import partial
 from pathlib import Path
 
-from dmpjnet.commands.parser import Parser
+from dmpjnet.commands.parser import Parser, own_network
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.models.zoo import locate
 from dmpjnet.reports.console import make_console
@@ -18,6 +18,7 @@ def run(arguments: list[str]) -> None:
     )
     text = "a zoo name, a checkpoint or a run's folder"
     parser.add_flag("checkpoint", metavar="NAME|PATH", group="model", help=text)
+    parser.add_own_network("model")
     add = partial(parser.add_flag, group="output")
     add("-o", "--output", required=True, metavar="FILE", help="a .onnx or a .pt2 file")
     add("--overwrite", kind=bool, default=False, help="replace the file if it exists")
@@ -30,7 +31,8 @@ def run(arguments: list[str]) -> None:
     if target.exists() and not values["overwrite"]:
         raise DmpjnetError(f"{target} exists already. Choose another name, or add --overwrite.")
     locate(values["checkpoint"])
+    loading = own_network(values)
     from dmpjnet.exporting.files import export
 
-    usage = export(values["checkpoint"], target)
+    usage = export(values["checkpoint"], target, **loading)
     make_console().print(f"Saved {target}\n{usage}")

@@ -17,7 +17,7 @@ from dmpjnet.commands import COMMANDS
 from dmpjnet.config import read_config
 from dmpjnet.datamodules.catalogue import list_datasets
 from dmpjnet.errors import DmpjnetError, suggestion
-from dmpjnet.settings import Options, flag, of_columns, of_reading, of_training
+from dmpjnet.settings import Options, flag, listed, of_columns, of_reading, of_training
 
 Values = dict[str, Any]
 _LISTS = (list[str], list[float])
@@ -25,7 +25,7 @@ _METAVARS: dict[Any, str] = {int: "N", float: "X", bool: "true|false", Values: "
 _METAVARS |= {list[str]: "A,…", list[float]: "X,…"}
 _NOUNS = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}
 #: The settings that may name the user's own code, as MODULE:NAME.
-_OF_CODE = ("model", "models", "degrade", "loss", "metrics", "task")
+_OF_CODE = ("model", "models", "degrade", "loss", "metrics", "task", "options", "sweep")
 
 
 class Parser:
@@ -97,6 +97,13 @@ class Parser:
         text = "a YAML file of settings, which flags override"
         self.add_flag("--config", group=of_training.title, help=text, metavar="FILE")
 
+    def add_own_network(self, group: str) -> None:
+        """Add the flags that name again the user's code that a checkpoint was made with."""
+        add = partial(self.add_flag, group=group)
+        add("--model", metavar="MODULE:NAME", help="the checkpoint's network, if it is your own")
+        text = "an option of it that was your code too, as in --options.layer MODULE:NAME"
+        add("--options", kind=Values, default={}, help=text)
+
     def parse(self, arguments: list[str]) -> Values:
         """The defaults, overridden by --config and then by the flags.
 
@@ -109,7 +116,7 @@ class Parser:
         config = typed.pop("config", None)
         self.given = merged(self.read(Path(config).expanduser(), True) if config else {}, typed)
         for name in _OF_CODE:
-            import_references(converted(name, list[str], self.given.get(name, [])))
+            import_references(self.given.get(name))
         return merged(self.defaults, self.given)
 
     def read(self, path: Path, trusted: bool = False) -> Values:
@@ -195,8 +202,23 @@ def merged(base: Values, given: Values) -> Values:
     return base | given | sections
 
 
-def import_references(names: Iterable[Any]) -> None:
-    """Import each MODULE:NAME or LABEL=MODULE:NAME among names that the user has just given."""
-    for name in names:
-        if parts.is_reference(reference := str(name).rpartition("=")[2]):
-            parts.import_named(reference)
+def import_references(given: Any) -> None:
+    """Import each MODULE:NAME or LABEL=MODULE:NAME, at any depth of what the user has given."""
+    if isinstance(given, dict | list):
+        for item in given.values() if isinstance(given, dict) else given:
+            import_references(item)
+    elif isinstance(given, str):
+        names = (item.rpartition("=")[2] for item in listed(given))
+        for name in filter(parts.is_reference, names):
+            parts.import_named(name)
+
+
+def own_network(values: Values) -> Values:
+    """The keywords of `load_pretrained` that the flags of `add_own_network` stand for."""
+    for name in filter(None, [values["model"], *map(str, values["options"].values())]):
+        if not parts.is_reference(name):
+            raise DmpjnetError(
+                f"The checkpoint fixes its network, so drop '{name}'. "
+                "--model and --options only name your own code again, as MODULE:NAME."
+            )
+    return {"model": values["model"]} if values["model"] else {}

@@ -4,7 +4,7 @@ import os
 from functools import partial
 from pathlib import Path
 
-from dmpjnet.commands.parser import Parser
+from dmpjnet.commands.parser import Parser, own_network
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.reports.console import make_console
 from dmpjnet.restoring.job import Job, interrupted_by_sigterm
@@ -39,8 +39,11 @@ def run(arguments: list[str]) -> int:
     )
     add = partial(parser.add_flag, group=of_method.title, metavar="NAME|PATH")
     add("--checkpoint", help="a model, or none for no neural network (default: the universal one)")
-    parser.add_settings(Cleaning)
+    parser.add_own_network(of_method.title)
+    parser.add_settings(Cleaning, skip=["model"])
     values = parser.parse(arguments)
+    if own_network(values) and values["checkpoint"] in (None, "none"):
+        raise DmpjnetError("--model names the network of a --checkpoint. Add one, or drop --model.")
     settings, output, checkpoint = Cleaning.pick(values), values["output"], values["checkpoint"]
     sources = [Path(name).expanduser() for name in values["input"]]
     console = make_console(quiet=process_rank()[0] > 0)

@@ -2,7 +2,9 @@
 
 from dmpjnet.commands.parser import Parser, merged
 from dmpjnet.datamodules.catalogue import locate_data
+from dmpjnet.datamodules.tasks import check_parts
 from dmpjnet.models.registry import recipe_for
+from dmpjnet.parts import is_reference
 from dmpjnet.settings import Settings
 from dmpjnet.training.folder import newest, run_path
 
@@ -22,7 +24,8 @@ def run(arguments: list[str]) -> None:
     if (settings := Settings.pick(values)).init:
         from dmpjnet.models.loading import load_pretrained
 
-        run = load_pretrained(settings.init).card.run
+        own = {"model": settings.model} if is_reference(settings.model) else {}
+        run = load_pretrained(settings.init, **own).card.run
         values |= {name: getattr(run, name) for name in ("model", "gso", "data", "task")}
         settings = Settings.pick(merged(values, parser.given))
     folder = run_path(settings)
@@ -37,6 +40,7 @@ def run(arguments: list[str]) -> None:
             refuse_stored_code({name: settings.trainer[name] for name in kept}, configs[0])
     # Checked before torch is imported, so that a typo is answered at once.
     recipe_for(settings.model)
+    check_parts(settings)
     locate_data(settings.data, settings.data_dir)
     from dmpjnet.training.run import train
 

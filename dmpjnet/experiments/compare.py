@@ -39,9 +39,10 @@ def plan(
         uses_gso = recipe_for(model).uses_gso
         for gso, (run, swept) in product(shifts if uses_gso else [Settings().gso], tried[model]):
             level = "" if sigma is None else f"sigma{sigma:g}"
-            values = (re.sub(r"[^\w.+-]", "-", f"{name}{x}") for name, x in swept.items())
+            values = (f"{name}{x}" for name, x in swept.items())
             parts = model, gso if uses_gso else "", level, *values, f"seed{seed}"
-            out = Path(str(base.out), "runs", "_".join(filter(None, parts)))
+            name = re.sub(r"[^\w.+-]", "-", "_".join(filter(None, parts)))
+            out = Path(str(base.out), "runs", name)
             run = replace(run, sigma=sigma, gso=gso, seed=seed, out=str(out))
             runs.append(replace(run, resume=True, overwrite=False))
     return runs
@@ -121,8 +122,10 @@ def _is_done(run: Settings, describe: Descriptions) -> bool:
         difference = "was lengthened, so its learning rate took another course (--runs takes it)"
     if not run.overwrite:
         folder.refuse_difference(Path(str(run.out)), difference)
-    # Without a run.json too little is known of it, so it is resumed, which scores it again.
-    return finished and not difference and "contents" in stored.data
+    if difference or not (finished and "contents" in stored.data):
+        return False  # without a run.json too little is known of it
+    # Resuming a finished run scores it again.
+    return (read_config(path / "config.yaml").get("metrics") or []) == (run.metrics or [])
 
 
 def _with_asked(stored: Identity, path: Path) -> Identity:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from dmpjnet.datamodules.catalogue import dataset_named
+from dmpjnet.datamodules.tasks import task_for
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.experiments.outcomes import Frames, make_row
 from dmpjnet.formats.video.sniffing import medium_of
@@ -23,7 +24,8 @@ from dmpjnet.training import evaluate, results
 
 def to_score(models: Sequence[str], data: str, task: str, given: list[str]) -> list[str]:
     """List the zoo's entries of these models for one dataset and task, and the `given` ones."""
-    entries, tasks = zoo.entries(), (task, "denoise") if task == "impute" else (task,)
+    entries = zoo.entries()
+    tasks = (task, "denoise") if task_for(task)[0].fills_gaps else (task,)
     suitable = [n for n, x in entries.items() if x["data"] == data and x["task"] in tasks]
     names = [name for name in suitable if entries[name]["model"] in models]
     for alias, name in zoo.ALIASES.items():
@@ -47,11 +49,15 @@ def to_score(models: Sequence[str], data: str, task: str, given: list[str]) -> l
 
 
 def score(
-    names: list[str], overrides: dict[str, Any], sigmas: Sequence[float], seeds: int
+    names: list[str],
+    overrides: dict[str, Any],
+    sigmas: Sequence[float],
+    seeds: int,
+    own_metrics: list[str] | None = None,
 ) -> tuple[list[Row], Frames]:
     """Score checkpoints on one split, if possible one whose test part none has seen."""
     distinct = {zoo.ALIASES.get(name, name): name for name in names}
-    models = {name: load_pretrained(name) for name in distinct.values()}
+    models = {name: load_pretrained(name, metrics=own_metrics) for name in distinct.values()}
     for name, model in models.items():
         if model.card.run.protocol == "paper" and len(models) > 1:
             raise DmpjnetError(
@@ -74,7 +80,8 @@ def score(
     shared |= {"hide": card.run.hide, "fractions": card.run.fractions}
     shared |= {"protocol": card.run.protocol} if card.run.hide else {}
     shared |= {key: getattr(card.run, key) or [] for key in ("faults", "degrade")}
-    if overrides.get("faults") or overrides.get("task") == "impute":
+    task = overrides.get("task")
+    if overrides.get("faults") or (task and task_for(task)[0].fills_gaps):
         shared["sigma"] = 0.0
     elif levels := overrides.get("channel_sigmas"):
         shared["sigma"] = math.hypot(*levels) / len(levels) ** 0.5

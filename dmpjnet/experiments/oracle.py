@@ -13,6 +13,7 @@ from dmpjnet.datamodules.catalogue import locate_data
 from dmpjnet.datamodules.degradations.blurs import BLUR_WIDTH, GaussianBlur
 from dmpjnet.datamodules.degradations.noise import GaussianNoise
 from dmpjnet.datamodules.sources import load_source
+from dmpjnet.datamodules.tasks import task_for
 from dmpjnet.datamodules.video import SIGMA
 from dmpjnet.datamodules.video_sources import gather_videos
 from dmpjnet.errors import DmpjnetError
@@ -57,6 +58,9 @@ class Experiment:
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
+        self.task = task_for(settings.task)[0]
+        if self.task.picks_cells:
+            raise DmpjnetError(f"The oracle only denoises or deblurs. Drop --task {settings.task}.")
         self.window = settings.window or self.usual_window
         self.epochs = settings.epochs or self.usual_epochs
         self.clean, self.degraded = self._load()
@@ -65,7 +69,7 @@ class Experiment:
                 f"{settings.data} is too short for {self.length or self.window} steps in windows "
                 f"of {self.window}. Change --window or --steps."
             )
-        if settings.task == "deblur":
+        if self.task.blurs:
             self.sigmas = [0.0]
 
     def pictures(self, fits: dict[str, Fit]) -> dict[str, np.ndarray]:
@@ -143,7 +147,7 @@ class OnSeries(Experiment):
         self.adjacency = graphs.from_correlations(source.values) if graph is None else graph
         self.sigmas = SIGMAS.get(self.settings.data, [source.sigma or float(np.nanstd(clean))])
         filled = interpolate_gaps(torch.from_numpy(clean).T).T.numpy()
-        if self.settings.task == "deblur":
+        if self.task.blurs:
             filled = GaussianBlur(self.settings.blur or BLUR_WIDTH).along((0,), filled)
         return clean, filled
 

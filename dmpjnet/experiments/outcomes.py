@@ -71,10 +71,12 @@ def make_row(model: str, run: Settings, metrics: dict[str, Any], error: str = ""
     row |= {"seed": run.seed} | ({"interference": run.interference} if run.interference else {})
     row |= {key: ",".join(kinds) for key in ("faults", "degrade") if (kinds := getattr(run, key))}
     row |= {"hide": run.hide} if run.hide else {}
-    row |= metrics.get("test", {})
-    for part in ("input", "val"):
-        row |= {f"{part}_{name}": value for name, value in metrics.get(part, {}).items()}
-    return row | metrics.get("run", {}) | {"error": error}
+    facts = metrics.get("run", {}) | {"error": error}
+    taken = {*row, *facts, "setting", "chosen", "tried"}  # a user's metric may have any label
+    for part, prefix in (("test", ""), ("input", "input_"), ("val", "val_")):
+        for name, value in metrics.get(part, {}).items():
+            row[prefix + name + "_score" * (name in taken)] = value
+    return row | facts
 
 
 def gather(paths: Iterable[Path]) -> list[Outcome]:

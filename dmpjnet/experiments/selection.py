@@ -9,6 +9,7 @@ from typing import Any
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.experiments.outcomes import Outcome
 from dmpjnet.experiments.variants import TUNABLE
+from dmpjnet.reports.console import headline
 from dmpjnet.reports.tables import Row
 
 #: With a model's options and the Trainer's, what tells apart the runs of one model and seed.
@@ -71,7 +72,7 @@ def _choose(group: list[tuple[Outcome, Row]], shown: list[str]) -> None:
 
     def merit(setting: str) -> tuple[int, float]:
         scores = [outcome.metrics["val"] for outcome in settings[setting].values()]
-        return len(scores), -mean(x.get("mae", x["mse"]) for x in scores)
+        return len(scores), -mean(x["mae" if "mae" in headline(x) else "mse"] for x in scores)
 
     best = max(settings, key=merit, default=None)
     for _, row in group:

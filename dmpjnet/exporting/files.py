@@ -25,12 +25,12 @@ _GAPS = 0.3  # the share of the trial's cells that are empty, for a model that t
 Runner = Callable[[Tensor, Tensor], Tensor]
 
 
-def export(name: str, target: Path) -> str:
+def export(name: str, target: Path, **loading: str) -> str:
     """Export a checkpoint as `target`, .onnx or .pt2. Return a line on how to call it."""
     onnx = target.suffix.lower() == ".onnx"
     for module in ("onnx", "onnxscript", "onnxruntime") if onnx else ():
         need(module, "onnx", target)
-    model = load_pretrained(name).requires_grad_(False)
+    model = load_pretrained(name, **loading).requires_grad_(False)
     function = OnWindows(model, name).eval()
     card = model.card
     about = {"version": VERSION, "model": card.model, "sigma": card.level}

@@ -67,6 +67,10 @@ def publish(out: Path, rows: list[Row], console: Console) -> None:
     write_rows(out / "results.csv", rows)
     if not scored:
         return
+    # The user's metrics are shown too. Every score has an input_ column, and a channel's has a /.
+    names = (x.removeprefix("input_") for row in scored for x in row if x.startswith("input_"))
+    own = [name for name in names if name not in ("snr", "mse") and "/" not in name]
+    metrics = list(dict.fromkeys(metrics + own))
     cells = [_cells(entry, level[0], metrics) for level in levels for entry in level]
     same_seeds = len({frozenset(entry.runs) for level in levels for entry in level}) == 1
     unneeded = ["seeds"] * same_seeds + [x for x in _TUNING if not any(row[x] for row in cells)]
@@ -110,7 +114,8 @@ def _cells(entry: Entry, best: Entry, metrics: Sequence[str]) -> dict[str, str]:
     for name in metrics:
         values = entry.values(name)
         deviation = values.std(ddof=1) if len(values) > 1 else np.nan
-        scores[LABELS[name]] = figure(values.mean(), deviation, STYLES.get(name, ".2f"))
+        style = STYLES.get(name, ".2f" if name in LABELS else ".4g")
+        scores[LABELS.get(name, name)] = figure(values.mean(), deviation, style)
     gap = figure(*paired_difference(entry, best, metrics[0]), STYLES.get(metrics[0], ".2f"))
     return {
         "model": entry.label,

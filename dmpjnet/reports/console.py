@@ -20,7 +20,8 @@ STYLES = {"mse": ".5g", "mae": ".4g", "rmse": ".4g", "mre": ".4f", "ssim": ".4f"
 
 def headline(scores: Container[str]) -> list[str]:
     """Which of these scores a table shows, the one to rank by first."""
-    return [name for name in ("psnr", "ssim", "mae", "rmse", "mre") if name in scores] or ["snr"]
+    groups = ["psnr", "ssim"], ["mae", "rmse", "mre"]  # whole, as a user's may have such a label
+    return next((group for group in groups if all(name in scores for name in group)), ["snr"])
 
 
 class _Plain(Console):

@@ -29,6 +29,7 @@ class Cleaning(Reading):
     decisions: str | None = of_method(
         None, "a file of --events, with its actions edited, to obey", metavar="FILE"
     )
+    model: str | None = of_method(None, "MODULE:NAME of the network of a checkpoint")
     regular: bool = of_method(False, "add the rows that are absent from the timestamps")
     dry_run: bool = of_method(False, "print the findings, and write nothing")
     flags: str | None = of_output(None, "write what was done to each cell, as CSV", metavar="FILE")

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import torch
 
+from dmpjnet import parts
 from dmpjnet.media import Medium
 from dmpjnet.models import checkpoint, zoo
 from dmpjnet.models.registry import recipe_for
@@ -28,16 +29,19 @@ def load_model(
     medium: Medium,
     data: object,
     device: str | None,
+    own: str | None = None,
 ) -> Any:
     """Load the restorer that is `given`, or named, and check that it is for this kind of data.
 
     For `universal`, only the network is returned. A loaded model moves only if `device` is given.
+    `own` is the MODULE:NAME of a user's network.
     """
     place = device_for(device)
     if isinstance(given, str | os.PathLike):
         stored = zoo.locate(given).stat()
         version = stored.st_ino, stored.st_mtime_ns, stored.st_size, torch.get_default_dtype()
-        model = _loaded(os.fspath(given), medium, place, version)
+        named = tuple(parts.IMPORTED)  # a kept model must not outlast the naming of its code
+        model = _loaded(os.fspath(given), medium, place, (version, named), own)
         if isinstance(model, Network):
             return model
     else:
@@ -48,12 +52,14 @@ def load_model(
 
 
 @lru_cache(maxsize=2)  # one for series and one for footage, among many files
-def _loaded(name: str, medium: Medium, place: torch.device, version: object) -> Any:
+def _loaded(
+    name: str, medium: Medium, place: torch.device, version: object, own: str | None
+) -> Any:
     if network := load_universal(name, medium):
         return network.to(place)
     from dmpjnet.models.loading import load_pretrained  # Lightning is slow to import
 
-    return load_pretrained(name).to(place)
+    return load_pretrained(name, **({"model": own} if own else {})).to(place)
 
 
 class _OwnRandomness(torch.overrides.TorchFunctionMode):

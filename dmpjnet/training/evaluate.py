@@ -9,6 +9,7 @@ from typing import Any
 from dmpjnet.datamodules.base import IN_MEMORY, Record, RestorationData
 from dmpjnet.datamodules.catalogue import dataset_named, locate_data
 from dmpjnet.datamodules.loading import load_data, module_for
+from dmpjnet.datamodules.tasks import Impute, task_for
 from dmpjnet.datamodules.video import VideoDataModule
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.video.trees import read_tree
@@ -64,57 +65,55 @@ def has_seen_test(model: Restorer, data: RestorationData) -> bool:
 
 def data_for(model: Restorer, name: object, overrides: dict[str, Any]) -> RestorationData:
     """The data, split and noise that a model was tested on, but for `overrides`."""
-    stored = model.card.run
-    settings, same = replace(stored, graph=None), overrides.get("data") in (None, stored.data)
-    if same and model.card.video and overrides.get("data"):
+    stored, given = model.card.run, {k: x for k, x in overrides.items() if x is not None}
+    same = given.get("data", stored.data) == stored.data
+    if same and model.card.video and "data" in given:
         # A folder that has none of the recorded videos only shares its name with theirs.
-        root = locate_data(stored.data, overrides.get("data_dir"))
+        root = locate_data(stored.data, given.get("data_dir"))
         same = any((root / name).exists() for name in _videos_of(model.card.data))
-    if not same:
-        settings = replace(settings, steps=None, exclude=[], test_frames=None, noisy=None)
-        settings = replace(settings, channel_sigmas=None, distinct=False)
-        if (dataset := dataset_named(stored.data)) and dataset.module:  # it had noise of its own
-            settings = replace(settings, sigma=None)
-    protocol = overrides.get("protocol") or stored.protocol
-    if protocol != stored.protocol:
-        settings = replace(
-            settings, protocol="default", hide=None, fractions=None, whole_test=False
-        )
-    if overrides.get("task") not in (None, "impute"):
-        settings = replace(
-            settings, protocol="default" if stored.hide else settings.protocol, hide=None
-        )
-    hides = overrides.get("hide") or protocol in BENCHMARKS
-    task = overrides.get("task") or ("impute" if hides else stored.task)
-    if overrides.get("faults") or task != stored.task:
-        # Other damage, in place of the stored noise.
-        settings = replace(settings, sigma=None, channel_sigmas=None)
-    if overrides.get("channel_sigmas"):
-        settings = replace(settings, sigma=None)  # or they would be rescaled to it
-    settings = replace(settings, stills=None)  # they serve only to train
-    if model.card.video and stored.noisy == stored.data:  # the tree held its own noisy copies
-        simulated = overrides.get("sigma") not in (None, stored.sigma) or any(
-            overrides.get(name) for name in ("blur", "degrade")
-        )
-        own = overrides.get("data") or stored.data
-        settings = replace(settings, noisy=None if simulated or task != stored.task else own)
-    if protocol in BENCHMARKS:
-        settings = replace(settings, window=stored.window if protocol == stored.protocol else None)
-    elif PROTOCOLS[protocol].overlap and stored.interference not in REPEATING:
-        # The split does not depend on the window, and a model fits itself to any length.
-        settings = replace(settings, window=1)
-    settings = replace(settings, **{k: v for k, v in overrides.items() if v is not None})
+    settings = replace(stored, **_outdated(model, given, same) | given)
     if IN_MEMORY in (settings.data, settings.noisy):
         raise DmpjnetError(f"{name} was trained on an array. Name a file to score with --data.")
     if settings.hide == IN_MEMORY:
         raise DmpjnetError(f"{name} was scored on a mask in memory. Name its file with --hide.")
     module = module_for(settings)
     model.check_medium(module.medium, name, settings.data)
-    if same and overrides.get("steps") is None and overrides.get("exclude") is None:
+    if same and not given.keys() & {"steps", "exclude"}:
         return load_data(settings, model.sensors, model.card.data)
     if model.card.video and not same:
         return _other_footage(model, settings, overrides)
     return load_data(settings, model.sensors)
+
+
+def _outdated(model: Restorer, given: dict[str, Any], same_data: bool) -> dict[str, Any]:
+    """New values for the stored settings that would not suit the `given` ones."""
+    stored = model.card.run
+    protocol = given.get("protocol", stored.protocol)
+    hides = "hide" in given or protocol in BENCHMARKS
+    task = given.get("task", "impute" if hides and not stored.hide else stored.task)
+    new_task = task != stored.task
+    found: dict[str, Any] = {"graph": None, "stills": None}  # stills serve only to train
+    if not same_data:
+        found |= dict.fromkeys(("steps", "test_frames", "noisy", "channel_sigmas"))
+        found |= {"exclude": [], "distinct": False}
+        if (dataset := dataset_named(stored.data)) and dataset.module:  # it had noise of its own
+            found["sigma"] = None
+    if protocol != stored.protocol:
+        found |= {"hide": None, "fractions": None, "whole_test": False}
+    if stored.hide and new_task and not isinstance(task_for(task)[0], Impute):
+        found |= {"protocol": "default", "hide": None}
+    # Other degradations take the place of the stored noise, which would also rescale new levels.
+    if new_task or given.get("faults") or given.get("channel_sigmas"):
+        found |= {"sigma": None, "channel_sigmas": None}
+    if model.card.video and stored.noisy == stored.data:  # the tree held its own noisy copies
+        simulated = new_task or given.get("blur") or given.get("degrade")
+        simulated = simulated or given.get("sigma", stored.sigma) != stored.sigma
+        found["noisy"] = None if simulated else given.get("data", stored.data)
+    if protocol in BENCHMARKS:
+        found["window"] = stored.window if protocol == stored.protocol else None
+    elif PROTOCOLS[protocol].overlap and stored.interference not in REPEATING:
+        found["window"] = 1  # the split does not depend on it, and a model fits any length
+    return found
 
 
 def _other_footage(
@@ -154,11 +153,15 @@ def evaluate(
     overrides: dict[str, Any],
     trainer: dict[str, Any],
     predictions: bool = False,
+    **loading: Any,
 ) -> results.Metrics:
-    """Rescore a checkpoint, and write metrics.json and the plots to `out`."""
+    """Rescore a checkpoint, and write metrics.json and the plots to `out`.
+
+    `loading` are keywords of `load_pretrained`.
+    """
     trainer_options = engine.parse_trainer_options(trainer)
     console = make_console(not is_first_process())
-    model = load_pretrained(checkpoint)
+    model = load_pretrained(checkpoint, **loading)
     data = data_for(model, checkpoint, overrides)
     console.print(data.summary)
     if has_seen_test(model, data):

@@ -60,7 +60,7 @@ def output_folder(
 
 def run_path(settings: Settings) -> Path:
     """The folder that a run with these settings uses."""
-    model = Path(settings.init).name if settings.init else settings.model
+    model = Path(settings.init).name if settings.init else settings.model.replace(":", "-")
     name, latest = f"{model}-{Path(settings.data).stem}", settings.resume or settings.overwrite
     return output_folder(settings.out, name, latest, lambda path: is_requeued(path, settings))
 

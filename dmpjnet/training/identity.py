@@ -10,7 +10,7 @@ from typing import Any, Self
 from dmpjnet.config import read_config
 from dmpjnet.datamodules.catalogue import dataset_named
 from dmpjnet.errors import DmpjnetError, first_line
-from dmpjnet.settings import CIRCUMSTANCES, Settings, flag, split_hiding
+from dmpjnet.settings import RUNTIME, Settings, flag, split_hiding
 from dmpjnet.storage import write_text
 
 FILE, VERSION = "run.json", 1
@@ -25,7 +25,7 @@ _INCIDENTAL = (
 
 def flattened(settings: Settings) -> dict[str, Any]:
     """The settings that decide a run's result, with keys such as "lr" and "options.hidden"."""
-    values = {k: v for k, v in asdict(settings).items() if k not in (*CIRCUMSTANCES, "options")}
+    values = {k: v for k, v in asdict(settings).items() if k not in (*RUNTIME, "options")}
     values |= {f"options.{k}": v for k, v in settings.options.items()}
     values |= {f"trainer.{k}": v for k, v in settings.trainer.items() if k not in _INCIDENTAL}
     return json.loads(json.dumps(values, default=str))

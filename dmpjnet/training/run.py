@@ -19,8 +19,9 @@ from dmpjnet.models import checkpoint, zoo
 from dmpjnet.models.loading import RESTORERS, load_pretrained
 from dmpjnet.models.plan import direction_note
 from dmpjnet.models.restorer import Restorer
+from dmpjnet.parts import is_reference
 from dmpjnet.reports.console import make_console, make_progress
-from dmpjnet.settings import CIRCUMSTANCES, DEFAULT_MODEL, DataSettings, Settings, flag
+from dmpjnet.settings import DEFAULT_MODEL, RUNTIME, DataSettings, Settings, flag
 from dmpjnet.training import engine, results, weights_and_biases
 from dmpjnet.training.callbacks import EpochBar, Tracker
 from dmpjnet.training.folder import LAST, RunFolder, finished_metrics, untrained_note
@@ -47,7 +48,7 @@ def train(
     with RunFolder(settings) as folder, ExitStack() as logging:
         console = make_console(quiet or not folder.is_writer)
         model, data, seconds = _prepared(settings, folder, console)
-        kept = {name: getattr(settings, name) for name in (*CIRCUMSTANCES, "init", "metrics")}
+        kept = {name: getattr(settings, name) for name in (*RUNTIME, "init")}
         run, stored = replace(model.card.run, **kept), folder.stored
         folder.check(run)
         identity = Identity.of(settings, run, model.card.data)
@@ -175,9 +176,10 @@ def model_and_data(settings: Settings) -> tuple[Restorer, RestorationData]:
     if not origin:
         shape: dict[str, Any] = {"window": settings.window, "gso": settings.gso}
         return RESTORERS[medium](settings.model, **shape, **_choices(settings)), load_data(settings)
-    model = load_pretrained(origin, **_choices(settings))
+    own = {"model": settings.model} if is_reference(settings.model) else {}
+    model = load_pretrained(origin, **own, **_choices(settings))
     model.check_medium(medium, origin, settings.data)
-    stored = model.card.run
+    stored = replace(model.card.run, **own)
     # An alias once named another model, whose --model and --window must go on working.
     former = origin.partition(".")[0] if origin in zoo.ALIASES else stored.model
     fixed = ("model", "window", "gso") if former == stored.model else ("model", "gso")

@@ -33,7 +33,7 @@ def model_for(checkpoint: Any, data: object, settings: Cleaning) -> Any:
     if checkpoint == "none":
         return None
     name = SERIES_MODEL if checkpoint is None else checkpoint
-    return load_model(name, SERIES, data, settings.device)
+    return load_model(name, SERIES, data, settings.device, settings.model)
 
 
 def plan_for(

@@ -38,7 +38,7 @@ def restore_frames(
 ) -> np.ndarray:
     """Restore a (frame, height, width[, 3]) array, leaving out the stages named in `skip`."""
     frames, name = memory.as_frames(array), VIDEO_MODEL if checkpoint is None else checkpoint
-    model = load_model(name, VIDEO, "the array", settings.device)
+    model = load_model(name, VIDEO, "the array", settings.device, settings.model)
     kind = UniversalPipeline if isinstance(model, UniversalVideo) else WindowedPipeline
     pipeline = kind(model, settings, skip)
     if pipeline.caution:
@@ -52,7 +52,7 @@ def file_pipeline(
 ) -> tuple[FilePipeline, str]:
     """Load the pipeline that restores a file, and give its model's name."""
     name = checkpoint or VIDEO_MODEL
-    model = load_model(name, VIDEO, source, settings.device)
+    model = load_model(name, VIDEO, source, settings.device, settings.model)
     if isinstance(model, UniversalVideo):
         return ResumablePipeline(model, settings), name
     model.clips_output = False
