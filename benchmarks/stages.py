@@ -14,15 +14,14 @@ import torch
 import dmpjnet
 from benchmarks import faults, footage
 from benchmarks.common import save
+from benchmarks.switches import SERIES, VIDEO, without
 from dmpjnet.datamodules.degradations.blurs import GaussianBlur
 from dmpjnet.datamodules.degradations.faults import FaultySeries
 from dmpjnet.datamodules.degradations.noise import GaussianNoise
 from dmpjnet.models import zoo
-from dmpjnet.restoring.pipeline.series import stages as series_stages
+from dmpjnet.restoring.pipeline.series import stages
 from dmpjnet.restoring.pipeline.series.state import State
-from dmpjnet.restoring.pipeline.video import stages as video_stages
 from dmpjnet.restoring.settings import Cleaning
-from dmpjnet.restoring.video_io.running import restore_frames
 
 SENSORS = 60
 CASES = ("white", "coloured", "code", "stuck", "offset", "bursts", "gaps")
@@ -37,8 +36,9 @@ def series(skips: Sequence[Sequence[str]]) -> Iterator[dict[str, Any]]:
     def error_left(clean: np.ndarray, case: str, skip: Sequence[str]) -> float:
         damaged = FaultySeries(clean, np.random.default_rng(0))
         faults.CASES[case](damaged)
-        plan = series_stages.Plan(Cleaning(), model.detector, model.refiner, skip=skip)
-        state = series_stages.run(State(damaged.values, plan.settings), plan)
+        plan = stages.Plan(Cleaning(), model.detector, model.refiner)
+        with without(skip, SERIES):
+            state = stages.run(State(damaged.values, plan.settings), plan)
         return faults.error_left(damaged, state.restored)
 
     for skip in skips:
@@ -62,13 +62,14 @@ def video(skips: Sequence[Sequence[str]]) -> Iterator[dict[str, Any]]:
     for skip in skips:
         row: dict[str, Any] = {"without": " and ".join(skip) or "nothing"}
         for name, (damaged, clean) in pairs.items():
-            errors = 255 * restore_frames(damaged / 255, name, Cleaning(), skip) - clean
+            with without(skip, VIDEO):
+                errors = 255 * dmpjnet.restore(damaged / 255, name) - clean
             row[name] = float(10 * np.log10(255**2 / np.mean(errors**2)))
         yield row
 
 
 def main() -> None:
-    pipelines = {"series": (series, series_stages.STAGES), "video": (video, video_stages.STAGES)}
+    pipelines = {"series": (series, SERIES), "video": (video, VIDEO)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pipeline", choices=pipelines)
     parser.add_argument("--skip", nargs="+", metavar="STAGE", help="only print the scores without")

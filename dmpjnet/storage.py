@@ -5,11 +5,12 @@ import glob
 import os
 import shutil
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from contextlib import contextmanager, suppress
+from copy import copy
 from pathlib import Path
-from typing import TypeVar
-from zipfile import BadZipFile
+from typing import IO, TypeVar
+from zipfile import ZIP64_LIMIT, BadZipFile, ZipFile
 
 from filelock import FileLock
 from platformdirs import user_cache_path
@@ -41,6 +42,24 @@ def atomic(path: Path, folder: Path | None = None) -> Iterator[Path]:
             shutil.rmtree(draft)
         else:
             draft.unlink(missing_ok=True)
+
+
+def copy_zip(
+    source: Path, target: Path, names: Container[str]
+) -> Iterator[tuple[str, IO[bytes], IO[bytes]]]:
+    """Copy an archive. The members in `names` are yielded, old and new, for the caller to write."""
+    with ZipFile(source) as archive, ZipFile(target, "w") as written:
+        written.comment = archive.comment
+        for member in archive.infolist():
+            wide = 8 * member.file_size > ZIP64_LIMIT  # bytes may become float64
+            with (
+                archive.open(member) as old,
+                written.open(copy(member), "w", force_zip64=wide) as new,
+            ):
+                if member.filename in names:
+                    yield member.filename, old, new
+                else:
+                    shutil.copyfileobj(old, new)
 
 
 def remove_drafts(path: Path) -> None:

@@ -103,7 +103,7 @@ class UniversalVideoRestorer(UniversalRestorer, VideoRestorer):
         self, chunks: Iterable[Tensor], sigma: Any, overlap: bool
     ) -> Iterator[Tensor]:
         level = None if sigma is None else float(sigma)
-        return self.network.stream(chunks, level, () if self.clips_output else {"clip"})
+        return self.network.stream(chunks, level, self.clips_output)
 
     def restore_item(self, item: Batch, overlap: bool) -> Tensor:
         return self(item["noisy"])

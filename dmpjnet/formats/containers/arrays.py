@@ -7,7 +7,6 @@ import zlib
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
-from copy import copy as duplicate
 from importlib.util import find_spec
 from io import BytesIO
 from pathlib import Path
@@ -24,6 +23,7 @@ from dmpjnet.errors import DmpjnetError, need
 from dmpjnet.formats.containers.hdf5_widening import plugins_of, widen
 from dmpjnet.formats.containers.number_types import NumberType
 from dmpjnet.formats.guards import check_values, parsing
+from dmpjnet.storage import copy_zip
 
 HDF5_VERSION = 1
 #: HDF5 filters that may drop digits each time that they pack a chunk, by their numbers.
@@ -188,17 +188,8 @@ class Npz(Arrays):
             return archive[name]
 
     def _save(self, target: Path, name: str, array: np.ndarray) -> None:
-        with zipfile.ZipFile(self.path) as source, zipfile.ZipFile(target, "w") as copy:
-            copy.comment = source.comment
-            for member in source.infolist():
-                with (
-                    source.open(member) as old,
-                    copy.open(duplicate(member), "w", force_zip64=True) as new,
-                ):
-                    if member.filename.removesuffix(".npy") == name:
-                        npy.write_array(new, array)
-                    else:
-                        shutil.copyfileobj(old, new)
+        for _, _, new in copy_zip(self.path, target, (name, f"{name}.npy")):
+            npy.write_array(new, array)
 
 
 def _dense(matrix: Any) -> np.ndarray:

@@ -18,7 +18,7 @@ from dmpjnet.formats.containers.tables import (
     LONGEST_PREAMBLE,
     SAMPLE_ROWS,
     Added,
-    Edit,
+    Changes,
     Row,
     Table,
     is_data,
@@ -66,10 +66,13 @@ class Delimited(Table):
     def rows(self) -> Iterator[tuple[int, Row]]:
         return ((line, self._header.get(line, row)) for line, row, _ in self._records())
 
-    def rewrite(self, target: Path, edit: Edit) -> None:
+    def rewrite(self, target: Path, changes: Changes) -> None:
+        due, new = 0, dict[int, float]()
         with self.packing.create(target) as raw, self._text(raw) as file:
             for line, row, typed in self._records():
-                file.write(self._edited(row, typed, edit(line)))
+                if due < line:
+                    due, new = next(changes, (line, {}))
+                file.write(self._edited(row, typed, new if due == line else {}))
 
     def insert(self, target: Path, added: Added) -> None:
         with self.packing.create(target) as raw, self._text(raw) as file:

@@ -3,16 +3,15 @@
 import bz2
 import gzip
 import lzma
-import shutil
 import zipfile
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from copy import copy
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from dmpjnet.errors import DmpjnetError, check_name, some
 from dmpjnet.formats.guards import TEXTS, check_line, check_unpacked
+from dmpjnet.storage import copy_zip
 
 _CODECS: dict[str, Any] = {".gz": gzip, ".bz2": bz2, ".xz": lzma}
 
@@ -72,15 +71,8 @@ class _Zipped(Packing):
 
     @contextmanager
     def create(self, target: Path) -> Iterator[IO[bytes]]:
-        with zipfile.ZipFile(self.path) as source, zipfile.ZipFile(target, "w") as archive:
-            for member in source.infolist():
-                large = member.file_size > 2**29  # it may grow fourfold, past plain zip's limit
-                with archive.open(copy(member), "w", force_zip64=large) as new:
-                    if member.filename == self.member:
-                        yield new
-                        continue
-                    with source.open(member) as old:
-                        shutil.copyfileobj(old, new)
+        for _, _, new in copy_zip(self.path, target, [self.member]):
+            yield new
 
 
 def packing_of(path: Path, key: str | None = None) -> Packing:

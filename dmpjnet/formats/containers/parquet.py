@@ -12,7 +12,7 @@ import numpy as np
 
 from dmpjnet.errors import DmpjnetError, some
 from dmpjnet.formats.containers.arrow_columns import arrow_type, arrow_updated
-from dmpjnet.formats.containers.tables import Added, Edit, Row, Table, order_with
+from dmpjnet.formats.containers.tables import Added, Changes, Row, Table, order_with
 from dmpjnet.formats.guards import check_unpacked, check_values, parsing
 
 _BATCH = 4096  # rows
@@ -69,12 +69,11 @@ class Parquet(Table):
                 "another type there, such as text."
             )
 
-    def rewrite(self, target: Path, edit: Edit) -> None:
-        table = self.table
-        columns: dict[int, dict[int, float]] = defaultdict(dict)
-        for row in range(table.num_rows):
-            for column, value in edit(row + 2).items():
-                columns[column][row] = value
+    def rewrite(self, target: Path, changes: Changes) -> None:
+        table, columns = self.table, defaultdict[int, dict[int, float]](dict)
+        for line, row in changes:
+            for column, value in row.items():
+                columns[column][line - 2] = value
         for column, new in columns.items():
             rows, numbers = np.array(list(new)), np.array(list(new.values()))
             values = arrow_updated(table.column(column), rows, numbers, self.types.get(column))

@@ -1,6 +1,6 @@
 """Tables as rows of cells, and DataFrames as such tables."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -13,9 +13,8 @@ from dmpjnet.formats.containers.number_types import NumberType
 from dmpjnet.formats.containers.stamps import looks_like_time
 
 Row = list[Any]
-#: Given a row's number, the new values of that row by column; called for every row, in order.
-#: NaN empties a cell.
-Edit = Callable[[int], dict[int, float]]
+#: The number of each row that changes, in order, with its new values by column. NaN empties a cell.
+Changes = Iterator[tuple[int, dict[int, float]]]
 #: New rows, by the number of the row that they follow. An empty cell is None.
 Added = dict[int, list[Row]]
 
@@ -70,8 +69,8 @@ class Table:
                 break
         return top
 
-    def rewrite(self, target: Path, edit: Edit) -> None:
-        """Write a copy in the same form, with `edit` applied."""
+    def rewrite(self, target: Path, changes: Changes) -> None:
+        """Write a copy in the same form, with new values."""
         raise NotImplementedError
 
     def insert(self, target: Path, added: Added) -> None:

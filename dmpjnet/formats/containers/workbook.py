@@ -7,9 +7,8 @@ import shutil
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
-from copy import copy
 from functools import partial
-from itertools import product
+from itertools import chain, product
 from pathlib import Path, PurePosixPath
 from typing import Any
 from xml.etree import ElementTree
@@ -17,9 +16,10 @@ from xml.etree import ElementTree
 from dmpjnet.errors import DmpjnetError, check_name, counted, some
 from dmpjnet.formats.containers import cells, sheet_xml
 from dmpjnet.formats.containers.formulas import Area, Cells, Formulas
-from dmpjnet.formats.containers.tables import SAMPLE_ROWS, Added, Edit, Row, Table
+from dmpjnet.formats.containers.tables import SAMPLE_ROWS, Added, Changes, Row, Table
 from dmpjnet.formats.guards import check_values
 from dmpjnet.settings import Reading
+from dmpjnet.storage import copy_zip
 
 _BOOK, _LINKS = "xl/workbook.xml", "xl/_rels/workbook.xml.rels"
 _FORMULA = re.compile(rb"<(\w+:)?f[\s/>]")
@@ -88,13 +88,12 @@ class Spreadsheet(Table):
     def rows(self) -> Iterator[tuple[int, Row]]:
         return enumerate(map(list, self.sheet.iter_rows(values_only=True)), 1)
 
-    def rewrite(self, target: Path, edit: Edit) -> None:
+    def rewrite(self, target: Path, changes: Changes) -> None:
         title = self.sheet.title
-        changes = {line: row for line in range(1, self.sheet.max_row + 1) if (row := edit(line))}
-        if not changes:
+        if not (new := dict(changes)):
             shutil.copyfile(self.path, target)
             return
-        places = ((line, column) for line, row in changes.items() for column in row)
+        places = ((line, column) for line, row in new.items() for column in row)
         changed = Cells(Area(title, range(r, r + 1), range(c, c + 1)) for r, c in places)
         stale = self._formulas.spread(changed).rows
         edits: _Edits = {
@@ -102,7 +101,7 @@ class Spreadsheet(Table):
             for name, rows in stale.items()
         }
         cleared = edits.get(self._parts[title], str)
-        edits[self._parts[title]] = lambda xml: sheet_xml.with_changes(cleared(xml), changes)
+        edits[self._parts[title]] = lambda xml: sheet_xml.with_changes(cleared(xml), new)
         edits |= dict.fromkeys(self._named(_CHART), partial(self._without_caches, changed))
         edits |= dict.fromkeys(self._named(_PIVOT), _refreshing)
         self._copy(target, edits | {_BOOK: _recalculating})
@@ -171,13 +170,8 @@ class Spreadsheet(Table):
 
     def _copy(self, target: Path, edits: _Edits) -> None:
         """Not with openpyxl, which would drop charts, digits and the results of formulas."""
-        with zipfile.ZipFile(self.path) as source, zipfile.ZipFile(target, "w") as archive:
-            for member in source.infolist():
-                with source.open(member) as old, archive.open(copy(member), "w") as new:
-                    if edit := edits.get(member.filename):
-                        new.write(edit(old.read().decode()).encode())
-                    else:
-                        shutil.copyfileobj(old, new)
+        for name, old, new in copy_zip(self.path, target, edits):
+            new.write(edits[name](old.read().decode()).encode())
 
     def _title(self, named: str | None) -> str:
         """The sheet that was named, or else the only one with numbers."""
@@ -208,21 +202,17 @@ def _first_rows(sheet: Any) -> Iterator[Row]:
     return sheet.iter_rows(max_row=min(sheet.max_row, SAMPLE_ROWS), values_only=True)
 
 
-def _is_number(cell: Any) -> bool:
-    readable = any(cells.number(cell, mark) is not None for mark in ".,")
-    return readable and not cells.is_missing(cell)
-
-
 def _has_numbers(sheet: Any) -> bool:
     """Whether a sheet may hold readings: as numbers, as text, or as formulas."""
-    return any(_is_number(x) or str(x).startswith("=") for row in _first_rows(sheet) for x in row)
+    first = chain.from_iterable(_first_rows(sheet))
+    return any(cells.is_number(cell) or str(cell).startswith("=") for cell in first)
 
 
 def _decimal_mark(path: Path, sheet: Any) -> str:
     """The mark of numbers that are stored as text, as pasted ones often are. Labels have no say."""
     typed, strays = list[str](), list[str]()
     for column in zip(*_first_rows(sheet), strict=True):
-        numbers = list(filter(_is_number, column))
+        numbers = list(filter(cells.is_number, column))
         if 2 * len(numbers) >= sum(not cells.is_missing(cell) for cell in column):
             own = [cell for cell in numbers if isinstance(cell, str)]
             (typed if 2 * len(own) >= len(numbers) else strays).extend(own)

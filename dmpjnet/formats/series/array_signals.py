@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -61,10 +61,8 @@ class ArraySignal(SignalFile):
             names = [cells.identifier(name) for name in arrays.read(ids).ravel()]
         if self._rest:
             self._set_channels(names or range(self.nodes), range(shape[2]))
-            names, self.nodes = (
-                names and list(map("/".join, self.pairs or ())),
-                self.nodes * shape[2],
-            )
+            names = names and list(map("/".join, self.pairs or ()))
+            self.nodes *= shape[2]
         self._set_ids(names)
         self.types = [arrays.type_of(self.name)] * self.nodes
         self.timeline = timeline.untimed(steps)
@@ -103,9 +101,9 @@ class ArraySignal(SignalFile):
             values = gaps_as_nan(np.where(empty, np.nan, chunk))
             yield self._turned(values).reshape(-1, self.nodes)
 
-    def _write(self, target: Path, records: Iterator[np.ndarray]) -> None:
-        chunks = (x.reshape(len(x), -1, *self._rest) for x in records)
-        pieces = ((self._where(at), self._turned(x)) for at, x in with_rows(chunks))
+    def write(self, target: Path, chunks: Iterable[np.ndarray]) -> None:
+        records = (x.reshape(len(x), -1, *self._rest) for x in self.timeline.records(chunks))
+        pieces = ((self._where(at), self._turned(x)) for at, x in with_rows(records))
         self.arrays.rewrite(target, self.name, self.types[0], pieces)
 
     def _turned(self, chunk: np.ndarray) -> np.ndarray:
@@ -132,10 +130,8 @@ class PandasFrame(SignalFile):
         names = [cells.identifier(name) for name in arrays.read(f"{group}/axis0")]
         self._set_ids(names)
         # Dates and durations are stored as integers, with a `value_type`.
-        self._types = {
-            x: arrays.type_of(x) for x in blocks if not arrays.attribute(x, "value_type")
-        }
-        self._types = {block: x for block, x in self._types.items() if not x.states}
+        plain = {x: arrays.type_of(x) for x in blocks if not arrays.attribute(x, "value_type")}
+        self._types = {block: x for block, x in plain.items() if not x.states}
         items = {x: list(map(cells.identifier, arrays.read(f"{x[:-6]}items"))) for x in self._types}
         types = {name: self._types[block] for block in items for name in items[block]}
         if not types:
@@ -164,9 +160,9 @@ class PandasFrame(SignalFile):
                 chunk[:, columns] = self.arrays.read(block, (rows,))
             yield gaps_as_nan(chunk)
 
-    def _write(self, target: Path, records: Iterator[np.ndarray]) -> None:
+    def write(self, target: Path, chunks: Iterable[np.ndarray]) -> None:
         with self.arrays.copy(target, self._types) as file:
-            for rows, chunk in with_rows(records):
+            for rows, chunk in with_rows(self.timeline.records(chunks)):
                 for block, columns in self.blocks.items():
                     put(file[block], rows, self._types[block], chunk[:, columns])
 

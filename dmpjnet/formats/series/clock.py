@@ -54,6 +54,11 @@ class Clock:
         whole = steps >= 1 and abs(steps - round(steps)) < 1e-3 * steps
         return round(steps) if self.instants.dated and whole else None
 
+    @property
+    def ticks(self) -> np.ndarray:
+        """Each time in usual steps. With dates, a multiple of `day` is a midnight in UTC."""
+        return np.round(self.times / self.step).astype(np.int64)
+
     def label(self, step: int) -> str:
         """Return a step's time as text."""
         return spelled(self.instants, self.times[step], self._daily)
@@ -63,18 +68,18 @@ class Clock:
         return self.step >= DAY and not ((self.times[:2] + (self.instants.offset or 0)) % DAY).any()
 
 
-def moment(instants: Instants, seconds: float) -> datetime.datetime:
-    """Return a time in the zone of the file's first timestamp, or without one if that has none."""
+def moment(seconds: float, offset: int | None = None) -> datetime.datetime:
+    """Return a time since 1970 in the zone that is `offset` ahead of UTC, or without a zone."""
     utc = _EPOCH + datetime.timedelta(seconds=round(seconds, 3))
-    if instants.offset is None:
+    if offset is None:
         return utc.replace(tzinfo=None)
-    return utc.astimezone(datetime.timezone(datetime.timedelta(seconds=instants.offset)))
+    return utc.astimezone(datetime.timezone(datetime.timedelta(seconds=offset)))
 
 
 def spelled(instants: Instants, time: float, date_only: bool = False) -> str:
     """Return a time that is measured as `instants` are, as text."""
     if not instants.dated:
         return f"{time:.15g}"
-    when = moment(instants, time)
+    when = moment(time, instants.offset)
     digits = "milliseconds" if when.microsecond else "seconds"
     return when.date().isoformat() if date_only else when.isoformat(" ", digits)

@@ -19,15 +19,15 @@ def find_counters(sheet: Sheet, roles: Roles, found: Survey, reading: Reading) -
         return []
     declared = {split_kind(entry)[0] for entry in reading.kind or ()}
     times = np.arange(found.count) if found.instants is None else found.instants.values
-    stations = [found.keys[column][0] for column in roles.station or ()]
-    order = np.lexsort([times, *stations])
-    onward = np.all([np.diff(times[order]) > 0, *(np.diff(x[order]) == 0 for x in stations)], 0)
+    stations = found.stations(roles)
+    order = np.lexsort([times, stations])
+    onward = (np.diff(times[order]) > 0) & (np.diff(stations[order]) == 0)
     counters = []
     for column in roles.values:
         if column in found.keys and (title := roles.titles[column]) not in declared:
             codes, written = found.keys[column]
             numbers = np.array([sheet.number(cell) for cell in written], float)[codes]
-            if _counts(numbers, np.diff(numbers[order])[onward], title, bool(stations)):
+            if _counts(numbers, np.diff(numbers[order])[onward], title, bool(roles.station)):
                 counters.append(column)
     return counters if len(counters) < len(roles.values) else []
 

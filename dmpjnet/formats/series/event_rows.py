@@ -43,11 +43,7 @@ def event_rows(roles: Roles, found: Survey, markers: Markers) -> np.ndarray:
         labelled |= blank & words[codes] & ~np.isin(codes, codes[~blank])
     telling = labelled | worded
     telling[-1] |= blank[-1]  # it may be a cut line, to which a spreadsheet has added empty cells
-    keys = [found.keys[column][0] for column in roles.station or ()]
-    stations = (
-        np.ravel_multi_index(keys, [x.max() + 1 for x in keys]) if keys else np.zeros(found.count)
-    )
-    for rows in timeline.rows_of(stations):
+    for rows in timeline.rows_of(found.stations(roles)):
         events[rows] = _undue(*(x[rows] for x in (found.instants.values, odd, telling, labelled)))
     return events
 

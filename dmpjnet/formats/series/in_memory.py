@@ -124,10 +124,10 @@ class WrappedFrame:
             raise DmpjnetError(f"{name} is empty. Give it a row for each step.")
         self._table = table = Frame(self._frame, name)
         self.signal = signal = open_sheet(table, reading, None)
-        columns = np.array([signal.sheet.columns[c] - table.lead for c in signal.roles.values])
+        columns = np.array(signal.places) - table.lead
         places = np.flatnonzero(columns >= 0)  # an index is never changed
-        self._in_frame = np.ix_(signal.lines() - 2, columns[places])
-        self._in_series = signal.locate(*np.ix_(np.arange(signal.count), places))
+        self._in_frame = np.ix_(signal.lines - 2, columns[places])
+        self._in_series = signal.locate(*np.ix_(np.arange(len(signal.lines)), places))
         if self._frame.columns.nlevels == 2 and len(places) == signal.nodes:
             signal.pairs = axes.pairs_in(self._frame.columns[columns], self._frame.columns.names)
             signal.states_channels = True

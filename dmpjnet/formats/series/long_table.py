@@ -1,7 +1,5 @@
 """Tables that hold several stations, row by row."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from dmpjnet.errors import DmpjnetError, check_name
@@ -30,7 +28,7 @@ class LongTable(TableSignal):
         names = ["/".join(parts) for parts in zip(*labels, strict=True)]
         codes = codes.ravel()
         roles.values = _measures(sheet, roles, reading)
-        super().__init__(sheet, roles, reading)
+        super().__init__(sheet, roles, reading, found.lines)
         if "" in names:
             raise self._no_id(int(np.argmax(codes == names.index(""))))
         instants = found.instants or stamps.Instants(_running_count(codes), False)
@@ -40,22 +38,15 @@ class LongTable(TableSignal):
         place = {name: station for station, name in enumerate(ids)}
         station = np.array([place[name] for name in usual])[codes]
         placed = timeline.place(self.path, instants, reading.repeats, found.contents, station)
-        self._records = timeline.StationRecords(placed, station, len(ids), len(roles.values))
-        self.timeline = self._records.timeline
+        self.timeline = timeline.StationTimeline(placed, station, len(roles.values))
         measures = [roles.titles[column] for column in roles.values]
         self.columns, self.nodes = measures * len(ids), len(ids) * len(measures)
         self.pairs = [(name, measure) for name in ids for measure in measures]
         self.ids = ["/".join(pair) for pair in self.pairs] if measures[1:] else ids
         check_values(self.path, (self.steps, self.nodes))
-        self.count, self.survey = found.count, found
+        self.survey = found
         by = " + ".join(roles.titles[column] for column in roles.station or ())
         self.notes.append(f"{len(ids):,} stations, told apart by {by} (see --station)")
-
-    def present(self, node: int) -> np.ndarray:
-        return self._records.present(node)
-
-    def locate(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._records.locate(rows, columns)
 
     def _usual_spellings(
         self, names: list[str], nodes: np.ndarray, moments: np.ndarray
@@ -68,9 +59,6 @@ class LongTable(TableSignal):
                 usual[node] = names[other]
                 self.notes.append(f"'{names[node]}' taken as '{names[other]}'")
         return usual
-
-    def _read(self) -> Iterator[np.ndarray]:
-        yield self._records.series(np.concatenate(list(self._readings())))
 
 
 def _measures(sheet: Sheet, roles: Roles, reading: Reading) -> list[int]:
@@ -85,9 +73,7 @@ def _measures(sheet: Sheet, roles: Roles, reading: Reading) -> list[int]:
     if reading.key in titles or (reading.key and not has_parts):
         check_name(f"column of {sheet.path}", str(reading.key), titles)
         return [titles[str(reading.key)]]
-    if len(usual) == 1:
-        return [titles[usual[0]]]
-    return roles.values
+    return [titles[usual[0]]] if len(usual) == 1 else roles.values
 
 
 def _running_count(codes: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Signals in NetCDF files. A copy is edited in place, so all else stays as it was."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
@@ -43,8 +43,10 @@ def open_netcdf(path: Path, reading: Reading) -> SignalFile:
         ragged = any(
             {"instance_dimension", "sample_dimension"} & set(x.attributes) for x in variables
         )
-        kind = OwnTimes if time and (ragged or len(dims) == 2) else SharedTimes
-        return kind(path, reading, file, variables, time, dims)
+        kind: Any = OwnTimes if time and (ragged or len(dims) == 2) else SharedTimes
+        signal = kind(path, reading, variables, dims)
+        signal.lay_out(file, time, dims)
+    return signal
 
 
 def _opened(path: Path, mode: Literal["r", "r+"] = "r") -> Any:
@@ -103,7 +105,7 @@ class _NetCdf(SignalFile):
             self.notes.append(f"not along that time, so left as they are: {some(left)} (see --key)")
 
     def _fits(self, variable: Variable, dims: tuple[str, ...]) -> bool:
-        raise NotImplementedError
+        return dims[0] in variable.dims
 
     def _labels(self, file: Any, dim: str, size: int) -> list[str]:
         ids = [
@@ -131,16 +133,9 @@ class _NetCdf(SignalFile):
 class SharedTimes(_NetCdf):
     """Each variable along time gives a sensor for each of its other places. It streams."""
 
-    def __init__(
-        self,
-        path: Path,
-        reading: Reading,
-        file: Any,
-        variables: list[Variable],
-        time: Variable | None,
-        dims: tuple[str, ...],
-    ) -> None:
-        super().__init__(path, reading, variables, dims)
+    def lay_out(self, file: Any, time: Variable | None, dims: tuple[str, ...]) -> None:
+        """Find the sensors and the steps."""
+        path = self.path
         self._axes = [x.dims.index(dims[0]) for x in self._variables]
         records = self._variables[0].shape[self._axes[0]]
         self._widths = [math.prod(x.shape) // records for x in self._variables]
@@ -161,13 +156,10 @@ class SharedTimes(_NetCdf):
         if time and np.isfinite(values := time.read(file)).any():
             values = values[: np.flatnonzero(np.isfinite(values))[-1] + 1]  # the rest is padding
             if np.isfinite(values).all():
-                self.timeline = timeline.place(path, time.instants(values), reading.repeats)
+                self.timeline = timeline.place(path, time.instants(values), self.reading.repeats)
             else:
                 self.timeline = timeline.untimed(len(values))
                 self.notes.append(f"{time.name} has gaps, so records are taken as evenly spaced")
-
-    def _fits(self, variable: Variable, dims: tuple[str, ...]) -> bool:
-        return dims[0] in variable.dims
 
     def _read(self) -> Iterator[np.ndarray]:
         with parsing(self.path), _opened(self.path) as file:
@@ -178,9 +170,9 @@ class SharedTimes(_NetCdf):
                 )
                 yield np.hstack([part.reshape(len(part), -1) for part in parts])
 
-    def _write(self, target: Path, records: Iterator[np.ndarray]) -> None:
+    def write(self, target: Path, chunks: Iterable[np.ndarray]) -> None:
         with self._copy(target) as file:
-            for rows, chunk in with_rows(records):
+            for rows, chunk in with_rows(self.timeline.records(chunks)):
                 parts = np.split(chunk, np.cumsum(self._widths)[:-1], 1)
                 for x, axis, changes in zip(self._variables, self._axes, parts, strict=True):
                     shaped = changes.reshape(len(changes), *x.shape[:axis], *x.shape[axis + 1 :])
@@ -191,31 +183,21 @@ class SharedTimes(_NetCdf):
 class OwnTimes(_NetCdf):
     """Stations with their own times: CF's ragged arrays, or times as (station, sample)."""
 
-    def __init__(
-        self,
-        path: Path,
-        reading: Reading,
-        file: Any,
-        variables: list[Variable],
-        time: Variable | None,
-        dims: tuple[str, ...],
-    ) -> None:
-        super().__init__(path, reading, variables, dims)
-        assert time is not None
-        check_values(path, (*time.shape, len(self._variables)))
+    def lay_out(self, file: Any, time: Variable, dims: tuple[str, ...]) -> None:
+        """Find the sensors and the steps."""
+        path, variables, width = self.path, self._all, len(self._variables)
+        check_values(path, (*time.shape, width))
         times, (dim, stations) = time.read(file).ravel(), self._stations_of(file, time)
         #: The samples that have a time and a station. The others are padding.
         self._used = np.isfinite(times) & (stations >= 0)
         found, stations = np.unique(stations[self._used].astype(int), return_inverse=True)
         size = next((x.shape[x.dims.index(dim)] for x in variables if dim in x.dims), found[-1] + 1)
-        check_sensors(path, size * len(self._variables))
+        check_sensors(path, size * width)
         labels = self._labels(file, dim, size)
         self._name(file, [(x.name, (labels[k],)) for k in found for x in self._variables])
-        placed = timeline.place(
-            path, time.instants(times[self._used]), reading.repeats, None, stations
-        )
-        self._records = timeline.StationRecords(placed, stations, len(found), len(self._variables))
-        self.timeline = self._records.timeline
+        instants = time.instants(times[self._used])
+        placed = timeline.place(path, instants, self.reading.repeats, None, stations)
+        self.timeline = timeline.StationTimeline(placed, stations, width)
         check_values(path, (self.steps, self.nodes))
         self.notes.append(f"{len(found):,} stations, each with its own times")
 
@@ -244,16 +226,13 @@ class OwnTimes(_NetCdf):
             "Save it as a table, with a column for the station."
         )
 
-    def present(self, node: int) -> np.ndarray:
-        return self._records.present(node)
-
     def _read(self) -> Iterator[np.ndarray]:
         with parsing(self.path), _opened(self.path) as file:
-            samples = np.stack([x.read(file).ravel()[self._used] for x in self._variables], 1)
-        yield self._records.series(samples)
+            yield np.stack([x.read(file).ravel()[self._used] for x in self._variables], 1)
 
-    def _write(self, target: Path, records: Iterator[np.ndarray]) -> None:
-        samples = self._records.readings(np.concatenate(list(records)))
+    def write(self, target: Path, chunks: Iterable[np.ndarray]) -> None:
+        every = np.ogrid[: self._used.sum(), : len(self._variables)]
+        samples = np.concatenate(list(chunks))[self.timeline.locate(*every)]
         with self._copy(target) as file:
             for x, own in zip(self._variables, samples.T, strict=True):
                 changes = np.zeros(len(self._used), own.dtype)

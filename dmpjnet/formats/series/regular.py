@@ -31,8 +31,7 @@ def absent_rows(signal: SignalFile) -> Added:
             )
         return {}
     instants, roles = signal.survey.instants, signal.roles
-    keys = [signal.survey.keys[column][0] for column in roles.station or ()]
-    stations = np.unique(keys or [np.zeros(signal.count)], axis=1, return_inverse=True)[1].ravel()
+    stations = signal.survey.stations(roles)
     times = timeline.with_clocks_set(instants, stations, [])
     wanted = [x for rows in timeline.rows_of(stations) for x in _gaps(times, rows, instants)]
     if not wanted:
@@ -50,7 +49,7 @@ def absent_rows(signal: SignalFile) -> Added:
         else:
             spellings[column] = time_spelling.of_numbers(signal.sheet.table.decimal)
     zones = {k: time_spelling.offset_of([rows[k][column] for column in columns]) for k in rows}
-    added, lines, new_rows = defaultdict(list), signal.lines(), []
+    added, lines, new_rows = defaultdict(list), signal.lines, []
     direction = 1 if times[-1] >= times[0] else -1
     in_order = (np.diff(direction * times) >= 0).all()
     for source, other, time in sorted(wanted, key=lambda entry: direction * entry[2]):

@@ -107,10 +107,6 @@ class SignalFile:
         values[self.text_cells()] = np.nan
         return np.where(values == 0, np.nan, values) if self.reading.zeros_missing else values
 
-    def present(self, node: int) -> np.ndarray:
-        """The steps at which the file has a cell for a sensor."""
-        return np.bincount(self.timeline.slots, minlength=self.steps) > 0
-
     def describe(self, name: object, missing: float, zeros: float) -> str:
         """One line on what was understood of the file, given these shares of its cells."""
         facts = [f"{name}: {self.steps:,} steps × {self.nodes:,} nodes, {missing:.1%} missing"]
@@ -123,7 +119,7 @@ class SignalFile:
 
     def write(self, target: Path, chunks: Iterable[np.ndarray]) -> None:
         """Write a copy of the file, given (time, node) chunks of `arrays.CHANGE`s."""
-        self._write(target, self.timeline.records(chunks))
+        raise NotImplementedError
 
     def write_words(self, target: Path, chunks: Iterable[np.ndarray], spell: Spelling) -> None:
         """Write a CSV file that has, for each reading, the word for its number in `chunks`."""
@@ -139,9 +135,6 @@ class SignalFile:
         return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
     def _read(self) -> Iterator[np.ndarray]:
-        raise NotImplementedError
-
-    def _write(self, target: Path, records: Iterator[np.ndarray]) -> None:
         raise NotImplementedError
 
     def _set_channels(self, nodes: Iterable[object], channels: Iterable[object]) -> None:

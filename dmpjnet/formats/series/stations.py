@@ -45,6 +45,11 @@ class Survey:
     blank: np.ndarray
     worded: np.ndarray
 
+    def stations(self, roles: Roles) -> np.ndarray:
+        """A number for each row's station."""
+        keys = [self.keys[column][0] for column in roles.station or ()] or [0 * self.lines]
+        return np.ravel_multi_index(keys, [codes.max() + 1 for codes in keys])
+
 
 def survey(sheet: Sheet, roles: Roles, reading: Reading) -> Survey:
     """Read the times, and the columns that might name stations."""
@@ -95,7 +100,7 @@ def _survey_columns(sheet: Sheet, roles: Roles, frame: Any, reading: Reading) ->
     import pandas as pd
 
     instants, times = None, frame.iloc[:, list(roles.when.columns)]
-    if [dtype.kind for dtype in times.dtypes] == ["M"] and times.notna().all(axis=None):
+    if [dtype.kind for dtype in times.dtypes] == ["M"]:
         utc = pd.to_datetime(times.iloc[:, 0], utc=True).dt.tz_localize(None)
         zone = times.iloc[0, 0].utcoffset()
         offset = None if zone is None else round(zone.total_seconds())

@@ -9,6 +9,7 @@ import numpy as np
 
 from dmpjnet.formats.containers import cells, stamps
 from dmpjnet.formats.containers.tables import Row
+from dmpjnet.formats.series.clock import moment
 
 #: Given a cell, its row's time, another time and the row's zone, the cell for that other time.
 Spelling = Callable[[Any, float, float, int], Any]
@@ -17,7 +18,6 @@ _Part = Callable[[datetime.datetime], str]
 _TOKEN = re.compile(r"\d+|[^\W\d]+|.", re.DOTALL)
 _FIELDS = ("%Y", "%m", "%d", "%H", "%M", "%S", "%y", "%j", "%I", "%f", "%b", "%B", "%a", "%A", "%p")
 _COMPACT = ("%H%M", "%H%M%S", "%Y%m", "%Y%m%d", "%Y%m%d%H", "%Y%m%d%H%M", "%Y%m%d%H%M%S")
-_EPOCH = datetime.datetime(1970, 1, 1)
 
 
 def of_numbers(decimal: str) -> Spelling:
@@ -30,7 +30,7 @@ def of_dates(examples: Row, times: np.ndarray, whole: bool) -> Spelling:
     if whole and isinstance(examples[0], datetime.datetime):
         return lambda cell, was, time, _: _later(cell, time - was)
     split = [_tokens(cell) for cell in examples]
-    moments = [_local(time, offset_of([cell])) for cell, time in zip(examples, times, strict=True)]
+    moments = [moment(time + offset_of([cell])) for cell, time in zip(examples, times, strict=True)]
     same = [k for k, tokens in enumerate(split) if len(tokens) == len(split[0])]
     parts = [
         _part([split[k][place] for k in same], [moments[k] for k in same])
@@ -38,7 +38,7 @@ def of_dates(examples: Row, times: np.ndarray, whole: bool) -> Spelling:
     ]
 
     def spell(cell: Any, _: float, time: float, offset: int) -> Any:
-        text = "".join(part(_local(time, offset)) for part in parts)
+        text = "".join(part(moment(time + offset)) for part in parts)
         return _like(cell, text + stamps.zone_of(cells.text(cell))[0])
 
     return spell
@@ -52,10 +52,6 @@ def offset_of(row: Row) -> int:
 def _tokens(cell: Any) -> list[str]:
     text = cells.identifier(cell)
     return _TOKEN.findall(text.removesuffix(stamps.zone_of(text)[0]))
-
-
-def _local(time: float, offset: int) -> datetime.datetime:
-    return _EPOCH + datetime.timedelta(seconds=round(time + offset, 3))
 
 
 def _later(cell: datetime.datetime, seconds: float) -> datetime.datetime:

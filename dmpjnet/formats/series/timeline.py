@@ -1,7 +1,7 @@
 """Place a file's timestamps on a regular grid of steps."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
@@ -19,7 +19,7 @@ _COLLISIONS = 0.02  # of the rows; with more on one tick, stations do not share 
 _MOST_NAMED = 3  # gaps, breaks and the like
 
 
-@dataclass(frozen=True)
+@dataclass
 class Timeline:
     """The step that each record of a file falls on. Records may skip, repeat or reorder steps.
 
@@ -41,6 +41,14 @@ class Timeline:
     def ordered(self) -> bool:
         """Whether the records run forward in time, so that they can be streamed."""
         return bool((np.diff(self.slots) >= 0).all())
+
+    def locate(self, records: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The steps and nodes of some readings."""
+        return self.slots[records], columns
+
+    def present(self, node: int) -> np.ndarray:
+        """The steps at which the file has a cell for a sensor."""
+        return np.bincount(self.slots, minlength=self.steps) > 0
 
     def regular(self, chunks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """Records to steps: gaps become NaN, and records of one step are averaged."""
@@ -79,35 +87,26 @@ def average_into(slots: np.ndarray, values: np.ndarray, count: int) -> np.ndarra
     return np.divide(total, seen, out=np.full_like(total, np.nan), where=seen > 0)
 
 
-class StationRecords:
-    """Where the records of several stations lie among the steps. Each has `width` readings.
+class StationTimeline(Timeline):
+    """For records that each hold `width` readings of one station, whose nodes lie side by side.
 
-    Attributes:
-        timeline: That of the series, in which each step is one record of all the stations.
+    Its `slots` are simply the steps, as each step holds all the stations.
     """
 
-    def __init__(self, placed: Timeline, stations: np.ndarray, count: int, width: int) -> None:
-        self.timeline = replace(placed, slots=np.arange(placed.steps))
-        self._steps, self._stations, self._shape = placed.slots, stations, (count, width)
-
-    def series(self, readings: np.ndarray) -> np.ndarray:
-        """(record, width) readings as (time, node). A station's nodes lie side by side."""
-        count, steps = self._shape[0], self.timeline.steps
-        places = self._steps * count + self._stations
-        return average_into(places, readings, steps * count).reshape(steps, -1)
-
-    def readings(self, series: np.ndarray) -> np.ndarray:
-        """Each record's cells of a (time, node) series."""
-        return series.reshape(-1, *self._shape)[self._steps, self._stations]
+    def __init__(self, placed: Timeline, stations: np.ndarray, width: int) -> None:
+        super().__init__(np.arange(placed.steps), placed.clock, placed.notes, placed.absent)
+        self._steps, self._stations, self._width = placed.slots, stations, width
 
     def locate(self, records: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The steps and nodes of some readings."""
-        return self._steps[records], self._stations[records] * self._shape[1] + columns
+        return self._steps[records], self._stations[records] * self._width + columns
 
     def present(self, node: int) -> np.ndarray:
-        """The steps at which a node's station has a record."""
-        own = self._steps[self._stations == node // self._shape[1]]
-        return np.isin(np.arange(self.timeline.steps), own)
+        return np.isin(self.slots, self._steps[self._stations == node // self._width])
+
+    def regular(self, chunks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        readings, count = np.concatenate(list(chunks)), self._stations.max() + 1
+        places = self._steps * count + self._stations
+        yield average_into(places, readings, self.steps * count).reshape(self.steps, -1)
 
 
 def untimed(count: int) -> Timeline:

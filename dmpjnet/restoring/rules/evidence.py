@@ -21,7 +21,6 @@ class Evidence(StrEnum):
     DISAGREE = "related sensors disagree"
     TOGETHER = "it fails together with another sensor"
     OUTAGE = "zero stands for no reading elsewhere in the file"
-    ODD = "it is odd"
     DECIDED = "your decision"
 
 
@@ -45,7 +44,8 @@ class History:
         self.known = bool(paired.sum() >= Leaps.min_readings)
         self.usual, self.changes = (x[calm], np.abs(np.diff(x))[paired]) if self.known else (x, x)
         self.low, self.high = inner_range(self.usual, Leaps.tail)
-        self.large_step = max(quantiles(self.changes, [Leaps.large_step])[0], _least(self.changes))
+        finest = self.changes[self.changes > 0].min() if self.changes.any() else 0.0
+        self.large_step = max(quantiles(self.changes, [Leaps.large_step])[0], finest)
 
     def impossible(self, start: int, stop: int) -> str:
         """Tell whether no real state of the sensor gives these readings."""
@@ -276,10 +276,6 @@ class History:
         )
         sides = self.x[before][~self.odd[before]][::-1], self.x[after][~self.odd[after]]
         return [side for side in sides if len(side)]
-
-
-def _least(changes: np.ndarray) -> float:
-    return float(changes[changes > 0].min()) if changes.any() else 0.0
 
 
 def _is_round(value: float) -> bool:

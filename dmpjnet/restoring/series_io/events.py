@@ -1,7 +1,6 @@
 """The table of events: write it for the user, and read it back as their decisions."""
 
 import csv
-from collections import defaultdict
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -43,7 +42,8 @@ def events_frame(state: State) -> Any:
 
     def time(step: int) -> object:
         value = float(instants.values[step])
-        return moment(instants, value) if instants.dated else value if value % 1 else int(value)
+        plain = value if value % 1 else int(value)
+        return moment(value, instants.offset) if instants.dated else plain
 
     rows = [_row(state, event, time(event.start), time(event.stop - 1)) for event in state.events]
     return pd.DataFrame(rows, columns=COLUMNS)
@@ -80,17 +80,15 @@ def read_decisions(given: Any, state: State) -> list[Event]:
             "its column 'action'."
         )
     nodes = {cells.identifier(sensor.name): node for node, sensor in enumerate(state.sensors)}
-    found = defaultdict(list)
+    found = []
     for line, row in rows[header + 1 :]:
         entry = dict.fromkeys(COLUMNS, "") | dict(zip(names, row, strict=False))
         event = _decision(entry, nodes, state, table.decimal, f"{table.path}, line {line}")
-        found[event.node].append((event.start, line, event))
-    for (_, one, first), (_, two, second) in (
-        p for x in found.values() for p in pairwise(sorted(x))
-    ):
-        if second.start < first.stop:
+        found.append((event.node, event.start, line, event))
+    for (*_, one, first), (*_, two, second) in pairwise(sorted(found)):
+        if first.node == second.node and second.start < first.stop:
             raise DmpjnetError(f"{table.path}: lines {one} and {two} overlap. Delete one of them.")
-    return [event for decided in found.values() for _, _, event in decided]
+    return [event for *_, event in found]
 
 
 def _decision(

@@ -73,8 +73,8 @@ def _cells_of(signal: SignalFile) -> Iterator[_Cells]:
         yield from (_Cells(x, node) for node, x in enumerate(signal.types) if x.is_coarse)
         return
     types: Mapping[int, NumberType] = signal.sheet.table.types
-    for place, column in enumerate(signal.roles.values):
-        if not (stored_as := types.get(signal.sheet.columns[column])) or not stored_as.is_coarse:
+    for place, column in enumerate(signal.places):
+        if not (stored_as := types.get(column)) or not stored_as.is_coarse:
             continue
         if isinstance(signal, TransposedTable):
             step = signal.timeline.slots[place]
@@ -88,7 +88,7 @@ def _is_to_widen(state: State, signal: SignalFile, plan: Plan, parts: list[_Cell
     """Tell whether the cells of one type become floats, and refuse if they must but may not."""
     settings, stored_as = plan.settings, parts[0].stored_as
     touched = [x for x in parts if state.changed[x.steps, x.node].any()]
-    losses = [_loss(state, cells, signal.present(cells.node)) for cells in touched]
+    losses = [_loss(state, cells, signal.timeline.present(cells.node)) for cells in touched]
     # Denoising that nobody asked for is not worth a refusal, and does no harm once rounded.
     told = settings.sigma or settings.floats or plan.model
     asked = (told or state.sensors[cells.node].choice.kind for cells in touched)

@@ -39,7 +39,11 @@ def findings_of(signal: SignalFile, state: State, plan: Plan, graph: str) -> Fin
     found, totals, squares, longest = [], Counter[str](), [], 0
     moved: dict[str, dict[str, float]] = {"total": {}, "peak": {}}
     for node, sensor in enumerate(state.sensors):
-        flags, x, present = state.flags[:, node], state.readings(node), signal.present(node)
+        flags, x, present = (
+            state.flags[:, node],
+            state.readings(node),
+            signal.timeline.present(node),
+        )
         in_file = flags[present]
         counts = Counter({name: int(np.sum(in_file & bit != 0)) for name, bit in _BITS.items()})
         changed = state.changed[:, node] & present
@@ -80,7 +84,9 @@ def _attention(signal: SignalFile, state: State, found: list[SensorFindings]) ->
             "left empty": mine.counts["unfilled"] * sensor.partial,
         }
         parts = [", ".join(f"{count:,} {word}" for word, count in counts.items() if count)]
-        parts += sensor.warnings[:_MOST_WARNINGS] or [_silence(state, node, signal.present(node))]
+        parts += sensor.warnings[:_MOST_WARNINGS] or [
+            _silence(state, node, signal.timeline.present(node))
+        ]
         if text := "; ".join(filter(None, parts)):
             # What was kept in doubt needs the owner more than what was mended does.
             troubled.append((-mine.counts["suspects"], -sum(counts.values()), node, text))
@@ -187,4 +193,4 @@ def write_records(
         from dmpjnet.restoring.reports import page  # only a report needs matplotlib and Jinja
 
         draft = drafts.enter_context(atomic(Path(settings.report).expanduser()))
-        draft.write_text(page.render(findings, state, signal.present), encoding="utf-8")
+        draft.write_text(page.render(findings, state, signal.timeline.present), encoding="utf-8")

@@ -1,7 +1,7 @@
 """Restore footage, in a file or in memory."""
 
 import warnings
-from collections.abc import Collection, Generator
+from collections.abc import Generator
 from contextlib import ExitStack, closing
 from functools import partial
 from itertools import islice
@@ -33,14 +33,12 @@ _MOST_FINDINGS, _PREVIEWED = 8, 7
 FilePipeline = ResumablePipeline | WindowedPipeline
 
 
-def restore_frames(
-    array: Any, checkpoint: Any, settings: Cleaning, skip: Collection[str] = ()
-) -> np.ndarray:
-    """Restore a (frame, height, width[, 3]) array, leaving out the stages named in `skip`."""
+def restore_frames(array: Any, checkpoint: Any, settings: Cleaning) -> np.ndarray:
+    """Restore a (frame, height, width[, 3]) array."""
     frames, name = memory.as_frames(array), VIDEO_MODEL if checkpoint is None else checkpoint
     model = load_model(name, VIDEO, "the array", settings.device, settings.model)
     kind = UniversalPipeline if isinstance(model, UniversalVideo) else WindowedPipeline
-    pipeline = kind(model, settings, skip)
+    pipeline = kind(model, settings)
     if pipeline.caution:
         warnings.warn(f"This model {pipeline.caution}", stacklevel=3)
     with parallel.threads(settings.jobs):

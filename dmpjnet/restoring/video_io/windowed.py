@@ -1,6 +1,6 @@
 """Restore video window by window, with a model that was trained for one kind of damage."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from functools import partial
 from itertools import chain
 from typing import TYPE_CHECKING, Any
@@ -37,8 +37,8 @@ class TrainedOnVideo(Trained):
 class WindowedPipeline(Pipeline):
     """Runs any model but `universal`. It finds no scenes, and measures the noise only once."""
 
-    def __init__(self, model: "Restorer", settings: Cleaning, skip: Collection[str] = ()) -> None:
-        super().__init__(model.card.run.task == "denoise", settings, skip)
+    def __init__(self, model: "Restorer", settings: Cleaning) -> None:
+        super().__init__(model.card.run.task == "denoise", settings)
         self.model = model
         self._findings: dict[str, None] = {}
 
@@ -52,11 +52,11 @@ class WindowedPipeline(Pipeline):
             f"blur or none. {DEBLUR_MODEL} is safe on any."
         )
 
-    def restore_array(self, frames: Tensor) -> Tensor:
+    def restore_array(self, frames: Tensor, clip: bool = True) -> Tensor:
         """With nothing to rescale and no mosaic, give exactly what calling the model does."""
         found = Levels.of_array(frames.numpy(), self.sigma), Mosaic.of(frames.numpy())
         if self.strength != 1 or found != (Levels(), Mosaic()):
-            return super().restore_array(frames)
+            return super().restore_array(frames, clip)
         chunks = TrainedOnVideo(self.model, self.sigma).stream([frames.numpy()])
         return torch.from_numpy(np.concatenate(list(chunks))).float()
 

@@ -287,7 +287,7 @@ def test_memory_does_not_grow_with_the_length(run, monkeypatch):
         return work(*arguments)
 
     monkeypatch.setattr(Segments, "frames", (3, 4))
-    monkeypatch.setattr(jobs, "ThreadPoolExecutor", lambda *_: AtOnce())
+    monkeypatch.setattr(parallel, "ThreadPoolExecutor", lambda *_: AtOnce())
     monkeypatch.setattr(UniversalPipeline, "correct", counted)
     tracemalloc.start()
     try:

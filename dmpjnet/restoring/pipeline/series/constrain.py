@@ -12,12 +12,9 @@ def constrain(state: State, near_range: bool = True) -> None:
     """Limit every estimate. With `near_range` it also stays close to the range of the readings."""
     for node, sensor in enumerate(state.sensors):
         x, new = state.readings(node), state.restored[:, node]
-        if sensor.kind in (kinds.ANGLE, kinds.LABEL):
-            continue
-        if sensor.kind == kinds.EMPTY:
+        if sensor.kind not in (kinds.ANGLE, kinds.LABEL):
+            new = new if sensor.kind == kinds.EMPTY else _constrained(sensor, x, new, near_range)
             state.restored[:, node] = new.clip(sensor.choice.low, sensor.choice.high)
-        else:
-            state.restored[:, node] = _constrained(sensor, x, new, near_range)
 
 
 def _constrained(sensor: Sensor, x: np.ndarray, new: np.ndarray, near_range: bool) -> np.ndarray:
@@ -43,8 +40,7 @@ def _constrained(sensor: Sensor, x: np.ndarray, new: np.ndarray, near_range: boo
             floor, new = low, np.where(x == low, low, new)
         if _is_heaped(-known):
             ceiling, new = high, np.where(x == high, high, new)
-    new = new.clip(floor, ceiling).clip(*kinds.limits(known, sensor.column))
-    return new.clip(sensor.choice.low, sensor.choice.high)
+    return new.clip(floor, ceiling).clip(*kinds.limits(known, sensor.column))
 
 
 def _is_heaped(known: np.ndarray) -> bool:

@@ -20,7 +20,7 @@ from dmpjnet.restoring.thresholds.faults import Detection, Spikes
 
 def detect(state: State, detector: Detector) -> None:
     """Flag faults among the continuous sensors and the counts, a window of a group at a time."""
-    watched = [n for n, s in enumerate(state.sensors) if s.kind in (kinds.CONTINUOUS, kinds.COUNT)]
+    watched = state.of_kinds(kinds.CONTINUOUS, kinds.COUNT)
     windows = [bounds for segment in state.clock.segments for bounds in _windows(segment)]
     advance = state.progress("detecting")
     found: list[tuple[int, int, int]] = []

@@ -48,12 +48,10 @@ class _Channels:
         self.sigma = np.array([levels[node] / self.scales[node].std for node in self.nodes])
 
 
-def estimate(
-    state: State, levels: Levels, estimator: Estimator, contender: Estimator | None = None
-) -> None:
+def estimate(state: State, levels: Levels, estimator: Estimator, contender: Estimator) -> None:
     """Set the estimate, the error and the noise of the sensors in `levels`.
 
-    A `contender` stands for the `estimator` in the trials of `compete`, which are left out without.
+    The `contender`, which is quicker, stands for the `estimator` in the trials of `compete`.
     """
     advance = state.progress("restoring")
 
@@ -86,10 +84,9 @@ def estimate(
         variances, counts = np.array(noise_variances).swapaxes(0, 1)
         noise = np.nansum(variances * counts, 0) / counts.sum(0).clip(1)
         down, others = outages(channels.values), len(group.nodes) - 1
-        for c in range(len(channels.nodes)) if contender and others and down.any() else ():
+        for c in range(len(channels.nodes)) if others and down.any() else ():
             values[:, c] = with_usual_day(channels.values[:, c], values[:, c], down, state.clock)
-        rivals = _rivals(state, channels, group, variance) if contender else []
-        if contender and rivals:
+        if rivals := _rivals(state, channels, group, variance):
             fill = partial(estimate_window, estimator=contender)
             for c, trials in run_trials(channels.values, rivals, state.clock, down, fill).items():
                 first = Estimate(values[:, c], variance[:, c], np.sqrt(noise[c]))

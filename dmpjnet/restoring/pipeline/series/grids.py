@@ -9,7 +9,7 @@ from contextlib import ExitStack
 from itertools import count
 from pathlib import Path
 from threading import Lock
-from typing import Any, Self
+from typing import Any
 
 import h5py
 import numpy as np
@@ -24,25 +24,19 @@ _OVERHEAD, _TILE_OVERHEAD = 2**20, 256  # bytes, ample for what HDF5 notes on a 
 _CACHE_BYTES = 2**20  # for each grid; newer releases of HDF5 would take eight times as much
 
 
-class Grids:
-    """Makes grids of one length. On disk, memory does not grow with it."""
+class Grids(ExitStack):
+    """Makes grids of one length. On disk, where they last until it closes, they take no memory."""
 
     def __init__(self, steps: int, on_disk: bool) -> None:
-        self.steps, self._stack, self._names = steps, ExitStack(), count()
+        super().__init__()
+        self.steps, self._names = steps, count()
         self._file: Any = None
         self._reserved, self._lock = _OVERHEAD, Lock()
         if on_disk:
-            folder = self._stack.enter_context(tempfile.TemporaryDirectory(prefix="dmpjnet-"))
+            folder = self.enter_context(tempfile.TemporaryDirectory(prefix="dmpjnet-"))
             self._path = Path(folder, "grids.h5")
             self._check_room(_OVERHEAD)
-            file = h5py.File(self._path, "w", rdcc_nbytes=_CACHE_BYTES)
-            self._file = self._stack.enter_context(file)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._stack.close()
+            self._file = self.enter_context(h5py.File(self._path, "w", rdcc_nbytes=_CACHE_BYTES))
 
     def new(self, columns: int, dtype: type = np.float64, fill: float = np.nan) -> Grid:
         """Make a grid that holds `fill` throughout."""

@@ -18,8 +18,8 @@ from dmpjnet.restoring.rules.flags import FAULTS, REASONS, Flag
 from dmpjnet.restoring.thresholds.verdicts import Leaps, States, Support
 
 
-def judge(state: State, weigh: bool = True) -> None:
-    """List each flagged run in `state.events`. Unless we `weigh` the evidence, all are faults."""
+def judge(state: State) -> None:
+    """List each flagged run in `state.events`, with the evidence against it."""
     flagged = [n for n in range(len(state.sensors)) if (state.flags[:, n] & FAULTS).any()]
     for node in [node for node in flagged if not len(state.packed(node)[0])]:
         state.mark(node, state.flags[:, node] & FAULTS != 0, 0)  # if all are odd, none is
@@ -32,7 +32,7 @@ def judge(state: State, weigh: bool = True) -> None:
     for node, relation in relations(state, flagged):
         odd = OddRuns(state, node, relation, glitchy)
         for start, stop in odd.history.runs:
-            event, unconfirmed = odd.event(start, stop, weigh)
+            event, unconfirmed = odd.event(start, stop)
             if event.reason == "line":
                 state.events.append(event)
             elif not event.evidence and odd.history.is_usual_state(start, stop):
@@ -57,8 +57,8 @@ def _usual_events(state: State, swells: list[Event]) -> list[Event]:
     swells = [event for event in swells if not event.evidence]
     if len({event.node for event in swells}) < States.sensors:
         return []
-    sensors = [n for n, sensor in enumerate(state.sensors) if sensor.kind in kinds.AMOUNTS]
-    ends = [(x.min(), x.max()) for n in sensors if len(x := state.packed(n)[1])]
+    readings = (state.packed(node)[1] for node in state.of_kinds(*kinds.AMOUNTS))
+    ends = [(x.min(), x.max()) for x in readings if len(x)]
     low, high = np.min(ends), np.max(ends)
     runs = (state.values[event.start : event.stop, event.node] for event in swells)
     return [e for e, x in zip(swells, runs, strict=True) if low <= np.nanmedian(x) <= high]
@@ -126,7 +126,7 @@ def _outages(state: State, abrupt: list[Event]) -> None:
     Otherwise they may be a machine at rest.
     """
     dropouts = [event for event in abrupt if event.reason == REASONS[Flag.DROPOUT]]
-    measuring = [n for n, sensor in enumerate(state.sensors) if sensor.kind in kinds.AMOUNTS]
+    measuring = state.of_kinds(*kinds.AMOUNTS)
     if len(measuring) >= Support.min_outage and any(event.evidence for event in dropouts):
         for event in (event for event in dropouts if not event.evidence):
             zeros = np.nan_to_num(state.values[event.start : event.stop][:, measuring]) == 0

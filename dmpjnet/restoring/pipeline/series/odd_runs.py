@@ -51,7 +51,7 @@ class OddRuns:
             twinned = self.related.twins >= Related.twins
             self.close = twinned or self.related.explained >= Disagreement.close
 
-    def event(self, start: int, stop: int, weigh: bool) -> tuple[Event, str]:
+    def event(self, start: int, stop: int) -> tuple[Event, str]:
         """Return a run as an event with its evidence, and the evidence that lacks a witness."""
         bits = int(np.bincount(self.flags[start:stop]).argmax())
         # `screen` suspects ruled lines, shared spikes, and excursions that no other rule found.
@@ -62,8 +62,6 @@ class OddRuns:
         event = Event(self.node, first, last + 1, REASONS[reason])
         if suspected and reason == Flag.STUCK:
             event.reason = "line"
-        elif not weigh:
-            event.evidence = Evidence.ODD
         elif self.sensor.kind == kinds.CUMULATIVE:
             told = self.sensor.choice.kind
             event.evidence = Evidence.FALLS if told else self.history.falls(start, stop)

@@ -55,7 +55,7 @@ def relations(
     quarters of its readings, across which a trend that they merely share does not carry.
     """
     wanted, steps = set(nodes), len(state.values)
-    amounts = [n for n, sensor in enumerate(state.sensors) if sensor.kind in kinds.AMOUNTS]
+    amounts = state.of_kinds(*kinds.AMOUNTS)
     yield from ((node, None) for node in sorted(wanted - set(amounts)))
     sample = np.arange(0, steps, -(-steps // Related.sampled))
     folds = np.arange(len(sample)) // max(1, min(_BLOCK, len(sample) // _FOLDS)) % _FOLDS

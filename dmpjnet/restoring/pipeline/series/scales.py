@@ -93,8 +93,7 @@ def _resets(x: np.ndarray, clock: Clock) -> np.ndarray:
         return due
     period = int(np.quantile(np.diff(falls), 1 / 2, method="lower"))
     steps = np.arange(len(x))
-    ticks = np.round(clock.times / clock.step).astype(np.int64) if clock.day else steps
-    phases = ticks % period
+    phases = (clock.ticks if clock.day else steps) % period
     # Local midnight moves by an hour in a file that is kept in UTC, so the nearest reset leads.
     nearest = falls[np.round(np.interp(steps, falls, np.arange(len(falls)))).astype(int)]
     if np.mean(np.diff(phases[falls]) == 0) >= Meters.punctual:

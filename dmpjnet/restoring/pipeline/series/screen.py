@@ -1,4 +1,4 @@
-"""The `screen` stage: flag the odd runs that the rules in `screening` find, sensor by sensor."""
+"""The `screen` stage: flag the odd runs that the `rules` find, sensor by sensor."""
 
 from collections.abc import Callable, Iterator
 
@@ -39,10 +39,10 @@ def screen(state: State) -> None:
 
 def screen_excursions(state: State) -> None:
     """Suspect what still lies far out. Before `detect`, this would hide part of a fault from it."""
-    for node, sensor in enumerate(state.sensors):
-        for steps, x in _segments(state, node) if sensor.kind in kinds.AMOUNTS else ():
+    for node in state.of_kinds(*kinds.AMOUNTS):
+        for steps, x in _segments(state, node):
             for run in (steps[start:stop] for start, stop in excursions(x)):
-                if not sensor.excuses(run[0], run[-1] + 1):
+                if not state.sensors[node].excuses(run[0], run[-1] + 1):
                     state.mark(node, run, Flag.OFFSET | Flag.SUSPECT)
 
 

@@ -1,13 +1,13 @@
 """The one pipeline that restores a series: its stages, in order. See docs/pipeline.md."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Protocol
 
 import numpy as np
 
-from dmpjnet.errors import DmpjnetError, check_name
+from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.columns import kinds
 from dmpjnet.restoring.networks.classical import sure
 from dmpjnet.restoring.networks.classical.window import Estimate, Window
@@ -23,10 +23,6 @@ from dmpjnet.restoring.pipeline.series.settle import leave_ends, settle
 from dmpjnet.restoring.pipeline.series.state import Event, State
 from dmpjnet.restoring.settings import Cleaning
 from dmpjnet.restoring.thresholds.estimates import Denoising
-
-_FINDING = ("codes", "roles", "screen", "detect", "judge", "suspect")
-STAGES = (*_FINDING, "fill", "denoise", "refine", "krige", "compete", "check", "constrain")
-_TASKS = {"screen": "faults", "detect": "faults", "suspect": "faults", "denoise": "noise"}
 
 
 class GraphModel(Protocol):
@@ -47,7 +43,6 @@ class Plan:
         detector: The network of `detect`, which is skipped without it.
         refiner: The network of `refine`. Without it, that and `krige` are skipped.
         model: Takes the place of `fill` and `denoise`, but for meters and angles.
-        skip: Stages to switch off, as a benchmark does.
         decisions: The user's verdicts on runs of readings, which take the place of ours.
     """
 
@@ -55,51 +50,36 @@ class Plan:
     detector: Detector | None = None
     refiner: Refiner | None = None
     model: GraphModel | None = None
-    skip: Collection[str] = ()
     decisions: Sequence[Event] = ()
-
-    def runs(self, stage: str) -> bool:
-        """Tell whether neither `skip` nor --only has switched a stage off."""
-        task = _TASKS.get(stage)
-        return stage not in self.skip and (task is None or task in self.settings.tasks)
 
 
 def run(state: State, plan: Plan) -> State:
     """Run the stages on `state`, and return it with every cell's value, error and flags."""
-    for stage in plan.skip:
-        check_name("stage", stage, STAGES)
     if plan.refiner and not all(weight.isfinite().all() for weight in plan.refiner.parameters()):
         raise DmpjnetError("The model's training diverged. Train it again with a lower --lr.")
     for node, sensor in enumerate(state.sensors):
         if plan.model and node not in plan.model.order:
             sensor.choice.kind = kinds.LABEL
-        elif not plan.runs("roles"):
-            sensor.choice.kind = sensor.choice.kind or kinds.CONTINUOUS
-    if plan.runs("codes"):
-        roles.flag_codes(state)
+    roles.flag_codes(state)
     roles.assign_roles(state)
     if all(sensor.kind == kinds.EMPTY for sensor in state.sensors):
         raise DmpjnetError(f"{state.name} has no readings at all. Check it, and the flags.")
     settings = plan.settings
     if not (plan.model or settings.layout or settings.sigma) and roles.has_no_order(state):
         return _as_it_is(state)
-    if plan.runs("suspect"):
+    if "faults" in settings.tasks:
         suspect.find_first(state)
-    if plan.runs("screen"):
         screen(state)
         roles.name_amounts(state)
-    if plan.runs("detect") and plan.detector:
-        detect(state, plan.detector)
-    if plan.runs("screen"):
+        if plan.detector:
+            detect(state, plan.detector)
         screen_excursions(state)
-    judge.judge(state, weigh=plan.runs("judge"))
-    if plan.runs("suspect"):
+        judge.judge(state)
         suspect.find_rest(state)
     judge.act(state, settings.suspects, list(plan.decisions))
     roles.name_amounts(state)
     _estimate(state, plan)
-    if plan.runs("constrain"):
-        constrain(state, near_range=not plan.model)  # a trained model knows the range better
+    constrain(state, near_range=not plan.model)  # a trained model knows the range better
     if not plan.model and settings.max_gap is None:
         leave_ends(state)
     settle(state, "gaps" in settings.tasks, settings.max_gap)
@@ -116,16 +96,13 @@ def _as_it_is(state: State) -> State:
     return state
 
 
-def estimate_window(window: Window, plan: Plan) -> Estimate:
+def estimate_window(window: Window, refiner: Refiner | None, kriging: bool = True) -> Estimate:
     """Run `fill`, `denoise`, `refine` and `krige` on one window."""
-    refiner = plan.refiner if plan.runs("refine") else None
-    found = window.filled if plan.runs("fill") else window.interpolated
-    found = sure.denoise(window, found, Denoising.negligible if refiner else 0.0)
-    if plan.refiner is None or not (window.wanted.any() or window.sigma.any()):
+    found = sure.denoise(window, window.filled, Denoising.negligible if refiner else 0.0)
+    if refiner is None or not (window.wanted.any() or window.sigma.any()):
         return found
-    if refiner:
-        found = refine(window, found, refiner)
-    return krige(window, found) if plan.runs("krige") else found
+    found = refine(window, found, refiner)
+    return krige(window, found) if kriging else found
 
 
 def _estimate(state: State, plan: Plan) -> None:
@@ -133,12 +110,11 @@ def _estimate(state: State, plan: Plan) -> None:
     state.restored, state.error = (state.grids.new(len(state.sensors)) for _ in range(2))
     sigma = plan.settings.sigma
     told = bool(plan.model or sigma)  # that there is noise
-    checked = plan.runs("check") and not told
     for node, sensor in enumerate(state.sensors):
-        sensor.denoised = plan.runs("denoise") and check.may_hold_noise(state, node, told)
+        sensor.denoised = "noise" in plan.settings.tasks and check.may_hold_noise(state, node, told)
     # Meters and angles have scales of their own, and a graph's model would ruin them.
     windowed = [kinds.ANGLE, kinds.CUMULATIVE, *(() if plan.model else kinds.AMOUNTS)]
-    vouched = check.before(state) if checked else {}
+    vouched = {} if told else check.before(state)
     levels = {
         node: (np.nan if sigma is None else sigma) if sensor.denoised else 0.0
         for node, sensor in enumerate(state.sensors)
@@ -146,12 +122,12 @@ def _estimate(state: State, plan: Plan) -> None:
     }
     if plan.model:
         plan.model.restore(state)
-    estimator: estimate.Estimator = partial(estimate_window, plan=plan)
+    estimator: estimate.Estimator = partial(estimate_window, refiner=plan.refiner)
     if plan.settings.fit and plan.refiner:
         estimator = fit.improved(estimator, state, levels, plan.refiner, plan.settings.fit_minutes)
-    contender = partial(estimate_window, plan=replace(plan, skip=[*plan.skip, "krige"]))
-    estimate.estimate(state, levels, estimator, contender if plan.runs("compete") else None)
-    if checked:
+    contender = partial(estimate_window, refiner=plan.refiner, kriging=False)
+    estimate.estimate(state, levels, estimator, contender)
+    if not told:
         check.after(state, vouched)
     if state.adjacency is not None and not plan.model:
         estimate.from_neighbours(state, state.adjacency)

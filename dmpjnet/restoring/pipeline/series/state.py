@@ -116,6 +116,10 @@ class State:
         #: Starts a progress bar of the given name.
         self.progress: Callable[[str], Advance] = lambda _: lambda _: None
 
+    def of_kinds(self, *wanted: str) -> list[int]:
+        """Return the sensors that measure one of these kinds of thing."""
+        return [node for node, sensor in enumerate(self.sensors) if sensor.kind in wanted]
+
     def readings(self, node: int, steps: int | None = None) -> np.ndarray:
         """Return a sensor's series, or its first `steps`, with NaN where it has no true reading."""
         return np.where(self.flags[:steps, node] & UNTRUE, np.nan, self.values[:steps, node])

@@ -22,7 +22,7 @@ from dmpjnet.restoring.thresholds.suspects import Dead, Steps, Wraps
 
 def find_first(state: State) -> None:
     """Suspect what would upset every other rule: many wrapped readings, and a mostly dead probe."""
-    for node in _of_kinds(state, *kinds.AMOUNTS, kinds.CUMULATIVE):
+    for node in state.of_kinds(*kinds.AMOUNTS, kinds.CUMULATIVE):
         sensor, (steps, x) = state.sensors[node], state.packed(node)
         runs, period = suspects.wraps(x)
         if runs:
@@ -41,7 +41,7 @@ def find_rest(state: State) -> None:
     for node, sensor in enumerate(state.sensors):
         _suspect(state, node, sensor.wrapped, Flag.OFFSET)
     idle: dict[int, list[Run]] = {}
-    for node in _of_kinds(state, *kinds.AMOUNTS, kinds.ANGLE):
+    for node in state.of_kinds(*kinds.AMOUNTS, kinds.ANGLE):
         _suspect_leaps(state, node)
         steps, x = state.packed(node)
         runs, unprecedented = (_in_steps(steps, found) for found in idle_runs(x))
@@ -114,7 +114,7 @@ def _less_habits(state: State, node: int, runs: list[Run]) -> list[Run]:
     if not state.clock.day:
         return runs
     x = at_rest(np.where(read, np.nan_to_num(state.values[:, node]), 0))
-    hours = np.round(state.clock.times / state.clock.step).astype(np.int64) % state.clock.day
+    hours = state.clock.ticks % state.clock.day
     days = np.bincount(hours[read], minlength=state.clock.day)
 
     @cache
@@ -152,10 +152,6 @@ def _suspect(state: State, node: int, runs: Iterable[Run], reason: Flag, cause: 
             state.mark_run(state.events[-1], Flag.SUSPECT)
             if cause and cause not in state.sensors[node].warnings:
                 state.sensors[node].warnings.append(cause)
-
-
-def _of_kinds(state: State, *wanted: str) -> list[int]:
-    return [node for node, sensor in enumerate(state.sensors) if sensor.kind in wanted]
 
 
 def _in_steps(steps: np.ndarray, runs: list[Run]) -> list[Run]:

@@ -1,7 +1,7 @@
 """The `repeats` and `cuts` stages, which divide a video into segments that are restored apart."""
 
 import zlib
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -33,7 +33,7 @@ class Segment(NamedTuple):
     checksums: tuple[int, ...]
 
 
-def divide(frames: Iterable[Tensor], context: bool, skip: Collection[str] = ()) -> list[Segment]:
+def divide(frames: Iterable[Tensor], context: bool) -> list[Segment]:
     """Divide (height, width, channel) frames on a 0-255 scale into segments, in order.
 
     With `context`, a segment also reads a few frames of its scene on either side.
@@ -46,8 +46,8 @@ def divide(frames: Iterable[Tensor], context: bool, skip: Collection[str] = ()) 
         checksums.append(zlib.crc32(planes.numpy().data))
         before, pixels = luma, luma.numel()
     peak, median, mismatch = np.array(rows).T
-    distinct = np.arange(len(rows)) if "repeats" in skip else distinct_frames(peak, median)
-    starts = [0] if "cuts" in skip else scene_starts(mismatch[distinct])
+    distinct = distinct_frames(peak, median)
+    starts = scene_starts(mismatch[distinct])
     counts, room = np.diff(distinct, append=len(rows)), Segments.max_pixels // pixels
     margin = int(np.clip(room // Segments.context_parts, *Segments.context)) if context else 0
     longest, segments = int(np.clip(room - 2 * margin, *Segments.frames)), []

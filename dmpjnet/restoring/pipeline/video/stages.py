@@ -1,20 +1,20 @@
 """Run the stages of restoring video. Files, arrays and the Lightning module all come here.
 
-| Stage | What it does | When it is in `skip` |
-| --- | --- | --- |
-| levels | maps the values to 0-255 | they are taken as they are |
-| stabilise | evens out an instrument's noise, for the denoiser | the map is linear |
-| repeats | finds repeated frames, to restore each once | every frame is distinct |
-| cuts | finds the scenes, to restore them apart | there is one scene |
-| bars | leaves black bars out, for the deblurrer | the whole frame is restored |
-| measure | estimates the noise or blur of each segment | there is none, unless `sigma` is given |
-| bypass | leaves a segment alone if its damage is slight or unlikely | every segment is restored |
-| restore | runs the network, tile by tile | the frames stay as they are |
-| light | keeps a measurement's mean and its objects' flux | they may drift |
-| clip | limits an array to black and white | values may lie beyond them |
+| Stage | What it does |
+| --- | --- |
+| levels | maps the values to 0-255 |
+| stabilise | evens out an instrument's noise, for the denoiser |
+| repeats | finds repeated frames, to restore each once |
+| cuts | finds the scenes, to restore them apart |
+| bars | leaves black bars out, for the deblurrer |
+| measure | estimates the noise or blur of each segment |
+| bypass | leaves a segment alone if its damage is slight or unlikely |
+| restore | runs the network, tile by tile |
+| light | keeps a measurement's mean and its objects' flux |
+| clip | limits an array to black and white |
 """
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from functools import partial
 from itertools import repeat
@@ -25,7 +25,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dmpjnet.errors import DmpjnetError, check_name
+from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.video.frames import Edit, Track, unchanged
 from dmpjnet.restoring import parallel
 from dmpjnet.restoring.networks.video.network import Tile, UniversalVideo, tiles
@@ -37,8 +37,6 @@ from dmpjnet.restoring.settings import Cleaning
 from dmpjnet.restoring.thresholds.video import Measuring, Segments, Stabilising
 from dmpjnet.transforms.basis import full_precision
 
-STAGES: tuple[str, ...] = ("levels", "stabilise", "repeats", "cuts", "bars", "measure", "bypass")
-STAGES += ("restore", "light", "clip")
 STEP = 1 / 16  # levels; changes are always rounded to this, so stored ones give the same result
 _MOST_STEPS = 2**15 - 1  # that 16 bits hold
 _TILE_MEMORY = 2**31  # bytes for all tiles that run at once; further threads work within them
@@ -66,17 +64,13 @@ class Pipeline:
         denoises: Whether the model removes noise, and not blur.
         sigma: The noise deviation in the data's units, or None to measure it.
         strength: 1 makes the whole change, and 0 none.
-        skip: The names of the stages to leave out.
         advance: Is called with each number of frames that are done.
         stop: Another thread sets this to end the work.
         notes: What the user should know of the work, as keys in the order in which it was found.
     """
 
-    def __init__(self, denoises: bool, settings: Cleaning, skip: Collection[str] = ()) -> None:
-        for stage in skip:
-            check_name("video stage", stage, STAGES)
-        self.denoises, self.skip = denoises, skip
-        self.sigma, self.strength = settings.sigma, settings.strength
+    def __init__(self, denoises: bool, settings: Cleaning) -> None:
+        self.denoises, self.sigma, self.strength = denoises, settings.sigma, settings.strength
         self.advance: Callable[[float], None] = lambda _: None
         self.stop = Event()
         self.notes: dict[str, None] = {}
@@ -100,30 +94,25 @@ class Pipeline:
         """Yield for each frame of a track the function that restores it, in the data's units."""
         raise NotImplementedError
 
-    def run(self, track: Track, levels: Levels) -> Iterator[Tensor]:
-        """Yield a track's restored frames."""
-        pairs = zip(self.edits(track, levels), track.frames(), strict=True)
-        return (torch.as_tensor(edit(frame)) for edit, frame in pairs)
-
     def levels_of(self, track: Track) -> Levels:
         """Find the levels of a file's track. Only an instrument's need measuring."""
-        known = track.displayed or "levels" in self.skip
-        return Levels() if known else Levels.measure(track.frames())
+        return Levels() if track.displayed else Levels.measure(track.frames())
 
     def levels_of_array(self, values: np.ndarray) -> Levels:
         """Find the levels of a (frame, height, width, channel) array."""
-        return Levels() if "levels" in self.skip else Levels.of_array(values, self.sigma)
+        return Levels.of_array(values, self.sigma)
 
-    def restore_array(self, frames: Tensor) -> Tensor:
+    def restore_array(self, frames: Tensor, clip: bool = True) -> Tensor:
         """Restore (frame, height, width, 1 or 3) float32 video that is on the CPU."""
         mosaic = Mosaic.of(frames.detach().numpy())
         planes = mosaic.separated(frames)
         values, track = planes.detach().numpy(), Track(partial(iter, planes), period=mosaic.period)
         levels = self.levels_of_array(values)
+        edits = repeat(unchanged, len(planes)) if self.idle else self.edits(track, levels)
         with full_precision(frames):
-            restored = torch.stack(list(planes if self.idle else self.run(track, levels)))
-        restored = mosaic.merged(restored, frames)
-        if "clip" in self.skip:
+            pairs = zip(edits, planes, strict=True)
+            restored = mosaic.merged(torch.stack([edit(x) for edit, x in pairs]), frames)
+        if not clip:
             return restored.float()
         if levels == Levels():
             return restored.clamp(0, 255)
@@ -137,14 +126,12 @@ class UniversalPipeline(Pipeline):
 
     differentiable = False
 
-    def __init__(
-        self, network: UniversalVideo, settings: Cleaning, skip: Collection[str] = ()
-    ) -> None:
-        super().__init__(network.denoises, settings, skip)
+    def __init__(self, network: UniversalVideo, settings: Cleaning) -> None:
+        super().__init__(network.denoises, settings)
         self.network = network
 
     def levels_of(self, track: Track) -> Levels:
-        if not self._stabilises:
+        if not self.network.takes_wide_ranges:
             return super().levels_of(track)
         # Any grey track may be an instrument's, even in 8 bits.
         if track.displayed and next(track.frames()).shape[2] > 1:
@@ -160,15 +147,11 @@ class UniversalPipeline(Pipeline):
 
     def levels_of_array(self, values: np.ndarray) -> Levels:
         levels = super().levels_of_array(values)
-        if not self._stabilises:
+        if not self.network.takes_wide_ranges:
             return levels
         if values.shape[3] == 1 and not levels.measured and not levels.is_filled_by(values):
             levels = Levels.measure(values)
         return stabilise.stabilised(levels, values, self.sigma)
-
-    @property
-    def _stabilises(self) -> bool:
-        return self.network.takes_wide_ranges and not {"levels", "stabilise"} & set(self.skip)
 
     def edits(self, track: Track, levels: Levels) -> Iterator[Edit]:
         for segment, (steps, *_) in self.corrections(track, levels):
@@ -188,15 +171,14 @@ class UniversalPipeline(Pipeline):
 
     def divide(self, track: Track, levels: Levels) -> list[Segment]:
         """Run `repeats` and `cuts`. Only the denoiser reads frames other than its target."""
-        return scenes.divide(map(levels.to_model, track.frames()), self.denoises, self.skip)
+        return scenes.divide(map(levels.to_model, track.frames()), self.denoises)
 
     def correct(self, segment: Segment, clip: Tensor, levels: Levels, period: int) -> Correction:
         """Run `bars`, `measure`, `bypass` and `restore` on the frames that a segment reads."""
         known = ~clip.isnan().any(3) if blanks.has_blanks(clip) else None
         for index in range(0 if known is None else len(clip)):
             clip[index] = blanks.filled(clip[index])
-        whole = self.denoises or "bars" in self.skip
-        area = (slice(None), slice(None)) if whole else bars.picture_area(clip)
+        area = (slice(None), slice(None)) if self.denoises else bars.picture_area(clip)
         shown = None if known is None else known[:, *area]
         profile, certainty = self.measure(clip.detach()[:, *area], levels, shown)
         if period > 1 and self.denoises:
@@ -207,7 +189,7 @@ class UniversalPipeline(Pipeline):
             both = (profile, certainty), self.measure(evened, levels)
             profile, certainty = min(both, key=lambda x: x[1] * self.network.core.amount(x[0]))
         amount = float(self.network.core.amount(profile))
-        if self.bypasses(amount, certainty) or "restore" in self.skip:
+        if self.bypasses(amount, certainty):
             self.advance(sum(segment.repeats))
             return Correction(None, amount, certainty)
         restore = partial(
@@ -221,7 +203,7 @@ class UniversalPipeline(Pipeline):
         if levels.wide:  # beside a very bright edge, the network's own error may exceed the noise
             most = round(Stabilising.most_change * max(levels.noise, amount) / STEP)
             steps.clamp_(-min(most, _MOST_STEPS), min(most, _MOST_STEPS))
-        if self.is_measurement(clip, levels) and "light" not in self.skip:
+        if self.is_measurement(clip, levels):
             targets = clip[segment.targets.start : segment.targets.stop]
             for index, change in enumerate(light.conserved(targets, steps, STEP, levels)):
                 steps[index] = _whole_steps(change, 1)
@@ -238,8 +220,7 @@ class UniversalPipeline(Pipeline):
         if self.sigma is not None and self.denoises:
             return self.network.white_noise(self.sigma / levels.step, clip.shape[3] == 1), 1.0
         side, sparse = self.network.core.patch_side, self.is_measurement(clip, levels)
-        samples = patches.sample(clip, side, sparse, known)
-        if "measure" in self.skip or not len(samples):
+        if not len(samples := patches.sample(clip, side, sparse, known)):
             return self.network.core.undamaged().to(self.network.opponent), 1.0
         if self.denoises:
             samples = patches.without_clipped(samples, sparse)
@@ -247,7 +228,7 @@ class UniversalPipeline(Pipeline):
 
     def bypasses(self, amount: float, certainty: float = 1.0) -> bool:
         """Whether damage is too slight or too unlikely to treat. A given `sigma` never is."""
-        if "bypass" in self.skip or (self.denoises and self.sigma is not None):
+        if self.denoises and self.sigma is not None:
             return False
         least = Measuring.min_noise if self.denoises else Measuring.min_blur
         return amount < least or certainty < Measuring.min_certainty

@@ -5,7 +5,8 @@ import pytest
 import torch
 
 import dmpjnet
-from dmpjnet import DmpjnetError, Flag
+from benchmarks.switches import SERIES, without
+from dmpjnet import Flag
 from dmpjnet.datamodules.degradations.faults import simulate
 from dmpjnet.restoring.networks.classical import sure
 from dmpjnet.restoring.networks.classical.window import Estimate, Window
@@ -183,8 +184,9 @@ def run_without(network):
     values[200:260, 4] += 12
 
     def call(*skip):
-        plan = stages.Plan(Cleaning(), network.detector, network.refiner, skip=skip)
-        return stages.run(State(values, Cleaning()), plan)
+        plan = stages.Plan(Cleaning(), network.detector, network.refiner)
+        with without(skip, SERIES):
+            return stages.run(State(values, Cleaning()), plan)
 
     return call
 
@@ -209,9 +211,8 @@ def test_each_estimating_stage_has_a_say_in_a_gap(run_without, stage):
     assert rms(run_without(stage).restored[gap] - run_without().restored[gap]) > 0.01
 
 
-def test_an_unknown_stage_is_refused(run_without):
-    with pytest.raises(DmpjnetError, match="Did you mean 'krige'"):
-        run_without("krig")
+def test_every_switch_of_the_benchmark_finds_its_stage(run_without):
+    assert not run_without(*SERIES).events
 
 
 def test_a_trial_that_hides_all_but_one_reading_still_has_every_simple_fill():

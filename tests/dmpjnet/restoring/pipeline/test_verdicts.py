@@ -28,19 +28,16 @@ def started(values):
 
 
 @pytest.mark.parametrize(
-    ("sensors", "shifted", "weigh", "evidence"),
-    [(8, 1, True, Evidence.DISAGREE), (1, 1, True, ""), (8, 8, True, ""),
-     (1, 1, False, Evidence.ODD)],
-    ids=["others disagree", "alone", "others agree", "switched off"],
-)  # fmt: skip
-def test_a_shifted_run_is_a_fault_only_if_related_sensors_saw_nothing(
-    sensors, shifted, weigh, evidence
-):
+    ("sensors", "shifted", "evidence"),
+    [(8, 1, Evidence.DISAGREE), (1, 1, ""), (8, 8, "")],
+    ids=["others disagree", "alone", "others agree"],
+)
+def test_a_shifted_run_is_a_fault_only_if_related_sensors_saw_nothing(sensors, shifted, evidence):
     values = stations(400, 8)[:, :sensors]
     values[200:260, :shifted] += 12
     state = started(values)
     state.mark(0, np.arange(200, 260), Flag.OFFSET)
-    judge.judge(state, weigh)
+    judge.judge(state)
     judge.act(state, "keep", [])
     assert [(e.start, e.stop, e.evidence) for e in state.events] == [(200, 260, evidence)]
     assert (state.flags[200:260, 0] == (Flag.OFFSET if evidence else Flag.SUSPECT)).all()

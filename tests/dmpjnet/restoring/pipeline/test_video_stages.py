@@ -10,10 +10,11 @@ from scipy.ndimage import gaussian_filter
 from skimage import data
 
 import dmpjnet
+from benchmarks.switches import VIDEO, without
 from dmpjnet.restoring.pipeline.video import bars, scenes
 from dmpjnet.restoring.pipeline.video.levels import Levels
 from dmpjnet.restoring.pipeline.video.patches import sample, without_clipped
-from dmpjnet.restoring.pipeline.video.stages import STAGES, Reader, UniversalPipeline
+from dmpjnet.restoring.pipeline.video.stages import Reader, UniversalPipeline
 from dmpjnet.restoring.settings import Cleaning
 from dmpjnet.restoring.thresholds.video import Segments
 from dmpjnet.restoring.video_io.running import restore_frames
@@ -44,11 +45,13 @@ def boxed(clip):
 
 
 def restore(frames, name=DENOISER, skip=(), **settings):
-    return restore_frames(frames, name, Cleaning(**settings), skip)
+    with without(skip, VIDEO):
+        return restore_frames(frames, name, Cleaning(**settings))
 
 
 def divide(frames, context=True, skip=()):
-    return scenes.divide(torch.from_numpy(frames), context, skip)
+    with without(skip, VIDEO):
+        return scenes.divide(torch.from_numpy(frames), context)
 
 
 @pytest.fixture(scope="module")
@@ -231,7 +234,7 @@ def test_slight_damage_is_bypassed_unless_a_noise_level_is_given(models):
     assert bypasses(DEBLURRER, 0.05, sigma=3) and not bypasses(DEBLURRER, 0.15)
 
 
-@pytest.mark.parametrize("stage", STAGES)
+@pytest.mark.parametrize("stage", VIDEO)
 def test_every_stage_can_be_skipped_and_that_shows(stage):
     name, frames = {
         "levels": (DENOISER, noisy(pan(2)) / 255),
@@ -244,15 +247,10 @@ def test_every_stage_can_be_skipped_and_that_shows(stage):
         "stabilise": (DENOISER, 9.0 * np.random.default_rng(0).poisson(2 * pan(2)[..., 0])),
         "light": (DENOISER, noisy(pan(2)[..., 0])),
     }.get(stage, (DENOISER, edited(noisy)))
-    whole, without = restore(frames, name), restore(frames, name, {stage})
-    assert whole.shape == without.shape and (whole != without).any()
+    whole, partial = restore(frames, name), restore(frames, name, {stage})
+    assert whole.shape == partial.shape and (whole != partial).any()
     if stage in ("measure", "restore"):
-        np.testing.assert_array_equal(without, frames.clip(0, 255))
-
-
-def test_an_unknown_stage_is_refused():
-    with pytest.raises(dmpjnet.DmpjnetError, match="Did you mean 'cuts'"):
-        restore(pan(1), skip={"cut"})
+        np.testing.assert_array_equal(partial, frames.clip(0, 255))
 
 
 def test_clips_output_switches_the_last_stage():
