@@ -159,7 +159,7 @@ class VideoDataModule(RestorationData):
             scheme = DegradedPaperClips if scheme.usual_window else DegradedCrops
         size = scheme.usual_size if named.size is None else named.size
         self._videos, self._pairing = gather_videos(
-            source, noisy, named, task, degradations, size, scheme.square, record
+            source, noisy, named, size, scheme.square, record, task, degradations
         )
         videos = list(self._videos.values())
         lengths = {name: len(video) for name, video in self._videos.items()}

@@ -13,7 +13,7 @@ from dmpjnet.datamodules.catalogue import locate_data
 from dmpjnet.datamodules.degradations.blurs import BLUR_WIDTH, GaussianBlur
 from dmpjnet.datamodules.degradations.chain import Step
 from dmpjnet.datamodules.frame_cache import CachedVideo
-from dmpjnet.datamodules.tasks import Task
+from dmpjnet.datamodules.tasks import Task, task_for
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats import memory
 from dmpjnet.formats.video import pairs
@@ -52,16 +52,17 @@ def gather_videos(
     source: Any,
     noisy: Any,
     settings: DataSettings,
-    task: Task,
-    steps: Sequence[Step],
     size: int,
     square: bool,
     record: Record | None = None,
+    task: Task | None = None,
+    steps: Sequence[Step] = (),
 ) -> tuple[dict[str, CachedVideo], Pairing]:
     """Open each video with its degraded copy, if the task has one before noise is added.
 
     With a checkpoint's `record`, the videos and their copies are those that it names.
     """
+    task = task or task_for(settings.task)[0]
     root, copied = _located(source, settings), _located(noisy, settings)
     itself = isinstance(root, Path) and isinstance(copied, Path) and root.samefile(copied)
     pairing = Pairing(given=copied is not None and not itself)
