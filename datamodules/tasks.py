@@ -108,17 +108,36 @@ class Task:
 
 
 class Denoise(Task):
-    """Restore every cell from a degraded copy. Its name is "denoise"."""
+    """Restore every cell from a degraded copy. Its name is "denoise".
+
+    Example:
+        >>> from dmpjnet import SeriesDataModule, tasks
+        >>> SeriesDataModule("weather", task=tasks.Denoise()).level
+        5.0
+    """
 
 
 class Deblur(Task):
-    """Undo a blur, along time for a series and across each frame for video: "deblur"."""
+    """Undo a blur, along time for a series and across each frame for video: "deblur".
+
+    Example:
+        >>> from dmpjnet import SeriesDataModule, tasks
+        >>> SeriesDataModule("weather", task=tasks.Deblur()).level
+        0.0
+    """
 
     blurs = True
 
 
 class Impute(Task):
-    """Fill in hidden readings: "impute". A data module's `hide` may say which they are."""
+    """Fill in hidden readings: "impute". A data module's `hide` may say which they are.
+
+    Example:
+        >>> from dmpjnet import SeriesDataModule, tasks
+        >>> class Robust(tasks.Impute):
+        ...     loss = "huber"
+        >>> data = SeriesDataModule("weather", task=Robust(), hide="point:0.2")
+    """
 
     loss = "mae"
 

@@ -100,15 +100,18 @@ class FrameScores(SignalScores):
         restored, clean = restored.detach().cpu(), clean.cpu()
         super().update(restored, clean)
         self.errors.append(_frame_errors(restored, clean))
-        self.contrasts.append(_frame_errors(clean.mean((1, 2), keepdim=True), clean).sqrt())
+        self.contrasts.append(_frame_errors(clean.nanmean((1, 2), keepdim=True), clean).sqrt())
         inner = slice(_SSIM_RADIUS, -_SSIM_RADIUS)  # scikit-image leaves the padded rim out
         for pair in zip(restored, clean, strict=True):
             first, second = (frame.permute(2, 0, 1)[None].float() for frame in pair)
+            unscored = second.isnan()  # a task may score only some pixels
+            second = first.where(unscored, second)
             with full_precision(first):
                 _, local = structural_similarity_index_measure(
                     first, second, data_range=PEAK, return_full_image=True
                 )
-            self.ssims.append(local[..., inner, inner].double().mean()[None])
+            local = local.masked_fill(unscored, torch.nan)[..., inner, inner]
+            self.ssims.append(local.double().nanmean()[None])
 
     def add_input(self, degraded: Tensor, clean: Tensor) -> None:
         """Take note of the damage of the frames that `update` was given."""
@@ -116,7 +119,7 @@ class FrameScores(SignalScores):
 
     def compute(self) -> dict[str, Tensor]:
         errors, scored = torch.cat(self.errors), torch.cat(self.contrasts) >= _FLAT
-        scored = scored if scored.any() else ~scored
+        scored = scored if scored.any() else ~errors.isnan()
         if self.input_errors:
             damage = torch.cat(self.input_errors)
             usual = damage[scored].mean().item()
@@ -125,9 +128,9 @@ class FrameScores(SignalScores):
         psnr = 10 * torch.log10(PEAK**2 / errors[scored].clamp_min(nearest))
         return super().compute() | {
             "psnr": psnr.mean(),
-            "ssim": torch.cat(self.ssims)[scored].mean(),
+            "ssim": torch.cat(self.ssims)[scored].nanmean(),
         }
 
 
 def _frame_errors(frames: Tensor, clean: Tensor) -> Tensor:
-    return (frames - clean).double().square().mean((1, 2, 3))
+    return (frames - clean).double().square().nanmean((1, 2, 3))

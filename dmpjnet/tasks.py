@@ -1,5 +1,11 @@
-"""The built-in tasks, to pass to a data module or to subclass."""
+"""The built-in tasks, to pass to a data module or to subclass.
 
-from dmpjnet.datamodules.tasks import Deblur, Denoise, Impute, Task
+Example:
+    >>> from dmpjnet import SeriesDataModule, tasks
+    >>> SeriesDataModule("weather", task=tasks.Impute()).settings.task
+    'impute'
+"""
 
-__all__ = ["Deblur", "Denoise", "Impute", "Task"]
+from dmpjnet.datamodules.tasks import Deblur, Denoise, Impute
+
+__all__ = ["Deblur", "Denoise", "Impute"]

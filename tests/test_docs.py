@@ -19,7 +19,7 @@ every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (dmpjnet, dmpjnet.graphs)
+    for module in (dmpjnet, dmpjnet.degradations, dmpjnet.tasks, dmpjnet.graphs)
     for name in module.__all__
 }
 every_public_name = pytest.mark.parametrize("name", PUBLIC)

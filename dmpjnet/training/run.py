@@ -162,7 +162,12 @@ def _save_results(out: Path, model: Restorer, tracker: Tracker) -> None:
 def _damage_note(model: Restorer, asked: DataSettings) -> str | None:
     """Say so, if fine-tuning meets other damage than a series' adaptive model has surveyed."""
     before, now = (
-        (x.interference, sorted(x.faults or ()), x.task, x.noisy and Path(x.noisy).resolve())
+        (
+            x.interference,
+            sorted([*(x.faults or ()), *(x.degrade or ())]),
+            x.task,
+            x.noisy and Path(x.noisy).resolve(),
+        )
         for x in (model.card.run, asked)
     )
     if before == now or (model.card.model, model.medium) != (DEFAULT_MODEL, SERIES):

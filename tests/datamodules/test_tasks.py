@@ -10,6 +10,7 @@ from dmpjnet import (
     SeriesRestorer,
     Task,
     VideoDataModule,
+    VideoRestorer,
     register_task,
     tasks,
 )
@@ -143,5 +144,11 @@ def test_video_takes_a_task_that_hides_nothing():
     batch, item = data.training_batch(BATCHING, 0, 0), data.items("test")[0]()
     assert batch["scored"].equal(batch["clean"] > 128)
     assert np.array_equal(item["clean"].isnan(), video[16:] <= 128)
+    scores = fit_and_test(VideoRestorer("gcn"), data, max_steps=1)[0]
+    errors = (item["noisy"].numpy() - video[16:]) ** 2
+    each = [
+        10 * np.log10(255**2 / x[y > 128].mean()) for x, y in zip(errors, video[16:], strict=True)
+    ]
+    assert scores["test/input_psnr"] == pytest.approx(np.mean(each)) and 0 < scores["test/ssim"] < 1
     with pytest.raises(DmpjnetError, match=r"EveryOtherStep is for series"):
         VideoDataModule(video, EveryOtherStep())
