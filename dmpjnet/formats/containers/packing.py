@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import io
 import lzma
 import zipfile
 from collections.abc import Iterator
@@ -17,31 +18,23 @@ _CODECS: dict[str, Any] = {".gz": gzip, ".bz2": bz2, ".xz": lzma}
 
 
 class Packing:
-    """A plain file, and the base of the packed ones."""
+    """A text file, which its suffix may say is compressed."""
 
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self.path, self._codec = path, _CODECS.get(path.suffix.lower(), io)
 
     def open(self) -> AbstractContextManager[IO[bytes]]:
         """Open the unpacked contents for reading."""
-        return self.path.open("rb")
-
-    def create(self, target: Path) -> AbstractContextManager[IO[bytes]]:
-        """Open a new file for writing, packed as this one is."""
-        return target.open("wb")
-
-
-class _Compressed(Packing):
-    def open(self) -> AbstractContextManager[IO[bytes]]:
-        return _CODECS[self.path.suffix.lower()].open(self.path)
+        return self._codec.open(self.path, "rb")
 
     @contextmanager
     def create(self, target: Path) -> Iterator[Any]:
-        codec = _CODECS[self.path.suffix.lower()]
-        with target.open("wb") as raw:
-            # Left to itself, gzip would record the name of the draft.
-            packed = gzip.GzipFile("", "wb", 6, raw) if codec is gzip else codec.open(raw, "wb")
-            with packed as file:
+        """Open a new file for writing, packed as this one is."""
+        if self._codec is gzip:  # left to itself, it would record the name of the draft
+            with target.open("wb") as raw, gzip.GzipFile("", "wb", 6, raw) as file:
+                yield file
+        else:
+            with self._codec.open(target, "wb") as file:
                 yield file
 
 
@@ -80,7 +73,7 @@ def packing_of(path: Path, key: str | None = None) -> Packing:
     suffix = path.suffix.lower()
     if suffix not in (".zip", *_CODECS):
         return Packing(path)
-    packing, size, line = _Zipped(path, key) if suffix == ".zip" else _Compressed(path), 0, 0
+    packing, size, line = _Zipped(path, key) if suffix == ".zip" else Packing(path), 0, 0
     with packing.open() as file:
         while block := file.read(2**20):
             size, end = size + len(block), max(block.rfind(b"\n"), block.rfind(b"\r"))

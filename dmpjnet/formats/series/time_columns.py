@@ -171,11 +171,9 @@ def _with_time_of_day(
     when: When, clocks: list[int], whole: dict[int, np.ndarray], words: list[str]
 ) -> When:
     """Add a column of clock times, or of hours, to a date."""
-    if when.parts:
-        return When([*when.columns, clocks[0]], f"{when.parts}T") if clocks else when
     if clocks:
-        return When([*when.columns, clocks[0]], "DT")
-    for column, values in whole.items():
+        return When([*when.columns, clocks[0]], f"{when.parts or 'D'}T")
+    for column, values in whole.items() if not when.parts else ():
         all_day = len(set(values)) == 24 and words[column] not in SENSOR_NAMES
         for part in "Hc":
             if _fits(values, part) and (words[column] in HOUR_NAMES or (all_day and part == "H")):

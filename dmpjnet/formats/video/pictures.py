@@ -60,15 +60,11 @@ class Pictures(Footage):
             raise DmpjnetError(f"{self.path} keeps its image format. Drop --codec and --crf.")
         tracks = range(len(self._first.lengths))
         self.work = sum(1 for track in tracks for _ in self._frames(track))
-        files = map(self._open, self.files) if self.path.is_dir() else [self._first]
-        losses, notes = dict[str, None](), dict[str, None]()
-        for file in files:
-            losses |= dict.fromkeys(file.losses)
-            notes |= dict.fromkeys(file.notes)
+        files = list(map(self._open, self.files)) if self.path.is_dir() else [self._first]
         with TemporaryDirectory() as folder, parsing(self.files[0], "written back"):
             self._first.write(Path(folder, "trial"), [islice(self._first.read(0), 1)])
-        self.notes = list(notes)
-        return list(losses)
+        self.notes = list(dict.fromkeys(note for file in files for note in file.notes))
+        return list(dict.fromkeys(loss for file in files for loss in file.losses))
 
     def tracks(self) -> list[Track]:
         displayed = next(self._first.read(0)).dtype == np.uint8

@@ -18,7 +18,7 @@ def from_nearest(series: np.ndarray) -> np.ndarray:
         changes = [(row[lag:] - row[:-lag])[~(gaps[lag:] | gaps[:-lag])] for lag in lags]
         semivariances = [x @ x / max(1, len(x)) / 2 for x in changes]
         correlations = np.clip(1 - np.maximum.accumulate(semivariances) / total, 0, 1 - 1e-9)
-        before, after = _distances(gaps)
+        before, after = distances(gaps, np.flatnonzero(gaps))
         left, right, across = np.interp(
             [before, after, before + after], lags, correlations, right=0
         )
@@ -47,7 +47,7 @@ def faded(
         gap = missing[node]
         mean, total = series[node, ~gap].mean(), series[node, ~gap].var() or 1.0
         unknown, alone = variance[node, gap] / total, outage[gap]
-        near = 1 / (1 + (np.minimum(*_distances(gap)) / _TRUSTED_STEPS) ** 2)
+        near = 1 / (1 + (np.minimum(*distances(gap, np.flatnonzero(gap))) / _TRUSTED_STEPS) ** 2)
         trust = np.where(alone, np.maximum(near, 1 - unknown), 1)
         filled[node, gap] = mean + trust * (filled[node, gap] - mean)
         factor = np.where(alone, ratios[node] + (1 - ratios[node]) * unknown, ratios[node])
@@ -55,9 +55,8 @@ def faded(
     return filled, variance
 
 
-def _distances(missing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each missing step's distance back to a reading and on to one; infinite if none."""
+def distances(missing: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return how far these missing steps are from the last reading and the next; inf if none."""
     known = np.concatenate([[-np.inf], np.flatnonzero(~missing), [np.inf]])
-    steps = np.flatnonzero(missing)
     after = known.searchsorted(steps)
     return steps - known[after - 1], known[after] - steps

@@ -10,6 +10,7 @@ import numpy as np
 
 from dmpjnet.formats.columns.runs import runs_of
 from dmpjnet.formats.series.clock import Clock
+from dmpjnet.restoring.networks.classical.gap_variance import distances
 from dmpjnet.restoring.networks.classical.window import Estimate
 from dmpjnet.restoring.networks.series.refiner import COVERED, REACH
 from dmpjnet.restoring.pipeline.series.grids import Grid, chunks_of
@@ -160,9 +161,8 @@ def compete(
 
 def _depths(x: np.ndarray, at: np.ndarray) -> np.ndarray:
     """Class cells by how deep they lie in their gaps."""
-    known = np.concatenate([[-np.inf], np.flatnonzero(~np.isnan(x)), [np.inf]])
-    after = known.searchsorted(at)
-    depth = 2 / (1 / (at - known[after - 1]) + 1 / (known[after] - at))
+    before, after = distances(np.isnan(x), at)
+    depth = 2 / (1 / before + 1 / after)
     return (np.log(depth) / np.log(Competing.class_ratio) + 1 / 2).astype(int)
 
 
