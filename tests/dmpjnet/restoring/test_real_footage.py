@@ -304,9 +304,11 @@ def test_memory_does_not_grow_with_the_length(run, monkeypatch):
 QUICK_AND_IN_TURN = """
 from dmpjnet.restoring import jobs
 from dmpjnet.restoring.networks.video.network import UniversalVideo
+from dmpjnet.restoring.thresholds.video import Segments
 UniversalVideo.changes = lambda _, x, profile, keep, tile: (x[i, *tile.place] / 99 for i in keep)
 jobs.ahead = lambda items, *_, **__: iter(items)
 jobs.keep_freed_memory = lambda: None
+Segments.frames = 3, 12
 """
 
 
@@ -315,10 +317,10 @@ jobs.keep_freed_memory = lambda: None
 def test_the_processes_memory_does_not_grow_with_the_length():
     """This also sees what libraries hold, and the passes before the first segment."""
     peaks = []
-    for frames in (72, 312):
+    for frames in (36, 156):  # whole segments, and both reach the steady state
         save(noisy(np.broadcast_to(PHOTOGRAPH, (frames, 256, 256, 3))))
         peaks.append(peak_memory("restore in.tif -o out.tif --overwrite", QUICK_AND_IN_TURN))
-    assert peaks[1] - peaks[0] < 240 * 256 * 256 * 3 / 2  # half of the further frames, as bytes
+    assert peaks[1] - peaks[0] < 120 * 256 * 256 * 3 / 2  # half of the further frames, as bytes
 
 
 def test_a_checkpoint_of_0_1_0_gives_what_it_gave():
