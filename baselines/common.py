@@ -13,10 +13,9 @@ import torch
 from scipy import sparse
 from torch import Tensor, nn
 
-from dmpjnet.devices import for_linear_algebra
+from dmpjnet.devices import for_linear_algebra, full_precision
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.networks.base import DataDescription, Graph, Network
-from dmpjnet.transforms.basis import full_precision
 
 HIDDEN = 32
 _STEADY_RATE = 0.1  # the linear path's highest learning rate, times the window length

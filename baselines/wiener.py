@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dmpjnet.devices import full_precision
 from dmpjnet.interference import WHITE_SHARE, Interference
 from dmpjnet.networks.base import DataDescription, Graph, Network
-from dmpjnet.transforms.basis import full_precision
 
 _MOST_ITERATIONS, _TOLERANCE = 500, 1e-4  # of conjugate gradients; the tolerance is relative
 

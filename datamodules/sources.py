@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dmpjnet import graphs
+from dmpjnet import formats, graphs
 from dmpjnet.datamodules.base import IN_MEMORY, Record, usual_seed
 from dmpjnet.datamodules.catalogue import dataset_named, locate_data
 from dmpjnet.datamodules.degradations.chain import Step, settle
@@ -21,8 +21,6 @@ from dmpjnet.formats.columns.kinds import LABEL
 from dmpjnet.formats.columns.roles import Role, code_notes, locate_codes
 from dmpjnet.formats.series.axes import stacked
 from dmpjnet.formats.series.channels import Channels, has_channels
-from dmpjnet.formats.series.in_memory import wrap
-from dmpjnet.formats.series.masks import read_mask
 from dmpjnet.formats.series.opening import open_signal
 from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.formats.series.signal_file import SignalFile, time_of_day
@@ -188,8 +186,8 @@ def _read(
     """Read one series with its mask and, if `own_graph`, the graph that comes with it."""
     if not memory.is_path(data):
         data = stacked(data)
-        signal = wrap(data, name, settings, settings.ids).signal
-        mask = None if hide is None else read_mask(hide, signal, data)
+        signal = formats.wrap(data, name, settings, settings.ids).signal
+        mask = None if hide is None else formats.read_mask(hide, signal, data)
         # Only a table may have been meant as one node for each column.
         is_table = getattr(data, "ndim", 3) < 3
         nodes = nodes if is_table or nodes != signal.nodes else None
@@ -203,7 +201,7 @@ def _read(
         settings = replace(settings, **unset)
     signal = open_signal(path, settings, nodes)
     graph = memory.opened(graph or (path if own_graph and signal.has_graph else None), settings)
-    mask = None if hide is None else read_mask(_beside(hide, path), signal, None)
+    mask = None if hide is None else formats.read_mask(_beside(hide, path), signal, None)
     nodes = nodes or memory.graph_size(graph)
     source = _source(name, signal, settings, not dataset, nodes, mask)
     source = replace(source, sigma=dataset.sigma if dataset else None)

@@ -1,4 +1,4 @@
-"""Workarounds for what some devices lack: float64 solvers, and fast bfloat16."""
+"""Precision, and workarounds for what some devices lack: float64 solvers, and fast bfloat16."""
 
 import os
 from contextlib import AbstractContextManager, nullcontext
@@ -14,6 +14,14 @@ _APPLE = "mps"
 def for_linear_algebra(x: Tensor) -> Tensor:
     """`x` on the CPU if it is on an Apple GPU, which lacks float64, CSR and some solvers."""
     return x.cpu() if x.device.type == _APPLE else x
+
+
+def full_precision(x: Tensor) -> AbstractContextManager[Any]:
+    """Switch mixed precision off: half-precision rotations would not invert."""
+    device = x.device.type
+    if not x.is_meta and torch.is_autocast_enabled(device):
+        return torch.autocast(device, enabled=False)
+    return nullcontext()
 
 
 def low_precision(x: Tensor) -> AbstractContextManager[Any]:

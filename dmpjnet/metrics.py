@@ -7,7 +7,7 @@ from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.functional.image import structural_similarity_index_measure
 
-from dmpjnet.transforms.basis import full_precision
+from dmpjnet.devices import full_precision
 
 PEAK = 255.0
 _SSIM_RADIUS = 5

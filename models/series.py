@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dmpjnet import formats
 from dmpjnet.datamodules.base import RestorationData
 from dmpjnet.datamodules.batch import Batch
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.series.axes import named_order
-from dmpjnet.formats.series.in_memory import WrappedArray
 from dmpjnet.formats.series.signal_file import time_of_day
 from dmpjnet.media import SERIES
 from dmpjnet.models.restorer import Restorer, as_tensor
@@ -106,7 +106,7 @@ class SeriesRestorer(Restorer):
         """
         if not (hasattr(data, "columns") or named_order(data, "The signal")):
             return as_tensor(data), None, None
-        wrapped = WrappedArray(data, "The signal", Reading())
+        wrapped = formats.WrappedArray(data, "The signal", Reading())
         signal, sensors = wrapped.signal, self.sensors
         order = list(range(signal.nodes))
         if sensors and (sensors.channels or set(sensors.ids or ()) == set(signal.ids or [""])):

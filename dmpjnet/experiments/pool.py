@@ -17,7 +17,7 @@ from dmpjnet.workers import Workers, available_cores
 
 _SECONDS_TO_SAVE = 25  # SLURM waits 30 before it kills a job
 # Importing torch, Lightning and PyG takes as long as many of the runs, so it is done once.
-_PRELOAD = "dmpjnet.training.run", "torch_geometric.nn"
+_PRELOAD = "dmpjnet.training.run", "dmpjnet.datamodules.series", "torch_geometric.nn"
 
 
 def train_all(

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from dmpjnet import formats
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.formats.graphs import objects
-from dmpjnet.formats.graphs.graph_file import GraphFile, open_graph
 from dmpjnet.settings import Reading
 
 
@@ -60,19 +59,19 @@ class _GraphObject:
 def opened(graph: Any, reading: Reading) -> Any:
     """A graph as `graph_size` and `graph_weights` take it. A file is read here, once."""
     if is_path(graph):
-        return open_graph(Path(graph).expanduser(), reading)
+        return formats.open_graph(Path(graph).expanduser(), reading)
     return None if graph is None else _GraphObject(graph, reading.graph_kind)
 
 
 def graph_size(graph: Any) -> int | None:
     """The nodes of an `opened` graph, if any. Edges may leave some out."""
-    if isinstance(graph, GraphFile):
-        return graph.nodes
-    return None if graph is None else objects.least_nodes(graph.graph, graph.kind)
+    if isinstance(graph, _GraphObject):
+        return formats.least_nodes(graph.graph, graph.kind)
+    return None if graph is None else graph.nodes
 
 
 def graph_weights(graph: Any, nodes: int, ids: list[str] | None) -> tuple[np.ndarray, str]:
     """A signal's directed weights, from an `opened` graph, and their origin."""
-    if isinstance(graph, GraphFile):
-        return graph.weights(nodes, ids)
-    return objects.weights_of(graph.graph, nodes, ids, graph.kind)
+    if isinstance(graph, _GraphObject):
+        return formats.weights_of(graph.graph, nodes, ids, graph.kind)
+    return graph.weights(nodes, ids)

@@ -11,8 +11,7 @@ from torch import Tensor, nn
 from dmpjnet import graphs
 from dmpjnet.interference import Interference
 from dmpjnet.transforms import planes
-from dmpjnet.transforms.basis import blank_shift
-from dmpjnet.transforms.decompose import shift_eigenvectors
+from dmpjnet.transforms.decompose import blank_shift, shift_eigenvectors
 from dmpjnet.windows import PATCH, batches_of, blend_patches
 
 

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from dmpjnet.devices import full_precision
 from dmpjnet.networks.shrinkage import cosines
-from dmpjnet.transforms.basis import full_precision
 from dmpjnet.windows import blend_stream, interpolate_gaps, taper
 
 _STRETCHES, _SHORTEST_STRETCH = 16, 8  # that the training part is cut into, and its steps

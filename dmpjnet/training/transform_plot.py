@@ -1,7 +1,8 @@
 """`dmpjnet.plot_transform`."""
 
 import os
-from typing import Any
+import sys
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -14,8 +15,10 @@ from dmpjnet.models.restorer import Restorer
 from dmpjnet.models.series import SeriesRestorer
 from dmpjnet.networks.channelwise import Channelwise
 from dmpjnet.reports import plots
-from dmpjnet.transforms.joint import JointTransform
 from dmpjnet.windows import interpolate_gaps, mirror
+
+if TYPE_CHECKING:
+    from dmpjnet.transforms.joint import JointTransform
 
 
 def plot_transform(
@@ -73,12 +76,15 @@ def has_transform(model: Restorer) -> bool:
     return _transform_in(model) is not None
 
 
-def _transform_in(module: nn.Module) -> JointTransform | None:
-    return next((part for part in module.modules() if isinstance(part, JointTransform)), None)
+def _transform_in(module: nn.Module) -> "JointTransform | None":
+    # A network with a transform has loaded that module, and the others need not.
+    joint = sys.modules.get("dmpjnet.transforms.joint")
+    found = (part for part in module.modules() if joint and isinstance(part, joint.JointTransform))
+    return next(found, None)
 
 
 def _spectra(
-    model: Restorer, transform: JointTransform, signal: Any, sigma: float | None, channel: int
+    model: Restorer, transform: "JointTransform", signal: Any, sigma: float | None, channel: int
 ) -> dict[str, np.ndarray]:
     """The moduli of the first window's coefficients, (node, step), in the model's scaled units."""
     if not isinstance(model, SeriesRestorer) or model.sensors is None:

@@ -1,7 +1,5 @@
 """Fractional Fourier transforms on graphs, over time, and on both, as `nn.Module`s."""
 
-from dmpjnet.transforms.joint import DMPJFRFT, JFRFT
-from dmpjnet.transforms.sampled import SampledFRFT
-from dmpjnet.transforms.single import DFRFT, GFRFT, GFT, MPDFRFT, MPGFRFT
+import lazy_loader
 
-__all__ = ["DFRFT", "DMPJFRFT", "GFRFT", "GFT", "JFRFT", "MPDFRFT", "MPGFRFT", "SampledFRFT"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

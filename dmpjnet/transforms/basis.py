@@ -1,6 +1,5 @@
 """Fixed bases, and how fractional orders become eigenvalues in them."""
 
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -10,31 +9,13 @@ from torch import Tensor, nn
 from dmpjnet.errors import DmpjnetError, check_name
 from dmpjnet.transforms import planes
 from dmpjnet.transforms.constant import Constant
-from dmpjnet.transforms.decompose import Decomposition, decompose_dft, decompose_gft
+from dmpjnet.transforms.decompose import Decomposition, decompose_dft, decompose_gft, is_blank
 from dmpjnet.transforms.layouts import Dense, Paired
 
 TYPES = ("I", "II")
 MAX_CONDITION = 1e5  # beyond it, float32 leaves the type II coefficients under two digits
 _Layout = TypeVar("_Layout", Paired, Dense)
 _BLANK = Decomposition(*[np.empty(0)] * len(Decomposition._fields))
-
-
-def blank_shift(nodes: int) -> Tensor:
-    """A placeholder shift operator, for a transform whose basis will come from a state dict."""
-    return torch.empty(nodes, nodes, device="meta")
-
-
-def is_blank(shift: Any) -> bool:
-    """Whether `shift` came from `blank_shift`."""
-    return isinstance(shift, Tensor) and shift.is_meta
-
-
-def full_precision(x: Tensor) -> AbstractContextManager[Any]:
-    """Switch mixed precision off: half-precision rotations would not invert."""
-    device = x.device.type
-    if not x.is_meta and torch.is_autocast_enabled(device):
-        return torch.autocast(device, enabled=False)
-    return nullcontext()
 
 
 class Mixing(NamedTuple):

@@ -7,8 +7,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
+from torch import Tensor
 
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.graphs import square_matrix
@@ -20,6 +22,16 @@ _CLOSE_COSINES = 1e-4  # eigh mixes planes that are closer, so Schur separates t
 _ZERO_SINE = 1e-11  # a smaller subdiagonal entry of the Schur form is rounding, not a rotation
 _MAX_CONDITION = 1e7  # of eigenvectors; beyond it, float32 keeps no digit through their inverse
 _ASYMMETRY = 1e-6  # relative; loose enough for an operator that was normalised in float32
+
+
+def blank_shift(nodes: int) -> Tensor:
+    """A placeholder shift operator, for a transform whose basis will come from a state dict."""
+    return torch.empty(nodes, nodes, device="meta")
+
+
+def is_blank(shift: Any) -> bool:
+    """Whether `shift` came from `blank_shift`."""
+    return isinstance(shift, Tensor) and shift.is_meta
 
 
 class Decomposition(NamedTuple):

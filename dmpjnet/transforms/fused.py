@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from dmpjnet.devices import full_precision
 from dmpjnet.transforms import planes
-from dmpjnet.transforms.basis import Basis, full_precision
+from dmpjnet.transforms.basis import Basis
 from dmpjnet.transforms.layouts import Dense, Paired
 from dmpjnet.transforms.workspace import Buffer, Workspace
 

@@ -8,19 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from dmpjnet import graphs
+from dmpjnet.devices import full_precision
 from dmpjnet.errors import DmpjnetError, check_name
 from dmpjnet.transforms import paired, planes, sampled
-from dmpjnet.transforms.basis import (
-    TYPES,
-    Basis,
-    Diagonal,
-    Mixing,
-    blank_shift,
-    full_precision,
-    graph_basis,
-    is_blank,
-    time_basis,
-)
+from dmpjnet.transforms.basis import TYPES, Basis, Diagonal, Mixing, graph_basis, time_basis
+from dmpjnet.transforms.decompose import blank_shift, is_blank
 from dmpjnet.transforms.fused import fused_filter
 from dmpjnet.transforms.single import learnable_orders
 

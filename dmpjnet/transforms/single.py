@@ -5,9 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from dmpjnet.devices import full_precision
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.transforms import planes
-from dmpjnet.transforms.basis import Basis, full_precision, graph_basis, time_basis
+from dmpjnet.transforms.basis import Basis, graph_basis, time_basis
 
 
 class _AxisTransform(nn.Module):

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from dmpjnet.devices import for_linear_algebra
 from dmpjnet.networks.shrinkage import bands, dct, idct, shrink_singular_values
 from dmpjnet.transforms import DMPJFRFT, planes
-from dmpjnet.transforms.basis import blank_shift
+from dmpjnet.transforms.decompose import blank_shift
 from dmpjnet.windows import mirror
 
 BAND_EDGES = (1 / 32, 1 / 12, 1 / 4)  # as shares of the Nyquist frequency

@@ -7,12 +7,12 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from dmpjnet import graphs
+from dmpjnet.devices import full_precision
 from dmpjnet.models.adaptive.degradation.remover import DegradationRemover
 from dmpjnet.models.adaptive.prior import LARGE_GRAPH, Prior
 from dmpjnet.models.adaptive.refiner import Refiner
 from dmpjnet.networks.base import DataDescription, Graph, Network
 from dmpjnet.transforms import planes
-from dmpjnet.transforms.basis import full_precision
 from dmpjnet.windows import mirror, taper
 
 _TINY = 1e-4  # stands for zero noise, in units of the data's deviation

@@ -8,14 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
+from dmpjnet import formats
 from dmpjnet.errors import DmpjnetError, counted
 from dmpjnet.formats.containers import cells
 from dmpjnet.formats.containers.delimited import Delimited
-from dmpjnet.formats.containers.parquet import Parquet
 from dmpjnet.formats.containers.preamble import table_start
 from dmpjnet.formats.containers.stamps import looks_like_time
 from dmpjnet.formats.containers.tables import SAMPLE_ROWS, Row, Table, is_data
-from dmpjnet.formats.containers.workbook import Spreadsheet
 from dmpjnet.formats.guards import parsing
 from dmpjnet.settings import Reading
 
@@ -29,9 +28,9 @@ def open_table(path: Path, reading: Reading) -> Table:
     """Open a table by its suffix."""
     with parsing(path):
         if path.suffix.lower() == ".xlsx":
-            return Spreadsheet(path, reading)
+            return formats.Spreadsheet(path, reading)
         if path.suffix.lower() in (".parquet", ".pq"):
-            return Parquet(path)
+            return formats.Parquet(path)
         return Delimited(path, reading)
 
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from dmpjnet import formats
 from dmpjnet.formats.containers import cells
-from dmpjnet.formats.containers.arrow_columns import arrow_type
 from dmpjnet.formats.containers.number_types import NumberType
 from dmpjnet.formats.containers.stamps import looks_like_time
 
@@ -130,7 +130,7 @@ class Frame(Table):
 def _type_of(label: object, dtype: Any) -> NumberType | None:
     """How a DataFrame's column holds its numbers, unless that is fine enough for any."""
     if hasattr(dtype, "pyarrow_dtype"):
-        return arrow_type(f"the column '{label}'", dtype.pyarrow_dtype)
+        return formats.arrow_type(f"the column '{label}'", dtype.pyarrow_dtype)
     nullable = hasattr(dtype, "numpy_dtype") or hasattr(dtype, "categories")
     dtype = dtype.categories.dtype if hasattr(dtype, "categories") else dtype
     if dtype.kind not in "iu" and dtype != np.float16:

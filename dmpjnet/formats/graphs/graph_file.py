@@ -8,10 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from dmpjnet import graphs
+from dmpjnet import formats, graphs
 from dmpjnet.errors import DmpjnetError, some
 from dmpjnet.formats.containers import cells
-from dmpjnet.formats.containers.arrays import Arrays, open_arrays
 from dmpjnet.formats.containers.names import SENSOR_NAMES
 from dmpjnet.formats.containers.sheet import Sheet, open_table
 from dmpjnet.formats.graphs.forms import (
@@ -45,11 +44,11 @@ _WEIGHTS = ("weight", "linkweight", "edgeweight", "w", "similarity", "strength")
 def open_graph(path: Path, reading: Reading) -> GraphFile:
     """Read a graph. Of the `reading` flags, those about the signal's shape do not apply."""
     if check_file(path) not in TABLES:
-        return graph_in(open_arrays(path), reading)
+        return graph_in(formats.open_arrays(path), reading)
     return _from_sheet(Sheet(open_table(path, replace(reading, key=None))), reading.graph_kind)
 
 
-def graph_in(arrays: Arrays, reading: Reading) -> GraphFile:
+def graph_in(arrays: "formats.Arrays", reading: Reading) -> GraphFile:
     """The graph among a file's arrays."""
     matrices = [name for name in arrays.numeric if len(arrays.shapes[name]) == 2]
     square = [name for name in matrices if len(set(arrays.shapes[name])) == 1]

@@ -10,7 +10,7 @@ import numpy as np
 
 from dmpjnet.errors import DmpjnetError, check_name, some
 from dmpjnet.formats.containers import cells, stamps
-from dmpjnet.formats.containers.arrays import Arrays, Hdf5, put
+from dmpjnet.formats.containers.arrays import Arrays, Hdf5, open_arrays, put
 from dmpjnet.formats.containers.number_types import LARGEST_EXACT, TOO_LARGE
 from dmpjnet.formats.containers.pandas_index import dates_of
 from dmpjnet.formats.graphs.graph_file import GRAPH_ARRAYS, ID_ARRAYS, graph_in
@@ -165,6 +165,13 @@ class PandasFrame(SignalFile):
             for rows, chunk in with_rows(self.timeline.records(chunks)):
                 for block, columns in self.blocks.items():
                     put(file[block], rows, self._types[block], chunk[:, columns])
+
+
+def open_array_signal(path: Path, reading: Reading, nodes: int | None) -> SignalFile:
+    """The signal in a file of arrays."""
+    if isinstance(arrays := open_arrays(path), Hdf5) and arrays.frames:
+        return PandasFrame(arrays, reading)
+    return ArraySignal(arrays, reading, nodes)
 
 
 def _timeline(path: Path, times: np.ndarray, reading: Reading) -> timeline.Timeline:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dmpjnet import formats
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats import memory
 from dmpjnet.formats.containers.arrays import changes_of
@@ -15,7 +16,6 @@ from dmpjnet.formats.containers.number_types import NumberType
 from dmpjnet.formats.containers.stamps import Instants
 from dmpjnet.formats.containers.tables import Added, Frame, order_with
 from dmpjnet.formats.series import axes, timeline
-from dmpjnet.formats.series.opening import open_sheet, read_ids
 from dmpjnet.formats.series.signal_file import SignalFile
 from dmpjnet.settings import Reading
 
@@ -123,7 +123,7 @@ class WrappedFrame:
         if not self._frame.size:
             raise DmpjnetError(f"{name} is empty. Give it a row for each step.")
         self._table = table = Frame(self._frame, name)
-        self.signal = signal = open_sheet(table, reading, None)
+        self.signal = signal = formats.open_sheet(table, reading, None)
         columns = np.array(signal.places) - table.lead
         places = np.flatnonzero(columns >= 0)  # an index is never changed
         self._in_frame = np.ix_(signal.lines - 2, columns[places])
@@ -239,6 +239,6 @@ def wrap(given: Any, name: str, reading: Reading, ids: Any = None) -> WrappedArr
     """Open a series in memory as a signal. `ids`, a list or a file, name its sensors."""
     wrapped = (WrappedFrame if hasattr(given, "iloc") else WrappedArray)(given, name, reading)
     if ids is not None:
-        listed = read_ids(Path(ids), reading) if memory.is_path(ids) else list(map(str, ids))
-        wrapped.signal.name_sensors(listed, "ids")
+        listed = formats.read_ids(Path(ids), reading) if memory.is_path(ids) else ids
+        wrapped.signal.name_sensors(list(map(str, listed)), "ids")
     return wrapped

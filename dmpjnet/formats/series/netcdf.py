@@ -2,18 +2,16 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
 from typing import Any, Literal
 
-import h5py
 import numpy as np
 
 from dmpjnet.errors import DmpjnetError, check_name, need, some
 from dmpjnet.formats.containers.cf import Variable, readings_among, variables_in
 from dmpjnet.formats.containers.cf_widening import copy_widened
-from dmpjnet.formats.guards import NETCDF, check_sensors, check_values, parsing
+from dmpjnet.formats.guards import check_sensors, check_values, parsing
 from dmpjnet.formats.series import timeline
 from dmpjnet.formats.series.axes import pairs_in
 from dmpjnet.formats.series.channels import numbered
@@ -21,17 +19,6 @@ from dmpjnet.formats.series.signal_file import SignalFile, with_rows
 from dmpjnet.settings import Reading
 
 _TIME_NAMES = ("time", "date")
-
-
-def is_netcdf(path: Path) -> bool:
-    """Whether a file is one by its suffix, or is HDF5 that says so and can be read as one."""
-    if path.suffix.lower() in NETCDF:
-        return True
-    if not h5py.is_hdf5(path) or not find_spec("netCDF4"):
-        return False
-    with parsing(path), h5py.File(path) as file:
-        scaled = any("DIMENSION_LIST" in item.attrs for item in file.values() if item is not None)
-        return scaled and "_NCProperties" in file.attrs
 
 
 def open_netcdf(path: Path, reading: Reading) -> SignalFile:

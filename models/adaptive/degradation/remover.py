@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dmpjnet.devices import full_precision
 from dmpjnet.models.adaptive.degradation import readings, solving, survey, sweeps
 from dmpjnet.models.adaptive.degradation.signal import SignalModel
 from dmpjnet.models.adaptive.degradation.solving import Precision
@@ -12,7 +13,6 @@ from dmpjnet.models.adaptive.degradation.spectra import resampled
 from dmpjnet.models.adaptive.degradation.whitening import Whitening
 from dmpjnet.networks.base import Pairs
 from dmpjnet.networks.fitted import Fitted
-from dmpjnet.transforms.basis import full_precision
 
 _DETECTOR_CELLS = 2_000_000  # the readings that the detector learns from
 _DETECTOR_HIDDEN, _MENDER_HIDDEN = 16, 24

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from dmpjnet.devices import full_precision
 from dmpjnet.models.adaptive.degradation.spectra import resampled, smoothed
 from dmpjnet.networks.fitted import Fitted
 from dmpjnet.networks.shrinkage import cosines, dct, idct
-from dmpjnet.transforms.basis import full_precision
 
 _UNEVEN = 0.1  # the RMS log deviation above which noise is not white; chance gives 0.03
 _QUIETEST = 0.05  # of the mean deviation: a quieter sensor or frequency would swamp the others

@@ -7,7 +7,7 @@ from torch.nn import functional
 
 from dmpjnet import graphs
 from dmpjnet.transforms import DMPJFRFT, planes
-from dmpjnet.transforms.basis import blank_shift
+from dmpjnet.transforms.decompose import blank_shift
 from dmpjnet.windows import taper
 
 BLOCK, HOP = 8, 4

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from dmpjnet.devices import full_precision
 from dmpjnet.models.adaptive.video import motion
 from dmpjnet.models.adaptive.video.blocks import BLOCK, HOP, BlockFilter
 from dmpjnet.models.adaptive.video.refiner import VideoRefiner
 from dmpjnet.networks.base import DataDescription, Graph, Network
-from dmpjnet.transforms.basis import full_precision
 from dmpjnet.windows import PATCH, mirror, taper
 
 _TAPS = PATCH - 1  # pixels; the side of the deconvolution kernel

@@ -11,7 +11,7 @@ from dmpjnet.restoring.networks.series import features
 from dmpjnet.restoring.networks.series.relations import NEAREST
 from dmpjnet.restoring.networks.series.unet import UNet
 from dmpjnet.transforms import DMPJFRFT, planes
-from dmpjnet.transforms.basis import blank_shift
+from dmpjnet.transforms.decompose import blank_shift
 from dmpjnet.windows import taper
 
 TRANSFORMS = ("none", "fourier", "fractional")

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from dmpjnet.devices import full_precision
 from dmpjnet.networks.base import Graph, Network
 from dmpjnet.restoring.networks.video import noise_estimator
 from dmpjnet.restoring.networks.video.deblurrer import Deblurrer
@@ -16,7 +17,6 @@ from dmpjnet.restoring.networks.video.denoiser import Denoiser
 from dmpjnet.restoring.networks.video.first.denoiser import FirstDenoiser
 from dmpjnet.restoring.networks.video.noise_profile import SCALES
 from dmpjnet.restoring.networks.video.unet import STRIDE
-from dmpjnet.transforms.basis import full_precision
 from dmpjnet.windows import mirror
 
 _GREY = 127.5

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from dmpjnet.devices import full_precision
 from dmpjnet.formats.memory import as_floats
 from dmpjnet.networks.base import Graph, Network
 from dmpjnet.restoring.networks.classical import sure
@@ -21,7 +22,6 @@ from dmpjnet.restoring.pipeline.series.refine import corrections
 from dmpjnet.restoring.pipeline.series.state import State
 from dmpjnet.restoring.settings import Cleaning
 from dmpjnet.restoring.thresholds.estimates import Denoising, Windows
-from dmpjnet.transforms.basis import full_precision
 from dmpjnet.windows import joined, mirror
 
 _TRAIT_NOISE = 0.04  # so that the traits cannot serve to recognise the few real networks

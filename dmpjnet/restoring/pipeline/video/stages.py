@@ -25,6 +25,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dmpjnet.devices import full_precision
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.video.frames import Edit, Track, unchanged
 from dmpjnet.restoring import parallel
@@ -35,7 +36,6 @@ from dmpjnet.restoring.pipeline.video.mosaic import Mosaic
 from dmpjnet.restoring.pipeline.video.scenes import Segment
 from dmpjnet.restoring.settings import Cleaning
 from dmpjnet.restoring.thresholds.video import Measuring, Segments, Stabilising
-from dmpjnet.transforms.basis import full_precision
 
 STEP = 1 / 16  # levels; changes are always rounded to this, so stored ones give the same result
 _MOST_STEPS = 2**15 - 1  # that 16 bits hold
