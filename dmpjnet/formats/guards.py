@@ -21,6 +21,7 @@ VIDEOS = (".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".mpg", ".mpeg", ".ts
 IMAGES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp")
 _UTF16 = codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE
 _PICKLES = (".pkl", ".pickle", ".pt", ".pth", ".joblib")
+_PICKLE_START = rb"\x80[\x02-\x05]"  # protocols 2 to 5
 
 
 def check_file(path: Path) -> str:
@@ -32,9 +33,7 @@ def check_file(path: Path) -> str:
         start = file.read(4096)
     if not start:
         raise DmpjnetError(f"{path} is empty. Export it again.")
-    if suffix in _PICKLES or (
-        start[0] == 0x80 and start[:2][-1] in range(2, 6)
-    ):  # protocols 2 to 5
+    if suffix in _PICKLES or re.match(_PICKLE_START, start):
         raise DmpjnetError(
             f"{path} is a pickle, which can run code, so it is not opened. If you trust it, "
             "convert it: numpy.save('out.npy', pandas.read_pickle(FILE)); of METR-LA's adj_mx.pkl, "

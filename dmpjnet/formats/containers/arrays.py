@@ -333,12 +333,8 @@ class Hdf5(Arrays):
     def rewrite(self, target: Path, name: str, stored_as: NumberType, pieces: Pieces) -> None:
         with self.copy(target, {name: stored_as}) as file:
             for where, changes in pieces:
-                put(
-                    file[name],
-                    self._turn(where),
-                    stored_as,
-                    changes.T if self.reversed else changes,
-                )
+                stored = changes.T if self.reversed else changes
+                put(file[name], self._turn(where), stored_as, stored)
 
     @contextmanager
     def copy(self, target: Path, types: dict[str, NumberType]) -> Iterator[h5py.File]:

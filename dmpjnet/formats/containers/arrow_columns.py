@@ -53,10 +53,8 @@ def arrow_updated(
     nulls = empty if stored_as is None or stored_as.nullable else None
     new = pa.array(new, mask=nulls)
     if pa.types.is_dictionary(kind):  # with room for the new entries
-        kind, new = (
-            pa.dictionary(pa.int32(), kind.value_type, kind.ordered),
-            new.dictionary_encode(),
-        )
+        kind = pa.dictionary(pa.int32(), kind.value_type, kind.ordered)
+        new = new.dictionary_encode()
     order = np.arange(len(column))
     order[rows] = len(column) + np.arange(len(rows))
     return pa.chunked_array([*column.cast(kind).chunks, new.cast(kind)]).take(order)

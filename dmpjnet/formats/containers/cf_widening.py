@@ -30,17 +30,14 @@ def copy_widened(source: Path, target: Path, names: Collection[str]) -> None:
         for name, dim in old.dimensions.items():
             new.createDimension(name, None if dim.isunlimited() else len(dim))
         for name, variable in old.variables.items():
-            dtype, attributes = (
-                np.float64 if name in names else variable.dtype,
-                _attributes(variable),
-            )
+            dtype = np.float64 if name in names else variable.dtype
+            attributes = _attributes(variable)
             for key in SAME_TYPE & attributes.keys():
                 if np.asarray(attributes[key]).dtype == variable.dtype:
                     attributes[key] = np.asarray(attributes[key], dtype)
             fill = attributes.pop("_FillValue", None)
-            new.createVariable(name, dtype, variable.dimensions, fill_value=fill).setncatts(
-                attributes
-            )
+            copy = new.createVariable(name, dtype, variable.dimensions, fill_value=fill)
+            copy.setncatts(attributes)
         for file in (old, new):
             file.set_auto_maskandscale(False)
             file.set_auto_chartostring(False)

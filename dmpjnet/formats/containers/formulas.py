@@ -135,17 +135,13 @@ class Formulas:
         if re.match(r"\[[1-9]\d*\]", sheet) or name.startswith("_xlpm."):
             return []  # another workbook, or a variable of the formula's own
         if _CELLS.fullmatch(reference):
-            title = (
-                self._sheets.get(sheet.replace("''", "'").casefold())
-                if sheet
-                else home and home.sheet
-            )
+            named = self._sheets.get(sheet.replace("''", "'").casefold())
+            title = named if sheet else home and home.sheet
             # In a name, a reference without $ moves with the cell that uses it.
             moves = within and re.search(r"(^|:)[^$]|[A-Z]\d", reference, re.I)
             return [Area.at(title, reference)] if title and not moves else None
-        if (table := self._tables.get(name.partition("[")[0])) and "]:" not in name.replace(
-            "]:[", ""
-        ):
+        table = self._tables.get(name.partition("[")[0])
+        if table and "]:" not in name.replace("]:[", ""):
             return [table._replace(rows=home.rows) if home and "[#this row]" in name else table]
         if name not in self.names or name in within:
             return None

@@ -68,10 +68,8 @@ def with_rows(sheet: str, added: Added) -> str:
 
     def edited(line: int, row: re.Match[str]) -> str:
         text, ns = _PLACES.sub(renumbered, row[0]), row["ns"]
-        first, styles = (
-            line + shifts[bisect_left(lines, line)] + 1,
-            _cells(row) if line in added else {},
-        )
+        first = line + shifts[bisect_left(lines, line)] + 1
+        styles = _cells(row) if line in added else {}
         for number, values in enumerate(added.get(line, ()), first):
             cells = (_cell(ns, number, c, x, styles.get(c)) for c, x in enumerate(values))
             text += f'<{ns}row r="{number}">{"".join(cells)}</{ns}row>'

@@ -38,7 +38,7 @@ class Clock:
 
     @cached_property
     def segments(self) -> list[slice]:
-        """The stretches between the cuts."""
+        """The spans between the cuts."""
         return [slice(*ends) for ends in pairwise((0, *self.cuts, len(self.times)))]
 
     @cached_property

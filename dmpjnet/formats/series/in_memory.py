@@ -89,9 +89,8 @@ class WrappedArray:
 
     def beside(self, values: np.ndarray, elsewhere: float) -> Any:
         """Return (time, node) `values` shaped as the data, with `elsewhere` for its labels."""
-        signed = values.dtype == np.uint16 and hasattr(
-            self.given, "detach"
-        )  # few operations take it
+        # Few of torch's operations take uint16.
+        signed = values.dtype == np.uint16 and hasattr(self.given, "detach")
         return self._like(self.unflattened(values.astype(np.int16) if signed else values))
 
     def unflattened(self, values: np.ndarray) -> np.ndarray:

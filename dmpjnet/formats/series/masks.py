@@ -82,10 +82,8 @@ def _truths_in(path: Path, signal: SignalFile) -> Any:
 
 def _emptied_in(path: Path, signal: SignalFile) -> np.ndarray:
     copy = open_signal(path, replace(signal.reading, ids=None), signal.nodes)
-    values, wanted = (
-        _aligned(copy.values(), copy, signal, (copy.steps, copy.nodes)),
-        signal.values(),
-    )
+    values = _aligned(copy.values(), copy, signal, (copy.steps, copy.nodes))
+    wanted = signal.values()
     both = ~np.isnan(values - wanted)
     if not np.allclose(values[both], wanted[both], rtol=1e-3, atol=1e-3 * np.nanstd(wanted)):
         raise DmpjnetError(

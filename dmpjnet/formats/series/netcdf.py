@@ -32,7 +32,7 @@ def open_netcdf(path: Path, reading: Reading) -> SignalFile:
         )
         kind: Any = OwnTimes if time and (ragged or len(dims) == 2) else SharedTimes
         signal = kind(path, reading, variables, dims)
-        signal.lay_out(file, time, dims)
+        signal.lay_out(file, time)
     return signal
 
 
@@ -75,7 +75,7 @@ class _NetCdf(SignalFile):
 
     def __init__(self, path: Path, reading: Reading, variables: list[Variable], dims: Any) -> None:
         super().__init__(path, reading)
-        self._all, numbers = variables, readings_among(variables)
+        self._all, self._dims, numbers = variables, dims, readings_among(variables)
         fitting = {x.name: x for x in numbers if self._fits(x, dims)}
         if not fitting:
             raise DmpjnetError(f"{path} has no numbers along '{some(dims)}'. Check the file.")
@@ -120,9 +120,9 @@ class _NetCdf(SignalFile):
 class SharedTimes(_NetCdf):
     """Each variable along time gives a sensor for each of its other places. It streams."""
 
-    def lay_out(self, file: Any, time: Variable | None, dims: tuple[str, ...]) -> None:
+    def lay_out(self, file: Any, time: Variable | None) -> None:
         """Find the sensors and the steps."""
-        path = self.path
+        path, dims = self.path, self._dims
         self._axes = [x.dims.index(dims[0]) for x in self._variables]
         records = self._variables[0].shape[self._axes[0]]
         self._widths = [math.prod(x.shape) // records for x in self._variables]
@@ -170,7 +170,7 @@ class SharedTimes(_NetCdf):
 class OwnTimes(_NetCdf):
     """Stations with their own times: CF's ragged arrays, or times as (station, sample)."""
 
-    def lay_out(self, file: Any, time: Variable, dims: tuple[str, ...]) -> None:
+    def lay_out(self, file: Any, time: Variable) -> None:
         """Find the sensors and the steps."""
         path, variables, width = self.path, self._all, len(self._variables)
         check_values(path, (*time.shape, width))

@@ -70,7 +70,7 @@ def _step(waits: np.ndarray) -> float:
 
 
 def _changes_of_rate(waits: np.ndarray) -> list[int]:
-    """Return the first wait after each stretch at one rate that is followed by another rate."""
+    """Return the first wait after each span at one rate that is followed by another rate."""
     if len(waits) < 2 * _SETTLED or waits.max() < _NEW_RATE * waits.min():
         return []
 
@@ -80,9 +80,9 @@ def _changes_of_rate(waits: np.ndarray) -> list[int]:
     rates = ndimage.median_filter(waits, _SETTLED, mode="mirror")
     on_rate = keeps(rates, slice(None))
     steady = np.flatnonzero(ndimage.uniform_filter1d(on_rate, _SETTLED) >= _STEADY)
-    stretches = np.split(steady, 1 + np.flatnonzero(_differ(rates[steady][1:], rates[steady][:-1])))
+    spans = np.split(steady, 1 + np.flatnonzero(_differ(rates[steady][1:], rates[steady][:-1])))
     found = []
-    for old, new in pairwise(x for x in stretches if len(x) >= _SETTLED):
+    for old, new in pairwise(x for x in spans if len(x) >= _SETTLED):
         if _differ(before := rates[old[-1]], after := rates[new[0]]):
             between = slice(old[-_SETTLED // 2], new[_SETTLED // 2])
             lead = (keeps(before, between) - keeps(after, between)).cumsum()

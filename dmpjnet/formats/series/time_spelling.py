@@ -12,7 +12,7 @@ from dmpjnet.formats.containers.tables import Row
 from dmpjnet.formats.series.clock import moment
 
 #: Given a cell, its row's time, another time and the row's zone, the cell for that other time.
-Spelling = Callable[[Any, float, float, int], Any]
+Respelling = Callable[[Any, float, float, int], Any]
 _Part = Callable[[datetime.datetime], str]
 
 _TOKEN = re.compile(r"\d+|[^\W\d]+|.", re.DOTALL)
@@ -20,12 +20,12 @@ _FIELDS = ("%Y", "%m", "%d", "%H", "%M", "%S", "%y", "%j", "%I", "%f", "%b", "%B
 _COMPACT = ("%H%M", "%H%M%S", "%Y%m", "%Y%m%d", "%Y%m%d%H", "%Y%m%d%H%M", "%Y%m%d%H%M%S")
 
 
-def of_numbers(decimal: str) -> Spelling:
+def of_numbers(decimal: str) -> Respelling:
     """Return the spelling of times that are plain numbers."""
     return lambda cell, _, time, __: _like(cell, f"{time:.12g}".replace(".", decimal))
 
 
-def of_dates(examples: Row, times: np.ndarray, whole: bool) -> Spelling:
+def of_dates(examples: Row, times: np.ndarray, whole: bool) -> Respelling:
     """Learn from its cells at `times` how a column spells the `whole` time, or a part of it."""
     if whole and isinstance(examples[0], datetime.datetime):
         return lambda cell, was, time, _: _later(cell, time - was)

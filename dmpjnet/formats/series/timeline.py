@@ -221,7 +221,7 @@ def _end_to_end(
     stations: np.ndarray,
     notes: list[str],
 ) -> Timeline:
-    """Give each station a stretch of steps to itself, as they share no clock."""
+    """Give each station a span of steps to itself, as they share no clock."""
     slots, times, cuts, start = np.zeros(len(stations), np.int64), [], [], 0
     for rows in rows_of(stations):
         own = instants._replace(values=instants.values[rows])

@@ -20,7 +20,7 @@ COLOUR_TAGS = ("colorspace", "color_range", "color_primaries", "color_trc")
 
 
 @dataclass(frozen=True)
-class Plan:
+class WritePlan:
     """How a file is written.
 
     Attributes:
@@ -40,7 +40,7 @@ def other_streams(container: Any) -> list[Any]:
     return [s for s in container.streams if s is not picture and s.discard != unused]
 
 
-def write(source: Path, target: Path, plan: Plan, frames: Iterable[Any]) -> None:
+def write(source: Path, target: Path, plan: WritePlan, frames: Iterable[Any]) -> None:
     """Write `frames`, which have their times, in place of the picture of `source`."""
     frames = iter(frames)
     first = next(frames)

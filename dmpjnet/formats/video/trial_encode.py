@@ -13,7 +13,7 @@ import numpy as np
 from dmpjnet.errors import DmpjnetError, first_line
 from dmpjnet.formats.video.demuxing import decode, open_container, picture_of, side_data
 from dmpjnet.formats.video.encoders import encodings
-from dmpjnet.formats.video.muxing import COLOUR_TAGS, Plan, other_streams, write
+from dmpjnet.formats.video.muxing import COLOUR_TAGS, WritePlan, other_streams, write
 from dmpjnet.formats.video.planes import Planes, has_alpha
 
 # These describe the old encoding, so it is no loss if they go.
@@ -31,7 +31,7 @@ _MOST_ERROR = 40  # in levels of 255: a picture that is further off was written 
 
 def choose_plan(
     path: Path, start: Callable[[], list[Any]], codec: str | None, crf: int | None
-) -> tuple[Plan, list[str], list[str]]:
+) -> tuple[WritePlan, list[str], list[str]]:
     """Find the plan that works and loses least, and list its losses and its harmless changes.
 
     `start` reads the frames to try it on. `codec` and `crf` are the user's choices, if any.
@@ -43,7 +43,7 @@ def choose_plan(
     with TemporaryDirectory() as folder:
         trial = Path(folder, "trial" + path.suffix)
 
-        def losses(plan: Plan) -> list[str] | None:
+        def losses(plan: WritePlan) -> list[str] | None:
             nonlocal reason
             try:
                 write(path, trial, plan, start())
@@ -53,7 +53,7 @@ def choose_plan(
                 reason = first_line(error).replace(str(trial), "the trial")
                 return None
 
-        plans = (Plan(encoding) for encoding in encodings(path, codec, crf))
+        plans = (WritePlan(encoding) for encoding in encodings(path, codec, crf))
         plan = next((plan for plan in plans if losses(plan) is not None), None)
         if plan is None:
             raise DmpjnetError(

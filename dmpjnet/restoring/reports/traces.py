@@ -1,4 +1,4 @@
-"""Draw a stretch of one sensor's readings beside what was made of them."""
+"""Draw a part of one sensor's readings beside what was made of them."""
 
 import numpy as np
 from matplotlib import dates
@@ -38,7 +38,7 @@ def classes_of(flags: np.ndarray) -> np.ndarray:
 
 
 def draw_sensor(state: State, node: int) -> Figure:
-    """Draw the stretch in which most was done, on the scale of the result."""
+    """Draw the part in which most was done, on the scale of the result."""
     flags = state.flags[:, node]
     weight = 5.0 * (flags & FAULTS != 0) + (flags & ABSENT != 0) + 0.1 * (flags & Flag.NOISE != 0)
     segments = (s for s in state.clock.segments if np.isfinite(state.values[s, node]).any())

@@ -26,7 +26,7 @@ def excursions(x: np.ndarray) -> list[Run]:
 def chatter(x: np.ndarray) -> list[Run]:
     """Return the stays of a smooth sensor that keeps leaping off and back: a loose contact.
 
-    They may be nearly half of its readings, and at any level, so they leave no empty stretch.
+    They may be nearly half of its readings, at any level, so they leave no empty interval.
     """
     if len(x) < Excursions.min_readings:
         return []
@@ -44,7 +44,7 @@ def chatter(x: np.ndarray) -> list[Run]:
 
 
 def _top(x: np.ndarray) -> float:
-    """Return the last value before a wide empty stretch that cuts off the highest readings."""
+    """Return the last value before a wide empty interval that cuts off the highest readings."""
     ordered, (low,) = np.sort(x), quantiles(x, [Excursions.most])
     top = ordered[int((1 - Excursions.most) * len(x)) :]
     span = top[:-1] - low + (top[0] - low)

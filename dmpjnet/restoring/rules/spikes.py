@@ -80,7 +80,7 @@ def _fence(x: np.ndarray, width: float) -> float:
     least = Fences.min_reach * (middle - ordered[int(Fences.lower_spread * len(x))])
     least = Fences.min_reach_showery * abs(middle) if width == Fences.showery else least
     reach = np.maximum(top[:-1] - middle, least)
-    # The first empty stretch among the sorted readings holds however many lie beyond it.
+    # The first empty interval among the sorted readings holds however many lie beyond it.
     breaks = np.flatnonzero((np.diff(top) > width * reach) & (reach > 0))
     fence = top[breaks[0]] + width * reach[breaks[0]] if len(breaks) else np.inf
     high, higher = quantiles(ordered, Fences.tail)

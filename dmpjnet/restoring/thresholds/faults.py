@@ -100,7 +100,7 @@ class Excursions:
     Attributes:
         min_readings: (readings) Fewer show no range.
         most: (share of readings) Up to so many at either end may be cut off from the rest ...
-        apart: (times the spread below it) ... by an empty stretch this wide, and set no range.
+        apart: (times the spread below it) ... by an empty interval this wide, and set no range.
         tail: (share of the other readings) Left off each end of the spread.
         resting_zeros: (share of readings) With more, as in rain, the spread says nothing.
         reach: (spreads) An excursion lies this far beyond it, which Gaussian readings never do.
@@ -184,14 +184,14 @@ class Fences:
 
     Attributes:
         min_readings: (readings) Fewer set no fence.
-        usual: (reaches) An empty stretch this wide cuts off the readings beyond it.
+        usual: (reaches) An empty interval this wide cuts off the readings beyond it.
         skewed: (reaches) The same in a long tail, whose readings lie further apart.
         showery: (reaches) The next shower may be this many times the heaviest so far.
         search_from: (quantile) Readings below it are never cut off.
         min_reach: (share of the lower spread) So that a tight top does not make a tight fence.
         lower_spread: (quantile) That spread runs from here to the median.
         min_reach_showery: (share of the median) The same floor, for showers.
-        tail: (quantiles) With no empty stretch, the fence is extrapolated from between these ...
+        tail: (quantiles) With no empty interval, the fence is extrapolated from between these ...
         tail_growth: (times their distance) ... generously, as tails thin out slowly.
     """
 

@@ -15,25 +15,15 @@ from dmpjnet.restoring.settings import Cleaning
 if TYPE_CHECKING:
     from dmpjnet.restoring.video_io.running import FilePipeline
 
-_FOR_SERIES: tuple[str, ...] = (
-    "only",
-    "max_gap",
-    "flags",
-    "report",
-    "missing",
-    "columns",
-    "kind",
-    "bounds",
-    "fit",
-)
-_FOR_SERIES += ("suspects", "events", "decisions", "regular", "floats")
+_FOR_SERIES: tuple[str, ...] = ("graph", "only", "max_gap", "flags", "report", "missing", "columns")
+_FOR_SERIES += ("kind", "bounds", "fit", "suspects", "events", "decisions", "regular", "floats")
 
 
 def restore_file(
     source: Path, target: Path | None, checkpoint: str | None, settings: Cleaning, console: Console
 ) -> str:
     """Restore a video file, a folder of frames or an image in bounded memory, and sum that up."""
-    settings.refuse(("graph", *_FOR_SERIES), f"{source} is footage", "series")
+    settings.refuse(_FOR_SERIES, f"{source} is footage", "series")
     footage = open_footage(source)
     with ThreadPoolExecutor(1) as pool:
         # Loading torch takes seconds, in which the file can be checked.

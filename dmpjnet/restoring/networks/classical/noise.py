@@ -60,7 +60,7 @@ def _variance(values: np.ndarray, valid: np.ndarray) -> np.ndarray:
 
 
 def _unexplained(changes: np.ndarray) -> np.ndarray:
-    """Return each sensor less its regression on the others, fitted on other stretches of time."""
+    """Return each sensor less its regression on the others, fitted on other times."""
     nodes, length = changes.shape
     folds = np.arange(length) // _BLOCK % 4
     residuals = changes.copy()

@@ -44,9 +44,8 @@ def before(state: State) -> dict[int, float]:
         related = network or (node in found and found[node].explained >= Related.min_explained)
         suspected = np.mean(state.flags[:, node] == Flag.SUSPECT) > Checking.max_suspect
         chance = Checking.chance_white / np.sqrt(len(state.packed(node)[0]))
-        if shares[node] > (
-            Checking.max_white if related else max(0, Checking.max_lone_white - chance)
-        ):
+        most = Checking.max_white if related else max(0, Checking.max_lone_white - chance)
+        if shares[node] > most:
             sensor.denoised, sensor.exact = False, "so much jitter may be real"
         elif suspected and not shares[node]:
             sensor.denoised, sensor.exact = False, "so much of it is in doubt"
@@ -60,11 +59,8 @@ def after(state: State, vouched: dict[int, float]) -> None:
     for node, sensor in enumerate(state.sensors):
         if not sensor.denoised:
             continue
-        (steps, x), values, error = (
-            state.packed(node),
-            state.restored[:, node],
-            state.error[:, node],
-        )
+        steps, x = state.packed(node)
+        values, error = state.restored[:, node], state.error[:, node]
         removed = x - values[steps]
         if sensor.kind == kinds.ANGLE:
             x = np.unwrap(x, period=sensor.turn)

@@ -23,9 +23,8 @@ def _constrained(sensor: Sensor, x: np.ndarray, new: np.ndarray, near_range: boo
     floor, ceiling = (0 if low >= 0 else -np.inf), (0 if high <= 0 < -low else np.inf)
     if sensor.kind != kinds.CONTINUOUS and not sensor.denoised:
         new = _in_steps(sensor, known, new)
-    if (
-        sensor.kind == kinds.CUMULATIVE
-    ):  # it stays between the readings around each gap, or is reset
+    if sensor.kind == kinds.CUMULATIVE:
+        # It stays between the readings around each gap, or is reset.
         tolerance = Constraints.reset * (high - low)
         for start, stop in runs_of(np.isnan(x)):
             before, after = x[start - 1] if start else -np.inf, x[stop] if stop < len(x) else np.inf

@@ -19,7 +19,7 @@ from dmpjnet.formats.series.signal_file import with_rows
 
 #: A (time, node) array, in memory or on disk. Only slices of it are ever taken.
 Grid = Any
-_TILE = 1024, 8  # a sensor's whole series, and a stretch of all sensors, both read quickly
+_TILE = 1024, 8  # a sensor's whole series, and a chunk of all sensors, both read quickly
 _OVERHEAD, _TILE_OVERHEAD = 2**20, 256  # bytes, ample for what HDF5 notes on a file and a tile
 _CACHE_BYTES = 2**20  # for each grid; newer releases of HDF5 would take eight times as much
 
@@ -66,11 +66,11 @@ class Grids(ExitStack):
 
 
 def chunks_of(grid: Grid, length: int) -> Iterator[np.ndarray]:
-    """Yield consecutive stretches of time."""
+    """Yield consecutive chunks of time."""
     return (grid[start : start + length] for start in range(0, len(grid), length))
 
 
 def fill_from(grid: Grid, chunks: Iterable[np.ndarray]) -> None:
-    """Write consecutive stretches of time, from the start."""
+    """Write consecutive chunks of time, from the start."""
     for rows, chunk in with_rows(chunks):
         grid[rows] = chunk
