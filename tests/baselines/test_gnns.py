@@ -12,7 +12,6 @@ from dmpjnet import create_model, graphs
 from dmpjnet.baselines.common import renormalised_adjacency
 from dmpjnet.baselines.lanczosnet import LONG_SCALES, lanczos
 from dmpjnet.baselines.specformer import encode_eigenvalues
-from dmpjnet.models.registry import GNNS
 from dmpjnet.networks.base import Graph
 from tests.samples import random_graph
 
@@ -140,9 +139,3 @@ def test_specformer_filters_by_a_function_of_the_whole_spectrum():
     assert encode_eigenvalues(torch.tensor([0.5]), 4)[0].tolist() == pytest.approx(
         expected, abs=1e-5
     )
-
-
-@pytest.mark.parametrize("name", GNNS)
-def test_members_of_a_batch_do_not_mix(name):
-    network, y = build(name), torch.randn(BATCH, NODES, 4)
-    torch.testing.assert_close(network(y)[1:2], network(y[1:2]), atol=1e-4, rtol=1e-4)

@@ -16,6 +16,7 @@ from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
 import dmpjnet
 from dmpjnet import GFT, DMPJFRFTConv, DMPJFRFTNet, DmpjnetError, SeriesRestorer, graphs
+from dmpjnet.models import registry
 from dmpjnet.networks.base import Graph
 from dmpjnet.transforms import decompose
 from tests import literal
@@ -172,6 +173,32 @@ def test_a_restorer_trains_it_as_the_registered_model():
     class Mine(DMPJFRFTNet): ...
 
     assert "Mine" in SeriesRestorer(Mine(GRAPH)).prepare(data).card.model
+
+
+class Stack(nn.Sequential):
+    def __init__(self, graph, window):
+        first, last = (
+            DMPJFRFTConv(graph, window, 1, 3),
+            DMPJFRFTConv(graph, window, 3, 1, "II", "II"),
+        )
+        super().__init__(nn.Unflatten(2, (window, 1)), first, nn.GELU(), last, nn.Flatten(2))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("suffix", ["pt2", "onnx"])
+def test_a_trained_stack_is_exported(suffix, run, series_csv, no_plots, monkeypatch):
+    monkeypatch.setattr(registry, "_RECIPES", dict(registry._RECIPES))
+    dmpjnet.register_model("stack", Stack, window=WINDOW)
+    run(f"train --data {series_csv} --model stack --epochs 1 --out run")
+    run(f"export run -o stack.{suffix}")
+    noisy, sigma = torch.tensor(sensor_series()[:WINDOW]).float(), torch.ones(1)
+    if suffix == "pt2":
+        found = torch.export.load("stack.pt2").module()(noisy.T[None], sigma)
+    else:
+        session = pytest.importorskip("onnxruntime").InferenceSession("stack.onnx")
+        (found,) = session.run(None, {"windows": noisy.T[None].numpy(), "sigma": sigma.numpy()})
+    expected = dmpjnet.load_pretrained("run")(noisy)
+    torch.testing.assert_close(torch.as_tensor(found[0]).T, expected, atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize(
