@@ -70,14 +70,14 @@ def gather(
     if isinstance(hide, str) and split_hiding(hide):
         hide = None
     graph = memory.opened(graph, settings)
-    size = nodes or memory.graph_size(graph)
+    size = nodes or (graph and graph.nodes)
     if _is_recordings(data):
         source = _joined(data, noisy, hide, settings, size)
     else:
         source = _recording(data, settings.data, noisy, hide, settings, size, graph is None)
     if graph is None:
         return source
-    weights, origin = memory.graph_weights(graph, source.shape[1], source.ids)
+    weights, origin = graph.weights(source.shape[1], source.ids)
     return replace(source, weights=weights, graph_origin=origin, graph_given=True)
 
 
@@ -202,12 +202,12 @@ def _read(
     signal = open_signal(path, settings, nodes)
     graph = memory.opened(graph or (path if own_graph and signal.has_graph else None), settings)
     mask = None if hide is None else formats.read_mask(_beside(hide, path), signal, None)
-    nodes = nodes or memory.graph_size(graph)
+    nodes = nodes or (graph and graph.nodes)
     source = _source(name, signal, settings, not dataset, nodes, mask)
     source = replace(source, sigma=dataset.sigma if dataset else None)
     if graph is None:
         return source
-    weights, origin = memory.graph_weights(graph, source.shape[1], source.ids)
+    weights, origin = graph.weights(source.shape[1], source.ids)
     return replace(source, weights=weights, graph_origin=origin)
 
 

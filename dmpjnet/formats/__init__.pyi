@@ -4,8 +4,7 @@ from .containers.arrow_columns import arrow_type as arrow_type
 from .containers.parquet import Parquet as Parquet
 from .containers.workbook import Spreadsheet as Spreadsheet
 from .graphs.graph_file import open_graph as open_graph
-from .graphs.objects import least_nodes as least_nodes
-from .graphs.objects import weights_of as weights_of
+from .graphs.objects import GraphObject as GraphObject
 from .series.array_signals import open_array_signal as open_array_signal
 from .series.in_memory import WrappedArray as WrappedArray
 from .series.in_memory import wrap as wrap

@@ -1,7 +1,6 @@
 """Signals and graphs that are handed over in Python."""
 
 import os
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -48,30 +47,8 @@ def as_frames(array: Any) -> np.ndarray:
     return values.reshape(*values.shape[:3], -1)
 
 
-@dataclass(frozen=True)
-class _GraphObject:
-    """A graph in memory, with the user's word on what it holds."""
-
-    graph: Any
-    kind: str | None
-
-
 def opened(graph: Any, reading: Reading) -> Any:
-    """A graph as `graph_size` and `graph_weights` take it. A file is read here, once."""
+    """A graph with its `nodes` and `weights`, if there is one. A file is read here, once."""
     if is_path(graph):
         return formats.open_graph(Path(graph).expanduser(), reading)
-    return None if graph is None else _GraphObject(graph, reading.graph_kind)
-
-
-def graph_size(graph: Any) -> int | None:
-    """The nodes of an `opened` graph, if any. Edges may leave some out."""
-    if isinstance(graph, _GraphObject):
-        return formats.least_nodes(graph.graph, graph.kind)
-    return None if graph is None else graph.nodes
-
-
-def graph_weights(graph: Any, nodes: int, ids: list[str] | None) -> tuple[np.ndarray, str]:
-    """A signal's directed weights, from an `opened` graph, and their origin."""
-    if isinstance(graph, _GraphObject):
-        return formats.weights_of(graph.graph, nodes, ids, graph.kind)
-    return graph.weights(nodes, ids)
+    return None if graph is None else formats.GraphObject(graph, reading.graph_kind)

@@ -1,6 +1,7 @@
 """Graphs that are handed over in Python. Each library's is known by its attributes."""
 
 import math
+from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -30,9 +31,21 @@ def node_count(graph: Any) -> int | None:
     return shape[0] if len(shape) == 2 and shape[0] == shape[1] else None
 
 
-def least_nodes(graph: Any, kind: str | None) -> int:
-    """The nodes that a graph states, or else those that its edges need."""
-    return node_count(graph) or len(weights_of(graph, kind=kind)[0])
+@dataclass(frozen=True)
+class GraphObject:
+    """A graph in memory, with the user's word on what it holds. It answers as a file's does."""
+
+    graph: Any
+    kind: str | None
+
+    @property
+    def nodes(self) -> int:
+        """The nodes that it states, or else those that its edges need."""
+        return node_count(self.graph) or len(weights_of(self.graph, kind=self.kind)[0])
+
+    def weights(self, nodes: int, ids: list[str] | None) -> tuple[np.ndarray, str]:
+        """The directed weights in the order of the signal's sensors, and their origin."""
+        return weights_of(self.graph, nodes, ids, self.kind)
 
 
 def weights_of(

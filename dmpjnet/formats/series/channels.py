@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from dmpjnet import graphs
-from dmpjnet.formats import memory
 from dmpjnet.formats.series.signal_file import SignalFile
 
 
@@ -73,12 +72,12 @@ def adjacency_for(signal: SignalFile, graph: Any) -> tuple[np.ndarray, str]:
 
     A graph of the nodes joins each channel to the same one next door, and to its node's others.
     """
-    if not has_channels(signal, memory.graph_size(graph)):
-        weights, origin = memory.graph_weights(graph, signal.nodes, signal.ids)
+    if not has_channels(signal, graph.nodes):
+        weights, origin = graph.weights(signal.nodes, signal.ids)
         return graphs.from_adjacency(weights), origin
     graphs.check_size(signal.nodes)
     table = Channels.of(signal.pairs or ())
-    weights, origin = memory.graph_weights(graph, len(table.nodes), table.ids)
+    weights, origin = graph.weights(len(table.nodes), table.ids)
     count = len(table.names)
     at_one_node = np.kron(np.eye(len(weights)), np.full((count, count), weights.max() or 1))
     order = np.argsort(table.columns, None)[-signal.nodes :]

@@ -7,7 +7,7 @@ from tempfile import TemporaryDirectory
 from rich.console import Console
 
 from dmpjnet.formats.containers.arrays import changes_of
-from dmpjnet.formats.memory import graph_size, opened
+from dmpjnet.formats.memory import opened
 from dmpjnet.formats.series.channels import adjacency_for
 from dmpjnet.formats.series.opening import open_signal
 from dmpjnet.formats.series.regular import absent_rows, note_on
@@ -26,7 +26,7 @@ def restore_file(
     """Restore a graph signal, and sum that up. Without a `target`, nothing is written."""
     model = running.model_for(checkpoint or None, source, settings)
     graph = opened(settings.graph or None, settings)
-    nodes = len(model.adjacency) if hasattr(model, "adjacency") else graph_size(graph)
+    nodes = len(model.adjacency) if hasattr(model, "adjacency") else graph and graph.nodes
     with ExitStack() as stack:
         signal = open_signal(source, settings, nodes)
         (signal.sheet.table if isinstance(signal, TableSignal) else signal).check_copy()
