@@ -4,7 +4,6 @@ import hashlib
 import os
 import re
 import shutil
-import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -341,8 +340,8 @@ def test_a_file_of_the_same_size_and_mtime_is_not_served_from_the_cache():
         Image.fromarray(frame).save(f"set/{index}.bmp")
     load()
     stat = Path("set/3.bmp").stat()
-    time.sleep(0.02)  # a tick of the file system's clock
-    Image.fromarray(sharp(1)[3]).save("set/3.bmp")
+    while Path("set/3.bmp").stat().st_mtime_ns == stat.st_mtime_ns:  # until the disk's clock ticks
+        Image.fromarray(sharp(1)[3]).save("set/3.bmp")
     os.utime("set/3.bmp", ns=(stat.st_atime_ns, stat.st_mtime_ns))
     np.testing.assert_array_equal(scored(load(), "clean"), sharp(1)[3:])
 

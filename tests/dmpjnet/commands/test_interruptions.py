@@ -212,8 +212,8 @@ def test_a_strategy_that_would_lose_the_best_weights_is_refused(refused, command
     assert "Use ddp" in refused(f"{command} --trainer.strategy ddp_fork")
 
 
-def started(*arguments, **environment):
-    words = [sys.executable, "-m", "dmpjnet", *map(str, arguments)]
+def started(*arguments, program="-m dmpjnet", **environment):
+    words = [sys.executable, *program.split(), *map(str, arguments)]
     pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
     return subprocess.Popen(words, env=os.environ | environment, start_new_session=True, **pipes)
 
@@ -242,18 +242,37 @@ def test_a_signal_to_one_of_two_processes_stops_both(series_csv):
     assert steps == list(range(0, 8 * (done + 2), 8))
 
 
+# Workers import the script too, so the run cannot end before its signal comes.
+WAITS_FOR_A_SIGNAL = """
+import pathlib, sys, time
+from dmpjnet.commands.main import main
+from dmpjnet.training import callbacks, signals
+
+def wait(self, trainer, *_):
+    while trainer.current_epoch == 1 and not signals.requests.received:
+        pathlib.Path("waiting").touch()
+        time.sleep(0.01)
+
+callbacks.Tracker.on_train_batch_start = wait
+if __name__ == "__main__":
+    sys.exit(main())
+"""
+
+
 @pytest.mark.slow
 def test_a_requeued_comparison_saves_its_runs_and_carries_on(
     run, series_csv, slurm, workers_in_process, no_plots
 ):
-    flags = f"compare --data {series_csv} --models jfrft --epochs 25 --jobs 1"
-    saved = "runs/*/runs/*/last.ckpt"
-    status, said = signalled(started(*flags.split()), signal.SIGUSR1, saved, os.killpg)
-    assert Identity.read(next(Path().glob(saved)).parent).job["stopped"]
+    flags = f"compare --data {series_csv} --models jfrft --epochs 3 --jobs 1"
+    Path("waits.py").write_text(WAITS_FOR_A_SIGNAL)
+    process = started(*flags.split(), program="waits.py")
+    status, said = signalled(process, signal.SIGUSR1, "waiting", os.killpg)
+    assert Identity.read(next(Path().glob("runs/*/runs/*/last.ckpt")).parent).job["stopped"]
+    assert "The runs are saved" in said
     assert status == 143 and "Traceback" not in said and slurm.read_text() == "requeue 70_3\n"
     run(flags)
     (folder,) = Path("runs").glob("*/runs/*")
-    run(f"train --data {series_csv} --model jfrft --epochs 25 --out whole")
+    run(f"train --data {series_csv} --model jfrft --epochs 3 --out whole")
     assert_same_run(folder, "whole")
 
 

@@ -160,6 +160,7 @@ def test_an_accent_far_down_is_found_without_holding_the_file():
     write_csv("x.csv", [[1.5, 2.5]], "ab")
     with Path("x.csv").open("ab") as file:
         file.write(b"1.5,2.5\n" * 10**6 + "1.5,Störung\n".encode("cp1252"))
+    encoding_of(Packing(Path("x.csv")))  # the first call imports codecs, which is not the file
     tracemalloc.start()
     encoding, peak = encoding_of(Packing(Path("x.csv"))), tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
