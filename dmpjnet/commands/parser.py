@@ -39,7 +39,7 @@ class Parser:
             usage=f"{prog} [flags]",
             description=f"{about[0].upper()}{about[1:]}.\n\nexamples:{shown}",
             epilog=textwrap.fill(note, 78),
-            formatter_class=partial(RawDescriptionHelpFormatter, max_help_position=28),
+            formatter_class=RawDescriptionHelpFormatter,
             allow_abbrev=False,
             exit_on_error=False,
         )
@@ -65,7 +65,7 @@ class Parser:
         self._kinds |= dict.fromkeys(flags, (kind, details))
         if details.get("required") or not flags[0].startswith("-"):
             needed = f"{flags[0]} " * flags[0].startswith("-") + details["metavar"]
-            self.flags.usage = self.flags.usage.replace("[flags]", f"{needed} [flags]")
+            self.flags.usage = str(self.flags.usage).replace("[flags]", f"{needed} [flags]")
 
     def add_settings(
         self,

@@ -181,7 +181,7 @@ def model_and_data(settings: Settings) -> tuple[Restorer, RestorationData]:
     if not origin:
         shape: dict[str, Any] = {"window": settings.window, "gso": settings.gso}
         return RESTORERS[medium](settings.model, **shape, **_choices(settings)), load_data(settings)
-    own = {"model": settings.model} if is_reference(settings.model) else {}
+    own: dict[str, Any] = {"model": settings.model} if is_reference(settings.model) else {}
     model = load_pretrained(origin, **own, **_choices(settings))
     model.check_medium(medium, origin, settings.data)
     stored = replace(model.card.run, **own)

@@ -85,7 +85,7 @@ def test_a_model_that_searches_for_sweeps_is_refused(run, refused):
 
 
 def test_what_cannot_be_exported_is_refused_and_nothing_is_left(refused, monkeypatch):
-    assert "pipeline" in refused("export universal.corpus -o model.pt2")
+    assert "any sensors" in refused("export universal.corpus -o model.pt2")
     assert "restores video" in refused("export jfrft.video-denoise -o model.pt2")
     assert ".onnx" in refused("export gcn.weather -o model.bin")
     monkeypatch.setattr(files.OnWindows, "forward", lambda self, windows, sigma: windows + 1)
