@@ -15,7 +15,7 @@ from dmpjnet.datamodules.degradations.blurs import BLUR_WIDTH, GaussianBlur
 from dmpjnet.datamodules.series_schemes import ByTime
 from dmpjnet.datamodules.source import Source
 from dmpjnet.datamodules.splits import PARTS
-from dmpjnet.datamodules.tasks import Task
+from dmpjnet.datamodules.tasks import Impute, Task
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.interference import KINDS, Interference
 from dmpjnet.networks import precision
@@ -102,7 +102,8 @@ class DegradedSeries:
             if self.faulty:
                 series = self._draw("train", key)
                 drawn["observed"] = torch.from_numpy(~np.isnan(series.values + self.clean["train"]))
-                drawn["faulty"] = torch.from_numpy(series.faulty)
+                if not self.drawn:  # else nobody knows which readings are false
+                    drawn["faulty"] = torch.from_numpy(series.faulty)
                 noisy = self._filled("train", series.values)
                 drawn["noisy"] = noisy.T.to(self.filled).contiguous()
             if self.task.picks_cells:
@@ -124,7 +125,8 @@ class DegradedSeries:
         """A part under all its damage, but for the noise that training adds to each batch."""
         clean, recorded, training = self.clean[part], self._recorded(part), part == "train"
         # Whatever mixes cells must not get the hidden ones, so they are chosen first.
-        early = self.task.hides and (self._steps or self.task.blurs)
+        usual = type(self.task).hide is Impute.hide  # it continues the stream of the faults
+        early = self.task.hides and (self._steps or self.task.blurs or not usual)
         if early:
             hidden = self._hidden(part, key, np.random.default_rng([self.settings.seed, key, 4]))
             values = self._degraded(part, np.where(hidden, np.nan, clean)).T.contiguous().numpy()

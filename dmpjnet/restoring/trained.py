@@ -11,12 +11,14 @@ import numpy as np
 import torch
 
 from dmpjnet import parts
+from dmpjnet.datamodules.degradations.registry import DEGRADATIONS
 from dmpjnet.media import Medium
 from dmpjnet.models import checkpoint, zoo
 from dmpjnet.models.registry import recipe_for
 from dmpjnet.networks.base import Graph, Network
 from dmpjnet.restoring.parallel import device_for
 from dmpjnet.restoring.registration import UNIVERSAL
+from dmpjnet.settings import DataSettings
 
 if TYPE_CHECKING:
     from dmpjnet.models.restorer import Restorer
@@ -116,7 +118,7 @@ class Trained:
         """Settle `sigma` from the first of `chunks`, and return them all."""
         run = self.model.card.run
         # The estimate is of white noise, so it says nothing of any other damage.
-        white = run.task == "denoise" and not (run.interference or run.noisy or run.faults)
+        white = denoises(run) and not (run.interference or run.noisy or run.faults)
         if self.sigma is None and self.model.network.uses_sigma and white:
             first, chunks = peek(chunks, self.sample)
             self.sigma = self.estimate(first[: self.sample])
@@ -150,3 +152,10 @@ def peek(chunks: Iterable[np.ndarray], length: int) -> tuple[np.ndarray, Iterato
         if sum(map(len, taken)) >= length:
             break
     return np.concatenate([chunk[:length] for chunk in taken]), chain(taken, rest)
+
+
+def denoises(run: DataSettings) -> bool:
+    """Whether a model learned to undo noise and compression alone, and so no blur or the like."""
+    entries = (DEGRADATIONS.get(name.partition(":")[0]) for name in run.degrade or ())
+    kinds = {entry and entry.kind for entry in entries}
+    return run.task == "denoise" and kinds <= {"noise", "codec", "mixture"}

@@ -5,6 +5,7 @@ import random
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 from scipy import ndimage
 
 from dmpjnet import (
@@ -12,6 +13,7 @@ from dmpjnet import (
     SeriesDataModule,
     SeriesRestorer,
     VideoDataModule,
+    VideoRestorer,
     graphs,
     parts,
     register_degradation,
@@ -21,7 +23,15 @@ from dmpjnet.datamodules.degradations import codecs
 from dmpjnet.datamodules.degradations.registry import DEGRADATIONS
 from dmpjnet.degradations import GaussianBlur, GaussianNoise, GraphBlur
 from dmpjnet.settings import DataSettings
-from tests.samples import drifting_video, fit_and_test, random_graph, sensor_series
+from tests.samples import (
+    drifting_video,
+    fit_and_test,
+    metrics_in,
+    random_graph,
+    sensor_series,
+    snr,
+    write_frames,
+)
 
 SERIES, GRAPH, VIDEO = sensor_series(), random_graph(8), drifting_video(20)
 BATCHING = Batching(6, 4)
@@ -253,6 +263,21 @@ def test_a_registered_class_gets_its_level_and_settings_keep_only_names(table):
 def test_a_closed_form_model_improves_on_its_input(degrade):
     scores = fit_and_test(SeriesRestorer("wiener"), module("series", degrade), max_epochs=1)[0]
     assert scores["test/snr"] > scores["test/input_snr"] + 3
+
+
+@pytest.mark.slow
+def test_a_checkpoint_repeats_graph_blur_and_undoes_it_though_there_is_no_noise(run):
+    write_frames("clip", VIDEO)
+    data = VideoDataModule("clip", degrade=GraphBlur(2.0), window=2)
+    scores, trainer = fit_and_test(VideoRestorer("wiener"), data, max_epochs=1)
+    trainer.save_checkpoint("model.ckpt")
+    run("evaluate --checkpoint model.ckpt --out again")
+    assert metrics_in("again")["input"]["psnr"] == pytest.approx(scores["test/input_psnr"])
+    blurred = scored(data)["noisy"].round().byte().numpy()
+    write_frames("blurred", blurred)
+    run("restore blurred -o sharp --checkpoint model.ckpt")
+    restored = np.asarray(Image.open("sharp/1.png"), float)
+    assert snr(restored, VIDEO[17]) > snr(blurred[1].astype(float), VIDEO[17]) + 1
 
 
 @pytest.mark.slow

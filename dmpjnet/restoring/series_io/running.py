@@ -47,7 +47,8 @@ def plan_for(
         )
     if hasattr(model, "adjacency"):
         order = model.sensors.columns_in(signal, settings.graph or "The graph", adjacency)
-        if model.card.run.task == "deblur" and not settings.only:  # even with --sigma 0
+        run = model.card.run
+        if (run.task == "deblur" or run.degrade) and not settings.only:  # even with --sigma 0
             settings = replace(settings, only=[*settings.tasks, "noise"])
         if (
             model.card.keeps_readings and not settings.only

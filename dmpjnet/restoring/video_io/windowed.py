@@ -17,7 +17,7 @@ from dmpjnet.restoring.pipeline.video.mosaic import Mosaic
 from dmpjnet.restoring.pipeline.video.stages import Pipeline
 from dmpjnet.restoring.settings import Cleaning
 from dmpjnet.restoring.thresholds.video import Measuring
-from dmpjnet.restoring.trained import Trained
+from dmpjnet.restoring.trained import Trained, denoises
 from dmpjnet.restoring.video_io.noise import video_noise
 from dmpjnet.restoring.video_io.resumable import NO_NOISE
 
@@ -38,7 +38,7 @@ class WindowedPipeline(Pipeline):
     """Runs any model but `universal`. It finds no scenes, and measures the noise only once."""
 
     def __init__(self, model: "Restorer", settings: Cleaning) -> None:
-        super().__init__(model.card.run.task == "denoise", settings)
+        super().__init__(denoises(model.card.run), settings)
         self.model = model
         self._findings: dict[str, None] = {}
 
