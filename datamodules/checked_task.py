@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dmpjnet.datamodules.batch import Batch
 from dmpjnet.datamodules.degradations.chain import seeded
 from dmpjnet.datamodules.tasks import Task
 from dmpjnet.errors import DmpjnetError
@@ -33,7 +34,7 @@ class CheckedTask:
             mask = self.task.scored(clean.clone(), hidden.clone())
         return self._mask("scored", mask, clean, True)
 
-    def with_baseline(self, item: Any) -> Any:
+    def with_baseline(self, item: Batch) -> Batch:
         """An item to score, with the task's own trivial answer if it has one."""
         if (answer := self.task.baseline(item["noisy"].clone())) is None:
             return item

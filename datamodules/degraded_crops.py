@@ -1,6 +1,7 @@
 """Video under --degrade or --stills. Clips are (channel, time, height, width)."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 from typing import ClassVar, NamedTuple
 
@@ -80,8 +81,9 @@ class DegradedCrops(RandomCrops):
 
     def _sized(self, step: chain.Step) -> chain.Step:
         """The blurs of a lens take their width from --blur."""
-        lens = isinstance(step.function, blurs.Defocus) and step.entry.staged
-        return step._replace(function=type(step.function)(self._width)) if lens else step
+        if isinstance(step.function, blurs.Defocus) and step.entry.staged:
+            return step._replace(function=replace(step.function, width=self._width))
+        return step
 
     def _try_out(self, steps: list[chain.Step]) -> None:
         """Find the steps that draw nothing, and measure the damage of the others."""

@@ -102,8 +102,7 @@ class DegradedSeries:
             if self.faulty:
                 series = self._draw("train", key)
                 drawn["observed"] = torch.from_numpy(~np.isnan(series.values + self.clean["train"]))
-                if not self.drawn:  # else nobody knows which readings are false
-                    drawn["faulty"] = torch.from_numpy(series.faulty)
+                drawn["faulty"] = torch.from_numpy(series.faulty)
                 noisy = self._filled("train", series.values)
                 drawn["noisy"] = noisy.T.to(self.filled).contiguous()
             if self.task.picks_cells:

@@ -7,7 +7,7 @@ from copy import copy
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
@@ -234,7 +234,7 @@ class SeriesDataModule(RestorationData):
         self._constants = self._scaling(values[self._scheme.rows["train"]].astype(degraded.dtype))
         self._planned: tuple[object, Sequence[Tensor]] = None, ()
 
-    def _scaling(self, training: np.ndarray) -> Batch:
+    def _scaling(self, training: np.ndarray) -> dict[str, Tensor]:
         """What the loss and the scores need to know of each sensor's training part.
 
         From the readings that a model sees: the "weight" of its errors where units differ, and its
@@ -250,11 +250,11 @@ class SeriesDataModule(RestorationData):
         found = {"centre": _means(seen)} if self._bridges_windows else {}
         if self._scheme.standardised:
             found |= {"zero": _means(whole), "unit": _deviations(whole.var(0))}
-            spread = _deviations(seen.var(0))
-            found["weight"] = spread.mean() / spread
+            deviation = _deviations(seen.var(0))
+            found["weight"] = deviation.mean() / deviation
         elif self.channels:
-            spread = np.broadcast_to(_deviations(seen.var(0).mean(0)), seen.shape[1:])
-            found["weight"] = spread.mean() / spread
+            deviation = np.broadcast_to(_deviations(seen.var(0).mean(0)), seen.shape[1:])
+            found["weight"] = deviation.mean() / deviation
         return {
             name: torch.from_numpy(x.astype(np.float32 if name == "weight" else training.dtype))
             for name, x in found.items()
@@ -348,7 +348,7 @@ class SeriesDataModule(RestorationData):
             squares = sigma.to(batch["noisy"]) ** 2 + self.level**2 - self.noise.sigma**2
             sigma = squares.sqrt().float()
             batch["white"] = torch.zeros(len(starts), dtype=torch.bool)
-        return batch | {"sigma": self._by_channel(sigma)}
+        return cast(Batch, batch | {"sigma": self._by_channel(sigma)})
 
     def items(self, part: str) -> Sequence[Callable[[], Batch]]:
         shape = -1, *self._source.shape[1:]
@@ -368,7 +368,7 @@ class SeriesDataModule(RestorationData):
                 centre = item.get("centre", 0)
                 bridged = interpolate_gaps((item["noisy"] - centre).movedim(0, -1))
                 item["baseline"] = bridged.movedim(-1, 0) + centre
-            return self._degraded.checked.with_baseline(item)
+            return self._degraded.checked.with_baseline(cast(Batch, item))
 
         return [partial(item, rows) for rows in self._scheme.items(part)]
 

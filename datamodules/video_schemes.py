@@ -133,8 +133,11 @@ class RandomCrops:
             # The border was blurred with pixels from outside this crop, so it is not scored.
             inner, border = clean[:, _BORDER:-_BORDER, _BORDER:-_BORDER], (_BORDER, _BORDER)
             clean = np.pad(inner, ((0, 0), border, border, (0, 0)), constant_values=np.nan)
-        item = {"clean": torch.from_numpy(clean), "noisy": torch.from_numpy(np.stack(noisy))}
-        return item | {"sigma": torch.tensor(self.noise.sigma)}
+        return {
+            "clean": torch.from_numpy(clean),
+            "noisy": torch.from_numpy(np.stack(noisy)),
+            "sigma": torch.tensor(self.noise.sigma),
+        }
 
     def _channels_first(self, frames: Tensor, window: int) -> Tensor:
         return mirror(frames, window).permute(3, 0, 1, 2).expand(self._channels, -1, -1, -1)
@@ -154,11 +157,15 @@ class PaperClips(RandomCrops):
         clips = self.parts["train"]
         order = np.random.default_rng([self.settings.seed, epoch]).permutation(len(clips))
         items = [self._item(clips[i]) for i in order[index * batching.size :][: batching.size]]
-        batch = {
-            name: torch.stack([self._channels_first(x[name], batching.window) for x in items])
-            for name in ("clean", "noisy")
+        return {
+            "clean": torch.stack(
+                [self._channels_first(x["clean"], batching.window) for x in items]
+            ),
+            "noisy": torch.stack(
+                [self._channels_first(x["noisy"], batching.window) for x in items]
+            ),
+            "sigma": torch.stack([x["sigma"] for x in items]),
         }
-        return batch | {"sigma": torch.stack([item["sigma"] for item in items])}
 
     def items(self, part: str) -> Sequence[Callable[[], Batch]]:
         return [partial(self._item, stretch) for stretch in self.parts[part]]

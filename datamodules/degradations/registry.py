@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from pkgutil import resolve_name
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 from dmpjnet import parts
 from dmpjnet.errors import DmpjnetError, first_line
@@ -100,13 +100,13 @@ def look_up(text: str) -> tuple[Entry, list[float]]:
 
 def create(text: str, entry: Entry, level: Iterable[float] = ()) -> Degradation:
     """Make an entry's degradation. `text` is what errors call it."""
-    source = resolve_name(entry.source) if isinstance(entry.source, str) else entry.source
+    source: Any = resolve_name(entry.source) if isinstance(entry.source, str) else entry.source
     if not inspect.isclass(source):
         if level:
             raise DmpjnetError(f"--degrade {text} takes no level, since it is no class.")
         return source
     try:
-        return source(*entry.arguments, *level)
+        return cast(Degradation, source(*entry.arguments, *level))
     except TypeError as error:
         raise DmpjnetError(
             f"The degradation {text} cannot be made ({first_line(error)}). A class is given the "

@@ -266,7 +266,10 @@ def test_a_closed_form_model_improves_on_its_input(degrade):
 
 
 @pytest.mark.slow
-def test_a_checkpoint_repeats_graph_blur_and_undoes_it_though_there_is_no_noise(run):
+def test_a_checkpoint_repeats_graph_blur_and_undoes_it_though_there_is_no_noise(
+    run, no_plots, monkeypatch
+):
+    monkeypatch.setattr("dmpjnet.datamodules.video._EXAMPLE_CROPS", 20)
     write_frames("clip", VIDEO)
     data = VideoDataModule("clip", degrade=GraphBlur(2.0), window=2)
     scores, trainer = fit_and_test(VideoRestorer("wiener"), data, max_epochs=1)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 import torch
@@ -110,11 +110,11 @@ class CorpusData(RestorationData):
         recent = range(max(0, epoch + 1 - _REMEMBERED), epoch + 1)
         self._pools = {k: self._pools.get(k) or self._pool(k) for k in recent}
         random = np.random.default_rng([self.settings.seed, epoch, index])
-        batch: Batch = {}
+        batch: dict[str, Tensor] = {}
         for part in self._pools[epoch]:
             pools = (self._pools[k][part] for k in random.choice(recent, _ROWS * batching.size))
             batch |= training.random_crops((x[random.integers(len(x))] for x in pools), random)
-        return batch
+        return cast(Batch, batch)
 
     def items(self, part: str) -> Sequence[Callable[[], Batch]]:
         return [partial(self._item, part, index) for index in range(_SCORED_NETWORKS)]
