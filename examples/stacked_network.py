@@ -12,6 +12,7 @@ class Stack(nn.Module):
         super().__init__()
         self.first = dmpjnet.DMPJFRFTConv(graph, window, 1, hidden, order=1.0)
         self.last = dmpjnet.DMPJFRFTConv(graph, window, hidden, 1, order=1.0)
+        nn.init.zeros_(self.last.weight)  # so that the correction starts at nothing
 
     def forward(self, y):  # (batch, node, window)
         return y + self.last(nn.functional.gelu(self.first(y[..., None])))[..., 0]

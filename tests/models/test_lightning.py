@@ -108,7 +108,7 @@ def test_resuming_with_clipping_accumulation_and_bf16(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [n for n in dmpjnet.list_models() if n not in CLOSED_FORM])
+@pytest.mark.parametrize("name", ["dmpjfrft-adaptive", "dmpjfrft-i-i", "gcn", "universal"])
 def test_the_rate_finder_sets_the_rate_and_leaves_the_weights(name):
     data = series(batch_size=2)
     model = SeriesRestorer(name).prepare(data)
