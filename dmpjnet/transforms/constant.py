@@ -52,7 +52,7 @@ class Constant(nn.Module):
         dtype, device = torch.promote_types(self.value.dtype, torch.float32), self.value.device
         self.value = self.exact().to(dtype, copy=True).to(device)
         if self._shared:
-            key = hashlib.sha256(self.bits.numpy()).digest(), self.bits.shape
+            key = hashlib.sha256(self.bits.numpy().tobytes()).digest(), self.bits.shape
             self.bits = _SHARED.setdefault(key, self.bits)
             kind = dtype, device, self.value.is_inference()
             self.value = _SHARED.setdefault((key, kind), self.value)
