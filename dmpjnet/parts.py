@@ -78,7 +78,8 @@ def imported(name: str, flag: str) -> Any:
 def name_of(part: Any) -> str:
     """MODULE:NAME of a function, a class or an object's class, for the record."""
     named = part if hasattr(part, "__qualname__") else type(part)
-    return f"{named.__module__}:{named.__qualname__}"
+    module = re.sub(r"[^\w.]|^(?=\d)", "_", str(named.__module__))  # runpy's is "<run_path>"
+    return f"{module}:{named.__qualname__}"
 
 
 def keywords_of(function: Any) -> set[str]:
