@@ -1,4 +1,4 @@
-"""Published files from many trades, whose readings are taken to be true. No model trained on them.
+"""Published files from many fields, whose readings are taken to be true. No model trained on them.
 
 `true_files.csv` pins each, and names the columns to read and one to use as a lone series. Settings
 are chosen on the `validation` files, and the `test` files are scored.

@@ -1,4 +1,4 @@
-"""Files from other trades: true events stay, gross faults go, and filling follows the clock."""
+"""Files from other fields: true events stay, gross faults go, and filling follows the clock."""
 
 import numpy as np
 import pandas as pd
