@@ -75,19 +75,20 @@ class Recipe:
 
     def complete(self, name: str, options: dict[str, Any]) -> dict[str, Any]:
         """Check options and add the defaults, so that checkpoints outlive changes to those."""
-        defaults = {key: x for key, x in self._parameters().items() if key not in _SUPPLIED}
-        defaults = {key: x for key, x in defaults.items() if key not in self.fixed}
         if _is_module(self.network):
             return options
+        given = *self.fixed, *(() if _is_network_class(self.network_class()) else _SUPPLIED)
+        defaults = {key: x for key, x in self._parameters().items() if key not in given}
         for key, value in options.items():
             check_name(f"option of {name}", key, defaults)
             kind = type(defaults[key])
-            allowed = (int, float) if kind is float else (kind,)
+            counts = kind is int and defaults[key] >= 1  # unlike dropout=0
+            allowed = (int, float) if kind in (int, float) and not counts else (kind,)
             if kind in (bool, int, str, float) and type(value) not in allowed:
                 raise DmpjnetError(
                     f"The option {key} of {name} takes a {kind.__name__}, not {value!r}."
                 )
-            if kind is int and value < 1:
+            if counts and value < 1 and isinstance(self.network, str):
                 raise DmpjnetError(f"The option {key} of {name} must be at least 1, not {value}.")
         return {key: x for key, x in defaults.items() if is_plain(x)} | options
 
@@ -146,7 +147,7 @@ def _is_network_class(made: Any) -> bool:
 
 
 def _dmpjfrft(graph_type: str, time_type: str, window: int, lr: float) -> Recipe:
-    types = {"graph_type": graph_type, "time_type": time_type}
+    types = {"graph_type": graph_type, "time_type": time_type, "gso": "lap"}  # a Graph has its own
     return Recipe("dmpjnet.models.dmpjfrftnet:DMPJFRFTNet", window, lr, fixed=types, uses_gso=True)
 
 

@@ -113,5 +113,6 @@ def test_a_public_name_has_an_example_that_is_run(name):
 def test_the_reference_lists_every_public_name():
     text = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs/api").glob("*.md"))
     result = type(dmpjnet.clean([1.0, 2.0, 3.0] * 10, checkpoint="none"))
-    wanted = [*PUBLIC, "dmpjnet.restoring.thresholds", f"{result.__module__}.{result.__name__}"]
+    wanted = [*PUBLIC, "dmpjnet.restoring.thresholds", "dmpjnet.formats.columns.thresholds"]
+    wanted += [f"{result.__module__}.{result.__name__}"]
     assert sorted(re.findall(r"(?m)^::: (\S+)", text)) == sorted(wanted)

@@ -81,6 +81,20 @@ def test_an_option_that_cannot_be_stored_is_asked_for_again():
     torch.testing.assert_close(loaded(CLEAN), model(CLEAN))
 
 
+def test_options_may_be_zero_and_a_networks_may_have_any_name():
+    class Own(dmpjnet.Network):
+        def __init__(self, graph, window, dropout=0, extra=0, gso="adj", nodes=3):
+            super().__init__(graph, window)
+            self.layers = nn.Sequential(nn.Dropout(dropout), nn.Linear(window, window))
+
+        def forward(self, y, sigma=None):
+            return self.layers(y)
+
+    path = fitted(SeriesRestorer(Own, dropout=0.1))[0].checkpoint_callback.best_model_path
+    wanted = {"dropout": 0.1, "extra": 0, "gso": "adj", "nodes": 3}
+    assert dmpjnet.load_pretrained(path, model=Own).card.options == wanted
+
+
 def test_a_module_that_names_the_mask_is_given_it():
     class Masked(nn.Module):
         def forward(self, y, mask):
