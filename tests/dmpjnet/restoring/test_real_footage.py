@@ -302,12 +302,12 @@ def test_memory_does_not_grow_with_the_length(run, monkeypatch):
 # The network sees one tile at a time, and would take most of the time. Reading ahead, and freed
 # memory that is kept for reuse, would move the peak by a segment or more from run to run.
 QUICK_AND_IN_TURN = """
-from dmpjnet.restoring import jobs
+from dmpjnet.restoring import parallel
 from dmpjnet.restoring.networks.video.network import UniversalVideo
 from dmpjnet.restoring.thresholds.video import Segments
 UniversalVideo.changes = lambda _, x, profile, keep, tile: (x[i, *tile.place] / 99 for i in keep)
-jobs.ahead = lambda items, *_, **__: iter(items)
-jobs.keep_freed_memory = lambda: None
+parallel.ahead = lambda items, *_, **__: iter(items)
+parallel.keep_freed_memory = lambda: None
 Segments.frames = 3, 12
 """
 
