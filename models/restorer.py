@@ -256,19 +256,19 @@ class Restorer(LightningModule):
         if noisy.device != batch["noisy"].device:  # its signals are float64, which the device lacks
             others = {k: x for k, x in batch.items() if k not in ("noisy", "clean")}
             batch = batch | move_data_to_device(others, noisy.device)
-        sigma = (
-            batch["sigma"] if "sigma" in batch else noisy.new_full((len(noisy),), run.sigma or 0)
-        )
+        if (sigma := batch.get("sigma")) is None:  # a user's own loader need not give it
+            sigma = noisy.new_full((len(noisy),), run.sigma or 0)
         result = self.restore_batch(batch, noisy, self.scaler.noise(sigma))
         output, penalty = result if isinstance(result, tuple) else (result, 0)
         if self.unchecked:
             checks.check_result(f"The model {run.model}", output, noisy.shape)
         estimate, target, unit = self.scaler.comparable(output, batch["clean"])
         if margin := self.network.margin:
-            estimate, target = (x[..., margin:-margin, margin:-margin] for x in (estimate, target))
-        loss, mse = self.objective.of_batch(
-            estimate, target, batch, self.scaler.spread / unit, unit
-        )
+            inner = ..., slice(margin, -margin), slice(margin, -margin)
+            estimate, target = estimate[inner], target[inner]
+            batch = batch | {"scored": batch["scored"][inner]} if "scored" in batch else batch
+        deviation = self.scaler.spread / unit
+        loss, mse = self.objective.of_batch(estimate, target, batch, deviation, unit)
         if self.unchecked:
             self.objective.check(loss, estimate)
         return {"loss": loss + penalty if self.card.fills_gaps else loss, "mse": mse * unit**2}
@@ -282,9 +282,8 @@ class Restorer(LightningModule):
         self.scores[stage].update(estimate, target, batch)
         if stage == "test":
             baseline = batch.get("baseline", batch["noisy"])
-            self.scores["input"].update(
-                baseline, target.masked_fill(baseline.isnan(), torch.nan), batch
-            )
+            answered = target.masked_fill(baseline.isnan(), torch.nan)
+            self.scores["input"].update(baseline, answered, batch)
         elif self._fitting:
             self.objective.validate(estimate, batch, self.scaler.spread, self.network.window)
         return {"restored": estimate}
@@ -295,10 +294,8 @@ class Restorer(LightningModule):
 
     def validate_on(self, data: RestorationData, own: bool = False) -> dict[str, float]:
         """Score the validation part with no Trainer. With `own`, by the user's metrics too."""
-        scores, overlap = (
-            self._new_scores(data, own),
-            data.protocol.overlap and len(data.overlaps) > 1,
-        )
+        scores = self._new_scores(data, own)
+        overlap = data.protocol.overlap and len(data.overlaps) > 1  # if there is one to choose
         with torch.no_grad():
             for item in (make() for make in data.items("val")):
                 scores.update(self.estimate(item, overlap), item["clean"], item)

@@ -193,6 +193,23 @@ def test_video_takes_a_module_a_loss_and_metrics(monkeypatch):
     assert found["test/input_mae"] == pytest.approx(20 * (2 / np.pi) ** 0.5, rel=0.05)
 
 
+def test_a_task_picks_the_pixels_of_a_deblurrer_that_leaves_a_rim_out(monkeypatch):
+    monkeypatch.setattr("dmpjnet.datamodules.video._EXAMPLE_CROPS", 4)
+
+    class Bright(dmpjnet.tasks.Deblur):
+        def scored(self, clean, hidden):
+            return clean > 128
+
+    def smallest(estimate, target, mask, unit):
+        return (target * unit)[mask].min()
+
+    data = VideoDataModule(drifting_video(20, 40, 40), task=Bright())
+    model = VideoRestorer(window=2, loss=smallest).prepare(data)
+    assert (
+        model.network.margin and model.loss(data.training_batch(model.batching, 0, 0))["loss"] > 128
+    )
+
+
 def mean_error(function):
     def broken(estimate, target):
         return function(estimate - target)
