@@ -20,7 +20,9 @@ import dmpjnet
 from benchmarks import footage
 from benchmarks.common import kept, save, timed
 from dmpjnet.datamodules.degradations.noise import GaussianNoise
-from dmpjnet.datamodules.video_sources import gather_videos
+from dmpjnet.datamodules.problem import Problem
+from dmpjnet.datamodules.tasks import Denoise
+from dmpjnet.datamodules.video_sources import Videos
 from dmpjnet.metrics import FrameScores
 from dmpjnet.models.zoo import VIDEO_MODEL
 from dmpjnet.settings import DataSettings
@@ -58,7 +60,8 @@ def colour_bm4d(noisy: np.ndarray, colours: str, profile_name: str) -> np.ndarra
 def measure(clip: str, side: int, method: Callable[[np.ndarray], np.ndarray]) -> dict[str, Any]:
     """A method's scores and time on the centre of a clip."""
     path, first = CLIPS[clip]
-    (video,) = gather_videos(path, None, DataSettings(steps=first + FRAMES), 180, False)[0].values()
+    problem = Problem(DataSettings(steps=first + FRAMES), Denoise())
+    (video,) = Videos(problem, path, 180).named.values()
     centre = [slice((n - side) // 2, (n + side) // 2) for n in video.shape[1:3]]
     clean = video.read(slice(first, None), *centre)[0]
     noisy = GaussianNoise(SIGMA).fixed(clean, 0)

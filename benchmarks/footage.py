@@ -20,7 +20,9 @@ from dmpjnet.datamodules.degradations.blurs import GaussianBlur
 from dmpjnet.datamodules.degradations.camera import Camera
 from dmpjnet.datamodules.degradations.codecs import through_h264
 from dmpjnet.datamodules.degradations.noise import GaussianNoise
-from dmpjnet.datamodules.video_sources import gather_videos
+from dmpjnet.datamodules.problem import Problem
+from dmpjnet.datamodules.tasks import task_for
+from dmpjnet.datamodules.video_sources import Videos
 from dmpjnet.settings import DataSettings
 
 FRAMES, SIGMA, CAMERA_SIGMA = 24, 25.0, 10.0
@@ -43,7 +45,7 @@ PEERS = {
 def read(path: str, first: int = 0, size: int = 180, **more: Any) -> tuple[np.ndarray, np.ndarray]:
     """A clip, cut to even sides, and its degraded copy if it has one."""
     settings = DataSettings(steps=first + FRAMES, **more)
-    (video,) = gather_videos(path, None, settings, size, False)[0].values()
+    (video,) = Videos(Problem(settings, task_for(settings.task)[0]), path, size).named.values()
     return video.read(slice(first, None), *(slice(side // 2 * 2) for side in video.shape[1:3]))
 
 

@@ -7,8 +7,10 @@ from matplotlib.figure import Figure
 
 import dmpjnet
 from dmpjnet.datamodules.degradations.noise import GaussianNoise
+from dmpjnet.datamodules.problem import Problem
 from dmpjnet.datamodules.sources import load_source
-from dmpjnet.datamodules.video_sources import gather_videos
+from dmpjnet.datamodules.tasks import Denoise
+from dmpjnet.datamodules.video_sources import Videos
 from dmpjnet.reports.plots import save_figure
 from dmpjnet.settings import DataSettings
 
@@ -20,7 +22,7 @@ def main() -> None:
     noisy[12:26, node], noisy[50:52, node], noisy[80:100, node] = 0, 55, np.nan
     restored = dmpjnet.restore(noisy)
     clip = "video/clips/flower.mp4"
-    (video,) = gather_videos(clip, None, DataSettings(steps=16), 270, False)[0].values()
+    (video,) = Videos(Problem(DataSettings(steps=16), Denoise()), clip, 270).named.values()
     frames = GaussianNoise(45).fixed(video.read(slice(None), slice(270), slice(105, 375))[0], 0)
 
     figure = Figure((10.5, 3), layout="constrained")

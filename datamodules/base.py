@@ -2,7 +2,6 @@
 
 import hashlib
 import inspect
-import os
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
@@ -16,9 +15,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from dmpjnet.datamodules.batch import Batch
-from dmpjnet.datamodules.degradations.chain import Step
 from dmpjnet.datamodules.degradations.noise import GaussianNoise
-from dmpjnet.datamodules.tasks import BUILT_IN, Task, task_for
+from dmpjnet.datamodules.problem import Problem
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.interference import Interference
@@ -29,8 +27,6 @@ from dmpjnet.settings import DataSettings
 
 #: What `RestorationData.describe` says of the data, and a checkpoint keeps.
 Record = dict[str, Any]
-#: What stands for the path, in the settings of data that came as an array.
-IN_MEMORY = "the array"
 
 
 @dataclass(frozen=True)
@@ -60,13 +56,15 @@ class RestorationData(LightningDataModule):
     """Pairs of degraded and clean data. No model changes one, so several can share it.
 
     A training batch is a function of (seed, epoch, index) alone, so that a resumed run sees what
-    an unbroken one would. Validation and test items are whole stretches, which each model cuts
+    an unbroken one would. Validation and test items are whole segments, which each model cuts
     into its own windows; every process scores all of them.
 
     Attributes:
         task: What a network sees, and how it is scored.
-        level: The deviation of all the damage that is added, faults included, which models are
+        level: The deviation of all the error that is added, faults included, which models are
             told.
+        interference: The statistics of the noise, if they repeat with each window.
+        white: Whether the only degradation, beside any blur and gaps, is known to be white noise.
         window: The window, if the user, the protocol or the interference fixes it.
         window_choices: The windows that a model may choose among, on validation data.
         overlaps: The same for the number of windows that cover a step.
@@ -81,6 +79,8 @@ class RestorationData(LightningDataModule):
     protocol: Protocol
     noise: GaussianNoise
     level: float = 0.0
+    interference: Interference | None = None
+    white = True
     window: int | None
     window_choices: Sequence[int]
     overlaps: Sequence[int]
@@ -91,18 +91,17 @@ class RestorationData(LightningDataModule):
     resume_at: tuple[int, int] | None = None
     open_ended = False
 
-    def __init__(
-        self, settings: DataSettings, task: Task | None = None, steps: Sequence[Step] = ()
-    ) -> None:
+    def __init__(self, problem: Problem) -> None:
         super().__init__()
+        self._problem, self.task = problem, problem.task
+        self.settings = settings = problem.settings
         other = "series" if self.medium == VIDEO else "video"
-        for step in (x for x in steps if x.entry.medium == other):
+        for step in (x for x in problem.steps if x.entry.medium == other):
             raise DmpjnetError(
                 f"{settings.data} is {self.medium.noun}, and --degrade {step.name} is for {other}. "
                 "Drop it."
             )
-        self.settings, self.batch_size = settings, settings.batch_size
-        self.task, self._steps = task or task_for(settings.task)[0], steps
+        self.batch_size = settings.batch_size
         #: Tells this data from any other, also after a copy or a trip to another process.
         self.token = uuid.uuid4().hex
         blank = asdict(DataSettings())
@@ -140,16 +139,6 @@ class RestorationData(LightningDataModule):
         """A line or two on what was read."""
         raise NotImplementedError
 
-    @property
-    def interference(self) -> Interference | None:
-        """The statistics of the noise, if it is not white."""
-        return None
-
-    @property
-    def white(self) -> bool:
-        """Whether the only damage, beside any blur and gaps, is known to be white noise."""
-        return not (self.settings.interference or self.settings.faults or self.settings.noisy)
-
     def settled(self) -> DataSettings:
         """The settings, with the noise that was chosen where they left it open."""
         return replace(self.settings, sigma=self.noise.sigma)
@@ -174,7 +163,7 @@ class RestorationData(LightningDataModule):
         raise NotImplementedError
 
     def items(self, part: str) -> Sequence[Callable[[], Batch]]:
-        """The stretches of "val" or "test", with the same keys, each made when called."""
+        """The segments of "val" or "test", with the same keys, each made when called."""
         raise NotImplementedError
 
     def training_values(self) -> Tensor:
@@ -182,7 +171,7 @@ class RestorationData(LightningDataModule):
         raise NotImplementedError
 
     def pairs(self, window: int) -> Pairs:
-        """A sample of a series' training windows with their damage, to take its statistics from."""
+        """A sample of a series' training windows, clean and degraded, for their statistics."""
         raise NotImplementedError
 
     def examples(self, window: int) -> Iterator[tuple[Tensor, Tensor]]:
@@ -200,11 +189,6 @@ class RestorationData(LightningDataModule):
         "fingerprint" covers less, and is all that checkpoints up to format 4 have.
         """
         raise NotImplementedError
-
-    def _task_record(self) -> Record:
-        """What restoring must know of a task that is not built in, since it is not stored."""
-        built_in = self.settings.task in BUILT_IN
-        return {} if built_in else {"task": {"fills_gaps": bool(self.task.fills_gaps)}}
 
     def train_dataloader(self) -> DataLoader[Batch]:
         rank, world, epoch = 0, 1, 0
@@ -224,13 +208,13 @@ class RestorationData(LightningDataModule):
         )
 
     def val_dataloader(self) -> DataLoader[Batch]:
-        return self._stretches("val")
+        return self._segments("val")
 
     def test_dataloader(self) -> DataLoader[Batch]:
-        return self._stretches("test")
+        return self._segments("test")
 
     def predict_dataloader(self) -> DataLoader[Batch]:
-        return self._stretches("test")
+        return self._segments("test")
 
     def _model(self) -> Any:
         return self.trainer.lightning_module if self.trainer else None
@@ -239,7 +223,7 @@ class RestorationData(LightningDataModule):
         sensors = getattr(self._model(), "sensors", None)
         return self.arranged(sensors) if isinstance(sensors, Sensors) else self
 
-    def _stretches(self, part: str) -> DataLoader[Batch]:
+    def _segments(self, part: str) -> DataLoader[Batch]:
         items = self._served().items(part)
         batches = _Batches(lambda _, index: items[index](), len(items))
         return DataLoader(batches, None, sampler=_EpochSampler(batches))
@@ -269,11 +253,6 @@ def digest(*parts: object) -> str:
         else:
             hashed.update(repr(part).encode())
     return hashed.hexdigest()[:16]
-
-
-def usual_seed(seed: int | None) -> int:
-    """`seed`, else that of Lightning's `seed_everything`, else 0."""
-    return int(os.environ.get("PL_GLOBAL_SEED", 0)) if seed is None else seed
 
 
 class _Batches(Dataset[Batch]):

@@ -7,25 +7,25 @@ from torch import Tensor
 
 
 class Batch(TypedDict, total=False):
-    """Damaged signals with their clean copies, in the data's units. It is a plain dict at run time.
+    """Degraded signals with their clean copies, in the data's units. At run time, a plain dict.
 
     A training batch holds windows: (batch, node, window), with a row for each channel of each node,
-    or (batch, channel, window, height, width). To validate, test or predict, it is one stretch of
+    or (batch, channel, window, height, width). To validate, test or predict, it is one segment of
     the data with time first: (time, node[, channel]) or (frame, height, width, channel).
 
     Attributes:
         noisy: The input. Its gaps are bridged in training, and are NaN otherwise.
         clean: The target. Outside training it is NaN where it is not scored.
-        sigma: The deviation of the damage, for each window, and for each channel if there are any.
+        sigma: The deviation of the error, for each window, and for each channel if there are any.
         observed: In training, True where `noisy` has a reading. Absent if that is everywhere.
         scored: In training, True at the cells that count in the loss. Absent if all do.
         known: In training, True where `clean` has a reading. Absent if that is everywhere.
         faulty: In training, True where a simulated fault has replaced the reading.
-        white: Whether the damage is white noise alone. If absent, it is, but for a recorded copy.
+        white: Whether the error is white noise alone. If absent, it is, but for a recorded copy.
         twin: In training, a clip that was compressed as `noisy` was, but without the noise.
         baseline: The task's trivial answer, which is scored as the input. If absent, `noisy`.
         starts: Each window's first step in the training part.
-        steps: The number of each step of a stretch in the whole series.
+        steps: The number of each step of a segment in the whole series.
         time_of_day: Each step's share of its day.
         weight: What each sensor's errors are multiplied by in the loss, where units differ.
         centre: Each sensor's mean, which stands in where nothing else is known.
@@ -64,9 +64,9 @@ def in_given_order(item: Batch, series: Tensor) -> Tensor:
 def in_windows(
     estimate: Tensor, target: Tensor, window: int, video: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Lay a stretch out as a training batch is, with the mask of the cells that are scored.
+    """Lay a segment out as a training batch is, with the mask of the cells that are scored.
 
-    The last window ends with the stretch, and what it repeats of the one before is masked.
+    The last window ends with the segment, and what it repeats of the one before is masked.
     """
     window = min(window, len(target))
     firsts = torch.arange(0, len(target), window)[:, None]

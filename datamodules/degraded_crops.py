@@ -18,11 +18,10 @@ from dmpjnet.datamodules.degradations import blurs, chain
 from dmpjnet.datamodules.degradations.noise import GaussianNoise, log_uniform
 from dmpjnet.datamodules.degradations.registry import Entry
 from dmpjnet.datamodules.frame_cache import CachedVideo
+from dmpjnet.datamodules.problem import Problem
 from dmpjnet.datamodules.stills import Stills
-from dmpjnet.datamodules.tasks import Task
-from dmpjnet.datamodules.video_schemes import PaperClips, RandomCrops
-from dmpjnet.datamodules.video_splits import Parts, Stretch
-from dmpjnet.settings import DataSettings
+from dmpjnet.datamodules.video_samplers import PaperClips, RandomCrops
+from dmpjnet.datamodules.video_splits import Parts, Segment
 
 _STILLS_SHARE = 0.6  # of the training clips
 _FLAT = 1  # grey levels between neighbouring pixels, on average, as in sky or a wall
@@ -53,40 +52,27 @@ class DegradedCrops(RandomCrops):
     scenery: ClassVar[type[Stills]] = Stills
 
     def __init__(
-        self,
-        videos: list[CachedVideo],
-        parts: Parts,
-        noise: GaussianNoise,
-        settings: DataSettings,
-        task: Task,
-        steps: Sequence[chain.Step],
+        self, videos: list[CachedVideo], parts: Parts, noise: GaussianNoise, problem: Problem
     ) -> None:
-        super().__init__(videos, parts, noise, settings, task, steps)
-        folder = settings.stills and locate_data(settings.stills, settings.data_dir)
+        super().__init__(videos, parts, noise, problem)
+        folder = self.settings.stills and locate_data(self.settings.stills, self.settings.data_dir)
         self.stills = self.scenery(folder) if folder else None
-        self._width = settings.blur or blurs.BLUR_WIDTH
-        steps = [self._sized(step) for step in steps if step.entry.kind != "mixture"]
-        self._white = not (steps or task.blurs)
-        replaced = any(step.entry.kind == "blur" for step in steps)
-        self._convolves = task.blurs and bool(settings.blur or not replaced)
-        self._lens: blurs.Defocus | None = None
-        if steps and isinstance(steps[0].function, blurs.Defocus):
-            self._convolves, self._lens, steps = True, steps[0].function, steps[1:]
-        if not any(step.entry.kind == "noise" for step in steps):
+        width = self.settings.blur or blurs.BLUR_WIDTH
+        steps = [_sized(step, width) for step in problem.steps if step.entry.kind != "mixture"]
+        self._white = not (steps or problem.task.blurs)
+        #: The blur that comes first. A clip that has a really blurred copy does without it.
+        self._lens = blurs.Lens("gaussian", width) if problem.blur else None
+        if steps and isinstance(steps[0].function, blurs.Lens):
+            self._lens, steps = steps[0].function, steps[1:]
+        if not problem.has("noise"):
             steps.insert(chain.noise_place(steps), _WHITE_NOISE)
         self._fixed: list[chain.Step] = []
         self._drawn = steps
         if not all(step.entry.staged for step in steps):
             self._try_out(steps)
 
-    def _sized(self, step: chain.Step) -> chain.Step:
-        """The blurs of a lens take their width from --blur."""
-        if isinstance(step.function, blurs.Defocus) and step.entry.staged:
-            return step._replace(function=replace(step.function, width=self._width))
-        return step
-
     def _try_out(self, steps: list[chain.Step]) -> None:
-        """Find the steps that draw nothing, and measure the damage of the others."""
+        """Find the steps that draw nothing, and measure the error of the others."""
         pieces = self._pieces("train" if self.parts["train"] else "test", _SAMPLE_FRAMES, _SAMPLES)
         samples = [torch.from_numpy(self._read(piece, _SAMPLE_SIDE)[1]) for piece in pieces]
         noise = next(k for k, step in enumerate(steps) if step.entry.kind == "noise")
@@ -95,9 +81,8 @@ class DegradedCrops(RandomCrops):
         if unknown := [step for step in self._drawn if not step.entry.staged]:
             samples = [chain.apply(self._fixed, x, 0, _pixel_grid) for x in samples]
             errors = [chain.apply(unknown, x, k, _pixel_grid) - x for k, x in enumerate(samples)]
-            self.other_level = float(
-                torch.cat([x.flatten() for x in errors]).square().mean().sqrt()
-            )
+            power = torch.cat([x.flatten() for x in errors]).square().mean()
+            self.other_level = float(power.sqrt())
 
     def training_batch(self, batching: Batching, epoch: int, index: int) -> Batch:
         random = np.random.default_rng([self.settings.seed, epoch, index])
@@ -119,8 +104,8 @@ class DegradedCrops(RandomCrops):
 
     def blurred(self, padded: Tensor, random: np.random.Generator) -> Tensor:
         """Blur a clip, which loses `blurs.REACH` pixels on every side."""
-        kernel = self._lens.kernel(random) if self._lens else blurs.gaussian(self._width)
-        return blurs.convolve(padded, kernel)
+        assert self._lens is not None
+        return blurs.convolve(padded, self._lens.kernel(random))
 
     def degraded(
         self, clip: Tensor, random: np.random.Generator, levels: Sequence[float] | None = None
@@ -136,7 +121,7 @@ class DegradedCrops(RandomCrops):
         return pair if detailed else self._any_crop(random, window, side)
 
     def _any_crop(self, random: np.random.Generator, window: int, side: int) -> Tensor:
-        margin = blurs.REACH * bool(self._convolves or self._fixed)  # they mix in what lies beside
+        margin = blurs.REACH * bool(self._lens or self._fixed)  # they mix in what lies beside
         if self.stills and random.random() < _STILLS_SHARE:
             clip = self.stills.clip(random, window, side + 2 * margin)
             pair = (clip if self._channels == 3 else clip.mean(0, keepdim=True))[None]
@@ -147,29 +132,35 @@ class DegradedCrops(RandomCrops):
             pair = pair if real and not anew else pair[:1]
         pair = recolour(shuffle_axes(pair, random), random)
         inner = ..., slice(margin, margin + side), slice(margin, margin + side)
-        if self._convolves and len(pair) == 1:
+        if self._lens and len(pair) == 1:
             clean = self.softened(pair[0], random)
             blurred = _through(self._fixed, self.blurred(clean, random), random)
             return torch.stack([clean[inner], blurred])
         return torch.stack([pair[0][inner], _through(self._fixed, pair[-1], random)[inner]])
 
-    def _item(self, stretch: Stretch, side: int | None = None) -> Batch:
-        clean, degraded = self._read(stretch, side)
-        random = np.random.default_rng([self.settings.seed, stretch.video, stretch.start, 0])
+    def _item(self, segment: Segment, side: int | None = None) -> Batch:
+        clean, degraded = self._read(segment, side)
+        random = np.random.default_rng([self.settings.seed, segment.video, segment.start, 0])
         clip = torch.from_numpy(degraded).permute(3, 0, 1, 2)
-        if self._convolves and degraded is clean:
+        if self._lens and degraded is clean:
             clip = self.blurred(blurs.padded(clip), random)
-        damaged = self.degraded(_through(self._fixed, clip, random), random)
+        result = self.degraded(_through(self._fixed, clip, random), random)
         return {
             "clean": torch.from_numpy(clean),
-            "noisy": damaged.clip.permute(1, 2, 3, 0).contiguous(),
-            "sigma": torch.tensor(damaged.sigma),
-            "white": torch.tensor(damaged.white),
+            "noisy": result.clip.permute(1, 2, 3, 0).contiguous(),
+            "sigma": torch.tensor(result.sigma),
+            "white": torch.tensor(result.white),
         }
 
 
 class DegradedPaperClips(PaperClips, DegradedCrops):
     """The paper's clips, each with one draw of its degradations."""
+
+
+def _sized(step: chain.Step, width: float) -> chain.Step:
+    """The blurs of a lens take their width from --blur."""
+    lens = step.function
+    return step._replace(function=replace(lens, width=width)) if type(lens) is blurs.Lens else step
 
 
 def _white_noise(clean: Tensor, generator: torch.Generator, sigma: float) -> Tensor:
@@ -203,13 +194,13 @@ def _grid(height: int, width: int) -> Tensor:
     return torch.sparse_coo_tensor(edges, torch.ones(edges.shape[1]), size, check_invariants=True)
 
 
-def as_batch(clean: Sequence[Tensor], damaged: Sequence[Degraded]) -> Batch:
-    """Stack clean clips and their damaged copies."""
-    twins = [x if y.twin is None else y.twin for x, y in zip(clean, damaged, strict=True)]
+def as_batch(clean: Sequence[Tensor], degraded: Sequence[Degraded]) -> Batch:
+    """Stack clean clips and their degraded copies."""
+    twins = [x if y.twin is None else y.twin for x, y in zip(clean, degraded, strict=True)]
     return {
         "clean": torch.stack(list(clean)),
-        "noisy": torch.stack([x.clip for x in damaged]),
-        "sigma": torch.tensor([x.sigma for x in damaged]),
-        "white": torch.tensor([x.white for x in damaged]),
+        "noisy": torch.stack([x.clip for x in degraded]),
+        "sigma": torch.tensor([x.sigma for x in degraded]),
+        "white": torch.tensor([x.white for x in degraded]),
         "twin": torch.stack(twins),
     }

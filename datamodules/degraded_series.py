@@ -9,24 +9,23 @@ from torch import Tensor
 
 from dmpjnet import graphs
 from dmpjnet.datamodules import hiding
-from dmpjnet.datamodules.checked_task import CheckedTask
 from dmpjnet.datamodules.degradations import chain, faults, interference, noise
-from dmpjnet.datamodules.degradations.blurs import BLUR_WIDTH, GaussianBlur
-from dmpjnet.datamodules.series_schemes import ByTime
+from dmpjnet.datamodules.problem import Problem
+from dmpjnet.datamodules.series_splits import ByTime
 from dmpjnet.datamodules.source import Source
 from dmpjnet.datamodules.splits import PARTS
-from dmpjnet.datamodules.tasks import Impute, Task
+from dmpjnet.datamodules.tasks import Impute
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.interference import KINDS, Interference
 from dmpjnet.networks import precision
-from dmpjnet.settings import DataSettings, split_hiding
+from dmpjnet.settings import split_hiding
 from dmpjnet.windows import interpolate_gaps
 
 _MOST_SIZE = 1e30  # of readings, and its inverse: a model keeps their deviation in float32
 
 
 class DegradedSeries:
-    """Splits `values` by a scheme, and hides, degrades and adds noise and faults to the parts.
+    """Splits `values` as `split` says, and hides, degrades and adds noise and faults to the parts.
 
     The degradations that draw nothing are applied once, as the blur is. From the first that does,
     they are drawn anew for each epoch, as faults are, and so are all under a task that hides.
@@ -38,22 +37,15 @@ class DegradedSeries:
         filled: The training part as (sensor, time), with its gaps bridged.
         blurred: The same under the blur and the degradations that draw nothing.
         drawn: The other degradations.
-        faulty: Whether there is damage beside noise and what `blurred` has.
-        level: The deviation of all the damage, and `shares` that of each channel over it.
+        faulty: Whether there is any error beside noise and what `blurred` has.
+        level: The deviation of all the error, and `shares` that of each channel over it.
     """
 
-    def __init__(
-        self,
-        settings: DataSettings,
-        task: Task,
-        steps: Sequence[chain.Step],
-        source: Source,
-        scheme: ByTime,
-        values: np.ndarray,
-    ) -> None:
-        self.task, self.checked, self._steps = task, CheckedTask(task, settings.task), steps
-        self.settings, self.source, self._scheme = settings, source, scheme
-        self.clean = {part: values[rows] for part, rows in scheme.rows.items()}
+    def __init__(self, problem: Problem, source: Source, split: ByTime, values: np.ndarray) -> None:
+        settings, task, steps = problem.settings, problem.task, problem.steps
+        self._problem, self.settings, self.task = problem, settings, task
+        self.source, self._split = source, split
+        self.clean = {part: values[rows] for part, rows in split.rows.items()}
         self.hidden: dict[str, np.ndarray] = {}
         if settings.hide:
             self._hide(settings.hide)
@@ -73,7 +65,7 @@ class DegradedSeries:
         self.filled = self.blurred = self._filled("train", self.clean["train"])
         self._fixed: Sequence[chain.Step] = ()
         if steps:
-            sample = self._shaped(self.filled.T[scheme.runs("train")[0]])
+            sample = self._shaped(self.filled.T[split.runs("train")[0]])
             count = chain.deterministic(steps, sample, self._graph)
             self._fixed = () if task.hides else steps[:count]
         self.drawn = steps[len(self._fixed) :]
@@ -82,7 +74,7 @@ class DegradedSeries:
             self.blurred = degraded
         self.means = torch.from_numpy(self.clean["train"]).nanmean(0).nan_to_num()[:, None]
         self._undrawn = noisy = degraded.T.contiguous().numpy()
-        if not scheme.fresh_noise:
+        if not split.fresh_noise:
             noisy = self._add_noise("train", noisy)
         self._training = {"clean": self.filled.T.contiguous(), "noisy": torch.from_numpy(noisy)}
         if (missing := np.isnan(self.clean["train"])).any() or settings.hide:
@@ -95,8 +87,8 @@ class DegradedSeries:
         self.level, self.shares = self._levels()
 
     def training(self, epoch: int) -> dict[str, Tensor]:
-        """The training part under an epoch's damage, drawn whole because runs outlast windows."""
-        epoch = epoch if self._scheme.fresh_noise else 0
+        """The training part as an epoch degrades it, drawn whole because runs outlast windows."""
+        epoch = epoch if self._split.fresh_noise else 0
         if self._epoch[0] != epoch:
             drawn, key = dict[str, Tensor](), len(PARTS) + epoch
             if self.faulty:
@@ -113,7 +105,7 @@ class DegradedSeries:
         return self._training | self._epoch[1]
 
     def scored(self, part: str) -> tuple[np.ndarray, np.ndarray]:
-        """A part under its fixed damage, and its clean values with NaN where none is scored."""
+        """A part, always degraded alike, and its clean values with NaN where none is scored."""
         key, clean = PARTS.index(part), self.clean[part]
         noisy = self._draw(part, key).values.astype(self.dtype)
         if self.task.picks_cells:
@@ -121,18 +113,18 @@ class DegradedSeries:
         return noisy, clean
 
     def _draw(self, part: str, key: int) -> faults.FaultySeries:
-        """A part under all its damage, but for the noise that training adds to each batch."""
+        """A part under all its degradations, but for the noise that training adds to each batch."""
         clean, recorded, training = self.clean[part], self._recorded(part), part == "train"
         # Whatever mixes cells must not get the hidden ones, so they are chosen first.
         usual = type(self.task).hide is Impute.hide  # it continues the stream of the faults
-        early = self.task.hides and (self._steps or self.task.blurs or not usual)
+        early = self.task.hides and (self._problem.steps or self.task.blurs or not usual)
         if early:
             hidden = self._hidden(part, key, np.random.default_rng([self.settings.seed, key, 4]))
             values = self._degraded(part, np.where(hidden, np.nan, clean)).T.contiguous().numpy()
         else:
             values = self._undrawn if training else self._degraded(part, clean).T.numpy()
         values = self._through(self.drawn, part, values, self._seed(key, 5))
-        if not (training and self._scheme.fresh_noise):
+        if not (training and self._split.fresh_noise):
             values = self._add_noise(part, values)
         if not training:
             values[np.isnan(clean if recorded is None else recorded)] = np.nan
@@ -149,32 +141,32 @@ class DegradedSeries:
         if self.settings.hide:
             training = part == "train"
             return self._imitation.draw(clean.shape, random) if training else self.hidden[part]
-        mask = self.checked.hide(self._shaped(clean), self._seed(key, 6), random)
+        mask = self._problem.hide(self._shaped(clean), self._seed(key, 6), random)
         return mask.flatten(1).numpy()
 
     def _scored(self, part: str, hidden: np.ndarray, key: int) -> np.ndarray:
         clean = self.clean[part]
-        mask = self.checked.scored(self._shaped(clean), self._shaped(hidden), self._seed(key, 7))
+        mask = self._problem.scored(self._shaped(clean), self._shaped(hidden), self._seed(key, 7))
         scored = mask.flatten(1).numpy() & ~np.isnan(clean)
         # By chance, a later epoch may have nothing to learn from.
         if not scored.any() and key <= len(PARTS):
-            raise self.checked.nothing_scored(part)
+            raise self._problem.nothing_scored(part)
         return scored
 
     def _hide(self, hide: str) -> None:
         given, pattern = self.source.hidden, split_hiding(hide)
         for index, (part, clean) in enumerate(self.clean.items()):
             if given is not None:
-                self.hidden[part] = given[self._scheme.rows[part]]
+                self.hidden[part] = given[self._split.rows[part]]
                 continue
             assert pattern is not None
             # RandomState, unlike Generator, promises the same stream in every NumPy release.
             random = np.random.RandomState([self.settings.seed, index, 3])
-            shapes = (clean[rows].shape for rows in self._scheme.stretches(part))
+            shapes = (clean[rows].shape for rows in self._split.segments(part))
             self.hidden[part] = np.concatenate([hiding.draw(pattern, x, random) for x in shapes])
         scored = {part: mask & ~np.isnan(self.clean[part]) for part, mask in self.hidden.items()}
         if not scored["test"].any():
-            steps = self._scheme.rows["test"]
+            steps = self._split.rows["test"]
             raise DmpjnetError(
                 f"No reading is hidden in the test part, steps {steps[0]:,} to {steps[-1]:,}, so "
                 "there is nothing to score. Hide some there, or change --fractions."
@@ -235,8 +227,8 @@ class DegradedSeries:
         each = noise.GaussianNoise(float(sigma))
         kind, adjacency = self.settings.interference, self._adjacency
         assert adjacency is not None
-        if kind in KINDS and self._scheme.window:
-            self.interference = KINDS[kind](adjacency, self._scheme.window)
+        if kind in KINDS and self._split.window:
+            self.interference = KINDS[kind](adjacency, self._split.window)
             each = noise.PeriodicInterference(each.sigma, self.interference)
         elif kind:
             each = noise.RandomInterference(each.sigma, interference.KINDS[kind](adjacency))
@@ -256,7 +248,7 @@ class DegradedSeries:
             return [float(sigma) for sigma in settings.channel_sigmas]
         if settings.sigma is not None:
             return [settings.sigma] * width
-        degraded = self._steps and not settings.interference
+        degraded = self._problem.steps and not settings.interference
         if not self.task.denoises or settings.faults or degraded:
             return [0.0] * width
         if (recorded := self._recorded("train")) is not None:
@@ -278,24 +270,19 @@ class DegradedSeries:
     def _recorded(self, part: str) -> np.ndarray | None:
         """A part of the `noisy` copy, if there is one."""
         noisy = self.source.noisy
-        return None if noisy is None else noisy[self._scheme.rows[part]].astype(self.dtype)
+        return None if noisy is None else noisy[self._split.rows[part]].astype(self.dtype)
 
     def _degraded(self, part: str, clean: np.ndarray) -> Tensor:
-        """A part as (sensor, time) without gaps, lacking only the damage that is drawn."""
+        """A part as (sensor, time) without gaps, lacking only the degradations that are drawn."""
         if (recorded := self._recorded(part)) is not None:
             return self._filled(part, recorded)
         filled = self._filled(part, clean)
-        replaced = any(step.entry.kind == "blur" for step in self._steps)
-        if self.task.blurs and (self.settings.blur or not replaced):
-            blur = GaussianBlur(self.settings.blur or BLUR_WIDTH)
-            runs = (filled[:, rows].numpy() for rows in self._scheme.runs(part))
+        if blur := self._problem.blur:
+            runs = (filled[:, rows].numpy() for rows in self._split.runs(part))
             blurred = [blur.along((-1,), run, self.dtype) for run in runs]
             filled = torch.from_numpy(np.concatenate(blurred, 1))
-        if not self._fixed:
-            return filled
-        values = self._through(
-            self._fixed, part, filled.T.numpy(), self._seed(PARTS.index(part), 8)
-        )
+        seed = self._seed(PARTS.index(part), 8)
+        values = self._through(self._fixed, part, filled.T.numpy(), seed)
         return torch.from_numpy(values).T.contiguous()
 
     def _through(
@@ -304,7 +291,7 @@ class DegradedSeries:
         """Degrade each run of consecutive steps by itself."""
         if not steps:
             return values
-        runs, random = self._scheme.runs(part), np.random.default_rng(seed)
+        runs, random = self._split.runs(part), np.random.default_rng(seed)
         seeded = zip(runs, random.integers(2**62, size=len(runs)).tolist(), strict=True)
         each = [chain.apply(steps, self._shaped(values[x]), own, self._graph) for x, own in seeded]
         return torch.cat(each).flatten(1).contiguous().numpy()
@@ -319,18 +306,18 @@ class DegradedSeries:
         return int(np.random.default_rng([self.settings.seed, *key]).integers(2**62))
 
     def _filled(self, part: str, values: np.ndarray) -> Tensor:
-        """A part as (sensor, time), with the gaps of each stretch bridged.
+        """A part as (sensor, time), with the gaps of each segment bridged.
 
-        A sensor with no reading in a stretch gets its mean there, or else that of its channel.
+        A sensor with no reading in a segment gets its mean there, or else that of its channel.
         """
         series, width = torch.from_numpy(values).T, self.source.width
         usual = torch.stack([series[first::width].nanmean() for first in range(width)])
         means = series.nanmean(1)
         means = means.where(~means.isnan(), usual.nan_to_num().repeat(len(series) // width))
-        stretches = (series[:, rows] for rows in self._scheme.stretches(part))
+        segments = (series[:, rows] for rows in self._split.segments(part))
         filled = (
             torch.where(x.isnan().all(1, keepdim=True), means[:, None], interpolate_gaps(x))
-            for x in stretches
+            for x in segments
         )
         return torch.cat(list(filled), 1)
 

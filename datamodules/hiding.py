@@ -17,7 +17,7 @@ _LEAST_SHARE, _MOST_SHARE = 0.1, 0.25
 def draw(
     pattern: tuple[str, float, int], shape: tuple[int, ...], random: np.random.RandomState
 ) -> np.ndarray:
-    """Draw the mask of one stretch, for a pattern of --hide."""
+    """Draw the mask of one segment, for a pattern of --hide."""
     kind, rate, length = pattern
     if kind == "point":
         return random.random(shape) < rate

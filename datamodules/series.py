@@ -4,7 +4,7 @@ import hashlib
 import math
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Self, cast
@@ -19,14 +19,14 @@ from dmpjnet.datamodules.base import Batching, Record, RestorationData
 from dmpjnet.datamodules.batch import Batch
 from dmpjnet.datamodules.catalogue import dataset_named
 from dmpjnet.datamodules.degraded_series import DegradedSeries
-from dmpjnet.datamodules.series_schemes import SCHEMES
+from dmpjnet.datamodules.problem import Problem
+from dmpjnet.datamodules.series_splits import SPLITS
 from dmpjnet.datamodules.source import Source
-from dmpjnet.datamodules.sources import gather, settings_from, source_for
+from dmpjnet.datamodules.sources import gather, source_for
 from dmpjnet.datamodules.tasks import BUILT_IN, Impute, Task
 from dmpjnet.devices import for_linear_algebra
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.series.sensors import Sensors
-from dmpjnet.interference import Interference
 from dmpjnet.media import SERIES
 from dmpjnet.networks.base import Pairs
 from dmpjnet.settings import REPEATING, DataSettings
@@ -37,15 +37,15 @@ _SAMPLE_CELLS, _SAMPLE_WINDOWS = 8_000_000, 1000  # the most that `pairs` draws
 
 
 class SeriesDataModule(RestorationData):
-    """A Lightning data module that damages a clean series, so that a model can learn to undo it.
+    """A Lightning data module that degrades a clean series, so that a model can learn to undo it.
 
-    **The data must be clean: `sigma` adds noise to it.** To restore data that is damaged already
+    **The data must be clean: `sigma` adds noise to it.** To restore data that is degraded already
     and has no clean copy, use `dmpjnet.clean`.
 
     The series is split into training, validation and test parts. A training batch is a dict of
     "noisy" and "clean" windows, (batch, node, window), and their noise levels "sigma", (batch,).
     With channels, it has a row for each channel of each node, and "sigma" is (batch, channel). A
-    validation or test item has the same keys and is a whole stretch, (time, node[, channel]).
+    validation or test item has the same keys and is a whole segment, (time, node[, channel]).
     Signals are float32, or float64 if that would lose their variation, as at a large offset.
 
     The keywords are the data flags of `dmpjnet train`. Those from `missing` on override what is
@@ -181,15 +181,16 @@ class SeriesDataModule(RestorationData):
         graph_kind: str | None = None,
         **settings: Any,
     ) -> None:
-        named, task, degradations = settings_from(locals(), settings)
-        super().__init__(named, task, degradations)
+        given = source.name if isinstance(source, Source) else source
+        super().__init__(Problem.of(given, locals(), settings))
+        named = self.settings
         named.refuse(("stills",), f"{named.data} is a graph signal", "video")
         if (dataset := dataset_named(name := named.data)) and dataset.module:
             raise DmpjnetError(f"{name} is not one series. Use 'dmpjnet train --data {name}'.")
         if not isinstance(source, Source):
             source = gather(source, graph, noisy, named.hide if hide is None else hide, named)
-        self._split_and_degrade(source)
-        self._contents = source.digests(self._scheme.steps)
+        self._prepare(source)
+        self._contents = source.digests(self._split.steps)
         if named.task not in BUILT_IN:  # so that its mistakes show before any training
             self._degraded.training(0)
             for make in (*self.items("val"), *self.items("test")):
@@ -201,37 +202,34 @@ class SeriesDataModule(RestorationData):
     ) -> Self:
         if record:
             settings = replace(settings, steps=record.get("steps", settings.steps))
-        keywords = asdict(DataSettings.pick(vars(settings)))
-        del keywords["data"]
-        data = cls(source_for(settings, like, record), **keywords)
+        data = cls(source_for(settings, like, record), **settings.keywords())
         return data.arranged(like) if like else data
 
-    def _split_and_degrade(self, source: Source) -> None:
-        settings, scheme = self.settings, SCHEMES[self.settings.protocol]
+    def _prepare(self, source: Source) -> None:
+        settings, split = self.settings, SPLITS[self.settings.protocol]
         if settings.steps and settings.steps > len(source.values):
             raise DmpjnetError(
                 f"{settings.data} has {len(source.values):,} steps, but {settings.steps:,} are "
                 "asked for. Lower --steps, or use the whole series."
             )
-        values = source.values[: settings.steps or scheme.usual_steps].astype(np.float64)
-        if scheme.zeros_missing:
+        values = source.values[: settings.steps or split.usual_steps].astype(np.float64)
+        if split.zeros_missing:
             values[values == 0] = np.nan
-        self._scheme = scheme(settings, source, len(values))
-        self.protocol, self.window = self._scheme.protocol, self._scheme.window
-        self.window_choices = [w for w in _WINDOWS if w <= self._scheme.longest_window]
-        self.overlaps = (
-            (1,) if settings.interference in REPEATING or scheme.alone else (1, 2, 4, 12)
-        )
-        self._degraded = degraded = DegradedSeries(
-            settings, self.task, self._steps, source, self._scheme, values
-        )
+        self._split = split(settings, source, len(values))
+        self.protocol, self.window = self._split.protocol, self._split.window
+        self.window_choices = [w for w in _WINDOWS if w <= self._split.longest_window]
+        self.overlaps = (1,) if settings.interference in REPEATING or split.alone else (1, 2, 4, 12)
+        self._degraded = degraded = DegradedSeries(self._problem, source, self._split, values)
         rounded = np.nan_to_num(values.astype(np.float32))
         self._fingerprint = hashlib.sha256(rounded.tobytes()).hexdigest()[:16]
         self._source, self.ids, self.channels = degraded.source, source.ids, source.channels
         self.noise, self.level, self.shares = degraded.noise, degraded.level, degraded.shares
+        self.interference = degraded.interference
+        others = settings.interference, settings.faults, settings.noisy, degraded.drawn
+        self.white = not any(others)
         weights = self._source.weights
         self.directed = weights if weights is not None and graphs.one_way_edges(weights) else None
-        self._constants = self._scaling(values[self._scheme.rows["train"]].astype(degraded.dtype))
+        self._constants = self._scaling(values[self._split.rows["train"]].astype(degraded.dtype))
         self._planned: tuple[object, Sequence[Tensor]] = None, ()
 
     def _scaling(self, training: np.ndarray) -> dict[str, Tensor]:
@@ -248,7 +246,7 @@ class SeriesDataModule(RestorationData):
             for x in (self._degraded.clean["train"], training)
         )
         found = {"centre": _means(seen)} if self._bridges_windows else {}
-        if self._scheme.standardised:
+        if self._split.standardised:
             found |= {"zero": _means(whole), "unit": _deviations(whole.var(0))}
             deviation = _deviations(seen.var(0))
             found["weight"] = deviation.mean() / deviation
@@ -269,10 +267,6 @@ class SeriesDataModule(RestorationData):
         return bool(self.settings.hide) or type(self.task).hide not in (Task.hide, Impute.hide)
 
     @property
-    def white(self) -> bool:
-        return super().white and not self._degraded.drawn
-
-    @property
     def adjacency(self) -> np.ndarray:
         adjacency = self._source.adjacency
         assert adjacency is not None
@@ -280,7 +274,7 @@ class SeriesDataModule(RestorationData):
 
     @property
     def summary(self) -> str:
-        source, steps, adjacency = self._source, self._scheme.steps, self.adjacency
+        source, steps, adjacency = self._source, self._split.steps, self.adjacency
         used = f"; using the first {steps:,} steps" if steps < len(source.values) else ""
         lines = [
             f"{source.summary}{used}",
@@ -294,16 +288,12 @@ class SeriesDataModule(RestorationData):
         if self.settings.hide:
             readings = ~np.isnan(self._degraded.clean["test"])
             hidden = self._degraded.hidden["test"][readings]
-            alone = len(self._scheme.items("test")) > len(self._scheme.stretches("test"))
+            alone = len(self._split.items("test")) > len(self._split.segments("test"))
             given = f"each window of {self.window} alone" if alone else "the whole test part"
-            units = "; scores are in standard deviations" * self._scheme.standardised
+            units = "; scores are in standard deviations" * self._split.standardised
             count = f"{hidden.sum():,} test readings ({hidden.mean():.0%})"
             lines.append(f"{count} are hidden; models get {given}{units}")
         return "\n".join(lines)
-
-    @property
-    def interference(self) -> Interference | None:
-        return self._degraded.interference
 
     def settled(self) -> DataSettings:
         return replace(super().settled(), channel_sigmas=self._degraded.channel_sigmas)
@@ -313,14 +303,14 @@ class SeriesDataModule(RestorationData):
         if source is self._source:
             return self
         other = copy(self)
-        other._split_and_degrade(source)
+        other._prepare(source)
         return other
 
     def usual_window(self, wanted: int) -> int:
-        return self.window or min(wanted, self._scheme.longest_window)
+        return self.window or min(wanted, self._split.longest_window)
 
     def check_window(self, window: int) -> None:
-        self._scheme.check_window(window)
+        self._split.check_window(window)
 
     def batches_per_epoch(self, batching: Batching) -> int:
         return len(self._starts(batching, 0))
@@ -341,7 +331,7 @@ class SeriesDataModule(RestorationData):
         if "weight" in self._constants:
             batch["weight"] = self._constants["weight"].reshape(-1, 1)
         sigma = torch.full((len(starts),), self.noise.sigma)
-        if self._scheme.fresh_noise:
+        if self._split.fresh_noise:
             random = np.random.default_rng([self.settings.seed, epoch, index, 1])
             batch["noisy"], sigma = self.noise.fresh(batch["noisy"], random, batching.levels)
         if degraded.faulty:
@@ -353,7 +343,7 @@ class SeriesDataModule(RestorationData):
     def items(self, part: str) -> Sequence[Callable[[], Batch]]:
         shape = -1, *self._source.shape[1:]
         noisy, clean = (torch.from_numpy(x).reshape(shape) for x in self._degraded.scored(part))
-        along = {"noisy": noisy, "clean": clean, "steps": torch.from_numpy(self._scheme.rows[part])}
+        along = {"noisy": noisy, "clean": clean, "steps": torch.from_numpy(self._split.rows[part])}
         if (times := self._time_of_day(part)) is not None:
             along["time_of_day"] = times
         shared = self._constants | {"sigma": self._by_channel(torch.tensor(float(self.level)))}
@@ -368,9 +358,9 @@ class SeriesDataModule(RestorationData):
                 centre = item.get("centre", 0)
                 bridged = interpolate_gaps((item["noisy"] - centre).movedim(0, -1))
                 item["baseline"] = bridged.movedim(-1, 0) + centre
-            return self._degraded.checked.with_baseline(cast(Batch, item))
+            return self._problem.with_baseline(cast(Batch, item))
 
-        return [partial(item, rows) for rows in self._scheme.items(part)]
+        return [partial(item, rows) for rows in self._split.items(part)]
 
     def transfer_batch_to_device(
         self, batch: Any, device: torch.device, dataloader_idx: int
@@ -386,8 +376,8 @@ class SeriesDataModule(RestorationData):
         return self._degraded.filled, self._degraded.blurred
 
     def examples(self, window: int) -> Iterator[tuple[Tensor, Tensor]]:
-        stride = self._scheme.stride(window)
-        for rows in self._scheme.stretches("train"):
+        stride = self._split.stride(window)
+        for rows in self._split.segments("train"):
             if rows.stop - rows.start >= window:
                 clean, blurred = (
                     batches_of(series[:, rows].unfold(1, window, stride).transpose(0, 1))
@@ -400,15 +390,12 @@ class SeriesDataModule(RestorationData):
         nodes, steps = clean.shape
         count = max(8, min(_SAMPLE_WINDOWS, _SAMPLE_CELLS // (nodes * window)))
         # An epoch has one draw of the faults, which more windows than this would only repeat.
-        batching, batches = (
-            Batching(window, min(count, math.ceil(4 * steps / window))),
-            list[Batch](),
-        )
+        batching = Batching(window, min(count, math.ceil(4 * steps / window)))
+        batches: list[Batch] = []
         while sum(len(batch["starts"]) for batch in batches) < count:
             batches.append(self.training_batch(batching, len(batches), 0))
-        noisy, starts = (
-            torch.cat([batch[name] for batch in batches]) for name in ("noisy", "starts")
-        )
+        noisy = torch.cat([batch["noisy"] for batch in batches])
+        starts = torch.cat([batch["starts"] for batch in batches])
         mask = torch.ones_like(noisy, dtype=torch.bool)
         if "observed" in batches[0]:
             mask = torch.cat([batch["observed"] for batch in batches])
@@ -417,8 +404,8 @@ class SeriesDataModule(RestorationData):
         return Pairs(clean, noisy.contiguous(), mask, known, starts, steps, torch.zeros(nodes, 1))
 
     def describe(self) -> Record:
-        split = {part: self._scheme.describe(part) for part in splits.PARTS}
-        record = {"steps": self._scheme.steps, "split": split, "fingerprint": self._fingerprint}
+        split = {part: self._split.describe(part) for part in splits.PARTS}
+        record = {"steps": self._split.steps, "split": split, "fingerprint": self._fingerprint}
         record["contents"] = self._contents
         if self._degraded.faulty:
             record["level"] = self.level
@@ -428,21 +415,21 @@ class SeriesDataModule(RestorationData):
             record["time_of_day"] = True
             if self._source.times is None:
                 record["steps_per_day"] = round(1 / float(times[1]))
-        return record | self._task_record()
+        return record | self._problem.record()
 
     def _by_channel(self, sigma: Tensor) -> Tensor:
         return sigma[..., None] * torch.tensor(self.shares) if self.channels else sigma
 
     def _time_of_day(self, part: str) -> Tensor | None:
         times = self._source.time_of_day
-        return None if times is None else torch.from_numpy(times[self._scheme.rows[part]])
+        return None if times is None else torch.from_numpy(times[self._split.rows[part]])
 
     def _starts(self, batching: Batching, epoch: int) -> Sequence[Tensor]:
         """The starts of an epoch's windows, batch by batch."""
         key = epoch, batching.window, batching.size
         if self._planned[0] != key:
             random = np.random.default_rng([self.settings.seed, epoch])
-            starts = torch.from_numpy(self._scheme.starts(batching.window, random))
+            starts = torch.from_numpy(self._split.starts(batching.window, random))
             self._planned = key, starts.split(batching.size)
         return self._planned[1]
 

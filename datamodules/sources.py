@@ -1,7 +1,6 @@
 """Read a series for training: by name, by path or from memory."""
 
-from contextlib import suppress
-from dataclasses import fields, replace
+from dataclasses import replace
 from itertools import compress
 from pathlib import Path
 from typing import Any
@@ -9,11 +8,9 @@ from typing import Any
 import numpy as np
 
 from dmpjnet import formats, graphs
-from dmpjnet.datamodules.base import IN_MEMORY, Record, usual_seed
+from dmpjnet.datamodules.base import Record
 from dmpjnet.datamodules.catalogue import dataset_named, locate_data
-from dmpjnet.datamodules.degradations.chain import Step, settle
 from dmpjnet.datamodules.source import Source
-from dmpjnet.datamodules.tasks import Task, check_parts, task_for
 from dmpjnet.errors import DmpjnetError, some
 from dmpjnet.formats import memory
 from dmpjnet.formats.columns.choices import choices_for
@@ -27,36 +24,6 @@ from dmpjnet.formats.series.signal_file import SignalFile, time_of_day
 from dmpjnet.formats.video.sniffing import medium_of
 from dmpjnet.media import SERIES
 from dmpjnet.settings import DataSettings, split_hiding
-
-
-def settings_from(
-    arguments: dict[str, Any], others: dict[str, Any]
-) -> tuple[DataSettings, Task, list[Step]]:
-    """Turn a data module's named `arguments` and its `others` into settings, a task and steps.
-
-    Settings hold only plain values, so an array is recorded as `IN_MEMORY` or left out, and a
-    user's object by its name.
-    """
-    source = arguments["source"]
-    name = source.name if isinstance(source, Source) else source
-    given = {f.name: arguments[f.name] for f in fields(DataSettings) if f.name in arguments}
-    given["seed"] = usual_seed(given["seed"])
-    if not memory.is_path(given.get("graph")):
-        given["graph"] = None
-    for key in ("noisy", "hide"):
-        if given.get(key) is not None and not memory.is_path(given[key]):
-            given[key] = IN_MEMORY
-    if isinstance(given.get("fractions"), str):
-        with suppress(ValueError):
-            given["fractions"] = [float(share) for share in given["fractions"].split(",")]
-    if np.ndim(given["sigma"]) == 1:
-        others, given["sigma"] = others | {"channel_sigmas": given["sigma"]}, None
-    degrade, (task, task_name) = given.pop("degrade"), task_for(given["task"])
-    given["task"], data = task_name, name if memory.is_path(name) else IN_MEMORY
-    steps, settings = settle(degrade, DataSettings.named(given | others, data=data))
-    task = task if settings.task == task_name else task_for(settings.task)[0]  # --hide implies one
-    check_parts(settings, task, [step.entry for step in steps])
-    return settings, task, steps
 
 
 def gather(

@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 PARTS = ("train", "val", "test")
 FRACTIONS = (0.64, 0.16, 0.2)
 
@@ -13,11 +11,3 @@ def in_order(count: int, fractions: Sequence[float] = FRACTIONS) -> dict[str, ra
     test = max(2, min(round((fractions[0] + fractions[1]) * count), count - 1))
     val = max(1, min(round(fractions[0] * count), test - 1))
     return {"train": range(val), "val": range(val, test), "test": range(test, count)}
-
-
-def at_random(
-    count: int, seed: int, fractions: Sequence[float] = FRACTIONS
-) -> dict[str, list[int]]:
-    """Split `count` things at random, each part sorted."""
-    order = np.random.RandomState(seed).permutation(count)
-    return {part: sorted(order[span].tolist()) for part, span in in_order(count, fractions).items()}

@@ -147,10 +147,8 @@ class Impute(Task):
         """Hide 5% of the cells singly, and 12% in runs. `rng` is the stream of the faults."""
         from dmpjnet.datamodules.degradations import faults, noise
 
-        blank, rng = (
-            clean.new_zeros(clean.shape).flatten(1).numpy(),
-            rng or noise.to_numpy(generator),
-        )
+        blank = clean.new_zeros(clean.shape).flatten(1).numpy()
+        rng = rng or noise.to_numpy(generator)
         series = faults.simulate(blank, ["holes", "gaps"], rng, deviation=blank[0])
         return (series.values != 0).reshape(clean.shape)
 

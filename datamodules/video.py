@@ -1,8 +1,7 @@
 """The data module of video, whose graph is the 4-neighbour grid of a 16×16 patch."""
 
-import hashlib
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -15,15 +14,14 @@ from dmpjnet import graphs
 from dmpjnet.datamodules.base import Batching, Record, RestorationData, digest
 from dmpjnet.datamodules.batch import Batch
 from dmpjnet.datamodules.catalogue import locate_data
-from dmpjnet.datamodules.checked_task import CheckedTask
 from dmpjnet.datamodules.degradations.noise import GaussianNoise, RecordedNoise
 from dmpjnet.datamodules.degraded_crops import DegradedCrops, DegradedPaperClips
 from dmpjnet.datamodules.frame_cache import CachedVideo
-from dmpjnet.datamodules.sources import settings_from
+from dmpjnet.datamodules.problem import Problem
 from dmpjnet.datamodules.tasks import Task, task_for
-from dmpjnet.datamodules.video_schemes import PAPER_WINDOW, SCHEMES, RandomCrops
-from dmpjnet.datamodules.video_sources import gather_videos
-from dmpjnet.datamodules.video_splits import Stretch, recorded_parts, split_videos
+from dmpjnet.datamodules.video_samplers import PAPER_WINDOW, SAMPLERS, RandomCrops
+from dmpjnet.datamodules.video_sources import Videos
+from dmpjnet.datamodules.video_splits import Segment, recorded_parts, split_videos
 from dmpjnet.errors import DmpjnetError, printable, some
 from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.formats.video.clips import Clip
@@ -45,9 +43,9 @@ class _Presplit(NamedTuple):
 
 
 class VideoDataModule(RestorationData):
-    """A Lightning data module that damages clean footage, so that a model can learn to undo it.
+    """A Lightning data module that degrades clean footage, so that a model can learn to undo it.
 
-    **The footage must be clean: `sigma` adds noise to it.** To restore footage that is damaged
+    **The footage must be clean: `sigma` adds noise to it.** To restore footage that is degraded
     already and has no clean copy, use `dmpjnet.restore`.
 
     A tree's own `train`, `val` and `test` folders are the split, and other footage is split
@@ -94,7 +92,7 @@ class VideoDataModule(RestorationData):
         data_dir: The folder of the named datasets. None means `$DMPJNET_DATA`, else the user's
             cache.
         **settings: The keywords that only `SeriesDataModule` uses, so that one configuration can
-            serve both. Those for a graph, its damage or its split are refused, and others have no
+            serve both. Those for a graph, its faults or its split are refused, and others have no
             effect.
 
     Raises:
@@ -140,8 +138,8 @@ class VideoDataModule(RestorationData):
     ) -> None:
         presplit = source if isinstance(source, _Presplit) else None
         source, record = presplit or (source, None)
-        named, task, degradations = settings_from(locals(), settings)
-        super().__init__(named, task, degradations)
+        super().__init__(problem := Problem.of(source, locals(), settings))
+        named, task = problem.settings, problem.task
         named.refuse(
             ("graph", "interference", "faults", *FOR_ONE_SERIES),
             f"{named.data} is footage",
@@ -152,42 +150,40 @@ class VideoDataModule(RestorationData):
                 f"{named.data} is footage, which has no gaps, and --task {named.task} is for "
                 "series, since it hides readings."
             )
-        self._checked, scheme = CheckedTask(task, named.task), SCHEMES[named.protocol]
-        if degradations and degradations[0].entry.kind == "mixture":
-            scheme = degradations[0].function.crops(task)  # type: ignore[attr-defined]
-        elif degradations or named.stills:
-            scheme = DegradedPaperClips if scheme.usual_window else DegradedCrops
-        size = scheme.usual_size if named.size is None else named.size
-        self._videos, self._pairing = gather_videos(
-            source, noisy, named, size, scheme.square, record, task, degradations
-        )
-        videos = list(self._videos.values())
-        lengths = {name: len(video) for name, video in self._videos.items()}
+        sampler = SAMPLERS[named.protocol]
+        if problem.has("mixture"):
+            sampler = problem.steps[0].function.crops(task)  # type: ignore[attr-defined]
+        elif problem.steps or named.stills:
+            sampler = DegradedPaperClips if sampler.usual_window else DegradedCrops
+        size = sampler.usual_size if named.size is None else named.size
+        self._videos = Videos(problem, source, size, sampler.square, noisy, record)
+        videos = list(self._videos.named.values())
+        lengths = {name: len(video) for name, video in self._videos.named.items()}
         if record:
             parts, self._how = recorded_parts(lengths, record, named), "as in the checkpoint"
         elif presplit:
-            whole = [Stretch(index, 0, len(video)) for index, video in enumerate(videos)]
+            whole = [Segment(index, 0, len(video)) for index, video in enumerate(videos)]
             parts, self._how = {"train": [], "val": [], "test": whole}, "by its own folders"
         else:
-            clip = scheme.usual_window and (named.window or scheme.usual_window)
+            clip = sampler.usual_window and (named.window or sampler.usual_window)
             parts, self._how = split_videos(lengths, named, clip)
-        entries, sigma = [step.entry for step in degradations], named.sigma
-        asks = all(x.staged for x in entries) or any(
-            x.kind in ("noise", "mixture") for x in entries
-        )
-        usual = SIGMA if task.denoises and asks else 0.0
+        asks = all(step.entry.staged for step in problem.steps) or problem.has("noise", "mixture")
+        sigma, usual = named.sigma, SIGMA if task.denoises and asks else 0.0
         self.noise = GaussianNoise(float(usual if sigma is None else sigma))
-        if noisy is not None or (task.denoises and self._pairing.own):
+        if noisy is not None or (task.denoises and self._videos.own):
             first = videos[(parts["train"] or parts["test"])[0].video]
             measured = _difference(first) if task.denoises else 0.0
             self.noise = RecordedNoise(float(measured if sigma is None else sigma))
-        self._scheme = scheme(videos, parts, self.noise, named, task, degradations)
-        self.level = float(np.hypot(self.noise.sigma, self._scheme.other_level))
+        self._sampler = sampler(videos, parts, self.noise, problem)
+        self.level = float(np.hypot(self.noise.sigma, self._sampler.other_level))
         for part in ("val", "test") if self.task.picks_cells else ():
             if parts[part] and all(make()["clean"].isnan().all() for make in self.items(part)):
-                raise self._checked.nothing_scored(part)
-        self.protocol, self.window = self._scheme.protocol, self._scheme.window
-        self._contents = self._digests()
+                raise self._problem.nothing_scored(part)
+        self.protocol, self.window = self._sampler.protocol, self._sampler.window
+        self.white = not (named.noisy or self._sampler.other_level)
+        self._contents = self._videos.digests()
+        if isinstance(self._sampler, DegradedCrops) and self._sampler.stills:
+            self._contents["stills"] = digest(Clip(self._sampler.stills.paths[0].parent).digest)
 
     @classmethod
     def from_settings(
@@ -204,9 +200,7 @@ class VideoDataModule(RestorationData):
 
     @classmethod
     def _made(cls, source: object, settings: DataSettings) -> Self:
-        keywords = asdict(DataSettings.pick(vars(settings)))
-        del keywords["data"]
-        levels = getattr(settings, "sigma_range", None)
+        keywords, levels = settings.keywords(), getattr(settings, "sigma_range", None)
         asks = levels and not settings.degrade and settings.sigma is settings.noisy is None
         if asks and task_for(settings.task)[0].denoises:
             keywords["sigma"] = SIGMA  # a range asks for added noise, and not for a tree's own
@@ -218,30 +212,26 @@ class VideoDataModule(RestorationData):
 
     @property
     def summary(self) -> str:
-        videos, pairing = self._scheme.videos, self._pairing
-        damage = list(self.settings.degrade or ())
+        videos, pairing = self._sampler.videos, self._videos
+        degradations = list(self.settings.degrade or ())
         if pairing.given:
-            damage.append(f"real pairs with {self.settings.noisy}")
+            degradations.append(f"real pairs with {self.settings.noisy}")
         elif pairing.own:
             name, copy = next(iter(pairing.own.items()))
             count = f"{len(pairing.own)} real pair{'s' * (len(pairing.own) > 1)}"
-            damage.append(f"{count}, such as {name} with {copy}")
-        elif pairing.blur and not damage:
-            damage.append(f"Gaussian blur of width {pairing.blur.width}")
+            degradations.append(f"{count}, such as {name} with {copy}")
+        elif (blur := self._problem.blur) and not degradations:
+            degradations.append(f"Gaussian blur of width {blur.width}")
         size = (
             f"{len(videos)} video{'s' * (len(videos) > 1)}, {sum(map(len, videos)):,} frames, "
             f"the first {videos[0].shape[2]}×{videos[0].shape[1]}"
         )
-        facts = filter(None, [size, ", ".join(damage), f"split {self._how}"])
+        facts = filter(None, [size, ", ".join(degradations), f"split {self._how}"])
         lines = [f"{self.settings.data}: {'; '.join(facts)}"]
-        lines += [f"  {part}: {self._listed(x)}" for part, x in self._scheme.parts.items() if x]
+        lines += [f"  {part}: {self._listed(x)}" for part, x in self._sampler.parts.items() if x]
         if pairing.left_out:
             lines.append(f"  left out, as copies or masks: {some(pairing.left_out, _NAMED)}")
         return "\n".join(map(printable, lines))
-
-    @property
-    def white(self) -> bool:
-        return super().white and not self._scheme.other_level
 
     def settled(self) -> DataSettings:
         settings = super().settled()
@@ -262,17 +252,17 @@ class VideoDataModule(RestorationData):
         return batch
 
     def items(self, part: str) -> Sequence[Callable[[], Batch]]:
-        return [partial(self._item, make) for make in self._scheme.items(part)]
+        return [partial(self._item, make) for make in self._sampler.items(part)]
 
     def _item(self, make: Callable[[], Batch]) -> Batch:
         item = make()
         if self.task.picks_cells:
             scored = self._scored(item["clean"], self.settings.seed)
             item["clean"] = item["clean"].where(scored, torch.nan)
-        return self._checked.with_baseline(item)
+        return self._problem.with_baseline(item)
 
     def _scored(self, clip: Tensor, seed: int) -> Tensor:
-        return self._checked.scored(clip, torch.zeros_like(clip, dtype=torch.bool), seed)
+        return self._problem.scored(clip, torch.zeros_like(clip, dtype=torch.bool), seed)
 
     def training_values(self) -> Tensor:
         return torch.cat([clean.reshape(-1, 1) for clean, _ in self.examples(1)])
@@ -283,39 +273,30 @@ class VideoDataModule(RestorationData):
             crop = self._trainable().crop(random, window, 3 * PATCH)
             patches = crop.unfold(3, PATCH, PATCH).unfold(4, PATCH, PATCH).movedim(2, -1)
             clean, degraded = patches.reshape(2, -1, PATCH**2, window)
-            yield clean, degraded if self.task.blurs or self._steps else clean
+            yield clean, degraded if self.task.blurs or self._problem.steps else clean
 
     def describe(self) -> Record:
-        names = list(self._videos)
+        names = list(self._videos.named)
         split = {
-            part: [[names[video], start, stop] for video, start, stop in stretches]
-            for part, stretches in self._scheme.parts.items()
+            part: [[names[video], start, stop] for video, start, stop in segments]
+            for part, segments in self._sampler.parts.items()
         }
-        shapes = repr([(name, video.shape) for name, video in self._videos.items()])
+        shapes = [(name, video.shape) for name, video in self._videos.named.items()]
         return {
             "split": split,
-            "fingerprint": hashlib.sha256(shapes.encode()).hexdigest()[:16],
+            "fingerprint": digest(shapes),
             "contents": self._contents,
-            "pairs": {self.settings.task: self._pairing.own},
-            **({"level": self.level} if self._scheme.other_level else {}),
-            **self._task_record(),
+            "pairs": {self.settings.task: self._videos.own},
+            **({"level": self.level} if self._sampler.other_level else {}),
+            **self._problem.record(),
         }
 
-    def _digests(self) -> dict[str, str]:
-        found: dict[str, str] = {}
-        for setting in ("data", "noisy"):
-            each = {n: x.digests[setting] for n, x in self._videos.items() if setting in x.digests}
-            found |= {setting: digest(each)} if each else {}
-        if isinstance(self._scheme, DegradedCrops) and self._scheme.stills:
-            found["stills"] = digest(Clip(self._scheme.stills.paths[0].parent).digest)
-        return found
-
-    def _listed(self, stretches: list[Stretch]) -> str:
+    def _listed(self, segments: list[Segment]) -> str:
         """Name the videos of a part, with their frames where it has only some."""
-        names, videos = list(self._videos), self._scheme.videos
-        by_video: dict[int, list[Stretch]] = {}
-        for stretch in stretches:
-            by_video.setdefault(stretch.video, []).append(stretch)
+        names, videos = list(self._videos.named), self._sampler.videos
+        by_video: dict[int, list[Segment]] = {}
+        for segment in segments:
+            by_video.setdefault(segment.video, []).append(segment)
         listed = []
         for index, own in by_video.items():
             count, name = sum(stop - start for _, start, stop in own), names[index]
@@ -325,13 +306,13 @@ class VideoDataModule(RestorationData):
         return some(listed, _NAMED)
 
     def _trainable(self) -> RandomCrops:
-        if not self._scheme.parts["train"]:
+        if not self._sampler.parts["train"]:
             raise DmpjnetError(
                 f"{self.settings.data} has only videos to test or validate on, and none to train "
                 f"on. Add its training folder, or to split these anew, give --data the folder "
                 "in which the clips themselves lie."
             )
-        return self._scheme
+        return self._sampler
 
 
 def _difference(video: CachedVideo) -> float:

@@ -2,18 +2,16 @@
 
 import os
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dmpjnet.datamodules.base import Record
+from dmpjnet.datamodules.base import Record, digest
 from dmpjnet.datamodules.catalogue import locate_data
-from dmpjnet.datamodules.degradations.blurs import BLUR_WIDTH, GaussianBlur
-from dmpjnet.datamodules.degradations.chain import Step
+from dmpjnet.datamodules.degradations.blurs import BLUR_WIDTH
 from dmpjnet.datamodules.frame_cache import CachedVideo
-from dmpjnet.datamodules.tasks import Task, task_for
+from dmpjnet.datamodules.problem import Problem
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats import memory
 from dmpjnet.formats.video import pairs
@@ -31,75 +29,69 @@ _UNDONE = {False: (NOISY, DEGRADED), True: (BLURRED, DEGRADED)}
 _INSTEAD = {False: "--sigma 25", True: f"--blur {BLUR_WIDTH}"}
 
 
-@dataclass
-class Pairing:
-    """What became of the clips that are no videos of their own.
+class Videos:
+    """Opens each video with its degraded copy, if the task has one before noise is added.
+
+    With a checkpoint's `record`, the videos and their copies are those that it names.
 
     Attributes:
+        named: Each video, by its path from --data.
         own: The degraded copies that were found by name, by video, as paths from --data.
         given: Whether --noisy names other footage, which holds the copies.
-        blur: The blur of the videos that have no copy.
         left_out: The clips that are not used.
     """
 
-    own: dict[str, str] = field(default_factory=dict)
-    given: bool = False
-    blur: GaussianBlur | None = None
-    left_out: list[str] = field(default_factory=list)
+    def __init__(
+        self,
+        problem: Problem,
+        source: Any,
+        size: int,
+        square: bool = False,
+        noisy: Any = None,
+        record: Record | None = None,
+    ) -> None:
+        settings = problem.settings
+        root, copied = _located(source, settings), _located(noisy, settings)
+        itself = isinstance(root, Path) and isinstance(copied, Path) and root.samefile(copied)
+        self.given = copied is not None and not itself
+        self.own: dict[str, str] = {}
+        tree, limits = None, {".": settings.steps}
+        if isinstance(root, Path):
+            if record:
+                limits = _recorded_videos(root, record, settings)
+            else:
+                skip = copied if isinstance(copied, Path) else None
+                tree = read_tree(root, settings.exclude, skip, settings.distinct)
+                limits = dict.fromkeys(tree.videos, settings.steps)
+            if not self.given:
+                self.own = _own_copies(root, tree, list(limits), problem, record, itself)
+        used = {*limits, *self.own.values()}
+        self.left_out = [name for name in (tree.clips if tree else ()) if name not in used]
+        copies = {name: _at(root, copy) for name, copy in self.own.items()}
+        if self.given:
+            copies = _given_copies(copied, root, list(limits), settings)
+        # Under --degrade or --stills, clips are blurred as they are drawn.
+        blur = None if settings.degrade or settings.stills else problem.blur
+        instead = f", or pass {_INSTEAD[problem.task.blurs]} to use no pairs" * (noisy is None)
+        self.named: dict[str, CachedVideo] = {}
+        for name, limit in limits.items():
+            clean, copy = _at(root, name), copies.get(name, blur)
+            if isinstance(clean, Path) and isinstance(copy, Path) and not record:
+                pairs.check_frames(Clip(clean), Clip(copy), instead)
+            self.named[name] = CachedVideo(clean, copy, size, square, limit)
+            if min(self.named[name].shape[1:3]) < _SMALLEST_SIDE:
+                raise DmpjnetError(
+                    f"{Path(settings.data, name)} is under {_SMALLEST_SIDE} pixels on a side, too "
+                    "small for SSIM. See --size."
+                )
 
-
-def gather_videos(
-    source: Any,
-    noisy: Any,
-    settings: DataSettings,
-    size: int,
-    square: bool,
-    record: Record | None = None,
-    task: Task | None = None,
-    steps: Sequence[Step] = (),
-) -> tuple[dict[str, CachedVideo], Pairing]:
-    """Open each video with its degraded copy, if the task has one before noise is added.
-
-    With a checkpoint's `record`, the videos and their copies are those that it names.
-    """
-    task = task or task_for(settings.task)[0]
-    root, copied = _located(source, settings), _located(noisy, settings)
-    itself = isinstance(root, Path) and isinstance(copied, Path) and root.samefile(copied)
-    pairing = Pairing(given=copied is not None and not itself)
-    limits: dict[str, int | None] = {".": settings.steps}
-    if isinstance(root, Path):
-        skip = copied if isinstance(copied, Path) else None
-        tree = None if record else read_tree(root, settings.exclude, skip, settings.distinct)
-        if tree:
-            limits = dict.fromkeys(tree.videos, settings.steps)
-        elif record:
-            limits = _recorded_videos(root, record, settings)
-        if not pairing.given:
-            pairing.own = _own_copies(
-                root, tree, list(limits), settings, task.blurs, steps, record, itself
-            )
-        used = {*limits, *pairing.own.values()}
-        pairing.left_out = [name for name in (tree.clips if tree else ()) if name not in used]
-    copies = {name: _at(root, copy) for name, copy in pairing.own.items()}
-    if copied is not None and pairing.given:
-        copies = _given_copies(copied, root, list(limits), settings)
-    if task.blurs and not copies:
-        pairing.blur = GaussianBlur(settings.blur or BLUR_WIDTH)
-    # Under --degrade or --stills, clips are blurred as they are drawn.
-    blur = None if settings.degrade or settings.stills else pairing.blur
-    instead = "" if noisy is not None else f", or pass {_INSTEAD[task.blurs]} to use no pairs"
-    videos = {}
-    for name, limit in limits.items():
-        clean, copy = _at(root, name), copies.get(name, blur)
-        if isinstance(clean, Path) and isinstance(copy, Path) and not record:
-            pairs.check_frames(Clip(clean), Clip(copy), instead)
-        videos[name] = CachedVideo(clean, copy, size, square, limit)
-        if min(videos[name].shape[1:3]) < _SMALLEST_SIDE:
-            raise DmpjnetError(
-                f"{Path(settings.data, name)} is under {_SMALLEST_SIDE} pixels on a side, too "
-                "small for SSIM. See --size."
-            )
-    return videos, pairing
+    def digests(self) -> dict[str, str]:
+        """Hash the videos and their real copies, by the setting that names each."""
+        found: dict[str, dict[str, str]] = {}
+        for name, video in self.named.items():
+            for setting, contents in video.digests.items():
+                found.setdefault(setting, {})[name] = contents
+        return {setting: digest(each) for setting, each in found.items()}
 
 
 def _located(source: Any, settings: DataSettings) -> Any:
@@ -127,7 +119,7 @@ def _at(root: Path | np.ndarray, name: str) -> Path | np.ndarray:
 def _recorded_videos(root: Path, record: Record, settings: DataSettings) -> dict[str, int | None]:
     """The videos of a record in their order, and how many frames of each to take."""
     lengths: dict[str, int] = {}
-    for name, _, stop in (stretch for part in record["split"].values() for stretch in part):
+    for name, _, stop in (segment for part in record["split"].values() for segment in part):
         lengths[name] = max(stop, lengths.get(name, 0))
     for name in lengths:
         if not (root / name).exists() or not Clip(root / name).files:
@@ -143,16 +135,15 @@ def _own_copies(
     root: Path,
     tree: Tree | None,
     videos: Sequence[str],
-    settings: DataSettings,
-    blurs: bool,
-    steps: Sequence[Step],
+    problem: Problem,
     record: Record | None,
     demanded: bool,
 ) -> dict[str, str]:
-    """The copies that lie with the videos, unless the settings name damage to use instead."""
+    """The copies that lie with the videos, unless the settings name a degradation instead."""
+    settings, blurs = problem.settings, problem.task.blurs
     task, drawn = settings.task, bool(settings.degrade or settings.stills)
     if blurs:
-        synthetic = bool(settings.blur) or any(step.entry.kind == "blur" for step in steps)
+        synthetic = bool(settings.blur) or problem.has("blur")
     else:
         synthetic = settings.sigma is not None or drawn or bool(settings.blur)
     if synthetic and not demanded:
@@ -176,7 +167,7 @@ def _own_copies(
             f"{root} does not hold a degraded copy of each video. Name the copies with --noisy, "
             f"or pass {_INSTEAD[blurs]} to damage the videos instead."
         )
-    # One score over real and simulated damage would mean little, unless --degrade asks for it.
+    # One score over real and simulated degradation would mean little, unless --degrade asks for it.
     return found if drawn or len(found) == len(videos) else {}
 
 

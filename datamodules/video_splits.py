@@ -16,7 +16,7 @@ _BY_VIDEO_FROM, _BY_VIDEO_FROM_UNTESTED = 5, 4
 _VALIDATION_SHARE = splits.FRACTIONS[1] / sum(splits.FRACTIONS[:2])  # of what is not tested
 
 
-class Stretch(NamedTuple):
+class Segment(NamedTuple):
     """Consecutive frames of one video."""
 
     video: int
@@ -24,7 +24,7 @@ class Stretch(NamedTuple):
     stop: int
 
 
-Parts = dict[str, list[Stretch]]
+Parts = dict[str, list[Segment]]
 
 
 def split_videos(
@@ -34,7 +34,7 @@ def split_videos(
 
     What is left is divided in order, or with `clip`, at random into clips of so many frames.
     """
-    whole = [Stretch(index, 0, length) for index, length in enumerate(lengths.values())]
+    whole = [Segment(index, 0, length) for index, length in enumerate(lengths.values())]
     own = _own_parts(list(lengths), settings)
     parts = {part: [x for x in whole if own[x.video] == part] for part in splits.PARTS}
     if len(parts["train"]) == len(whole):
@@ -52,23 +52,23 @@ def split_videos(
 def recorded_parts(lengths: dict[str, int], record: Record, settings: DataSettings) -> Parts:
     """The split that a checkpoint recorded."""
     places = {name: index for index, name in enumerate(lengths)}
-    for name, _, stop in (stretch for part in record["split"].values() for stretch in part):
+    for name, _, stop in (segment for part in record["split"].values() for segment in part):
         if lengths[name] < stop:
             raise DmpjnetError(
                 f"The checkpoint's split has {stop} frames of {name} in {settings.data}, and now "
                 f"there are {lengths[name]}. Put them back, and use the same --steps."
             )
     return {
-        part: [Stretch(places[name], start, stop) for name, start, stop in stretches]
-        for part, stretches in record["split"].items()
+        part: [Segment(places[name], start, stop) for name, start, stop in segments]
+        for part, segments in record["split"].items()
     }
 
 
-def in_clips(stretches: Sequence[Stretch], length: int) -> list[Stretch]:
-    """Cut stretches into clips of `length` frames. The last of each may be shorter."""
+def in_clips(segments: Sequence[Segment], length: int) -> list[Segment]:
+    """Cut segments into clips of `length` frames. The last of each may be shorter."""
     return [
-        Stretch(video, first, min(first + length, stop))
-        for video, start, stop in stretches
+        Segment(video, first, min(first + length, stop))
+        for video, start, stop in segments
         for first in range(start, stop, length)
     ]
 
@@ -92,7 +92,7 @@ def _own_parts(names: list[str], settings: DataSettings) -> list[str]:
 
 
 def _divided(
-    whole: list[Stretch], among: Sequence[str], settings: DataSettings, clip: int | None
+    whole: list[Segment], among: Sequence[str], settings: DataSettings, clip: int | None
 ) -> tuple[Parts, str]:
     def spans(count: int) -> dict[str, range]:
         if count < len(among):
@@ -127,5 +127,5 @@ def _divided(
     parts: Parts = {part: [] for part in among}
     for video, _, length in whole:
         for part, span in spans(length).items():
-            parts[part].append(Stretch(video, span.start, span.stop))
+            parts[part].append(Segment(video, span.start, span.stop))
     return parts, "by time"

@@ -307,7 +307,10 @@ class DataSettings(Reading):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._settle_hiding()
+        self.hide = self.hide or BENCHMARKS.get(self.protocol)
+        if self.hide is not None:  # which means --task impute, unless another is named
+            split_hiding(self.hide)
+            self.task = "impute" if self.task == "denoise" else self.task
         shares, levels = self.fractions, self.channel_sigmas
         if shares is not None and not (
             _are_numbers(shares)
@@ -331,14 +334,9 @@ class DataSettings(Reading):
                 other = "--noisy" if self.noisy else "--protocol paper"
                 raise DmpjnetError(f"{other} fixes the damage. Drop it, or drop {flag(name)}.")
 
-    def _settle_hiding(self) -> None:
-        """--hide and the protocols that hide readings mean --task impute, unless one is named."""
-        self.hide = self.hide or BENCHMARKS.get(self.protocol)
-        if self.hide is None:
-            return
-        split_hiding(self.hide)
-        if self.task == DataSettings().task:
-            self.task = "impute"
+    def keywords(self) -> dict[str, Any]:
+        """What a data module takes beside its source."""
+        return {x.name: getattr(self, x.name) for x in fields(DataSettings) if x.name != "data"}
 
 
 def _are_numbers(values: Any) -> bool:

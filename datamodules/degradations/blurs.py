@@ -95,25 +95,21 @@ class GaussianBlur:
 
 
 @dataclass(frozen=True)
-class Defocus:
-    """A lens that is out of focus."""
+class Lens:
+    """Blurs each clip by one kernel: that of `gaussian`, `defocus` or `motion`."""
 
+    kind: str
     width: float = BLUR_WIDTH
 
     def kernel(self, random: np.random.Generator) -> np.ndarray:
         """Draw what frames are convolved with."""
-        return defocus(self.width)
+        if self.kind == "motion":
+            return motion(self.width, random)
+        return defocus(self.width) if self.kind == "defocus" else gaussian(self.width)
 
     def __call__(self, clean: Tensor, generator: torch.Generator) -> Tensor:
         kernel = self.kernel(to_numpy(generator))
         return convolve(padded(clean.movedim(-1, 0)), kernel).movedim(0, -1)
-
-
-class Motion(Defocus):
-    """A camera that shakes, in another way for each clip."""
-
-    def kernel(self, random: np.random.Generator) -> np.ndarray:
-        return motion(self.width, random)
 
 
 def gaussian(width: float, radius: int = BLUR_TAPS // 2) -> np.ndarray:

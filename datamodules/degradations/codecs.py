@@ -2,8 +2,8 @@
 
 import io
 from collections.abc import Callable
-from dataclasses import dataclass
 from fractions import Fraction
+from functools import partial
 
 import av
 import numpy as np
@@ -21,35 +21,18 @@ _TO_YUV = torch.tensor(_BT601) / PEAK
 _OFFSETS = torch.tensor([16.0, 128, 128]).view(3, 1, 1, 1)
 
 
-class Chroma:
-    """`subsampled` as a degradation, of (frame, height, width, channel) clips."""
+class Compression:
+    """A codec as a degradation, of (frame, height, width, channel) clips."""
+
+    def __init__(self, name: str, level: int | None = None) -> None:
+        self._codec: Callable[[Tensor], Tensor] = subsampled
+        if name == "jpeg":
+            self._codec = partial(through_jpeg, quality=60 if level is None else level)
+        elif name == "h264":
+            self._codec = partial(through_h264, crf=28 if level is None else level)
 
     def __call__(self, clean: Tensor, generator: torch.Generator) -> Tensor:
-        return in_colour(self.code, clean.movedim(-1, 0)).movedim(0, -1)
-
-    def code(self, clip: Tensor) -> Tensor:
-        """Compress and decode a (3, time, height, width) clip."""
-        return subsampled(clip)
-
-
-@dataclass
-class Jpeg(Chroma):
-    """`through_jpeg` as a degradation."""
-
-    quality: int = 60
-
-    def code(self, clip: Tensor) -> Tensor:
-        return through_jpeg(clip, self.quality)
-
-
-@dataclass
-class H264(Chroma):
-    """`through_h264` as a degradation."""
-
-    crf: int = 28
-
-    def code(self, clip: Tensor) -> Tensor:
-        return through_h264(clip, self.crf)
+        return in_colour(self._codec, clean.movedim(-1, 0)).movedim(0, -1)
 
 
 def in_colour(codec: Callable[[Tensor], Tensor], clip: Tensor) -> Tensor:

@@ -81,7 +81,7 @@ class Fronts:
 
 
 def _spans(steps: int, lengths: tuple[int, int], random: Random) -> Iterator[range]:
-    """Stretches of random length, end to end. They begin long before step 0, at no set phase."""
+    """Segments of random length, end to end. They begin long before step 0, at no set phase."""
     start = -4 * lengths[1]
     while start < steps:
         stop = start + round(random.uniform(*lengths))

@@ -36,17 +36,18 @@ class Entry:
 
 
 _HERE, _NO_LEVEL = "dmpjnet.datamodules.degradations.", range(0)
+_CODEC = _HERE + "codecs:Compression"
 
 DEGRADATIONS: dict[str, Entry] = {
     "gaussian-noise": Entry(_HERE + "noise:GaussianNoise"),
     "gaussian-blur": Entry(_HERE + "blurs:GaussianBlur", kind="blur"),
     "graph-blur": Entry(_HERE + "blurs:GraphBlur", kind="blur"),
-    "defocus": Entry(_HERE + "blurs:Defocus", "video", "blur", _NO_LEVEL, staged=True),
-    "motion": Entry(_HERE + "blurs:Motion", "video", "blur", _NO_LEVEL, staged=True),
+    "defocus": Entry(_HERE + "blurs:Lens", "video", "blur", _NO_LEVEL, ("defocus",), staged=True),
+    "motion": Entry(_HERE + "blurs:Lens", "video", "blur", _NO_LEVEL, ("motion",), staged=True),
     "camera": Entry(_HERE + "camera:Camera", "video", "noise", _NO_LEVEL, staged=True),
-    "chroma": Entry(_HERE + "codecs:Chroma", "video", "codec", _NO_LEVEL, staged=True),
-    "jpeg": Entry(_HERE + "codecs:Jpeg", "video", "codec", range(101), staged=True),
-    "h264": Entry(_HERE + "codecs:H264", "video", "codec", range(52), staged=True),
+    "chroma": Entry(_CODEC, "video", "codec", _NO_LEVEL, ("chroma",), staged=True),
+    "jpeg": Entry(_CODEC, "video", "codec", range(101), ("jpeg",), staged=True),
+    "h264": Entry(_CODEC, "video", "codec", range(52), ("h264",), staged=True),
     "sweeps": Entry(_HERE + "interference:Interfering", "series", arguments=("sweeps",)),
     "fronts": Entry(_HERE + "interference:Interfering", "series", arguments=("fronts",)),
     **{x: Entry(_HERE + "faults:Fault", "series", None, _NO_LEVEL, (x,)) for x in FAULTS},

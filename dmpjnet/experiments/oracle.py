@@ -12,10 +12,11 @@ from dmpjnet import graphs
 from dmpjnet.datamodules.catalogue import locate_data
 from dmpjnet.datamodules.degradations.blurs import BLUR_WIDTH, GaussianBlur
 from dmpjnet.datamodules.degradations.noise import GaussianNoise
+from dmpjnet.datamodules.problem import Problem
 from dmpjnet.datamodules.sources import load_source
 from dmpjnet.datamodules.tasks import task_for
 from dmpjnet.datamodules.video import SIGMA
-from dmpjnet.datamodules.video_sources import gather_videos
+from dmpjnet.datamodules.video_sources import Videos
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.video.footage import find_videos
 from dmpjnet.formats.video.sniffing import medium_of
@@ -172,8 +173,8 @@ class OnVideo(Experiment):
         root = locate_data(settings.data, settings.data_dir)
         first = find_videos(root, settings.exclude, settings.distinct)[0]
         size = 512 if settings.size is None else settings.size
-        videos, _ = gather_videos(first, None, settings, size, square=True)
-        return videos["."].read(slice(None))
+        videos = Videos(Problem(settings, self.task), first, size, square=True)
+        return videos.named["."].read(slice(None))
 
     def _apply(self, restore: Callable[[Tensor], Tensor], signal: Tensor) -> Tensor:
         restored = blend_patches(restore, signal.permute(3, 0, 1, 2)[None])

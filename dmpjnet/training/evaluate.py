@@ -6,9 +6,10 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from dmpjnet.datamodules.base import IN_MEMORY, Record, RestorationData
+from dmpjnet.datamodules.base import Record, RestorationData
 from dmpjnet.datamodules.catalogue import dataset_named, locate_data
 from dmpjnet.datamodules.loading import load_data, module_for
+from dmpjnet.datamodules.problem import IN_MEMORY
 from dmpjnet.datamodules.tasks import Impute, task_for
 from dmpjnet.datamodules.video import VideoDataModule
 from dmpjnet.errors import DmpjnetError

@@ -107,6 +107,16 @@ def test_a_trees_own_folders_are_the_split(train, val, test):
     assert f"test: {', '.join(test.split())}" in data.summary
 
 
+def test_a_video_without_a_blurred_copy_is_blurred_when_a_run_on_stills_is_scored():
+    copies(sharp="train/{}/sharp", blurred="train/{}/blur")
+    write("test/a/sharp", sharp(7))
+    write_frames("stills", sharp(8))
+    trained = load(task="deblur", stills="stills")
+    data = load_data(replace(trained.settled(), stills=None), None, trained.describe())
+    expected = gaussian_filter(sharp(7) * 1.0, 2.6, mode="mirror", radius=7, axes=(1, 2))
+    np.testing.assert_allclose(scored(data, "noisy"), expected, atol=0.51)
+
+
 @pytest.mark.parametrize(
     "settings",
     [{}, {"split": "time"}, {"split": "video"}, {"protocol": "paper"}, {"degrade": "jpeg"}],

@@ -1,6 +1,5 @@
 """The data module that `universal` is pretrained on: many networks, under random damage."""
 
-import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -18,7 +17,9 @@ from dmpjnet.datamodules.batch import Batch
 from dmpjnet.datamodules.catalogue import data_root
 from dmpjnet.datamodules.degradations.faults import deviations
 from dmpjnet.datamodules.degradations.noise import GaussianNoise
+from dmpjnet.datamodules.problem import Problem
 from dmpjnet.datamodules.sources import load_source
+from dmpjnet.datamodules.tasks import task_for
 from dmpjnet.errors import DmpjnetError, some
 from dmpjnet.formats.columns.runs import inner_range
 from dmpjnet.formats.series.sensors import Sensors
@@ -60,7 +61,7 @@ class CorpusData(RestorationData):
     window_choices, overlaps = (training.CROP,), (1,)
 
     def __init__(self, settings: DataSettings) -> None:
-        super().__init__(settings)
+        super().__init__(Problem(settings, task_for(settings.task)[0]))
         damage = ["faults", "interference", "blur", "noisy", "degrade", "stills", "graph"]
         damage += FOR_ONE_SERIES
         damage += ["sigma"] if settings.sigma else []
@@ -128,8 +129,7 @@ class CorpusData(RestorationData):
             part: [[name, span[part].start, span[part].stop] for name, span in spans.items()]
             for part in splits.PARTS
         }
-        shapes = repr([(name, series.shape) for name, series in self._networks.items()])
-        fingerprint = hashlib.sha256(shapes.encode()).hexdigest()[:16]
+        fingerprint = digest([(name, series.shape) for name, series in self._networks.items()])
         record = {"split": split, "fingerprint": fingerprint, "sites": list(self._sites)}
         contents = digest(*self._networks.values(), *self._sites.values())
         return record | {"contents": {"data": contents}}

@@ -74,10 +74,10 @@ class MixedNoiseCrops(MixedCrops):
             size *= _SINGLES if length == 1 else 1
         channels = 1 if random.random() < _GREY_SHARE else self._channels
         shape = channels, length, batching.crop
-        clean, damaged = zip(
+        clean, degraded = zip(
             *(self._example(random, shape, batching.levels) for _ in range(size)), strict=True
         )
-        return as_batch(clean, damaged)
+        return as_batch(clean, degraded)
 
     def _example(
         self,
@@ -85,7 +85,7 @@ class MixedNoiseCrops(MixedCrops):
         shape: tuple[int, int, int],
         levels: Sequence[float] | None,
     ) -> tuple[Tensor, Degraded]:
-        """Draw a clean clip of (channels, length, side), and its damaged copy."""
+        """Draw a clean clip of (channels, length, side), and its degraded copy."""
         channels, length, side = shape
         if self.stills and random.random() < (0.6 if channels == 1 else 0.02):
             clean = self.stills.specimen_clip(random, length, side, channels)
@@ -101,13 +101,13 @@ class MixedNoiseCrops(MixedCrops):
             return _measured(clean, random)
         clean = clean.round() if random.random() < 0.7 else clean
         if random.random() < _NOISELESS_SHARE:  # compression alone is not ours to undo
-            damaged = with_noise(clean, None, 0.0, random)
-            return damaged.clip, damaged._replace(white=False)
+            degraded = with_noise(clean, None, 0.0, random)
+            return degraded.clip, degraded._replace(white=False)
         sigma = self._any_sigma(random, camera, levels)
-        damaged = with_noise(clean, camera, sigma, random)
-        if length > 2 and damaged.white and random.random() < _SPECKED_SHARE:
-            damaged = damaged._replace(clip=_specked(damaged.clip, random), white=False)
-        return clean, damaged
+        degraded = with_noise(clean, camera, sigma, random)
+        if length > 2 and degraded.white and random.random() < _SPECKED_SHARE:
+            degraded = degraded._replace(clip=_specked(degraded.clip, random), white=False)
+        return clean, degraded
 
     def _scene(self, random: np.random.Generator, shape: tuple[int, int, int]) -> Tensor:
         channels, length, side = shape

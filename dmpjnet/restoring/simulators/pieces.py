@@ -1,4 +1,4 @@
-"""Damaged pieces of real and simulated networks, for a model that is to restore any network."""
+"""Degraded pieces of real and simulated networks, for a model that is to restore any network."""
 
 from collections.abc import Sequence
 
@@ -65,7 +65,7 @@ def with_faults(clean: np.ndarray, random: np.random.Generator) -> TrainingPair:
 
 
 def with_noise_and_gaps(clean: np.ndarray, random: np.random.Generator) -> TrainingPair:
-    """Make a pair with the damage that is left once faults have become gaps."""
+    """Make a pair with the degradation that is left once faults have become gaps."""
     series = MixedFaults(clean, random)
     noise, sigma = series.any_noise(), np.full(clean.shape[1], np.nan)
     if noise == "white" and random.random() < 0.2:
@@ -74,21 +74,21 @@ def with_noise_and_gaps(clean: np.ndarray, random: np.random.Generator) -> Train
         sigma[random.random(len(sigma)) < random.choice([0.5, 1, 1, 1])] = 0
     if not sigma.all() or random.random() < (0.7 if noise == "none" else 0.35):
         series.any_gaps()
-    clean, damaged = clean.astype(float), series.values
+    clean, degraded = clean.astype(float), series.values
     for node in np.flatnonzero(~(sigma > 0)):  # skewed amounts are restored as their roots
-        known = damaged[~np.isnan(damaged[:, node]), node]
+        known = degraded[~np.isnan(degraded[:, node]), node]
         if len(known) and known.min() >= 0 and is_skewed(known, 2.5):
             clean[:, node] = np.sqrt(clean[:, node].clip(0))
-            damaged[:, node] = np.sqrt(damaged[:, node])
-    return _pair(clean, damaged, sigma, None)
+            degraded[:, node] = np.sqrt(degraded[:, node])
+    return _pair(clean, degraded, sigma, None)
 
 
 def _pair(
-    clean: np.ndarray, damaged: np.ndarray, sigma: np.ndarray | float, false: np.ndarray | None
+    clean: np.ndarray, degraded: np.ndarray, sigma: np.ndarray | float, false: np.ndarray | None
 ) -> TrainingPair:
-    if np.isnan(damaged).all():
-        damaged = clean
-    return TrainingPair(clean.T.copy(), damaged.T.copy(), np.zeros(clean.shape[1]) + sigma, false)
+    if np.isnan(degraded).all():
+        degraded = clean
+    return TrainingPair(clean.T.copy(), degraded.T.copy(), np.zeros(clean.shape[1]) + sigma, false)
 
 
 def _piece(series: np.ndarray, steps: int, nodes: int, random: np.random.Generator) -> np.ndarray:

@@ -21,7 +21,7 @@ _UNUSED = 0.1  # of the training steps: the most that a model's usual window may
 class ByTime:
     """The default protocol: three consecutive parts, and training windows that start anywhere.
 
-    A part is laid out as its stretches end to end. A stretch is consecutive steps of one recording.
+    A part is laid out as its segments end to end. A segment is consecutive steps of one recording.
 
     Attributes:
         usual_steps: How many steps to use unless --steps is given; None for all.
@@ -44,7 +44,7 @@ class ByTime:
         self.window = settings.window or self.usual_window
         ends = [*(start for start in source.starts if start < steps), steps]
         self._recordings = [range(*pair) for pair in pairwise(ends)]
-        self._split(source)
+        self._divide(source)
         #: The steps of each part.
         self.rows = {part: np.concatenate(spans) for part, spans in self._spans.items()}
 
@@ -58,19 +58,19 @@ class ByTime:
                 f"{longest}. Use a smaller --window."
             )
 
-    def stretches(self, part: str) -> list[slice]:
-        """The stretches of a part, as slices of it."""
+    def segments(self, part: str) -> list[slice]:
+        """The segments of a part, as slices of it."""
         ends = np.cumsum([0, *map(len, self._spans[part])]).tolist()
         return [slice(*pair) for pair in pairwise(ends)]
 
     def runs(self, part: str) -> list[slice]:
         """The runs of steps that a blur may mix."""
-        return self.stretches(part)
+        return self.segments(part)
 
     def items(self, part: str) -> list[slice]:
         """The slices of a part that a model restores at one go."""
         if not self.alone or (self.settings.whole_test and part == "test"):
-            return self.stretches(part)
+            return self.segments(part)
         return self._windows(part)
 
     def stride(self, window: int) -> int:
@@ -78,23 +78,23 @@ class ByTime:
         return max(1, window // _STARTS_PER_WINDOW)
 
     def starts(self, window: int, random: np.random.Generator) -> np.ndarray:
-        """Where an epoch's windows start in the training part. None crosses out of its stretch."""
-        stride, stretches = self.stride(window), self.stretches("train")
-        each = [np.arange(rows.start, rows.stop - window + 1, stride) for rows in stretches]
-        lasts = np.repeat([rows.stop - window for rows in stretches], list(map(len, each)))
+        """Where an epoch's windows start in the training part. None crosses out of its segment."""
+        stride, segments = self.stride(window), self.segments("train")
+        each = [np.arange(rows.start, rows.stop - window + 1, stride) for rows in segments]
+        lasts = np.repeat([rows.stop - window for rows in segments], list(map(len, each)))
         order = random.permutation(len(lasts))
         shifts = random.integers(stride, size=len(order))
         return np.minimum(np.concatenate(each)[order] + shifts, lasts[order])
 
     def describe(self, part: str) -> list[int]:
-        """The first step and the end of each of a part's stretches."""
+        """The first step and the end of each of a part's segments."""
         return [end for span in self._spans[part] for end in (span.start, span.stop)]
 
     def _parts(self, source: Source) -> dict[str, list[range]]:
         """The steps of each part, before they are cut where a recording ends."""
         return {part: [span] for part, span in splits.in_order(self.steps, self.fractions).items()}
 
-    def _split(self, source: Source) -> None:
+    def _divide(self, source: Source) -> None:
         self._spans = {
             part: [cut for span in spans for cut in _overlaps(span, self._recordings)]
             for part, spans in self._parts(source).items()
@@ -136,7 +136,7 @@ class PaperWindows(ByTime):
     usual_steps, usual_window = 1500, SHORTEST_WINDOW
     fresh_noise = False
 
-    def _split(self, source: Source) -> None:
+    def _divide(self, source: Source) -> None:
         # The paper gives a batch of 16 for the GNNs; 4, and 1 on SST, reproduce its filters.
         sst = self.settings.data == "sst"
         self.protocol = protocols.paper(100, 1, 16) if sst else protocols.paper(200, 4, 16)
@@ -145,10 +145,10 @@ class PaperWindows(ByTime):
         starts = [
             start for x in self._recordings for start in x[: len(x) // window * window : window]
         ]
-        chosen = splits.at_random(len(starts), self.settings.seed, self.fractions)
+        order = np.random.RandomState(self.settings.seed).permutation(starts)
         self._spans = {
-            part: [range(starts[k], starts[k] + window) for k in places]
-            for part, places in chosen.items()
+            part: [range(start, start + window) for start in sorted(order[span].tolist())]
+            for part, span in splits.in_order(len(starts), self.fractions).items()
         }
 
     def check_window(self, window: int) -> None:
@@ -156,7 +156,7 @@ class PaperWindows(ByTime):
         if sum(len(recording) // window for recording in self._recordings) < 5:
             raise self._too_short(window, 5 * window)
 
-    def stretches(self, part: str) -> list[slice]:
+    def segments(self, part: str) -> list[slice]:
         return self._windows(part) if self._recordings[1:] else [slice(0, len(self.rows[part]))]
 
     def runs(self, part: str) -> list[slice]:
@@ -220,7 +220,7 @@ class Aqi36(ByTime):
         }
 
 
-SCHEMES = {
+SPLITS = {
     "default": ByTime,
     "paper": PaperWindows,
     "tsi-bench": TsiBench,

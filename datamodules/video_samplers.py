@@ -12,12 +12,10 @@ from dmpjnet import protocols
 from dmpjnet.datamodules.augment import imitate_files, shuffle_axes
 from dmpjnet.datamodules.base import Batching
 from dmpjnet.datamodules.batch import Batch
-from dmpjnet.datamodules.degradations.chain import Step
 from dmpjnet.datamodules.degradations.noise import GaussianNoise
 from dmpjnet.datamodules.frame_cache import CachedVideo
-from dmpjnet.datamodules.tasks import Task
-from dmpjnet.datamodules.video_splits import Parts, Stretch, in_clips
-from dmpjnet.settings import DataSettings
+from dmpjnet.datamodules.problem import Problem
+from dmpjnet.datamodules.video_splits import Parts, Segment, in_clips
 from dmpjnet.windows import PATCH, mirror
 
 PAPER_WINDOW = 5
@@ -45,22 +43,16 @@ class RandomCrops:
     usual_window: ClassVar[int | None] = None
 
     def __init__(
-        self,
-        videos: list[CachedVideo],
-        parts: Parts,
-        noise: GaussianNoise,
-        settings: DataSettings,
-        task: Task,
-        steps: Sequence[Step],
+        self, videos: list[CachedVideo], parts: Parts, noise: GaussianNoise, problem: Problem
     ) -> None:
-        self.videos, self.noise, self.settings, self.task = videos, noise, settings, task
-        #: The deviation of the damage that is drawn beside the noise.
+        self.videos, self.noise, self._problem = videos, noise, problem
+        self.settings = settings = problem.settings
+        #: The deviation of the degradations that are drawn beside the noise.
         self.other_level = 0.0
         self.window = settings.window or self.usual_window
         self.parts = parts
-        if self.usual_window:
-            length = settings.window or self.usual_window
-            self.parts = {part: in_clips(stretches, length) for part, stretches in parts.items()}
+        if self.usual_window and self.window:
+            self.parts = {part: in_clips(spans, self.window) for part, spans in parts.items()}
         # A long video is drawn more often than a short one, but holds fewer new scenes per frame.
         weights = np.array([stop - start for _, start, stop in self.parts["train"]]) ** 0.25
         self._chances = weights / weights.sum()
@@ -107,29 +99,29 @@ class RandomCrops:
         pair = [self._channels_first(torch.from_numpy(x), window) for x in video.read(*where)]
         return mirror(mirror(torch.stack(pair), side, -2), side, -1)
 
-    def _pieces(self, part: str, length: int, most: int | None = None) -> list[Stretch]:
+    def _pieces(self, part: str, length: int, most: int | None = None) -> list[Segment]:
         """A part cut into clips of up to `length` frames; with `most`, that many, evenly spread."""
         pieces = [
-            Stretch(video, int(frames[0]), int(frames[-1]) + 1)
+            Segment(video, int(frames[0]), int(frames[-1]) + 1)
             for video, start, stop in self.parts[part]
             for frames in np.array_split(np.arange(start, stop), -(-(stop - start) // length))
         ]
         count = min(most or len(pieces), len(pieces))
         return [pieces[(2 * k + 1) * len(pieces) // (2 * count)] for k in range(count)]
 
-    def _read(self, stretch: Stretch, side: int | None) -> tuple[np.ndarray, np.ndarray]:
-        """The (clean, degraded) frames of a stretch; with `side`, only a central square."""
-        video = self.videos[stretch.video]
+    def _read(self, segment: Segment, side: int | None) -> tuple[np.ndarray, np.ndarray]:
+        """The (clean, degraded) frames of a segment; with `side`, only a central square."""
+        video = self.videos[segment.video]
         centre = [slice(max(0, n - side) // 2, (n + side) // 2) for n in video.shape[1:3] if side]
-        return video.read(slice(stretch.start, stretch.stop), *centre)
+        return video.read(slice(segment.start, segment.stop), *centre)
 
-    def _item(self, stretch: Stretch, side: int | None = None) -> Batch:
-        video, (clean, degraded) = self.videos[stretch.video], self._read(stretch, side)
+    def _item(self, segment: Segment, side: int | None = None) -> Batch:
+        video, (clean, degraded) = self.videos[segment.video], self._read(segment, side)
         noisy = [
-            self.noise.fixed(frame, self.settings.seed, stretch.video, index)
-            for index, frame in enumerate(degraded, stretch.start)
+            self.noise.fixed(frame, self.settings.seed, segment.video, index)
+            for index, frame in enumerate(degraded, segment.start)
         ]
-        if side and self.task.blurs and min(video.shape[1:3]) > side:
+        if side and self._problem.task.blurs and min(video.shape[1:3]) > side:
             # The border was blurred with pixels from outside this crop, so it is not scored.
             inner, border = clean[:, _BORDER:-_BORDER, _BORDER:-_BORDER], (_BORDER, _BORDER)
             clean = np.pad(inner, ((0, 0), border, border, (0, 0)), constant_values=np.nan)
@@ -157,18 +149,13 @@ class PaperClips(RandomCrops):
         clips = self.parts["train"]
         order = np.random.default_rng([self.settings.seed, epoch]).permutation(len(clips))
         items = [self._item(clips[i]) for i in order[index * batching.size :][: batching.size]]
-        return {
-            "clean": torch.stack(
-                [self._channels_first(x["clean"], batching.window) for x in items]
-            ),
-            "noisy": torch.stack(
-                [self._channels_first(x["noisy"], batching.window) for x in items]
-            ),
-            "sigma": torch.stack([x["sigma"] for x in items]),
-        }
+        clean = [self._channels_first(x["clean"], batching.window) for x in items]
+        noisy = [self._channels_first(x["noisy"], batching.window) for x in items]
+        sigma = torch.stack([x["sigma"] for x in items])
+        return {"clean": torch.stack(clean), "noisy": torch.stack(noisy), "sigma": sigma}
 
     def items(self, part: str) -> Sequence[Callable[[], Batch]]:
-        return [partial(self._item, stretch) for stretch in self.parts[part]]
+        return [partial(self._item, segment) for segment in self.parts[part]]
 
 
-SCHEMES = {"default": RandomCrops, "paper": PaperClips}
+SAMPLERS = {"default": RandomCrops, "paper": PaperClips}
