@@ -8,7 +8,7 @@ from dmpjnet.networks.base import Graph
 
 
 class APPNP(ResidualGNN):
-    """Predict H at each node alone, then spread it: Z ← (1 − α) Â Z + α H, `hops` times."""
+    """Predict H at each node alone, then propagate: Z ← (1 − α) Â Z + α H, `hops` times."""
 
     def __init__(
         self,

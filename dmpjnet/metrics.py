@@ -12,9 +12,9 @@ from dmpjnet.devices import full_precision
 PEAK = 255.0
 _SSIM_RADIUS = 5
 _FLAT = 1.0  # grey levels; a frame that deviates less from its own colour shows no picture
-#: A frame is as good as undamaged if its MSE is under both of these: one that gives 42 dB, which
+#: A frame is as good as clean if its MSE is under both of these: one that gives 42 dB, which
 #: the eye cannot tell from the clean frame, and this share of the mean over all frames.
-_UNDAMAGED_MSE, _UNDAMAGED_SHARE = 4.0, 0.1
+_CLEAN_MSE, _CLEAN_SHARE = 4.0, 0.1
 #: No frame counts as nearer than rounding to 8 bits leaves it, at 58.9 dB, or else, if all are
 #: that near, than this share of the mean MSE.
 _ROUNDING_MSE, _NEAREST_SHARE = 1 / 12, 0.01
@@ -37,14 +37,13 @@ class SignalScores(Metric):
     count: Tensor
     distance: Tensor
     size: Tensor
-    _sums: tuple[str, ...] = ("error", "energy", "count", "distance", "size")
 
     def __init__(self, absolute: bool = False, channels: Sequence[str] | None = None) -> None:
         # Every process scores the whole set, so there is nothing to gather.
         super().__init__(sync_on_compute=False)
         self.absolute = absolute
         self.by_channel = {name: SignalScores(absolute) for name in channels or ()}
-        for name in self._sums:
+        for name in ("error", "energy", "count", "distance", "size"):
             self.add_state(name, torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
 
     def update(self, restored: Tensor, clean: Tensor) -> None:
@@ -79,7 +78,7 @@ class FrameScores(SignalScores):
 
     A frame's PSNR has no upper bound, so a few frames with nothing to restore would decide the
     mean. Both means leave out the frames of one flat colour, and those that `add_input` shows to
-    be undamaged, unless no other is left. No result has a say in that, so the input and all
+    be as good as clean, unless no other is left. No result has a say in that, so the input and all
     models are scored on the same frames. The MSE and the SNR cover every frame.
 
     SSIM is scikit-image's with `gaussian_weights=True, use_sample_covariance=False,
@@ -114,16 +113,15 @@ class FrameScores(SignalScores):
             self.ssims.append(local.double().nanmean()[None])
 
     def add_input(self, degraded: Tensor, clean: Tensor) -> None:
-        """Take note of the damage of the frames that `update` was given."""
+        """Take note of the input's errors in the frames that `update` was given."""
         self.input_errors.append(_frame_errors(degraded.cpu(), clean.cpu()))
 
     def compute(self) -> dict[str, Tensor]:
         errors, scored = torch.cat(self.errors), torch.cat(self.contrasts) >= _FLAT
         scored = scored if scored.any() else ~errors.isnan()
         if self.input_errors:
-            damage = torch.cat(self.input_errors)
-            usual = damage[scored].mean().item()
-            scored &= damage >= min(_UNDAMAGED_MSE, _UNDAMAGED_SHARE * usual)
+            before = torch.cat(self.input_errors)
+            scored &= before >= min(_CLEAN_MSE, _CLEAN_SHARE * before[scored].mean().item())
         nearest = min(_ROUNDING_MSE, _NEAREST_SHARE * errors[scored].mean().item()) or _ROUNDING_MSE
         psnr = 10 * torch.log10(PEAK**2 / errors[scored].clamp_min(nearest))
         return super().compute() | {

@@ -8,7 +8,7 @@ from rich.console import Console
 
 from dmpjnet.commands.evaluate import OVERRIDES
 from dmpjnet.commands.parser import Parser
-from dmpjnet.commands.sweeps import SWEPT, add_sweeps, grid_parts, parse_grid, split, take_sweeps
+from dmpjnet.commands.sweeps import SWEPT, add_sweeps, grid_parts, parse_grid, take_sweeps
 from dmpjnet.datamodules.catalogue import locate_data
 from dmpjnet.datamodules.tasks import check_parts, task_for
 from dmpjnet.errors import DmpjnetError
@@ -36,7 +36,7 @@ def run(arguments: list[str]) -> int:
     fills_gaps = task_for(values["task"])[0].fills_gaps
     suited = [name for name in list_models() if name not in IMPUTERS or fills_gaps]
     groups = {"all": suited, "paper": PAPER_MODELS}
-    listed = split(values["models"]) or [""]
+    listed = values["models"] or [""]
     models = list(dict.fromkeys(model for name in listed for model in groups.get(name, [name])))
     console, stored = make_console(), values["pretrained"] is not None
     name = "runs" if values["runs"] else Path(values["data"] or Settings().data).stem
@@ -46,7 +46,7 @@ def run(arguments: list[str]) -> int:
     if stored:
         options = [x for x in values["options"].values() if not is_reference(x)]  # code is needed
         _refuse_beside("--pretrained", {"sweep": values["sweep"], "options": options or None}, {})
-        rows, frames = _score_stored(values, models, sigmas, parser.given.get("task"))
+        rows, frames = _score_stored(values, models, sigmas, parser.given)
     elif values["runs"]:
         rows, frames = _merged(values["runs"], out, sigmas, console)
     else:
@@ -76,8 +76,8 @@ def _parser() -> Parser:
         "--options.MODEL.NAME sets an option, or a setting such as lr, for one model.",
     )
     add = partial(parser.add_flag, group=SWEPT)
-    text = "names or MODULE:NAME, or the group all or paper"
-    add("--models", "--model", default="all", metavar="NAME,…", help=text)
+    text = "names or MODULE:NAME, or the group all or paper (default: all)"
+    add("--models", "--model", kind=list[str], default=["all"], metavar="NAME,…", help=text)
     add_sweeps(parser)
     text = (
         "values to try, as in lr=0.01,0.001 or gcn.hidden=32,64; the best is chosen on validation"
@@ -121,9 +121,8 @@ def _trained(
     from dmpjnet.experiments import compare
 
     runs = compare.plan(base, models, sigmas or [None], shifts, values["seeds"], sweep)
-    describe = compare.Descriptions(console)
-    compare.claim(out, base, runs, describe)
-    return compare.train_missing(runs, values["jobs"], console, describe, group=out.name)
+    compare.claim(out, base, runs, console)
+    return compare.train_missing(runs, values["jobs"], console, group=out.name)
 
 
 def _merged(
@@ -153,7 +152,7 @@ def _tabled(found: list[Outcome], sigmas: list[float]) -> tuple[list[Row], Frame
 
 
 def _score_stored(
-    values: dict[str, Any], models: list[str], sigmas: list[float], given_task: str | None
+    values: dict[str, Any], models: list[str], sigmas: list[float], given: dict[str, Any]
 ) -> tuple[list[Row], Frames]:
     from dmpjnet.experiments import compare_stored
     from dmpjnet.models.loading import load_pretrained
@@ -166,9 +165,10 @@ def _score_stored(
     data, task = values["data"] or Settings().data, values["task"]
     if checkpoints and values["data"] is None:
         stored = load_pretrained(checkpoints[0]).card.run
-        data, task = stored.data, given_task or stored.task
+        data, task = stored.data, given.get("task") or stored.task
     names = compare_stored.to_score(wanted, data, task, checkpoints)
     overrides = {name: values.get(name) or None for name in OVERRIDES}
-    overrides["task"] = task if task_for(task)[0].fills_gaps else given_task
+    overrides |= {name: given.get(name) for name in ("seed", "size")}  # for these, 0 is a value
+    overrides["task"] = task if task_for(task)[0].fills_gaps else given.get("task")
     overrides["protocol"] = values["protocol"] if values["protocol"] in BENCHMARKS else None
     return compare_stored.score(names, overrides, sigmas, values["seeds"], values["metrics"])

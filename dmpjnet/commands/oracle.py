@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dmpjnet.commands.parser import Parser
-from dmpjnet.commands.sweeps import SWEPT, add_sweeps, split, take_sweeps
+from dmpjnet.commands.sweeps import SWEPT, add_sweeps, distinct, take_sweeps
 from dmpjnet.errors import check_name
 from dmpjnet.models.registry import PAPER_TRANSFORMS, list_models, recipe_for
 from dmpjnet.reports.console import LABELS, headline, make_console, make_progress, print_table
@@ -29,13 +29,14 @@ _DEFAULTS = (
 def run(arguments: list[str]) -> None:
     examples = "--data sst --gso all", "--data clip.mp4 --task deblur --size 128"
     parser = Parser("oracle", *examples, note=_DEFAULTS)
-    add = partial(parser.add_flag, group=SWEPT, metavar="NAME,…")
-    add("--models", "--model", default=",".join(PAPER_TRANSFORMS), help="transforms, or all")
+    add = partial(parser.add_flag, group=SWEPT, kind=list[str], metavar="NAME,…")
+    text = f"transforms, or all (default: {','.join(PAPER_TRANSFORMS)})"
+    add("--models", "--model", default=["all"], help=text)
     add_sweeps(parser)
     parser.add_settings(Settings, _FLAGS)
     values = parser.parse(arguments)
     sigmas, shifts = take_sweeps(values)
-    models = PAPER_TRANSFORMS if values["models"] == "all" else split(values["models"]) or [""]
+    models = PAPER_TRANSFORMS if values["models"] == ["all"] else distinct(values["models"])
     transforms = [name for name in list_models() if recipe_for(name).uses_gso]
     for model in models:
         check_name("transform", model, transforms)

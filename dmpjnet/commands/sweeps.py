@@ -14,18 +14,15 @@ SWEPT = "what to compare"
 def add_sweeps(parser: Parser) -> None:
     """Add --sigma and --gso as comma-separated lists."""
     add, shifts = partial(parser.add_flag, group=SWEPT), ", ".join(SHIFTS)
-    add("--sigma", metavar="X,…", help="levels of noise to add to clean data (default: by data)")
-    add(
-        "--gso",
-        metavar="NAME,…",
-        default="lap",
-        help=f"shift operators: {shifts}, all of those, or magnetic",
-    )
+    text = "levels of noise to add to clean data (default: by data)"
+    add("--sigma", kind=list[float], help=text)
+    text = f"shift operators: {shifts}, all of those, or magnetic (default: lap)"
+    add("--gso", kind=list[str], metavar="NAME,…", default=["lap"], help=text)
 
 
-def split(text: str) -> list[str]:
-    """The distinct parts of a comma-separated list."""
-    return list(dict.fromkeys(part.strip() for part in text.split(",") if part.strip()))
+def distinct(names: list[str]) -> list[str]:
+    """Each name once. An empty list gives the name "", which is then refused as unknown."""
+    return list(dict.fromkeys(names or [""]))
 
 
 def grid_parts(value: Any) -> list[str]:
@@ -56,14 +53,10 @@ def _value(text: str) -> Any:
 
 def take_sweeps(values: dict[str, Any]) -> tuple[list[float], list[str]]:
     """Remove --sigma and --gso from parsed `values`, and return them checked."""
-    sigma, gso = values.pop("sigma"), values.pop("gso")
-    try:
-        sigmas = sorted({float(part) for part in split(sigma or "")})
-    except ValueError:
-        raise DmpjnetError(f"--sigma takes numbers separated by commas, not '{sigma}'.") from None
+    sigmas, gso = sorted(set(values.pop("sigma") or ())), values.pop("gso")
     for level in sigmas:
         DataSettings(sigma=level)
-    shifts = list(SHIFTS) if gso == "all" else split(gso) or [gso]
+    shifts = list(SHIFTS) if gso == ["all"] else distinct(gso)
     for shift in shifts:
         check_name("--gso", shift, ALL_SHIFTS)
     return sigmas, shifts

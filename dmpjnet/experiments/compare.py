@@ -48,30 +48,12 @@ def plan(
     return runs
 
 
-class Descriptions:
-    """Describes the data of runs as it is now, and reads it as seldom as it can."""
-
-    def __init__(self, console: Console | None = None) -> None:
-        self.console = console
-        self._found: dict[str, Record] = {}
-
-    def __call__(self, run: Settings) -> Record:
-        # These decide neither what is read nor, but for the paper's seed, how it is split.
-        aside = ["sigma", "batch_size", *["seed"] * (run.protocol != "paper")]
-        key = repr([x for x in asdict(DataSettings.pick(vars(run))).items() if x[0] not in aside])
-        if key not in self._found:
-            data = load_data(run)
-            if self.console and not self._found:
-                self.console.print(data.summary)
-            self._found[key] = data.describe()
-        return self._found[key]
-
-
-def claim(out: Path, base: Settings, runs: list[Settings], describe: Descriptions) -> None:
+def claim(out: Path, base: Settings, runs: list[Settings], console: Console) -> None:
     """Make sure that `out` is new or holds a comparison, and under --overwrite start it anew."""
     ours = base.overwrite or (out / _RECORD).is_file()
     folder.refuse_to_replace(out, () if ours else folder.TABLES)
-    describe(replace(runs[0], window=base.window))  # bad data is refused once, not by every run
+    # Bad data is refused once, and not by every run.
+    console.print(load_data(replace(runs[0], window=base.window)).summary)
     planned = {Path(str(run.out)): run for run in runs}
     for path in filter(Path.is_dir, out.glob("runs/*")) if base.overwrite else ():
         # Of a run from before run.json, only the record that is replaced here says what was asked.
@@ -83,10 +65,11 @@ def claim(out: Path, base: Settings, runs: list[Settings], describe: Description
 
 
 def train_missing(
-    runs: list[Settings], jobs: int, console: Console, describe: Descriptions, **arguments: Any
+    runs: list[Settings], jobs: int, console: Console, **arguments: Any
 ) -> list[Outcome]:
     """Train whatever has not finished yet, and return the outcome of every run."""
-    pending = [run for run in runs if not _is_done(run, describe)]
+    records: dict[str, Record] = {}
+    pending = [run for run in runs if not _is_done(run, records)]
     if len(pending) < len(runs):
         console.print(f"{len(runs) - len(pending)} of {len(runs)} runs are done already")
     errors = {}
@@ -107,17 +90,18 @@ def train_missing(
 
 def run_all(runs: list[Settings], jobs: int, console: Console, **arguments: Any) -> list[Row]:
     """`train_missing` for runs on any data, with a row for each."""
-    return [x.row() for x in train_missing(runs, jobs, console, Descriptions(), **arguments)]
+    return [x.row() for x in train_missing(runs, jobs, console, **arguments)]
 
 
-def _is_done(run: Settings, describe: Descriptions) -> bool:
+def _is_done(run: Settings, records: dict[str, Record]) -> bool:
     """Whether this very run has finished. Another one in its folder is refused, or overwritten."""
     path = folder.newest(Path(str(run.out)))
     saved = (path / folder.LAST).is_file()
     finished = folder.finished_metrics(path) is not None and path.name != folder.DRAFT
     if not ((saved or finished) and (stored := Identity.find(path))):
         return False
-    difference = _with_asked(stored, path).other_settings(run) or stored.other_data(describe(run))
+    difference = _with_asked(stored, path).other_settings(run)
+    difference = difference or stored.other_data(_described(run, records))
     if stored.lengthened and not difference:
         difference = "was lengthened, so its learning rate took another course (--runs takes it)"
     if not run.overwrite:
@@ -126,6 +110,16 @@ def _is_done(run: Settings, describe: Descriptions) -> bool:
         return False  # without a run.json too little is known of it
     # Resuming a finished run scores it again.
     return (read_config(path / "config.yaml").get("metrics") or []) == (run.metrics or [])
+
+
+def _described(run: Settings, records: dict[str, Record]) -> Record:
+    """A run's data as it is now. It is read only if `records` does not have it yet."""
+    # These decide neither what is read nor, but for the paper's seed, how it is split.
+    aside = ["sigma", "batch_size", *["seed"] * (run.protocol != "paper")]
+    key = repr([x for x in asdict(DataSettings.pick(vars(run))).items() if x[0] not in aside])
+    if key not in records:
+        records[key] = load_data(run).describe()
+    return records[key]
 
 
 def _with_asked(stored: Identity, path: Path) -> Identity:

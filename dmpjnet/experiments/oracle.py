@@ -25,7 +25,7 @@ from dmpjnet.metrics import PEAK, FrameScores, SignalScores
 from dmpjnet.models.registry import recipe_for
 from dmpjnet.networks.base import Graph, Network
 from dmpjnet.settings import Settings
-from dmpjnet.windows import PATCH, blend_patches, interpolate_gaps
+from dmpjnet.windows import PATCH, Restore, blend_patches, interpolate_gaps
 
 #: The paper's noise levels for this experiment.
 SIGMAS = {"pemsd7m": (70, 80, 90), "pems08": (80, 100, 120), "sst": (15, 20, 25)}
@@ -84,20 +84,23 @@ class Experiment:
         first, last = slice(self.length), slice(len(self.clean) - self.length, None)
         seen = [self._draw(first, sigma, 0) for sigma in sigmas]
         fresh = [self._draw(first if sigma else last, sigma, 1) for sigma in sigmas]
-        inputs, targets = (self._batch(signals) for signals in zip(*seen, strict=True))
-        fresh_inputs = self._batch([noisy for noisy, _ in fresh])
         recipe = recipe_for(model)
         options = recipe.by_protocol.get("paper", {})
         graph = Graph(graphs.from_adjacency(self.adjacency), gso, directed=self.adjacency)
         network = recipe.build(model, graph, self.window, options)
-        fit(network, inputs, targets, self.epochs, self.settings.lr or 0.01, tick)
-        with torch.no_grad():
-            outputs = [network(batch).chunk(len(sigmas)) for batch in (inputs, fresh_inputs)]
+
+        def fit_and_restore(pieces: Tensor) -> Tensor:
+            inputs, fresh_inputs, targets = pieces.contiguous().chunk(3)
+            fit(network, inputs, targets, self.epochs, self.settings.lr or 0.01, tick)
+            with torch.no_grad():
+                return torch.cat([network(inputs), network(fresh_inputs), targets])
+
+        signals = [noisy for noisy, _ in seen + fresh] + [clean for _, clean in seen]
+        outputs = self._in_pieces(fit_and_restore, torch.stack(signals)).chunk(3)[:2]
         fits = []
-        for (noisy, clean), (_, other), fitted, tried in zip(seen, fresh, *outputs, strict=True):
-            restored = self._join(fitted, clean)
+        for (noisy, clean), (_, other), restored, tried in zip(seen, fresh, *outputs, strict=True):
             scores = self._score("", restored, clean) | self._score("input_", noisy, clean)
-            scores |= self._score("fresh_", self._join(tried, other), other)
+            scores |= self._score("fresh_", tried, other)
             fits.append(Fit(scores, clean, noisy, restored))
         return fits
 
@@ -114,25 +117,9 @@ class Experiment:
         """Set `adjacency`, `sigmas` and `length`. Return the data clean, and before its noise."""
         raise NotImplementedError
 
-    def _apply(self, restore: Callable[[Tensor], Tensor], signal: Tensor) -> Tensor:
-        """Cut a signal into pieces, pass them to `restore` as one batch, and join the result."""
+    def _in_pieces(self, restore: Restore, signals: Tensor) -> Tensor:
+        """Pass stacked signals to `restore` as one (piece, node, window) batch, and join them."""
         raise NotImplementedError
-
-    def _join(self, pieces: Tensor, like: Tensor) -> Tensor:
-        """Put one signal's pieces back together, in the shape of `like`."""
-        return self._apply(lambda _: pieces, like)
-
-    def _batch(self, signals: Sequence[Tensor]) -> Tensor:
-        """Cut signals into the (piece, node, window) batch that a network takes."""
-        pieces: list[Tensor] = []
-
-        def keep(batch: Tensor) -> Tensor:
-            pieces.append(batch)
-            return batch
-
-        for signal in signals:
-            self._apply(keep, signal)
-        return torch.cat(pieces)
 
 
 class OnSeries(Experiment):
@@ -152,8 +139,9 @@ class OnSeries(Experiment):
             filled = GaussianBlur(self.settings.blur or BLUR_WIDTH).along((0,), filled)
         return clean, filled
 
-    def _apply(self, restore: Callable[[Tensor], Tensor], signal: Tensor) -> Tensor:
-        return restore(signal.unflatten(0, (-1, self.window)).mT).mT.flatten(0, 1)
+    def _in_pieces(self, restore: Restore, signals: Tensor) -> Tensor:
+        windows = signals.flatten(0, 1).unflatten(0, (-1, self.window))
+        return restore(windows.mT).mT.reshape(signals.shape)
 
 
 class OnVideo(Experiment):
@@ -176,9 +164,8 @@ class OnVideo(Experiment):
         videos = Videos(Problem(settings, self.task), first, size, square=True)
         return videos.named["."].read(slice(None))
 
-    def _apply(self, restore: Callable[[Tensor], Tensor], signal: Tensor) -> Tensor:
-        restored = blend_patches(restore, signal.permute(3, 0, 1, 2)[None])
-        return restored[0].permute(1, 2, 3, 0).clamp(0, PEAK)
+    def _in_pieces(self, restore: Restore, signals: Tensor) -> Tensor:
+        return blend_patches(restore, signals.movedim(-1, 1)).movedim(1, -1).clamp(0, PEAK)
 
 
 def experiment_for(settings: Settings) -> Experiment:

@@ -24,7 +24,7 @@ _OF_THE_TEST = (
     *("task", "protocol", "interference", "blur", "faults", "degrade", "hide"),
     *("size", "test_frames", "whole_test", "trainer.limit_test_batches"),
 )
-_ROUNDING = 1e-4  # the most that two processors differ by, on the MSE of one damaged input
+_ROUNDING = 1e-4  # the most that two processors differ by, on the MSE of one degraded input
 
 
 @dataclass(frozen=True)

@@ -86,13 +86,9 @@ def _is_set(outcome: Outcome, name: str) -> bool:
 def _spelled(name: str, value: Any) -> str:
     if name in ("init", "stills") and value:
         return Path(value).as_posix()
-    return (
-        "default"
-        if value is None
-        else str(value).lower()
-        if isinstance(value, bool)
-        else str(value)
-    )
+    if isinstance(value, bool):
+        return str(value).lower()
+    return "default" if value is None else str(value)
 
 
 def _refuse_repeat(one: Outcome, other: Outcome) -> None:

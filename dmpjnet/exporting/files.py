@@ -20,7 +20,7 @@ from dmpjnet.models.restorer import Restorer
 from dmpjnet.storage import atomic
 
 VERSION = 1
-_TOLERANCE = 2e-3  # of each sensor's spread; rounding stays well below it
+_TOLERANCE = 2e-3  # of each sensor's deviation; rounding stays well below it
 _GAPS = 0.3  # the share of the trial's cells that are empty, for a model that takes gaps
 Runner = Callable[[Tensor, Tensor], Tensor]
 
@@ -117,7 +117,7 @@ def _trial(model: Restorer, function: OnWindows, size: int) -> tuple[Tensor, Ten
 
 
 def _error(model: Restorer, function: OnWindows, run: Runner, size: int) -> float:
-    """The largest difference from the restorer on a trial batch, over each sensor's spread."""
+    """The largest difference from the restorer on a trial batch, over each sensor's deviation."""
     windows, sigma = _trial(model, function, size)
     pairs = zip(windows.movedim(-1, 1), sigma.tolist(), strict=True)
     wanted = torch.stack([model(series, level) for series, level in pairs]).movedim(1, -1)

@@ -104,8 +104,8 @@ def _refuse_other_seeds(level: list[Entry]) -> None:
 
 def _cells(entry: Entry, best: Entry, metrics: Sequence[str]) -> dict[str, str]:
     def figure(value: float, margin: float = np.nan, style: str = ".2f") -> str:
-        spread = "" if np.isnan(margin) else f" ± {margin:{style}}"
-        return "" if np.isnan(value) else f"{value:{style}}{spread}"
+        interval = "" if np.isnan(margin) else f" ± {margin:{style}}"
+        return "" if np.isnan(value) else f"{value:{style}}{interval}"
 
     def listed(name: str) -> str:
         return ", ".join(dict.fromkeys(str(run.get(name, "")) for run in entry.runs.values()))

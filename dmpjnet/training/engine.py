@@ -16,6 +16,7 @@ import torch
 import yaml
 from lightning import Callback, Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.callbacks import LambdaCallback
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.profilers import PassThroughProfiler
@@ -56,19 +57,6 @@ class _NoProfiler(PassThroughProfiler):
 
     def profile(self, action_name: str) -> Any:
         return _NOTHING
-
-
-class _Listener(Callback):
-    """Takes back the signals, for which a Trainer sets handlers of its own whenever it starts."""
-
-    def on_train_start(self, *_: Any) -> None:
-        requests.listen()
-
-    def on_sanity_check_start(self, *_: Any) -> None:
-        requests.listen()
-
-    def on_test_start(self, *_: Any) -> None:
-        requests.listen()
 
 
 def parse_trainer_options(options: dict[str, Any]) -> dict[str, Any]:
@@ -151,7 +139,10 @@ def make_trainer(
     arguments |= defaults | options
     # The starting weights compete on this validation, so it is whole or there is none.
     arguments["num_sanity_val_steps"] = -1 if arguments.get("num_sanity_val_steps", -1) else 0
-    arguments["callbacks"] = [_Listener(), *(callbacks or []), *_listed(options.get("callbacks"))]
+    # A Trainer sets signal handlers of its own whenever it starts, so take the signals back.
+    starts = "on_train_start", "on_sanity_check_start", "on_test_start"
+    listener = LambdaCallback(**dict.fromkeys(starts, lambda *_: requests.listen()))
+    arguments["callbacks"] = [listener, *(callbacks or []), *_listed(options.get("callbacks"))]
     arguments["plugins"] = [SafeCheckpointIO(), *_listed(options.get("plugins"))]
     for plugin in arguments["plugins"]:
         if isinstance(plugin, SLURMEnvironment):

@@ -83,17 +83,14 @@ def _write_arrays(path: Path, arrays: dict[str, Any]) -> None:
 
 
 def _example(model: Restorer) -> dict[str, np.ndarray]:
-    first, names = (
-        model.predictions[0],
-        {"clean": "clean", "degraded": "noisy", "restored": "restored"},
-    )
-    return {name: first[key].detach().numpy() for name, key in names.items()}
+    names = {"clean": "clean", "degraded": "noisy", "restored": "restored"}
+    return {name: model.predictions[0][key].detach().numpy() for name, key in names.items()}
 
 
 def _draw(out: Path, model: Restorer, history: list[dict[str, float]]) -> None:
     # matplotlib takes as long to import as a short run.
     from dmpjnet.reports import plots
-    from dmpjnet.training.transform_plot import has_transform, plot_transform
+    from dmpjnet.training.transform_plot import plot_transform, transform_in
 
     if model.medium == SERIES:
         first = {name: x if x.ndim < 3 else x[..., 0] for name, x in _example(model).items()}
@@ -102,7 +99,7 @@ def _draw(out: Path, model: Restorer, history: list[dict[str, float]]) -> None:
         figures = {"frames": plots.frames(middle_frames(model))}
     if len(history) > 1:
         figures["learning_curve"] = plots.learning_curve(history)
-    if has_transform(model):
+    if transform_in(model) is not None:
         figures["filter"] = plot_transform(model)
     for name, figure in figures.items():
         plots.save_figure(figure, out / f"{name}.png")

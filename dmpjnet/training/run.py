@@ -2,13 +2,12 @@
 
 from contextlib import ExitStack
 from dataclasses import asdict, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning import Trainer
-from lightning.pytorch.callbacks import StochasticWeightAveraging
+from lightning.pytorch.callbacks import LambdaCallback, StochasticWeightAveraging
 from rich.console import Console
 
 from dmpjnet.datamodules.base import RestorationData
@@ -26,7 +25,7 @@ from dmpjnet.training import engine, results, weights_and_biases
 from dmpjnet.training.callbacks import EpochBar, Tracker
 from dmpjnet.training.folder import LAST, RunFolder, finished_metrics, untrained_note
 from dmpjnet.training.identity import Identity
-from dmpjnet.training.saver import OnSetup, Reseeder, Saver
+from dmpjnet.training.saver import Reseeder, Saver
 
 _OTHER_PROCESSES = ("spawn", "fork", "notebook")  # in the names of Lightning's strategies
 
@@ -54,11 +53,17 @@ def train(
         identity = Identity.of(settings, run, model.card.data)
         extended = bool(stored and stored.other_settings(run))
         identity = stored.continued(identity, extended) if stored else identity
-        begin, tracker = partial(folder.begin, run, identity), Tracker(model)
+
+        def begin(trainer: Trainer, *_: Any, **__: Any) -> None:
+            if trainer.is_global_zero:
+                folder.begin(run, identity)
+
         if (steps := trainer_options.pop("max_steps", -1)) >= 0:
             model.max_steps = steps
         if folder.checkpoint:  # an unbroken run would not validate here
             trainer_options["num_sanity_val_steps"] = 0
+        recorder = LambdaCallback(setup=begin)  # by then, all the processes have seen the folder
+        tracker = Tracker(model)
         saver = Saver(tracker, data, folder.work, seconds, extended)
         folder.remove_automatic_checkpoints()
         logger = run.wandb and logging.enter_context(
@@ -67,7 +72,7 @@ def train(
         with make_progress(console) as progress:
             trainer = engine.make_trainer(
                 trainer_options,
-                [OnSetup(begin), Reseeder(run.seed), tracker, EpochBar(tracker, progress), saver],
+                [recorder, Reseeder(run.seed), tracker, EpochBar(tracker, progress), saver],
                 max_epochs=run.epochs,
                 default_root_dir=folder.path,
                 logger=logger,
@@ -91,7 +96,7 @@ def train(
         if tracker.best_step == 0:
             console.print(f"note: {untrained_note(run)}")
         if trainer.is_global_zero:
-            begin()  # if the Trainer had nothing to do
+            begin(trainer)  # if the Trainer had nothing to do
             metrics["val"] = model.eval().validate_on(data, own=True)
             _save_results(folder.work, model, tracker)
             results.publish(folder.work, model, metrics, tracker.history, console)
@@ -119,8 +124,11 @@ def _prepared(
         console.print(f"Resuming from {folder.checkpoint}")
     elif settings.resume and not folder.stored:
         console.print(f"Nothing to resume in {folder.path}, so the run starts anew")
-    if settings.init and not folder.checkpoint and (note := _damage_note(model, data.settings)):
-        console.print(f"note: {note}")
+    if settings.init and not folder.checkpoint and _other_degradation(model, data.settings):
+        console.print(
+            "note: --init keeps the kinds of damage that the checkpoint learned. Drop it to learn "
+            "these."
+        )
     began = engine.clock()
     model.prepare(data, settings.epochs)
     seconds, run = engine.clock() - began, model.card.run
@@ -159,8 +167,8 @@ def _save_results(out: Path, model: Restorer, tracker: Tracker) -> None:
         tracker.write_history(out)
 
 
-def _damage_note(model: Restorer, asked: DataSettings) -> str | None:
-    """Say so, if fine-tuning meets other damage than a series' adaptive model has surveyed."""
+def _other_degradation(model: Restorer, asked: DataSettings) -> bool:
+    """Whether fine-tuning meets other degradations than a series' adaptive model has learned."""
     before, now = (
         (
             x.interference,
@@ -170,9 +178,7 @@ def _damage_note(model: Restorer, asked: DataSettings) -> str | None:
         )
         for x in (model.card.run, asked)
     )
-    if before == now or (model.card.model, model.medium) != (DEFAULT_MODEL, SERIES):
-        return None
-    return "--init keeps the kinds of damage that the checkpoint learned. Drop it to learn these."
+    return before != now and (model.card.model, model.medium) == (DEFAULT_MODEL, SERIES)
 
 
 def model_and_data(settings: Settings) -> tuple[Restorer, RestorationData]:

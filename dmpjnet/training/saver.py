@@ -1,7 +1,6 @@
 """Save a run so that it can be resumed at any step, and end as an unbroken one would."""
 
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -136,14 +135,3 @@ class Reseeder(Callback):
         # Seeding every kind of device takes as long as a small model's step.
         on_cpu = model.device.type == "cpu"
         (torch.default_generator.manual_seed if on_cpu else torch.manual_seed)(seed)
-
-
-class OnSetup(Callback):
-    """Calls a function in the first process, when all the others have joined it."""
-
-    def __init__(self, action: Callable[[], None]) -> None:
-        self.action = action
-
-    def setup(self, trainer: Trainer, *_: Any, **__: Any) -> None:
-        if trainer.is_global_zero:
-            self.action()

@@ -58,7 +58,7 @@ def plot_transform(
         channel = (model.card.channels or []).index(channel)
     if not 0 <= channel < len(networks):
         raise DmpjnetError(f"The model's channels are 0 to {len(networks) - 1}, not {channel}.")
-    if (transform := _transform_in(networks[channel])) is None:
+    if (transform := transform_in(networks[channel])) is None:
         raise DmpjnetError(
             f"{model.card.model} has no joint transform to draw. Take one of the dmpjfrft models."
         )
@@ -71,12 +71,8 @@ def plot_transform(
     return plots.orders_and_filter(*orders, None if response is None else _plain(response), spectra)
 
 
-def has_transform(model: Restorer) -> bool:
-    """Whether `plot_transform` can draw a model."""
-    return _transform_in(model) is not None
-
-
-def _transform_in(module: nn.Module) -> "JointTransform | None":
+def transform_in(module: nn.Module) -> "JointTransform | None":
+    """The transform that `plot_transform` would draw, if there is one."""
     # A network with a transform has loaded that module, and the others need not.
     joint = sys.modules.get("dmpjnet.transforms.joint")
     found = (part for part in module.modules() if joint and isinstance(part, joint.JointTransform))
@@ -92,10 +88,8 @@ def _spectra(
     noisy = model.scaler.held(model.checked(model.arranged(signal)[0])[: model.network.window])
     spectra = {}
     for name, series in (("before", noisy), ("after", model(noisy, sigma))):
-        scaled = interpolate_gaps(model.scaler(series.flatten(1).T))[
-            channel :: model.scaler.channels
-        ]
-        window = mirror(scaled, transform.time.size, 1)[:, : transform.time.size]
+        rows = model.scaler(series.flatten(1).T)[channel :: model.scaler.channels]
+        window = mirror(interpolate_gaps(rows), transform.time.size, 1)[:, : transform.time.size]
         spectra[f"spectrum {name}"] = _plain(transform(window).abs())
     return spectra
 

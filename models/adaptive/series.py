@@ -67,7 +67,7 @@ class AdaptiveFilter(Network):
         neighbours = torch.tensor(graphs.shift_operator(graph.adjacency, "row-adj")).float()
         self.refiner = Refiner(neighbours, hidden) if refine else None
         self.damage = DegradationRemover(neighbours, search_orders)  # checkpoints fix this name
-        self._learns_damage = learn_damage
+        self._learns_degradation = learn_damage
         #: False if removing the degradation leaves no noise and no blur to filter.
         self.filters = True
         self.register_load_state_dict_post_hook(type(self)._settle_filter)
@@ -77,7 +77,7 @@ class AdaptiveFilter(Network):
     def calibrate(self, data: DataDescription) -> None:
         """Start at the best linear filter, with its spectrum measured out of sample."""
         assert data.series is not None
-        if self._learns_damage and data.pairs and (data.gappy or not data.white):
+        if self._learns_degradation and data.pairs and (data.gappy or not data.white):
             with torch.random.fork_rng(devices=[]):
                 torch.default_generator.manual_seed(0)
                 blurred = not torch.equal(*data.series)

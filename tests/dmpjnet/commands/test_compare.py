@@ -96,3 +96,10 @@ def test_the_oracle_on_video(run):
     (row,) = rows_in("out/results.csv")
     assert float(row["psnr"]) > float(row["input_psnr"]) + 10 and "later steps" in printed
     assert Path("out/frames.png").is_file()
+
+
+def test_a_given_seed_of_0_replaces_that_of_a_checkpoint(run, series_csv):
+    run(f"train --data {series_csv} --model mean --seed 3 --out mine")
+    for flags, seed in (("", "3"), ("--seed 0", "0")):
+        run(f"compare --pretrained mine --models mean {flags} --out {seed}")
+        assert [row["seed"] for row in rows_in(f"{seed}/results.csv")] == [seed]
