@@ -2,6 +2,7 @@ from .containers.arrays import Arrays as Arrays
 from .containers.arrays import open_arrays as open_arrays
 from .containers.arrow_columns import arrow_type as arrow_type
 from .containers.parquet import Parquet as Parquet
+from .containers.sheet import open_table as open_table
 from .containers.workbook import Spreadsheet as Spreadsheet
 from .graphs.graph_file import open_graph as open_graph
 from .graphs.objects import GraphObject as GraphObject
@@ -12,5 +13,4 @@ from .series.long_table import LongTable as LongTable
 from .series.masks import read_mask as read_mask
 from .series.netcdf import open_netcdf as open_netcdf
 from .series.table_opening import open_sheet as open_sheet
-from .series.table_opening import open_table_signal as open_table_signal
 from .series.table_opening import read_ids as read_ids

@@ -4,9 +4,7 @@ import math
 import shutil
 import zipfile
 import zlib
-from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Sequence
 from importlib.util import find_spec
 from io import BytesIO
 from pathlib import Path
@@ -20,7 +18,7 @@ from scipy.io.matlab import varmats_from_mat
 
 from dmpjnet import graphs
 from dmpjnet.errors import DmpjnetError, need
-from dmpjnet.formats.containers.hdf5_widening import plugins_of, widen
+from dmpjnet.formats.containers.hdf5_widening import copy_widened, plugins_of
 from dmpjnet.formats.containers.number_types import NumberType
 from dmpjnet.formats.guards import check_values, parsing
 from dmpjnet.storage import copy_zip
@@ -33,8 +31,8 @@ _MAT_FLAGS, _MAT_GLOBAL = 17, 4  # the byte of a variable that holds its flags, 
 _MAT_HEADER, _MAT_OBJECTS = 128, slice(116, 124)  # the latter holds the offset of their data
 #: What becomes of a cell: whether it is written anew, and with which value. NaN empties it.
 CHANGE = np.dtype([("changed", bool), ("value", np.float64)])
-#: Indices into an array, each with its `CHANGE`s.
-Pieces = Iterator[tuple[tuple[Any, ...], np.ndarray]]
+#: Each is the name of an array, an index into it, and the `CHANGE`s there.
+Pieces = Iterable[tuple[str, tuple[Any, ...], np.ndarray]]
 
 
 def changes_of(changed: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -48,12 +46,9 @@ class Arrays:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.shapes: dict[str, tuple[int, ...]] = {}
-        #: Names of the arrays that hold numbers.
-        self.numeric: list[str] = []
-        #: For each array, the numbers that the file says stand for no reading.
-        self.fills: dict[str, list[float]] = defaultdict(list)
-        #: For each array of numbers, their type, and whether they are truth values or named states.
-        self._types: dict[str, tuple[np.dtype[Any], bool]] = {}
+        #: The arrays that hold numbers, and how they do.
+        self.numeric: dict[str, NumberType] = {}
+        self._sparse: set[str] = set()
         self._loaded: dict[str, Any] = {}
 
     def read(self, name: str, where: tuple[Any, ...] = ()) -> np.ndarray:
@@ -64,35 +59,35 @@ class Arrays:
                 self._loaded[name] = self._load(name)
         return self._loaded[name][where]
 
-    def type_of(self, name: str) -> NumberType:
-        """How an array holds its numbers."""
-        dtype, states = self._types[name]
-        return NumberType(f"the array '{name}'", dtype, self.fills[name], states=states)
-
     def check_copy(self, name: str) -> None:
         """Refuse a file that would lose something if this array were written anew."""
+        if name in self._sparse:
+            raise DmpjnetError(
+                f"{self.path} holds a sparse matrix, and its copy would be none. Save it as a full "
+                "array."
+            )
 
-    def rewrite(self, target: Path, name: str, stored_as: NumberType, pieces: Pieces) -> None:
-        """Write a copy of the file with `pieces` put into one array."""
-        array, touched = self.read(name).astype(stored_as.written), False
-        for where, changes in pieces:
-            array[where] = stored_as.updated(array[where], changes)
-            touched |= bool(changes["changed"].any())
-        if touched:
-            self._save(target, name, array)
-        else:
+    def rewrite(self, target: Path, pieces: Pieces) -> None:
+        """Write a copy of the file with `pieces` put in. Only in HDF5 may several arrays change."""
+        array = None
+        for name, where, changes in (piece for piece in pieces if piece[2]["changed"].any()):
+            if array is None:
+                array = self.read(name).astype(self.numeric[name].written)
+            array[where] = self.numeric[name].updated(array[where], changes)
+        if array is None:
             shutil.copyfile(self.path, target)
+        else:
+            self._save(target, name, array)
 
     def find(self, *names: str) -> str | None:
         """The first array that has one of these lower-case names, in any case and any group."""
         found = {key.rsplit("/")[-1].lower(): key for key in self.shapes}
         return next((found[name] for name in names if name in found), None)
 
-    def _add(self, name: str, shape: tuple[int, ...], dtype: Any, states: bool = False) -> None:
+    def _add(self, name: str, shape: Sequence[int], dtype: Any, **traits: Any) -> None:
         self.shapes[name] = tuple(shape)
         if np.dtype(dtype).kind in "biuf":
-            self.numeric.append(name)
-            self._types[name] = np.dtype(dtype), states
+            self.numeric[name] = NumberType(f"the array '{name}'", np.dtype(dtype), **traits)
 
     def _load(self, name: str) -> np.ndarray:
         raise NotImplementedError
@@ -106,90 +101,66 @@ def open_arrays(path: Path) -> Arrays:
     suffix = path.suffix.lower()
     with parsing(path):
         if suffix in (".npy", ".npz"):
-            return Npz(path) if zipfile.is_zipfile(path) or suffix == ".npz" else Npy(path)
+            return NumPy(path)
         return Mat(path) if suffix == ".mat" and not h5py.is_hdf5(path) else Hdf5(path)
 
 
-def _npy_header(path: Path, file: IO[bytes], size: int) -> tuple[tuple[int, ...], np.dtype]:
-    first_version = npy.read_magic(file) == (1, 0)
-    read = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
-    shape, _, dtype = read(file)
-    if not dtype.hasobject and math.prod(shape) * dtype.itemsize > size:
-        raise DmpjnetError(
-            f"{path} claims an array of shape {shape} but holds only {size:,} bytes of it. It is "
-            "truncated or damaged: copy or export it again."
-        )
-    check_values(path, [size // 8])
-    return shape, dtype
-
-
-def _pickled(path: Path) -> DmpjnetError:
-    return DmpjnetError(
-        f"{path} holds pickled objects, which can run code, so it is not opened. If you trust it, "
-        "convert it: numpy.save('out.npy', numpy.load(FILE, allow_pickle=True).astype(float))."
-    )
-
-
-def _sparse(path: Path) -> DmpjnetError:
-    return DmpjnetError(
-        f"{path} holds a sparse matrix, and its copy would be none. Save it as a full array."
-    )
-
-
-class Npy(Arrays):
-    """One NumPy array, under the name "data"."""
+class NumPy(Arrays):
+    """An NPZ archive, or an NPY array named "data". A SciPy sparse matrix shows as "adjacency"."""
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
-        with path.open("rb") as file:
-            shape, dtype = _npy_header(path, file, path.stat().st_size)
-        if dtype.hasobject:
-            raise _pickled(path)
-        self._add("data", shape, dtype)
-
-    def _load(self, name: str) -> np.ndarray:
-        return np.load(self.path, allow_pickle=False)
-
-    def _save(self, target: Path, name: str, array: np.ndarray) -> None:
-        with target.open("wb") as file:
-            np.save(file, array)
-
-
-class Npz(Arrays):
-    """A NumPy archive. A SciPy sparse matrix shows as one array, "adjacency"."""
-
-    def __init__(self, path: Path) -> None:
-        super().__init__(path)
-        pickled = False
-        with zipfile.ZipFile(path) as archive:
-            for member in archive.infolist():
-                with archive.open(member) as file:
-                    shape, dtype = _npy_header(path, file, member.file_size)
-                pickled |= dtype.hasobject
-                if not dtype.hasobject:
-                    self._add(member.filename.removesuffix(".npy"), shape, dtype)
+        self._zipped, pickled = zipfile.is_zipfile(path) or path.suffix.lower() == ".npz", False
+        for name, file, size in self._members():
+            first_version = npy.read_magic(file) == (1, 0)
+            read = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
+            shape, _, dtype = read(file)
+            if not dtype.hasobject and math.prod(shape) * dtype.itemsize > size:
+                raise DmpjnetError(
+                    f"{path} claims an array of shape {shape} but holds only {size:,} bytes of it. "
+                    "It is truncated or damaged: copy or export it again."
+                )
+            check_values(path, [size // 8])
+            pickled |= dtype.hasobject
+            if not dtype.hasobject:
+                self._add(name, shape, dtype)
         if pickled and not self.numeric:
-            raise _pickled(path)
-        self._sparse = False
+            raise DmpjnetError(
+                f"{path} holds pickled objects, which can run code, so it is not opened. If you "
+                "trust it, convert it: numpy.save('out.npy', numpy.load(FILE, allow_pickle=True)"
+                ".astype(float))."
+            )
         if {"format", "shape", "data"} <= set(self.shapes):
             shape = tuple(self.read("shape").tolist())
             graphs.check_size(max(shape))
-            self.shapes, self.numeric, self._sparse = {}, [], True
+            self.shapes, self.numeric, self._sparse = {}, {}, {"adjacency"}
             self._add("adjacency", shape, float)
 
-    def check_copy(self, name: str) -> None:
-        if self._sparse:
-            raise _sparse(self.path)
+    def _members(self) -> Iterator[tuple[str, IO[bytes], int]]:
+        """Each array's name, its open file and the size of that."""
+        if not self._zipped:
+            with self.path.open("rb") as whole:
+                yield "data", whole, self.path.stat().st_size
+            return
+        with zipfile.ZipFile(self.path) as archive:
+            for member in archive.infolist():
+                with archive.open(member) as file:
+                    yield member.filename.removesuffix(".npy"), file, member.file_size
 
     def _load(self, name: str) -> np.ndarray:
         if self._sparse:
             return _dense(sparse.load_npz(self.path))
-        with np.load(self.path, allow_pickle=False) as archive:
-            return archive[name]
+        with self.path.open("rb") as file:
+            loaded = np.load(file, allow_pickle=False)
+            return loaded[name] if self._zipped else loaded
 
     def _save(self, target: Path, name: str, array: np.ndarray) -> None:
-        for _, _, new in copy_zip(self.path, target, (name, f"{name}.npy")):
-            npy.write_array(new, array)
+        if self._zipped:
+            for _, _, new in copy_zip(self.path, target, (name, f"{name}.npy")):
+                np.save(new, array)
+        else:
+            with target.open("wb") as file:
+                np.save(file, array)
 
 
 def _dense(matrix: Any) -> np.ndarray:
@@ -208,17 +179,16 @@ class Mat(Arrays):
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
-        self._classes = {}
         for name, shape, kind in io.whosmat(path):
             # MATLAB may store whole doubles as bytes, so only the class tells the type.
             other = kind in ("char", "cell", "struct", "object", "function")
             dtype = object if other else np.sctypeDict.get(kind, float)
-            self._add(name, shape, dtype, kind == "logical")
-            self._classes[name] = kind
+            self._add(name, shape, dtype, states=kind == "logical")
+            if kind == "sparse":
+                self._sparse.add(name)
 
     def check_copy(self, name: str) -> None:
-        if self._classes[name] == "sparse":
-            raise _sparse(self.path)
+        super().check_copy(name)
         if self._order() == b"MI":
             raise DmpjnetError(
                 f"{self.path} is big-endian, and cannot be written so. Load it and save it again."
@@ -299,12 +269,13 @@ class Hdf5(Arrays):
             if item.nbytes > 2000 * item.id.get_storage_size():
                 check_values(self.path, item.shape)
             self._plugins |= set(plugins_of(item))
-            fills = (np.ravel(item.attrs.get(key, [])) for key in ("_FillValue", "missing_value"))
-            self.fills[name] = [x for values in fills if values.dtype.kind in "iuf" for x in values]
+            marks = (np.ravel(item.attrs.get(key, [])) for key in ("_FillValue", "missing_value"))
+            fills = [x for values in marks if values.dtype.kind in "iuf" for x in values]
             matlab = item.attrs.get("MATLAB_class")
             bits = item.id.get_type().get_class() in (h5py.h5t.ENUM, h5py.h5t.BITFIELD)
             dtype = str if matlab == b"char" else item.dtype
-            self._add(name, self._turn(item.shape), dtype, bits or matlab == b"logical")
+            states = bits or matlab == b"logical"
+            self._add(name, self._turn(item.shape), dtype, fills=fills, states=states)
 
     def read(self, name: str, where: tuple[Any, ...] = ()) -> np.ndarray:
         if not where:
@@ -330,26 +301,12 @@ class Hdf5(Arrays):
                 f"if it were written anew. Unpack it first: h5repack -f {name}:NONE FILE COPY."
             )
 
-    def rewrite(self, target: Path, name: str, stored_as: NumberType, pieces: Pieces) -> None:
-        with self.copy(target, {name: stored_as}) as file:
-            for where, changes in pieces:
-                stored = changes.T if self.reversed else changes
-                put(file[name], self._turn(where), stored_as, stored)
-
-    @contextmanager
-    def copy(self, target: Path, types: dict[str, NumberType]) -> Iterator[h5py.File]:
-        """An open copy of the file, in which the named arrays have the types that are written."""
-        shutil.copyfile(self.path, target)
+    def rewrite(self, target: Path, pieces: Pieces) -> None:
+        copy_widened(self.path, target, [name for name, x in self.numeric.items() if x.widened])
         with h5py.File(target, "r+") as file:
-            for name in (name for name in types if types[name].widened):
-                widen(file, name)
-            yield file
+            for name, where, changes in (piece for piece in pieces if piece[2]["changed"].any()):
+                index, stored = self._turn(where), changes.T if self.reversed else changes
+                file[name][index] = self.numeric[name].updated(file[name][index], stored)
 
     def _turn(self, axes: tuple[Any, ...]) -> tuple[Any, ...]:
         return axes[::-1] if self.reversed else axes
-
-
-def put(dataset: h5py.Dataset, index: Any, stored_as: NumberType, changes: np.ndarray) -> None:
-    """Make `CHANGE`s in a part of an HDF5 dataset."""
-    if changes["changed"].any():
-        dataset[index] = stored_as.updated(dataset[index], changes)

@@ -1,6 +1,5 @@
 """Turn NetCDF variables into floats. The library cannot change a variable's type in place."""
 
-import shutil
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from dmpjnet.formats.containers.hdf5_widening import SAME_TYPE, widen
+from dmpjnet.formats.containers import hdf5_widening
 
 
 def copy_widened(source: Path, target: Path, names: Collection[str]) -> None:
@@ -16,10 +15,7 @@ def copy_widened(source: Path, target: Path, names: Collection[str]) -> None:
     from netCDF4 import Dataset
 
     if not names or h5py.is_hdf5(source):
-        shutil.copyfile(source, target)
-        for name in names:
-            with h5py.File(target, "r+") as file:
-                widen(file, name)
+        hdf5_widening.copy_widened(source, target, names)
         return
     # The classic formats have no groups, filters or types of the user's.
     with (
@@ -32,7 +28,7 @@ def copy_widened(source: Path, target: Path, names: Collection[str]) -> None:
         for name, variable in old.variables.items():
             dtype = np.float64 if name in names else variable.dtype
             attributes = _attributes(variable)
-            for key in SAME_TYPE & attributes.keys():
+            for key in hdf5_widening.SAME_TYPE & attributes.keys():
                 if np.asarray(attributes[key]).dtype == variable.dtype:
                     attributes[key] = np.asarray(attributes[key], dtype)
             fill = attributes.pop("_FillValue", None)

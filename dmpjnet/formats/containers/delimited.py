@@ -5,7 +5,7 @@ import io
 import math
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import IO, Any
@@ -13,7 +13,7 @@ from typing import IO, Any
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.containers import cells
 from dmpjnet.formats.containers.encoding import BOM, encoding_of
-from dmpjnet.formats.containers.packing import packing_of
+from dmpjnet.formats.containers.packing import Packing
 from dmpjnet.formats.containers.tables import (
     LONGEST_PREAMBLE,
     SAMPLE_ROWS,
@@ -39,11 +39,11 @@ class Delimited(Table):
 
     def __init__(self, path: Path, reading: Reading) -> None:
         super().__init__(path)
-        self.packing = packing_of(path, reading.key)
+        self.packing = Packing(path, reading.key)
         self.encoding = encoding_of(self.packing, reading.encoding)
         if self.encoding == "cp1252" and not reading.encoding:
             self.notes.append("not UTF-8, so read as Windows-1252 (see --encoding)")
-        with self._open() as file:
+        with self._text(self.packing.open()) as file:
             lines = [*islice(file, SAMPLE_ROWS), *file.readlines(_PAST_PREAMBLE)]
         lines = [line.lstrip(BOM) for line in lines]
         self.delimiter = _delimiter(lines)
@@ -124,7 +124,7 @@ class Delimited(Table):
                     line = line.rstrip() + '"'
                 yield line.strip() if self.delimiter == " " else line
 
-        with parsing(self.path), self._open() as file:
+        with parsing(self.path), self._text(self.packing.open()) as file:
             reader = csv.reader(lines(file), delimiter=self.delimiter, skipinitialspace=True)
             for row in reader:
                 if typed[_MOST_QUOTED:] and sum(self.delimiter in x for x in typed) >= _MOST_QUOTED:
@@ -136,11 +136,6 @@ class Delimited(Table):
                     self.unfinished = reader.line_num
                 yield reader.line_num, row, "".join(typed)
                 typed.clear()
-
-    @contextmanager
-    def _open(self) -> Iterator[io.TextIOWrapper]:
-        with self.packing.open() as raw, self._text(raw) as file:
-            yield file
 
     def _text(self, raw: Any) -> io.TextIOWrapper:
         return io.TextIOWrapper(raw, self.encoding, errors="surrogateescape", newline="")

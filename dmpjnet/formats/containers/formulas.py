@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 _LAST_ROW, _LAST_COLUMN = 2**20, 2**14
 #: Functions that read other cells than they name: any at all, or more rows of their last range.
 _ROAMING = re.compile(r"\b(INDIRECT|OFFSET|EVALUATE|ANCHORARRAY|_xludf\.\w+)\(", re.I)
-_STRETCHING = re.compile(r"\b(SUMIF|AVERAGEIF)\(", re.I)
+_RESIZING = re.compile(r"\b(SUMIF|AVERAGEIF)\(", re.I)
 _CELLS = re.compile(
     r"\$?[A-Z]{1,3}\$?\d+(:\$?[A-Z]{1,3}\$?\d+)?|\$?[A-Z]{1,3}:\$?[A-Z]{1,3}|\$?\d+:\$?\d+", re.I
 )
@@ -84,7 +84,7 @@ class Formulas:
             for table in sheet.tables.values()
         }
 
-    def spread(self, cells: Cells) -> Cells:
+    def propagate(self, cells: Cells) -> Cells:
         """Add to `cells` the results that depend on them, however remotely, and return those."""
         waiting = [(area, self.inputs(text, area)) for area, text in self.texts.items()]
         stale = Cells()
@@ -125,7 +125,7 @@ class Formulas:
                 if (found := self._areas(called or token.value, home, within)) is None:
                     return None
                 areas += found
-        if _STRETCHING.search(text):
+        if _RESIZING.search(text):
             return [area._replace(rows=range(1, _LAST_ROW + 1)) for area in areas]
         return areas
 

@@ -1,6 +1,8 @@
 """Turn an HDF5 dataset into floats. That takes a new dataset, to which all must lead that did."""
 
-from collections.abc import Callable
+import shutil
+from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
 import h5py
@@ -20,7 +22,15 @@ def plugins_of(dataset: h5py.Dataset) -> dict[int, tuple[int, ...]]:
     return {code: settings for code, _, settings, _ in foreign}
 
 
-def widen(file: h5py.File, name: str) -> None:
+def copy_widened(source: Path, target: Path, names: Iterable[str]) -> None:
+    """Copy a file, with float64 as the type of the datasets `names`."""
+    shutil.copyfile(source, target)
+    for name in names:
+        with h5py.File(target, "r+") as file:
+            _widen(file, name)
+
+
+def _widen(file: h5py.File, name: str) -> None:
     """Replace a dataset by one of float64, with its values, attributes, links and references."""
     old = file[name]
     dtype = np.dtype(f"{old.dtype.str[0]}f8")

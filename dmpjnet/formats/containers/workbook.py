@@ -95,7 +95,7 @@ class Spreadsheet(Table):
             return
         places = ((line, column) for line, row in new.items() for column in row)
         changed = Cells(Area(title, range(r, r + 1), range(c, c + 1)) for r, c in places)
-        stale = self._formulas.spread(changed).rows
+        stale = self._formulas.propagate(changed).rows
         edits: _Edits = {
             self._parts[name]: partial(sheet_xml.without_results, stale=rows)
             for name, rows in stale.items()

@@ -10,7 +10,7 @@ import numpy as np
 
 from dmpjnet.errors import DmpjnetError, check_name, some
 from dmpjnet.formats.containers import cells, stamps
-from dmpjnet.formats.containers.arrays import Arrays, Hdf5, open_arrays, put
+from dmpjnet.formats.containers.arrays import Arrays, Hdf5, open_arrays
 from dmpjnet.formats.containers.number_types import LARGEST_EXACT, TOO_LARGE
 from dmpjnet.formats.containers.pandas_index import dates_of
 from dmpjnet.formats.graphs.graph_file import GRAPH_ARRAYS, ID_ARRAYS, graph_in
@@ -64,7 +64,7 @@ class ArraySignal(SignalFile):
             names = names and list(map("/".join, self.pairs or ()))
             self.nodes *= shape[2]
         self._set_ids(names)
-        self.types = [arrays.type_of(self.name)] * self.nodes
+        self.types = [arrays.numeric[self.name]] * self.nodes
         self.timeline = timeline.untimed(steps)
         if times and np.prod(arrays.shapes[times]) == steps:
             self.timeline = _timeline(self.path, arrays.read(times).ravel(), reading)
@@ -97,14 +97,14 @@ class ArraySignal(SignalFile):
             chunk = self.arrays.read(self.name, self._where(rows))
             if np.iscomplexobj(chunk):
                 raise DmpjnetError(f"{self.path} holds complex numbers. Save the real part alone.")
-            empty = np.isin(chunk, self.arrays.fills[self.name])
+            empty = np.isin(chunk, self.types[0].fills)
             values = gaps_as_nan(np.where(empty, np.nan, chunk))
             yield self._turned(values).reshape(-1, self.nodes)
 
     def write(self, target: Path, chunks: Iterable[np.ndarray]) -> None:
         records = (x.reshape(len(x), -1, *self._rest) for x in self.timeline.records(chunks))
-        pieces = ((self._where(at), self._turned(x)) for at, x in with_rows(records))
-        self.arrays.rewrite(target, self.name, self.types[0], pieces)
+        pieces = ((self.name, self._where(at), self._turned(x)) for at, x in with_rows(records))
+        self.arrays.rewrite(target, pieces)
 
     def _turned(self, chunk: np.ndarray) -> np.ndarray:
         return chunk.swapaxes(0, 1) if self.transposed else chunk
@@ -130,10 +130,11 @@ class PandasFrame(SignalFile):
         names = [cells.identifier(name) for name in arrays.read(f"{group}/axis0")]
         self._set_ids(names)
         # Dates and durations are stored as integers, with a `value_type`.
-        plain = {x: arrays.type_of(x) for x in blocks if not arrays.attribute(x, "value_type")}
-        self._types = {block: x for block, x in plain.items() if not x.states}
-        items = {x: list(map(cells.identifier, arrays.read(f"{x[:-6]}items"))) for x in self._types}
-        types = {name: self._types[block] for block in items for name in items[block]}
+        plain = (
+            x for x in blocks if not (arrays.attribute(x, "value_type") or arrays.numeric[x].states)
+        )
+        items = {x: list(map(cells.identifier, arrays.read(f"{x[:-6]}items"))) for x in plain}
+        types = {name: arrays.numeric[block] for block in items for name in items[block]}
         if not types:
             raise DmpjnetError(f"{self.path} has no column of readings. Check the file.")
         if others := [name for name in names if name not in types]:
@@ -142,8 +143,8 @@ class PandasFrame(SignalFile):
         self.nodes, self.types = len(ids), [types[name] for name in ids]
         place = {name: column for column, name in enumerate(ids)}
         self.blocks = {block: [place[name] for name in items[block]] for block in items}
-        for block, stored_as in self._types.items():
-            stored_as.name = some(items[block])
+        for block, columns in items.items():
+            arrays.numeric[block].name = some(columns)
         if dates := dates_of(arrays, index := f"{group}/axis1"):
             self.timeline = timeline.place(self.path, dates, reading.repeats)
         else:
@@ -161,10 +162,11 @@ class PandasFrame(SignalFile):
             yield gaps_as_nan(chunk)
 
     def write(self, target: Path, chunks: Iterable[np.ndarray]) -> None:
-        with self.arrays.copy(target, self._types) as file:
-            for rows, chunk in with_rows(self.timeline.records(chunks)):
-                for block, columns in self.blocks.items():
-                    put(file[block], rows, self._types[block], chunk[:, columns])
+        records, blocks = with_rows(self.timeline.records(chunks)), self.blocks.items()
+        pieces = (
+            (block, (rows,), x[:, columns]) for rows, x in records for block, columns in blocks
+        )
+        self.arrays.rewrite(target, pieces)
 
 
 def open_array_signal(path: Path, reading: Reading, nodes: int | None) -> SignalFile:
@@ -175,6 +177,10 @@ def open_array_signal(path: Path, reading: Reading, nodes: int | None) -> Signal
 
 
 def _timeline(path: Path, times: np.ndarray, reading: Reading) -> timeline.Timeline:
+    if times.dtype.kind in "fM" and not np.isfinite(times).all():
+        return timeline.untimed(
+            len(times), "its times have gaps, so records are taken as evenly spaced"
+        )
     if times.dtype.kind in "iufM":
         return timeline.place(path, stamps.Instants.of(times), reading.repeats)
     written = [cells.text(stamp) for stamp in times]

@@ -31,7 +31,7 @@ class LongTable(TableSignal):
         super().__init__(sheet, roles, reading, found.lines)
         if "" in names:
             raise self._no_id(int(np.argmax(codes == names.index(""))))
-        instants = found.instants or stamps.Instants(_running_count(codes), False)
+        instants = found.instants or stamps.Instants(timeline.turns(found.lines, codes), False)
         usual = self._usual_spellings(names, codes, instants.values)
         ids = list(dict.fromkeys(usual))
         ids = sorted(ids, key=int) if all(map(str.isdecimal, ids)) else ids
@@ -74,11 +74,3 @@ def _measures(sheet: Sheet, roles: Roles, reading: Reading) -> list[int]:
         check_name(f"column of {sheet.path}", str(reading.key), titles)
         return [titles[str(reading.key)]]
     return [titles[usual[0]]] if len(usual) == 1 else roles.values
-
-
-def _running_count(codes: np.ndarray) -> np.ndarray:
-    """For each row, how many of its station came before it."""
-    order = np.argsort(codes, kind="stable")
-    counts = np.empty(len(codes), np.int64)
-    counts[order] = np.arange(len(codes)) - codes[order].searchsorted(codes[order])
-    return counts

@@ -53,7 +53,7 @@ def _truths_in(path: Path, signal: SignalFile) -> Any:
     """A file's mask as an array or a DataFrame, or None if it holds readings."""
     if check_file(path) not in TABLES:
         arrays = open_arrays(path)
-        name = arrays.find(*_MASK_ARRAYS) or (len(arrays.numeric) == 1 and arrays.numeric[0])
+        name = arrays.find(*_MASK_ARRAYS) or (len(arrays.numeric) == 1 and min(arrays.numeric))
         if not name:
             return None
         values = arrays.read(name)

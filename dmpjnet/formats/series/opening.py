@@ -17,7 +17,7 @@ def open_signal(path: Path, reading: Reading, nodes: int | None = None) -> Signa
     ids = formats.read_ids(Path(reading.ids).expanduser(), reading) if reading.ids else None
     nodes = len(ids) if ids else nodes
     if check_file(path) in TABLES:
-        signal = formats.open_table_signal(path, reading, nodes)
+        signal = formats.open_sheet(formats.open_table(path, reading), reading, nodes)
     elif _is_netcdf(path):
         signal = formats.open_netcdf(path, reading)
     else:

@@ -23,11 +23,6 @@ from dmpjnet.settings import Reading
 _MOST_TITLES = 3  # rows above the header of a list of ids
 
 
-def open_table_signal(path: Path, reading: Reading, nodes: int | None) -> TableSignal:
-    """The signal in a table's file."""
-    return open_sheet(open_table(path, reading), reading, nodes)
-
-
 def open_sheet(table: Table, reading: Reading, nodes: int | None) -> TableSignal:
     """The signal in a table. `nodes` is the size of its graph or checkpoint, if it has one."""
     sheet = Sheet(table, lenient=True)

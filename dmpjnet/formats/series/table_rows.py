@@ -91,18 +91,12 @@ def _without_cut(sheet: Sheet, rows: _Rows) -> _Rows:
 
 def check_unread(sheet: Sheet, roles: Roles, first: int, count: int) -> None:
     """Refuse a table of `count` data rows, from line `first`, if it has none or many are unread."""
-    _check_share(sheet, roles, first, count)
-    if not count:
-        raise DmpjnetError(f"{sheet.path} has no data. Export it again.")
-
-
-def _check_share(sheet: Sheet, roles: Roles, first: int, count: int) -> None:
     doubtful = {
         line
         for line, reason in sheet.aside.items()
         if reason in (RAGGED, OTHER_TABLE) or (reason == UNDATED and line > first)
     }
-    if len(doubtful) <= _MOST_UNREAD * count:
+    if count and len(doubtful) <= _MOST_UNREAD * count:
         return
     # A footer has numbers too, but after a word.
     rows = [(line, row) for line, row in sheet.table.rows() if line in doubtful]
@@ -113,6 +107,8 @@ def _check_share(sheet: Sheet, roles: Roles, first: int, count: int) -> None:
         if any(map(cells.is_number, row[lead + 1 :]))
         and (worded or sheet.number(row[lead]) is not None or looks_like_time(row[lead]))
     ]
+    if not (count or unread):
+        raise DmpjnetError(f"{sheet.path} has no data. Export it again.")
     if len(unread) <= _MOST_UNREAD * count:
         return
     line, row = unread[0]

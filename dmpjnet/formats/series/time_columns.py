@@ -28,6 +28,7 @@ _LAYOUTS = ["Ym", *(day + time for day, time in product(_DAYS, _TIMES)), "Y"]
 _LAYOUTS += [layout[::-1] for layout in _LAYOUTS if layout[::-1] not in _LAYOUTS]
 _PROBED = 25  # cells, from all over a column, since settings may come before the first time
 _EDGE = 12  # dates stand among the first or the last columns
+_Columns = dict[int, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -69,8 +70,8 @@ class When:
 
 def mostly_times(column: Row) -> bool:
     """Whether a column holds written dates or times of day."""
-    spread = column[:: len(column) // _PROBED + 1]
-    return sum(map(stamps.looks_like_time, spread)) > len(spread) / 2
+    probed = column[:: len(column) // _PROBED + 1]
+    return sum(map(stamps.looks_like_time, probed)) > len(probed) / 2
 
 
 def find_time(sheet: Sheet, words: list[str], numeric: list[int]) -> tuple[When, list[int]]:
@@ -82,8 +83,8 @@ def find_time(sheet: Sheet, words: list[str], numeric: list[int]) -> tuple[When,
     dates = [c for c in dated if c not in clocks] or compact
     when = When(dates[:1]) if dates else _from_parts(whole, words)
     if when.columns and _is_daily(sheet, when, bool(clocks)):
-        when = _with_time_of_day(when, clocks, whole, words)
-        when = _with_decimal_hours(sheet, when, [c for c in numeric if words[c] in HOUR_NAMES])
+        hours = {c: _values(sheet, c) for c in numeric if words[c] in HOUR_NAMES}
+        when = _with_time_of_day(when, clocks, whole, hours, words)
     short = [c for c in numeric if words[c] in SHORT_TIME_NAMES and _runs_one_way(sheet, c)]
     named = [c for c in numeric if words[c] in TIME_NAMES or c in short]
     when = when if when.columns else When(clocks[:1] or named[:1])
@@ -158,19 +159,10 @@ def _is_daily(sheet: Sheet, when: When, has_clock: bool) -> bool:
     return not timed and (has_clock or len(set(texts)) < len(texts))
 
 
-def _with_decimal_hours(sheet: Sheet, when: When, named: list[int]) -> When:
-    """Add hours such as 13.5 to a date that has no time of day yet."""
-    for column in named if not set(when.parts) & set("THc") else ():
-        hours = _values(sheet, column)
-        if ((hours >= 0) & (hours <= 24)).all() and (hours % 1).any():
-            return When([*when.columns, column], f"{when.parts or 'D'}h")
-    return when
-
-
 def _with_time_of_day(
-    when: When, clocks: list[int], whole: dict[int, np.ndarray], words: list[str]
+    when: When, clocks: list[int], whole: _Columns, hours: _Columns, words: list[str]
 ) -> When:
-    """Add a column of clock times, or of hours, to a date."""
+    """Add to a date a column of clock times, or else of whole hours, or of such as 13.5."""
     if clocks:
         return When([*when.columns, clocks[0]], f"{when.parts or 'D'}T")
     for column, values in whole.items() if not when.parts else ():
@@ -178,4 +170,9 @@ def _with_time_of_day(
         for part in "Hc":
             if _fits(values, part) and (words[column] in HOUR_NAMES or (all_day and part == "H")):
                 return When([*when.columns, column], f"D{part}")
+    for column, values in hours.items() if not set(when.parts) & set("Hc") else ():
+        known = values[~np.isnan(values)]  # a row without its hour is set aside, as having no time
+        in_a_day = np.sum((known >= 0) & (known <= 24))
+        if in_a_day == len(known) > len(values) / 2 and (known % 1).any():
+            return When([*when.columns, column], f"{when.parts or 'D'}h")
     return when

@@ -109,9 +109,9 @@ class StationTimeline(Timeline):
         yield average_into(places, readings, self.steps * count).reshape(self.steps, -1)
 
 
-def untimed(count: int) -> Timeline:
+def untimed(count: int, *notes: str) -> Timeline:
     """Records that are simply consecutive."""
-    return Timeline(np.arange(count), Clock.counting(count))
+    return Timeline(np.arange(count), Clock.counting(count), list(notes))
 
 
 def place(
@@ -137,7 +137,7 @@ def place(
     times = aligned
     turn = np.zeros(count, np.int64)
     if repeated := count - count_distinct(times, stations):
-        turn = _turns(times, stations, np.arange(count) if contents is None else contents)
+        turn = turns(np.arange(count) if contents is None else contents, times, stations)
         if copies := count - count_distinct(times, stations, turn):
             notes.append(
                 f"{copies:,} rows are copies of others" if copies > 1 else "1 row is a copy"
@@ -256,17 +256,13 @@ def _aligned(times: np.ndarray, stations: np.ndarray) -> np.ndarray:
     return times.min() + step * np.round(ticks - offsets[stations] / 2 / np.pi)
 
 
-def _turns(times: np.ndarray, stations: np.ndarray, contents: np.ndarray) -> np.ndarray:
-    """For each record, how many different ones its station had at that time before it."""
-    order = np.lexsort((times, stations))
-    again = (np.diff(times[order]) == 0) & (np.diff(stations[order]) == 0)
-    turn, seen = np.zeros(len(times), np.int64), dict[int, int]()
-    for position in np.flatnonzero(again).tolist():
-        if position == 0 or not again[position - 1]:
-            seen = {int(contents[order[position]]): 0}
-        record = order[position + 1]
-        turn[record] = seen.setdefault(int(contents[record]), len(seen))
-    return turn
+def turns(contents: np.ndarray, *keys: np.ndarray) -> np.ndarray:
+    """Number the different `contents` among the records with the same `keys`, as they come."""
+    import pandas as pd
+
+    codes = [np.unique(key, return_inverse=True)[1] for key in keys]  # pandas has one byte order
+    first = pd.Series(contents).groupby([*codes, contents], sort=False).ngroup()
+    return first.groupby(codes).rank("dense").to_numpy(np.int64) - 1
 
 
 def _clocks_went_back(seconds: np.ndarray, turn: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ import re
 import struct
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -55,7 +55,7 @@ _PRORES = {"apco": "0", "apcs": "1", "apcn": "2", "apch": "3", "ap4h": "4", "ap4
 
 @dataclass(frozen=True)
 class Encoding:
-    """One way to encode a picture.
+    """One way to write a video file.
 
     Attributes:
         encoder: FFmpeg's name for the encoder.
@@ -63,6 +63,8 @@ class Encoding:
         options: The encoder's options.
         inherits: Whether the new stream starts as a copy of the old one's header.
         exact: Whether `layout` has the old pixels' colour model, depth, chroma and alpha.
+        copied: The indices of the streams that are copied as they are.
+        muxer_options: FFmpeg's options for the container.
     """
 
     encoder: str
@@ -70,6 +72,8 @@ class Encoding:
     options: dict[str, str]
     inherits: bool
     exact: bool
+    copied: tuple[int, ...] = ()
+    muxer_options: dict[str, str] = field(default_factory=dict)
 
 
 def encodings(path: Path, codec: str | None, crf: int | None) -> Iterator[Encoding]:
@@ -138,8 +142,8 @@ def _is_lossless(container: Any, first: Any) -> bool:
     if codec.canonical_name in ("h264", "vp9"):
         parameters = side_data(first).get("VIDEO_ENC_PARAMS")
         return parameters is not None and parameters.qp == 0
-    if field := _LOSSLESS_FIELDS.get(codec.canonical_name):
-        return bool(re.search(field, _headers(container, stream)))
+    if pattern := _LOSSLESS_FIELDS.get(codec.canonical_name):
+        return bool(re.search(pattern, _headers(container, stream)))
     return bool(codec.lossless)
 
 

@@ -3,7 +3,6 @@
 import struct
 from collections import deque
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
 from fractions import Fraction
 from itertools import chain
 from pathlib import Path
@@ -19,28 +18,13 @@ from dmpjnet.formats.video.planes import converted
 COLOUR_TAGS = ("colorspace", "color_range", "color_primaries", "color_trc")
 
 
-@dataclass(frozen=True)
-class WritePlan:
-    """How a file is written.
-
-    Attributes:
-        encoding: That of the new picture.
-        copied: The indices of the streams that are copied as they are.
-        muxer_options: FFmpeg's options for the container.
-    """
-
-    encoding: Encoding
-    copied: tuple[int, ...] = ()
-    muxer_options: dict[str, str] = field(default_factory=dict)
-
-
 def other_streams(container: Any) -> list[Any]:
     """List the streams other than the picture and QuickTime's chapter track."""
     picture, unused = picture_of(container), av.stream.Discard.all
     return [s for s in container.streams if s is not picture and s.discard != unused]
 
 
-def write(source: Path, target: Path, plan: WritePlan, frames: Iterable[Any]) -> None:
+def write(source: Path, target: Path, plan: Encoding, frames: Iterable[Any]) -> None:
     """Write `frames`, which have their times, in place of the picture of `source`."""
     frames = iter(frames)
     first = next(frames)
@@ -48,8 +32,8 @@ def write(source: Path, target: Path, plan: WritePlan, frames: Iterable[Any]) ->
         muxer, options = _muxer(source, old)
         picture = picture_of(old)
         aspect = picture.sample_aspect_ratio
-        stretched = muxer in ("matroska", "webm") and aspect not in (None, 0, 1)
-        options |= plan.muxer_options | ({"write_crc32": "0"} if stretched else {})
+        anamorphic = muxer in ("matroska", "webm") and aspect not in (None, 0, 1)
+        options |= plan.muxer_options | ({"write_crc32": "0"} if anamorphic else {})
         name = str(target.absolute())  # or FFmpeg takes what is before a colon for a protocol
         with av.open(
             name, "w", muxer, container_options=options, metadata_errors="surrogateescape"
@@ -59,7 +43,7 @@ def write(source: Path, target: Path, plan: WritePlan, frames: Iterable[Any]) ->
             streams = {}
             for stream in old.streams:
                 if stream is picture:
-                    streams[stream.index], encoder = _add_picture(new, stream, plan.encoding, first)
+                    streams[stream.index], encoder = _add_picture(new, stream, plan, first)
                 elif stream.index in plan.copied:
                     streams[stream.index] = new.add_stream_from_template(stream, opaque=True)
                 else:
@@ -69,11 +53,11 @@ def write(source: Path, target: Path, plan: WritePlan, frames: Iterable[Any]) ->
                 if muxer == "mpegts":
                     streams[stream.index].id = stream.id
             out = streams.pop(picture.index)
-            if stretched:
+            if anamorphic:
                 matroska.reserve(out.metadata)
             copies = _copies(old, streams)
             waiting = next(copies, None)
-            for packet in _encoded(encoder, chain([first], frames), plan.encoding.layout):
+            for packet in _encoded(encoder, chain([first], frames), plan.layout):
                 packet.stream, now = out, (packet.dts or 0) * packet.time_base
                 new.mux(packet)
                 while waiting is not None and (waiting.dts or 0) * waiting.time_base <= now:
@@ -81,7 +65,7 @@ def write(source: Path, target: Path, plan: WritePlan, frames: Iterable[Any]) ->
                     waiting = next(copies, None)
             for packet in chain([] if waiting is None else [waiting], copies):
                 new.mux(packet)
-    if stretched:
+    if anamorphic:
         matroska.set_display_shape(target, aspect * Fraction(first.width, first.height))
 
 

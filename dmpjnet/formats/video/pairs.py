@@ -24,7 +24,7 @@ def blurred_twin(sharp: Path) -> Path | None:
 
 
 def own_copy(tree: Tree, video: str, roles: Collection[str]) -> str | None:
-    """A video's copy with one of these kinds of damage, if its tree has one of its size."""
+    """A video's copy with one of these degradations, if its tree has one of its size."""
     found = [name for name in tree.copies.get(video, ()) if tree.roles[name] in roles]
     # `blur` goes with `sharp`, before `blur_gamma` or `blur_bicubic` does.
     for names in ([n for n in found if variant_words(n) == variant_words(video)], found):
@@ -55,7 +55,7 @@ def check_complete(
         raise DmpjnetError(
             f"{tree.clips[lone[0]].path} has no {'degraded' if paired else 'clean'} partner of "
             f"its name and size. Name the two trees with --data and --noisy, leave it out with "
-            f"--exclude, or pass {flag} to damage the clean videos instead."
+            f"--exclude, or pass {flag} to degrade the clean videos instead."
         )
 
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from dmpjnet.errors import DmpjnetError, first_line
 from dmpjnet.formats.video.demuxing import decode, open_container, picture_of, side_data
-from dmpjnet.formats.video.encoders import encodings
-from dmpjnet.formats.video.muxing import COLOUR_TAGS, WritePlan, other_streams, write
+from dmpjnet.formats.video.encoders import Encoding, encodings
+from dmpjnet.formats.video.muxing import COLOUR_TAGS, other_streams, write
 from dmpjnet.formats.video.planes import Planes, has_alpha
 
 # These describe the old encoding, so it is no loss if they go.
@@ -31,7 +31,7 @@ _MOST_ERROR = 40  # in levels of 255: a picture that is further off was written 
 
 def choose_plan(
     path: Path, start: Callable[[], list[Any]], codec: str | None, crf: int | None
-) -> tuple[WritePlan, list[str], list[str]]:
+) -> tuple[Encoding, list[str], list[str]]:
     """Find the plan that works and loses least, and list its losses and its harmless changes.
 
     `start` reads the frames to try it on. `codec` and `crf` are the user's choices, if any.
@@ -43,7 +43,7 @@ def choose_plan(
     with TemporaryDirectory() as folder:
         trial = Path(folder, "trial" + path.suffix)
 
-        def losses(plan: WritePlan) -> list[str] | None:
+        def losses(plan: Encoding) -> list[str] | None:
             nonlocal reason
             try:
                 write(path, trial, plan, start())
@@ -53,8 +53,7 @@ def choose_plan(
                 reason = first_line(error).replace(str(trial), "the trial")
                 return None
 
-        plans = (WritePlan(encoding) for encoding in encodings(path, codec, crf))
-        plan = next((plan for plan in plans if losses(plan) is not None), None)
+        plan = next((x for x in encodings(path, codec, crf) if losses(x) is not None), None)
         if plan is None:
             raise DmpjnetError(
                 f"{path} cannot be written back ({reason}). Choose another --codec, or copy it "
@@ -72,9 +71,9 @@ def choose_plan(
         if lost and quicktime and (fewer := losses(keyed)) is not None and len(fewer) < len(lost):
             plan, lost = keyed, fewer
     harmless = ["the codec"]
-    if codec or plan.encoding.exact:  # a codec that was asked for brings its pixel format
+    if codec or plan.exact:  # a codec that was asked for brings its pixel format
         harmless.append("the pixel format")
-    if codec and not plan.encoding.exact:
+    if codec and not plan.exact:
         harmless += ["the tag colorspace", "the tag color_range"]
     if facts["the tag color_range"] == _LIMITED:
         harmless.append("the tag color_range is dropped")

@@ -123,3 +123,13 @@ def test_a_newer_version_of_our_format_is_refused():
         file.attrs.update(format="dmpjnet-series", version=2)
     with pytest.raises(DmpjnetError, match="newer format"):
         opened("x.h5")
+
+
+@pytest.mark.parametrize("start, gap", [(0.0, np.nan), (np.datetime64("2020-01-01"), "NaT")])
+def test_a_record_without_a_time_keeps_its_place(start, gap):
+    times = start + np.arange(len(VALUES))
+    times[7] = gap
+    np.savez("x.npz", data=VALUES, time=times)
+    signal = opened("x.npz")
+    np.testing.assert_array_equal(signal.values(), VALUES)
+    assert "its times have gaps" in signal.describe("x.npz", 0, 0)

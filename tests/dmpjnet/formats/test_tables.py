@@ -206,3 +206,11 @@ def test_text_that_looks_like_a_formula_stays_text_in_xlsx():
     plus_one(opened("x.xlsx"), "y.xlsx")
     cell = openpyxl.load_workbook("y.xlsx").active["B1"]
     assert (cell.value, cell.data_type) == ("=1+1", "s")
+
+
+def test_a_row_without_its_decimal_hour_is_set_aside():
+    hours = np.where(lost := np.arange(40) == 7, np.nan, TIMES.hour + 0.5)
+    times = pd.DataFrame({"Year": TIMES.year, "DoY": TIMES.dayofyear, "Hour": hours}, TIMES)
+    times.join(FRAME).to_csv("x.csv", index=False)
+    assert_reads(signal := opened(), np.where(lost[:, None], np.nan, VALUES))
+    assert "line 9 (no time)" in signal.describe("x.csv", 0, 0)
