@@ -210,7 +210,7 @@ def test_text_that_looks_like_a_formula_stays_text_in_xlsx():
 
 def test_a_row_without_its_decimal_hour_is_set_aside():
     hours = np.where(lost := np.arange(40) == 7, np.nan, TIMES.hour + 0.5)
-    times = pd.DataFrame({"Year": TIMES.year, "DoY": TIMES.dayofyear, "Hour": hours}, TIMES)
+    times = pd.DataFrame({"Year": TIMES.year, "DoY": TIMES.day_of_year, "Hour": hours}, TIMES)
     times.join(FRAME).to_csv("x.csv", index=False)
     assert_reads(signal := opened(), np.where(lost[:, None], np.nan, VALUES))
     assert "line 9 (no time)" in signal.describe("x.csv", 0, 0)
