@@ -73,6 +73,7 @@ def in_windows(
     steps = firsts.clamp_max(len(target) - window) + torch.arange(window)
     estimate, target = (x[steps] for x in (estimate, target))
     scored = ~target.isnan()
+    estimate = estimate.where(scored, estimate.nan_to_num())
     target = target.where(scored, estimate)
     scored[steps < firsts] = False
     estimate, target, scored = (

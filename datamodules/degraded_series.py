@@ -132,8 +132,8 @@ class DegradedSeries:
         series = faults.simulate(values, self.settings.faults or (), random, self._deviations)
         if self.task.hides:
             series.values[hidden if early else self._hidden(part, key, random)] = np.nan
-            if not self.settings.hide:  # or the lines across real gaps would tell hidden readings
-                series.values[np.isnan(clean)] = np.nan
+        if training and not self.settings.hide and np.isnan(series.values).any():
+            series.values[np.isnan(clean)] = np.nan  # or the lines across real gaps would tell
         return series
 
     def _hidden(self, part: str, key: int, random: np.random.Generator) -> np.ndarray:
@@ -293,7 +293,8 @@ class DegradedSeries:
             return values
         runs, random = self._split.runs(part), np.random.default_rng(seed)
         seeded = zip(runs, random.integers(2**62, size=len(runs)).tolist(), strict=True)
-        each = [chain.apply(steps, self._shaped(values[x]), own, self._graph) for x, own in seeded]
+        signal, gaps = self._shaped(values), self._shaped(np.isnan(self.clean[part]))
+        each = [chain.apply(steps, signal[x], own, self._graph, 0, gaps[x]) for x, own in seeded]
         return torch.cat(each).flatten(1).contiguous().numpy()
 
     def _shaped(self, series: np.ndarray | Tensor) -> Tensor:

@@ -76,7 +76,8 @@ class Problem:
     def record(self) -> dict[str, Any]:
         """What restoring must know of a task that is not built in, since it is not stored."""
         built_in = self.settings.task in BUILT_IN
-        return {} if built_in else {"task": {"fills_gaps": bool(self.task.fills_gaps)}}
+        traits = {name: bool(getattr(self.task, name)) for name in ("fills_gaps", "blurs")}
+        return {} if built_in else {"task": traits}
 
     def hide(self, clean: Tensor, seed: int, rng: np.random.Generator) -> Tensor:
         """The cells to hide."""

@@ -53,7 +53,8 @@ class Task:
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
-        if "hide" in vars(cls) and "fills_gaps" not in vars(cls):
+        said = any("fills_gaps" in vars(x) for x in cls.__mro__ if x is not Task)
+        if cls.hide is not Task.hide and not said:
             cls.fills_gaps = True
 
     def hide(self, clean: Tensor, generator: Generator) -> Tensor | np.ndarray | None:

@@ -65,21 +65,35 @@ def import_named(name: str) -> None:
         ) from error
 
 
-def imported(name: str, flag: str) -> Any:
-    """What `import_named` found for a MODULE:NAME. If it was not asked to, ask the user."""
+def imported(name: str, flag: str, among: str = "{}") -> Any:
+    """What `import_named` found for a MODULE:NAME. If it was not asked to, ask the user.
+
+    `among` is the flag's whole value, with {} in the place of the name.
+    """
     if name not in IMPORTED:
+        typed = "MODULE:NAME" if "<" in name or name.startswith("__main__:") else name
+        typed = among.replace("{}", typed)
         raise DmpjnetError(
             f"This needs {name}, and a stored name is never imported. If you trust that code, give "
-            f"it again: {flag} {name} on the command line, or the object itself in Python."
+            f"it again: {flag} {typed} for a dmpjnet command, or the object itself in Python."
         )
     return IMPORTED[name]
 
 
 def name_of(part: Any) -> str:
-    """MODULE:NAME of a function, a class or an object's class, for the record."""
+    """MODULE:NAME of a function, a class or an object's class, for the record.
+
+    An object that may have had arguments is marked, as its class alone would make another.
+    """
     named = part if hasattr(part, "__qualname__") else type(part)
     module = re.sub(r"[^\w.]|^(?=\d)", "_", str(named.__module__))  # runpy's is "<run_path>"
-    return f"{module}:{named.__qualname__}"
+    has_arguments = named is not part and keywords_of(named) - {"args", "kwargs"}
+    return f"{module}:{named.__qualname__}" + ".<object>" * bool(has_arguments)
+
+
+def short_name(name: str) -> str:
+    """The last part of MODULE:NAME. Any other name stays as it is."""
+    return re.split(r"[:.]", name.removesuffix(".<object>"))[-1] if is_reference(name) else name
 
 
 def keywords_of(function: Any) -> set[str]:

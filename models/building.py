@@ -36,16 +36,18 @@ def prepare(model: "Restorer", data: RestorationData, epochs: int | None) -> Non
         _build(model, graph, batching.window, data.channels, run.seed)
         model.network.hop = model.usual_hop()
     model.card, network = Card.of(run, model.medium, data.ids, data.describe()), model.network
+    if not model.training:  # as after loading; otherwise a user's frozen layers stay so
+        model.train()
     if model.prepared_for != data.token:
         with torch.no_grad():
-            model.train().cpu().fit_in_closed_form(data, fresh)
+            model.cpu().fit_in_closed_form(data, fresh)
         model.to(device)
     if not (epochs or data.protocol.epochs):
         run = plan.shortened(run, network)
         model.card = Card.of(run, model.medium, data.ids, model.card.data)
     if data.interference:  # every window must meet it at the same phase
         network.hop = network.window
-    model.prepared_for, choices.task_loss = data.token, data.task.loss
+    model.prepared_for, choices.task_loss = data.token, _loss_of(data.task)
     model.batching = replace(
         batching, window=network.window, crop=network.crop, time_of_day=network.uses_time
     )
@@ -64,7 +66,8 @@ def adopt(model: "Restorer", header: Header) -> None:
     card, run = replace(card, options=options), card.run
     choices.settings = replace(choices.settings, window=run.window, gso=run.gso, options=options)
     if not (present and present.is_like(replace(header, card=card))):
-        _build(model, Graph(header.adjacency, run.gso, blank=True), header.window, card.channels)
+        graph = Graph(header.adjacency, run.gso, blank=True)
+        _build(model, graph, header.window, card.channels, run.seed)
         model.to(model.device).prepared_for = None
     model.card, model.network.hop = card, header.hop
     publish(model, replace(choices.settings, lr=model.lr))
@@ -88,14 +91,33 @@ def publish(model: "Restorer", settings: Settings) -> None:
     save_hyperparameters(model, settings.options | {n: getattr(settings, n) for n in RECORDED})
 
 
+def as_arguments(model: "Restorer", flat: dict[str, Any]) -> dict[str, Any]:
+    """Hyperparameters as LightningCLI can give them back: no option or user's object by name."""
+    options, card = model.card.options, model.card
+    if "options" not in inspect.signature(type(model)).parameters:
+        return flat
+    found = {k: x for k, x in flat.items() if k in RECORDED or k not in options}
+    if model.choices.is_own and card.model not in list_models():
+        found.pop("model", None)
+    if parts.is_reference(card.run.loss):
+        found.pop("loss", None)
+    return found | ({"options": options} if options else {})
+
+
 def _build(
-    model: "Restorer", graph: Graph, window: int, channels: list[str] | None, seed: int = 0
+    model: "Restorer", graph: Graph, window: int, channels: list[str] | None, seed: int
 ) -> None:
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         model.network = model.choices.build(graph, window)
     model.adjacency, model.stand_in = graph.adjacency, None
     model.add_scaler(len(channels) if channels else 1)
+
+
+def _loss_of(task: Any) -> Any:
+    """A task's loss. Python makes a method even of a function that was only assigned to it."""
+    function = getattr(task.loss, "__func__", None)
+    return function if function and "self" not in parts.keywords_of(function) else task.loss
 
 
 def _arguments(

@@ -73,7 +73,8 @@ class Card:
     @property
     def keeps_readings(self) -> bool:
         """Whether it was trained for nothing else, and so returns the readings as they are."""
-        return self.fills_gaps and not (self.run.sigma or self.run.faults or self.run.degrade)
+        run, blurs = self.run, self.data.get("task", {}).get("blurs")
+        return self.fills_gaps and not (run.sigma or run.faults or run.degrade or blurs)
 
     @cached_property
     def run(self) -> Settings:

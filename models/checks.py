@@ -54,9 +54,17 @@ def try_out(who: str, network: Network, nodes: int) -> None:
     context = {"mask": torch.ones_like(y, dtype=torch.bool)} if network.uses_mask else {}
     context |= {"time_of_day": torch.zeros_like(y[:, 0])} if network.uses_time else {}
     remedy = "It is given (batch, node, window): build it for this graph and window."
-    with torch.no_grad(), torch.random.fork_rng(devices=[]), blamed(who, y, remedy):
+    modes = [(part, part.training) for part in network.modules()]
+    with torch.enable_grad(), torch.random.fork_rng(devices=[]), blamed(who, y, remedy):
         result = network.eval()(y, y.new_ones(2), **context)
+    for part, training in modes:
+        part.training = training
     check_result(who, result, y.shape)
+    if result.requires_grad and not any(x.requires_grad for x in network.parameters()):
+        raise DmpjnetError(
+            f"{who} has weights that are not among its parameters, so they would not be trained. "
+            "Keep layers in an nn.ModuleList, and weights in an nn.Parameter."
+        )
 
 
 def check_gradients(who: str, gradients: Iterable[Tensor | None], finite: bool = True) -> None:

@@ -48,6 +48,8 @@ class Choices:
                 "dmpjnet.list_models() has the names."
             )
         self.is_own = not isinstance(self.recipe.network, str)
+        if self._made is not None and isinstance(getattr(model, "window", None), int):
+            own_window = own_window or asked.window or model.window
         self.recipe.complete(name, options)
         self._objects = {key: x for key, x in options.items() if not is_plain(x)}
         self.settings = replace(

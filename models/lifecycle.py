@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import torch
 from lightning import Callback, Trainer
-from lightning.pytorch.callbacks import StochasticWeightAveraging
+from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
 from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
@@ -14,6 +14,8 @@ from torch.nn.parallel import DistributedDataParallel
 from dmpjnet.datamodules.base import RestorationData
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.models import building, checkpoint, checks, plan
+
+_LIGHTNINGS_EPOCHS = 1000  # what a Trainer takes if it is given no length
 
 
 class StandIn(nn.Module):
@@ -47,6 +49,39 @@ class Lifecycle(Callback):
     def of(cls, trainer: Any) -> Self | None:
         """The one that a Trainer has."""
         return next((x for x in trainer.callbacks if isinstance(x, cls)), None)
+
+    def meet_data(self, model: Any) -> None:
+        """Get a restorer ready for what its Trainer is about to do."""
+        trainer = model.trainer
+        data, fitting = data_of(trainer), trainer.state.fn == "fit"
+        usual = bool(data and self.open_ended and trainer.max_epochs == _LIGHTNINGS_EPOCHS)
+        if data and (fitting or not model.built):
+            model.prepare(data, None if usual else max(0, trainer.max_epochs or 0) or None)
+            if note := plan.direction_note(model.card.run, model.choices.recipe, data):
+                rank_zero_info(f"Note: {note}")
+        elif data:
+            model.matched(data)
+        model.require_built()
+        if not fitting:
+            return
+        if not model.training:
+            model.train()
+        model.unchecked = not model.objective.built_in or model.choices.is_own
+        epochs, weights = model.card.run.epochs, list(model.network.parameters())
+        if not any(x.requires_grad for x in weights):
+            model.stand_in = model.stand_in or StandIn()
+        if data and not weights:  # it is fitted, so an epoch is a formality
+            model.batching, epochs = replace(model.batching, limit=1), 1
+        model.last_epoch = max(epochs, trainer.min_epochs or 0) if usual else None
+
+    def join_late(self, model: Any, stage: str) -> None:
+        """Join a Trainer whose callbacks are set up already. Those that average copy anew."""
+        trainer = model.trainer
+        trainer.callbacks.insert(0, self)
+        self.meet_data(model)
+        for callback in trainer.callbacks:
+            if isinstance(callback, Lifecycle | StochasticWeightAveraging | WeightAveraging):
+                callback.setup(trainer, model, stage)
 
     def setup(self, trainer: Any, model: Any, stage: str) -> None:
         if trainer.precision in ("16-true", "bf16-true"):
@@ -104,32 +139,6 @@ def data_of(trainer: Trainer) -> RestorationData | None:
     """A Trainer's data module, if it is one of ours."""
     data = getattr(trainer, "datamodule", None)
     return data if isinstance(data, RestorationData) else None
-
-
-def meet_data(model: Any, lifecycle: Lifecycle | None) -> None:
-    """Get a restorer ready for what its Trainer is about to do."""
-    trainer = model.trainer
-    data, fitting, limit = (
-        data_of(trainer),
-        trainer.state.fn == "fit",
-        max(0, trainer.max_epochs or 0),
-    )
-    usual = bool(data and limit and lifecycle and lifecycle.open_ended)
-    if data and (fitting or not model.built):
-        model.prepare(data, None if usual else limit or None)
-        if note := plan.direction_note(model.card.run, model.choices.recipe, data):
-            rank_zero_info(f"Note: {note}")
-    elif data:
-        model.matched(data)
-    model.require_built()
-    if not fitting:
-        return
-    model.train().unchecked = not model.objective.built_in or model.choices.is_own
-    model.last_epoch = model.card.run.epochs if usual else None
-    if not any(x.requires_grad for x in model.network.parameters()):
-        model.stand_in = model.stand_in or StandIn()
-    if data and not list(model.network.parameters()):  # it is fitted, so an epoch is a formality
-        model.batching, model.last_epoch = replace(model.batching, limit=1), 1 if usual else None
 
 
 def _send_header(model: Any, state: dict[str, Any], *_: Any) -> None:

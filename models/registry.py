@@ -104,6 +104,8 @@ class Recipe:
         for key, value in arguments.items():
             if parts.is_reference(value) and not isinstance(defaults.get(key), str):
                 arguments[key] = parts.imported(value, f"--options.{key}")
+            elif isinstance(value, list) and isinstance(defaults.get(key), tuple):
+                arguments[key] = tuple(value)  # settings keep it as a list
         if _is_network_class(made):
             made = made(graph, window, **arguments)  # what it takes from the graph is float32
             return made.double() if torch.get_default_dtype() == torch.float64 else made
@@ -343,5 +345,7 @@ def recipe_for(name: str) -> Recipe:
 def recipe_of(network: Any) -> tuple[str, Recipe]:
     """The name and recipe of a class or a module. An unregistered one goes by its class name."""
     maker = type(network) if _is_module(network) else network
-    registered = ((name, r) for name, r in _RECIPES.items() if r.network is maker)
+    # A plain module's arguments are unknown, so its registered name could rebuild another.
+    known = maker if _is_network_class(maker) else network
+    registered = ((name, r) for name, r in _RECIPES.items() if r.network is known)
     return next(registered, (getattr(maker, "__name__", type(maker).__name__), Recipe(network)))

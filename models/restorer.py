@@ -1,6 +1,5 @@
 """The LightningModule that trains and scores any network on any task."""
 
-import inspect
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
@@ -84,7 +83,7 @@ class Restorer(LightningModule):
         lr: float | None = None,
         gso: str = "lap",
         sigma_range: tuple[float, float] | None = None,
-        loss: str | Callable[..., Tensor] | None = None,
+        loss: str | nn.Module | Callable[..., Tensor] | None = None,
         metrics: dict[str, Any] | list[Any] | None = None,
         weight_decay: float | None = None,
         options: dict[str, Any] | None = None,
@@ -149,7 +148,9 @@ class Restorer(LightningModule):
         """
         for part in self.modules() if recurse else [self]:
             if not type(part).__module__.startswith("dmpjnet."):
-                yield from (x for x in part.buffers(False) if x.is_floating_point())
+                yield from (
+                    x for _, x in part.named_buffers(recurse=False) if x.is_floating_point()
+                )
 
     def check_medium(self, medium: Medium, model_name: object, data_name: object) -> None:
         """Refuse video for a model of graph signals, and the reverse."""
@@ -175,7 +176,7 @@ class Restorer(LightningModule):
             The model itself.
         """
         building.prepare(self, data, epochs)
-        return self.train()
+        return self
 
     def matched(self, data: RestorationData) -> RestorationData:
         """Return `data` on the model's graph and in its order of sensors, if it fits the model."""
@@ -252,7 +253,7 @@ class Restorer(LightningModule):
 
     def loss(self, batch: Batch) -> dict[str, Tensor]:
         """Return a training batch's "loss", and its "mse" in the data's units."""
-        noisy, run = self.scaler(batch["noisy"]), self.card.run
+        noisy, run, objective = self.scaler(batch["noisy"]), self.card.run, self.objective
         if noisy.device != batch["noisy"].device:  # its signals are float64, which the device lacks
             others = {k: x for k, x in batch.items() if k not in ("noisy", "clean")}
             batch = batch | move_data_to_device(others, noisy.device)
@@ -262,15 +263,15 @@ class Restorer(LightningModule):
         output, penalty = result if isinstance(result, tuple) else (result, 0)
         if self.unchecked:
             checks.check_result(f"The model {run.model}", output, noisy.shape)
-        estimate, target, unit = self.scaler.comparable(output, batch["clean"])
+        estimate, target, unit = self.scaler.comparable(output, batch["clean"], objective.built_in)
         if margin := self.network.margin:
             inner = ..., slice(margin, -margin), slice(margin, -margin)
             estimate, target = estimate[inner], target[inner]
             batch = batch | {"scored": batch["scored"][inner]} if "scored" in batch else batch
         deviation = self.scaler.spread / unit
-        loss, mse = self.objective.of_batch(estimate, target, batch, deviation, unit)
+        loss, mse = objective.of_batch(estimate, target, batch, deviation, unit)
         if self.unchecked:
-            self.objective.check(loss, estimate)
+            objective.check(loss, estimate)
         return {"loss": loss + penalty if self.card.fills_gaps else loss, "mse": mse * unit**2}
 
     def shared_step(self, batch: Batch, stage: str) -> dict[str, Tensor]:
@@ -334,13 +335,13 @@ class Restorer(LightningModule):
 
     def configure_callbacks(self) -> list[Callback]:
         # This is the one hook before the callbacks' `setup`, where those that average copy us.
-        added = [] if Lifecycle.of(self.trainer) else [Lifecycle(self._data)]
-        lifecycle.meet_data(self, Lifecycle.of(self.trainer) or added[0])
-        return list(added)
+        known = Lifecycle.of(self.trainer)
+        (ours := known or Lifecycle(self._data)).meet_data(self)
+        return [] if known else [ours]
 
     def setup(self, stage: str) -> None:
         if not Lifecycle.of(self.trainer):  # a subclass has callbacks in place of ours
-            lifecycle.meet_data(self, None)
+            Lifecycle(self._data).join_late(self, stage)
 
     def training_step(self, batch: Batch, batch_idx: int) -> dict[str, Tensor]:
         result = self.shared_step(batch, "train")
@@ -390,6 +391,8 @@ class Restorer(LightningModule):
     def configure_optimizers(self) -> OptimizerLRScheduler:
         trainer, lr = self.trainer, self.lr or self.card.run.lr or 0.0
         groups = self.network.parameter_groups(lr)
+        if rest := [x for k, x in self.named_parameters() if not k.startswith("network.")]:
+            groups.append({"params": rest, "lr": lr})  # a subclass's own
         if self._one_group or self.stand_in is not None:
             groups = [{"params": list(self.parameters()), "lr": lr}]
         optimizer, steps = self.optimizer_for(groups, lr), trainer.estimated_stepping_batches
@@ -418,11 +421,8 @@ class Restorer(LightningModule):
 
     def on_save_checkpoint(self, contents: dict[str, Any]) -> None:
         contents[checkpoint.KEY] = self.header.stored()
-        # LightningCLI parses these as the constructor's named arguments.
-        flat, options = contents.get("hyper_parameters"), self.card.options
-        if flat and options and "options" in inspect.signature(type(self)).parameters:
-            named = {k: x for k, x in flat.items() if k in building.RECORDED or k not in options}
-            contents["hyper_parameters"] = named | {"options": options}
+        if "hyper_parameters" in contents:
+            contents["hyper_parameters"] = building.as_arguments(self, contents["hyper_parameters"])
 
     def on_load_checkpoint(self, contents: dict[str, Any]) -> None:
         building.adopt(self, Header.within(contents))
@@ -431,7 +431,8 @@ class Restorer(LightningModule):
             stored = contents.get("optimizer_states") or [{"param_groups": []}]
             self._one_group = len(stored[0]["param_groups"]) == 1
             self.choices.settings.init = self.card.run.init
-        lifecycle.meet_data(self, Lifecycle.of(self.trainer))
+        if ours := Lifecycle.of(self.trainer):
+            ours.meet_data(self)
 
     # How it is loaded
 

@@ -116,13 +116,18 @@ class Scaler(Fitted):
             return torch.addcmul(self.mean, x, self.spread)
         return self.held(x * self.spread) + self.held(self.remainder) + self.held(self.mean)
 
-    def comparable(self, restored: Tensor, clean: Tensor) -> tuple[Tensor, Tensor, Tensor | float]:
+    def comparable(
+        self, restored: Tensor, clean: Tensor, centre: bool = True
+    ) -> tuple[Tensor, Tensor, Tensor | float]:
         """A network's output and its target, as a loss compares them, and the unit of both.
 
-        That is the data's own, unless scaling does more than float32 can undo.
+        That is the data's own, unless scaling does more than float32 can undo, and the loss, which
+        depends on the errors alone, lets us `centre` them.
         """
         if self.remainder is None and self.seen is None:
             return self.inverse(restored), self._cast(clean), 1.0
+        if not centre:
+            return self.inverse(restored), self.inverse(self(clean)), 1.0
         unit = self.spread.mean()
         return restored * (self.spread / unit), self(clean) * (self.spread / unit), unit
 

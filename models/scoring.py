@@ -26,7 +26,7 @@ def labelled(metrics: Mapping[str, Any] | Sequence[Any] | None) -> dict[str, Any
         label, _, name = (metric if isinstance(metric, str) else parts.name_of(metric)).rpartition(
             "="
         )
-        label = label or name.replace(":", ".").rpartition(".")[2]
+        label = label or parts.short_name(name)
         if label in found:
             raise DmpjnetError(f"Two metrics are called {label}. Give each a label of its own.")
         found[label] = name if isinstance(metric, str) else metric
@@ -61,8 +61,10 @@ class Scores:
                 metric.update(*windows)
 
     def as_floats(self) -> dict[str, float]:
-        """Every score, by name."""
-        return self.built_in.as_floats() | {x.label: x.compute() for x in self.metrics}
+        """Every score, by name. A user's never takes the place of one that runs are judged by."""
+        found = self.built_in.as_floats()
+        taken = {*found, "loss"}
+        return found | {"own_" * (x.label in taken) + x.label: x.compute() for x in self.metrics}
 
 
 class _Own:

@@ -115,15 +115,24 @@ def settle(degrade: Any, settings: DataSettings) -> tuple[list[Step], DataSettin
 
 
 def apply(
-    steps: Sequence[Step], clean: Tensor, seed: int, graph: GraphOf, sigma: float = 0.0
+    steps: Sequence[Step],
+    clean: Tensor,
+    seed: int,
+    graph: GraphOf,
+    sigma: float = 0.0,
+    bridged: Tensor | bool = False,
 ) -> Tensor:
-    """Degrade a signal with time first. It is NaN where a step that `makes_gaps` made one."""
+    """Degrade a signal with time first. It is NaN where a step that `makes_gaps` made one.
+
+    The cells that are `bridged` already are then bridged anew, or they would tell what was removed.
+    """
     signal, gaps = clean, None
     for index, step in enumerate(steps):
         with seeded(seed + index) as generator:
             signal = _call(step, signal, generator, graph, sigma)
         if _makes_gaps(step, signal):  # the next step gets a whole signal too
             gaps = signal.isnan() if gaps is None else gaps | signal.isnan()
+            signal = signal.masked_fill(gaps | bridged, torch.nan)
             signal = interpolate_gaps(signal.movedim(0, -1)).movedim(-1, 0)
     return signal if gaps is None else signal.masked_fill(gaps, torch.nan)
 

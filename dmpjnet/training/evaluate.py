@@ -6,6 +6,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+from dmpjnet import parts
 from dmpjnet.datamodules.base import Record, RestorationData
 from dmpjnet.datamodules.catalogue import dataset_named, locate_data
 from dmpjnet.datamodules.loading import load_data, module_for
@@ -18,7 +19,7 @@ from dmpjnet.models.loading import load_pretrained
 from dmpjnet.models.restorer import Restorer
 from dmpjnet.protocols import PROTOCOLS
 from dmpjnet.reports.console import make_console
-from dmpjnet.settings import BENCHMARKS, REPEATING, Settings
+from dmpjnet.settings import BENCHMARKS, REPEATING, Settings, listed
 from dmpjnet.training import engine, results
 from dmpjnet.training.folder import is_first_process
 
@@ -77,6 +78,10 @@ def data_for(model: Restorer, name: object, overrides: dict[str, Any]) -> Restor
         raise DmpjnetError(f"{name} was trained on an array. Name a file to score with --data.")
     if settings.hide == IN_MEMORY:
         raise DmpjnetError(f"{name} was scored on a mask in memory. Name its file with --hide.")
+    for own in filter(parts.is_reference, settings.degrade or ()):
+        # The flag stands for the whole list, so the advice must name the others too.
+        before, _, after = ",".join(settings.degrade or ()).partition(own)
+        parts.imported(own, "--degrade", f"{before}{{}}{after}")
     module = module_for(settings)
     model.check_medium(module.medium, name, settings.data)
     if same and not given.keys() & {"steps", "exclude"}:
@@ -92,7 +97,7 @@ def _outdated(model: Restorer, given: dict[str, Any], same_data: bool) -> dict[s
     protocol = given.get("protocol", stored.protocol)
     hides = "hide" in given or protocol in BENCHMARKS
     task = given.get("task", "impute" if hides and not stored.hide else stored.task)
-    new_task = task != stored.task
+    new_task = parts.short_name(task) != parts.short_name(stored.task)  # its module may differ
     found: dict[str, Any] = {"graph": None, "stills": None}  # stills serve only to train
     if not same_data:
         found |= dict.fromkeys(("steps", "test_frames", "noisy", "channel_sigmas"))
@@ -165,6 +170,10 @@ def evaluate(
     model = load_pretrained(checkpoint, **loading)
     data = data_for(model, checkpoint, overrides)
     console.print(data.summary)
+    for name, now in (("model", model.choices.settings), ("degrade", data.settings)):
+        was, given = (listed(getattr(x, name) or "") for x in (model.card.run, now))
+        if was and [*map(parts.short_name, was)] != [*map(parts.short_name, given)]:
+            console.print(f"note: the checkpoint was trained with --{name} {','.join(was)} instead")
     if has_seen_test(model, data):
         console.print(f"note: {SEEN_TEST.format(checkpoint)}")
     if not is_same_data(model.card.data, data.describe()):
