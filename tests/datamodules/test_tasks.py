@@ -59,7 +59,7 @@ def test_only_the_chosen_sensors_count_under_the_usual_noise():
     scored = data.training_batch(BATCHING, 1, 0)["scored"]
     assert scored[:, :2].all() and not scored[:, 2:].any()
     assert data.white and data.level == SeriesDataModule(SERIES, GRAPH).level
-    assert data.describe()["task"] == {"fills_gaps": False}
+    assert data.describe()["task"] == {"fills_gaps": False, "blurs": False}
 
 
 def test_a_tasks_own_baseline_is_scored_as_the_input():
@@ -94,7 +94,9 @@ def test_a_random_mask_is_new_in_each_epoch_and_fixed_in_scoring():
     torch.testing.assert_close(one.items("val")[0](), other.items("val")[0](), equal_nan=True)
     first, second = (one.training_batch(Batching(128, 1), epoch, 0) for epoch in (0, 1))
     assert first["scored"].equal(~first["observed"]) and not first["scored"].equal(second["scored"])
-    assert one.describe()["task"] == {"fills_gaps": True} and one.settled().sigma == 0
+    assert (
+        one.describe()["task"] == {"fills_gaps": True, "blurs": False} and one.settled().sigma == 0
+    )
 
 
 @pytest.mark.parametrize(

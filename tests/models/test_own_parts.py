@@ -41,6 +41,15 @@ class Fourier(nn.Module):
         return self.last(torch.fft.ifft(torch.fft.fft(y) * self.gain).real)
 
 
+class Unlisted(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layers = [nn.Linear(12, 12)]
+
+    def forward(self, y):
+        return self.layers[0](y)
+
+
 class Applied(nn.Linear):
     def __init__(self, function):
         super().__init__(12, 12)
@@ -95,13 +104,14 @@ def test_options_may_be_zero_and_a_networks_may_have_any_name():
     assert dmpjnet.load_pretrained(path, model=Own).card.options == wanted
 
 
-def test_a_module_that_names_the_mask_is_given_it():
+@pytest.mark.parametrize("wrap", [lambda x: x, lambda x: torch.compile(x, backend="eager")])
+def test_a_module_that_names_the_mask_is_given_it(wrap):
     class Masked(nn.Module):
-        def forward(self, y, mask):
+        def forward(self, y, mask=None):
             return y.where(mask, 0)  # a sensor's mean, once scaled back
 
     data = SeriesDataModule(CLEAN, hide="point:0.3")
-    model, noisy = SeriesRestorer(Masked()).prepare(data), data.items("test")[0]()["noisy"]
+    model, noisy = SeriesRestorer(wrap(Masked())).prepare(data), data.items("test")[0]()["noisy"]
     wanted = noisy.where(~noisy.isnan(), data.training_values().nanmean(0))
     torch.testing.assert_close(model(noisy), wanted)
 
@@ -114,7 +124,7 @@ def test_a_users_l1_loss_trains_as_the_built_in_one_in_any_units(units):
     assert found["test/snr"] == pytest.approx(wanted["test/snr"], abs=0.02)
     assert found["test/snr"] > found["test/input_snr"] + 0.5
     stored = dmpjnet.load_pretrained(loop.checkpoint_callback.best_model_path)
-    with pytest.raises(DmpjnetError, match=r"--loss torch\S+L1Loss"):
+    with pytest.raises(DmpjnetError, match=r"L1Loss.*--loss MODULE:NAME"):
         trainer().fit(stored, data)
     trainer().validate(stored, data, verbose=False)
 
@@ -235,6 +245,7 @@ def mean_error(function):
         ("jfrft", mean_error(lambda x: x.detach().sum()), "loss .*broken gives no gradient"),
         ("jfrft", mean_error(lambda x: x.round().abs().sum()), "loss .*broken gives no gradient"),
         ("jfrft", mean_error(lambda x: x[:, 0].sum()), "loss .*broken fails.*keyword `mask`"),
+        (Unlisted(), {}, "model Unlisted has weights that are not among its parameters"),
         ("jfrft", {"loss": 3}, "takes a function"),
     ],
 )
@@ -282,7 +293,88 @@ def test_a_run_keeps_the_result_of_stochastic_weight_averaging(run, series_csv, 
 
 
 def test_a_thousand_epochs_that_are_asked_for_are_not_taken_for_none():
-    for given, wanted in ((1000, None), (None, 250)):
-        model, loop = SeriesRestorer("jfrft"), trainer(max_epochs=given, limit_train_batches=0)
+    for given, least, wanted in ((1000, None, None), (None, None, 250), (None, 300, 300)):
+        model = SeriesRestorer("jfrft")
+        loop = trainer(max_epochs=given, min_epochs=least, limit_train_batches=0)
         loop.fit(model, series())
         assert model.last_epoch == wanted
+
+
+class Subclass(SeriesRestorer):
+    def __init__(self, *arguments, **keywords):
+        super().__init__(*arguments, **keywords)
+        self.shift = nn.Parameter(torch.zeros(()))
+
+    def loss(self, batch):
+        found = super().loss(batch)
+        return found | {"loss": found["loss"] + (self.shift - 1) ** 2}
+
+    def configure_callbacks(self):
+        return []
+
+
+def test_a_subclass_with_callbacks_of_its_own_is_averaged_and_trains_its_own_weights():
+    plain, own = SeriesRestorer("jfrft"), Subclass("jfrft")
+    for model in (plain, own):
+        fitted(model, callbacks=[EMAWeightAveraging(decay=0.9)])
+    torch.testing.assert_close(own.network.state_dict(), plain.network.state_dict())
+    assert own.shift > 0
+    with pytest.raises(DmpjnetError, match="bf16-mixed"):
+        fitted(Subclass("jfrft"), precision="bf16-true")
+
+
+def test_a_metric_never_takes_the_place_of_a_built_in_score():
+    _, found = fitted(SeriesRestorer("wiener", metrics={"snr": lambda *_: -7}))
+    assert found["test/own_snr"] == -7 and found["test/snr"] > 10
+
+
+def test_a_metric_may_multiply_by_the_mask_where_the_data_has_gaps():
+    gappy = np.where(np.random.default_rng(0).random(CLEAN.shape) < 0.1, np.nan, CLEAN)
+    metrics = {"own": lambda x, y, mask: ((x - y).square() * mask).sum() / mask.sum()}
+    _, found = fitted(SeriesRestorer("wiener", metrics=metrics), series(gappy))
+    assert found["test/input_own"] == pytest.approx(found["test/input_mse"])
+
+
+def test_a_tasks_loss_sees_the_same_level_in_training_and_in_validation():
+    levels = []
+
+    def recording(estimate, target):
+        levels.append(target.mean().item())
+        return (estimate - target).square().mean()
+
+    class Own(dmpjnet.Task):
+        loss = recording
+
+    model = SeriesRestorer("jfrft")
+    fitted(model, series(CLEAN + 1e7, task=Own()), max_epochs=1)
+    np.testing.assert_allclose(levels, 1e7 / model.scaler.spread.mean().item(), rtol=1e-4)
+    assert len(levels) == 6  # four batches, and a validation on either side
+
+
+def test_a_module_keeps_its_random_constants_its_tuples_and_its_frozen_layers():
+    class Own(nn.Module):
+        def __init__(self, window, sizes=(5,)):
+            super().__init__()
+            self.features = torch.randn((window,) + sizes)  # noqa: RUF005
+            self.last, self.norm = nn.Linear(*sizes, window), nn.BatchNorm1d(8).eval()
+
+        def forward(self, y):
+            return self.last(self.norm(y) @ self.features)
+
+    model = SeriesRestorer(Own)
+    path = fitted(model, series(seed=1))[0].checkpoint_callback.best_model_path
+    assert not model.network.module.norm.running_mean.any()
+    torch.testing.assert_close(dmpjnet.load_pretrained(path, model=Own)(CLEAN), model(CLEAN))
+
+
+@pytest.mark.parametrize("more", [[], ["gaussian-blur:1"]])
+def test_the_lines_across_real_gaps_do_not_tell_what_a_degradation_removed(more):
+    def holes(clean, generator):
+        return clean.index_fill(0, torch.arange(0, len(clean), 8), torch.nan)
+
+    holes.makes_gaps, gappy = True, CLEAN.copy()
+    gappy[1::8] = np.nan
+    gappy[::8] += 1000  # each part begins at a multiple of 8
+    data = SeriesDataModule(gappy, degrade=[holes, *more])
+    for batch in (*data.train_dataloader(), *data.test_dataloader()):
+        assert batch["noisy"].nan_to_num().max() <= CLEAN.max()
