@@ -80,10 +80,7 @@ def train(
             _refuse_to_shorten(folder, trainer, model.max_steps)
             if list(model.parameters()) and model.max_steps:
                 trainer.fit(model, data, ckpt_path=folder.checkpoint)
-                if _ends_with_an_average(trainer):
-                    tracker.best_step = trainer.global_step
-                else:
-                    model.load_state_dict(tracker.best_state())
+                _keep_the_result(trainer, tracker, None if saver.has_saved else folder.checkpoint)
         if logger:
             _ = logger.experiment  # starting it is no part of the test's time
         trained = engine.clock()
@@ -129,6 +126,9 @@ def _prepared(
             "note: --init keeps the kinds of damage that the checkpoint learned. Drop it to learn "
             "these."
         )
+    if settings.init and not (folder.checkpoint or settings.degrade) and model.card.run.degrade:
+        earlier_list = ",".join(model.card.run.degrade)
+        console.print(f"note: --init does not carry over --degrade {earlier_list}")
     began = engine.clock()
     model.prepare(data, settings.epochs)
     seconds, run = engine.clock() - began, model.card.run
@@ -143,15 +143,27 @@ def _prepared(
     return model, data, seconds
 
 
-def _ends_with_an_average(trainer: Any) -> bool:
-    """Whether stochastic weight averaging has put in its result, after the last validation."""
-    averages = any(isinstance(x, StochasticWeightAveraging) for x in trainer.callbacks)
-    return averages and trainer.current_epoch >= trainer.max_epochs > 0
+def _averages(trainer: Any) -> bool:
+    return any(isinstance(x, StochasticWeightAveraging) for x in trainer.callbacks)
+
+
+def _keep_the_result(trainer: Trainer, tracker: Tracker, ended: Path | None) -> None:
+    """Put in the best weights, unless stochastic weight averaging has put in its own at the end.
+
+    `ended` is the last.ckpt of a run that was over already. That file lacks the average.
+    """
+    if not (_averages(trainer) and trainer.current_epoch >= (trainer.max_epochs or 0) > 0):
+        tracker.model.load_state_dict(tracker.best_state())
+        return
+    tracker.best_step = trainer.global_step
+    if ended:
+        tracker.model.load_state_dict(checkpoint.read(ended.with_name("best.ckpt"))["state_dict"])
 
 
 def _refuse_to_shorten(folder: RunFolder, trainer: Trainer, max_steps: float) -> None:
     saved = checkpoint.read(folder.checkpoint) if folder.checkpoint else {}
     epoch, step = saved.get("epoch", -1) + 1, saved.get("global_step", 0)
+    epoch -= _averages(trainer)  # it may have added one, for BatchNorm
     if 0 < (trainer.max_epochs or 0) < epoch or max_steps < step:
         raise DmpjnetError(
             f"The run in {folder.path} has reached epoch {epoch} and step {step}. Give --epochs "

@@ -29,6 +29,7 @@ class Saver(Checkpoint):
 
     Attributes:
         seconds: The time spent on training, in earlier processes too.
+        has_saved: Whether this process has saved, as it does after its first epoch.
         extended: Whether a resumed run may go on where it had ended, as its settings are new.
     """
 
@@ -39,7 +40,7 @@ class Saver(Checkpoint):
         self.seconds, self.extended = seconds, extended
         self.max_steps = tracker.model.max_steps
         self._batches = 0  # of an unfinished epoch
-        self._counted_to, self._saved_at, self._has_saved = 0.0, 0.0, False
+        self._counted_to, self._saved_at, self.has_saved = 0.0, 0.0, False
 
     def setup(self, *_: Any, **__: Any) -> None:
         self._counted_to = engine.clock()
@@ -63,7 +64,7 @@ class Saver(Checkpoint):
             self._save_if(trainer, self._idle() > SAVE_MID_EPOCH_SECONDS, index + 1)
 
     def on_train_epoch_end(self, trainer: Trainer, _: LightningModule) -> None:
-        due = self._idle() > SAVE_EVERY_SECONDS or not self._has_saved
+        due = self._idle() > SAVE_EVERY_SECONDS or not self.has_saved
         self._save_if(trainer, due or trainer.should_stop, 0)
 
     def on_save_checkpoint(self, trainer: Trainer, _: Any, contents: dict[str, Any]) -> None:
@@ -92,7 +93,7 @@ class Saver(Checkpoint):
             header = self.tracker.model.header
             checkpoint.save(header, self.tracker.best_state(), self.out / "best.ckpt")
             self.tracker.write_history(self.out)
-        self._saved_at, self._has_saved = time.monotonic(), True
+        self._saved_at, self.has_saved = time.monotonic(), True
         self._obey(trainer, received)
 
     def _agreed(self, trainer: Trainer, due: bool) -> tuple[int, bool]:

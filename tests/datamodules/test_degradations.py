@@ -253,7 +253,7 @@ def test_a_registered_class_gets_its_level_and_settings_keep_only_names(table):
         module("series", "gain")
     data = module("series", [speckle, Milder(2.0), GraphBlur(1 / 3)])
     assert data.hparams["degrade"] == [
-        *(parts.name_of(x) for x in (speckle, Milder)),
+        *(parts.name_of(x) for x in (speckle, Milder(2.0))),
         "graph-blur:0.3333333333333333",
     ]
     assert DataSettings(degrade="gone:3,gone:Class", task="gone").degrade  # as a checkpoint has

@@ -290,6 +290,8 @@ def test_a_run_keeps_the_result_of_stochastic_weight_averaging(run, series_csv, 
     average = StochasticWeightAveraging(0.01, swa_epoch_start=1)
     _, found = fitted(model, SeriesDataModule(series_csv), max_epochs=3, callbacks=[average])
     assert metrics_in("run")["test"]["mse"] == pytest.approx(found["test/mse"], rel=1e-5)
+    run("train --resume --out run")
+    assert metrics_in("run")["test"]["mse"] == pytest.approx(found["test/mse"], rel=1e-5)
 
 
 def test_a_thousand_epochs_that_are_asked_for_are_not_taken_for_none():

@@ -123,6 +123,14 @@ def test_each_part_is_named_on_the_command_line_and_asked_for_again(run, refused
     assert float(rows_in("table/results.csv")[0]["bias"]) == pytest.approx(scores["test"]["bias"])
 
 
+def test_evaluate_asks_for_the_whole_list_of_degradations(run, refused, data):
+    run(f"train {data} --model mean --degrade graph-blur:0.5,own.code:shift --out run")
+    assert "--degrade graph-blur:0.5,own.code:shift " in refused("evaluate --checkpoint run")
+    told = run("evaluate --checkpoint run --degrade own.code:shift")
+    assert "trained with --degrade graph-blur:0.5,own.code:shift" in told
+    assert "does not carry over" in run("train --init run --epochs 1 --out tuned")
+
+
 def test_a_run_that_is_given_its_code_again_resumes_to_the_same_result(run, data, monkeypatch):
     monkeypatch.setattr(saver, "SAVE_EVERY_SECONDS", 0)
     run(f"train {data} --epochs 3 {flags()} --out whole")
