@@ -269,7 +269,7 @@ class AtOnce(Executor):
 
 
 def bytes_held():
-    """The bytes of all live tensors, and of the NumPy arrays made since tracing began."""
+    """The bytes of the live tensors and NumPy arrays that were made since tracing began."""
     gc.collect()
     storages = [x.untyped_storage() for x in gc.get_objects() if type(x) is torch.Tensor]
     arrays = [
@@ -289,6 +289,8 @@ def test_memory_does_not_grow_with_the_length(run, monkeypatch):
     monkeypatch.setattr(Segments, "frames", (3, 4))
     monkeypatch.setattr(parallel, "ThreadPoolExecutor", lambda *_: AtOnce())
     monkeypatch.setattr(UniversalPipeline, "correct", counted)
+    gc.collect()
+    gc.freeze()  # which hides other tests' tensors, of which the sparse ones have no storage
     tracemalloc.start()
     try:
         for frames in held:
