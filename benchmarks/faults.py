@@ -43,7 +43,7 @@ def scored_cells(damaged: FaultySeries) -> np.ndarray:
 def error_left(damaged: FaultySeries, restored: np.ndarray) -> float:
     """The RMS error over that of the interpolated input. With no damage, it is the RMS change."""
     before, after = (
-        np.sqrt(np.mean(((x - damaged.clean) / damaged.spread)[scored_cells(damaged)] ** 2))
+        np.sqrt(np.mean(((x - damaged.clean) / damaged.deviation)[scored_cells(damaged)] ** 2))
         for x in (interpolate(damaged.values.T.copy()).T, restored)
     )
     return float(after / (before or 1))

@@ -98,7 +98,7 @@ def test_nothing_is_overwritten_unasked_and_the_input_never(run, refused, weathe
 
 
 def test_an_interruption_leaves_no_output(monkeypatch, weather):
-    def half_way(self, chunks, sigma):
+    def half_way(self, chunks, sigma, time_of_day):
         yield next(chunks)[:10]
         raise KeyboardInterrupt
 
