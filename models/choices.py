@@ -8,7 +8,7 @@ from torch import nn
 from dmpjnet import parts
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.media import Medium
-from dmpjnet.models.registry import is_plain, recipe_for, recipe_of
+from dmpjnet.models.registry import built_in_name, is_plain, recipe_for, recipe_of
 from dmpjnet.networks.base import Graph, Network
 from dmpjnet.settings import Settings
 
@@ -25,6 +25,9 @@ class Choices:
     def __init__(
         self, model: Any, medium: Medium, asked: Settings, loss: Any, options: dict[str, Any]
     ) -> None:
+        if isinstance(model, type) and (known := built_in_name(model, options)):
+            model = known
+            options = {k: x for k, x in options.items() if k not in recipe_for(known).fixed}
         self.loss = loss
         self.task_loss: Any = None
         self.graph: Graph | None = None

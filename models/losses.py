@@ -137,6 +137,8 @@ class Loss:
         """Refuse a `value` from which the network that made `estimate` cannot learn."""
         who = f"The loss {self.name}"
         checks.check_result(who, value, ())
+        if self.built_in:
+            return
         if estimate.requires_grad and not (value.requires_grad and value == 0):
             found = value.requires_grad and torch.autograd.grad(
                 value, estimate, retain_graph=True, allow_unused=True

@@ -342,6 +342,16 @@ def recipe_for(name: str) -> Recipe:
     return parts.find(_RECIPES, name, "model")
 
 
+def built_in_name(network: type, options: dict[str, Any]) -> str | None:
+    """The name that stands for one of our own classes with these options, if any does."""
+    for name, recipe in _RECIPES.items():
+        if recipe.network == parts.name_of(network):
+            arguments = Recipe(network).complete(name, options)
+            if all(arguments[key] == x for key, x in recipe.fixed.items()):
+                return name
+    return None
+
+
 def recipe_of(network: Any) -> tuple[str, Recipe]:
     """The name and recipe of a class or a module. An unregistered one goes by its class name."""
     maker = type(network) if _is_module(network) else network

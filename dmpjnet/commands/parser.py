@@ -144,12 +144,14 @@ class Parser:
     def _respelled(self, arguments: list[str]) -> list[str]:
         """Write each number, bool and list as one --name=value, so that it may start with a minus.
 
-        A W&B sweep sends the keys of config.yaml: --batch_size=8, --window=None or --wandb=True.
+        A W&B sweep sends the keys of config.yaml: --batch_size=8, --window=None, --wandb=True or
+        --faults=['stuck', 'gaps']. Only with the = do None and brackets mean that.
         """
         words: list[str] = []
         kind, details = None, {}
         for word in arguments:
             key, joined, value = word.partition("=")
+            is_pair = joined and all(name.startswith("-") for name in self._kinds)  # else, a path
             if word.startswith("--"):
                 head, dot, tail = key.partition(".")
                 if (name := head.replace("_", "-")) not in self._kinds:
@@ -158,6 +160,11 @@ class Parser:
                 kind, details = self._kinds[name]
                 if dot and kind != Values:
                     raise DmpjnetError(f"{name} has no '{tail}'. {self._see_help}")
+                if value in ("None", "null", "[]") and details.get("default") in (None, []):
+                    kind = None
+                    continue
+                if kind in _LISTS and value.startswith("[") and value.endswith("]"):
+                    value = ",".join(item.strip(" '\"") for item in value[1:-1].split(","))
                 if details.get("default") is False and not joined:
                     joined, value = "=", "true"
                 if name == "--options":  # of several MODEL.NAME, jsonargparse keeps only the last
@@ -165,22 +172,18 @@ class Parser:
                 words.append(name + dot + tail + joined + value)
             elif kind in (int, float, bool, *_LISTS) and "=" not in words[-1]:
                 words[-1] += f"={word}"
-            elif kind in _LISTS and word[:1] != "-" and (joined or "action" not in details):
+            elif kind in _LISTS and word[:1] != "-" and (is_pair or "action" not in details):
                 words[-1] += f",{word}"  # as in --sweep a=1 b=2, or --sigma-range 1 2
             else:
                 kind = None
                 words.append(word)
-        unset = [name for name, x in self._kinds.items() if x[1].get("default") in (None, [])]
-        dropped = {f"{name}={nothing}" for name in unset for nothing in ("None", "null", "[]")}
-        return [word for word in words if word not in dropped]
+        return words
 
 
 def converted(name: str, kind: Any, value: Any) -> Any:
-    """The value of a flag or of a YAML key, as its `kind`. A list may be a,b or ['a', 'b']."""
+    """The value of a flag or of a YAML key, as its `kind`. A list may be a,b."""
     if kind in _LISTS:
-        if isinstance(value, str) and value.startswith("[") and value.endswith("]"):
-            value = [item.strip(" '\"") for item in value[1:-1].split(",")]
-        elif not isinstance(value, list):
+        if not isinstance(value, list):
             value = [item.strip() for item in converted(name, str, value).split(",")]
         return [converted(name, get_args(kind)[0], item) for item in value if item != ""]
     if kind is str and isinstance(value, list):  # in YAML, the natural way to write a,b

@@ -77,7 +77,7 @@ def train(
                 default_root_dir=folder.path,
                 logger=logger,
             )
-            _refuse_to_shorten(folder, trainer, model.max_steps)
+            _refuse_to_shorten(folder, trainer, model)
             if list(model.parameters()) and model.max_steps:
                 trainer.fit(model, data, ckpt_path=folder.checkpoint)
                 _keep_the_result(trainer, tracker, None if saver.has_saved else folder.checkpoint)
@@ -160,11 +160,12 @@ def _keep_the_result(trainer: Trainer, tracker: Tracker, ended: Path | None) -> 
         tracker.model.load_state_dict(checkpoint.read(ended.with_name("best.ckpt"))["state_dict"])
 
 
-def _refuse_to_shorten(folder: RunFolder, trainer: Trainer, max_steps: float) -> None:
+def _refuse_to_shorten(folder: RunFolder, trainer: Trainer, model: Restorer) -> None:
     saved = checkpoint.read(folder.checkpoint) if folder.checkpoint else {}
     epoch, step = saved.get("epoch", -1) + 1, saved.get("global_step", 0)
-    epoch -= _averages(trainer)  # it may have added one, for BatchNorm
-    if 0 < (trainer.max_epochs or 0) < epoch or max_steps < step:
+    if _averages(trainer) and StochasticWeightAveraging.pl_module_contains_batch_norm(model):
+        epoch -= 1  # which it adds, to measure the statistics anew
+    if 0 < (trainer.max_epochs or 0) < epoch or model.max_steps < step:
         raise DmpjnetError(
             f"The run in {folder.path} has reached epoch {epoch} and step {step}. Give --epochs "
             "and --trainer.max_steps at least that, or start anew with --overwrite."

@@ -81,6 +81,13 @@ def test_any_module_trains_and_loads_when_it_is_given_again(make):
     )
 
 
+def test_the_papers_class_is_the_model_of_its_name():
+    model = SeriesRestorer(dmpjnet.DMPJFRFTNet, window=6, time_type="II", order=0.7)
+    loaded = dmpjnet.load_pretrained(fitted(model)[0].checkpoint_callback.best_model_path)
+    assert loaded.card.model == "dmpjfrft-i-ii" and loaded.card.options["order"] == 0.7
+    torch.testing.assert_close(loaded(CLEAN), model(CLEAN))
+
+
 def test_an_option_that_cannot_be_stored_is_asked_for_again():
     model = SeriesRestorer(Fourier, activation=nn.Tanh)
     path = fitted(model)[0].checkpoint_callback.best_model_path
