@@ -32,10 +32,8 @@ class Choices:
         self.task_loss: Any = None
         self.graph: Graph | None = None
         self._made = model if isinstance(model, nn.Module) else None
-        own_window = getattr(self._made, "window", None) if isinstance(model, Network) else None
-        if self._made is not None and (
-            options or own_window not in (None, asked.window or own_window)
-        ):
+        other_window = isinstance(model, Network) and asked.window not in (None, model.window)
+        if self._made is not None and (options or other_window):
             raise DmpjnetError("The network is built already. Drop the window and options.")
         if isinstance(model, Network) and model.made_from:
             name, self.graph, options = model.made_from
@@ -51,19 +49,23 @@ class Choices:
                 "dmpjnet.list_models() has the names."
             )
         self.is_own = not isinstance(self.recipe.network, str)
-        if self._made is not None and isinstance(getattr(model, "window", None), int):
-            own_window = own_window or asked.window or model.window
         self.recipe.complete(name, options)
         self._objects = {key: x for key, x in options.items() if not is_plain(x)}
         self.settings = replace(
             asked,
             model=name,
-            window=own_window
-            or asked.window
-            or (None if self._made is None else self.recipe.window),
+            window=asked.window or self._window_of_made(),
             loss=loss if loss is None or isinstance(loss, str) else parts.name_of(loss),
             options=options | {key: parts.name_of(x) for key, x in self._objects.items()},
         )
+
+    def _window_of_made(self) -> int | None:
+        """The window of a module that came ready-made, or the usual one if it states none."""
+        if self._made is None:
+            return None
+        stated = getattr(self._made, "window", None)
+        is_stated = isinstance(self._made, Network) or isinstance(stated, int)
+        return (stated if is_stated else None) or self.recipe.window
 
     def build(self, graph: Any, window: Any) -> Network:
         """The network. A module that came ready-made is used as it is."""

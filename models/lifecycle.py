@@ -91,7 +91,7 @@ class Lifecycle(Callback):
                 f"that is scored, to three digits. Use {mixed}."
             )
         if stage == "fit" and model.last_epoch:
-            if any(isinstance(x, StochasticWeightAveraging) for x in trainer.callbacks):
+            if has_swa(trainer):
                 raise DmpjnetError(
                     "StochasticWeightAveraging ends at the Trainer's max_epochs. Give it one: "
                     f"{model.last_epoch} is usual for this model and data."
@@ -139,6 +139,11 @@ def data_of(trainer: Trainer) -> RestorationData | None:
     """A Trainer's data module, if it is one of ours."""
     data = getattr(trainer, "datamodule", None)
     return data if isinstance(data, RestorationData) else None
+
+
+def has_swa(trainer: Any) -> bool:
+    """Whether a Trainer does stochastic weight averaging."""
+    return any(isinstance(x, StochasticWeightAveraging) for x in trainer.callbacks)
 
 
 def _send_header(model: Any, state: dict[str, Any], *_: Any) -> None:

@@ -11,7 +11,7 @@ from rich.console import Console
 from scipy import stats
 
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.reports.console import LABELS, STYLES, headline, print_table
+from dmpjnet.reports.console import LABELS, headline, print_table, style_of
 from dmpjnet.reports.plots import frames, save_figure
 from dmpjnet.reports.tables import Row, latex, markdown, write_rows
 from dmpjnet.storage import write_text
@@ -114,9 +114,8 @@ def _cells(entry: Entry, best: Entry, metrics: Sequence[str]) -> dict[str, str]:
     for name in metrics:
         values = entry.values(name)
         deviation = values.std(ddof=1) if len(values) > 1 else np.nan
-        style = STYLES.get(name, ".2f" if name in LABELS else ".4g")
-        scores[LABELS.get(name, name)] = figure(values.mean(), deviation, style)
-    gap = figure(*paired_difference(entry, best, metrics[0]), STYLES.get(metrics[0], ".2f"))
+        scores[LABELS.get(name, name)] = figure(values.mean(), deviation, style_of(name))
+    gap = figure(*paired_difference(entry, best, metrics[0]), style_of(metrics[0]))
     return {
         "model": entry.label,
         "σ": f"{entry.sigma:g}",

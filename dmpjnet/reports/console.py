@@ -18,6 +18,11 @@ LABELS = {"snr": "SNR (dB)", "psnr": "PSNR (dB)"} | {
 STYLES = {"mse": ".5g", "mae": ".4g", "rmse": ".4g", "mre": ".4f", "ssim": ".4f"}
 
 
+def style_of(score: str) -> str:
+    """The format of a score's figures. The size of a user's own is unknown."""
+    return STYLES.get(score, ".2f" if score in LABELS else ".4g")
+
+
 def headline(scores: Container[str]) -> list[str]:
     """Which of these scores a table shows, the one to rank by first."""
     groups = ["psnr", "ssim"], ["mae", "rmse", "mre"]  # whole, as a user's may have such a label

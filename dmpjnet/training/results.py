@@ -12,7 +12,7 @@ from dmpjnet.datamodules.batch import in_given_order
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.media import SERIES
 from dmpjnet.models.restorer import Restorer
-from dmpjnet.reports.console import LABELS, STYLES, print_table
+from dmpjnet.reports.console import LABELS, print_table, style_of
 from dmpjnet.storage import atomic, write_text
 from dmpjnet.training.folder import FRAMES, PREDICTIONS
 
@@ -59,7 +59,7 @@ def publish(
     for name, after in metrics["test"].items():
         before = metrics["input"][name]
         name, _, channel = name.partition("/")
-        style = STYLES.get(name, ".2f" if name in LABELS else ".4g")
+        style = style_of(name)
         figures = f"{before:{style}}", f"{after:{style}}", f"{after - before:+{style}}"
         rows.append([LABELS.get(name, name) + f", channel {channel}" * bool(channel), *figures])
     print_table(console, ["test set", "input", "result", "gain"], rows)

@@ -15,6 +15,7 @@ from dmpjnet.datamodules.loading import load_data, module_for
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.media import SERIES
 from dmpjnet.models import checkpoint, zoo
+from dmpjnet.models.lifecycle import has_swa
 from dmpjnet.models.loading import RESTORERS, load_pretrained
 from dmpjnet.models.plan import direction_note
 from dmpjnet.models.restorer import Restorer
@@ -143,16 +144,12 @@ def _prepared(
     return model, data, seconds
 
 
-def _averages(trainer: Any) -> bool:
-    return any(isinstance(x, StochasticWeightAveraging) for x in trainer.callbacks)
-
-
 def _keep_the_result(trainer: Trainer, tracker: Tracker, ended: Path | None) -> None:
     """Put in the best weights, unless stochastic weight averaging has put in its own at the end.
 
     `ended` is the last.ckpt of a run that was over already. That file lacks the average.
     """
-    if not (_averages(trainer) and trainer.current_epoch >= (trainer.max_epochs or 0) > 0):
+    if not (has_swa(trainer) and trainer.current_epoch >= (trainer.max_epochs or 0) > 0):
         tracker.model.load_state_dict(tracker.best_state())
         return
     tracker.best_step = trainer.global_step
@@ -163,7 +160,7 @@ def _keep_the_result(trainer: Trainer, tracker: Tracker, ended: Path | None) -> 
 def _refuse_to_shorten(folder: RunFolder, trainer: Trainer, model: Restorer) -> None:
     saved = checkpoint.read(folder.checkpoint) if folder.checkpoint else {}
     epoch, step = saved.get("epoch", -1) + 1, saved.get("global_step", 0)
-    if _averages(trainer) and StochasticWeightAveraging.pl_module_contains_batch_norm(model):
+    if has_swa(trainer) and StochasticWeightAveraging.pl_module_contains_batch_norm(model):
         epoch -= 1  # which it adds, to measure the statistics anew
     if 0 < (trainer.max_epochs or 0) < epoch or model.max_steps < step:
         raise DmpjnetError(
