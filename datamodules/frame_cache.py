@@ -68,6 +68,7 @@ class CachedVideo:
 
     Attributes:
         digests: A hash of what the video holds, and one of its real copy if it has that.
+        file_digests: A hash of each file of the clean frames. An array has none.
     """
 
     def __init__(
@@ -81,6 +82,7 @@ class CachedVideo:
         clean, contents = _decoded(sharp, size, square, limit)
         self.clean = self.degraded = clean
         self.digests = {"data": contents}
+        self.file_digests = Clip(sharp, limit).file_digests if isinstance(sharp, Path) else []
         self.shape = clean.shape
         if isinstance(degraded, GaussianBlur):
             self.degraded = _blurred(clean, degraded)

@@ -182,8 +182,10 @@ class VideoDataModule(RestorationData):
         self.protocol, self.window = self._sampler.protocol, self._sampler.window
         self.white = not (named.noisy or self._sampler.other_level)
         self._contents = self._videos.digests()
+        self._stills: list[str] = []
         if isinstance(self._sampler, DegradedCrops) and self._sampler.stills:
-            self._contents["stills"] = digest(Clip(self._sampler.stills.paths[0].parent).digest)
+            stills = Clip(self._sampler.stills.paths[0].parent)
+            self._contents["stills"], self._stills = digest(stills.digest), stills.file_digests
 
     @classmethod
     def from_settings(
@@ -286,6 +288,8 @@ class VideoDataModule(RestorationData):
             "split": split,
             "fingerprint": digest(shapes),
             "contents": self._contents,
+            "files": {name: video.file_digests for name, video in self._videos.named.items()},
+            **({"stills": self._stills} if self._stills else {}),
             "pairs": {self.settings.task: self._videos.own},
             **({"level": self.level} if self._sampler.other_level else {}),
             **self._problem.record(),

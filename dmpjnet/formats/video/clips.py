@@ -22,6 +22,7 @@ _THUMBNAIL = 8  # pixels on a side: so few that blur and noise change them littl
 _GLANCES = 3  # frames
 _GLANCED_SPAN = 300  # frames; a video file must be decoded up to the last one that is looked at
 _MASK_COLOURS = 16  # a mask has a colour for each object, and a photograph has hundreds
+_SHORT_HASH = 12  # hex digits: a checkpoint keeps one for every frame of a folder
 
 
 class Look(NamedTuple):
@@ -50,15 +51,20 @@ class Clip:
     @cached_property
     def digest(self) -> str:
         """A hash of its files' bytes, which no decoder's rounding can change."""
+        return hashlib.sha256(bytes.fromhex("".join(self._hashes))).hexdigest()
 
-        def hashed() -> str:
-            whole = hashlib.sha256()
-            for path in self.files:
-                with path.open("rb") as file:
-                    whole.update(hashlib.file_digest(file, "sha256").digest())
-            return whole.hexdigest()
+    @property
+    def file_digests(self) -> list[str]:
+        """A short hash of each file, by which it is known under any name."""
+        return [each[:_SHORT_HASH] for each in self._hashes]
 
-        return self._remembered("digest", hashed)
+    @cached_property
+    def _hashes(self) -> list[str]:
+        def hashed(path: Path) -> str:
+            with path.open("rb") as file:
+                return hashlib.file_digest(file, "sha256").hexdigest()
+
+        return self._remembered("hashes", lambda: [hashed(path) for path in self.files])
 
     @cached_property
     def length(self) -> int:
