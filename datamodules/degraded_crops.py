@@ -47,9 +47,14 @@ class DegradedCrops(RandomCrops):
     """Each clip is blurred, degraded, made noisy and compressed as it is drawn.
 
     The degradations that draw nothing are applied with the blur, up to the first that does.
+
+    Attributes:
+        widest_blur: Of a mixture for deblurring, the widest Gaussian blur that it draws.
+        strongest_noise: Likewise the highest noise level, unless --sigma sets one.
     """
 
     scenery: ClassVar[type[Stills]] = Stills
+    widest_blur = strongest_noise = 0.0
 
     def __init__(
         self, videos: list[CachedVideo], parts: Parts, noise: GaussianNoise, problem: Problem

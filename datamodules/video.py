@@ -36,10 +36,14 @@ _NAMED = 6  # videos of each part that the summary names
 
 
 class _Presplit(NamedTuple):
-    """Footage with the split of a checkpoint's `record`, or with none: all of it is tested."""
+    """Footage with the split of a checkpoint's `record`, or with none: all of it is tested.
+
+    `sample` picks from that the frames to test, given the length of each video.
+    """
 
     path: str
     record: Record | None
+    sample: Callable[[list[int]], list[Segment]] | None = None
 
 
 class VideoDataModule(RestorationData):
@@ -137,7 +141,7 @@ class VideoDataModule(RestorationData):
         **settings: Any,
     ) -> None:
         presplit = source if isinstance(source, _Presplit) else None
-        source, record = presplit or (source, None)
+        source, record, sample = presplit or (source, None, None)
         super().__init__(problem := Problem.of(source, locals(), settings))
         named, task = problem.settings, problem.task
         named.refuse(
@@ -156,11 +160,13 @@ class VideoDataModule(RestorationData):
         elif problem.steps or named.stills:
             sampler = DegradedPaperClips if sampler.usual_window else DegradedCrops
         size = sampler.usual_size if named.size is None else named.size
-        self._videos = Videos(problem, source, size, sampler.square, noisy, record)
+        self._videos = Videos(problem, source, size, sampler.square, noisy, record, bool(sample))
         videos = list(self._videos.named.values())
         lengths = {name: len(video) for name, video in self._videos.named.items()}
         if record:
             parts, self._how = recorded_parts(lengths, record, named), "as in the checkpoint"
+        elif sample:
+            parts, self._how = {"train": [], "val": [], "test": sample([*lengths.values()])}, ""
         elif presplit:
             whole = [Segment(index, 0, len(video)) for index, video in enumerate(videos)]
             parts, self._how = {"train": [], "val": [], "test": whole}, "by its own folders"
@@ -201,6 +207,11 @@ class VideoDataModule(RestorationData):
         return cls._made(_Presplit(settings.data, None) if whole else settings.data, settings)
 
     @classmethod
+    def sampled(cls, settings: DataSettings, sample: Callable[[list[int]], list[Segment]]) -> Self:
+        """Footage that nothing trains on. `sample` picks its frames, given each video's length."""
+        return cls._made(_Presplit(settings.data, None, sample), settings)
+
+    @classmethod
     def _made(cls, source: object, settings: DataSettings) -> Self:
         keywords, levels = settings.keywords(), getattr(settings, "sigma_range", None)
         asks = levels and not settings.degrade and settings.sigma is settings.noisy is None
@@ -228,11 +239,12 @@ class VideoDataModule(RestorationData):
             f"{len(videos)} video{'s' * (len(videos) > 1)}, {sum(map(len, videos)):,} frames, "
             f"the first {videos[0].shape[2]}×{videos[0].shape[1]}"
         )
-        facts = filter(None, [size, ", ".join(degradations), f"split {self._how}"])
+        facts = filter(None, [size, ", ".join(degradations), self._how and f"split {self._how}"])
         lines = [f"{self.settings.data}: {'; '.join(facts)}"]
         lines += [f"  {part}: {self._listed(x)}" for part, x in self._sampler.parts.items() if x]
         if pairing.left_out:
-            lines.append(f"  left out, as copies or masks: {some(pairing.left_out, _NAMED)}")
+            why = "copies or masks" if self._how else "copies, masks or training folders"
+            lines.append(f"  left out, as {why}: {some(pairing.left_out, _NAMED)}")
         return "\n".join(map(printable, lines))
 
     def settled(self) -> DataSettings:
@@ -255,6 +267,11 @@ class VideoDataModule(RestorationData):
 
     def items(self, part: str) -> Sequence[Callable[[], Batch]]:
         return [partial(self._item, make) for make in self._sampler.items(part)]
+
+    def tested(self) -> list[tuple[str, range]]:
+        """The video and the frames of each test item."""
+        names = list(self._videos.named)
+        return [(names[video], range(*ends)) for video, *ends in self._sampler.scored("test")]
 
     def _item(self, make: Callable[[], Batch]) -> Batch:
         item = make()

@@ -74,13 +74,16 @@ class RandomCrops:
 
     def items(self, part: str) -> Sequence[Callable[[], Batch]]:
         """Clips to score, as (frame, height, width, channel)."""
+        side = _VALIDATION_SIDE if part == "val" and not self.usual_window else None
+        return [partial(self._item, segment, side) for segment in self.scored(part)]
+
+    def scored(self, part: str) -> list[Segment]:
+        """The frames of each of a part's `items`."""
         if part == "val":
-            pieces = self._pieces(part, _VALIDATION_FRAMES, _VALIDATION_CLIPS)
-            return [partial(self._item, piece, _VALIDATION_SIDE) for piece in pieces]
-        pieces = self._pieces(part, _TEST_FRAMES)
+            return self._pieces(part, _VALIDATION_FRAMES, _VALIDATION_CLIPS)
         if limit := self.settings.test_frames:
-            pieces = self._pieces(part, min(limit, _SAMPLED_FRAMES), -(-limit // _SAMPLED_FRAMES))
-        return [partial(self._item, piece) for piece in pieces]
+            return self._pieces(part, min(limit, _SAMPLED_FRAMES), -(-limit // _SAMPLED_FRAMES))
+        return self._pieces(part, _TEST_FRAMES)
 
     def crop(self, random: np.random.Generator, window: int, side: int) -> Tensor:
         """A random (clean and degraded, channel, window, side, side) piece of the training part."""
@@ -154,8 +157,8 @@ class PaperClips(RandomCrops):
         sigma = torch.stack([x["sigma"] for x in items])
         return {"clean": torch.stack(clean), "noisy": torch.stack(noisy), "sigma": sigma}
 
-    def items(self, part: str) -> Sequence[Callable[[], Batch]]:
-        return [partial(self._item, segment) for segment in self.parts[part]]
+    def scored(self, part: str) -> list[Segment]:
+        return self.parts[part]
 
 
 SAMPLERS = {"default": RandomCrops, "paper": PaperClips}

@@ -12,6 +12,7 @@ from dmpjnet.datamodules.catalogue import locate_data
 from dmpjnet.datamodules.degradations.blurs import BLUR_WIDTH
 from dmpjnet.datamodules.frame_cache import CachedVideo
 from dmpjnet.datamodules.problem import Problem
+from dmpjnet.datamodules.video_splits import held_out
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats import memory
 from dmpjnet.formats.video import pairs
@@ -32,7 +33,8 @@ _INSTEAD = {False: "--sigma 25", True: f"--blur {BLUR_WIDTH}"}
 class Videos:
     """Opens each video with its degraded copy, if the task has one before noise is added.
 
-    With a checkpoint's `record`, the videos and their copies are those that it names.
+    With a checkpoint's `record`, the videos and their copies are those that it names. Footage that
+    is `only_scored` is read without its training folders, and without copies that lie outside it.
 
     Attributes:
         named: Each video, by its path from --data.
@@ -49,6 +51,7 @@ class Videos:
         square: bool = False,
         noisy: Any = None,
         record: Record | None = None,
+        only_scored: bool = False,
     ) -> None:
         settings = problem.settings
         root, copied = _located(source, settings), _located(noisy, settings)
@@ -63,8 +66,11 @@ class Videos:
                 skip = copied if isinstance(copied, Path) else None
                 tree = read_tree(root, settings.exclude, skip, settings.distinct)
                 limits = dict.fromkeys(tree.videos, settings.steps)
-            if not self.given:
+            if not self.given and (itself or not only_scored or (tree and tree.copies)):
                 self.own = _own_copies(root, tree, list(limits), problem, record, itself)
+            if only_scored:
+                limits = dict.fromkeys(held_out(list(limits)), settings.steps)
+                self.own = {name: copy for name, copy in self.own.items() if name in limits}
         used = {*limits, *self.own.values()}
         self.left_out = [name for name in (tree.clips if tree else ()) if name not in used]
         copies = {name: _at(root, copy) for name, copy in self.own.items()}

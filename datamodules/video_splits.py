@@ -64,6 +64,24 @@ def recorded_parts(lengths: dict[str, int], record: Record, settings: DataSettin
     }
 
 
+def held_out(names: Sequence[str]) -> list[str]:
+    """The videos that a tree's own folders do not set aside for training, if it has others."""
+    own = {name: part for name, (part, _) in own_parts(names).items()}
+    last = max(map(splits.PARTS.index, own.values()), default=0)
+    return [name for name in names if own.get(name) not in splits.PARTS[:last]]
+
+
+def spread(video: int, length: int, frames: int, longest: int) -> list[Segment]:
+    """So many frames of a video, in evenly spread stretches of at most `longest`."""
+    if frames >= length:
+        return [Segment(video, 0, length)]
+    stretches, found = np.array_split(np.arange(frames), -(-frames // longest)), []
+    for index, stretch in enumerate(stretches):
+        skipped = (2 * index + 1) * (length - frames) // (2 * len(stretches))
+        found.append(Segment(video, skipped + int(stretch[0]), skipped + int(stretch[-1]) + 1))
+    return found
+
+
 def in_clips(segments: Sequence[Segment], length: int) -> list[Segment]:
     """Cut segments into clips of `length` frames. The last of each may be shorter."""
     return [

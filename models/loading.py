@@ -41,3 +41,11 @@ def load_pretrained(name_or_path: str | os.PathLike[str], **changes: Any) -> Res
     with checkpoint.rebuilding(path):
         restorer = RESTORERS[Card(**contents[checkpoint.KEY]["card"]).medium]
     return building.load(restorer, contents, name_or_path, True, **changes)
+
+
+def read_card(name_or_path: str) -> Card:
+    """What a checkpoint says of itself, without building its network."""
+    path = zoo.locate(name_or_path)
+    contents = checkpoint.read(path)
+    with checkpoint.rebuilding(path):
+        return Card(**contents[checkpoint.KEY]["card"])

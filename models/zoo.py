@@ -40,6 +40,11 @@ def list_pretrained() -> list[str]:
     return [*entries(), *ALIASES]
 
 
+def is_video(name: str) -> bool:
+    """Whether an entry restores video, as its name says."""
+    return name.partition(".")[2].startswith("video-")
+
+
 def sha256(path: Path) -> str:
     """The hash that the manifest records of a file."""
     return hashlib.sha256(path.read_bytes()).hexdigest()

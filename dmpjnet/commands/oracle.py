@@ -69,7 +69,7 @@ def run(arguments: list[str]) -> None:
     for row in rows:
         scores = (f"{row[prefix + metric]:.2f}" for prefix in ("input_", "", "fresh_"))
         body.append([row["model"], row["gso"], f"{row['sigma']:g}", *scores])
-    print_table(console, [LABELS[metric], "shift", "σ", "input", "fitted", fresh], body, left=2)
+    print_table(console, [LABELS[metric], "shift", "σ", "input", "fitted", fresh], body, (0, 1))
     console.print(
         f"'fitted' has seen the clean signal, so it is no estimate of real use; '{fresh}' is.\n"
         f"Saved in {out}"

@@ -44,4 +44,4 @@ def run(arguments: list[str]) -> None:
         sizes = f"{entry['sigma']:g}", f"{entry['parameters']:,}"
         rows.append([name, metric.upper(), *sizes, *scores, note])
     header = ["name", "metric", "σ", "parameters", "input (dB)", "test (dB)", ""]
-    print_table(make_console(), header, rows, left=2)
+    print_table(make_console(), header, rows, (0, 1))

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -17,14 +17,21 @@ from dmpjnet.training import identity
 from dmpjnet.training.folder import DRAFT, FRAMES, METRICS, finished_metrics
 from dmpjnet.training.identity import Identity
 
-#: For each model, one test frame of a video: "clean", "degraded" and "restored".
-Frames = dict[str, dict[str, np.ndarray]]
 #: The settings that decide, with the data, the seed and --sigma, what a model is tested on.
 _OF_THE_TEST = (
     *("task", "protocol", "interference", "blur", "faults", "degrade", "hide"),
     *("size", "test_frames", "whole_test", "trainer.limit_test_batches"),
 )
+#: The columns that tuning and the table of video checkpoints add to a row.
+_ADDED = ("setting", "chosen", "tried", "clip", "frames", "blur", "noise", "seen", "note")
 _ROUNDING = 1e-4  # the most that two processors differ by, on the MSE of one degraded input
+
+
+class Picture(NamedTuple):
+    """For each model, one test frame of a video: "clean", "degraded" and "restored"."""
+
+    examples: dict[str, dict[str, np.ndarray]]
+    caption: str = "One test frame, with the PSNR of this frame"
 
 
 @dataclass(frozen=True)
@@ -72,7 +79,7 @@ def make_row(model: str, run: Settings, metrics: dict[str, Any], error: str = ""
     row |= {key: ",".join(kinds) for key in ("faults", "degrade") if (kinds := getattr(run, key))}
     row |= {"hide": run.hide} if run.hide else {}
     facts = metrics.get("run", {}) | {"error": error}
-    taken = {*row, *facts, "setting", "chosen", "tried"}  # a user's metric may have any label
+    taken = {*row, *facts, *_ADDED}  # a user's metric may have any label
     for part, prefix in (("test", ""), ("input", "input_"), ("val", "val_")):
         for name, value in metrics.get(part, {}).items():
             row[prefix + name + "_score" * (name in taken)] = value
@@ -114,15 +121,15 @@ def check_comparable(outcomes: Sequence[Outcome], sigmas: Sequence[float]) -> No
         _refuse(one, twin, _other_test(one, twin))
 
 
-def frames_of(outcomes: Sequence[Outcome]) -> Frames:
+def picture_of(outcomes: Sequence[Outcome]) -> Picture:
     """The frames of the runs that share the first one's seed and noise, if they are on video."""
-    found: Frames = {}
+    found: dict[str, dict[str, np.ndarray]] = {}
     for each in outcomes:
         run, first, path = each.run, outcomes[0].run, each.folder / FRAMES
         if (run.seed, run.sigma) == (first.seed, first.sigma) and path.is_file():
             with np.load(path) as arrays:
                 found.setdefault(run.model, dict(arrays))
-    return found
+    return Picture(found)
 
 
 def _refuse(one: Outcome, other: Outcome, difference: str | None, way_out: str = "") -> None:

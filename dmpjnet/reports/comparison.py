@@ -16,16 +16,30 @@ from dmpjnet.reports.plots import frames, save_figure
 from dmpjnet.reports.tables import Row, latex, markdown, write_rows
 from dmpjnet.storage import write_text
 
+#: The model in the rows that score the degraded input itself.
+INPUT = "input"
 _TUNING = ("setting", "tried")
+#: What a table of video checkpoints says of its test, where there is something to say.
+_OF_THE_TEST = ("blur", "noise", "frames")
+_OPTIONAL = (*_OF_THE_TEST, *_TUNING, "note")
+_TEXT = ("clip", "model", "note")  # the columns that hold no figures
 
 
 @dataclass(frozen=True)
 class Entry:
-    """The runs of one model at one noise level and shift operator, by seed."""
+    """The runs of one model at one noise level and shift operator, by seed.
+
+    `clip` is the video that they were scored on, unless it is all the data.
+    """
 
     label: str
     sigma: float
     runs: dict[int, Row]
+    clip: str = ""
+
+    def says(self, name: str) -> bool:
+        """Whether any run has something in this column."""
+        return any(run.get(name) for run in self.runs.values())
 
     def values(self, name: str) -> np.ndarray:
         """One column over the seeds; NaN where a run has no such figure."""
@@ -42,18 +56,18 @@ def paired_difference(entry: Entry, best: Entry, metric: str) -> tuple[float, fl
 
 
 def rank(rows: list[Row], metric: str) -> list[list[Entry]]:
-    """For each noise level, the entries from best to worst."""
+    """For each noise level, and each clip before the whole, the entries from best to worst."""
     several_shifts = len({row["gso"] for row in rows} - {""}) > 1
-    grouped: dict[float, dict[str, dict[int, Row]]] = defaultdict(lambda: defaultdict(dict))
+    grouped: dict[tuple[float, str], dict[str, dict[int, Row]]] = defaultdict(dict)
     for row in rows:
         label = f"{row['model']} ({row['gso']})" if several_shifts and row["gso"] else row["model"]
-        grouped[row["sigma"]][label][row["seed"]] = row
+        grouped[row["sigma"], row.get("clip", "")].setdefault(label, {})[row["seed"]] = row
     return [
         sorted(
-            (Entry(label, sigma, runs) for label, runs in grouped[sigma].items()),
+            (Entry(label, sigma, runs, clip) for label, runs in grouped[sigma, clip].items()),
             key=lambda entry: entry.values(metric).mean() * (1 if metric == "mae" else -1),
         )
-        for sigma in sorted(grouped)
+        for sigma, clip in sorted(grouped, key=lambda key: (key[0], not key[1]))
     ]
 
 
@@ -70,27 +84,34 @@ def publish(out: Path, rows: list[Row], console: Console) -> None:
     # The user's metrics are shown too. Every score has an input_ column, and a channel's has a /.
     names = (x.removeprefix("input_") for row in scored for x in row if x.startswith("input_"))
     own = [name for name in names if name not in ("snr", "mse") and "/" not in name]
-    metrics = list(dict.fromkeys(metrics + own))
-    cells = [_cells(entry, level[0], metrics) for level in levels for entry in level]
+    shown = list(dict.fromkeys(["mse"] * ("ssim" in metrics) + metrics + own))
+    cells = [_cells(x, _best(level), shown, metrics[0]) for level in levels for x in level]
     same_seeds = len({frozenset(entry.runs) for level in levels for entry in level}) == 1
-    unneeded = ["seeds"] * same_seeds + [x for x in _TUNING if not any(row[x] for row in cells)]
+    unneeded = ["seeds"] * same_seeds + [x for x in _OPTIONAL if not any(row[x] for row in cells)]
+    unneeded += ["clip"] * ("clip" not in scored[0]) + ["train (s)"] * ("seen" in scored[0])
     header = [name for name in cells[0] if name not in unneeded]
     body = [[row[name] for name in header] for row in cells]
-    write_text(out / "results.md", markdown(header, body))
-    write_text(out / "results.tex", latex(header, body))
-    _draw(out / "results.png", levels, metrics[0])
-    print_table(console, header, body)
+    text = [index for index, name in enumerate(header) if name in _TEXT]
+    write_text(out / "results.md", markdown(header, body, text))
+    write_text(out / "results.tex", latex(header, body, text))
+    _draw(out / "results.png", [level for level in levels if not level[0].clip], metrics[0])
+    print_table(console, header, body, text)
 
 
-def draw_frames(path: Path, examples: dict[str, dict[str, np.ndarray]]) -> None:
+def draw_frames(path: Path, examples: dict[str, dict[str, np.ndarray]], caption: str) -> None:
     """Draw one test frame as each model restored it, from their clean, degraded and restored."""
     first = next(iter(examples.values()))
     panels = {"clean": first["clean"]}
-    shown = {"degraded": first["degraded"]} | {name: x["restored"] for name, x in examples.items()}
-    for name, frame in shown.items():
-        error = np.mean((frame - first["clean"]) ** 2)
+    shown = [("degraded", first["degraded"]), *((k, x["restored"]) for k, x in examples.items())]
+    for name, frame in shown:
+        error = np.nanmean((frame - first["clean"]) ** 2)
         panels[f"{name}, {10 * np.log10(255**2 / max(error, 1e-12)):.2f} dB"] = frame
-    save_figure(frames(panels), path)
+    save_figure(frames(panels, caption=caption), path)
+
+
+def _best(level: list[Entry]) -> Entry:
+    """The best model that has not trained on the test's frames, if there is one."""
+    return min(level, key=lambda entry: (entry.label == INPUT, entry.says("seen")))
 
 
 def _refuse_other_seeds(level: list[Entry]) -> None:
@@ -102,7 +123,7 @@ def _refuse_other_seeds(level: list[Entry]) -> None:
         )
 
 
-def _cells(entry: Entry, best: Entry, metrics: Sequence[str]) -> dict[str, str]:
+def _cells(entry: Entry, best: Entry, metrics: Sequence[str], ranked: str) -> dict[str, str]:
     def figure(value: float, margin: float = np.nan, style: str = ".2f") -> str:
         interval = "" if np.isnan(margin) else f" ± {margin:{style}}"
         return "" if np.isnan(value) else f"{value:{style}}{interval}"
@@ -115,10 +136,12 @@ def _cells(entry: Entry, best: Entry, metrics: Sequence[str]) -> dict[str, str]:
         values = entry.values(name)
         deviation = values.std(ddof=1) if len(values) > 1 else np.nan
         scores[LABELS.get(name, name)] = figure(values.mean(), deviation, style_of(name))
-    gap = figure(*paired_difference(entry, best, metrics[0]), style_of(metrics[0]))
+    gap = figure(*paired_difference(entry, best, ranked), style_of(ranked))
     return {
+        "clip": entry.clip or "all",
         "model": entry.label,
         "σ": f"{entry.sigma:g}",
+        **{name: listed(name) for name in _OF_THE_TEST},
         **scores,
         "vs best (95%)": "best" if entry is best else gap,
         "seeds": str(len(entry.runs)),
@@ -126,7 +149,7 @@ def _cells(entry: Entry, best: Entry, metrics: Sequence[str]) -> dict[str, str]:
         "parameters": figure(entry.values("parameters").mean(), style=",.0f"),
         "train (s)": figure(entry.values("train_seconds").mean(), style=".1f"),
         "test (s)": figure(entry.values("test_seconds").mean()),
-        **{name: listed(name) for name in _TUNING},
+        **{name: listed(name) for name in (*_TUNING, "note")},
     }
 
 
@@ -138,10 +161,12 @@ def _draw(path: Path, levels: list[list[Entry]], metric: str) -> None:
             values = entry.values(metric)
             axes.plot(values, [place] * len(values), ".", color="0.6")
             axes.plot(values.mean(), place, "|", color="tab:red", markersize=12, markeredgewidth=2)
-        axes.set_yticks(range(len(level)), [entry.label for entry in level], parse_math=False)
+        labels = [entry.label + "*" * entry.says("note") for entry in level]
+        axes.set_yticks(range(len(level)), labels, parse_math=False)
+        marks = "\n* see its note in the table" * any(entry.says("note") for entry in level)
         before = level[0].values(f"input_{metric}").mean()
         axes.set(
-            xlabel=f"{LABELS[metric]}: each seed, and their mean",
+            xlabel=f"{LABELS[metric]}: each seed, and their mean{marks}",
             title=f"σ = {level[0].sigma:g}, input {before:.3g}{' dB' * (metric != 'mae')}",
         )
         axes.invert_yaxis()

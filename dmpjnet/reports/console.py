@@ -65,11 +65,13 @@ def tracked(
         yield chunk
 
 
-def print_table(console: Console, header: list[str], rows: list[list[str]], left: int = 1) -> None:
-    """Print a table whose first `left` columns are text and whose others are numbers."""
+def print_table(
+    console: Console, header: list[str], rows: list[list[str]], text: Container[int] = (0,)
+) -> None:
+    """Print a table. The columns at `text` are text, and the others numbers."""
     table = Table(box=None, pad_edge=False)
     for index, name in enumerate(header):
-        table.add_column(name, justify="left" if index < left else "right", no_wrap=True)
+        table.add_column(name, justify="left" if index in text else "right", no_wrap=True)
     for row in rows:
         table.add_row(*row)
     width, console.width = console.width, 1000  # a narrow terminal must not cut figures short

@@ -1,5 +1,6 @@
 """The figures of a run, from plain arrays."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +12,18 @@ from scipy.ndimage import uniform_filter
 from dmpjnet.storage import atomic
 
 _DECIBELS = 60  # the range of a spectrum that is shown
+_DPI = 110
+#: Inches between two frames, between a frame and its zoom, and for a line of text.
+_GAP, _SEAM, _TITLE = 0.12, 0.04, 0.32
+_LETTERS_PER_INCH = 11.5  # of a frame's title
+_PAGE_ASPECT = 1.3  # the width over the height that a grid of frames aims at
+_SMALLEST_PATCH, _LEAST_ZOOM = 8, 3  # pixels of a frame; and dots that each of them is drawn with
 
 
 def save_figure(figure: Figure, path: Path) -> None:
     """Write a figure atomically."""
     with atomic(path) as draft:
-        figure.savefig(draft, dpi=110)
+        figure.savefig(draft, dpi=_DPI)
 
 
 def learning_curve(history: list[dict[str, float]]) -> Figure:
@@ -49,26 +56,61 @@ def traces(
     return figure
 
 
-def frames(panels: dict[str, np.ndarray], inches: float = 3.4) -> Figure:
-    """Frames side by side, and under each a zoom on the most detailed part of the first."""
-    first = next(iter(panels.values())).mean(-1)
-    height, width = first.shape
-    side = max(4, min(height, width) // 4)
-    detail = uniform_filter(np.hypot(*np.gradient(first)), side, origin=-(side // 2))
-    corners = detail[: height - side + 1, : width - side + 1]
-    top, left = (int(index) for index in np.unravel_index(corners.argmax(), corners.shape))
-    size = inches * len(panels), inches * (1 + height / width) + 0.4
-    figure = Figure(size, layout="constrained")
-    grid = figure.subplots(2, len(panels), height_ratios=(height / width, 1), squeeze=False)
-    for (whole, zoom), (title, frame) in zip(grid.T, panels.items(), strict=True):
-        image = np.broadcast_to(np.clip(frame / 255, 0, 1), (height, width, 3))
+def frames(panels: dict[str, np.ndarray], inches: float = 3.4, caption: str = "") -> Figure:
+    """Frames in a grid, each with a zoom on the most detailed part of the first.
+
+    A frame's long side takes `inches`. The zoom lies along that side, and is half as deep.
+    """
+    first = next(iter(panels.values()))
+    height, width = first.shape[:2]
+    tall, (short, long) = height > width, sorted((height, width))
+    length = min(max(_SMALLEST_PATCH, long // 4), short, int(inches * _DPI / _LEAST_ZOOM)) // 2 * 2
+    patch = (length, length // 2) if tall else (length // 2, length)
+    top, left = _most_detailed(first, patch)
+    # Boxes are (left, bottom, width, height), in inches from the corner of their cell.
+    depth, half = inches * short / long, inches / 2
+    boxes = [(0, half + _SEAM, inches, depth), (0, 0, inches, half)]
+    cell = inches + _GAP, depth + _SEAM + half + _TITLE
+    if tall:
+        boxes = [(0, 0, depth, inches), (depth + _SEAM, 0, half, inches)]
+        cell = depth + _SEAM + half + _GAP, inches + _TITLE
+    rows = max(1, round((len(panels) * cell[0] / cell[1] / _PAGE_ASPECT) ** 0.5))
+    columns = -(-len(panels) // rows)
+    rows, foot = -(-len(panels) // columns), _GAP + _TITLE * len(caption.splitlines())
+    size = columns * cell[0] + _GAP, rows * cell[1] + foot
+    figure = Figure(size)
+    write = partial(figure.text, transform=figure.dpi_scale_trans, parse_math=False)
+    room = int(cell[0] * _LETTERS_PER_INCH)
+    for place, (title, frame) in enumerate(panels.items()):
+        x, y = _GAP + place % columns * cell[0], foot + (rows - 1 - place // columns) * cell[1]
+        image = np.broadcast_to(np.nan_to_num(frame / 255).clip(0, 1), (height, width, 3))
+        whole, zoom = (
+            figure.add_axes(np.add(box, (x, y, 0, 0)) / (size * 2), xticks=[], yticks=[])
+            for box in boxes
+        )
         whole.imshow(image)
-        whole.add_patch(Rectangle((left - 0.5, top - 0.5), side, side, fill=False, color="red"))
-        whole.set_title(title, parse_math=False)
-        zoom.imshow(image[top : top + side, left : left + side], interpolation="nearest")
+        whole.add_patch(Rectangle((left - 0.5, top - 0.5), *patch[::-1], fill=False, color="red"))
         whole.set_axis_off()
-        zoom.set_axis_off()
+        zoom.imshow(image[top : top + patch[0], left : left + patch[1]], interpolation="nearest")
+        zoom.spines[:].set_color("red")
+        shown = title if len(title) <= room else f"…{title[1 - room :]}"  # a path's end says most
+        write(x + (cell[0] - _GAP) / 2, y + cell[1] - 0.75 * _TITLE, shown, ha="center", size=11)
+    write(_GAP, _GAP, caption, va="bottom", size=10, color="0.3")
     return figure
+
+
+def detail(frame: np.ndarray) -> np.ndarray:
+    """How steeply the brightness changes at each pixel."""
+    return np.nan_to_num(np.hypot(*np.gradient(frame.mean(-1))))
+
+
+def _most_detailed(frame: np.ndarray, patch: tuple[int, int]) -> tuple[int, int]:
+    """The top and left of the patch that has most detail."""
+    # Under the root, texture all over a patch counts for more than one strong edge.
+    means = uniform_filter(detail(frame) ** 0.5, patch, origin=[-(side // 2) for side in patch])
+    corners = means[: len(frame) - patch[0] + 1, : frame.shape[1] - patch[1] + 1]
+    top, left = np.unravel_index(corners.argmax(), corners.shape)
+    return int(top), int(left)
 
 
 def orders_and_filter(

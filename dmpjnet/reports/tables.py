@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
@@ -36,19 +37,20 @@ def write_rows(path: Path, rows: list[Row]) -> None:
     write_text(path, text.getvalue())
 
 
-def markdown(header: list[str], body: list[list[str]]) -> str:
-    """A Markdown table whose first column is text."""
+def markdown(header: list[str], body: list[list[str]], text: Container[int] = (0,)) -> str:
+    """A Markdown table. The columns at `text` are text, and the others numbers."""
     escaped = [[re.sub(r"([\\`*_<>|\[\]&])", r"\\\1", c) for c in row] for row in (header, *body)]
-    rule = ["---", *["--:"] * (len(header) - 1)]
+    rule = ["---" if index in text else "--:" for index in range(len(header))]
     return "".join(f"| {' | '.join(row)} |\n" for row in (escaped[0], rule, *escaped[1:]))
 
 
-def latex(header: list[str], body: list[list[str]]) -> str:
-    """A booktabs table whose first column is text."""
+def latex(header: list[str], body: list[list[str]], text: Container[int] = (0,)) -> str:
+    """The same for booktabs."""
     head, *lines = (
         " & ".join(cell.translate(str.maketrans(_LATEX)) for cell in row) + r" \\"
         for row in (header, *body)
     )
-    opening = rf"\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}"
+    sides = "".join("l" if index in text else "r" for index in range(len(header)))
+    opening = rf"\begin{{tabular}}{{{sides}}}"
     top = [opening, r"\toprule", head, r"\midrule"]
     return "\n".join([*top, *lines, r"\bottomrule", r"\end{tabular}", ""])

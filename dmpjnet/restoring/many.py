@@ -59,7 +59,7 @@ def restore_all(
 
         lines = lines_of_all(lines, len(jobs))
     rows = [[str(job.source), *lines[index].split(" ", 1)] for index, job in enumerate(jobs)]
-    print_table(console, ["file", "result", "found"], rows, left=3)
+    print_table(console, ["file", "result", "found"], rows, range(3))
     counts = Counter(result for _, result, _ in rows)
     console.print(", ".join(f"{count:,} {result}" for result, count in counts.items()))
     return int(FAILED in counts)

@@ -16,11 +16,10 @@ from scipy.ndimage import gaussian_filter
 from dmpjnet import DmpjnetError, VideoDataModule, VideoRestorer, load_pretrained
 from dmpjnet.datamodules.base import Batching
 from dmpjnet.datamodules.loading import load_data
-from dmpjnet.experiments import compare_stored
 from dmpjnet.models import checkpoint
 from dmpjnet.settings import DataSettings
 from dmpjnet.training import evaluate
-from tests.samples import drifting_video, write_frames, write_video
+from tests.samples import drifting_video, rows_in, write_frames, write_video
 
 
 def sharp(seed, frames=4):
@@ -418,13 +417,14 @@ def test_evaluate_notes_other_contents_of_the_same_shape(run, monkeypatch):
     assert "this is not the data" in run("evaluate --checkpoint a.ckpt --out out")
 
 
-def test_checkpoints_are_compared_on_one_split_that_none_has_seen(capsys):
+def test_checkpoints_are_compared_on_one_split_that_none_has_seen(run, no_plots):
     distinct("train/a train/b test/a test/b")
     old = stored("old.ckpt", format_4("train/a train/b", "test/a", "test/b"))
     stored("new.ckpt")
     whole = evaluate.data_for(old, "old", {"data": "set/test"})
     assert len(scored(whole, "clean")) == 8 and evaluate.has_seen_test(old, whole)
-    rows, _ = compare_stored.score(["old.ckpt", "new.ckpt"], {}, [], 1)
+    run("compare --pretrained old.ckpt new.ckpt --models mean --out out")
+    rows = rows_in("out/results.csv")[:2]
     alone = evaluate.rescore(old, evaluate.data_for(old, "old", {}), {})
-    assert [row["psnr"] for row in rows] == pytest.approx([alone["test"]["psnr"]] * 2)
-    assert "note" not in capsys.readouterr().out
+    assert [float(row["psnr"]) for row in rows] == pytest.approx([alone["test"]["psnr"]] * 2)
+    assert [(row["model"], row["note"]) for row in rows] == [("old.ckpt", ""), ("new.ckpt", "")]

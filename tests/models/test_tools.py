@@ -129,7 +129,7 @@ def test_compare_draws_the_frames_of_each_model(run, flags, monkeypatch):
     from dmpjnet.reports import comparison
 
     drawn, draw = [], comparison.frames
-    monkeypatch.setattr(comparison, "frames", lambda panels: drawn.append(panels) or draw(panels))
+    monkeypatch.setattr(comparison, "frames", lambda x, **more: drawn.append(x) or draw(x, **more))
     write_frames("clip", drifting_video(20, 16, 16))
     run(f"compare --data clip --out out {flags}")
     models = ["jfrft"] if "pretrained" in flags else ["mean", "tikhonov"]

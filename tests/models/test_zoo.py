@@ -125,20 +125,6 @@ def test_the_new_name_takes_no_flags_of_the_former_model(refused):
     assert "--model universal" in refused(command)
 
 
-@pytest.mark.parametrize(
-    ("flags", "label"),
-    [
-        ("--models dmpjfrft-adaptive", "dmpjfrft-adaptive"),
-        ("--models dmpjfrft-adaptive,universal", "universal"),
-        ("dmpjfrft-adaptive.video-denoise --models universal", "dmpjfrft-adaptive"),
-    ],
-)
-def test_compare_scores_an_entry_once_whatever_it_is_called(flags, label, run):
-    write_frames("data/video/clip", drifting_video(10))
-    run(f"compare --pretrained {flags} --data video --data-dir data --out out")
-    assert [row["model"] for row in rows_in("out/results.csv")] == [label]
-
-
 def test_rescoring_changes_only_the_scores_of_the_named_entries(monkeypatch, tmp_path):
     shutil.copy(zoo.FOLDER / "wiener.weather.ckpt", tmp_path)
     stale = {name: ENTRIES[name] | {"scores": {}} for name in ("wiener.weather", "gcn.sst")}

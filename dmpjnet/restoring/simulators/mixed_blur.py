@@ -24,6 +24,8 @@ Codec = Callable[[Tensor], Tensor]
 class MixedCrops(DegradedCrops):
     """Any blur, in any amount, or none, with slight noise and compression."""
 
+    widest_blur, strongest_noise = 4.6, 8.0  # as `any_kernel` and `degraded` draw them
+
     def pairs(self, batching: Batching, random: np.random.Generator) -> list[Tensor]:
         pairs = super().pairs(batching, random)
         return [pair.mean(1, keepdim=True) for pair in pairs] if random.random() < 0.05 else pairs
