@@ -11,7 +11,7 @@ from dmpjnet.datamodules.base import digest
 from dmpjnet.datamodules.catalogue import locate_data
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.video.clips import Clip
-from dmpjnet.formats.video.tree_names import is_tree, words_of
+from dmpjnet.formats.video.tree_names import Words, is_tree, words_of
 from dmpjnet.models import zoo
 from dmpjnet.models.checkpoint import Card
 from dmpjnet.models.loading import read_card
@@ -57,13 +57,9 @@ class SeenFootage:
             # This hash is of all the footage, so it tells only of a clip that was given alone.
             if card.data.get("contents", {}).get("data") == digest({".": clip.digest}):
                 return SAME_CLIP if set(tested).isdisjoint(_learned(card, ".")) else SEEN
-            for video, length in {} if same_clip else lengths_in(card).items():
-                if (
-                    _is_namesake(Path(card.run.data, video), clip.path.absolute())
-                    and length == min(Clip(clip.path).length, card.run.steps or math.inf)
-                    and not set(tested).isdisjoint(_learned(card, video))
-                ):
-                    return PERHAPS
+            video = None if same_clip else _namesake(card, clip.path)
+            if video and not set(tested).isdisjoint(_learned(card, video)):
+                return PERHAPS
         return SAME_CLIP * same_clip
 
     def _files(self, card: Card, video: str, length: int) -> list[str]:
@@ -104,8 +100,17 @@ def _frame_ids(files: list[str], frames: Sequence[int]) -> set[tuple[str, int]]:
     return {(files[0], index) if len(files) == 1 else (files[index], 0) for index in frames}
 
 
-def _is_namesake(one: Path, other: Path) -> bool:
-    """Whether two paths end alike. A usual name, such as `000` or `sharp`, needs its folder too."""
+def _namesake(card: Card, path: Path) -> str | None:
+    """The checkpoint's video whose path ends most like this one, if it has the same length."""
+    lengths = lengths_in(card)
+    ends = {name: _shared_end(Path(card.run.data, name), path.absolute()) for name in lengths}
+    video = max(ends, key=lambda name: len(ends[name]))
+    # A usual name, such as `000` or `sharp`, tells nothing without that of its folder.
+    telling = len(ends[video]) > 1 or not all(map(is_tree, ends[video]))
+    limit = card.run.steps or math.inf
+    return video if telling and lengths[video] == min(Clip(path).length, limit) else None
+
+
+def _shared_end(one: Path, other: Path) -> list[Words]:
     steps = zip(*(reversed(words_of(path.as_posix())) for path in (one, other)), strict=False)
-    shared = [step for step, _ in takewhile(lambda pair: pair[0] == pair[1], steps)]
-    return len(shared) > 1 or not all(map(is_tree, shared))
+    return [step for step, _ in takewhile(lambda pair: pair[0] == pair[1], steps)]

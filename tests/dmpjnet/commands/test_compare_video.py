@@ -156,6 +156,14 @@ def test_a_run_keeps_its_own_test_also_if_its_footage_has_moved(compare):
         assert published["note"] == "trained at σ = 45"
 
 
+def test_the_zoos_own_footage_gets_the_papers_noise_and_not_the_mixture(compare, monkeypatch):
+    write_frames("clip", video(10))
+    stored("jfrft.video-denoise.ckpt", "clip", sigma=25, degrade="mixed")
+    monkeypatch.setattr(zoo, "locate", lambda name: Path(f"{name}.ckpt"))
+    _, given = compare("--data clip")
+    assert given["frames"] == "2" and float(given["mse"]) == pytest.approx(45**2, rel=0.1)
+
+
 def note(name, path, frames):
     return SeenFootage(name, None).note(Clip(Path(path)), frames)
 
