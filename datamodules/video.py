@@ -190,8 +190,8 @@ class VideoDataModule(RestorationData):
         self._contents = self._videos.digests()
         self._stills: list[str] = []
         if isinstance(self._sampler, DegradedCrops) and self._sampler.stills:
-            stills = Clip(self._sampler.stills.paths[0].parent)
-            self._contents["stills"], self._stills = digest(stills.digest), stills.file_digests
+            folder = Clip(self._sampler.stills.paths[0].parent)
+            self._contents["stills"], self._stills = digest(folder.digest), folder.file_digests
 
     @classmethod
     def from_settings(

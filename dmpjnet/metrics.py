@@ -85,21 +85,21 @@ class FrameScores(SignalScores):
     data_range=255`, averaged over channels.
     """
 
-    errors: list[Tensor]
-    ssims: list[Tensor]
-    contrasts: list[Tensor]
-    input_errors: list[Tensor]
+    errors: Tensor
+    ssims: Tensor
+    contrasts: Tensor
+    input_errors: Tensor
 
     def __init__(self, absolute: bool = False, channels: Sequence[str] | None = None) -> None:
         super().__init__(absolute, channels)
         for name in ("errors", "ssims", "contrasts", "input_errors"):
-            self.add_state(name, [], dist_reduce_fx="cat")
+            self.add_state(name, torch.zeros(0, dtype=torch.float64), dist_reduce_fx="cat")
 
     def update(self, restored: Tensor, clean: Tensor) -> None:
         restored, clean = restored.detach().cpu(), clean.cpu()
         super().update(restored, clean)
-        self.errors.append(_frame_errors(restored, clean))
-        self.contrasts.append(_frame_errors(clean.nanmean((1, 2), keepdim=True), clean).sqrt())
+        self._append("errors", _frame_errors(restored, clean))
+        self._append("contrasts", _frame_errors(clean.nanmean((1, 2), keepdim=True), clean).sqrt())
         inner = slice(_SSIM_RADIUS, -_SSIM_RADIUS)  # scikit-image leaves the padded rim out
         for pair in zip(restored, clean, strict=True):
             first, second = (frame.permute(2, 0, 1)[None].float() for frame in pair)
@@ -110,23 +110,26 @@ class FrameScores(SignalScores):
                     first, second, data_range=PEAK, return_full_image=True
                 )
             local = local.masked_fill(unscored, torch.nan)[..., inner, inner]
-            self.ssims.append(local.double().nanmean()[None])
+            self._append("ssims", local.double().nanmean()[None])
 
     def add_input(self, degraded: Tensor, clean: Tensor) -> None:
         """Take note of the input's errors in the frames that `update` was given."""
-        self.input_errors.append(_frame_errors(degraded.cpu(), clean.cpu()))
+        self._append("input_errors", _frame_errors(degraded.cpu(), clean.cpu()))
+
+    def _append(self, name: str, values: Tensor) -> None:
+        # In a list, the many small tensors would keep the heap from reusing what frames have freed.
+        setattr(self, name, torch.cat([getattr(self, name), values]))
 
     def compute(self) -> dict[str, Tensor]:
-        errors, scored = torch.cat(self.errors), torch.cat(self.contrasts) >= _FLAT
+        errors, scored = self.errors, self.contrasts >= _FLAT
         scored = scored if scored.any() else ~errors.isnan()
-        if self.input_errors:
-            before = torch.cat(self.input_errors)
+        if len(before := self.input_errors):
             scored &= before >= min(_CLEAN_MSE, _CLEAN_SHARE * before[scored].mean().item())
         nearest = min(_ROUNDING_MSE, _NEAREST_SHARE * errors[scored].mean().item()) or _ROUNDING_MSE
         psnr = 10 * torch.log10(PEAK**2 / errors[scored].clamp_min(nearest))
         return super().compute() | {
             "psnr": psnr.mean(),
-            "ssim": torch.cat(self.ssims)[scored].nanmean(),
+            "ssim": self.ssims[scored].nanmean(),
         }
 
 

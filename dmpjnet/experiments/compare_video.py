@@ -79,8 +79,9 @@ def score(
     first_seed = given.get("seed", models[leader].card.run.seed if leader else 0)
     seen = {label: SeenFootage(name, given.get("data_dir")) for label, name in names.items()}
     rows: list[Row] = []
-    pictures = []
-    for sigma, seed in product(sigmas or [None], range(first_seed, first_seed + seeds)):
+    picture = Picture({})
+    levels: Sequence[float | None] = sigmas
+    for sigma, seed in product(levels or [None], range(first_seed, first_seed + seeds)):
         chosen = given | {"seed": seed} | ({} if sigma is None else {"sigma": sigma})
         data = _own_test(models[leader], names[leader], chosen) if leader else _sample(chosen)
         if not rows:
@@ -89,8 +90,8 @@ def score(
         test = _Test(data, models, seen, own=bool(leader) and names[leader] not in zoo.entries())
         test.run(console)
         rows += test.rows()
-        pictures = pictures or [test.picture()]
-    return rows, pictures[0]
+        picture = picture if picture.examples else test.picture()
+    return rows, picture
 
 
 def _load(name: str, given: dict[str, Any], own_metrics: list[str] | None) -> Restorer:
