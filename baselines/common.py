@@ -12,13 +12,16 @@ import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor, nn
+from torch.nn import functional
 
 from dmpjnet.devices import for_linear_algebra, full_precision
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.networks.base import DataDescription, Graph, Network
+from dmpjnet.windows import PATCH
 
 HIDDEN = 32
 _STEADY_RATE = 0.1  # the linear path's highest learning rate, times the window length
+_LEAST_POWER = 1e-6  # of the signal's, so that flat footage does not divide by zero
 
 
 class ResidualGNN(Network):
@@ -26,7 +29,13 @@ class ResidualGNN(Network):
 
     A linear path over time runs beside the layers. It starts as the least-squares filter that all
     nodes share, and the head as zero, so that no baseline spends its training on relearning that.
+
+    On video it is fitted to the noise alone: fitted to blur, it would sharpen over time, which
+    suits only footage that moves as the training clips do. There each patch loses its mean
+    brightness, and each pixel is told its `Detail`.
     """
+
+    detail: "Detail | None"
 
     # Residual layers without normalisation meet rare huge gradients, which Adam takes hundreds of
     # steps to forget.
@@ -43,6 +52,7 @@ class ResidualGNN(Network):
         nn.init.zeros_(self.head.weight)
         nn.init.eye_(self.direct.weight)
         nn.init.zeros_(self.direct.bias)
+        self.register_module("detail", None)
 
     def set_biases(self, bias: float) -> None:
         """Set the layers' biases. A positive one makes every ReLU active at the start.
@@ -54,15 +64,33 @@ class ResidualGNN(Network):
             nn.init.constant_(cast(Tensor, layer.bias), bias)
 
     def calibrate(self, data: DataDescription) -> None:
+        examples = data.examples(self.window)
+        if data.series is None:
+            self._add_detail().calibrate(data)
+            if not data.sigma:
+                return
+            examples = ((y - _brightness(y),) * 2 for _, y in examples)
         gram, cross = torch.zeros(2, self.window, self.window, dtype=torch.float64)
         noise = data.interference.over_time() if data.interference else torch.eye(self.window)
         if (drawn := data.noise_windows(self.window)) is not None:
             noise = (drawn.mT @ drawn).mean(0) / drawn.shape[1] + 1e-4 * noise
-        for pair in data.examples(self.window):
+        for pair in examples:
             clean, degraded = (x.flatten(0, 1).double() for x in pair)
             gram += degraded.T @ degraded + len(clean) * (data.sigma**2 + 1e-4) * noise
             cross += degraded.T @ clean
         self.direct.weight.copy_(torch.linalg.solve(gram, cross).T)
+
+    def _add_detail(self) -> "Detail":
+        self.detail = Detail(self.embed)
+        self.crop = PATCH  # patches of one crop are alike, so each comes from a place of its own
+        return self.detail
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        if f"{prefix}detail.weight" not in state_dict:
+            self.detail = None
+        elif self.detail is None:
+            self._add_detail()
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def parameter_groups(self, lr: float) -> list[dict[str, Any]]:
         # Adam moves each of the linear path's weights by the full rate, though they shrink as the
@@ -71,9 +99,18 @@ class ResidualGNN(Network):
         return self.with_slow(list(self.direct.parameters()), lr, factor)
 
     def forward(self, y: Tensor, sigma: Tensor | None = None) -> Tensor:
+        if self.detail is None:
+            return self._restore(y)
+        brightness = _brightness(y)
+        return self._restore(y - brightness) + brightness
+
+    def _restore(self, y: Tensor) -> Tensor:
         batch, nodes, window = y.shape
         rows = y.transpose(0, 1).reshape(-1, window)
-        restored = self.direct(rows) + self.decode(self.embed(rows), batch)
+        direct, features = self.direct(rows), self.embed(rows)
+        if self.detail is not None:
+            features = features + self.detail(rows)
+        restored = direct + self.decode(features, batch)
         return restored.view(nodes, batch, window).transpose(0, 1)
 
     def decode(self, features: Tensor, batch: int) -> Tensor:
@@ -86,6 +123,45 @@ class ResidualGNN(Network):
     def layer_arguments(self, batch: int) -> tuple[Any, ...]:
         """What each layer takes after the features."""
         return ()
+
+
+class Detail(nn.Module):
+    """Embeds how each pixel of a patch differs from the mean of its four neighbours.
+
+    An unsharp mask adds a multiple of this. Under blur it is a few hundredths of the signal, and
+    layers that average their neighbours would have to find it as the difference of two large,
+    nearly equal terms, which gradient descent does not do. So it is scaled to a variance of 1.
+    A pixel on the rim lacks a neighbour: it gets an embedding of its own instead.
+    """
+
+    gain: Tensor
+
+    def __init__(self, embed: nn.Linear) -> None:
+        super().__init__()
+        # Other weights of the same distribution, with no draw that the run's seed would miss.
+        self.weight = nn.Parameter(embed.weight.detach().flip(0))
+        self.rim = nn.Parameter(embed.bias.detach().flip(0))
+        self.register_buffer("gain", embed.weight.new_ones(()))
+
+    def calibrate(self, data: DataDescription) -> None:
+        """Measure the variance, with that of the noise."""
+        crops = (x.transpose(0, 1) for _, x in data.examples(self.weight.shape[1]))
+        power = torch.stack([_inner_detail(x).square().mean() for x in crops]).mean()
+        self.gain = (power + (1 + 1 / 4) * data.sigma**2 + _LEAST_POWER).rsqrt().to(self.gain)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        inner = functional.linear(_inner_detail(rows), self.gain * self.weight) - self.rim
+        return (functional.pad(inner, (0, 0, 0, 0, 1, 1, 1, 1)) + self.rim).flatten(0, 2)
+
+
+def _brightness(patches: Tensor) -> Tensor:
+    return patches.mean((1, 2), keepdim=True)
+
+
+def _inner_detail(rows: Tensor) -> Tensor:
+    """Of (node[, batch], window) pixels, as (PATCH − 2, PATCH − 2, batch, window)."""
+    x = rows.reshape(PATCH, PATCH, -1, rows.shape[-1])
+    return x[1:-1, 1:-1] - (x[:-2, 1:-1] + x[2:, 1:-1] + x[1:-1, :-2] + x[1:-1, 2:]) / 4
 
 
 class Propagation(nn.Module):

@@ -5,15 +5,18 @@ from math import comb
 import numpy as np
 import pytest
 import torch
+from scipy.ndimage import gaussian_filter
 from torch_geometric import nn as pyg
 from torch_geometric.utils import dense_to_sparse
 
-from dmpjnet import create_model, graphs
+from dmpjnet import VideoDataModule, VideoRestorer, create_model, graphs, load_pretrained
 from dmpjnet.baselines.common import renormalised_adjacency
 from dmpjnet.baselines.lanczosnet import LONG_SCALES, lanczos
 from dmpjnet.baselines.specformer import encode_eigenvalues
+from dmpjnet.models import checkpoint
+from dmpjnet.models.registry import GNNS
 from dmpjnet.networks.base import Graph
-from tests.samples import random_graph
+from tests.samples import drifting_video, random_graph
 
 NODES, BATCH, HIDDEN = 9, 3, 4
 ADJACENCY = random_graph(NODES)
@@ -139,3 +142,37 @@ def test_specformer_filters_by_a_function_of_the_whole_spectrum():
     assert encode_eigenvalues(torch.tensor([0.5]), 4)[0].tolist() == pytest.approx(
         expected, abs=1e-5
     )
+
+
+@pytest.fixture(scope="module")
+def blurred():
+    return VideoDataModule(drifting_video(30), "deblur", blur=1.5, window=5, batch_size=1)
+
+
+def briefly_trained(name, data, steps):
+    model = VideoRestorer(name, hidden=8, lr=0.03).prepare(data)
+    optimiser = torch.optim.Adam(model.network.parameter_groups(model.lr))
+    for step in range(steps):
+        optimiser.zero_grad()
+        model.loss(data.training_batch(model.batching, 0, step))["loss"].backward()
+        optimiser.step()
+    return model
+
+
+@pytest.mark.parametrize("name", GNNS)
+def test_a_gnn_learns_to_sharpen_footage_that_moves_unlike_its_training_clip(name, blurred):
+    # On a clip that drifts, a filter over time sharpens too. It does nothing for a still one.
+    sharp = drifting_video(1, seed=1).repeat(5, 0).astype(np.float32)
+    soft = gaussian_filter(sharp, (0, 1.5, 1.5, 0))
+    restored = briefly_trained(name, blurred, 25)(soft).detach().numpy()
+    assert np.mean((restored - sharp) ** 2) < 0.5 * np.mean((soft - sharp) ** 2)
+
+
+@pytest.mark.parametrize("former", [False, True])
+def test_a_gnn_for_video_loads_as_it_was_stored(former, blurred, tmp_path):
+    model = briefly_trained("gcn", blurred, 3)
+    if former:  # of a release that gave the layers no detail
+        model.network.detail = None
+    checkpoint.save(model.header, model.state_dict(), tmp_path / "model.ckpt")
+    clip = drifting_video(5).astype(np.float32)
+    torch.testing.assert_close(load_pretrained(tmp_path / "model.ckpt")(clip), model(clip))
