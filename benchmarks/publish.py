@@ -1,17 +1,23 @@
 """Copy finished runs into checkpoints/, and write the manifest from what the runs recorded.
 
-It needs the `default`, `weather` and `video` tables. The `universal` entries are trained here.
+It needs the `default` and `weather` tables. The other entries are trained here, if need be.
+--models takes the names of models, or of single entries.
 With --rescore it trains and copies nothing, and only measures the named entries' scores again.
 """
 
 import argparse
+import io
 import json
 import shlex
 import shutil
+import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import torch
+
+from benchmarks import video_models
 from benchmarks.common import SENSOR_SETS, WORK, add_models
 from dmpjnet.commands.main import main as dmpjnet
 from dmpjnet.config import read_config
@@ -31,7 +37,7 @@ FOOTAGE = (
 )
 DENOISER = f"{FOOTAGE} --stills photos --sigma 25 --sigma-range 2 58 --batch-size 8"
 DEBLURRER = f"{FOOTAGE} --stills video/stills --task deblur --window 3"
-#: The entries that are `universal`. Each has one or two runs, with their folders, flags and epochs,
+#: The entries that are in no table. Each has one or two runs, with their folders, flags and epochs,
 #: and a second run starts from the first. A run takes up to three hours on two cores.
 PRETRAINED = {
     zoo.SERIES_MODEL: [("universal-corpus", "--data corpus", 56)],
@@ -47,12 +53,12 @@ PRETRAINED = {
 _START = "start"
 _CLIPS = (
     "REDS (Nah et al. 2019, CC BY 4.0); car-detection (intel-iot-devkit/sample-videos, CC BY 4.0); "
-    "{}four clips of facebookresearch/sam2 (Apache-2.0)"
+    "four clips of facebookresearch/sam2 (Apache-2.0)"
 )
 CREDITS = {name: find_dataset(name).credit for name in list_datasets()} | {
-    "video": _CLIPS.format("Tears of Steel (Blender Foundation, CC BY 3.0); "),
-    "stills": _CLIPS.format("gianni-rosato/gb82-image-set (CC0); "),
-    "photos": _CLIPS.format("") + f"; {find_dataset('photos').credit}",
+    "video": _CLIPS,
+    "stills": f"{_CLIPS}; gianni-rosato/gb82-image-set (CC0)",
+    "photos": f"{_CLIPS}; {find_dataset('photos').credit}",
     "corpus": "NOAA GHCN-Daily; COVID-19 cases via koc-lab/gfrft-unified (MIT); Hangzhou metro and "
     "Birmingham parking via xinychen/transdim (MIT); Montevideo buses via "
     "pytorch_geometric_temporal (MIT); Molène (Météo-France, Licence Ouverte; Girault 2015); ECA&D "
@@ -61,12 +67,14 @@ CREDITS = {name: find_dataset(name).credit for name in list_datasets()} | {
 }
 
 
-def trained(folder: str, flags: str, epochs: int, init: Path | None = None) -> Path:
-    """The folder of a run of `universal`, which is started or resumed if it is not finished."""
+def trained(
+    folder: str, flags: str, epochs: int, init: Path | None = None, model: str = UNIVERSAL
+) -> Path:
+    """The folder of a run, which is started or resumed if it is not finished."""
     out = WORK / folder
     # The last weights are wanted: on so few scenes, a lucky epoch would validate better.
     length = f"--epochs {epochs} --trainer.check_val_every_n_epoch {epochs}"
-    words = f"train --model {UNIVERSAL} {flags} {length} --resume --out".split()
+    words = f"train --model {model} {flags} {length} --resume --out".split()
     words += [str(out), *(["--init", str(init)] if init else [])]
     if not (out / "metrics.json").is_file() and dmpjnet(words):
         raise SystemExit(1)
@@ -78,18 +86,22 @@ def _runs(models: list[str]) -> Iterator[tuple[str, Path]]:
         (folder,) = (WORK / table / "runs").glob(f"{model}_*seed0")
         return folder
 
+    def wanted(name: str) -> bool:
+        return name in models or name.partition(".")[0] in models
+
     for data in ("weather", *SENSOR_SETS):
-        for model in (m for m in models if m in list_models() and m not in (UNIVERSAL, *IMPUTERS)):
-            yield f"{model}.{data}", run_of(f"default-{data}", model)
-    for task in ("denoise", "deblur"):
-        for model in (m for m in ("dmpjfrft-i-i", "dmpjfrft-i-ii", "jfrft") if m in models):
-            yield f"{model}.video-{task}", run_of(f"video-{task}", model)
-    for name, (first, *later) in PRETRAINED.items():
-        if UNIVERSAL in models or name in models:
-            folder = trained(*first)
-            for run in later:
-                folder = trained(*run, folder)
-            yield name, folder
+        for model in (m for m in list_models() if m not in (UNIVERSAL, *IMPUTERS)):
+            if wanted(name := f"{model}.{data}"):
+                yield name, run_of(f"default-{data}", model)
+    for task in video_models.TASKS:
+        for model in video_models.MODELS:
+            if wanted(name := f"{model}.video-{task}"):
+                yield name, video_models.trained(model, task)
+    for name in filter(wanted, PRETRAINED):
+        folder = None
+        for run in PRETRAINED[name]:
+            folder = trained(*run, folder, name.partition(".")[0])
+        yield name, folder
 
 
 def _portable(settings: dict[str, Any]) -> dict[str, Any]:
@@ -134,11 +146,24 @@ def _entry(run: Path, published: Path, metrics: dict[str, Any]) -> dict[str, Any
     }
 
 
+def _pack(source: Path, target: Path) -> None:
+    """Copy a checkpoint deflated, with its basis rounded to the float32 that it runs in."""
+    contents = checkpoint.read(source)
+    for key, bits in contents["state_dict"].items():
+        if key.endswith("graph.vectors.bits"):
+            bits.copy_(bits.view(torch.float64).float().double().view(torch.int64))
+    torch.save(contents, plain := io.BytesIO())
+    with zipfile.ZipFile(plain) as parts, zipfile.ZipFile(target, "w") as packed:
+        for name in parts.namelist():
+            packed.writestr(zipfile.ZipInfo(name), parts.read(name), zipfile.ZIP_DEFLATED, 9)
+
+
 def _publish(name: str, run: Path, published: Path) -> dict[str, Any]:
     """Put a run's weights in the zoo, and return their metrics."""
-    if name not in (zoo.VIDEO_MODEL, zoo.DEBLUR_MODEL):
+    video = ".video-" in name
+    if not (video and name in PRETRAINED):
         with atomic(published) as draft:
-            shutil.copyfile(run / "best.ckpt", draft)
+            (_pack if video else shutil.copyfile)(run / "best.ckpt", draft)
         return json.loads((run / "metrics.json").read_text(encoding="utf-8"))
     # A second run's best.ckpt may be the weights that it began with, by the luck of a few scenes.
     model = load_pretrained(run / "last.ckpt")

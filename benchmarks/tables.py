@@ -7,24 +7,13 @@ import numpy as np
 
 from benchmarks.common import SENSOR_SETS, WORK, add_models, jobs_parser, read, save
 from dmpjnet.commands.main import main as dmpjnet
-from dmpjnet.models.registry import (
-    GNNS,
-    IMPUTERS,
-    PAPER_MODELS,
-    PAPER_TRANSFORMS,
-    list_models,
-)
+from dmpjnet.models.registry import GNNS, IMPUTERS, PAPER_TRANSFORMS, list_models
 from dmpjnet.restoring.registration import UNIVERSAL
 
 _COMPLETE_GRAPH = WORK / "complete-228.npy"
 _NOISE = {"pemsd7m": "40,50,60", "pems08": "200,240,280", "sst": "15,20,25"}
 _TRANSFORMS = ",".join(PAPER_TRANSFORMS)
 _TRAINED = ",".join(name for name in list_models() if name not in (UNIVERSAL, *IMPUTERS))
-_VIDEO_MODELS = ",".join([*PAPER_MODELS, "wiener"])
-#: The footage of the video comparison. `flower` and `reds_x4` are kept for testing.
-FOOTAGE = (
-    "--data video --exclude reds_x4 flower gopro stills --split time --size 180 --test-frames 64"
-)
 
 #: For each table, its commands by the folder they run in. Tables share runs through folders.
 TABLES = {
@@ -60,10 +49,6 @@ TABLES = {
         f"directed-{name}": "compare --data pems08 --steps 1500 --seeds 3 --models dmpjfrft-i-i "
         f"--gso lap,magnetic {flags}"
         for name, flags in (("denoise", ""), ("impute", "--hide point:0.25"))
-    },
-    "video": {
-        f"video-{task}": f"compare {FOOTAGE} --task {task} --models {_VIDEO_MODELS}"
-        for task in ("denoise", "deblur")
     },
     "video_oracle": {"oracle-reds": "oracle --data reds --task deblur --size 128 --overwrite"},
 }

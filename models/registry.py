@@ -218,6 +218,16 @@ IMPUTERS = ("grin", "imputeformer", "saits")
 GNNS = PAPER_MODELS[len(PAPER_TRANSFORMS) :]
 
 
+def _tuned_for_video(name: str) -> Recipe:
+    """With the rate that wins benchmarks/video_models.py, over both tasks, in its batches."""
+    fast = name in (*PAPER_TRANSFORMS, "bernnet", "gat", "specformer", "spectralcnn")
+    video = replace(_RECIPES[name].on(VIDEO), lr=0.03 if fast else 0.01, batch_size=4)
+    return replace(_RECIPES[name], video=video)
+
+
+_RECIPES |= {name: _tuned_for_video(name) for name in PAPER_MODELS}
+
+
 def list_models() -> list[str]:
     """List the models that can be trained. `list_pretrained` lists trained ones.
 

@@ -2,8 +2,10 @@ import inspect
 
 import pytest
 
+from benchmarks.doc_tables import read
 from dmpjnet import DmpjnetError, list_models, register_model
 from dmpjnet.baselines.mean import Mean
+from dmpjnet.media import VIDEO
 from dmpjnet.models import registry
 from dmpjnet.models.registry import Recipe, recipe_for
 
@@ -31,3 +33,9 @@ def test_a_mistyped_keyword_gets_a_suggestion_and_registers_nothing():
     with pytest.raises(DmpjnetError, match="Did you mean 'window'"):
         register_model("mine", Mean, windw=3)
     assert "mine" not in list_models()
+
+
+def test_the_papers_models_take_the_rate_that_won_on_video():
+    trials = read("video_tuning").query("window == 5 and loss == 'mae'")
+    winners = trials.pivot_table("val_snr", "model", "lr").idxmax(axis=1).to_dict()
+    assert {name: recipe_for(name).on(VIDEO).lr for name in registry.PAPER_MODELS} == winners
