@@ -149,9 +149,11 @@ def ablation() -> pd.DataFrame:
 
 def video() -> pd.DataFrame:
     rows = read("video")
+    steps = pivot(rows, "model", "steps to " + rows.task, fixed(rows.steps, 0))
     before = rows.assign(model="input", psnr=rows.input_psnr, ssim=rows.input_ssim)
     rows = pd.concat([before, rows], ignore_index=True)
-    return pivot(rows, "model", rows.task, fixed(rows.psnr, 2) + " / " + fixed(rows.ssim, 3))
+    scores = pivot(rows, "model", rows.task, fixed(rows.psnr, 2) + " / " + fixed(rows.ssim, 3))
+    return scores.join(steps).fillna("")
 
 
 def video_oracle() -> pd.DataFrame:

@@ -124,7 +124,8 @@ def _command(config: dict[str, Any], medium: Medium) -> str:
     for name, value in config.items():
         if name in usual:
             for key in (key for key in value if value[key] != usual[name].get(key)):
-                words += [f"{flag(name)}.{key}", str(value[key])]
+                text = json.dumps if isinstance(value[key], list) else str
+                words += [f"{flag(name)}.{key}", text(value[key])]
         elif name in ("data", "model", "seed") or value != blank[name]:
             words += [flag(name), *map(str, value if isinstance(value, list) else [value])]
     return shlex.join(words)

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from lightning import LightningModule
 import dmpjnet
 from benchmarks import publish
 from dmpjnet.models import zoo
-from dmpjnet.models.registry import IMPUTERS
+from dmpjnet.models.registry import IMPUTERS, PAPER_MODELS
 from dmpjnet.training import evaluate
 from tests.samples import drifting_video, metrics_in, rows_in, write_frames
 
@@ -28,14 +29,23 @@ def test_the_zoo_is_complete_and_small():
     }
     video = {
         f"{model}.video-{task}"
-        for model in ("universal", "dmpjfrft-i-i", "dmpjfrft-i-ii", "jfrft")
+        for model in ("universal", *PAPER_MODELS, "wiener")
         for task in ("denoise", "deblur")
     }
     files = list(zoo.FOLDER.glob("*.ckpt"))
     assert series | video == {path.stem for path in files}
     assert set(dmpjnet.list_pretrained()) == series | video | set(FORMER)
-    assert sum(path.stat().st_size for path in files) <= 40e6
+    assert sum(path.stat().st_size for path in files) <= 48e6
     assert zoo.locate("universal.corpus").stat().st_size < 3e6
+
+
+@pytest.mark.parametrize("task", ["denoise", "deblur"])
+def test_the_papers_video_models_each_help_and_saw_no_held_out_clip(task):
+    entries = [ENTRIES[f"{model}.video-{task}"] for model in (*PAPER_MODELS, "wiener")]
+    assert len({x["scores"]["test"]["mse"] for x in entries}) == len(entries)
+    for entry in entries:
+        assert entry["scores"]["test"]["psnr"] > entry["scores"]["input"]["psnr"] + 1
+        assert not re.search("reds_x4|flower|tears|reds/|gopro", str(entry["split"]))
 
 
 @pytest.mark.slow
@@ -155,7 +165,7 @@ def test_a_loaded_model_works_in_the_datas_own_units():
 
 def test_listing_and_filtering(run, refused):
     assert list(json.loads(run("zoo --model gcn --data sst --json"))) == ["gcn.sst"]
-    assert len(run("zoo *.video-deblur").splitlines()) == 1 + 4 + 1  # the header, and an alias
+    assert len(run("zoo *.video-deblur").splitlines()) == 1 + 17 + 1  # the header, and an alias
     assert "Did you mean 'gcn.sst'?" in refused("evaluate --checkpoint gcn.ssr")
 
 
