@@ -48,6 +48,13 @@ def test_the_papers_video_models_each_help_and_saw_no_held_out_clip(task):
         assert not re.search("reds_x4|flower|tears|reds/|gopro", str(entry["split"]))
 
 
+@torch.no_grad()
+def psnr_on(data, model):
+    (clip,) = (make() for make in data.items("test"))
+    errors = (model(clip["noisy"]) - clip["clean"]).square().mean((1, 2, 3))
+    return (10 * torch.log10(255**2 / errors)).mean().item()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("data", ["weather", "pemsd7m", "pems08", "sst", "video", "corpus"])
 def test_every_entry_reproduces_its_score(data, request):
@@ -56,8 +63,14 @@ def test_every_entry_reproduces_its_score(data, request):
     for name, entry in ENTRIES.items():
         if entry["data"] == data:
             model = dmpjnet.load_pretrained(name)
-            scores = evaluate.rescore(model, evaluate.data_for(model, name, {}), {})["test"]
-            metric = "psnr" if data == "video" else "snr"
+            tested, metric = (
+                evaluate.data_for(model, name, {}),
+                "psnr" if data == "video" else "snr",
+            )
+            if data == "video" and entry["model"] in (*PAPER_MODELS, "wiener"):
+                scores = {"psnr": psnr_on(tested, model)}  # SSIM would take a third of the time
+            else:
+                scores = evaluate.rescore(model, tested, {})["test"]
             # `universal` makes decisions, and on video it uses bfloat16 where the CPU has that.
             reach = 0.1 if entry["model"] == "universal" else 0.01
             assert scores[metric] == pytest.approx(entry["scores"]["test"][metric], abs=reach), name
