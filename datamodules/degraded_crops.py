@@ -10,7 +10,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from dmpjnet.datamodules.augment import recolour, shuffle_axes
+from dmpjnet.datamodules.augment import imitate_files, recolour, shuffle_axes
 from dmpjnet.datamodules.base import Batching
 from dmpjnet.datamodules.batch import Batch
 from dmpjnet.datamodules.catalogue import locate_data
@@ -93,7 +93,11 @@ class DegradedCrops(RandomCrops):
         random = np.random.default_rng([self.settings.seed, epoch, index])
         pairs = self.pairs(batching, random)
         degraded = [self.degraded(pair[1], random, batching.levels) for pair in pairs]
-        return as_batch([pair[0] for pair in pairs], degraded)
+        batch = as_batch([pair[0] for pair in pairs], degraded)
+        if self._white and batching.levels is not None:
+            batch["clean"], batch["noisy"] = imitate_files(batch["clean"], batch["noisy"], random)
+            batch["twin"] = batch["clean"]
+        return batch
 
     def pairs(self, batching: Batching, random: np.random.Generator) -> list[Tensor]:
         """Draw the crops of a batch."""

@@ -27,6 +27,7 @@ LOSSES = {
     "mse": "torch.nn.functional:mse_loss",
     "mae": "torch.nn.functional:l1_loss",
     "huber": "torch.nn.functional:huber_loss",
+    "psnr": "dmpjnet.models.losses:psnr_loss",
 }
 NOISES = ("white", "faint", "coloured", "heavy")
 FAULTS = (*NOISES, "stuck", "zeros", "code", "offset", "bursts", "gaps")

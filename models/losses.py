@@ -18,8 +18,18 @@ from dmpjnet.protocols import PROTOCOLS
 from dmpjnet.settings import LOSSES
 
 _FAINT = 1e-3  # a noise level whose gradients, in the data's units, come near Adam's ε
+_UNSEEN = 5e-4  # of the data's variance; an MSE below this, 1.4 grey levels in video, gains little
 _OF_ERRORS = ("mse", "mae", "huber")
 WHOLE_WINDOWS = "To get whole windows, and not the scored cells, give it a keyword `mask`."
+
+
+def psnr_loss(estimate: Tensor, target: Tensor, mask: Tensor) -> Tensor:
+    """The mean over windows of the log of each one's MSE, as in the mean of their PSNRs.
+
+    So harm to a window that needed little counts as much as help to one that needed a lot.
+    """
+    squares = (estimate - target).where(mask, 0).square().flatten(1).sum(1)
+    return (squares / mask.flatten(1).sum(1).clamp_min(1) + _UNSEEN).log().mean()
 
 
 def function_for(given: Any, flag: str) -> Any:

@@ -179,6 +179,7 @@ _RECIPES = {
             lr=2e-3,
             batch_size=2,
             updates=500,
+            former={"design": 1},
             clip_overlap=2,  # a long window has several references for its motion inside it
         ),
     ),

@@ -29,6 +29,7 @@ from dmpjnet.models.lifecycle import Lifecycle, StandIn, receive_header
 from dmpjnet.models.scaler import Scaler
 from dmpjnet.models.scoring import Scores, labelled
 from dmpjnet.networks.base import Network
+from dmpjnet.networks.muon import Muon
 from dmpjnet.protocols import PROTOCOLS, Protocol
 from dmpjnet.settings import DEFAULT_MODEL, Settings
 from dmpjnet.transforms.planes import refuse_complex
@@ -317,6 +318,8 @@ class Restorer(LightningModule):
         fused = fused and not any(x.is_complex() for x in self.parameters())
         if decay := self.card.run.weight_decay:
             return torch.optim.AdamW(groups, weight_decay=decay, fused=fused)
+        if self.network.uses_muon and self._protocol.tuned:
+            return Muon(groups, lr)
         return torch.optim.Adam(groups, fused=fused)
 
     # Lightning's hooks

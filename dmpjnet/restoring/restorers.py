@@ -15,7 +15,7 @@ from dmpjnet.models.restorer import Restorer
 from dmpjnet.models.scaler import Scaler
 from dmpjnet.models.series import SeriesRestorer
 from dmpjnet.models.video import VideoRestorer
-from dmpjnet.restoring.networks.muon import Muon
+from dmpjnet.networks.muon import Muon
 
 
 class UniversalRestorer(Restorer):

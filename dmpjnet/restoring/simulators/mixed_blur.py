@@ -50,6 +50,9 @@ class MixedCrops(DegradedCrops):
     def degraded(
         self, clip: Tensor, random: np.random.Generator, levels: Sequence[float] | None = None
     ) -> Degraded:
+        lossless = self._problem.steps[0].function.lossless  # type: ignore[attr-defined]
+        if lossless and random.random() < lossless:
+            return Degraded(clip.round() if random.random() < 0.3 else clip, 0.0, white=False)
         camera = any_camera(random) if random.random() < 0.35 else None
         sigma = self.noise.sigma or 8 * random.random() ** 2 * (random.random() < 0.35)
         compressed, crf = random.random() < 0.7, random.integers(15, 30)

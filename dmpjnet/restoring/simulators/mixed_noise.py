@@ -4,6 +4,7 @@ The numbers here define the distribution that a `universal` denoiser is trained 
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -18,6 +19,7 @@ from dmpjnet.datamodules.degradations.camera import Camera
 from dmpjnet.datamodules.degradations.noise import log_uniform
 from dmpjnet.datamodules.degraded_crops import Degraded, DegradedCrops, as_batch
 from dmpjnet.datamodules.tasks import Task
+from dmpjnet.errors import DmpjnetError
 from dmpjnet.metrics import PEAK
 from dmpjnet.restoring.simulators.cameras import any_processing_camera
 from dmpjnet.restoring.simulators.mixed_blur import Codec, MixedCrops, recorded
@@ -35,8 +37,19 @@ _SPECKED_SHARE = 0.15  # of the clips with white noise alone
 _FLAT = 1.5  # grey levels between neighbouring pixels, on average, as in sky or a wall
 
 
+@dataclass(frozen=True)
 class Mixed:
-    """The degradation "mixed", which draws the clips too."""
+    """The degradation "mixed", which draws the clips too.
+
+    Attributes:
+        lossless: When deblurring, the share of the clips that get no noise and no compression.
+    """
+
+    lossless: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.lossless <= 1:
+            raise DmpjnetError(f"--degrade mixed takes a share from 0 to 1, not {self.lossless}.")
 
     def crops(self, task: Task) -> type[DegradedCrops]:
         """The class that draws a task's clips."""

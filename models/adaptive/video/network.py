@@ -11,6 +11,7 @@ from dmpjnet.devices import full_precision
 from dmpjnet.models.adaptive.video import motion
 from dmpjnet.models.adaptive.video.blocks import BLOCK, HOP, BlockFilter
 from dmpjnet.models.adaptive.video.refiner import VideoRefiner
+from dmpjnet.models.adaptive.video.sharpener import Sharpener
 from dmpjnet.networks.base import DataDescription, Graph, Network
 from dmpjnet.windows import PATCH, mirror, taper
 
@@ -35,12 +36,21 @@ class AdaptiveVideoFilter(Network):
     sharpening: Tensor
 
     def __init__(
-        self, graph: Graph, window: int, hidden: int = 32, align: bool = True, crop: int = 40
+        self,
+        graph: Graph,
+        window: int,
+        hidden: int = 32,
+        align: bool = True,
+        crop: int = 40,
+        blind: bool = False,
+        design: int = 2,
     ) -> None:
         super().__init__(graph, window)
-        self.align, self.crop = align, crop
+        self.align, self.crop, self.design = align, crop, design
+        self.uses_muon = design > 1
+        self.sharpener = Sharpener(hidden) if blind else None
         self.blocks = BlockFilter(window, 2 * hidden, graph.blank)
-        self.refiner = VideoRefiner(hidden)
+        self.refiner = VideoRefiner(hidden, relative=design > 1)
         opponent = torch.tensor([[1.0, 1, 1], [1, 0, -1], [1, -2, 1]])
         self.register_buffer("opponent", functional.normalize(opponent), persistent=False)
         self.register_buffer("sharpening", torch.zeros(1, 1, _TAPS, _TAPS))
@@ -53,6 +63,8 @@ class AdaptiveVideoFilter(Network):
 
     def calibrate(self, data: DataDescription) -> None:
         """Fit the least-squares kernel that predicts sharp − blurred. Without blur it is zero."""
+        if self.sharpener:
+            return
         gram = torch.zeros(_TAPS**2, _TAPS**2, dtype=torch.float64)
         cross, count = torch.zeros_like(gram[0]), 0
         for pair in data.examples(4):
@@ -65,7 +77,8 @@ class AdaptiveVideoFilter(Network):
         self.sharpening.copy_(torch.linalg.solve(gram + ridge, cross).view_as(self.sharpening))
 
     def parameter_groups(self, lr: float) -> list[dict[str, Any]]:
-        return self.with_slow(list(self.blocks.transform.parameters()), lr, _ORDER_RATE)
+        weights, orders = self.with_slow(list(self.blocks.transform.parameters()), lr, _ORDER_RATE)
+        return [weights, orders | {"orthogonal": False}]
 
     def forward_clips(self, y: Tensor, sigma: Tensor, overlap: bool) -> Tensor:
         grey = y.shape[1] == 1
@@ -74,14 +87,19 @@ class AdaptiveVideoFilter(Network):
                 clips = functional.pad(y, (0, 0, 0, 0, 0, 0, 0, 2))  # luminance, and no colour
             else:
                 clips = torch.einsum("oc,bcthw->bothw", self.opponent, y)
-            clips = torch.cat([clips, self._sharpen(clips)], 1)
+            sharpened = self._sharpen(clips)
+        noisy = not self.sharpener and bool(sigma.any())
+        if self.design > 1:  # the more was sharpened, the more is left to mend
+            added = (sharpened - clips).detach().square().mean((1, 2, 3, 4)).sqrt()
+            sigma = added if self.sharpener else torch.hypot(sigma, added)
+        clips = torch.cat([clips, sharpened], 1)
         if margin := self.margin:
             # Cut here, the rim that the networks learn on is like that of a real frame.
             inner = self(clips[..., margin:-margin, margin:-margin], sigma)
             restored = functional.pad(inner, [margin] * 4)
         else:
             restored = self._in_tiles(clips, sigma)
-        if overlap and self.align and bool(sigma.any()):
+        if overlap and self.align and noisy:
             triples = zip(clips, restored, sigma.split(1), strict=True)
             restored = torch.stack([self._aligned(*triple) for triple in triples])
         if grey:
@@ -98,6 +116,8 @@ class AdaptiveVideoFilter(Network):
         return self.refiner(self.blocks(sharpened, sigma), degraded, sigma)[..., :height, :width]
 
     def _sharpen(self, clips: Tensor) -> Tensor:
+        if self.sharpener:
+            return self.sharpener(clips)
         if not self.sharpening.any() or min(clips.shape[-2:]) <= _TAPS // 2:
             return clips
         frames = functional.pad(clips.flatten(1, 2), [_TAPS // 2] * 4, mode="reflect")

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+_LEAST_UNIT = 0.005  # of the footage's deviation; about the rounding to 8 bits
+
 
 class _Residual(nn.Module):
     """Convolutions over space, time and space, on (clips × frames, channel, height, width)."""
@@ -26,10 +28,14 @@ class _Residual(nn.Module):
 
 
 class VideoRefiner(nn.Module):
-    """A two-scale U-Net that predicts a correction. It starts at zero."""
+    """A two-scale U-Net that predicts a correction. It starts at zero.
 
-    def __init__(self, hidden: int) -> None:
+    If `relative`, what the estimate removed and the correction are in units of the noise level.
+    """
+
+    def __init__(self, hidden: int, relative: bool) -> None:
         super().__init__()
+        self.relative = relative
         self.read = nn.Conv2d(7, hidden, 4, stride=2, padding=1)
         self.before, self.after = _Residual(hidden, 1), _Residual(hidden, 1)
         self.down = nn.Conv2d(hidden, 2 * hidden, 2, stride=2)
@@ -42,7 +48,8 @@ class VideoRefiner(nn.Module):
         """Clips are (batch, 3, window, height, width), with sides that 4 divides."""
         clips, _, frames = estimate.shape[:3]
         level = sigma.view(-1, 1, 1, 1, 1).expand_as(estimate[:, :1])
-        features = torch.cat([estimate, degraded - estimate, level], 1)
+        unit = level[:, :, :1, :1, :1] + _LEAST_UNIT if self.relative else 1
+        features = torch.cat([estimate, (degraded - estimate) / unit, level], 1)
         features = features.permute(0, 2, 3, 4, 1).flatten(0, 1).contiguous().permute(0, 3, 1, 2)
         fine = self.before(self.read(features), frames)
         coarse = self.down(fine)
@@ -50,4 +57,4 @@ class VideoRefiner(nn.Module):
             coarse = block(coarse, frames)
         fine = self.after(fine + functional.pixel_shuffle(self.up(coarse), 2), frames)
         correction = functional.pixel_shuffle(self.write(fine), 2)
-        return estimate + correction.unflatten(0, (clips, frames)).transpose(1, 2)
+        return estimate + unit * correction.unflatten(0, (clips, frames)).transpose(1, 2)

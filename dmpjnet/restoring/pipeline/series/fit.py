@@ -11,7 +11,7 @@ import torch
 from dmpjnet.formats.columns.runs import runs_of
 from dmpjnet.restoring.networks.classical.window import Estimate, Window
 from dmpjnet.restoring.networks.examples import Examples
-from dmpjnet.restoring.networks.muon import Muon
+from dmpjnet.networks.muon import Muon
 from dmpjnet.restoring.networks.series import training
 from dmpjnet.restoring.networks.series.refiner import Refiner
 from dmpjnet.restoring.pipeline.series.estimate import Estimator, Levels, samples

@@ -1,4 +1,4 @@
-"""The optimiser of the `universal` models."""
+"""The optimiser of the deep networks, which it trains in far fewer steps than Adam."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
@@ -18,7 +18,7 @@ class Muon(torch.optim.Optimizer):
     """Orthogonalised momentum for hidden layers (Jordan et al. 2024), and Adam for the rest.
 
     Steps are scaled to the size of Adam's (Liu et al. 2025), so one rate serves both. torch's Muon
-    takes no convolution kernels.
+    takes no convolution kernels. A group whose "orthogonal" is False holds no layers.
     """
 
     def __init__(self, parameters: Iterable[Any], lr: float) -> None:
@@ -33,7 +33,8 @@ class Muon(torch.optim.Optimizer):
                     if not self.state[weight]:
                         self.state[weight].update(step=0, mean=torch.zeros_like(weight))
                     self.state[weight]["step"] += 1
-                    if weight.ndim > 1 and min(weight.shape[:2]) >= _NARROWEST:
+                    wide = weight.ndim > 1 and min(weight.shape[:2]) >= _NARROWEST
+                    if wide and group.get("orthogonal", True):
                         alike[len(weight), weight[0].numel()].append(weight)
                     else:
                         self._adam(weight, weight.grad, group["lr"])
