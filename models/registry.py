@@ -35,7 +35,6 @@ class Recipe:
         directed: Whether it follows the direction of edges whatever --gso is.
         video: The recipe for video, if it is more than this network run on patches.
         trains: Whether it takes gradient steps, and is not fitted in closed form.
-        clip_overlap: How many long windows of video cover each frame.
         any_graph: Whether a trained model takes any sensors.
         restorer: "module:Class" of a subclass of the restorer, if the model needs its own.
         former: The options of a checkpoint that was stored before they existed.
@@ -52,7 +51,6 @@ class Recipe:
     by_task: dict[str, dict[str, Any]] = field(default_factory=dict)
     uses_gso: bool = False
     video: "Recipe | None" = None
-    clip_overlap: int = 4
     directed: bool = False
     trains: bool = True
     any_graph: bool = False
@@ -180,7 +178,6 @@ _RECIPES = {
             batch_size=2,
             updates=500,
             former={"design": 1},
-            clip_overlap=2,  # a long window has several references for its motion inside it
         ),
     ),
     "dmpjfrft-i-i": _dmpjfrft("I", "I", 48, 0.03),

@@ -11,8 +11,6 @@ from dmpjnet.media import VIDEO
 from dmpjnet.metrics import PEAK
 from dmpjnet.models.restorer import Restorer, as_tensor
 
-_LONG_WINDOW = 8  # frames; longer windows overlap only `Recipe.clip_overlap` times
-
 
 class VideoRestorer(Restorer):
     """The LightningModule that trains, scores and runs any model on video.
@@ -115,6 +113,4 @@ class VideoRestorer(Restorer):
 
     def usual_hop(self) -> int:
         # Patches overlap fourfold already, so clips need not start at every frame.
-        window = self.network.window
-        long = window // self.choices.recipe.clip_overlap if window > _LONG_WINDOW else 0
-        return max(self.network.hop, long, min(3, window))
+        return max(self.network.hop, min(3, self.network.window))

@@ -12,6 +12,9 @@ from dmpjnet.windows import taper
 
 BLOCK, HOP = 8, 4
 _ROUNDING = 0.01  # the least noise there is, in units of the footage's deviation
+_AT_ONCE = 48  # tracks, whose spectra then stay in the processor's cache
+_USUALLY_KEPT = 30  # coefficients of a track; it makes weights about 1
+_UNREACHED = 1e-3  # the weight of a pixel's own value
 
 
 class BlockFilter(nn.Module):
@@ -48,6 +51,45 @@ class BlockFilter(nn.Module):
         top, bottom = tapered.split(HOP, -2)
         left, right = (top[:, 1:] + bottom[:, :-1]).split(HOP, -1)
         return (left[:, :, 1:] + right[:, :, :-1]).permute(0, 3, 4, 1, 5, 2, 6).reshape(y.shape)
+
+    def along(self, y: Tensor, sigma: Tensor, clips: Tensor, tracks: Tensor) -> Tensor:
+        """Filter blocks that move, given each one's clip and its (time, 2) corners, x then y.
+
+        Returns 7 channels: the filtered clips, their means along the tracks, and the log of the
+        weight that each pixel received.
+        """
+        batch, _, frames, height, width = y.shape
+        steps, side = torch.arange(frames, device=y.device), torch.arange(BLOCK, device=y.device)
+        corners = ((clips[:, None] * frames + steps) * height + tracks[..., 1]) * width
+        corners, pixels = corners + tracks[..., 0], (side[:, None] * width + side).flatten()
+        noise = (sigma.square() + _ROUNDING**2)[clips].view(-1, 1, 1, 1)
+        tapered = torch.outer(*[taper(BLOCK, y).sqrt()] * 2).flatten()
+        values = y.transpose(0, 1).flatten(1)
+        # A pixel that no track reaches keeps its value, and its weight tells the refiner so.
+        total, means = _UNREACHED * values, _UNREACHED * values.detach()
+        weight = torch.full_like(values[0], _UNREACHED)
+        for corner, level in zip(corners.split(_AT_ONCE), noise.split(_AT_ONCE), strict=True):
+            index = (corner[..., None] + pixels).flatten()
+            blocks = values.index_select(1, index).view(3, -1, frames, BLOCK**2)
+            filtered, kept = self._filtered(blocks.transpose(0, 1), level)
+            # The fewer coefficients a track keeps, the less noise it has left.
+            trust = (tapered * _USUALLY_KEPT / (1 + kept)).expand_as(blocks[0])
+            total.index_add_(1, index, (filtered.transpose(0, 1) * trust).flatten(1))
+            means.index_add_(1, index, (blocks.detach().mean(2, keepdim=True) * trust).flatten(1))
+            weight.index_add_(0, index, trust.flatten())
+        result = torch.cat([total / weight, means / weight, weight.log()[None]])
+        return result.view(-1, batch, frames, height, width).transpose(0, 1)
+
+    def _filtered(self, blocks: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """Filter (block, 3, time, pixel). Also returns the sum of each block's squared gains."""
+        kept = []
+
+        def respond(spectrum: Tensor) -> Tensor:
+            gains = self._gains(spectrum[None], noise[None])[0]
+            kept.append(gains.detach().square().sum((1, 2, 3)).view(-1, 1, 1))
+            return spectrum * gains.unsqueeze(planes.AXIS)
+
+        return self.transform.filter(blocks.mT, respond).mT, kept[0]
 
     def _gains(self, spectrum: Tensor, noise: Tensor) -> Tensor:
         real, imaginary = spectrum.detach().unbind(planes.AXIS)

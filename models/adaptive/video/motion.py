@@ -1,4 +1,4 @@
-"""Follow motion through a clip, so that a filter over time sees a still scene."""
+"""Optical flow."""
 
 import torch
 from torch import Tensor
@@ -9,19 +9,19 @@ _ITERATIONS = 3
 _DAMPING = 2e-3  # keeps flat regions still; for signals of about unit variance
 
 
-def estimate_flow(frames: Tensor, reference: int) -> Tensor:
-    """Pyramidal Lucas-Kanade: where each pixel of frame `reference` is in every frame.
+def estimate_flow(frames: Tensor, references: Tensor) -> Tensor:
+    """Pyramidal Lucas-Kanade: where each pixel of a reference is in its frame.
 
-    `frames` is (time, height, width). Returns (time, 2, height, width) offsets, x then y.
+    `frames` is (time, height, width), with one reference for each or for all. Returns
+    (time, 2, height, width) offsets, x then y.
     """
-    pyramid = [frames.unsqueeze(1)]
+    pyramid = [torch.cat([frames, references]).unsqueeze(1)]
     while min(pyramid[-1].shape[-2:]) >= 2 * _COARSEST:
         pyramid.append(functional.avg_pool2d(pyramid[-1], 2, ceil_mode=True))
     flow = frames.new_zeros(len(frames), 2, *pyramid[-1].shape[-2:])
     for level in reversed(pyramid):
         flow = 2 * functional.interpolate(flow, level.shape[-2:], mode="bilinear")
-        level = _local_mean(level, 3)
-        target = level[reference : reference + 1]
+        level, target = local_mean(level, 3).split([len(frames), len(references)])
         dy, dx = torch.gradient(target, dim=(2, 3))
         xx, xy, yy = _neighbourhood(torch.cat([dx * dx, dx * dy, dy * dy], 1)).split(1, 1)
         xx, yy = xx + _DAMPING, yy + _DAMPING
@@ -30,26 +30,12 @@ def estimate_flow(frames: Tensor, reference: int) -> Tensor:
             error = (target - warped) * inside
             ex, ey = _neighbourhood(torch.cat([dx * error, dy * error], 1)).split(1, 1)
             step = torch.cat([yy * ex - xy * ey, xx * ey - xy * ex], 1) / (xx * yy - xy * xy)
-            flow = _local_mean(flow + step.clamp(-1, 1), 5)
+            flow = local_mean(flow + step.clamp(-1, 1), 5)
     return flow
 
 
-def nearest_pixels(flow: Tensor) -> Tensor:
-    """Find the flat index that `flow` leads each pixel to, as (time, pixels).
-
-    Whole pixels, because interpolating would blur the frames and colour their noise. Positions
-    past the border are reflected.
-    """
-    height, width = flow.shape[-2:]
-    positions = (_pixel_grid(flow) + flow).round().long()
-    x, y = (
-        (last - (last - axis.abs()).abs()).clamp(0, last)
-        for axis, last in zip(positions.unbind(1), (width - 1, height - 1), strict=True)
-    )
-    return (y * width + x).flatten(1)
-
-
-def _pixel_grid(like: Tensor) -> Tensor:
+def pixel_grid(like: Tensor) -> Tensor:
+    """Each pixel's x and y, as (2, height, width)."""
     rows, columns = (torch.arange(side).to(like) for side in like.shape[-2:])
     return torch.stack(torch.meshgrid(columns, rows, indexing="xy"))
 
@@ -57,20 +43,21 @@ def _pixel_grid(like: Tensor) -> Tensor:
 def _warp(frames: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
     height, width = frames.shape[-2:]
     scale = flow.new_tensor([2 / (width - 1), 2 / (height - 1)]).view(2, 1, 1)
-    grid = (_pixel_grid(flow) + flow) * scale - 1
+    grid = (pixel_grid(flow) + flow) * scale - 1
     warped = functional.grid_sample(
         frames, grid.permute(0, 2, 3, 1), padding_mode="border", align_corners=True
     )
     return warped, (grid.abs() <= 1).all(1, keepdim=True)
 
 
-def _local_mean(x: Tensor, size: int) -> Tensor:
-    channels = x.shape[1]
-    padded = functional.pad(x, [size // 2] * 4, mode="replicate")
+def local_mean(x: Tensor, size: int) -> Tensor:
+    """Average (batch, channel, height, width) over squares of this odd size."""
+    channels = len(x) * x.shape[1]  # as channels of one picture, they are filtered much faster
+    padded = functional.pad(x.flatten(0, 1), [size // 2] * 4, mode="replicate")
     box = x.new_full((channels, 1, size, 1), 1 / size)
     summed = functional.conv2d(padded, box, groups=channels)
-    return functional.conv2d(summed, box.mT, groups=channels)
+    return functional.conv2d(summed, box.mT, groups=channels).reshape(x.shape)
 
 
 def _neighbourhood(x: Tensor) -> Tensor:
-    return _local_mean(_local_mean(x, 7), 7)
+    return local_mean(local_mean(x, 7), 7)

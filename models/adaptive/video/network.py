@@ -1,6 +1,6 @@
 """`dmpjfrft-adaptive` for video."""
 
-import math
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,17 +8,19 @@ from torch import Tensor
 from torch.nn import functional
 
 from dmpjnet.devices import full_precision
-from dmpjnet.models.adaptive.video import motion
-from dmpjnet.models.adaptive.video.blocks import BLOCK, HOP, BlockFilter
-from dmpjnet.models.adaptive.video.refiner import VideoRefiner
+from dmpjnet.models.adaptive.video import first, motion, tracks
+from dmpjnet.models.adaptive.video.blocks import BlockFilter
+from dmpjnet.models.adaptive.video.refiner import VideoRefiner, in_tiles
 from dmpjnet.models.adaptive.video.sharpener import Sharpener
 from dmpjnet.networks.base import DataDescription, Graph, Network
-from dmpjnet.windows import PATCH, mirror, taper
+from dmpjnet.windows import PATCH, mirror
 
 _TAPS = PATCH - 1  # pixels; the side of the deconvolution kernel
-_TILE, _TILE_OVERLAP = 192, 16  # frames are processed in tiles, which bounds memory
-_UNALIGNED_SHARE = 0.3  # the first pass's weight, where an aligned pass has up to 1
-_REACH = 0.45  # of a window; how far from its reference frame an aligned pass counts
+_GRIDS, _MOST_GRIDS = 4, 8  # of blocks, which cover each pixel about so many times
+_FEATURES = 12  # that the refiner reads
+_LARGEST = 6  # the limit of a feature, which an edge under weak noise would far exceed
+_USUAL_ERROR = 0.2  # of the block filter, as a share of the noise
+_LEAST_UNIT = 0.005  # of the footage's deviation; about the rounding to 8 bits
 _ORDER_RATE = 0.02  # the fractional orders' learning rate, as a share of the others'
 
 
@@ -47,10 +49,11 @@ class AdaptiveVideoFilter(Network):
     ) -> None:
         super().__init__(graph, window)
         self.align, self.crop, self.design = align, crop, design
+        self.hop = window - window // 4  # the blocks overlap many times within a window
         self.uses_muon = design > 1
         self.sharpener = Sharpener(hidden) if blind else None
         self.blocks = BlockFilter(window, 2 * hidden, graph.blank)
-        self.refiner = VideoRefiner(hidden, relative=design > 1)
+        self.refiner = VideoRefiner(first.FEATURES if design == 1 else _FEATURES, hidden)
         opponent = torch.tensor([[1.0, 1, 1], [1, 0, -1], [1, -2, 1]])
         self.register_buffer("opponent", functional.normalize(opponent), persistent=False)
         self.register_buffer("sharpening", torch.zeros(1, 1, _TAPS, _TAPS))
@@ -87,33 +90,55 @@ class AdaptiveVideoFilter(Network):
                 clips = functional.pad(y, (0, 0, 0, 0, 0, 0, 0, 2))  # luminance, and no colour
             else:
                 clips = torch.einsum("oc,bcthw->bothw", self.opponent, y)
-            sharpened = self._sharpen(clips)
-        noisy = not self.sharpener and bool(sigma.any())
-        if self.design > 1:  # the more was sharpened, the more is left to mend
-            added = (sharpened - clips).detach().square().mean((1, 2, 3, 4)).sqrt()
-            sigma = added if self.sharpener else torch.hypot(sigma, added)
-        clips = torch.cat([clips, sharpened], 1)
+            clips = torch.cat([clips, self._sharpen(clips)], 1)
         if margin := self.margin:
             # Cut here, the rim that the networks learn on is like that of a real frame.
-            inner = self(clips[..., margin:-margin, margin:-margin], sigma)
-            restored = functional.pad(inner, [margin] * 4)
+            clips = clips[..., margin:-margin, margin:-margin]
+        if self.design == 1:
+            align = overlap and self.align and bool(sigma.any())
+            restored = first.restore(self.blocks, self.refiner, clips, sigma, align)
         else:
-            restored = self._in_tiles(clips, sigma)
-        if overlap and self.align and noisy:
-            triples = zip(clips, restored, sigma.split(1), strict=True)
-            restored = torch.stack([self._aligned(*triple) for triple in triples])
+            restored = self(clips, sigma, overlap)
+        restored = functional.pad(restored, [margin] * 4)
         if grey:
             return restored[:, :1]
         with full_precision(y):
             return torch.einsum("oc,bothw->bcthw", self.opponent, restored)
 
-    def forward(self, y: Tensor, sigma: Tensor) -> Tensor:
-        """One pass over (batch, 6, window, height, width): 3 opponent colours, 3 sharpened."""
+    def forward(self, y: Tensor, sigma: Tensor, overlap: bool = False) -> Tensor:
+        """Restore (batch, 6, window, height, width): 3 opponent colours, and the same sharpened."""
         height, width = y.shape[-2:]
-        for axis in (-2, -1):
-            y = mirror(y, max(BLOCK, HOP * math.ceil(y.shape[axis] / HOP)), axis)
-        degraded, sharpened = y.chunk(2, 1)
-        return self.refiner(self.blocks(sharpened, sigma), degraded, sigma)[..., :height, :width]
+        degraded, sharpened = mirror(mirror(y, PATCH, -2), PATCH, -1).chunk(2, 1)
+        # The more was sharpened, the more is left to mend. A blind model is not told the noise.
+        added = (sharpened - degraded).detach().square().mean((1, 2, 3, 4)).sqrt()
+        sigma = torch.zeros_like(sigma) if self.sharpener else sigma
+        level = torch.hypot(sigma, added)
+        follows = self.align and bool(sigma.any())
+        origins, corners = tracks.grids(sharpened, _MOST_GRIDS if overlap and follows else _GRIDS)
+        if follows:
+            with full_precision(y):
+                paths = tracks.follow(degraded[:, 0] / 3**0.5, sigma / 3**0.5, origins, corners)
+        else:
+            paths = corners[:, None].expand(-1, y.shape[2], -1)
+        filtered = self.blocks.along(sharpened, level, origins[:, 0], paths)
+        unit = level.view(-1, 1, 1, 1, 1) + _LEAST_UNIT
+        restored = in_tiles(partial(self._refined, unit), torch.cat([filtered, degraded], 1))
+        return restored[..., :height, :width]
+
+    def _refined(self, unit: Tensor, tile: Tensor) -> Tensor:
+        """Correct an estimate. All is in units of the noise, so that weak noise is no new task."""
+        height, width = tile.shape[-2:]
+        tile = mirror(mirror(tile, height + -height % 4, -2), width + -width % 4, -1)
+        estimate, means, weight, degraded = tile.split([3, 3, 1, 3], 1)
+        given = estimate.detach()
+        with full_precision(tile):
+            detail = given - motion.local_mean(given.flatten(1, 2), 7).view(given.shape)
+        # Unscaled, the noise of the input would drown the estimate's faint detail.
+        parts = 3 * detail, means - given, 0.4 * (degraded - given)
+        others = 0.3 * given[:, :1], 0.3 * weight, 0.3 * unit.log().expand_as(weight)
+        limited = _LARGEST * (torch.cat(parts, 1) / (_LARGEST * unit)).tanh()
+        features = torch.cat([limited, *others], 1)
+        return (estimate + _USUAL_ERROR * unit * self.refiner(features))[..., :height, :width]
 
     def _sharpen(self, clips: Tensor) -> Tensor:
         if self.sharpener:
@@ -123,38 +148,3 @@ class AdaptiveVideoFilter(Network):
         frames = functional.pad(clips.flatten(1, 2), [_TAPS // 2] * 4, mode="reflect")
         kernels = self.sharpening.expand(frames.shape[1], -1, -1, -1)
         return clips + functional.conv2d(frames, kernels, groups=len(kernels)).view(clips.shape)
-
-    def _in_tiles(self, clips: Tensor, sigma: Tensor, axes: tuple[int, ...] = (3, 4)) -> Tensor:
-        if not axes:
-            return self(clips, sigma)
-        axis, side = axes[0], clips.shape[axes[0]]
-        if side <= _TILE:
-            return self._in_tiles(clips, sigma, axes[1:])
-        count = math.ceil(side / _TILE)
-        length = math.ceil((side - _TILE_OVERLAP) / count) + _TILE_OVERLAP
-        total = torch.zeros_like(clips[:, :3]).movedim(axis, -1)
-        weight, fade = clips.new_zeros(side), taper(length, clips)
-        for start in ((side - length) * index // (count - 1) for index in range(count)):
-            tile = self._in_tiles(clips.narrow(axis, start, length), sigma, axes[1:])
-            total[..., start : start + length] += tile.movedim(axis, -1) * fade
-            weight[start : start + length] += fade
-        return (total / weight).movedim(-1, axis)
-
-    def _aligned(self, clip: Tensor, pilot: Tensor, sigma: Tensor) -> Tensor:
-        """Restore a clip again along the motion of its first result, `pilot`, and blend them."""
-        if min(clip.shape[-2:]) < PATCH:
-            return pilot
-        # Pixels that no trajectory reaches keep their first estimate.
-        total = _UNALIGNED_SHARE * pilot.flatten(2)
-        weight = torch.full_like(total[0], _UNALIGNED_SHARE)
-        frames = torch.arange(self.window, device=clip.device)[:, None]
-        for reference in (self.window * sixths // 6 for sixths in (1, 3, 5)):
-            with full_precision(clip):
-                index = motion.nearest_pixels(motion.estimate_flow(pilot[0] / 3**0.5, reference))
-            lined_up = clip.flatten(2).gather(2, index.expand(len(clip), -1, -1)).view(clip.shape)
-            restored = self._in_tiles(lined_up[None], sigma)[0].flatten(2)
-            # Frames line up less well the further they are from the reference.
-            trust = (-((frames - reference) / (_REACH * self.window)).square()).exp().to(total)
-            total = total.scatter_add(2, index.expand(3, -1, -1), trust * restored)
-            weight = weight.scatter_add(1, index, trust.expand_as(weight))
-        return (total / weight).view(pilot.shape)

@@ -1,10 +1,15 @@
 """The pixel-domain stage of the adaptive video model."""
 
+import math
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-_LEAST_UNIT = 0.005  # of the footage's deviation; about the rounding to 8 bits
+from dmpjnet.windows import taper
+
+_TILE, _TILE_OVERLAP = 192, 16  # frames are processed in tiles, which bounds memory
 
 
 class _Residual(nn.Module):
@@ -28,15 +33,11 @@ class _Residual(nn.Module):
 
 
 class VideoRefiner(nn.Module):
-    """A two-scale U-Net that predicts a correction. It starts at zero.
+    """A two-scale U-Net that predicts a correction. It starts at zero."""
 
-    If `relative`, what the estimate removed and the correction are in units of the noise level.
-    """
-
-    def __init__(self, hidden: int, relative: bool) -> None:
+    def __init__(self, inputs: int, hidden: int) -> None:
         super().__init__()
-        self.relative = relative
-        self.read = nn.Conv2d(7, hidden, 4, stride=2, padding=1)
+        self.read = nn.Conv2d(inputs, hidden, 4, stride=2, padding=1)
         self.before, self.after = _Residual(hidden, 1), _Residual(hidden, 1)
         self.down = nn.Conv2d(hidden, 2 * hidden, 2, stride=2)
         self.coarse = nn.ModuleList(_Residual(2 * hidden, gap) for gap in (1, 2))
@@ -44,12 +45,9 @@ class VideoRefiner(nn.Module):
         self.write = nn.Conv2d(hidden, 12, 3, padding=1, bias=False)
         nn.init.zeros_(self.write.weight)
 
-    def forward(self, estimate: Tensor, degraded: Tensor, sigma: Tensor) -> Tensor:
-        """Clips are (batch, 3, window, height, width), with sides that 4 divides."""
-        clips, _, frames = estimate.shape[:3]
-        level = sigma.view(-1, 1, 1, 1, 1).expand_as(estimate[:, :1])
-        unit = level[:, :, :1, :1, :1] + _LEAST_UNIT if self.relative else 1
-        features = torch.cat([estimate, (degraded - estimate) / unit, level], 1)
+    def forward(self, features: Tensor) -> Tensor:
+        """Map (batch, inputs, window, height, width), with sides that 4 divides, to 3 colours."""
+        clips, _, frames = features.shape[:3]
         features = features.permute(0, 2, 3, 4, 1).flatten(0, 1).contiguous().permute(0, 3, 1, 2)
         fine = self.before(self.read(features), frames)
         coarse = self.down(fine)
@@ -57,4 +55,24 @@ class VideoRefiner(nn.Module):
             coarse = block(coarse, frames)
         fine = self.after(fine + functional.pixel_shuffle(self.up(coarse), 2), frames)
         correction = functional.pixel_shuffle(self.write(fine), 2)
-        return estimate + unit * correction.unflatten(0, (clips, frames)).transpose(1, 2)
+        return correction.unflatten(0, (clips, frames)).transpose(1, 2)
+
+
+def in_tiles(
+    restore: Callable[[Tensor], Tensor], clips: Tensor, axes: tuple[int, ...] = (3, 4)
+) -> Tensor:
+    """Map (batch, channel, window, height, width) to 3 colours, by blending overlapping tiles."""
+    if not axes:
+        return restore(clips)
+    axis, side = axes[0], clips.shape[axes[0]]
+    if side <= _TILE:
+        return in_tiles(restore, clips, axes[1:])
+    count = math.ceil(side / _TILE)
+    length = math.ceil((side - _TILE_OVERLAP) / count) + _TILE_OVERLAP
+    total = torch.zeros_like(clips[:, :3]).movedim(axis, -1)
+    weight, fade = clips.new_zeros(side), taper(length, clips)
+    for start in ((side - length) * index // (count - 1) for index in range(count)):
+        tile = in_tiles(restore, clips.narrow(axis, start, length), axes[1:])
+        total[..., start : start + length] += tile.movedim(axis, -1) * fade
+        weight[start : start + length] += fade
+    return (total / weight).movedim(-1, axis)
