@@ -12,7 +12,7 @@ from dmpjnet.windows import taper
 
 BLOCK, HOP = 8, 4
 _ROUNDING = 0.01  # the least noise there is, in units of the footage's deviation
-_AT_ONCE = 48  # tracks, whose spectra then stay in the processor's cache
+_AT_ONCE = 768  # blocks, whose spectra then stay in the processor's cache
 _USUALLY_KEPT = 30  # coefficients of a track; it makes weights about 1
 _UNREACHED = 1e-3  # the weight of a pixel's own value
 
@@ -68,7 +68,8 @@ class BlockFilter(nn.Module):
         # A pixel that no track reaches keeps its value, and its weight tells the refiner so.
         total, means = _UNREACHED * values, _UNREACHED * values.detach()
         weight = torch.full_like(values[0], _UNREACHED)
-        for corner, level in zip(corners.split(_AT_ONCE), noise.split(_AT_ONCE), strict=True):
+        count = max(1, _AT_ONCE // frames)
+        for corner, level in zip(corners.split(count), noise.split(count), strict=True):
             index = (corner[..., None] + pixels).flatten()
             blocks = values.index_select(1, index).view(3, -1, frames, BLOCK**2)
             filtered, kept = self._filtered(blocks.transpose(0, 1), level)

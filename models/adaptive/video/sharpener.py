@@ -10,7 +10,8 @@ from dmpjnet.windows import mirror, taper
 SIDE = 32  # pixels; that of the patches whose spectra are averaged, and of the kernel
 _REACH = SIDE // 2
 _PREDICTORS = 10  # the pixels before a border from which those past it are predicted
-_MOST_SAMPLES = 20_000  # rows of pixels that fit that prediction; more only take longer
+_SAMPLES = 600  # pieces of rows, from all over a clip, that fit that prediction
+_SCATTER = 7919  # a prime, so that its multiples reach every column
 _LEAST_POWER = 1e-7  # of footage of unit variance; far below the rounding to 8 bits
 _STRONGEST = 5.0  # the limit of sinh's argument, so no gain is above 75
 
@@ -83,8 +84,8 @@ def extrapolated(clips: Tensor) -> Tensor:
     A mirrored border has a kink that no blurred picture has, and deconvolution would ring there.
     """
     rows = clips.detach().flatten(2, 3)
-    every = -(-rows[0, 0].numel() // _MOST_SAMPLES)
-    pieces = rows[:, :, ::every].unfold(3, _PREDICTORS + _REACH, 3).flatten(2, 3)
+    pieces, samples = rows.unfold(3, _PREDICTORS + _REACH, 1), torch.arange(_SAMPLES)
+    pieces = pieces[:, :, samples * rows.shape[2] // _SAMPLES, samples * _SCATTER % pieces.shape[3]]
     pieces = for_linear_algebra(torch.cat([pieces, pieces.flip(3)], 2)).double()
     known, unknown = (pieces - pieces[..., _PREDICTORS - 1, None]).split([_PREDICTORS, _REACH], 3)
     ridge = _LEAST_POWER * known.shape[2] * torch.eye(_PREDICTORS).to(known)
