@@ -9,7 +9,7 @@ import yaml
 from dmpjnet.errors import DmpjnetError, first_line
 from dmpjnet.formats.containers.encoding import encoding_of
 from dmpjnet.formats.containers.packing import Packing
-from dmpjnet.settings import Settings
+from dmpjnet.settings import Settings, migrated
 from dmpjnet.storage import write_text
 
 VERSION = 1
@@ -45,7 +45,7 @@ def read_config(path: Path) -> dict[str, Any]:
         raise DmpjnetError(
             f"{path} has config version {version}, and this dmpjnet reads {VERSION}. Upgrade it."
         )
-    return {str(key).lower().replace("-", "_"): value for key, value in values.items()}
+    return migrated({str(key).lower().replace("-", "_"): value for key, value in values.items()})
 
 
 def write_config(path: Path, settings: Settings) -> None:

@@ -282,7 +282,7 @@ class DataSettings(Reading):
     degrade: list[str] | None = of_damage(
         None,
         "degradations, such as graph-blur:TAU or MODULE:NAME; for video also "
-        "camera, chroma, jpeg:QUALITY, h264:CRF, defocus, motion; or mixed",
+        "camera, chroma, jpeg:QUALITY, h264:CRF, defocus, motion; or mixed[:SHARE]",
         listed=True,
     )
     stills: str | None = of_video(
@@ -388,3 +388,14 @@ class Settings(DataSettings):
         levels = self.sigma_range
         if levels is not None and not (len(levels) == 2 and 0 < levels[0] <= levels[1]):
             raise DmpjnetError("--sigma-range takes two levels above 0, the lower one first.")
+
+
+def migrated(stored: dict[str, Any]) -> dict[str, Any]:
+    """Stored settings, in which `init` has today's name for the weights that the run began with.
+
+    Up to checkpoint format 4, `universal.video-*` were also called `dmpjfrft-adaptive.video-*`.
+    """
+    former = (f"{DEFAULT_MODEL}.video-{task}" for task in ("denoise", "deblur"))
+    if stored.get("model") == "universal" and stored.get("init") in former:
+        return stored | {"init": stored["init"].replace(DEFAULT_MODEL, "universal")}
+    return stored

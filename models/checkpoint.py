@@ -15,7 +15,7 @@ import torch
 from dmpjnet import graphs
 from dmpjnet.errors import DmpjnetError, first_line
 from dmpjnet.media import SERIES, VIDEO, Medium
-from dmpjnet.settings import RUNTIME, Settings
+from dmpjnet.settings import RUNTIME, Settings, migrated
 from dmpjnet.storage import atomic
 
 VERSION = 5  # each only adds to the one before: see docs/zoo.md
@@ -38,6 +38,9 @@ class Card:
     settings: dict[str, Any]
     ids: list[str] | None = None
     data: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.settings = migrated(self.settings)
 
     @classmethod
     def of(cls, run: Settings, medium: Medium, ids: list[str] | None, data: dict[str, Any]) -> Self:

@@ -33,7 +33,7 @@ from dmpjnet.networks.muon import Muon
 from dmpjnet.protocols import PROTOCOLS, Protocol
 from dmpjnet.settings import DEFAULT_MODEL, Settings
 from dmpjnet.transforms.planes import refuse_complex
-from dmpjnet.windows import blend_stream, mirror
+from dmpjnet.windows import Restore, blend_stream, mirror
 
 _WARM_UP = 0.03  # of the steps, over which the learning rate rises
 
@@ -218,6 +218,11 @@ class Restorer(LightningModule):
         self, chunks: Iterable[Tensor], sigma: Any, overlap: bool
     ) -> Iterator[Tensor]:
         """Restore a signal that arrives in chunks along time, by blending its windows."""
+        restore, window = self.window_restorer(sigma, overlap), self.network.window
+        return blend_stream(restore, chunks, window, self.network.hop if overlap else window)
+
+    def window_restorer(self, sigma: Any, overlap: bool) -> Restore:
+        """A function that restores (window, time, ...), even if the windows are cut short."""
         noise, window = self.scaled_noise(sigma), self.network.window
 
         def restore(windows: Tensor) -> Tensor:
@@ -225,7 +230,7 @@ class Restorer(LightningModule):
             levels = noise.expand(len(windows), *noise.shape)
             return self.restore_windows(padded, levels, overlap)[:, : windows.shape[1]]
 
-        return blend_stream(restore, chunks, window, self.network.hop if overlap else window)
+        return restore
 
     def restore_windows(self, windows: Tensor, noise: Tensor, overlap: bool) -> Tensor:
         """Restore (window, time, ...) in the data's units, given the scaled noise levels."""

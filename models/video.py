@@ -1,6 +1,7 @@
 """The LightningModule for video."""
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +11,12 @@ from dmpjnet.errors import DmpjnetError
 from dmpjnet.media import VIDEO
 from dmpjnet.metrics import PEAK
 from dmpjnet.models.restorer import Restorer, as_tensor
+from dmpjnet.models.video_noise import video_noise
+from dmpjnet.windows import Restore
+
+FAINTEST_NOISE = 3.0  # levels; fine texture measures as much, so a window with less is left alone
+_BRIGHT = 0.99  # the quantile of a window's absolute values that counts as its brightness
+_FRACTIONS, _DISPLAY = 2, 600  # the brightness up to which a scale is 0-1, and 0-255, with noise
 
 
 class VideoRestorer(Restorer):
@@ -56,9 +63,10 @@ class VideoRestorer(Restorer):
 
         Args:
             signal: (frame, height, width) or (frame, height, width, 1 or 3), on a 0-255 scale.
-                `universal` recognises other scales too, such as 0-1.
+                `universal` and `dmpjfrft-adaptive` recognise other scales too, such as 0-1.
             sigma: The deviation of white noise, on the same scale. With None, `universal` measures
-                the noise, and other models assume the level that they were trained at.
+                the noise, and so does `dmpjfrft-adaptive` if it trained on a range of it. Other
+                models assume the level that they were trained at.
             overlap: Blend overlapping windows and patches. False is faster and a little worse.
                 `universal` ignores it.
 
@@ -102,6 +110,28 @@ class VideoRestorer(Restorer):
             )
         return chunk
 
+    @property
+    def measures_noise(self) -> bool:
+        """Whether it measures the noise of each window, unless it is given a level."""
+        run = self.card.run
+        return self.network.adapts and bool(run.sigma_range) and not (run.degrade or run.noisy)
+
+    def window_restorer(self, sigma: Any, overlap: bool) -> Restore:
+        usual = super().window_restorer
+        if not self.network.adapts:
+            return usual(sigma, overlap)
+
+        def restore(frames: Tensor) -> Tensor:
+            step = _level_of(frames, sigma)
+            level = None if sigma is None else sigma / step
+            if self.measures_noise and not level:
+                level = video_noise(frames / step) if sigma is None else 0
+                if level < FAINTEST_NOISE:
+                    return frames.to(self.device)
+            return step * usual(level, overlap)(frames[None] / step)[0]
+
+        return lambda windows: torch.stack([restore(frames) for frames in windows])
+
     def restore_windows(self, windows: Tensor, noise: Tensor, overlap: bool) -> Tensor:
         scaled = self.scaler(windows.permute(0, 4, 1, 2, 3))
         restored = self.scaler.inverse(self.network.forward_clips(scaled, noise, overlap))
@@ -114,3 +144,11 @@ class VideoRestorer(Restorer):
     def usual_hop(self) -> int:
         # Patches overlap fourfold already, so clips need not start at every frame.
         return max(self.network.hop, min(3, self.network.window))
+
+
+def _level_of(frames: Tensor, sigma: Any) -> float:
+    """The size of one of the 255 levels, in the units of these frames."""
+    values = frames.detach().abs().flatten()
+    if (values < _FRACTIONS).float().mean() > _BRIGHT and (sigma or 0) < 1 and values.frac().any():
+        return 1 / PEAK
+    return float(values.max()) / PEAK if (values < _DISPLAY).float().mean() < _BRIGHT else 1.0

@@ -14,11 +14,6 @@ MANIFEST_VERSION = 1
 # What `restore` uses unless it is given a checkpoint.
 SERIES_MODEL, VIDEO_MODEL = "universal.corpus", "universal.video-denoise"
 DEBLUR_MODEL = "universal.video-deblur"
-# Former names, which keep loading, and the entries that they stand for.
-ALIASES = {
-    "dmpjfrft-adaptive.video-denoise": VIDEO_MODEL,
-    "dmpjfrft-adaptive.video-deblur": DEBLUR_MODEL,
-}
 
 
 def entries() -> dict[str, dict[str, Any]]:
@@ -30,14 +25,13 @@ def list_pretrained() -> list[str]:
     """List the published checkpoints, which ship in the package.
 
     Returns:
-        The names that `load_pretrained` takes, each `<model>.<data>`. Aliases, which are former
-            names of other entries, come last.
+        The names that `load_pretrained` takes, each `<model>.<data>`.
 
     Example:
         >>> [name for name in list_pretrained() if name.startswith("universal.video")]
         ['universal.video-denoise', 'universal.video-deblur']
     """
-    return [*entries(), *ALIASES]
+    return list(entries())
 
 
 def is_video(name: str) -> bool:
@@ -53,7 +47,7 @@ def sha256(path: Path) -> str:
 def locate(name_or_path: str | os.PathLike[str]) -> Path:
     """Find the file of a zoo name, whose hash is checked, of a path, or of a run's folder."""
     name, published = os.fspath(name_or_path), entries()
-    if (name := ALIASES.get(name, name)) in published:
+    if name in published:
         path = FOLDER / f"{name}.ckpt"
         if not path.is_file() or sha256(path) != published[name]["sha256"]:
             raise DmpjnetError(

@@ -5,7 +5,7 @@ from dmpjnet.datamodules.catalogue import locate_data
 from dmpjnet.datamodules.tasks import check_parts
 from dmpjnet.models.registry import recipe_for
 from dmpjnet.parts import is_reference
-from dmpjnet.settings import Settings
+from dmpjnet.settings import Settings, migrated
 from dmpjnet.training.folder import newest, run_path
 
 
@@ -33,7 +33,8 @@ def run(arguments: list[str]) -> None:
     configs = [path for x in (newest(folder), folder) if (path := x / "config.yaml").is_file()]
     if settings.resume and configs:
         stored = parser.read(configs[0])
-        settings = Settings.pick(merged(values | stored, parser.given) | {"out": str(folder)})
+        values = migrated(merged(values | stored, parser.given))
+        settings = Settings.pick(values | {"out": str(folder)})
         if kept := settings.trainer.keys() - parser.given.get("trainer", {}):
             from dmpjnet.training.engine import refuse_stored_code
 

@@ -21,13 +21,11 @@ def run(arguments: list[str]) -> None:
     add("--json", kind=bool, default=False, help="print the entries in full")
     values = parser.parse(arguments)
     entries, pattern = zoo.entries(), values["pattern"]
-    entries |= {old: entries[new] | {"alias_of": new} for old, new in zoo.ALIASES.items()}
     names = [name for name in entries if pattern in name or fnmatch(name, pattern)]
     for key in _FILTERS:
         if (wanted := values[key]) is not None:
             check_name(f"--{key}", wanted, sorted({entry[key] for entry in entries.values()}))
-            # An alias also answers to the model in its name.
-            names = [n for n in names if entries[n][key] == wanted or n.startswith(f"{wanted}.")]
+            names = [n for n in names if entries[n][key] == wanted]
     chosen = {name: entries[name] for name in names}
     if not chosen:
         raise DmpjnetError(
@@ -40,8 +38,7 @@ def run(arguments: list[str]) -> None:
     for name, entry in chosen.items():
         metric = headline(entry["scores"]["test"])[0]
         scores = [f"{entry['scores'][part][metric]:.2f}" for part in ("input", "test")]
-        note = f"alias of {entry['alias_of']}" if "alias_of" in entry else ""
         sizes = f"{entry['sigma']:g}", f"{entry['parameters']:,}"
-        rows.append([name, metric.upper(), *sizes, *scores, note])
-    header = ["name", "metric", "σ", "parameters", "input (dB)", "test (dB)", ""]
+        rows.append([name, metric.upper(), *sizes, *scores])
+    header = ["name", "metric", "σ", "parameters", "input (dB)", "test (dB)"]
     print_table(make_console(), header, rows, (0, 1))

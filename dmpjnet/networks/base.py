@@ -142,6 +142,8 @@ class Network(nn.Module):
             is True at the real readings and False in the gaps. Video has no gaps, and no mask.
         uses_time: Whether `forward` takes the keyword `time_of_day`: (batch, window), from 0 at
             midnight up to 1. It is None if the training data had no times.
+        adapts: For video, whether each window is brought to a scale of 0-255, and has its noise
+            measured if none is given and the network trained on a range of it.
         uses_muon: Whether it trains with Muon in place of Adam, unless the protocol is the paper's
             or a weight decay is given.
         any_length: Whether `forward` takes signals shorter than `window`; if not, they are
@@ -172,6 +174,7 @@ class Network(nn.Module):
     uses_mask: bool = False
     uses_time: bool = False
     uses_muon: bool = False
+    adapts: bool = False
     any_length: ClassVar[bool] = False
     chooses_window: ClassVar[bool] = False
     reads_input: ClassVar[bool] = True

@@ -102,9 +102,11 @@ class Trained:
 
     Attributes:
         sample: How many steps from the start the noise is estimated on.
+        anew: Whether the model measures the noise of each window, so that `sigma` is only told.
     """
 
     sample: ClassVar[int]
+    anew = False
 
     def __init__(self, model: "Restorer", sigma: float | None) -> None:
         self.model, self.sigma = model, sigma
@@ -128,7 +130,7 @@ class Trained:
     def stream(self, chunks: Iterable[np.ndarray], **more: Any) -> Iterator[np.ndarray]:
         """Restore chunks whose first axis is time. `more` goes to the model's `stream`."""
         tensors = map(torch.from_numpy, self.measure(chunks))
-        for chunk in self.model.stream(tensors, self.sigma, **more):
+        for chunk in self.model.stream(tensors, None if self.anew else self.sigma, **more):
             yield chunk.cpu().numpy()
 
     def findings(self, unit: float = 1.0) -> str:
@@ -138,6 +140,8 @@ class Trained:
             assumed = self.model.card.level * unit
             return f"noise: σ = {assumed:g} (what the model was trained for, and assumes)"
         text = f"noise: σ = {self.sigma * unit:.3g} ({self._origin})"
+        if self.anew:
+            return f"{text} at the start, and measured again as it goes"
         low, high = run.sigma_range or (0, np.inf)
         if not low <= self.sigma <= high:
             text += f"; the model was trained on {low * unit:.3g} to {high * unit:.3g}"

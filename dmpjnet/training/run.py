@@ -14,7 +14,7 @@ from dmpjnet.datamodules.base import RestorationData
 from dmpjnet.datamodules.loading import load_data, module_for
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.media import SERIES
-from dmpjnet.models import checkpoint, zoo
+from dmpjnet.models import checkpoint
 from dmpjnet.models.lifecycle import has_swa
 from dmpjnet.models.loading import RESTORERS, load_pretrained
 from dmpjnet.models.plan import direction_note
@@ -201,11 +201,8 @@ def model_and_data(settings: Settings) -> tuple[Restorer, RestorationData]:
     model = load_pretrained(origin, **own, **_choices(settings))
     model.check_medium(medium, origin, settings.data)
     stored = replace(model.card.run, **own)
-    # An alias once named another model, whose --model and --window must go on working.
-    former = origin.partition(".")[0] if origin in zoo.ALIASES else stored.model
-    fixed = ("model", "window", "gso") if former == stored.model else ("model", "gso")
-    for name in fixed:
-        same = getattr(settings, name) in (None, getattr(stored, name), former)
+    for name in ("model", "window", "gso"):
+        same = getattr(settings, name) in (None, getattr(stored, name))
         if not same and not (name == "window" and model.any_window):
             raise DmpjnetError(
                 f"{origin} has {flag(name)} {getattr(stored, name)}, which fine-tuning cannot "

@@ -1,8 +1,8 @@
-"""Restore video window by window, with a model that was trained for one kind of damage."""
+"""Restore video window by window, with any model but `universal`."""
 
 from collections.abc import Iterator
 from functools import partial
-from itertools import chain
+from itertools import chain, tee
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from dmpjnet.formats.video.frames import Edit, Track, unchanged
+from dmpjnet.models.video_noise import video_noise
 from dmpjnet.models.zoo import DEBLUR_MODEL
 from dmpjnet.restoring.pipeline.video import blanks
 from dmpjnet.restoring.pipeline.video.levels import Levels
@@ -18,11 +19,12 @@ from dmpjnet.restoring.pipeline.video.stages import Pipeline
 from dmpjnet.restoring.settings import Cleaning
 from dmpjnet.restoring.thresholds.video import Measuring
 from dmpjnet.restoring.trained import Trained, denoises
-from dmpjnet.restoring.video_io.noise import video_noise
 from dmpjnet.restoring.video_io.resumable import NO_NOISE
 
 if TYPE_CHECKING:
-    from dmpjnet.models.restorer import Restorer
+    from dmpjnet.models.video import VideoRestorer
+
+_BLENDING_ERROR = 1e-3  # levels; what blending the windows does to frames that were left alone
 
 
 class TrainedOnVideo(Trained):
@@ -30,14 +32,18 @@ class TrainedOnVideo(Trained):
 
     sample = 4
 
+    def __init__(self, model: "VideoRestorer", sigma: float | None) -> None:
+        super().__init__(model, sigma)
+        self.anew = model.measures_noise and sigma is None
+
     def estimate(self, first: np.ndarray) -> float:
-        return video_noise(first)
+        return video_noise(torch.from_numpy(first))
 
 
 class WindowedPipeline(Pipeline):
-    """Runs any model but `universal`. It finds no scenes, and measures the noise only once."""
+    """Runs any model but `universal`. It finds no scenes, and takes the noise to be white."""
 
-    def __init__(self, model: "Restorer", settings: Cleaning) -> None:
+    def __init__(self, model: "VideoRestorer", settings: Cleaning) -> None:
         super().__init__(denoises(model.card.run), settings)
         self.model = model
         self._findings: dict[str, None] = {}
@@ -45,7 +51,7 @@ class WindowedPipeline(Pipeline):
     @property
     def caution(self) -> str | None:
         run = self.model.card.run
-        if run.task != "deblur" or "mixed" in (run.degrade or ()):
+        if run.task != "deblur" or any(x.startswith("mixed") for x in run.degrade or ()):
             return None
         return (
             "inverts the one exact kernel that it was trained on, and spoils footage with another "
@@ -63,9 +69,10 @@ class WindowedPipeline(Pipeline):
     def edits(self, track: Track, levels: Levels) -> Iterator[Edit]:
         sigma, strength = self.sigma, self.strength
         method = TrainedOnVideo(self.model, None if sigma is None else sigma / levels.step)
-        frames = (blanks.filled(levels.to_model(frame)) for frame in track.frames())
+        method.anew &= strength <= 1  # a higher one multiplies the level that is measured here
+        frames, given = tee(blanks.filled(levels.to_model(frame)) for frame in track.frames())
         chunks = method.measure(frame.numpy()[None] for frame in frames)
-        if self.denoises and method.sigma is not None:
+        if self.denoises and method.sigma is not None and not method.anew:
             if sigma is None and method.sigma < Measuring.min_noise:
                 self._findings[NO_NOISE] = None
                 yield from (unchanged for _ in track.frames())
@@ -78,9 +85,10 @@ class WindowedPipeline(Pipeline):
         def towards(estimate: Tensor, frame: Any) -> Tensor:
             return levels.add(frame, estimate - levels.to_model(frame), strength)
 
-        for estimate in restored:
+        for estimate, frame in zip(restored, given, strict=True):
             self.advance(1)
-            yield partial(towards, estimate)
+            same = torch.allclose(estimate, frame, atol=_BLENDING_ERROR)
+            yield unchanged if same else partial(towards, estimate)
 
     def findings(self) -> list[str]:
         """Describe the noise levels that were used."""

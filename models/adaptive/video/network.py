@@ -50,7 +50,7 @@ class AdaptiveVideoFilter(Network):
         super().__init__(graph, window)
         self.align, self.crop, self.design = align, crop, design
         self.hop = window - window // 4  # the blocks overlap many times within a window
-        self.uses_muon = design > 1
+        self.uses_muon = self.adapts = design > 1
         self.sharpener = Sharpener(hidden) if blind else None
         self.blocks = BlockFilter(window, 2 * hidden, graph.blank)
         self.refiner = VideoRefiner(first.FEATURES if design == 1 else _FEATURES, hidden)

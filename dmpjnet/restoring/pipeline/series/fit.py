@@ -9,9 +9,9 @@ import numpy as np
 import torch
 
 from dmpjnet.formats.columns.runs import runs_of
+from dmpjnet.networks.muon import Muon
 from dmpjnet.restoring.networks.classical.window import Estimate, Window
 from dmpjnet.restoring.networks.examples import Examples
-from dmpjnet.networks.muon import Muon
 from dmpjnet.restoring.networks.series import training
 from dmpjnet.restoring.networks.series.refiner import Refiner
 from dmpjnet.restoring.pipeline.series.estimate import Estimator, Levels, samples

@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
+import torch
 
 from dmpjnet import DmpjnetError, graphs, restore
 from dmpjnet.datamodules.sources import load_source
+from dmpjnet.models.video_noise import video_noise
 from dmpjnet.restoring.networks.classical import sure
 from dmpjnet.restoring.networks.classical.window import Window
-from dmpjnet.restoring.video_io.noise import video_noise
 from dmpjnet.settings import DataSettings
 from tests.samples import drifting_video, sensor_series, snr
 
@@ -112,7 +113,7 @@ def test_too_little_to_go_on_is_refused():
 def test_the_noise_of_clipped_video(sigma):
     video = drifting_video(4, 64, 64)
     noisy = np.clip(video + sigma * np.random.default_rng(0).standard_normal(video.shape), 0, 255)
-    assert video_noise(noisy) == pytest.approx(sigma, rel=0.07)
+    assert video_noise(torch.from_numpy(noisy)) == pytest.approx(sigma, rel=0.07)
 
 
 @pytest.mark.parametrize(("sigma", "checkpoint"), [(1.5, "none"), (5, None)])

@@ -5,9 +5,9 @@ from scipy import ndimage
 from torch.nn import functional
 
 from dmpjnet import resampling
+from dmpjnet.networks.muon import Muon, orthogonalise
 from dmpjnet.restoring.networks.classical import cycles, spectra
 from dmpjnet.restoring.networks.classical.window import Window
-from dmpjnet.networks.muon import Muon, orthogonalise
 from dmpjnet.restoring.networks.series import features, relations
 from dmpjnet.restoring.networks.series.refiner import interval_loss
 from dmpjnet.restoring.networks.video import flow, noise_profile, transfer
