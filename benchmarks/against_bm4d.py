@@ -1,12 +1,13 @@
-"""The zoo's video denoiser beside BM4D, at σ = 45, on footage that it never trained on.
+"""The zoo's two best video denoisers beside BM4D, at σ = 45, on footage that it never trained on.
 
 Needs `pip install bm4d`, which is no dependency of dmpjnet. Each clip is the 128×128 centre of 16
-frames at a short side of 180. Both methods are told σ, and timed in CPU seconds on one thread.
+frames at a short side of 180. All methods are told σ, and timed in CPU seconds on one thread.
 
 Every documented setting of BM4D is tried on the 64×64 centre of each clip, and the best two then
 run on all of it. The choice sees the clean clip, which can only favour BM4D.
 """
 
+import argparse
 from collections.abc import Callable
 from functools import partial
 from itertools import product
@@ -17,8 +18,8 @@ import torch
 from bm4d import bm4d, bm4d_multichannel, profiles
 
 import dmpjnet
-from benchmarks import footage
-from benchmarks.common import kept, save, timed
+from benchmarks.common import RESULTS, kept, read, save, timed
+from benchmarks.held_out import CLIPS
 from dmpjnet.datamodules.degradations.noise import GaussianNoise
 from dmpjnet.datamodules.problem import Problem
 from dmpjnet.datamodules.tasks import Denoise
@@ -28,8 +29,7 @@ from dmpjnet.models.zoo import VIDEO_MODEL
 from dmpjnet.settings import DataSettings
 
 SIGMA, FRAMES, SIDE, TRIAL_SIDE, FINALISTS = 45.0, 16, 128, 64, 2
-#: "action" starts later than in footage.py, so that its cut stays in the middle.
-CLIPS = footage.CLIPS | {"action": (footage.CLIPS["action"][0], 1562)}
+OURS = ("dmpjfrft-adaptive.video-denoise", VIDEO_MODEL)
 PROFILES = {
     "np": profiles.BM4DProfile,
     "lc": profiles.BM4DProfileLC,
@@ -78,18 +78,29 @@ def bm4d_row(clip: str, side: int, colours: str, profile: str) -> dict[str, Any]
     return {"method": "BM4D", "setting": f"{colours}, {profile}"} | row
 
 
+def bm4d_rows(clip: str) -> list[dict[str, Any]]:
+    """The best settings on the whole of a clip, and all the trials."""
+    # With the channels apart, every setting loses on the first two clips.
+    settings = SETTINGS[: len(PROFILES)] if clip == "action" else SETTINGS
+    trials = {setting: bm4d_row(clip, TRIAL_SIDE, *setting) for setting in settings}
+    best = sorted(trials, key=lambda setting: -trials[setting]["psnr"])[:FINALISTS]
+    return [*(bm4d_row(clip, SIDE, *setting) for setting in best), *trials.values()]
+
+
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--ours", action="store_true", help="keep BM4D's stored results")
     torch.set_num_threads(1)
-    ours = partial(dmpjnet.restore, checkpoint=dmpjnet.load_pretrained(VIDEO_MODEL), sigma=SIGMA)
+    if parser.parse_args().ours:
+        theirs = [row for row in read(RESULTS / "against_bm4d.csv") if row["method"] == "BM4D"]
+    else:
+        theirs = [row for clip in CLIPS for row in bm4d_rows(clip)]
     rows = []
-    for clip in CLIPS:
-        # With the channels apart, every setting loses on the first two clips.
-        settings = SETTINGS[: len(PROFILES)] if clip == "action" else SETTINGS
-        trials = {setting: bm4d_row(clip, TRIAL_SIDE, *setting) for setting in settings}
-        best = sorted(trials, key=lambda setting: -trials[setting]["psnr"])[:FINALISTS]
-        rows.append({"method": "ours", "setting": ""} | measure(clip, SIDE, ours))
-        rows += [*(bm4d_row(clip, SIDE, *setting) for setting in best), *trials.values()]
-    save("against_bm4d", rows)
+    for name in OURS:
+        ours = partial(dmpjnet.restore, checkpoint=dmpjnet.load_pretrained(name), sigma=SIGMA)
+        labels = {"method": name.partition(".")[0], "setting": ""}
+        rows += [labels | measure(clip, SIDE, ours) for clip in CLIPS]
+    save("against_bm4d", rows + theirs)
 
 
 if __name__ == "__main__":

@@ -31,9 +31,13 @@ from dmpjnet.settings import Settings, flag
 from dmpjnet.storage import atomic, write_text
 from dmpjnet.training import evaluate
 
-FOOTAGE = (
-    "--data video --exclude reds_x4 flower tears reds/ gopro stills --size 288 --split time "
-    "--degrade mixed --test-frames 32"
+_VIDEOS = "--data video --exclude reds_x4 flower tears reds/ gopro stills --size 288 --split time"
+FOOTAGE = f"{_VIDEOS} --degrade mixed --test-frames 32"
+_ADAPTIVE = f"{_VIDEOS} --test-frames 16 --stills photos --lr 0.002 --trainer.precision bf16-mixed"
+_ANY_NOISE = "--sigma 45 --sigma-range 5 70 --trainer.check_val_every_n_epoch 12"
+_ANY_BLUR = (
+    "--task deblur --degrade mixed:0.4 --loss psnr --window 2 --batch-size 4 --options.blind true "
+    "--options.crop 72"
 )
 DENOISER = f"{FOOTAGE} --stills photos --sigma 25 --sigma-range 2 58 --batch-size 8"
 DEBLURRER = f"{FOOTAGE} --stills video/stills --task deblur --window 3"
@@ -49,6 +53,10 @@ PRETRAINED = {
         ("video/universal-deblur-start", f"{DEBLURRER} --batch-size 6", 34),
         ("video/universal-deblur", f"{DEBLURRER} --seed 1 --lr 0.0012 --batch-size 8", 16),
     ],
+    "dmpjfrft-adaptive.video-denoise": [
+        ("video/adaptive-denoise", f"{_ADAPTIVE} {_ANY_NOISE}", 84)
+    ],
+    "dmpjfrft-adaptive.video-deblur": [("video/adaptive-deblur", f"{_ADAPTIVE} {_ANY_BLUR}", 36)],
 }
 _START = "start"
 _CLIPS = (
@@ -74,7 +82,7 @@ def trained(
     out = WORK / folder
     # The last weights are wanted: on so few scenes, a lucky epoch would validate better.
     length = f"--epochs {epochs} --trainer.check_val_every_n_epoch {epochs}"
-    words = f"train --model {model} {flags} {length} --resume --out".split()
+    words = f"train --model {model} {length} {flags} --resume --out".split()
     words += [str(out), *(["--init", str(init)] if init else [])]
     if not (out / "metrics.json").is_file() and dmpjnet(words):
         raise SystemExit(1)
@@ -131,6 +139,13 @@ def _command(config: dict[str, Any], medium: Medium) -> str:
     return shlex.join(words)
 
 
+def _credit(config: dict[str, Any]) -> str:
+    source = Path(config.get("stills") or config["data"]).name
+    if source == "photos" and config["model"] != UNIVERSAL:  # it had only this part of them
+        return f"{_CLIPS}; CID22 (Cloudinary, CC BY-SA 4.0), via imazen/codec-corpus"
+    return CREDITS[source]
+
+
 def _entry(run: Path, published: Path, metrics: dict[str, Any]) -> dict[str, Any]:
     config, card = _portable(read_config(run / "config.yaml")), load_pretrained(published).card
     return {
@@ -140,7 +155,7 @@ def _entry(run: Path, published: Path, metrics: dict[str, Any]) -> dict[str, Any
         },
         "sha256": zoo.sha256(published),
         "parameters": metrics["run"]["parameters"],
-        "credit": CREDITS[Path(config.get("stills") or config["data"]).name],
+        "credit": _credit(config),
         "split": card.data["split"],
         "command": _command(config, card.medium),
         "scores": {part: metrics[part] for part in ("test", "input")},

@@ -11,6 +11,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import torch
 
 import dmpjnet
@@ -23,18 +24,48 @@ from dmpjnet.datamodules.degradations.noise import GaussianNoise
 CASES = ((720, 48, 1, True), (720, 48, 2, True), (720, 48, 2, False), (1080, 57, 2, True))
 #: The case that is also run with the earlier commit, in turns, and how many times.
 COMPARED, ROUNDS = CASES[1], 3
+ADAPTIVE, LENGTHS = "dmpjfrft-adaptive.video-denoise", (48, 480)
 
 
 def side_by_side() -> None:
-    """Save each method's CPU time on the same noisy clip."""
+    """Save each method's CPU time on the same noisy clip: the median of its turns."""
     torch.set_num_threads(1)
     clean = footage.read(*footage.CLIPS["reds_x4"])[0]
-    noisy, rows = GaussianNoise(footage.SIGMA).fixed(clean, 0), []
-    methods = {"FFDNet": partial(video_peers.ffdnet, sigma=footage.SIGMA), "ours": dmpjnet.restore}
-    for name, method in methods.items():
+    noisy = GaussianNoise(footage.SIGMA).fixed(clean, 0)
+    methods = {
+        "FFDNet": partial(video_peers.ffdnet, sigma=footage.SIGMA),
+        "universal": dmpjnet.restore,
+        "dmpjfrft-adaptive": partial(dmpjnet.restore, checkpoint=ADAPTIVE),
+    }
+    for method in methods.values():
         method(noisy[:2, :32, :32])
-        rows.append({"method": name} | footage.measure(method, noisy, clean))
-    save("video_race", rows)
+    turns = [
+        {"method": name} | footage.measure(method, noisy, clean)
+        for name, method in [*methods.items()] * ROUNDS
+    ]
+    medians = pd.DataFrame(turns).groupby("method", sort=False, as_index=False).median()
+    save("video_race", medians.to_dict("records"))
+
+
+def noisy_flower(folder: str, height: int, frames: int) -> Path:
+    """Write a noisy H.264 file. The clip is repeated if it is too short."""
+    source, noisy = locate_data("video/clips/flower.mp4", None), Path(folder, "noisy.mp4")
+    graph = f"scale=-2:{height},noise=alls=20:allf=t"
+    words = ["-vf", graph, "-frames:v", str(frames), "-an", "-preset", "ultrafast", noisy]
+    subprocess.run(
+        ["ffmpeg", "-v", "error", "-stream_loop", "-1", "-i", source, *words], check=True
+    )
+    return noisy
+
+
+def memory_by_length() -> None:
+    """Save the peak memory of the adaptive denoiser on a short file and a long one."""
+    rows = []
+    for frames in LENGTHS:
+        with tempfile.TemporaryDirectory() as folder:
+            used = run_restore(noisy_flower(folder, 180, frames), "--checkpoint", ADAPTIVE)
+        rows.append({"frames": frames} | used)
+    save("video_memory", rows)
 
 
 def run(path: Path, cores: int, native: bool, tree: Path) -> tuple[float, float]:
@@ -45,17 +76,13 @@ def run(path: Path, cores: int, native: bool, tree: Path) -> tuple[float, float]
     return time.perf_counter() - began, used["peak_mb"]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--against", metavar="COMMIT", help="also print how much faster we are")
-    against = parser.parse_args().against
+def whole_files(against: str | None) -> None:
+    """Save the speed and memory of `dmpjnet restore` in each of the `CASES`."""
     trees = [RESULTS.parent.parent, *([release(against)] if against else [])]
-    source, rows = locate_data("video/clips/flower.mp4", None), []
+    rows = []
     for height, frames, cores, native in CASES:
         with tempfile.TemporaryDirectory() as folder:
-            noisy, graph = Path(folder, "noisy.mp4"), f"scale=-2:{height},noise=alls=20:allf=t"
-            words = ["-vf", graph, "-frames:v", str(frames), "-an", "-preset", "ultrafast", noisy]
-            subprocess.run(["ffmpeg", "-v", "error", "-i", source, *words], check=True)
+            noisy = noisy_flower(folder, height, frames)
             turns = [trees] * ROUNDS if (height, frames, cores, native) == COMPARED else [trees[:1]]
             rounds = [[run(noisy, cores, native, tree) for tree in turn] for turn in turns]
         (seconds, peak), *theirs = np.median(rounds, 0).tolist()
@@ -69,6 +96,16 @@ def main() -> None:
         ratios = (f", {x / seconds:.2f} times as fast as {against}" for x, _ in theirs)
         print(f"{case}: {seconds:.1f} s, {peak:.0f} MB", *ratios, sep="", flush=True)
     save("video_speed", rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--against", metavar="COMMIT", help="also print how much faster we are")
+    parser.add_argument("--small", action="store_true", help="only the measurements at 320×180")
+    arguments = parser.parse_args()
+    if not arguments.small:
+        whole_files(arguments.against)
+    memory_by_length()
     side_by_side()  # last, as a process counts the peak memory of its parent as its own
 
 

@@ -10,13 +10,14 @@ from lightning import LightningModule
 
 import dmpjnet
 from benchmarks import publish
+from dmpjnet.config import read_config
 from dmpjnet.models import zoo
+from dmpjnet.models.loading import read_card
 from dmpjnet.models.registry import IMPUTERS, PAPER_MODELS
 from dmpjnet.training import evaluate
 from tests.samples import drifting_video, metrics_in, rows_in, write_frames
 
 ENTRIES = zoo.entries()
-FORMER = {f"dmpjfrft-adaptive.video-{x}": f"universal.video-{x}" for x in ("denoise", "deblur")}
 
 
 def test_the_zoo_is_complete_and_small():
@@ -34,7 +35,7 @@ def test_the_zoo_is_complete_and_small():
     }
     files = list(zoo.FOLDER.glob("*.ckpt"))
     assert series | video == {path.stem for path in files}
-    assert set(dmpjnet.list_pretrained()) == series | video | set(FORMER)
+    assert set(dmpjnet.list_pretrained()) == series | video
     assert sum(path.stat().st_size for path in files) <= 48e6
     assert zoo.locate("universal.corpus").stat().st_size < 3e6
 
@@ -112,40 +113,34 @@ def test_a_gnn_trains_steadily(run):
     assert remade(run, "gcn.weather") < 0.3
 
 
+def test_every_entry_holds_the_model_that_it_names():
+    for name, entry in ENTRIES.items():
+        assert read_card(name).model == entry["model"] == name.partition(".")[0]
+
+
+def test_fine_tuning_takes_no_other_model(refused):
+    write_frames("clip", drifting_video(10))
+    command = "train --init dmpjfrft-adaptive.video-denoise --data clip --model universal"
+    assert "has --model dmpjfrft-adaptive" in refused(command)
+
+
 @pytest.mark.slow
-def test_flags_for_the_former_video_model_still_fine_tune_the_new_one(run):
+def test_a_run_that_began_from_a_former_name_of_universal_is_migrated(run):
+    former, name = "dmpjfrft-adaptive.video-deblur", "universal.video-deblur"
     write_frames("clip", drifting_video(10))
-    flags = "--model dmpjfrft-adaptive --window 16 --options.align false --batch-size 1 --epochs 1"
-    flags += " --trainer.limit_train_batches 1"
-    run(f"train --init dmpjfrft-adaptive.video-denoise --data clip {flags} --out run")
-    assert metrics_in("run")["test"]["psnr"] > metrics_in("run")["input"]["psnr"] + 8
-
-
-@pytest.mark.slow
-def test_the_former_deblurrers_window_is_still_accepted(run):
-    write_frames("clip", drifting_video(10))
-    flags = "--model dmpjfrft-adaptive --window 4 --options.crop 64 --batch-size 1 --epochs 1"
-    flags += " --trainer.limit_train_batches 1"
-    run(f"train --init dmpjfrft-adaptive.video-deblur --data clip {flags} --out run")
-    assert metrics_in("run")["test"]["psnr"] > metrics_in("run")["input"]["psnr"] - 0.5
-
-
-@pytest.mark.parametrize(("old", "new"), FORMER.items())
-def test_a_former_name_loads_and_is_listed_as_an_alias(old, new, run):
-    assert zoo.locate(old) == zoo.FOLDER / f"{new}.ckpt"
-    assert dmpjnet.load_pretrained(old).card.model == "universal"
-    assert run("zoo", old).splitlines()[1].rstrip().endswith(f"alias of {new}")
-    assert "alias" not in run("zoo", new)
-    for model in ("dmpjfrft-adaptive", "universal"):
-        listed = json.loads(run(f"zoo --model {model} --json"))
-        assert listed[old] == ENTRIES[new] | {"alias_of": new}
-        assert (new in listed) == (model == "universal")
-
-
-def test_the_new_name_takes_no_flags_of_the_former_model(refused):
-    write_frames("clip", drifting_video(10))
-    command = "train --init universal.video-denoise --data clip --model dmpjfrft-adaptive"
-    assert "--model universal" in refused(command)
+    flags = "--data clip --options.crop 64 --batch-size 1 --trainer.limit_train_batches 1"
+    run(f"train --init {name} {flags} --epochs 1 --out run")
+    Path("run/run.json").unlink()
+    config = Path("run/config.yaml")
+    config.write_text(config.read_text().replace(name, former))
+    for path in Path("run").glob("*.ckpt"):
+        contents = torch.load(path)
+        contents["dmpjnet"]["card"]["settings"]["init"] = former
+        torch.save(contents, path)
+    assert read_card("run").run.init == read_config(config)["init"] == name
+    run(f"train --init {former} {flags} --epochs 2 --resume --out run")
+    assert read_card("run").model == "universal"
+    assert read_config(config)["init"] == name
 
 
 def test_rescoring_changes_only_the_scores_of_the_named_entries(monkeypatch, tmp_path):

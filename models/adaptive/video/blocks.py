@@ -17,15 +17,20 @@ _USUALLY_KEPT = 30  # coefficients of a track; it makes weights about 1
 _UNREACHED = 1e-3  # the weight of a pixel's own value
 
 
+def block_shift() -> np.ndarray:
+    """The Laplacian of a block's grid, whose basis is the 2D DCT."""
+    path = graphs.shift_operator(graphs.grid(BLOCK), "lap")
+    # Unequal weights split the repeated eigenvalues, whose vectors would otherwise mix.
+    return np.kron(path, np.eye(BLOCK)) + 1.01 * np.kron(np.eye(BLOCK), path)
+
+
 class BlockFilter(nn.Module):
-    """Shrinks the DMPJFRFT of half-overlapping 8×8 blocks by gains predicted from its energy."""
+    """Shrinks the DMPJFRFT of overlapping 8×8 blocks by gains predicted from its energy."""
 
     def __init__(self, window: int, hidden: int, blank: bool) -> None:
         super().__init__()
-        path = graphs.shift_operator(graphs.grid(BLOCK), "lap")
-        # Unequal weights split the grid's repeated eigenvalues, which makes its basis the 2D DCT.
-        shift = np.kron(path, np.eye(BLOCK)) + 1.01 * np.kron(np.eye(BLOCK), path)
-        self.transform = DMPJFRFT(blank_shift(BLOCK**2) if blank else shift, window, order=1.0)
+        shift = blank_shift(BLOCK**2) if blank else block_shift()
+        self.transform = DMPJFRFT(shift, window, order=1.0)
         self.read = nn.Linear(3 * BLOCK**2, hidden)
         self.frequency = nn.Parameter(torch.zeros(window, hidden))
         # Checkpoints fix these names: `own` reads one temporal frequency, `context` their mean.
@@ -37,7 +42,7 @@ class BlockFilter(nn.Module):
         nn.init.constant_(self.write.bias, -5.0)
 
     def forward(self, y: Tensor, sigma: Tensor) -> Tensor:
-        """Filter (batch, 3, window, height, width) clips whose sides `HOP` divides."""
+        """Filter still blocks of (batch, 3, window, height, width), whose sides `HOP` divides."""
         padded = functional.pad(y.flatten(0, 1), [HOP] * 4, mode="reflect")
         padded = padded.unflatten(0, y.shape[:2])
         blocks = padded.unfold(3, BLOCK, HOP).unfold(4, BLOCK, HOP).permute(0, 3, 4, 1, 2, 5, 6)

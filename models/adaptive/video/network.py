@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from dmpjnet.devices import full_precision
+from dmpjnet.errors import DmpjnetError
 from dmpjnet.models.adaptive.video import first, motion, tracks
 from dmpjnet.models.adaptive.video.blocks import BlockFilter
 from dmpjnet.models.adaptive.video.refiner import VideoRefiner, in_tiles
@@ -27,8 +28,13 @@ _ORDER_RATE = 0.02  # the fractional orders' learning rate, as a share of the ot
 class AdaptiveVideoFilter(Network):
     """A linear deconvolution, predicted gains in the DMPJFRFT domain, and a small U-Net.
 
-    Colour is decorrelated first. With `align`, a first result gives the motion of noisy clips,
-    and three more passes see the frames lined up. Training draws crops of side `crop`.
+    Args:
+        hidden: The width of the networks.
+        align: Whether the blocks of noisy clips follow the motion.
+        crop: The side of the crops that training draws.
+        blind: Whether each clip's blur is estimated from the clip. If not, one kernel is fitted to
+            the training pairs.
+        design: 1 in checkpoints of format 4 and before, which restore as `first` describes.
     """
 
     scaling = ("global", "global")
@@ -48,6 +54,8 @@ class AdaptiveVideoFilter(Network):
         design: int = 2,
     ) -> None:
         super().__init__(graph, window)
+        if design not in (1, 2) or (blind and design == 1):
+            raise DmpjnetError("The option design is 2, or 1 for an earlier model, without blind.")
         self.align, self.crop, self.design = align, crop, design
         self.hop = window - window // 4  # the blocks overlap many times within a window
         self.uses_muon = self.adapts = design > 1

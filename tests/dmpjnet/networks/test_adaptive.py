@@ -2,11 +2,9 @@ import numpy as np
 import pytest
 import torch
 from scipy import fft
-from scipy.ndimage import gaussian_filter
 
 from dmpjnet import create_model, graphs
 from dmpjnet.models.adaptive.prior import Prior
-from dmpjnet.models.adaptive.video import motion
 from dmpjnet.networks.base import DataDescription
 from dmpjnet.networks.shrinkage import shrink_singular_values
 from dmpjnet.transforms import planes
@@ -87,12 +85,3 @@ def test_singular_values_shrink_as_gavish_and_donoho_say():
     y = torch.zeros(100, 100)
     y[0, 0], y[1, 1] = 25, 19  # 2.5 and 1.9 times √n; the square case keeps √(y² − 4) above 2
     assert shrink_singular_values(y).diagonal()[:2].tolist() == pytest.approx([15, 0])
-
-
-def test_the_flow_follows_a_known_pan():
-    texture = gaussian_filter(np.random.default_rng(0).normal(size=(120, 160)), 3)
-    frames = torch.tensor(np.stack([texture[t : t + 96, 3 * t : 3 * t + 128] for t in range(5)]))
-    frames = (frames / frames.std()).float()
-    index = motion.nearest_pixels(motion.estimate_flow(frames, 2))
-    lined_up = frames.flatten(1).gather(1, index).view(frames.shape)[:, 16:-16, 16:-16]
-    assert (lined_up == lined_up[2]).float().mean() > 0.98

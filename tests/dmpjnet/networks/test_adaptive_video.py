@@ -1,0 +1,154 @@
+"""`dmpjfrft-adaptive` for video: its parts, and what its published weights promise."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from scipy.fft import dctn
+from scipy.ndimage import gaussian_filter
+
+import dmpjnet
+from benchmarks.video_ablation import FixedDCT
+from dmpjnet.models.adaptive.video import motion, sharpener, tracks
+from dmpjnet.models.adaptive.video.blocks import BlockFilter
+from dmpjnet.models.losses import psnr_loss
+from dmpjnet.networks.base import Graph
+from tests.samples import write_frames
+
+DENOISER, DEBLURRER = "dmpjfrft-adaptive.video-denoise", "dmpjfrft-adaptive.video-deblur"
+
+
+def pan(frames, height=64, width=96):
+    """A texture of unit variance whose content moves 3 pixels left and 1 up in each frame."""
+    texture = gaussian_filter(np.random.default_rng(0).normal(size=(160, 200)), 2)
+    texture /= texture.std()
+    clip = [texture[t : t + height, 3 * t : 3 * t + width] for t in range(frames)]
+    return torch.tensor(np.stack(clip)).float()
+
+
+def boxes(frames, side=48):
+    """Overlapping boxes with sharp edges, which drift a pixel in each frame."""
+    random, picture = np.random.default_rng(0), np.full((2 * side, 2 * side + frames, 3), 128.0)
+    for _ in range(2 * side):
+        (top, left), (height, width) = random.integers(0, 2 * side, 2), random.integers(4, 24, 2)
+        picture[top : top + height, left : left + width] = random.uniform(50, 200, 3).round()
+    clip = [picture[side // 2 :][:side, side // 2 + t :][:, :side] for t in range(frames)]
+    return torch.tensor(np.stack(clip)).float()
+
+
+def noisy(clip, sigma):
+    return clip + sigma * torch.randn(clip.shape, generator=torch.Generator().manual_seed(0))
+
+
+def psnr(restored, clean):
+    return float(10 * torch.log10(255**2 / (restored - clean).square().mean()))
+
+
+@pytest.fixture
+def denoiser():
+    with torch.no_grad():
+        yield dmpjnet.load_pretrained(DENOISER)
+
+
+def test_the_flow_follows_a_known_pan():
+    frames = pan(3)
+    flow = motion.estimate_flow(frames[1:], frames[:-1])[..., 16:-16, 16:-16]
+    assert (flow - torch.tensor([-3.0, -1]).view(2, 1, 1)).abs().mean() < 0.1
+
+
+def test_blocks_follow_a_noisy_pan_and_stay_put_in_a_still_scene():
+    clips = noisy(torch.stack([pan(6), pan(1).expand(6, -1, -1)]), 0.4)
+    origins, corners = tracks.grids(clips, 4)
+    found = tracks.follow(clips, torch.full((2,), 0.4), origins, corners)
+    speeds = torch.tensor([[-3, -1], [0, 0]])[origins[:, 0], None]
+    expected = corners[:, None] + (torch.arange(6) - origins[:, 1:])[..., None] * speeds
+    inside = ((expected >= 8) & (expected <= torch.tensor([80, 48]))).flatten(1).all(1)
+    for clip in (0, 1):
+        chosen = inside & (origins[:, 0] == clip)
+        assert (found == expected)[chosen].all(2).float().mean() > 0.9
+
+
+def test_with_gains_of_one_any_tracks_give_the_clips_back():
+    blocks, random = BlockFilter(3, 4, blank=False), torch.Generator().manual_seed(0)
+    clips = torch.randn(2, 3, 3, 13, 21, generator=random)
+    paths = (torch.rand(9, 3, 2, generator=random) * torch.tensor([14, 6])).long()
+    with torch.no_grad():
+        blocks.write.bias.fill_(50)
+        blocks.transform.graph_orders.uniform_(0, 1, generator=random)
+        result = blocks.along(clips, torch.ones(2), torch.arange(9) % 2, paths)
+    torch.testing.assert_close(result[:, :3], clips, atol=1e-4, rtol=0)
+
+
+def test_the_ablations_fixed_transform_is_the_dct():
+    block = np.random.default_rng(0).normal(size=(8, 8, 4))
+    transform = FixedDCT(Graph(dmpjnet.graphs.grid(16, 16)), 4).blocks.transform
+    spectrum = transform(torch.tensor(block).float().reshape(64, 4)).detach()
+    expected = np.sort(np.abs(dctn(block, norm="ortho")), None)
+    np.testing.assert_allclose(np.sort(spectrum.abs(), None), expected, atol=1e-3)
+
+
+def test_a_wave_is_continued_past_the_borders():
+    phases = torch.rand(40, 1, generator=torch.Generator().manual_seed(0)) * 7
+    waves = torch.sin(0.3 * torch.arange(80) + phases)[None, None, None]
+    torch.testing.assert_close(sharpener.extrapolated(waves[..., 16:-16]), waves, atol=0.01, rtol=0)
+
+
+def test_the_psnr_loss_weighs_each_windows_error_by_its_ratio():
+    def loss(*errors):
+        estimate = torch.tensor(errors)[:, None].expand(-1, 4)
+        return float(psnr_loss(estimate, torch.zeros(2, 4), torch.ones(2, 4, dtype=torch.bool)))
+
+    assert loss(1.0, 8.0) - loss(1.0, 4.0) == pytest.approx(np.log(2), abs=1e-3)
+    assert loss(2.0, 4.0) - loss(1.0, 4.0) == pytest.approx(np.log(2), abs=1e-3)
+
+
+@pytest.mark.parametrize("sigma", [8, 25, 60])
+def test_the_denoiser_measures_the_noise_that_it_is_not_told(denoiser, sigma):
+    clean = boxes(8)
+    told, measured = (psnr(denoiser(noisy(clean, sigma), x), clean) for x in (sigma, None))
+    assert measured > max(told - 0.5, psnr(noisy(clean, sigma), clean) + 8)
+
+
+@pytest.mark.parametrize("scale", [1 / 255, 257])
+def test_the_denoiser_takes_other_scales(denoiser, scale):
+    clean = boxes(8)
+    usual = psnr(denoiser(noisy(clean, 25)), clean)
+    assert psnr(denoiser(scale * noisy(clean, 25)) / scale, clean) > usual - 1
+
+
+@pytest.mark.parametrize("shape", [(1, 48, 48, 3), (3, 5, 48, 3), (4, 33, 47, 1)])
+@pytest.mark.parametrize("name", [DENOISER, DEBLURRER])
+def test_pictures_and_grey_or_narrow_clips_come_to_no_harm(name, shape):
+    clean = boxes(4)[tuple(map(slice, shape))]
+    given = noisy(clean, 20) if name == DENOISER else clean
+    with torch.no_grad():
+        assert psnr(dmpjnet.load_pretrained(name)(given), clean) > (26 if name == DENOISER else 38)
+
+
+def test_restore_finds_noise_that_starts_late_and_leaves_the_rest(run):
+    clean = boxes(40)
+    write_frames("in", torch.cat([clean[:20], noisy(clean[20:], 25).clamp(0, 255)]).numpy())
+    run(f"restore in -o out --checkpoint {DENOISER}")
+    before, after = (sorted(Path(name).iterdir()) for name in ("in", "out"))
+    assert before[0].read_bytes() == after[0].read_bytes()
+    assert psnr(torch.tensor(np.array(Image.open(after[-1]))), clean[-1]) > 30
+
+
+def test_a_long_clip_is_restored_as_it_arrives(denoiser):
+    read = []
+    chunks = (read.append(frame) or frame[None] for frame in noisy(boxes(60, 16), 25))
+    done = 0
+    for restored in denoiser.stream(chunks):
+        done += len(restored)
+        assert len(read) - done <= denoiser.network.window
+    assert done == 60
+
+
+@pytest.mark.parametrize("width", [1.2, 2.6, 3.5])
+def test_the_deblurrer_finds_the_width_of_a_blur(width):
+    clean = boxes(2, 96)
+    blurred = torch.tensor(gaussian_filter(clean, (0, width, width, 0))).round()
+    with torch.no_grad():
+        assert psnr(dmpjnet.load_pretrained(DEBLURRER)(blurred), clean) > psnr(blurred, clean) + 2
