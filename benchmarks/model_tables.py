@@ -156,6 +156,37 @@ def video() -> pd.DataFrame:
     return scores.join(steps).fillna("")
 
 
+def _held_out() -> pd.DataFrame:
+    rows = read("held_out")
+    rows["model"] = rows.model.str.partition(".")[0]
+    return rows[rows["clip"].isna()]
+
+
+def held_out() -> pd.DataFrame:
+    rows = _held_out()
+    cells = fixed(rows.mse) + " / " + fixed(rows.psnr, 2) + " / " + fixed(rows.ssim, 3)
+    return pivot(rows, "model", rows.task, cells)
+
+
+def held_out_headline() -> pd.DataFrame:
+    scores = _held_out().pivot_table("psnr", "model", "task")[["denoise", "deblur"]]
+    rows = {
+        "damaged input": scores.loc["input"],
+        "the paper's network, `dmpjfrft-i-i`": scores.loc["dmpjfrft-i-i"],
+        "best of ten GNNs": scores.loc[list(GNNS)].max(),
+        "our default, `dmpjfrft-adaptive`": scores.loc["dmpjfrft-adaptive"],
+        "`universal`, which `restore` uses": scores.loc["universal"],
+    }
+    return pd.DataFrame(rows).T.apply(fixed).rename_axis("video PSNR (dB)")
+
+
+def video_ablation() -> pd.DataFrame:
+    rows = read("video_ablation")
+    rows["training, transform"] = rows.training + ", " + rows.variant
+    cells = fixed(rows.select_dtypes("number").mean(axis=1), 2)
+    return pivot(rows, "training, transform", rows.task, cells).fillna("")
+
+
 def video_oracle() -> pd.DataFrame:
     names = {"input_psnr": "input", "psnr": "fitted frames", "fresh_psnr": "later frames"}
     return read("video_oracle").set_index("model")[list(names)].apply(fixed).rename(columns=names)

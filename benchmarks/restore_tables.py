@@ -182,6 +182,11 @@ def video_race() -> pd.DataFrame:
     return titled(rows, seconds_a_megapixel=("CPU seconds a megapixel", 1))
 
 
+def video_memory() -> pd.DataFrame:
+    rows = read("video_memory").set_index("frames")
+    return titled(rows, cpu_seconds=("CPU seconds", 0), peak_mb=PEAK)
+
+
 def deblurring() -> pd.DataFrame:
     rows = read("deblurring")
     cells = fixed(rows.input_psnr, 2) + (rows.psnr - rows.input_psnr).map(" {:+.2f}".format)

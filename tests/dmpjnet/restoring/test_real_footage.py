@@ -327,5 +327,6 @@ def test_the_processes_memory_does_not_grow_with_the_length():
 
 def test_a_checkpoint_of_0_1_0_gives_what_it_gave():
     frames, expected = np.load(ROOT / "tests/fixtures/video-0.1.0.npy").astype(np.float32)
-    restored = dmpjnet.restore(frames, ROOT / "tests/fixtures/video-0.1.0.ckpt")
+    sigma = 20.93  # as that release measured it
+    restored = dmpjnet.restore(frames, ROOT / "tests/fixtures/video-0.1.0.ckpt", sigma=sigma)
     assert np.abs(restored - expected).mean() < 0.1 < np.abs(frames - expected).mean() / 50
