@@ -33,11 +33,11 @@ from dmpjnet.training import evaluate
 
 _VIDEOS = "--data video --exclude reds_x4 flower tears reds/ gopro stills --size 288 --split time"
 FOOTAGE = f"{_VIDEOS} --degrade mixed --test-frames 32"
-_ADAPTIVE = f"{_VIDEOS} --test-frames 16 --stills photos --lr 0.002 --trainer.precision bf16-mixed"
-_ANY_NOISE = "--sigma 45 --sigma-range 5 70 --trainer.check_val_every_n_epoch 12"
+_ADAPTIVE = f"{_VIDEOS} --test-frames 16 --stills photos --trainer.precision bf16-mixed"
+_ANY_NOISE = "--sigma 45 --sigma-range 5 70 --lr 0.002 --trainer.check_val_every_n_epoch 12"
 _ANY_BLUR = (
     "--task deblur --degrade mixed:0.4 --loss psnr --window 2 --batch-size 4 --options.blind true "
-    "--options.crop 72"
+    "--options.crop 72 --lr 0.0015"
 )
 DENOISER = f"{FOOTAGE} --stills photos --sigma 25 --sigma-range 2 58 --batch-size 8"
 DEBLURRER = f"{FOOTAGE} --stills video/stills --task deblur --window 3"
@@ -56,7 +56,7 @@ PRETRAINED = {
     "dmpjfrft-adaptive.video-denoise": [
         ("video/adaptive-denoise", f"{_ADAPTIVE} {_ANY_NOISE}", 84)
     ],
-    "dmpjfrft-adaptive.video-deblur": [("video/adaptive-deblur", f"{_ADAPTIVE} {_ANY_BLUR}", 36)],
+    "dmpjfrft-adaptive.video-deblur": [("video/adaptive-deblur", f"{_ADAPTIVE} {_ANY_BLUR}", 18)],
 }
 _START = "start"
 _CLIPS = (

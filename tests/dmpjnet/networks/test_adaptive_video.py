@@ -1,5 +1,6 @@
 """`dmpjfrft-adaptive` for video: its parts, and what its published weights promise."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -7,17 +8,18 @@ import pytest
 import torch
 from PIL import Image
 from scipy.fft import dctn
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import convolve, gaussian_filter
 
 import dmpjnet
 from benchmarks.video_ablation import FixedDCT
-from dmpjnet.models.adaptive.video import motion, sharpener, tracks
+from dmpjnet.models.adaptive.video import blur_fit, motion, tracks
 from dmpjnet.models.adaptive.video.blocks import BlockFilter
 from dmpjnet.models.losses import psnr_loss
 from dmpjnet.networks.base import Graph
 from tests.samples import write_frames
 
 DENOISER, DEBLURRER = "dmpjfrft-adaptive.video-denoise", "dmpjfrft-adaptive.video-deblur"
+DISC = (np.hypot(*np.mgrid[-5:6, -5:6]) <= 4) / 49
 
 
 def pan(frames, height=64, width=96):
@@ -89,10 +91,29 @@ def test_the_ablations_fixed_transform_is_the_dct():
     np.testing.assert_allclose(np.sort(spectrum.abs(), None), expected, atol=1e-3)
 
 
-def test_a_wave_is_continued_past_the_borders():
-    phases = torch.rand(40, 1, generator=torch.Generator().manual_seed(0)) * 7
-    waves = torch.sin(0.3 * torch.arange(80) + phases)[None, None, None]
-    torch.testing.assert_close(sharpener.extrapolated(waves[..., 16:-16]), waves, atol=0.01, rtol=0)
+def in_units(clip):
+    """The grey of a clip, as the network gets it."""
+    return torch.nn.functional.pad((clip.mean(-1)[None] - 128) / 50, (0, 0, 0, 0, 0, 0, 0, 2))
+
+
+@pytest.mark.parametrize(
+    "blur", [partial(gaussian_filter, sigma=2.0), partial(convolve, weights=DISC)]
+)
+def test_a_blur_is_recognised_and_undone_up_to_the_borders(blur):
+    sharp = boxes(1, 160)
+    blurred = torch.tensor(blur(sharp[0].mean(-1).numpy()))[None, ..., None]
+    sharp, blurred = (in_units(x[:, 16:-16, 16:-16]) for x in (sharp, blurred))
+    before, after = ((x - sharp)[0, 0].square() for x in (blurred, blur_fit.deconvolved(blurred)))
+    assert after.mean() < before.mean() / 2
+    assert after[:, :6].mean() < before[:, :6].mean()
+
+
+def test_what_no_kernel_explains_is_left_alone():
+    sharp = boxes(1, 96)
+    titled = torch.tensor(gaussian_filter(sharp, (0, 2, 2, 0))).round()
+    titled[:, 70:78, 20:80:3] = 255
+    for clip in map(in_units, (sharp, titled, torch.zeros_like(sharp))):
+        assert blur_fit.deconvolved(clip).equal(clip)
 
 
 def test_the_psnr_loss_weighs_each_windows_error_by_its_ratio():
