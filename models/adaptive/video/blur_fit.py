@@ -31,6 +31,7 @@ _LEAST_STORED = 2e-8  # of `_NOISES`; rounding to 8 bits leaves more
 _KEPT = 8  # of the likeliest kernels, over which the filter is averaged
 _WIDTH_ERROR = 0.03  # relative; it keeps the filter from dividing by the kernel's zeros
 _GAP = 32  # pixels added between opposite borders; more than any kernel spans
+_NOISELESS_ROUNDS = 5  # of filling the two gaps in turn; with noise, one settles their corner
 
 
 class _Limits(NamedTuple):
@@ -71,18 +72,18 @@ def deconvolved(clip: Tensor) -> Tensor:
     misfits = (expected - luminance).square().sum(2)
     misfits[0] -= 2 * _SHARP_BONUS
     posterior = _probabilities(misfits)
-    limits = _NOISELESS if _NOISES[posterior.sum(0).argmax()] < _LEAST_STORED else _WITH_NOISE
+    noiseless = _NOISES[posterior.sum(0).argmax()] < _LEAST_STORED
+    limits = _NOISELESS if noiseless else _WITH_NOISE
     if posterior[0].sum() > _SURE or not misfits.min() < limits.misfit * len(whitening):
         return clip
     shares, likeliest = posterior.sum(1).topk(_KEPT)
     in_colour = _probabilities((expected[likeliest[0]] - colour).square().sum(1))
     noises = torch.stack([posterior.sum(0), in_colour]) @ torch.from_numpy(_NOISES).log()
     frames = for_linear_algebra(clip).double()
-    parts = (x.to(frames) for x in (kernels[likeliest], shares / shares.sum(), noises.exp()))
-    restored = _wiener(frames, *parts).to(clip)
-    again = blurs.convolve(
-        blurs.padded(clip[0].detach().cpu().float()), kernels[likeliest[0]].numpy()
-    )
+    likely, shares, noises = (x.to(frames) for x in (kernels[likeliest], shares, noises.exp()))
+    rounds = _NOISELESS_ROUNDS if noiseless else 1
+    restored = _wiener(frames, likely, shares / shares.sum(), noises, rounds).to(clip)
+    again = blurs.convolve(blurs.padded(clip[0].cpu().float()), kernels[likeliest[0]].numpy())
     change, usual = (float((x.to(clip) - clip[0]).norm()) for x in (restored[0], again))
     return restored if change <= limits.change * usual else clip
 
@@ -91,7 +92,7 @@ def _probabilities(misfits: Tensor) -> Tensor:
     return (misfits.double() / (-2 * _TEMPERATURE)).flatten().softmax(0).view(misfits.shape)
 
 
-def _wiener(clip: Tensor, kernels: Tensor, shares: Tensor, noises: Tensor) -> Tensor:
+def _wiener(clip: Tensor, kernels: Tensor, shares: Tensor, noises: Tensor, rounds: int) -> Tensor:
     """The linear filter with the least error, if the kernel is one of these."""
     height, width = clip.shape[-2:]
     size = height + _GAP, width + _GAP
@@ -104,7 +105,7 @@ def _wiener(clip: Tensor, kernels: Tensor, shares: Tensor, noises: Tensor) -> Te
     extended, ramp = clip, torch.linspace(0, 1, _GAP + 2).to(clip)[1:-1]
     for _ in range(2):
         extended = torch.cat([extended, extended[..., -1:].lerp(extended[..., :1], ramp)], -1).mT
-    for _ in range(2):
+    for _ in range(2 * rounds):
         extended, precision = _with_likeliest_gap(extended, precision).mT, precision.mT
     gains = (mean * scene * precision).where(radii > 0, 1)[..., : size[1] // 2 + 1]
     return torch.fft.irfft2(torch.fft.rfft2(extended) * gains, size)[..., :height, :width]

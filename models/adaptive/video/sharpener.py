@@ -41,7 +41,7 @@ class Sharpener(nn.Module):
         height, width = clips.shape[-2:]
         with full_precision(clips):
             clips = mirror(mirror(clips, SIDE + 2, -2), SIDE + 2, -1)
-            fitted = torch.stack([deconvolved(clip) for clip in clips])
+            fitted = torch.stack([deconvolved(clip) for clip in clips.detach()])
             clips = clips + (fitted - clips).detach()
             spectra = log_spectra(clips.detach()).clamp_min(_FAINTEST)
             kernels = self._kernels(spectra)[:, [0, 1, 1], None]

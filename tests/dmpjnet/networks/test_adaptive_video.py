@@ -1,6 +1,5 @@
 """`dmpjfrft-adaptive` for video: its parts, and what its published weights promise."""
 
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +18,8 @@ from dmpjnet.networks.base import Graph
 from tests.samples import write_frames
 
 DENOISER, DEBLURRER = "dmpjfrft-adaptive.video-denoise", "dmpjfrft-adaptive.video-deblur"
-DISC = (np.hypot(*np.mgrid[-5:6, -5:6]) <= 4) / 49
+RADII = np.hypot(*np.mgrid[-9:10, -9:10])
+GAUSSIAN, DISC = np.exp(-(RADII**2) / 8), np.clip(4.5 - RADII, 0, 1)
 
 
 def pan(frames, height=64, width=96):
@@ -96,16 +96,17 @@ def in_units(clip):
     return torch.nn.functional.pad((clip.mean(-1)[None] - 128) / 50, (0, 0, 0, 0, 0, 0, 0, 2))
 
 
-@pytest.mark.parametrize(
-    "blur", [partial(gaussian_filter, sigma=2.0), partial(convolve, weights=DISC)]
-)
-def test_a_blur_is_recognised_and_undone_up_to_the_borders(blur):
-    sharp = boxes(1, 160)
-    blurred = torch.tensor(blur(sharp[0].mean(-1).numpy()))[None, ..., None]
+@pytest.mark.parametrize("kernel", [GAUSSIAN, DISC])
+def test_a_blur_is_recognised_and_undone_up_to_the_borders(kernel):
+    random = np.random.default_rng(0)
+    scales = [x * gaussian_filter(random.normal(size=(160, 160)), x) for x in (0.5, 1, 2, 4, 8)]
+    picture = 128 + 50 * sum(scales)
+    pair = picture, convolve(picture, kernel / kernel.sum()).round()
+    sharp, blurred = (torch.tensor(x).float()[None, ..., None] for x in pair)
     sharp, blurred = (in_units(x[:, 16:-16, 16:-16]) for x in (sharp, blurred))
     before, after = ((x - sharp)[0, 0].square() for x in (blurred, blur_fit.deconvolved(blurred)))
-    assert after.mean() < before.mean() / 2
-    assert after[:, :6].mean() < before[:, :6].mean()
+    assert after.mean() < 0.8 * before.mean()
+    assert after[:, :6].mean() < 0.9 * before[:, :6].mean()
 
 
 def test_what_no_kernel_explains_is_left_alone():
