@@ -391,10 +391,15 @@ class Settings(DataSettings):
 
 
 def migrated(stored: dict[str, Any]) -> dict[str, Any]:
-    """Stored settings, in which `init` has today's name for the weights that the run began with.
+    """Stored settings, as they must be spelled today to describe the same run.
 
-    Up to checkpoint format 4, `universal.video-*` were also called `dmpjfrft-adaptive.video-*`.
+    Up to checkpoint format 4, `universal.video-*` were also called `dmpjfrft-adaptive.video-*`,
+    and that model had only its first design for video, with just these three options.
     """
+    options = stored.get("options")
+    first = isinstance(options, dict) and options.keys() == {"hidden", "align", "crop"}
+    if first and stored.get("model") == DEFAULT_MODEL and not stored.get("init"):
+        return stored | {"options": stored["options"] | {"design": 1}}
     former = (f"{DEFAULT_MODEL}.video-{task}" for task in ("denoise", "deblur"))
     if stored.get("model") == "universal" and stored.get("init") in former:
         return stored | {"init": stored["init"].replace(DEFAULT_MODEL, "universal")}

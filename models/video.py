@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,11 +13,14 @@ from dmpjnet.media import VIDEO
 from dmpjnet.metrics import PEAK
 from dmpjnet.models.restorer import Restorer, as_tensor
 from dmpjnet.models.video_noise import video_noise
+from dmpjnet.settings import plain
 from dmpjnet.windows import Restore
 
-FAINTEST_NOISE = 3.0  # levels; fine texture measures as much, so a window with less is left alone
-_BRIGHT = 0.99  # the quantile of a window's absolute values that counts as its brightness
+_FAINTEST_NOISE = 3.0  # levels; fine texture measures as much, so a window with less is left alone
+_BRIGHT = 0.99  # the quantile of a clip's absolute values that counts as its brightness
 _FRACTIONS, _DISPLAY = 2, 600  # the brightness up to which a scale is 0-1, and 0-255, with noise
+_OUTLIERS = 1e-3  # the share of the values at either end that does not set a scale
+_SAMPLED = 1_000_000  # values; about so many are enough to find it
 
 
 class VideoRestorer(Restorer):
@@ -65,7 +69,7 @@ class VideoRestorer(Restorer):
             signal: (frame, height, width) or (frame, height, width, 1 or 3), on a 0-255 scale.
                 `universal` and `dmpjfrft-adaptive` recognise other scales too, such as 0-1.
             sigma: The deviation of white noise, on the same scale. With None, `universal` measures
-                the noise, and so does `dmpjfrft-adaptive` if it trained on a range of it. Other
+                the noise, and so does `dmpjfrft-adaptive` if it trained on white noise. Other
                 models assume the level that they were trained at.
             overlap: Blend overlapping windows and patches. False is faster and a little worse.
                 `universal` ignores it.
@@ -83,6 +87,13 @@ class VideoRestorer(Restorer):
         """
         signal = as_tensor(signal)
         frames = signal.unsqueeze(-1) if signal.ndim == 3 else signal
+        self.require_built()
+        if self.network.adapts and (scale := _other_scale(frames, sigma := plain(sigma))):
+            black, step = scale
+            frames, sigma = self.scaler.held(frames), sigma and np.divide(sigma, step)
+            levels = ((frames - black) / step).clamp(0, PEAK)  # outliers keep their excess
+            change = torch.cat(list(self.stream([levels], sigma, overlap))) - levels
+            return (frames + step * change).reshape(signal.shape)
         return torch.cat(list(self.stream([frames], sigma, overlap))).reshape(signal.shape)
 
     def stream(
@@ -92,7 +103,8 @@ class VideoRestorer(Restorer):
 
         Args:
             chunks: Consecutive (frame, height, width, 1 or 3) pieces. `universal` joins them into
-                runs of at least 40 million pixels, and restores each run as one video.
+                runs of at least 40 million pixels, and restores each run as one video. Other
+                models need a scale of 0-255 here.
             sigma: As for `forward`.
             overlap: As for `forward`.
 
@@ -114,21 +126,28 @@ class VideoRestorer(Restorer):
     def measures_noise(self) -> bool:
         """Whether it measures the noise of each window, unless it is given a level."""
         run = self.card.run
-        return self.network.adapts and bool(run.sigma_range) and not (run.degrade or run.noisy)
+        return self.network.adapts and run.task == "denoise" and not (run.degrade or run.noisy)
+
+    def restore_chunks(
+        self, chunks: Iterable[Tensor], sigma: Any, overlap: bool
+    ) -> Iterator[Tensor]:
+        return super().restore_chunks(map(self.scaler.held, chunks), sigma, overlap)
 
     def window_restorer(self, sigma: Any, overlap: bool) -> Restore:
-        usual = super().window_restorer
+        at_level = super().window_restorer
         if not self.network.adapts:
-            return usual(sigma, overlap)
+            return at_level(sigma, overlap)
+        noise, trained = self.scaled_noise(sigma), self.card.run.sigma_range or [self.card.level]
+        measures = self.measures_noise and (sigma is None or bool(noise.isnan()))
 
         def restore(frames: Tensor) -> Tensor:
-            step = _level_of(frames, sigma)
-            level = None if sigma is None else sigma / step
-            if self.measures_noise and not level:
-                level = video_noise(frames / step) if sigma is None else 0
-                if level < FAINTEST_NOISE:
-                    return frames.to(self.device)
-            return step * usual(level, overlap)(frames[None] / step)[0]
+            known = frames.isfinite()
+            filled = frames.where(known, frames[known].mean().nan_to_num())
+            level = video_noise(filled) if measures else sigma
+            faint = level < min(_FAINTEST_NOISE, trained[0] / 2) if measures else noise == 0
+            if self.measures_noise and faint:
+                return frames + 0 * next(self.parameters()).sum()  # so that `backward` works
+            return at_level(level, overlap)(filled[None])[0].where(known, frames)
 
         return lambda windows: torch.stack([restore(frames) for frames in windows])
 
@@ -146,9 +165,13 @@ class VideoRestorer(Restorer):
         return max(self.network.hop, min(3, self.network.window))
 
 
-def _level_of(frames: Tensor, sigma: Any) -> float:
-    """The size of one of the 255 levels, in the units of these frames."""
-    values = frames.detach().abs().flatten()
-    if (values < _FRACTIONS).float().mean() > _BRIGHT and (sigma or 0) < 1 and values.frac().any():
-        return 1 / PEAK
-    return float(values.max()) / PEAK if (values < _DISPLAY).float().mean() < _BRIGHT else 1.0
+def _other_scale(frames: Tensor, sigma: Any) -> tuple[float, float] | None:
+    """Black and the size of one of 255 levels, if frames are plainly not on a scale of 0-255."""
+    values = frames.detach().flatten()[:: 1 + 2 * (frames.numel() // _SAMPLED)].cpu().double()
+    if not len(values := values[values.isfinite()]):
+        return None
+    brightness = values.abs().quantile(_BRIGHT)
+    small = brightness < _FRACTIONS and values.frac().any() and np.all(np.less(sigma or 0, 1))
+    black, white = values.quantile(values.new_tensor([_OUTLIERS, 1 - _OUTLIERS])).tolist()
+    other = (small or brightness > _DISPLAY) and white > black
+    return (black, (white - black) / PEAK) if other else None

@@ -7,6 +7,7 @@ from dmpjnet.metrics import PEAK
 
 _BLOCK = 8  # pixels on a side
 _CLIPPED = 2.5  # deviations; nearer to black or white, clipping hides part of the noise
+_BARS = 24  # levels from black and white, within which bars and titles usually lie
 _MIDTONES = 85  # levels from black and white, which is far enough for any noise
 _LEAST_UNCLIPPED = 0.02  # share of the blocks; with fewer, all blocks are used
 _PLAINEST, _LEAST_BLOCKS = 0.1, 16  # the share of the blocks that is measured, and their number
@@ -15,25 +16,35 @@ _PLAINEST, _LEAST_BLOCKS = 0.1, 16  # the share of the blocks that is measured, 
 def video_noise(frames: Tensor) -> float:
     """Estimate the noise deviation of (frame, height, width, channel) video on a 0-255 scale.
 
-    It is measured in the plainest blocks, and in luminance, since codecs drop the noise of colour.
+    It is the larger of two readings. Codecs drop the noise of colour, so luminance is read, in its
+    plainest blocks. Those may be a bar or a title, so colour, which has little texture, too.
     """
     if min(frames.shape[1:3]) < 3:
         return 0.0
-    grey = frames.detach().float().mean(-1)
-    detail = grey.diff(2, 1).diff(2, 2) * frames.shape[-1] ** 0.5 / 6
-    if len(frames) > 1 and (change := detail.diff(1, 0)).any():
-        detail = change[change.flatten(1).any(1)] / 2**0.5  # texture that stands still cancels
+    frames = frames.detach().float()
+    grey = frames.mean(-1)
     smooth = functional.avg_pool2d(grey, 3, 1)
-    variance, brightness = _by_block(detail.square()).mean(0), _by_block(smooth).mean(0)
+    variance, brightness = frames.shape[-1] * _variances(grey), _by_block(smooth).mean(0)
     # Judged at coarse scales, or the blocks whose noise is weak by chance would be chosen.
     texture = (_by_block(smooth.square()) - _by_block(smooth).square()).mean(0)
     usable = variance > 0  # unlike bars and titles
     room = PEAK / 2 - (brightness - PEAK / 2).abs()
-    unclipped = usable & (room > (_CLIPPED * variance.sqrt()).clamp_max(_MIDTONES))
+    unclipped = usable & (room > (_CLIPPED * variance.sqrt()).clamp(_BARS, _MIDTONES))
     usable = unclipped if unclipped.float().mean() > _LEAST_UNCLIPPED else usable
     count = max(_LEAST_BLOCKS, int(_PLAINEST * usable.sum()))
     plainest = variance[usable][texture[usable].argsort()[:count]]
-    return float(plainest.median().sqrt()) if len(plainest) else 0.0
+    if not len(plainest):
+        return 0.0
+    colour = _variances((frames[..., 0] - frames[..., -1]) / 2**0.5)[usable]
+    return float(max(plainest.median(), colour.median()).sqrt())
+
+
+def _variances(frames: Tensor) -> Tensor:
+    """The variance of white noise that would explain each block's finest detail."""
+    detail = frames.diff(2, 1).diff(2, 2) / 6
+    if len(frames) > 1 and (change := detail.diff(1, 0)).any():
+        detail = change[change.flatten(1).any(1)] / 2**0.5  # texture that stands still cancels
+    return _by_block(detail.square()).mean(0)
 
 
 def _by_block(frames: Tensor) -> Tensor:

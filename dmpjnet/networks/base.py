@@ -142,8 +142,8 @@ class Network(nn.Module):
             is True at the real readings and False in the gaps. Video has no gaps, and no mask.
         uses_time: Whether `forward` takes the keyword `time_of_day`: (batch, window), from 0 at
             midnight up to 1. It is None if the training data had no times.
-        adapts: For video, whether each window is brought to a scale of 0-255, and has its noise
-            measured if none is given and the network trained on a range of it.
+        adapts: For video, whether it takes any scale and pixels that are NaN, and has each
+            window's white noise measured if no level is given.
         uses_muon: Whether it trains with Muon in place of Adam, unless the protocol is the paper's
             or a weight decay is given.
         any_length: Whether `forward` takes signals shorter than `window`; if not, they are

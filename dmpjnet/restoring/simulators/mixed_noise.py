@@ -53,6 +53,8 @@ class Mixed:
 
     def crops(self, task: Task) -> type[DegradedCrops]:
         """The class that draws a task's clips."""
+        if self.lossless and not task.blurs:
+            raise DmpjnetError("--degrade mixed takes a share only when deblurring. Drop it.")
         return MixedCrops if task.blurs else MixedNoiseCrops
 
 

@@ -51,7 +51,7 @@ class WindowedPipeline(Pipeline):
     @property
     def caution(self) -> str | None:
         run = self.model.card.run
-        if run.task != "deblur" or any(x.startswith("mixed") for x in run.degrade or ()):
+        if run.task != "deblur" or "mixed" in (x.partition(":")[0] for x in run.degrade or ()):
             return None
         return (
             "inverts the one exact kernel that it was trained on, and spoils footage with another "

@@ -18,6 +18,7 @@ from dmpjnet.windows import PATCH, mirror
 
 _TAPS = PATCH - 1  # pixels; the side of the deconvolution kernel
 _GRIDS, _MOST_GRIDS = 4, 8  # of blocks, which cover each pixel about so many times
+_REGION = 480  # pixels; larger frames are restored in parts, which bounds memory
 _FEATURES = 12  # that the refiner reads
 _LARGEST = 6  # the limit of a feature, which an edge under weak noise would far exceed
 _USUAL_ERROR = 0.2  # of the block filter, as a share of the noise
@@ -57,7 +58,8 @@ class AdaptiveVideoFilter(Network):
         if design not in (1, 2) or (blind and design == 1):
             raise DmpjnetError("The option design is 2, or 1 for an earlier model, without blind.")
         self.align, self.crop, self.design = align, crop, design
-        self.hop = window - window // 4  # the blocks overlap many times within a window
+        # Moving blocks overlap so many times within a window that the windows hardly need to.
+        self.hop = window - window // (4 if design > 1 else 2)
         self.uses_muon = self.adapts = design > 1
         self.sharpener = Sharpener(hidden) if blind else None
         self.blocks = BlockFilter(window, 2 * hidden, graph.blank)
@@ -106,7 +108,7 @@ class AdaptiveVideoFilter(Network):
             align = overlap and self.align and bool(sigma.any())
             restored = first.restore(self.blocks, self.refiner, clips, sigma, align)
         else:
-            restored = self(clips, sigma, overlap)
+            restored = in_tiles(partial(self, sigma=sigma, overlap=overlap), clips, _REGION)
         restored = functional.pad(restored, [margin] * 4)
         if grey:
             return restored[:, :1]

@@ -9,7 +9,8 @@ from torch.nn import functional
 
 from dmpjnet.windows import taper
 
-_TILE, _TILE_OVERLAP = 192, 16  # frames are processed in tiles, which bounds memory
+_TILE = 192  # pixels; the refiner's features for a whole frame would take gigabytes
+_OVERLAP = 12  # tiles overlap by one part in so many
 
 
 class _Residual(nn.Module):
@@ -59,20 +60,23 @@ class VideoRefiner(nn.Module):
 
 
 def in_tiles(
-    restore: Callable[[Tensor], Tensor], clips: Tensor, axes: tuple[int, ...] = (3, 4)
+    restore: Callable[[Tensor], Tensor],
+    clips: Tensor,
+    largest: int = _TILE,
+    axes: tuple[int, ...] = (3, 4),
 ) -> Tensor:
     """Map (batch, channel, window, height, width) to 3 colours, by blending overlapping tiles."""
     if not axes:
         return restore(clips)
     axis, side = axes[0], clips.shape[axes[0]]
-    if side <= _TILE:
-        return in_tiles(restore, clips, axes[1:])
-    count = math.ceil(side / _TILE)
-    length = math.ceil((side - _TILE_OVERLAP) / count) + _TILE_OVERLAP
+    if side <= largest:
+        return in_tiles(restore, clips, largest, axes[1:])
+    count, overlap = math.ceil(side / largest), largest // _OVERLAP
+    length = math.ceil((side - overlap) / count) + overlap
     total = torch.zeros_like(clips[:, :3]).movedim(axis, -1)
     weight, fade = clips.new_zeros(side), taper(length, clips)
     for start in ((side - length) * index // (count - 1) for index in range(count)):
-        tile = in_tiles(restore, clips.narrow(axis, start, length), axes[1:])
+        tile = in_tiles(restore, clips.narrow(axis, start, length), largest, axes[1:])
         total[..., start : start + length] += tile.movedim(axis, -1) * fade
         weight[start : start + length] += fade
     return (total / weight).movedim(-1, axis)

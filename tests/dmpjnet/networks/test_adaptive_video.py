@@ -11,6 +11,7 @@ from scipy.ndimage import convolve, gaussian_filter
 
 import dmpjnet
 from benchmarks.video_ablation import FixedDCT
+from dmpjnet.config import read_config
 from dmpjnet.models.adaptive.video import blur_fit, motion, tracks
 from dmpjnet.models.adaptive.video.blocks import BlockFilter
 from dmpjnet.models.losses import psnr_loss
@@ -133,11 +134,40 @@ def test_the_denoiser_measures_the_noise_that_it_is_not_told(denoiser, sigma):
     assert measured > max(told - 0.5, psnr(noisy(clean, sigma), clean) + 8)
 
 
-@pytest.mark.parametrize("scale", [1 / 255, 257])
-def test_the_denoiser_takes_other_scales(denoiser, scale):
+@pytest.mark.parametrize(("step", "black"), [(1 / 255, 0), (2 / 255, -1), (257, 0), (4, 10_000)])
+def test_the_denoiser_takes_other_scales(denoiser, step, black):
     clean = boxes(8)
     usual = psnr(denoiser(noisy(clean, 25)), clean)
-    assert psnr(denoiser(scale * noisy(clean, 25)) / scale, clean) > usual - 1
+    assert psnr((denoiser(black + step * noisy(clean, 25)) - black) / step, clean) > usual - 1.5
+
+
+def test_a_quiet_bar_or_a_missing_pixel_hides_no_noise(denoiser):
+    clean = boxes(8)
+    given = noisy(clean, 25)
+    given[:, :12], given[3, 30, 30] = noisy(torch.full((8, 12, 48, 3), 90.0), 0.5), torch.nan
+    restored = denoiser(given)
+    assert restored.isnan().equal(given.isnan())
+    assert psnr(restored[4:, 16:], clean[4:, 16:]) > 28
+
+
+@pytest.mark.parametrize("name", [DEBLURRER, "jfrft.video-denoise"])
+def test_whole_numbers_are_restored_as_floats_are(name):
+    model, clip = dmpjnet.load_pretrained(name), boxes(6, 20)
+    with torch.no_grad():
+        assert model(clip.to(torch.uint8)).equal(model(clip))
+
+
+def test_a_clean_clip_is_left_alone_and_still_has_a_gradient():
+    model, clean = dmpjnet.load_pretrained(DENOISER), boxes(4)
+    restored = model(clean)
+    restored.sum().backward()
+    assert restored.equal(clean)
+
+
+def test_a_stored_config_of_the_first_design_keeps_it(tmp_path):
+    stored = "model: dmpjfrft-adaptive\noptions: {hidden: 32, align: true, crop: 40}\ninit: null\n"
+    (path := tmp_path / "config.yaml").write_text(stored)
+    assert read_config(path)["options"]["design"] == 1
 
 
 @pytest.mark.parametrize("shape", [(1, 48, 48, 3), (3, 5, 48, 3), (4, 33, 47, 1)])
@@ -151,7 +181,7 @@ def test_pictures_and_grey_or_narrow_clips_come_to_no_harm(name, shape):
 
 def test_restore_finds_noise_that_starts_late_and_leaves_the_rest(run):
     clean = boxes(40)
-    write_frames("in", torch.cat([clean[:20], noisy(clean[20:], 25).clamp(0, 255)]).numpy())
+    write_frames("in", torch.cat([clean[:20], noisy(clean[20:], 25).clamp(0, 255)]).byte().numpy())
     run(f"restore in -o out --checkpoint {DENOISER}")
     before, after = (sorted(Path(name).iterdir()) for name in ("in", "out"))
     assert before[0].read_bytes() == after[0].read_bytes()
