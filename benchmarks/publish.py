@@ -33,12 +33,14 @@ from dmpjnet.training import evaluate
 
 _VIDEOS = "--data video --exclude reds_x4 flower tears reds/ gopro stills --size 288 --split time"
 FOOTAGE = f"{_VIDEOS} --degrade mixed --test-frames 32"
-_ADAPTIVE = f"{_VIDEOS} --test-frames 16 --stills photos --trainer.precision bf16-mixed"
-_ANY_NOISE = "--sigma 45 --sigma-range 5 70 --lr 0.002 --trainer.check_val_every_n_epoch 12"
-_ANY_BLUR = (
-    "--task deblur --degrade mixed:0.4 --loss psnr --window 2 --batch-size 4 --options.blind true "
-    "--options.crop 72 --lr 0.0015"
-)
+_SCENES = f"{_VIDEOS} --test-frames 16 --stills photos"
+#: What `dmpjfrft-adaptive` learns for each task. These flags suit a CPU, and `_LARGE` a GPU.
+ADAPTIVE = {
+    "denoise": f"{_SCENES} --sigma 45 --sigma-range 5 70 --lr 0.002",
+    "deblur": f"{_SCENES} --task deblur --degrade mixed:0.4 --loss psnr --window 2 --batch-size 4 "
+    "--options.blind true --options.crop 72 --lr 0.0015",
+}
+_LARGE = "--options.hidden 48 --batch-size 16"
 DENOISER = f"{FOOTAGE} --stills photos --sigma 25 --sigma-range 2 58 --batch-size 8"
 DEBLURRER = f"{FOOTAGE} --stills video/stills --task deblur --window 3"
 #: The entries that are in no table. Each has one or two runs, with their folders, flags and epochs,
@@ -54,9 +56,15 @@ PRETRAINED = {
         ("video/universal-deblur", f"{DEBLURRER} --seed 1 --lr 0.0012 --batch-size 8", 16),
     ],
     "dmpjfrft-adaptive.video-denoise": [
-        ("video/adaptive-denoise", f"{_ADAPTIVE} {_ANY_NOISE}", 84)
+        (
+            "video/adaptive-denoise",
+            f"{ADAPTIVE['denoise']} {_LARGE} --options.crop 64 --workers 9",
+            3,
+        )
     ],
-    "dmpjfrft-adaptive.video-deblur": [("video/adaptive-deblur", f"{_ADAPTIVE} {_ANY_BLUR}", 18)],
+    "dmpjfrft-adaptive.video-deblur": [
+        ("video/adaptive-deblur", f"{ADAPTIVE['deblur']} {_LARGE} --workers 5", 3)
+    ],
 }
 _START = "start"
 _CLIPS = (

@@ -1,7 +1,7 @@
 """What the DMPJFRFT and its learned orders add to `dmpjfrft-adaptive` on video, in PSNR.
 
-Each variant trains as the published entry does, with the same seed but far shorter. The published
-entries are also scored as they are, and with their orders put back to 1.
+Each variant trains on the published entry's data and with its seed, but smaller and far shorter.
+The published entries are also scored as they are, and with their orders put back to 1.
 """
 
 from dataclasses import replace
@@ -23,7 +23,7 @@ from dmpjnet.models.registry import recipe_for
 from dmpjnet.settings import DEFAULT_MODEL
 from dmpjnet.transforms.joint import ProductGFRFT
 
-EPOCHS = 4
+EPOCHS = 8
 
 
 class FixedOrders(AdaptiveVideoFilter):
@@ -72,8 +72,7 @@ def main() -> None:
     for name, network in (("fixed-orders", FixedOrders), ("dct", FixedDCT)):
         dmpjnet.register_model(name, network, video=replace(recipe, network=network))
     for task, variants in VARIANTS.items():
-        entry = f"{DEFAULT_MODEL}.video-{task}"
-        flags = f"{publish.PRETRAINED[entry][0][1]} --trainer.check_val_every_n_epoch {EPOCHS}"
+        flags = f"{publish.ADAPTIVE[task]} --trainer.precision bf16-mixed"
         for variant, model in variants.items():
             name = f"video-ablation/{task}-{model}"
             run = publish.trained(name, flags, EPOCHS, model=model)

@@ -9,6 +9,12 @@ import torch
 from torch import Tensor
 
 _APPLE = "mps"
+_GPU_PIECES = 256  # of a CPU's pieces of work, a GPU takes so many at once
+
+
+def piece_size(on_cpu: int, x: Tensor) -> int:
+    """How much of `x` to work on at once. A CPU is held up by its cache, a GPU by each call."""
+    return on_cpu * _GPU_PIECES if x.is_cuda else on_cpu
 
 
 def for_linear_algebra(x: Tensor) -> Tensor:

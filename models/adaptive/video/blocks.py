@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from dmpjnet import graphs
+from dmpjnet.devices import piece_size
 from dmpjnet.transforms import DMPJFRFT, planes
 from dmpjnet.transforms.decompose import blank_shift
 from dmpjnet.windows import taper
@@ -73,7 +74,7 @@ class BlockFilter(nn.Module):
         # A pixel that no track reaches keeps its value, and its weight tells the refiner so.
         total, means = _UNREACHED * values, _UNREACHED * values.detach()
         weight = torch.full_like(values[0], _UNREACHED)
-        count = max(1, _AT_ONCE // frames)
+        count = max(1, piece_size(_AT_ONCE, y) // frames)
         for corner, level in zip(corners.split(count), noise.split(count), strict=True):
             index = (corner[..., None] + pixels).flatten()
             blocks = values.index_select(1, index).view(3, -1, frames, BLOCK**2)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from dmpjnet.devices import piece_size
 from dmpjnet.models.adaptive.video import motion
 from dmpjnet.models.adaptive.video.blocks import BLOCK
 
@@ -49,11 +50,12 @@ def follow(luminance: Tensor, sigma: Tensor, origins: Tensor, corners: Tensor) -
     last, nearby = corners.new_tensor([width - BLOCK, height - BLOCK]), corners.new_tensor(_NEARBY)
     penalties = sigma.new_tensor(_PENALTIES) * (sigma[:, None] / 3).square()  # after smoothing
     tracks = corners[:, None].repeat(1, frames, 1).to(luminance.dtype)
+    pieces = torch.arange(len(corners), device=corners.device).split(piece_size(_AT_ONCE, corners))
     for step in (1, -1) if frames > 1 else ():
         order = list(range(frames))[::step]
         sources, targets = (rough[:, x].flatten(0, 1) for x in (order[1:], order[:-1]))
         flows = _FLOW_CELL * motion.estimate_flow(sources, targets).unflatten(0, (batch, -1))
-        for chunk in torch.arange(len(corners), device=corners.device).split(_AT_ONCE):
+        for chunk in pieces:
             clips, first = origins[chunk].T
             means = surroundings(clips, first, corners[chunk])
             for flow, frame in zip(flows.movedim(2, -1).unbind(1), order[1:], strict=True):

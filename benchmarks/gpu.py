@@ -1,0 +1,80 @@
+"""Time each model on a CUDA GPU, and on one thread of the same machine's CPU.
+
+A training step is the loss, its gradients and Adam, on the model's usual batch, which is cut
+beforehand. Restoring takes the test part of `pemsd7m`, or 16 frames of 320×180.
+"""
+
+import argparse
+import copy
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch.utilities import move_data_to_device
+
+import dmpjnet
+from benchmarks.common import save
+from dmpjnet.models.registry import IMPUTERS
+
+VIDEO_MODELS = ("dmpjfrft-adaptive", "universal", "dmpjfrft-i-i", "chebynet")
+_SECONDS = 0.25  # for which each piece of work is repeated
+
+
+def milliseconds(work: Callable[[], object], warm_ups: int) -> float:
+    """The median time on the clock, until the GPU is done."""
+    seconds: list[float] = []
+    while sum(seconds[warm_ups:]) < _SECONDS:
+        began = time.perf_counter()
+        work()
+        torch.cuda.synchronize()
+        seconds.append(time.perf_counter() - began)
+    return 1e3 * statistics.median(seconds[warm_ups:])
+
+
+def measured(model: Any, data: Any, signal: torch.Tensor, device: str) -> dict[str, float | None]:
+    batch = move_data_to_device(data.training_batch(model.batching, 0, 0), device)
+    model, signal, on_gpu = copy.deepcopy(model).to(device), signal.to(device), device == "cuda"
+    with torch.no_grad():
+        restoring = milliseconds(lambda: model.eval()(signal), warm_ups=on_gpu)
+    training = None
+    if weights := list(model.train().parameters()):
+        optimiser = torch.optim.Adam(weights, fused=True)
+
+        def step() -> None:
+            model.loss(batch)["loss"].backward()
+            optimiser.step()
+            optimiser.zero_grad()
+
+        training = milliseconds(step, warm_ups=1 + 2 * on_gpu)
+    return {f"step_{device}": training, f"restore_{device}": restoring}
+
+
+def row(name: str, model: Any, data: Any, signal: torch.Tensor) -> dict[str, Any]:
+    model.prepare(data)
+    times = measured(model, data, signal, "cpu") | measured(model, data, signal, "cuda")
+    print(found := {"medium": data.medium.noun, "model": name} | times, flush=True)
+    return found
+
+
+def main() -> None:
+    argparse.ArgumentParser(description=__doc__).parse_args()
+    torch.set_num_threads(1)
+    rows = []
+    noisy = dmpjnet.SeriesDataModule("pemsd7m")
+    gappy = dmpjnet.SeriesDataModule("pemsd7m", hide="point:0.2")
+    for name in dmpjnet.list_models():
+        data = gappy if name in IMPUTERS else noisy
+        rows.append(row(name, dmpjnet.SeriesRestorer(name), data, data.items("test")[0]()["noisy"]))
+    footage = dmpjnet.VideoDataModule("video/clips/01_dog.mp4", size=180, steps=80)
+    clip = footage.items("test")[0]()["noisy"]
+    assert np.prod(clip.shape[:3]) == 16 * 180 * 320
+    for name in VIDEO_MODELS:
+        rows.append(row(name, dmpjnet.VideoRestorer(name), footage, clip))
+    save("gpu", rows)
+
+
+if __name__ == "__main__":
+    main()
