@@ -11,12 +11,14 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from lightning.pytorch.utilities import move_data_to_device
 
 import dmpjnet
 from benchmarks.common import save
+from dmpjnet.media import VIDEO
+from dmpjnet.models import zoo
+from dmpjnet.models.loading import RESTORERS
 from dmpjnet.models.registry import IMPUTERS
 
 VIDEO_MODELS = ("dmpjfrft-adaptive", "universal", "dmpjfrft-i-i", "chebynet")
@@ -34,11 +36,12 @@ def milliseconds(work: Callable[[], object], warm_ups: int) -> float:
     return 1e3 * statistics.median(seconds[warm_ups:])
 
 
-def measured(model: Any, data: Any, signal: torch.Tensor, device: str) -> dict[str, float | None]:
-    batch = move_data_to_device(data.training_batch(model.batching, 0, 0), device)
-    model, signal, on_gpu = copy.deepcopy(model).to(device), signal.to(device), device == "cuda"
+def measured(model: Any, data: Any, device: str) -> dict[str, float | None]:
+    examples = data.training_batch(model.batching, 0, 0), data.items("test")[0]()
+    batch, item = move_data_to_device(examples, device)
+    model, on_gpu = copy.deepcopy(model).to(device).eval(), device == "cuda"
     with torch.no_grad():
-        restoring = milliseconds(lambda: model.eval()(signal), warm_ups=on_gpu)
+        restoring = milliseconds(lambda: model.estimate(item, overlap=True), warm_ups=on_gpu)
     training = None
     if weights := list(model.train().parameters()):
         optimiser = torch.optim.Adam(weights, fused=True)
@@ -52,28 +55,26 @@ def measured(model: Any, data: Any, signal: torch.Tensor, device: str) -> dict[s
     return {f"step_{device}": training, f"restore_{device}": restoring}
 
 
-def row(name: str, model: Any, data: Any, signal: torch.Tensor) -> dict[str, Any]:
+def row(name: str, data: Any) -> dict[str, Any]:
+    video = data.medium == VIDEO
+    if name == "universal":  # what it does depends on what it finds, so it needs its weights
+        model = dmpjnet.load_pretrained(zoo.VIDEO_MODEL if video else zoo.SERIES_MODEL)
+    else:
+        model = RESTORERS[data.medium](name)
     model.prepare(data)
-    times = measured(model, data, signal, "cpu") | measured(model, data, signal, "cuda")
-    print(found := {"medium": data.medium.noun, "model": name} | times, flush=True)
+    times = measured(model, data, "cpu") | measured(model, data, "cuda")
+    print(found := {"data": "video" if video else "pemsd7m", "model": name} | times, flush=True)
     return found
 
 
 def main() -> None:
     argparse.ArgumentParser(description=__doc__).parse_args()
     torch.set_num_threads(1)
-    rows = []
     noisy = dmpjnet.SeriesDataModule("pemsd7m")
     gappy = dmpjnet.SeriesDataModule("pemsd7m", hide="point:0.2")
-    for name in dmpjnet.list_models():
-        data = gappy if name in IMPUTERS else noisy
-        rows.append(row(name, dmpjnet.SeriesRestorer(name), data, data.items("test")[0]()["noisy"]))
+    rows = [row(name, gappy if name in IMPUTERS else noisy) for name in dmpjnet.list_models()]
     footage = dmpjnet.VideoDataModule("video/clips/01_dog.mp4", size=180, steps=80)
-    clip = footage.items("test")[0]()["noisy"]
-    assert np.prod(clip.shape[:3]) == 16 * 180 * 320
-    for name in VIDEO_MODELS:
-        rows.append(row(name, dmpjnet.VideoRestorer(name), footage, clip))
-    save("gpu", rows)
+    save("gpu", rows + [row(name, footage) for name in VIDEO_MODELS])
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ PRECISIONS = ("32-true", "bf16-mixed", "16-mixed")
 
 
 def rms(x):
-    return float(np.sqrt(np.nanmean(np.square(x, dtype=float))))
+    return float(np.sqrt(np.nanmean(np.asarray(x, float) ** 2)))
 
 
 def degraded_clip(task):
