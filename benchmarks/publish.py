@@ -40,7 +40,7 @@ ADAPTIVE = {
     "deblur": f"{_SCENES} --task deblur --degrade mixed:0.4 --loss psnr --window 2 --batch-size 4 "
     "--options.blind true --options.crop 72 --lr 0.0015",
 }
-_LARGE = "--options.hidden 48 --batch-size 16"
+_LARGE = "--options.hidden 48 --batch-size 16 --workers 7 --trainer.check_val_every_n_epoch 6"
 DENOISER = f"{FOOTAGE} --stills photos --sigma 25 --sigma-range 2 58 --batch-size 8"
 DEBLURRER = f"{FOOTAGE} --stills video/stills --task deblur --window 3"
 #: The entries that are in no table. Each has one or two runs, with their folders, flags and epochs,
@@ -56,14 +56,10 @@ PRETRAINED = {
         ("video/universal-deblur", f"{DEBLURRER} --seed 1 --lr 0.0012 --batch-size 8", 16),
     ],
     "dmpjfrft-adaptive.video-denoise": [
-        (
-            "video/adaptive-denoise",
-            f"{ADAPTIVE['denoise']} {_LARGE} --options.crop 64 --workers 9",
-            3,
-        )
+        ("video/adaptive-denoise", f"{ADAPTIVE['denoise']} {_LARGE} --options.crop 64", 54)
     ],
     "dmpjfrft-adaptive.video-deblur": [
-        ("video/adaptive-deblur", f"{ADAPTIVE['deblur']} {_LARGE} --workers 5", 3)
+        ("video/adaptive-deblur", f"{ADAPTIVE['deblur']} {_LARGE} --options.crop 96", 42)
     ],
 }
 _START = "start"

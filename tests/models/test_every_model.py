@@ -92,7 +92,8 @@ def test_saving_and_loading(name):
     for load in (type(model).load_from_checkpoint, dmpjnet.load_pretrained):
         loaded = load("model.ckpt")
         torch.testing.assert_close(loaded.state_dict(), model.state_dict(), atol=0, rtol=0)
-        torch.testing.assert_close(loaded(noisy), restored)
+        told = data.level if name == "dmpjfrft-adaptive/video" else None  # or it would measure
+        torch.testing.assert_close(loaded(noisy, told), restored)
         assert loaded.hparams == model.hparams
 
 
