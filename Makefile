@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: train test test-slow test-lowest lint docs installed setup
+.PHONY: train test test-slow test-gpu test-lowest lint docs installed setup
 
 train: setup
 	$(BIN)/python train.py $(ARGS)
@@ -13,6 +13,10 @@ test: lint
 # The tests that rescore the zoo, train for long, build the package or start several processes.
 test-slow: setup
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow $(ARGS)
+
+# Every model on a CUDA GPU. The other targets hide the GPU.
+test-gpu: setup
+	DMPJNET_TEST_GPU=1 $(BIN)/python -m pytest -n 2 tests/test_gpu.py $(ARGS)
 
 # All the tests, with every dependency at the lower bound that pyproject.toml gives it.
 test-lowest:

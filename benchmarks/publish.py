@@ -34,13 +34,14 @@ from dmpjnet.training import evaluate
 _VIDEOS = "--data video --exclude reds_x4 flower tears reds/ gopro stills --size 288 --split time"
 FOOTAGE = f"{_VIDEOS} --degrade mixed --test-frames 32"
 _SCENES = f"{_VIDEOS} --test-frames 16 --stills photos"
-#: What `dmpjfrft-adaptive` learns for each task. These flags suit a CPU, and `_LARGE` a GPU.
+#: What `dmpjfrft-adaptive` learns for each task.
 ADAPTIVE = {
     "denoise": f"{_SCENES} --sigma 45 --sigma-range 5 70 --lr 0.002",
     "deblur": f"{_SCENES} --task deblur --degrade mixed:0.4 --loss psnr --window 2 --batch-size 4 "
     "--options.blind true --options.crop 72 --lr 0.0015",
 }
-_LARGE = "--options.hidden 48 --batch-size 16 --workers 7 --trainer.check_val_every_n_epoch 6"
+_WIDE = "--options.hidden 48 --trainer.check_val_every_n_epoch 6"
+_ON_A_GPU = "--batch-size 16 --options.crop 64 --workers 7"  # on a CPU this takes many hours
 DENOISER = f"{FOOTAGE} --stills photos --sigma 25 --sigma-range 2 58 --batch-size 8"
 DEBLURRER = f"{FOOTAGE} --stills video/stills --task deblur --window 3"
 #: The entries that are in no table. Each has one or two runs, with their folders, flags and epochs,
@@ -56,10 +57,14 @@ PRETRAINED = {
         ("video/universal-deblur", f"{DEBLURRER} --seed 1 --lr 0.0012 --batch-size 8", 16),
     ],
     "dmpjfrft-adaptive.video-denoise": [
-        ("video/adaptive-denoise", f"{ADAPTIVE['denoise']} {_LARGE} --options.crop 64", 54)
+        ("video/adaptive-denoise", f"{ADAPTIVE['denoise']} {_WIDE} {_ON_A_GPU}", 54)
     ],
     "dmpjfrft-adaptive.video-deblur": [
-        ("video/adaptive-deblur", f"{ADAPTIVE['deblur']} {_LARGE} --options.crop 96", 42)
+        (
+            "video/adaptive-deblur",
+            f"{ADAPTIVE['deblur']} {_WIDE} --trainer.precision bf16-mixed",
+            42,
+        )
     ],
 }
 _START = "start"

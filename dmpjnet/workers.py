@@ -28,17 +28,17 @@ class Workers:
 
     Args:
         count: How many jobs run at once.
-        preload: With this, every job gets a new process, forked where possible from one that has
-            imported these modules. Without it, a process takes job after job.
+        preload: Where possible, processes are forked from one that has imported these modules.
+        reused: Whether a process takes job after job. If not, every job gets a new one.
     """
 
-    def __init__(self, count: int, preload: Sequence[str] = ()) -> None:
+    def __init__(self, count: int, preload: Sequence[str] = (), reused: bool = True) -> None:
         forks = preload and "forkserver" in multiprocessing.get_all_start_methods()
         self._context: Any = multiprocessing.get_context("forkserver" if forks else "spawn")
         if forks:
             self._context.set_forkserver_preload([__name__, *preload])
         self._threads = futures.ThreadPoolExecutor(count, initializer=_block_signals)
-        self._reused, self._stopping = not preload, False
+        self._reused, self._stopping = reused, False
         self._executors: dict[int, futures.Executor] = {}  # by thread, as are the processes
         self._processes: dict[int, Any] = {}
         self._jobs: dict[futures.Future[Any], Any] = {}

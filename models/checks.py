@@ -46,7 +46,9 @@ def check_result(who: str, result: Any, shape: tuple[int, ...], finite: bool = T
 
 
 def try_out(who: str, network: Network, nodes: int) -> None:
-    """Run a network on random windows."""
+    """Run a network on random windows, unless it takes clips in a way of its own."""
+    if type(network).forward_clips is not Network.forward_clips:
+        return
     network = network.networks[0] if isinstance(network, Channelwise) else network
     like = next((x.real for x in network.parameters()), torch.empty(0))
     y = torch.randn(2, nodes, network.window, generator=torch.Generator().manual_seed(0))

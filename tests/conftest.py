@@ -4,6 +4,8 @@ import os
 os.environ["OMP_NUM_THREADS"] = os.environ.get("DMPJNET_TEST_THREADS", "1")
 os.environ["WANDB_MODE"] = "offline"
 os.environ["WANDB_ERROR_REPORTING"] = "false"
+if not os.environ.get("DMPJNET_TEST_GPU"):  # many compare two results to the last bit
+    os.environ["CUDA_VISIBLE_DEVICES"] = "-1"
 
 import gc
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Every model on a CUDA GPU, against the same on the CPU. Without one, these are skipped."""
+"""Every model on a CUDA GPU, against the same on the CPU. `make test-gpu` runs these."""
 
 import numpy as np
 import pytest
@@ -9,7 +9,7 @@ import dmpjnet
 from dmpjnet.models import zoo
 from dmpjnet.models.registry import IMPUTERS
 from dmpjnet.training import evaluate
-from tests.samples import drifting_video, metrics_in, stations, write_frames
+from tests.samples import drifting_video, metrics_in, rows_in, stations, write_frames
 
 pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
 BRIEF = "--epochs 1 --trainer.limit_train_batches 3 --out run"
@@ -74,6 +74,11 @@ def test_a_run_resumes_on_another_device(run, series_csv, first, then):
     run(f"{command} --out run --epochs 1 --trainer.accelerator {first} --protocol paper")
     run(f"{command} --out run --epochs 2 --trainer.accelerator {then} --protocol paper")
     assert metrics_in("run")["test"] == pytest.approx(metrics_in("whole")["test"], rel=1e-3)
+
+
+def test_compare_trains_in_processes_of_its_own(run, series_csv):
+    run(f"compare --data {series_csv} --models gcn,wiener --epochs 1 --jobs 2 --out out")
+    assert [row["error"] for row in rows_in("out/results.csv")] == ["", ""]
 
 
 def test_a_series_is_cleaned_as_on_the_cpu():

@@ -8,6 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from dmpjnet.errors import DmpjnetError, first_line
 from dmpjnet.settings import Settings
 from dmpjnet.storage import write_text
@@ -25,7 +27,8 @@ def train_all(
 ) -> Iterator[tuple[Settings, str | None]]:
     """Yield each run as it ends, with its error if it failed. `arguments` go to `train`."""
     threads = int(os.environ.get("OMP_NUM_THREADS") or max(1, available_cores() // jobs))
-    with Workers(jobs, _PRELOAD) as workers:
+    # Those imports start CUDA's driver, which then fails in any process that is forked.
+    with Workers(jobs, () if torch.cuda.is_available() else _PRELOAD, reused=False) as workers:
         try:
             yield from workers.run(partial(_train, threads, arguments), runs, lambda _, news: news)
         except Stopped as stop:
@@ -38,8 +41,6 @@ def train_all(
 
 
 def _train(threads: int, arguments: dict[str, Any], settings: Settings) -> str | None:
-    import torch
-
     from dmpjnet.training.run import train
 
     torch.set_num_threads(threads)

@@ -33,7 +33,7 @@ if __name__ == "__main__":
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell may have had it ignored
     parts.import_named("mine:VALUE")
     try:
-        with Workers(1, sys.argv[1].split()) as workers:
+        with Workers(1, sys.argv[1].split(), reused=not sys.argv[1]) as workers:
             for job, result in workers.run(work, sys.argv[2:], lambda _, news: news):
                 print(job, result, sep=": ")
     except KeyboardInterrupt:

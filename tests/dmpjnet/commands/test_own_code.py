@@ -104,9 +104,9 @@ def test_each_part_is_named_on_the_command_line_and_asked_for_again(run, refused
         f"evaluate --checkpoint {folder}",
         f"restore {series_csv} -o clean.csv --checkpoint {folder}",
         f"export {folder} -o net.pt2",
-        f"compare --pretrained {folder}",
     ):
         assert "--model own.code:Net" in refused(command)
+    assert "--task own.code:Warm" in refused(f"compare --pretrained {folder}")
     run(f"compare --runs {folder} --out merged")
     assert not Path("imported").exists()
     assert "| bias |" in Path("merged/results.md").read_text()
