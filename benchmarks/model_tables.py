@@ -231,6 +231,18 @@ def step_time() -> pd.DataFrame:
     return titled(rows, **{name: (f"{name} (ms)", 1) for name in rows.columns[:-1]}, peak_mb=PEAK)
 
 
+def gpu() -> pd.DataFrame:
+    rows = read("gpu")
+    rows.index = rows.model.where(rows.data != "video", rows.model + ", video").rename("ms")
+    return titled(
+        rows,
+        step_cpu=("step, CPU", 1),
+        step_cuda=("step, GPU", 1),
+        restore_cpu=("restoring, CPU", 0),
+        restore_cuda=("restoring, GPU", 0),
+    )
+
+
 def imputation(data: str) -> pd.DataFrame:
     rows = (
         read("imputation")

@@ -30,7 +30,7 @@ def test_the_zoo_is_complete_and_small():
     }
     video = {
         f"{model}.video-{task}"
-        for model in ("universal", *PAPER_MODELS, "wiener")
+        for model in ("universal", "dmpjfrft-adaptive", *PAPER_MODELS, "wiener")
         for task in ("denoise", "deblur")
     }
     files = list(zoo.FOLDER.glob("*.ckpt"))
@@ -173,7 +173,7 @@ def test_a_loaded_model_works_in_the_datas_own_units():
 
 def test_listing_and_filtering(run, refused):
     assert list(json.loads(run("zoo --model gcn --data sst --json"))) == ["gcn.sst"]
-    assert len(run("zoo *.video-deblur").splitlines()) == 1 + 17 + 1  # the header, and an alias
+    assert len(run("zoo *.video-deblur").splitlines()) == 1 + 18  # and the header
     assert "Did you mean 'gcn.sst'?" in refused("evaluate --checkpoint gcn.ssr")
 
 
