@@ -37,10 +37,11 @@ _SCENES = f"{_VIDEOS} --test-frames 16 --stills photos"
 #: What `dmpjfrft-adaptive` learns for each task.
 ADAPTIVE = {
     "denoise": f"{_SCENES} --sigma 45 --sigma-range 5 70 --lr 0.002",
-    "deblur": f"{_SCENES} --task deblur --degrade mixed:0.4 --loss psnr --window 2 --batch-size 4 "
-    "--options.blind true --options.crop 72 --lr 0.0015",
+    "deblur": f"{_SCENES} --task deblur --degrade mixed:0.6 --loss psnr --window 2 --batch-size 4 "
+    "--options.blind true --options.crop 72 --lr 0.002",
 }
 _WIDE = "--options.hidden 48 --trainer.check_val_every_n_epoch 6"
+ON_A_CPU = "--trainer.precision bf16-mixed"
 _ON_A_GPU = "--batch-size 16 --options.crop 64 --workers 7"  # on a CPU this takes many hours
 DENOISER = f"{FOOTAGE} --stills photos --sigma 25 --sigma-range 2 58 --batch-size 8"
 DEBLURRER = f"{FOOTAGE} --stills video/stills --task deblur --window 3"
@@ -60,11 +61,7 @@ PRETRAINED = {
         ("video/adaptive-denoise", f"{ADAPTIVE['denoise']} {_WIDE} {_ON_A_GPU}", 54)
     ],
     "dmpjfrft-adaptive.video-deblur": [
-        (
-            "video/adaptive-deblur",
-            f"{ADAPTIVE['deblur']} {_WIDE} --trainer.precision bf16-mixed",
-            42,
-        )
+        ("video/adaptive-deblur", f"{ADAPTIVE['deblur']} {_WIDE} {ON_A_CPU}", 42)
     ],
 }
 _START = "start"

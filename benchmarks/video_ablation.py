@@ -60,7 +60,7 @@ def scores(source: str, task: str, reset: bool = False) -> dict[str, float]:
         for name, where in held_out.CLIPS.items():
             clean = footage.read(*where)[0][: held_out.FRAMES]
             if task == "deblur":
-                restored = model(GaussianBlur().along((1, 2), clean))
+                restored = model(GaussianBlur().along((1, 2), clean).round())
             else:
                 restored = model(GaussianNoise(45.0).fixed(clean, 0), 45.0)
             found[name] = footage.psnr(np.asarray(restored), clean)
@@ -72,7 +72,7 @@ def main() -> None:
     for name, network in (("fixed-orders", FixedOrders), ("dct", FixedDCT)):
         dmpjnet.register_model(name, network, video=replace(recipe, network=network))
     for task, variants in VARIANTS.items():
-        flags = f"{publish.ADAPTIVE[task]} --trainer.precision bf16-mixed"
+        flags = f"{publish.ADAPTIVE[task]} {publish.ON_A_CPU}"
         for variant, model in variants.items():
             name = f"video-ablation/{task}-{model}"
             run = publish.trained(name, flags, EPOCHS, model=model)

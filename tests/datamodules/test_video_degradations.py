@@ -126,3 +126,12 @@ def test_any_model_trains_on_a_camera_and_a_codec(run, refused):
     assert "--task deblur" in refused(f"train {flags} --degrade motion")
     assert "is for series" in refused(f"train {flags} --faults stuck")
     assert "no folder of pictures" in refused(f"train {flags} --stills clip/0.png")
+
+
+@pytest.mark.parametrize(("degrade", "least", "most"), [("mixed:1", 1, 1), ("mixed:0.5", 0.3, 0.8)])
+def test_a_share_of_a_mixture_has_no_noise_and_no_compression(degrade, least, most):
+    # Any kernel leaves a flat colour as it is, while noise and most codecs do not.
+    data = VideoDataModule(np.full((20, 24, 24, 3), (40, 120, 200)), "deblur", degrade=degrade)
+    batches = (data.training_batch(Batching(2, 4, 16), 0, index) for index in range(30))
+    spared = [(x["noisy"] - x["clean"]).abs().max() <= 0.501 for x in batches]
+    assert least <= np.mean(spared) <= most

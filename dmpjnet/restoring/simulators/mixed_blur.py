@@ -1,6 +1,6 @@
 """Deblurring under `--degrade mixed`: a new blur, noise and compression for each clip.
 
-The numbers here define the distribution that `universal.video-deblur` was trained on.
+The numbers here define the distribution that the zoo's two blind deblurrers were trained on.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,9 +11,14 @@ import torch
 from torch import Tensor
 
 from dmpjnet.datamodules.base import Batching
+from dmpjnet.datamodules.batch import Batch
 from dmpjnet.datamodules.degradations import blurs, codecs
 from dmpjnet.datamodules.degradations.camera import Camera
+from dmpjnet.datamodules.degradations.noise import GaussianNoise
 from dmpjnet.datamodules.degraded_crops import Degraded, DegradedCrops
+from dmpjnet.datamodules.frame_cache import CachedVideo
+from dmpjnet.datamodules.problem import Problem
+from dmpjnet.datamodules.video_splits import Parts
 from dmpjnet.metrics import PEAK
 from dmpjnet.resampling import blur, enlarge
 from dmpjnet.restoring.simulators.cameras import any_camera
@@ -50,9 +55,6 @@ class MixedCrops(DegradedCrops):
     def degraded(
         self, clip: Tensor, random: np.random.Generator, levels: Sequence[float] | None = None
     ) -> Degraded:
-        lossless = self._problem.steps[0].function.lossless  # type: ignore[attr-defined]
-        if lossless and random.random() < lossless:
-            return Degraded(clip.round() if random.random() < 0.3 else clip, 0.0, white=False)
         camera = any_camera(random) if random.random() < 0.35 else None
         sigma = self.noise.sigma or 8 * random.random() ** 2 * (random.random() < 0.35)
         compressed, crf = random.random() < 0.7, random.integers(15, 30)
@@ -66,6 +68,47 @@ class MixedCrops(DegradedCrops):
         result = recorded(clip, float(sigma), camera, steps, random)._replace(white=False)
         stored = not steps and random.random() < 0.9
         return result._replace(clip=result.clip.clamp(0, PEAK).round()) if stored else result
+
+
+class _LosslessCrops(DegradedCrops):
+    """A Gaussian blur or a defocus, which is seldom absent, and nearly always rounded to 8 bits."""
+
+    def blurs_anew(self, random: np.random.Generator) -> bool:
+        return True
+
+    def blurred(self, padded: Tensor, random: np.random.Generator) -> Tensor:
+        kind, width = random.random(), random.uniform(0.8, 4.2)
+        if kind < 0.08:
+            return padded[..., blurs.REACH : -blurs.REACH, blurs.REACH : -blurs.REACH]
+        radius = random.choice([blurs.BLUR_TAPS // 2, blurs.REACH])
+        kernel = blurs.defocus(0.8 * width) if kind < 0.2 else blurs.gaussian(width, radius)
+        return blurs.convolve(padded, kernel)
+
+    def degraded(
+        self, clip: Tensor, random: np.random.Generator, levels: Sequence[float] | None = None
+    ) -> Degraded:
+        return Degraded(clip.round() if random.random() < 0.9 else clip, 0.0, white=False)
+
+
+class PartlyLosslessCrops(MixedCrops):
+    """Under `mixed:SHARE`, that share of the training batches has no noise and no compression.
+
+    Such footage allows far more to be restored, and is too rare in the mixture to be learned.
+    """
+
+    def __init__(
+        self, videos: list[CachedVideo], parts: Parts, noise: GaussianNoise, problem: Problem
+    ) -> None:
+        super().__init__(videos, parts, noise, problem)
+        self._share = problem.steps[0].function.lossless  # type: ignore[attr-defined]
+        self._lossless = _LosslessCrops(videos, parts, noise, problem)
+        self._lossless.stills = self.stills  # so that they are in memory once
+
+    def training_batch(self, batching: Batching, epoch: int, index: int) -> Batch:
+        lossless = (
+            np.random.default_rng([self.settings.seed, epoch, index, 1]).random() < self._share
+        )
+        return (self._lossless if lossless else super()).training_batch(batching, epoch, index)
 
 
 def recorded(

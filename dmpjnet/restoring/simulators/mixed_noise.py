@@ -22,7 +22,7 @@ from dmpjnet.datamodules.tasks import Task
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.metrics import PEAK
 from dmpjnet.restoring.simulators.cameras import any_processing_camera
-from dmpjnet.restoring.simulators.mixed_blur import Codec, MixedCrops, recorded
+from dmpjnet.restoring.simulators.mixed_blur import Codec, MixedCrops, PartlyLosslessCrops, recorded
 from dmpjnet.restoring.simulators.photons import PhotonCounter
 from dmpjnet.restoring.simulators.scenery import Scenery, refocused
 
@@ -42,7 +42,7 @@ class Mixed:
     """The degradation "mixed", which draws the clips too.
 
     Attributes:
-        lossless: When deblurring, the share of the clips that get no noise and no compression.
+        lossless: When deblurring, the share of the batches with no noise and no compression.
     """
 
     lossless: float = 0.0
@@ -55,6 +55,8 @@ class Mixed:
         """The class that draws a task's clips."""
         if self.lossless and not task.blurs:
             raise DmpjnetError("--degrade mixed takes a share only when deblurring. Drop it.")
+        if self.lossless:
+            return PartlyLosslessCrops
         return MixedCrops if task.blurs else MixedNoiseCrops
 
 

@@ -25,7 +25,9 @@ _LEAST_POWER = 1e-12  # of footage of unit variance; near the rounding of float3
 #: its slope, in a smooth bend, and by direction.
 _ALONE, _LEVEL, _SLOPE, _BEND, _DIRECTION = 0.7, 10.0, 0.6, 1.0, 0.6
 _TEMPERATURE = 2  # neighbouring bins are not independent, so the likelihood is too sure
-_SHARP_BONUS = 25  # nats by which a blur must explain the spectrum better than none does
+#: Nats by which a blur must explain the spectrum better than none does. In the training clips and
+#: `stills`, sharp frames reach 5, and those with a blur of 1.2 pixels 17 or more.
+_SHARP_BONUS = 12
 _SURE = 0.99  # the probability of no blur from which a clip is left as it is
 _LEAST_STORED = 2e-8  # of `_NOISES`; rounding to 8 bits leaves more
 _KEPT = 8  # of the likeliest kernels, over which the filter is averaged

@@ -22,6 +22,7 @@ _REGION = 480  # pixels; larger frames are restored in parts, which bounds memor
 _FEATURES = 12  # that the refiner reads
 _LARGEST = 6  # the limit of a feature, which an edge under weak noise would far exceed
 _USUAL_ERROR = 0.2  # of the block filter, as a share of the noise
+_STILL_BLURRED = 3  # what sharpening added counts as so much noise, as it leaves as large an error
 _LEAST_UNIT = 0.005  # of the footage's deviation; about the rounding to 8 bits
 _ORDER_RATE = 0.02  # the fractional orders' learning rate, as a share of the others'
 
@@ -131,7 +132,7 @@ class AdaptiveVideoFilter(Network):
         else:
             paths = corners[:, None].expand(-1, y.shape[2], -1)
         filtered = self.blocks.along(sharpened, level, origins[:, 0], paths)
-        unit = level.view(-1, 1, 1, 1, 1) + _LEAST_UNIT
+        unit = torch.hypot(sigma, _STILL_BLURRED * added).view(-1, 1, 1, 1, 1) + _LEAST_UNIT
         restored = in_tiles(partial(self._refined, unit), torch.cat([filtered, degraded], 1))
         return restored[..., :height, :width]
 
