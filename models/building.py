@@ -81,8 +81,16 @@ def load(
         header, saved = Header.within(contents), contents.get("hyper_parameters", {})
         model = restorer(**_arguments(restorer, header.card, saved, changes))
         model.choices.settings.init = os.fspath(origin)
+        asked, stored = changes | (changes.get("options") or {}), dict(header.card.options)
         adopt(model, header)
-        model.load_state_dict(contents["state_dict"], strict)
+        try:
+            model.load_state_dict(contents["state_dict"], strict)
+        except RuntimeError as error:
+            for name in (name for name in stored if asked.get(name, stored[name]) != stored[name]):
+                raise DmpjnetError(
+                    f"Its weights need the option {name} to be {stored[name]}. Leave that as it is."
+                ) from error
+            raise
     return model.eval()
 
 

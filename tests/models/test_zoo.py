@@ -118,6 +118,10 @@ def test_every_entry_holds_the_model_that_it_names():
         assert read_card(name).model == entry["model"] == name.partition(".")[0]
 
 
+def test_fine_tuning_names_an_option_that_the_weights_do_not_fit(refused):
+    assert "option hidden to be" in refused("train --init gcn.weather --options.hidden 8")
+
+
 def test_fine_tuning_takes_no_other_model(refused):
     write_frames("clip", drifting_video(10))
     command = "train --init dmpjfrft-adaptive.video-denoise --data clip --model universal"
