@@ -13,10 +13,12 @@ from dmpjnet.media import VIDEO
 from dmpjnet.metrics import PEAK
 from dmpjnet.models.restorer import Restorer, as_tensor
 from dmpjnet.models.video_noise import video_noise
+from dmpjnet.resampling import blur
 from dmpjnet.settings import plain
 from dmpjnet.windows import Restore
 
 _FAINTEST_NOISE = 3.0  # levels; fine texture measures as much, so a window with less is left alone
+_REGION = 16  # pixels; the deviation of the weights with which the light of a region is measured
 _BRIGHT = 0.99  # the quantile of a clip's absolute values that counts as its brightness
 _FRACTIONS, _DISPLAY = 2, 600  # the brightness up to which a scale is 0-1, and 0-255, with noise
 _OUTLIERS = 1e-3  # the share of the values at either end that does not set a scale
@@ -144,10 +146,14 @@ class VideoRestorer(Restorer):
             known = frames.isfinite()
             filled = frames.where(known, frames[known].mean().nan_to_num())
             level = video_noise(filled) if measures else sigma
-            faint = level < min(_FAINTEST_NOISE, trained[0] / 2) if measures else noise == 0
+            faint = level < min(_FAINTEST_NOISE, trained[0] * 2 / 3) if measures else noise == 0
             if self.measures_noise and faint:
                 return frames + 0 * next(self.parameters()).sum()  # so that `backward` works
-            return at_level(level, overlap)(filled[None])[0].where(known, frames)
+            restored = at_level(level, overlap)(filled[None])[0]
+            if self.measures_noise and frames.shape[-1] == 1:
+                restored = _with_light_of(filled, restored)
+                restored = restored.clamp(0, PEAK) if self.clips_output else restored
+            return restored.where(known, frames)
 
         return lambda windows: torch.stack([restore(frames) for frames in windows])
 
@@ -175,3 +181,11 @@ def _other_scale(frames: Tensor, sigma: Any) -> tuple[float, float] | None:
     black, white = values.quantile(values.new_tensor([_OUTLIERS, 1 - _OUTLIERS])).tolist()
     other = (small or brightness > _DISPLAY) and white > black
     return (black, (white - black) / PEAK) if other else None
+
+
+def _with_light_of(given: Tensor, restored: Tensor) -> Tensor:
+    """Give each region of grey frames its mean back, since they may be a count of photons.
+
+    A network that has learned to undo the clipping of noise at black would dim those.
+    """
+    return restored + blur((given - restored)[..., 0], _REGION)[..., None]

@@ -10,6 +10,7 @@ _CLIPPED = 2.5  # deviations; nearer to black or white, clipping hides part of t
 _BARS = 24  # levels from black and white, within which bars and titles usually lie
 _MIDTONES = 85  # levels from black and white, which is far enough for any noise
 _LEAST_UNCLIPPED = 0.02  # share of the blocks; with fewer, all blocks are used
+_AGREEMENT = 1.2  # the largest ratio of two readings of the same white noise
 _PLAINEST, _LEAST_BLOCKS = 0.1, 16  # the share of the blocks that is measured, and their number
 
 
@@ -36,7 +37,9 @@ def video_noise(frames: Tensor) -> float:
     if not len(plainest):
         return 0.0
     colour = _variances((frames[..., 0] - frames[..., -1]) / 2**0.5)[usable]
-    return float(max(plainest.median(), colour.median()).sqrt())
+    lower, higher = sorted(float(x.median().sqrt()) for x in (plainest, colour))
+    # In a single picture no texture cancels, so the two readings must agree.
+    return min(higher, _AGREEMENT * lower) if len(frames) == 1 and colour.any() else higher
 
 
 def _variances(frames: Tensor) -> Tensor:

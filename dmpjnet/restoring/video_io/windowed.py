@@ -11,7 +11,7 @@ from torch import Tensor
 
 from dmpjnet.formats.video.frames import Edit, Track, unchanged
 from dmpjnet.models.video_noise import video_noise
-from dmpjnet.models.zoo import DEBLUR_MODEL
+from dmpjnet.models.zoo import DEBLUR_MODEL, VIDEO_MODEL
 from dmpjnet.restoring.pipeline.video import blanks
 from dmpjnet.restoring.pipeline.video.levels import Levels
 from dmpjnet.restoring.pipeline.video.mosaic import Mosaic
@@ -25,6 +25,10 @@ if TYPE_CHECKING:
     from dmpjnet.models.video import VideoRestorer
 
 _BLENDING_ERROR = 1e-3  # levels; what blending the windows does to frames that were left alone
+_OWN_BLUR = "blur: estimated from each window"
+_ONLY_WHITE = (
+    f"this model knows only white noise; for a camera's, or after compression, use {VIDEO_MODEL}"
+)
 
 
 class TrainedOnVideo(Trained):
@@ -49,9 +53,13 @@ class WindowedPipeline(Pipeline):
         self._findings: dict[str, None] = {}
 
     @property
-    def caution(self) -> str | None:
+    def _estimates_blur(self) -> bool:
         run = self.model.card.run
-        if run.task != "deblur" or "mixed" in (x.partition(":")[0] for x in run.degrade or ()):
+        return run.task == "deblur" and "mixed" in (x.partition(":")[0] for x in run.degrade or ())
+
+    @property
+    def caution(self) -> str | None:
+        if self.model.card.run.task != "deblur" or self._estimates_blur:
             return None
         return (
             "inverts the one exact kernel that it was trained on, and spoils footage with another "
@@ -79,7 +87,7 @@ class WindowedPipeline(Pipeline):
                 return
             method.sigma *= max(1, strength)
         strength = min(1, strength) if self.denoises else strength
-        self._findings[method.findings(levels.step)] = None
+        finding = _OWN_BLUR if self._estimates_blur else method.findings(levels.step)
         restored = chain.from_iterable(map(torch.from_numpy, method.stream(chunks)))
 
         def towards(estimate: Tensor, frame: Any) -> Tensor:
@@ -88,8 +96,11 @@ class WindowedPipeline(Pipeline):
         for estimate, frame in zip(restored, given, strict=True):
             self.advance(1)
             same = torch.allclose(estimate, frame, atol=_BLENDING_ERROR)
+            if not (same and method.anew):
+                self._findings[finding] = None
             yield unchanged if same else partial(towards, estimate)
 
     def findings(self) -> list[str]:
         """Describe the noise levels that were used."""
-        return list(self._findings) or [NO_NOISE]
+        found = list(self._findings) or [NO_NOISE]
+        return [*found, _ONLY_WHITE] if self.model.measures_noise and self.sigma is None else found

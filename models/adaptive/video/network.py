@@ -24,6 +24,7 @@ _LARGEST = 6  # the limit of a feature, which an edge under weak noise would far
 _USUAL_ERROR = 0.2  # of the block filter, as a share of the noise
 _STILL_BLURRED = 3  # what sharpening added counts as so much noise, as it leaves as large an error
 _LEAST_UNIT = 0.005  # of the footage's deviation; about the rounding to 8 bits
+_FLAT = 0.02  # of the footage's deviation; a bar varies by less, which is about one level
 _ORDER_RATE = 0.02  # the fractional orders' learning rate, as a share of the others'
 
 
@@ -95,6 +96,14 @@ class AdaptiveVideoFilter(Network):
         return [weights, orders | {"orthogonal": False}]
 
     def forward_clips(self, y: Tensor, sigma: Tensor, overlap: bool) -> Tensor:
+        if self.training or not self.sharpener:
+            return self._restored(y, sigma, overlap)
+        # The sharp edge of a bar would hide the blur.
+        picture, restored = (..., _between_bars(y.mT), _between_bars(y)), y.clone()
+        restored[picture] = self._restored(y[picture], sigma, overlap)
+        return restored
+
+    def _restored(self, y: Tensor, sigma: Tensor, overlap: bool) -> Tensor:
         grey = y.shape[1] == 1
         with full_precision(y):
             if grey:
@@ -159,3 +168,10 @@ class AdaptiveVideoFilter(Network):
         frames = functional.pad(clips.flatten(1, 2), [_TAPS // 2] * 4, mode="reflect")
         kernels = self.sharpening.expand(frames.shape[1], -1, -1, -1)
         return clips + functional.conv2d(frames, kernels, groups=len(kernels)).view(clips.shape)
+
+
+def _between_bars(clips: Tensor) -> slice:
+    """The columns from the first to the last that are not of one colour in all frames."""
+    varies = (clips.amax((2, 3)) - clips.amin((2, 3))).amax((0, 1)) > _FLAT
+    columns = varies.nonzero().flatten().tolist()
+    return slice(columns[0], columns[-1] + 1) if columns else slice(None)

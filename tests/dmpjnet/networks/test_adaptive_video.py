@@ -157,6 +157,30 @@ def test_whole_numbers_are_restored_as_floats_are(name):
         assert model(clip.to(torch.uint8)).equal(model(clip))
 
 
+def test_the_denoiser_keeps_the_light_of_counted_photons(denoiser):
+    light = (boxes(4, 96).mean(-1) > 150) * 12.0 + 0.3
+    given = 15 * torch.poisson(light, torch.Generator().manual_seed(0))
+    restored = denoiser(given, 30)
+    assert psnr(restored, 15 * light) > psnr(given, 15 * light) + 1
+    assert float(restored.mean() / given.mean()) == pytest.approx(1, abs=0.01)
+
+
+def test_a_pictures_colourless_texture_is_not_taken_for_noise(denoiser):
+    gravel = noisy(noisy(torch.zeros(1, 48, 48, 1), 20) + torch.tensor([140.0, 120, 100]), 1)
+    assert denoiser(gravel).equal(gravel)
+
+
+def test_bars_hide_no_blur_and_stay_as_they_are():
+    model, clean = dmpjnet.load_pretrained(DEBLURRER), boxes(2, 64)
+    blurred = torch.tensor(gaussian_filter(clean, (0, 2, 2, 0))).round()
+
+    def boxed(clip):
+        return torch.nn.functional.pad(clip, (0, 0, 0, 5, 12, 12), value=16)
+
+    with torch.no_grad():
+        torch.testing.assert_close(model(boxed(blurred)), boxed(model(blurred)), atol=0.01, rtol=0)
+
+
 def test_a_clean_clip_is_left_alone_and_still_has_a_gradient():
     model, clean = dmpjnet.load_pretrained(DENOISER), boxes(4)
     restored = model(clean)
@@ -183,7 +207,7 @@ def test_restore_finds_noise_that_starts_late_and_leaves_the_rest(run):
     clean = boxes(40)
     write_frames("in", torch.cat([clean[:20], noisy(clean[20:], 25).clamp(0, 255)]).byte().numpy())
     run(f"restore in -o out --checkpoint {DENOISER}")
-    before, after = (sorted(Path(name).iterdir()) for name in ("in", "out"))
+    before, after = (sorted(Path(x).iterdir(), key=lambda x: int(x.stem)) for x in ("in", "out"))
     assert before[0].read_bytes() == after[0].read_bytes()
     assert psnr(torch.tensor(np.array(Image.open(after[-1]))), clean[-1]) > 30
 
