@@ -400,7 +400,7 @@ def migrated(stored: dict[str, Any]) -> dict[str, Any]:
     first = isinstance(options, dict) and options.keys() == {"hidden", "align", "crop"}
     if first and stored.get("model") == DEFAULT_MODEL and not stored.get("init"):
         return stored | {"options": stored["options"] | {"design": 1}}
-    former = (f"{DEFAULT_MODEL}.video-{task}" for task in ("denoise", "deblur"))
+    former = [f"{DEFAULT_MODEL}.video-{task}" for task in ("denoise", "deblur")]
     if stored.get("model") == "universal" and stored.get("init") in former:
         return stored | {"init": stored["init"].replace(DEFAULT_MODEL, "universal")}
     return stored

@@ -105,10 +105,9 @@ class PartlyLosslessCrops(MixedCrops):
         self._lossless.stills = self.stills  # so that they are in memory once
 
     def training_batch(self, batching: Batching, epoch: int, index: int) -> Batch:
-        lossless = (
-            np.random.default_rng([self.settings.seed, epoch, index, 1]).random() < self._share
-        )
-        return (self._lossless if lossless else super()).training_batch(batching, epoch, index)
+        if np.random.default_rng([self.settings.seed, epoch, index, 1]).random() < self._share:
+            return self._lossless.training_batch(batching, epoch, index)
+        return super().training_batch(batching, epoch, index)
 
 
 def recorded(
