@@ -183,8 +183,8 @@ def video_race() -> pd.DataFrame:
 
 
 def video_memory() -> pd.DataFrame:
-    rows = read("video_memory").set_index("frames")
-    return titled(rows, cpu_seconds=("CPU seconds", 0), peak_mb=PEAK)
+    rows = read("video_memory").astype({"frames": str}).set_index("frames")
+    return titled(rows, peak_mb=PEAK)
 
 
 def deblurring() -> pd.DataFrame:

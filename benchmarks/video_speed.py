@@ -24,7 +24,7 @@ from dmpjnet.datamodules.degradations.noise import GaussianNoise
 CASES = ((720, 48, 1, True), (720, 48, 2, True), (720, 48, 2, False), (1080, 57, 2, True))
 #: The case that is also run with the earlier commit, in turns, and how many times.
 COMPARED, ROUNDS = CASES[1], 3
-ADAPTIVE, LENGTHS = "dmpjfrft-adaptive.video-denoise", (48, 480)
+ADAPTIVE, LENGTHS = "dmpjfrft-adaptive.video-denoise", (48, 480, 960)
 
 
 def side_by_side() -> None:

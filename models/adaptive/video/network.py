@@ -12,7 +12,7 @@ from dmpjnet.errors import DmpjnetError
 from dmpjnet.models.adaptive.video import first, motion, tracks
 from dmpjnet.models.adaptive.video.blocks import BlockFilter
 from dmpjnet.models.adaptive.video.refiner import VideoRefiner, in_tiles
-from dmpjnet.models.adaptive.video.sharpener import Sharpener
+from dmpjnet.models.adaptive.video.sharpener import SMALLEST, Sharpener
 from dmpjnet.networks.base import DataDescription, Graph, Network
 from dmpjnet.windows import PATCH, mirror
 
@@ -100,7 +100,8 @@ class AdaptiveVideoFilter(Network):
             return self._restored(y, sigma, overlap)
         # The sharp edge of a bar would hide the blur.
         picture, restored = (..., _between_bars(y.mT), _between_bars(y)), y.clone()
-        restored[picture] = self._restored(y[picture], sigma, overlap)
+        if min(y[picture].shape[-2:]) >= SMALLEST:
+            restored[picture] = self._restored(y[picture], sigma, overlap)
         return restored
 
     def _restored(self, y: Tensor, sigma: Tensor, overlap: bool) -> Tensor:

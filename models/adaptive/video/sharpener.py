@@ -8,6 +8,7 @@ from dmpjnet.devices import full_precision
 from dmpjnet.models.adaptive.video.blur_fit import SIDE, deconvolved, log_spectra
 from dmpjnet.windows import mirror
 
+SMALLEST = SIDE + 2  # pixels; a smaller picture has no whole patch to tell its blur by
 _REACH = SIDE // 2  # pixels; the kernel's radius
 _FAINTEST = -16.0  # the log of a power far below the rounding to 8 bits, and so of no use here
 _STRONGEST = 3.0  # the limit of sinh's argument, so no gain is above 11
@@ -40,7 +41,7 @@ class Sharpener(nn.Module):
         """Sharpen (batch, 3, window, height, width) clips in opponent colours."""
         height, width = clips.shape[-2:]
         with full_precision(clips):
-            clips = mirror(mirror(clips, SIDE + 2, -2), SIDE + 2, -1)
+            clips = mirror(mirror(clips, SMALLEST, -2), SMALLEST, -1)
             fitted = torch.stack([deconvolved(clip) for clip in clips.detach()])
             clips = clips + (fitted - clips).detach()
             spectra = log_spectra(clips.detach()).clamp_min(_FAINTEST)

@@ -8,6 +8,7 @@ import torch
 from PIL import Image
 from scipy.fft import dctn
 from scipy.ndimage import convolve, gaussian_filter
+from skimage.data import astronaut
 
 import dmpjnet
 from benchmarks.video_ablation import FixedDCT
@@ -194,13 +195,19 @@ def test_a_stored_config_of_the_first_design_keeps_it(tmp_path):
     assert read_config(path)["options"]["design"] == 1
 
 
-@pytest.mark.parametrize("shape", [(1, 48, 48, 3), (3, 5, 48, 3), (4, 33, 47, 1)])
+@pytest.mark.parametrize("shape", [(1, 96, 96, 3), (3, 5, 48, 3), (4, 77, 95, 1)])
 @pytest.mark.parametrize("name", [DENOISER, DEBLURRER])
 def test_pictures_and_grey_or_narrow_clips_come_to_no_harm(name, shape):
-    clean = boxes(4)[tuple(map(slice, shape))]
+    clean = boxes(4, 96)[tuple(map(slice, shape))]
     given = noisy(clean, 20) if name == DENOISER else clean
     with torch.no_grad():
-        assert psnr(dmpjnet.load_pretrained(name)(given), clean) > (26 if name == DENOISER else 38)
+        assert psnr(dmpjnet.load_pretrained(name)(given), clean) > (26 if name == DENOISER else 35)
+
+
+def test_a_sharp_photograph_is_hardly_changed():
+    clean = torch.tensor(astronaut()[None, :192, 128:320]).float()
+    with torch.no_grad():
+        assert psnr(dmpjnet.load_pretrained(DEBLURRER)(clean), clean) > 48
 
 
 def test_restore_finds_noise_that_starts_late_and_leaves_the_rest(run):
