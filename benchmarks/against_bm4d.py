@@ -19,7 +19,7 @@ from bm4d import bm4d, bm4d_multichannel, profiles
 
 import dmpjnet
 from benchmarks.common import RESULTS, kept, read, save, timed
-from benchmarks.held_out import CLIPS
+from benchmarks.held_out import CLIPS, FRAMES
 from dmpjnet.datamodules.degradations.noise import GaussianNoise
 from dmpjnet.datamodules.problem import Problem
 from dmpjnet.datamodules.tasks import Denoise
@@ -28,7 +28,7 @@ from dmpjnet.metrics import FrameScores
 from dmpjnet.models.zoo import VIDEO_MODEL
 from dmpjnet.settings import DataSettings
 
-SIGMA, FRAMES, SIDE, TRIAL_SIDE, FINALISTS = 45.0, 16, 128, 64, 2
+SIGMA, SIDE, TRIAL_SIDE, FINALISTS = 45.0, 128, 64, 2
 OURS = ("dmpjfrft-adaptive.video-denoise", VIDEO_MODEL)
 PROFILES = {
     "np": profiles.BM4DProfile,
