@@ -1,9 +1,11 @@
 """Write the committed results into the docs, between `<!-- table: NAME -->` and `<!-- end -->`.
 
-NAME is a function of model_tables.py or restore_tables.py. Further words are its arguments.
+NAME is a function of model_tables.py or restore_tables.py, or else a benchmark that has a function
+`table`. Further words are its arguments.
 """
 
 import re
+from importlib import import_module
 from pathlib import Path
 
 from benchmarks import model_tables, restore_tables
@@ -18,7 +20,8 @@ def filled(text: str) -> str:
 
     def render(match: re.Match[str]) -> str:
         name, *arguments = match[1].split()
-        make = getattr(model_tables, name, None) or getattr(restore_tables, name)
+        make = getattr(model_tables, name, None) or getattr(restore_tables, name, None)
+        make = make or import_module(f"benchmarks.{name}").table
         frame = make(*arguments).rename_axis(columns=None).reset_index()
         body = markdown(list(frame.columns), frame.to_numpy().tolist())
         body = re.sub(r"\\([_`])", r"\1", body)  # our labels may hold code, so undo its escapes

@@ -201,6 +201,7 @@ _RECIPES = {
     "imputeformer": Recipe("dmpjnet.baselines.imputeformer:ImputeFormer", 24, 0.003),
     "saits": Recipe("dmpjnet.baselines.saits:SAITS", 24, 0.003, batch_size=32),
     "mean": Recipe("dmpjnet.baselines.mean:Mean", trains=False),
+    "sobolev": Recipe("dmpjnet.baselines.sobolev:Sobolev", trains=False),
     "tikhonov": Recipe("dmpjnet.baselines.tikhonov:Tikhonov", trains=False),
     "wiener": Recipe("dmpjnet.baselines.wiener:Wiener", trains=False),
 }

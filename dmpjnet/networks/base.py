@@ -20,13 +20,15 @@ class Graph:
     """A validated graph and the chosen shift operator.
 
     While a checkpoint loads, `blank` is set: the weights bring every basis, so none is computed.
-    `adjacency` is undirected. If the edges had a direction, `directed` keeps it.
+    `adjacency` is undirected. If the edges had a direction, `directed` keeps it. If the graph
+    `changes` over time, both are its mean over the training steps.
     """
 
     adjacency: np.ndarray
     gso: str = "lap"
     blank: bool = False
     directed: np.ndarray | None = None
+    changes: bool = False
 
     @property
     def weights(self) -> np.ndarray:
@@ -142,6 +144,8 @@ class Network(nn.Module):
             is True at the real readings and False in the gaps. Video has no gaps, and no mask.
         uses_time: Whether `forward` takes the keyword `time_of_day`: (batch, window), from 0 at
             midnight up to 1. It is None if the training data had no times.
+        uses_graphs: Whether `forward` takes the keyword `graphs`: a `GraphSequence` of the shape
+            (batch, window), with each step's own graph. Set it only if `graph.changes`.
         adapts: For video, whether it takes any scale and pixels that are NaN, and has each
             window's white noise measured if no level is given.
         uses_muon: Whether it trains with Muon in place of Adam, unless the protocol is the paper's
@@ -173,6 +177,7 @@ class Network(nn.Module):
     uses_sigma: bool = False
     uses_mask: bool = False
     uses_time: bool = False
+    uses_graphs: bool = False
     uses_muon: bool = False
     adapts: bool = False
     any_length: ClassVar[bool] = False
