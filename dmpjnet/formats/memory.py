@@ -48,7 +48,23 @@ def as_frames(array: Any) -> np.ndarray:
 
 
 def opened(graph: Any, reading: Reading) -> Any:
-    """A graph with its `nodes` and `weights`, if there is one. A file is read here, once."""
+    """A graph with its `nodes`, `weights` and `sequence`, if there is one. A file is read here."""
+    if graph is None:
+        return None
     if is_path(graph):
         return formats.open_graph(Path(graph).expanduser(), reading)
-    return None if graph is None else formats.GraphObject(graph, reading.graph_kind)
+    # Imported here, as footage has no graph.
+    from dmpjnet.changing import GraphSequence
+    from dmpjnet.formats.graphs import graph_file, objects, over_time
+
+    def static(one: Any) -> Any:
+        if isinstance(source := opened(one, reading), over_time.ChangingGraph) or source is None:
+            raise DmpjnetError("Each graph of a list must be a single one, with no times.")
+        return source
+
+    if isinstance(graph, GraphSequence):
+        return over_time.ready_made(Path("The graph"), graph)
+    if objects.is_several(graph):
+        return over_time.one_by_one(Path("The graph"), graph, static)
+    listed = hasattr(graph, "columns") and graph_file.edges_in(graph, "The graph", reading)
+    return listed or objects.GraphObject(graph, reading.graph_kind)

@@ -59,7 +59,7 @@ def test_every_form_gives_the_graph_and_says_that_it_is_directed(form):
         (networkx_graph("abcdez"), "lacks the sensors f"),
         (nx.path_graph(4), "4 nodes, but the signal has 6"),
         ({"a": "b"}, "square matrix"),
-        (pd.DataFrame({"from": ["a", "b"], "to": ["b", "c"]}), "networkx graph"),
+        (pd.DataFrame({"one": ["a", "b"], "two": ["b", "c"]}), "networkx graph"),
         ([[0, 1], [1]], "differ in length"),
     ],
 )

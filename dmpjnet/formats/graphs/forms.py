@@ -1,11 +1,13 @@
 """The forms a graph comes in, and how each is matched to a signal's sensors."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from dmpjnet import graphs
+from dmpjnet.changing import Edges, GraphSequence
 from dmpjnet.errors import DmpjnetError, some
 from dmpjnet.formats.containers.cells import loosely
 
@@ -23,14 +25,34 @@ _DESCRIPTIONS = {
 }
 
 
+class StaticGraph:
+    """A graph that is the same at every step. A `ChangingGraph` answers the same questions."""
+
+    def weights(self, nodes: int, ids: list[str] | None) -> tuple[np.ndarray, str]:
+        """The directed weights in the order of the signal's sensors, and their origin."""
+        raise NotImplementedError
+
+    def edges(self, nodes: int, ids: list[str] | None) -> tuple[Edges, str]:
+        """The same, kept sparse."""
+        weights, origin = self.weights(nodes, ids)
+        ends = np.array(np.divmod(np.flatnonzero(weights != 0), nodes))
+        return Edges.of(ends, weights[tuple(ends)], nodes), origin
+
+    def sequence(
+        self, nodes: int, ids: list[str] | None, steps: int, times: np.ndarray | None
+    ) -> None:
+        """It has no graph for each step."""
+
+
 @dataclass(frozen=True)
-class NodeTable:
+class NodeTable(StaticGraph):
     """A graph given by one row for each node: a square matrix, or coordinates."""
 
     path: Path
     kind: str
     values: np.ndarray
     ids: list[str] | None = None
+    note: str = ""
 
     @property
     def nodes(self) -> int:
@@ -38,10 +60,6 @@ class NodeTable:
         return len(self.values)
 
     def weights(self, nodes: int, ids: list[str] | None) -> tuple[np.ndarray, str]:
-        """The weights in the order of the signal's sensors, and what they were made from.
-
-        They keep the direction of the edges.
-        """
         numbered = [str(node) for node in range(self.nodes)]
         named = self.ids if self.ids and set(self.ids) != set(numbered) else None
         place = {name: row for row, name in enumerate(self.ids or numbered)}
@@ -60,7 +78,7 @@ class NodeTable:
                 "graph that belongs to it, or check --layout and --index."
             )
         try:
-            return self._adjacency(order), _DESCRIPTIONS[self.kind]
+            return self._adjacency(order), _DESCRIPTIONS[self.kind] + self.note
         except DmpjnetError as error:
             raise DmpjnetError(f"{self.path}: {error}") from error
 
@@ -77,41 +95,56 @@ class NodeTable:
 
 
 @dataclass(frozen=True)
-class EdgeList:
-    """A graph given by pairs of indices or of sensor ids, with weights, distances or neither."""
+class EdgeList(StaticGraph):
+    """A graph given by pairs of indices or of sensor ids, with weights, distances or neither.
+
+    `ends` is (E, 2), and holds places in `names`.
+    """
 
     path: Path
     kind: str
+    names: list[str]
     ends: np.ndarray
     values: np.ndarray | None = None
+    note: str = ""
 
     @property
     def nodes(self) -> int:
         """The number of nodes that have an edge."""
-        return len(np.unique(self.ends))
+        return len(self.names)
 
     def weights(self, nodes: int, ids: list[str] | None) -> tuple[np.ndarray, str]:
-        """The weights in the order of the signal's sensors, and what they were made from.
+        graphs.check_size(nodes)
+        whole, origin = self.split([np.arange(len(self.ends))], nodes, ids)
+        return whole.mean(), origin
 
-        They keep the direction of the edges.
-        """
+    def split(
+        self, groups: Iterable[np.ndarray], nodes: int, ids: list[str] | None
+    ) -> tuple[GraphSequence, str]:
+        """A graph for each group of rows, and what they were made from."""
         place, origin = self._places(nodes, ids)
-        edges = np.array([[place.get(end, -1) for end in pair] for pair in self.ends.tolist()]).T
-        kept = (edges >= 0).all(0)
+        ends = np.array([place.get(name, -1) for name in self.names])[self.ends.T]
+        kept = (ends >= 0).all(0)
         if not kept.all():
             origin += f", without {np.sum(~kept):,} edges to sensors that the signal lacks"
-        values = None if self.values is None else self.values[kept]
-        edges = edges[:, kept]
+        values = np.ones(len(kept)) if self.values is None else self.values
+        ways: dict[str, None] = {}
+
+        def graph(rows: np.ndarray) -> Edges:
+            if self.kind == "edges" or self.values is None:
+                return Edges.of(ends[:, rows], values[rows], nodes)
+            weights, how = from_lengths(ends[:, rows], values[rows], nodes)
+            ways[how] = None
+            return Edges.of_matrix(weights)
+
         try:
-            if self.kind == "edges" or values is None:
-                return graphs.from_edge_index(edges, values, nodes, directed=True), origin
-            weights, how = from_lengths(edges, values, nodes)
-            return weights, f"{origin}, {how}"
+            made = GraphSequence(graph(rows[kept[rows]]) for rows in groups)
         except DmpjnetError as error:
             raise DmpjnetError(f"{self.path}: {error}") from error
+        return made, ", ".join([origin, *ways]) + self.note
 
     def _places(self, nodes: int, ids: list[str] | None) -> tuple[dict[str, int], str]:
-        named = set(self.ends.ravel().tolist())
+        named = set(self.names)
         by_id = {name: node for node, name in enumerate(ids or ())}
         loose = {loosely(name): node for name, node in by_id.items()}
         by_id |= {end: loose[loosely(end)] for end in named - set(by_id) if loosely(end) in loose}

@@ -1,17 +1,20 @@
 """Graphs that are handed over in Python. Each library's is known by its attributes."""
 
 import math
+import os
 from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from dmpjnet import graphs
+from dmpjnet.changing import Edges
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.containers import cells
-from dmpjnet.formats.graphs.forms import LENGTH_NAMES, NodeTable, from_lengths
+from dmpjnet.formats.graphs.forms import LENGTH_NAMES, NodeTable, StaticGraph, from_lengths
 
 #: Correlations of edges' values with their lengths. At the first they are those, rescaled. From
 #: the second they may be lengths of another kind, such as by road.
@@ -32,7 +35,7 @@ def node_count(graph: Any) -> int | None:
 
 
 @dataclass(frozen=True)
-class GraphObject:
+class GraphObject(StaticGraph):
     """A graph in memory, with the user's word on what it holds. It answers as a file's does."""
 
     graph: Any
@@ -44,8 +47,36 @@ class GraphObject:
         return node_count(self.graph) or len(weights_of(self.graph, kind=self.kind)[0])
 
     def weights(self, nodes: int, ids: list[str] | None) -> tuple[np.ndarray, str]:
-        """The directed weights in the order of the signal's sensors, and their origin."""
         return weights_of(self.graph, nodes, ids, self.kind)
+
+    def edges(self, nodes: int, ids: list[str] | None) -> tuple[Edges, str]:
+        if sparse.issparse(self.graph) and self.graph.shape == (nodes, nodes) and not self.kind:
+            return Edges.of_matrix(self.graph), "the given matrix"
+        return super().edges(nodes, ids)
+
+
+def is_several(graph: Any) -> bool:
+    """Whether this is a (time, node, node) array, or a list of graphs."""
+    if not isinstance(graph, list | tuple):
+        return len(getattr(graph, "shape", ())) == 3
+    if not graph or not _is_graph(graph[0]):
+        return False
+    # Or it is an edge_index with its weights, which may be a column.
+    return len(graph) != 2 or (_is_graph(graph[1]) and not _is_column(graph[1]))
+
+
+def _is_graph(item: Any) -> bool:
+    """Whether an item of a list is a whole graph, and not a row of numbers."""
+    if isinstance(item, list | tuple):
+        return bool(item) and len(_shape(item[0])) > 0
+    known = any(hasattr(item, name) for name in ("edge_index", "number_of_nodes", "W"))
+    is_file = isinstance(item, str | os.PathLike) and bool(Path(item).suffix)
+    return known or is_file or len(getattr(item, "shape", ())) == 2
+
+
+def _is_column(item: Any) -> bool:
+    row = _shape(item[0]) if isinstance(item, list | tuple) else getattr(item, "shape", ())[1:]
+    return tuple(row) == (1,)
 
 
 def weights_of(
