@@ -9,6 +9,7 @@ from torch import Tensor
 from dmpjnet.devices import full_precision
 from dmpjnet.interference import WHITE_SHARE, Interference
 from dmpjnet.networks.base import DataDescription, Graph, Network
+from dmpjnet.networks.operator import Operator, allocate_operator, find_operator
 
 _MOST_ITERATIONS, _TOLERANCE = 500, 1e-4  # of conjugate gradients; the tolerance is relative
 
@@ -20,18 +21,20 @@ class Wiener(Network):
     numerator is the cross-power of sharp and blurred, and P the blurred power. Window and overlap
     are chosen on validation data. Interference that repeats in each window is not diagonal in that
     basis, so the filter is given its covariance, and solves the whole system. For any other noise
-    that is not white, σ² is its power in each coefficient.
+    that is not white, σ² is its power in each coefficient. If the pairs show a linear operator, and
+    its own Wiener inverse validates better, that takes the place of all this.
     """
 
     scaling = ("centre", "centre")
     chooses_window = True
-    uses_sigma = True
+    uses_sigma = uses_mask = True
     spatial: Tensor
     temporal: Tensor
     cross: Tensor
     power: Tensor
     noise: Tensor | None
     interference: Interference | None
+    operator: Operator | None
 
     def __init__(self, graph: Graph, window: int) -> None:
         super().__init__(graph, window)
@@ -41,19 +44,41 @@ class Wiener(Network):
         self.register_buffer("power", torch.ones(graph.nodes, window))
         self.register_buffer("noise", None)
         self.register_module("interference", None)
+        self.register_module("operator", None)
+        self.register_load_state_dict_pre_hook(allocate_operator)
+        self._adjacency = graph.adjacency
 
     def calibrate(self, data: DataDescription) -> None:
         self.interference = data.interference and deepcopy(data.interference).to(self.power)
-        trials = []
+        self.operator, trials = None, []
         for window in data.windows:
             self._fit(data, window)
             for hop in sorted({max(1, window // parts) for parts in data.overlaps}):
                 self.hop = hop
                 trials.append((data.validation_error(), window, hop))
-        _, window, self.hop = min(trials)
+        error, window, hop = min(trials)
+        if self._undo_operator(data) < error:
+            window, hop = self.window, self.hop
+        else:
+            self.operator = None
+        self.hop = hop
         self._fit(data, window)
 
-    def forward(self, y: Tensor, sigma: Tensor) -> Tensor:
+    def _undo_operator(self, data: DataDescription) -> float:
+        """Set up the inverse of the pairs' operator, if any, and return its validation error."""
+        self.window = max(data.windows)
+        self.hop = max(1, self.window // min(4, max(data.overlaps)))
+        self.operator, errors = find_operator(data, self.window, self._adjacency), None
+        if self.operator is None:
+            return torch.inf
+        if not data.white and data.pairs and data.series:
+            pairs = self.operator.explained(data.pairs(self.window), data.series[0])
+            errors = (pairs.noisy - pairs.clean) * (pairs.mask & pairs.known)
+        return self.operator.calibrate(data, self.window, errors)
+
+    def forward(self, y: Tensor, sigma: Tensor, mask: Tensor | None = None) -> Tensor:
+        if self.operator is not None:
+            return self.operator(y, self.operator.level(sigma), mask)
         variance, spectrum = sigma.view(-1, 1, 1) ** 2, self._analyse(y)
         if self.interference is None:
             variance = variance if self.noise is None else variance * self.noise

@@ -1,6 +1,9 @@
 """`dmpjfrft-adaptive` for graph signals."""
 
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -12,11 +15,16 @@ from dmpjnet.models.adaptive.degradation.remover import DegradationRemover
 from dmpjnet.models.adaptive.prior import LARGE_GRAPH, Prior
 from dmpjnet.models.adaptive.refiner import Refiner
 from dmpjnet.networks.base import DataDescription, Graph, Network
+from dmpjnet.networks.operator import Operator, allocate_operator, find_operator
 from dmpjnet.transforms import planes
 from dmpjnet.windows import mirror, taper
 
 _TINY = 1e-4  # stands for zero noise, in units of the data's deviation
 _ORDER_RATE = 0.01  # orders multiply angles of up to 50π, so they must move slowly
+_TRUSTS = (-1.0, -0.2, 0.0)  # starts for the filter's share beside an inverse: 0, 12% and 50%
+_TRUST_SCALE = 10  # so that this share can cross its range in a short training
+_NOISE_WINDOWS = 32  # that the noise beside an operator is measured on
+Part = TypeVar("Part", bound=nn.Module)
 
 
 class AdaptiveFilter(Network):
@@ -31,13 +39,16 @@ class AdaptiveFilter(Network):
     - `drift`: a second estimate uses the statistics of the noisy window.
     - `refine`: a small network over time weighs corrections at each node.
     - `learn_orders`: the orders, which start at 1, are trained.
-    - `learn_damage`: what is not white noise is first subtracted, or whitened.
+    - `learn_damage`: what is not white noise is first subtracted, or whitened. A linear operator
+      is undone last, by its Wiener inverse, which the filter's estimate corrects.
     - `search_orders`: sweeps are sought at every order, and not only at order 1.
     """
 
     scaling = ("centre", "centre")
     uses_sigma = uses_mask = True
     any_length = True
+    operator: Operator | None
+    trust: nn.Parameter | None
 
     def __init__(
         self,
@@ -67,26 +78,82 @@ class AdaptiveFilter(Network):
         neighbours = torch.tensor(graphs.shift_operator(graph.adjacency, "row-adj")).float()
         self.refiner = Refiner(neighbours, hidden) if refine else None
         self.damage = DegradationRemover(neighbours, search_orders)  # checkpoints fix this name
-        self._learns_degradation = learn_damage
+        self.register_module("operator", None)
+        self.register_parameter("trust", None)
+        self.register_load_state_dict_pre_hook(type(self)._allocate)
+        self._learns_degradation, self._adjacency = learn_damage, graph.adjacency
         #: False if removing the degradation leaves no noise and no blur to filter.
         self.filters = True
         self.register_load_state_dict_post_hook(type(self)._settle_filter)
-        # A plain list, so that these stay out of checkpoints: only training uses them.
+        # Plain lists, so that these stay out of checkpoints: only training uses them.
         self._folds: list[tuple[int, Prior]] = []
+        self._inverses: list[tuple[int, Operator]] = []
 
     def calibrate(self, data: DataDescription) -> None:
         """Start at the best linear filter, with its spectrum measured out of sample."""
         assert data.series is not None
+        found, blurred = None, not torch.equal(*data.series)
+        if self._learns_degradation:
+            # The survey takes gains and offsets too, and is not misled by false readings.
+            found = find_operator(data, self.window, self._adjacency, beyond_gains=not blurred)
+        self._start(data, blurred or found is not None)
+        if found is not None and not self._start_with(found, data):
+            self.operator, self.trust = None, None
+            self._start(data, blurred)
+
+    def _start_with(self, operator: Operator, data: DataDescription) -> bool:
+        """Start anew, with an operator. Returns whether that validates better."""
+        without, trust = data.validation_error(), self.gain.new_tensor([_TRUSTS[0], 1])
+        self.operator, self.trust = operator, nn.Parameter(trust)
+        past, errors = self._past_operator(data), None
+        self._start(past, True)
+        if past.pairs and not past.white:
+            clean, noisy, mask, known, starts = (
+                x[:_NOISE_WINDOWS] for x in past.pairs(self.window)[:5]
+            )
+            left = self.damage(noisy, noisy.new_full((len(noisy),), past.sigma), mask, starts)
+            errors = (left - clean) * (mask & known)
+        operator.calibrate(data, self.window, errors)
+        self._fit_inverses(data)
+
+        def error_with(share: float) -> float:
+            trust[0] = share
+            return data.validation_error()
+
+        return error_with(min(_TRUSTS, key=error_with)) < without
+
+    def _past_operator(self, data: DataDescription) -> DataDescription:
+        """The data as the filter meets it: its clean signal is the operator's output."""
+        if (operator := self.operator) is None:
+            return data
+        assert data.series is not None and data.pairs is not None
+        clean, draw = data.series[0], data.pairs
+        return replace(
+            data,
+            series=(degraded := operator.degrade(clean), degraded),
+            pairs=lambda window: operator.explained(draw(window), clean),
+            sigma=float(operator.level(clean.new_tensor(data.sigma))),
+        )
+
+    def _start(self, data: DataDescription, blurred: bool) -> None:
+        assert data.series is not None
+        blank = DegradationRemover(self.damage.neighbours, self.damage.any_order)
+        self.damage = blank.to(self.gain)
         if self._learns_degradation and data.pairs and (data.gappy or not data.white):
             with torch.random.fork_rng(devices=[]):
                 torch.default_generator.manual_seed(0)
-                blurred = not torch.equal(*data.series)
                 self.damage.fit(data.pairs(self.window), data.sigma, blurred)
         clean, degraded = map(self.damage.whitening, data.series)
         self.prior.fit(clean, self.graph_shift)
         self._settle_filter()
         if self.filters:
             self._fit_gains(clean, degraded)
+
+    def _allocate(self, state_dict: Any, prefix: str, *_: object) -> None:
+        """Make room for a stored operator. An optimiser's parameter outlasts the load."""
+        allocate_operator(self, state_dict, prefix)
+        if self.operator is None or self.trust is None:
+            self.trust = self.operator and nn.Parameter(self.gain.new_zeros(2))
 
     def _settle_filter(self, *_: object) -> None:
         """Stop the filter's training if it has nothing to do: DDP refuses unused parameters."""
@@ -98,7 +165,7 @@ class AdaptiveFilter(Network):
     def _fit_gains(self, clean: Tensor, degraded: Tensor) -> None:
         cross, power = self.gain.new_zeros(2, *self.gain.shape)
         for held_out in self._fit_folds(clean):
-            fold = self._fold_for(held_out.start)
+            fold = self._fold_for(held_out.start, self.prior, self._folds)
             x, y = (
                 fold.transform(self._frames((series[:, held_out] - fold.level)[None])[0]).mT
                 for series in (clean, degraded)
@@ -110,6 +177,8 @@ class AdaptiveFilter(Network):
         self.gain.copy_((cross + floor) / (power + floor))
 
     def prepare_training(self, data: DataDescription) -> None:
+        self._fit_inverses(data)
+        data = self._past_operator(data)
         assert data.series is not None
         if self.filters:
             self._fit_folds(self.damage.whitening(data.series[0]))
@@ -122,46 +191,80 @@ class AdaptiveFilter(Network):
         A prior fits its training data far better than new data. Training on windows that the
         prior never saw teaches the networks how far to trust it.
         """
-        nodes, length = clean.shape
-        count = 8 if nodes <= LARGE_GRAPH else 2
-        firsts = sorted({(length - self.window + 1) * k // count for k in range(count)})
-        lasts = [*firsts[1:], length - self.window + 1]
-        segments = [slice(a, b - 1 + self.window) for a, b in zip(firsts, lasts, strict=True)]
-        self._folds = []
-        for segment in segments:
-            rest = torch.cat([clean[:, : segment.start], clean[:, segment.stop :]], 1)
-            fold = Prior(nodes, self.frame).to(rest).fit(rest, self.graph_shift)
+        self._folds, segments = [], []
+        for segment, rest in self._leave_out(clean):
+            fold = Prior(len(clean), self.frame).to(rest).fit(rest, self.graph_shift)
             fold.transform.graph_orders = self.prior.transform.graph_orders
             fold.transform.time_orders = self.prior.transform.time_orders
             self._folds.append((segment.start, fold))
+            segments.append(segment)
         return segments
+
+    def _fit_inverses(self, data: DataDescription) -> None:
+        """The same for the operator's inverse, or the filter would learn to leave all to it."""
+        if (operator := self.operator) is not None and data.series is not None:
+            parts = self._leave_out(data.series[0])
+            self._inverses = [(segment.start, operator.refitted(rest)) for segment, rest in parts]
+
+    def _leave_out(self, clean: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        """Each fold's segment of a (node, time) series, and the rest of the series."""
+        nodes, length = clean.shape
+        count = 8 if nodes <= LARGE_GRAPH else 2
+        firsts = sorted({(length - self.window + 1) * k // count for k in range(count)})
+        for first, last in pairwise([*firsts, length - self.window + 1]):
+            stop = last - 1 + self.window
+            yield slice(first, stop), torch.cat([clean[:, :first], clean[:, stop:]], 1)
 
     def parameter_groups(self, lr: float) -> list[dict[str, Any]]:
         return self.with_slow([*self.prior.parameters(), self.gain], lr, _ORDER_RATE)
 
     def forward(self, y: Tensor, sigma: Tensor, mask: Tensor | None = None) -> Tensor:
-        y = self.damage(y, sigma, mask)
-        return self._denoise(y, sigma, self.prior) if self.filters else y
+        level = sigma if self.operator is None else self.operator.level(sigma)
+        y = self.damage(y, level, mask)
+        return self._estimate(y, level, mask, self.prior, self.operator) if self.filters else y
 
     def forward_training(
         self, y: Tensor, sigma: Tensor, starts: Tensor, **context: Tensor | None
     ) -> Tensor:
-        y = self.damage(y, sigma, context.get("mask"), starts)
+        level = sigma if self.operator is None else self.operator.level(sigma)
+        y = self.damage(y, level, mask := context.get("mask"), starts)
         if not self.filters:
             return y
-        samples = zip(y.split(1), sigma.split(1), starts.tolist(), strict=True)
-        return torch.cat([self._denoise(x, level, self._fold_for(t)) for x, level, t in samples])
+        estimates = []
+        for k, start in enumerate(starts.tolist()):
+            own, prior = slice(k, k + 1), self._fold_for(start, self.prior, self._folds)
+            operator = self.operator and self._fold_for(start, self.operator, self._inverses)
+            readings = None if mask is None else mask[own]
+            estimates.append(self._estimate(y[own], level[own], readings, prior, operator))
+        return torch.cat(estimates)
 
     def response(self, sigma: Tensor) -> Tensor:
+        sigma = sigma if self.operator is None else self.operator.level(sigma)
         return self.gain * (self.log_power - 2 * sigma.clamp_min(_TINY).log()).sigmoid()
 
-    def _fold_for(self, start: int) -> Prior:
-        """The prior that was fitted without the training window that begins at `start`."""
+    def _fold_for(self, start: int, whole: Part, folds: list[tuple[int, Part]]) -> Part:
+        """The fold that was fitted without the training window that begins at `start`."""
         # There are no folds when a loaded model is trained on batches that a user cut.
-        fold = [self.prior, *(fold for first, fold in self._folds if first <= start)][-1]
+        fold = [whole, *(fold for first, fold in folds if first <= start)][-1]
         # A list's members do not follow the module to another device or precision.
-        follows = (fold.level.device, fold.level.dtype) == (self.gain.device, self.gain.dtype)
+        held = next(fold.buffers())
+        follows = (held.device, held.dtype) == (self.gain.device, self.gain.dtype)
         return fold if follows else fold.to(self.gain)
+
+    def _estimate(
+        self, y: Tensor, sigma: Tensor, mask: Tensor | None, prior: Prior, operator: Operator | None
+    ) -> Tensor:
+        denoised = self._denoise(y, sigma, prior)
+        if operator is None or self.trust is None:
+            return denoised
+        share, exponent = self.trust
+
+        def correct(linear: Tensor, gains: Tensor) -> Tensor:
+            # Where noise prevails, the inverse would amplify the filter's errors most.
+            shares = (_TRUST_SCALE * share).sigmoid() * gains.clamp_min(_TINY**4) ** exponent
+            return linear + shares * (operator.coefficients(denoised) - linear)
+
+        return operator(y, sigma, mask, correct)
 
     def _denoise(self, y: Tensor, sigma: Tensor, prior: Prior) -> Tensor:
         whitening, level = self.damage.whitening, self.damage.level_left(sigma)

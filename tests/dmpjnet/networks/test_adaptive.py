@@ -37,7 +37,8 @@ def test_no_training_window_was_seen_by_the_prior_that_serves_it():
         changed[:, start : start + 48] += 100
         other = calibrated()
         other.prepare_training(DataDescription(None, (changed, changed), 1.0, [48], None))
-        assert torch.equal(other._fold_for(start).level, network._fold_for(start).level)
+        folds = (x._fold_for(start, x.prior, x._folds) for x in (other, network))
+        assert torch.equal(*(fold.level for fold in folds))
 
 
 def test_the_drift_estimate_keeps_a_pattern_that_training_never_saw():
