@@ -3,11 +3,11 @@
 from torch import Tensor, nn
 from torch_geometric import nn as pyg
 
-from dmpjnet.baselines.common import HIDDEN, Propagation, ResidualGNN, renormalised_adjacency
+from dmpjnet.baselines.common import HIDDEN, MessagePassingGNN, Propagation
 from dmpjnet.networks.base import Graph
 
 
-class APPNP(ResidualGNN):
+class APPNP(MessagePassingGNN):
     """Predict H at each node alone, then propagate: Z ← (1 − α) Â Z + α H, `hops` times."""
 
     def __init__(
@@ -21,7 +21,10 @@ class APPNP(ResidualGNN):
     ) -> None:
         super().__init__(graph, window, hidden, layers, lambda: nn.Linear(hidden, hidden))
         self.page_rank = pyg.APPNP(hops, alpha, normalize=False)
-        self.propagation = Propagation(renormalised_adjacency(graph), [self.page_rank])
+        self.links = Propagation.normalised(graph, [self.page_rank], loops=True)
 
-    def decode(self, features: Tensor, batch: int) -> Tensor:
-        return self.page_rank(super().decode(features, batch), self.propagation)
+    def run_on(self, features: Tensor, links: Propagation) -> Tensor:
+        return self.run_layers(features)
+
+    def after_head(self, predictions: Tensor, links: Propagation) -> Tensor:
+        return self.page_rank(predictions, links)

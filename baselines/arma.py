@@ -2,12 +2,11 @@
 
 from torch_geometric.nn import ARMAConv
 
-from dmpjnet import graphs
-from dmpjnet.baselines.common import HIDDEN, Propagation, ResidualGNN
+from dmpjnet.baselines.common import HIDDEN, MessagePassingGNN, Propagation
 from dmpjnet.networks.base import Graph
 
 
-class ARMA(ResidualGNN):
+class ARMA(MessagePassingGNN):
     """The mean of `stacks` recursions X̄ ← ReLU(Â X̄ W + X V), each run `depth` times."""
 
     def __init__(
@@ -22,8 +21,4 @@ class ARMA(ResidualGNN):
         super().__init__(
             graph, window, hidden, layers, lambda: ARMAConv(hidden, hidden, stacks, depth)
         )
-        shift = graphs.shift_operator(graph.adjacency, "sym-adj")
-        self.propagation = Propagation(shift, self.layers)
-
-    def layer_arguments(self, batch: int) -> tuple[Propagation]:
-        return (self.propagation,)
+        self.links = Propagation.normalised(graph, self.layers)

@@ -6,12 +6,11 @@ from numpy.polynomial import chebyshev
 from scipy.stats import binom
 from torch import Tensor, nn
 
-from dmpjnet import graphs
-from dmpjnet.baselines.common import HIDDEN, Propagation, ResidualGNN
+from dmpjnet.baselines.common import HIDDEN, MessagePassingGNN, Propagation
 from dmpjnet.networks.base import Graph
 
 
-class BernNet(ResidualGNN):
+class BernNet(MessagePassingGNN):
     """Predict at each node alone, then filter by Σₖ θₖ 2⁻ᴷ C(K, k) (2I − L)^(K−k) Lᵏ, with θ ≥ 0.
 
     L is the normalised Laplacian and K is `degree`. The polynomial is evaluated in the Chebyshev
@@ -25,21 +24,21 @@ class BernNet(ResidualGNN):
     ) -> None:
         super().__init__(graph, window, hidden, layers, lambda: nn.Linear(hidden, hidden))
         self.theta = nn.Parameter(torch.ones(degree + 1))
-        self.propagation = Propagation(-graphs.shift_operator(graph.adjacency, "sym-adj"))
+        self.links = Propagation.normalised(graph, sign=-1)
         points = chebyshev.chebpts1(degree + 1)
         bernstein = binom.pmf(np.arange(degree + 1), degree, (points[:, None] + 1) / 2)
         change = torch.tensor(chebyshev.chebfit(points, bernstein, degree)).float()
         self.register_buffer("to_chebyshev", change, persistent=False)
 
-    def decode(self, features: Tensor, batch: int) -> Tensor:
-        return self.filter(super().decode(features, batch))
+    def run_on(self, features: Tensor, links: Propagation) -> Tensor:
+        return self.run_layers(features)
 
-    def filter(self, features: Tensor) -> Tensor:
+    def after_head(self, predictions: Tensor, links: Propagation) -> Tensor:
         """Apply the Bernstein polynomial."""
         first, second, *rest = self.to_chebyshev @ self.theta.relu()
-        previous, current = features, self.propagation(features)
+        previous, current = predictions, links(predictions)
         total = first * previous + second * current
         for weight in rest:
-            previous, current = current, 2 * self.propagation(current) - previous
+            previous, current = current, 2 * links(current) - previous
             total = total + weight * current
         return total

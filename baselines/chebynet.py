@@ -4,8 +4,7 @@ from typing import Any
 
 from torch_geometric.nn import ChebConv
 
-from dmpjnet import graphs
-from dmpjnet.baselines.common import HIDDEN, Propagation, ResidualGNN
+from dmpjnet.baselines.common import HIDDEN, MessagePassingGNN, Propagation
 from dmpjnet.networks.base import Graph
 
 
@@ -14,15 +13,11 @@ class _Layer(ChebConv):
         return propagation, None
 
 
-class ChebyNet(ResidualGNN):
+class ChebyNet(MessagePassingGNN):
     """Layers Σₖ Tₖ(L − I) X Wₖ for k up to `degree`, with L the normalised Laplacian."""
 
     def __init__(
         self, graph: Graph, window: int, hidden: int = HIDDEN, layers: int = 2, degree: int = 3
     ) -> None:
         super().__init__(graph, window, hidden, layers, lambda: _Layer(hidden, hidden, degree + 1))
-        shift = -graphs.shift_operator(graph.adjacency, "sym-adj")
-        self.propagation = Propagation(shift, self.layers)
-
-    def layer_arguments(self, batch: int) -> tuple[Propagation]:
-        return (self.propagation,)
+        self.links = Propagation.normalised(graph, self.layers, sign=-1)

@@ -14,8 +14,10 @@ from scipy import sparse
 from torch import Tensor, nn
 from torch.nn import functional
 
+from dmpjnet.changing import GraphSequence
 from dmpjnet.devices import for_linear_algebra, full_precision
 from dmpjnet.errors import DmpjnetError
+from dmpjnet.graphs import shift_operator
 from dmpjnet.networks.base import DataDescription, Graph, Network
 from dmpjnet.windows import PATCH
 
@@ -115,14 +117,66 @@ class ResidualGNN(Network):
 
     def decode(self, features: Tensor, batch: int) -> Tensor:
         """Run the layers and the head."""
-        arguments = self.layer_arguments(batch)
+        return self.head(self.run_layers(features, *self.layer_arguments(batch)))
+
+    def run_layers(self, features: Tensor, *arguments: Any) -> Tensor:
+        """Add each layer's result to the features."""
         for layer in self.layers:
             features = features + layer(features, *arguments).relu()
-        return self.head(features)
+        return features
 
     def layer_arguments(self, batch: int) -> tuple[Any, ...]:
         """What each layer takes after the features."""
         return ()
+
+
+class MessagePassingGNN(ResidualGNN):
+    """A GNN that needs only edges, so that on a changing graph each step can have its own.
+
+    The layers then run once for each step. A node's features are the window's embedding plus one
+    of that step's reading and of the linear path's estimate, and the head gives that step alone.
+    """
+
+    links: "Propagation | BatchedEdges"
+
+    def __init__(
+        self, graph: Graph, window: int, hidden: int, layers: int, layer: Callable[[], nn.Module]
+    ) -> None:
+        super().__init__(graph, window, hidden, layers, layer)
+        if graph.changes:
+            self.uses_graphs, self.embed_step = True, nn.Linear(2, hidden, bias=False)
+            self.shared_head = nn.Parameter(torch.zeros(hidden))
+
+    def forward(
+        self, y: Tensor, sigma: Tensor | None = None, graphs: GraphSequence | None = None
+    ) -> Tensor:
+        if not self.uses_graphs:
+            return super().forward(y, sigma)
+        batch, nodes, window = y.shape
+        if graphs is None or (*graphs.shape, graphs.nodes) != (batch, window, nodes):
+            raise DmpjnetError(
+                f"This network takes each step's graph. Pass graphs=, a GraphSequence of the shape "
+                f"{batch, window} and {nodes} nodes, not {graphs}."
+            )
+        ends, weights = (x.numpy() for x in graphs.union())
+        union = sparse.csr_array((weights, tuple(ends)), (y.numel(),) * 2)
+        links, direct = self.links.like(union.maximum(union.T)), self.direct(y)
+        features = self.embed(y)[:, None] + self.embed_step(torch.stack([y.mT, direct.mT], -1))
+        features = self.run_on(features.flatten(0, 2), links).view(features.shape)
+        steps = features @ (self.head.weight + self.shared_head)[..., None]
+        return direct + self.after_head(steps.reshape(-1, 1), links).view(batch, window, nodes).mT
+
+    def decode(self, features: Tensor, batch: int) -> Tensor:
+        links = self.links.batched(batch)
+        return self.after_head(self.head(self.run_on(features, links)), links)
+
+    def run_on(self, features: Tensor, links: Any) -> Tensor:
+        """Run the layers, on a `Propagation` or an `edge_index`."""
+        return self.run_layers(features, links)
+
+    def after_head(self, predictions: Tensor, links: Any) -> Tensor:
+        """The result, given the head's."""
+        return predictions
 
 
 class Detail(nn.Module):
@@ -176,8 +230,11 @@ class Propagation(nn.Module):
     weights: Tensor
     rows: Tensor
 
-    def __init__(self, matrix: np.ndarray, pyg_layers: Iterable[Any] = ()) -> None:
+    def __init__(
+        self, matrix: Any, pyg_layers: Iterable[Any] = (), loops: bool = False, sign: int = 1
+    ) -> None:
         super().__init__()
+        self.loops, self.sign = loops, sign
         for layer in pyg_layers:  # PyG compiles a `propagate` onto the class; the instance's wins
             layer.propagate = _propagate
         compressed = sparse.csr_array(matrix.astype(np.float32))
@@ -189,6 +246,28 @@ class Propagation(nn.Module):
         )
         for name, part in zip(("offsets", "columns", "weights", "rows"), parts, strict=True):
             self.register_buffer(name, torch.from_numpy(part), persistent=False)
+
+    @classmethod
+    def normalised(
+        cls, graph: Graph, pyg_layers: Iterable[Any] = (), loops: bool = False, sign: int = 1
+    ) -> "Propagation":
+        """By `sign` times D^-½ A D^-½. With `loops`, A first gains self-loops."""
+        shift = (
+            renormalised_adjacency(graph) if loops else shift_operator(graph.adjacency, "sym-adj")
+        )
+        return cls(sign * shift, pyg_layers, loops, sign)
+
+    def like(self, adjacency: sparse.csr_array) -> "Propagation":
+        """The `normalised` one of another graph, which is too large to be dense."""
+        matrix = _with_loops(adjacency) if self.loops else adjacency.copy()
+        degrees = matrix.sum(1)
+        scale = np.where(degrees > 0, degrees, 1) ** -0.5
+        matrix.data *= self.sign * np.repeat(scale, np.diff(matrix.indptr)) * scale[matrix.indices]
+        return Propagation(matrix).to(self.weights.device, self.weights.dtype)
+
+    def batched(self, batch: int) -> "Propagation":
+        """It serves a batch of any size."""
+        return self
 
     def forward(self, features: Tensor) -> Tensor:
         if features.ndim == 3:
@@ -232,14 +311,21 @@ class BatchedEdges(nn.Module):
 
     edges: Tensor
 
-    def __init__(self, adjacency: np.ndarray) -> None:
+    def __init__(self, adjacency: np.ndarray, loops: bool = False) -> None:
         super().__init__()
-        targets, sources = np.nonzero(adjacency)
+        self.loops = loops
+        targets, sources = np.nonzero(adjacency + loops * np.eye(len(adjacency)))
         self.register_buffer("edges", torch.tensor(np.stack([sources, targets])), persistent=False)
         self._key: object = None
         self._batched = self.edges
 
-    def forward(self, batch: int) -> Tensor:
+    def like(self, adjacency: sparse.csr_array) -> Tensor:
+        """The `edge_index` of another graph."""
+        targets, sources = (_with_loops(adjacency) if self.loops else adjacency).nonzero()
+        return torch.from_numpy(np.stack([sources, targets])).to(self.edges)
+
+    def batched(self, batch: int) -> Tensor:
+        """The `edge_index` of `batch` copies."""
         if torch.compiler.is_compiling():  # the batch size is not known yet
             return self._copied(batch)
         key = batch, self.edges.device, torch.is_inference_mode_enabled()
@@ -250,6 +336,10 @@ class BatchedEdges(nn.Module):
     def _copied(self, batch: int) -> Tensor:
         copies = torch.arange(batch, device=self.edges.device)
         return (self.edges[..., None] * batch + copies).flatten(1)
+
+
+def _with_loops(adjacency: sparse.csr_array) -> sparse.csr_array:
+    return sparse.csr_array(adjacency + sparse.identity(adjacency.shape[0], adjacency.dtype, "csr"))
 
 
 def renormalised_adjacency(graph: Graph) -> np.ndarray:

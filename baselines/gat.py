@@ -2,15 +2,13 @@
 
 from functools import partial
 
-import numpy as np
-from torch import Tensor
 from torch_geometric.nn import GATConv
 
-from dmpjnet.baselines.common import HIDDEN, BatchedEdges, ResidualGNN, head_width
+from dmpjnet.baselines.common import HIDDEN, BatchedEdges, MessagePassingGNN, head_width
 from dmpjnet.networks.base import Graph
 
 
-class GAT(ResidualGNN):
+class GAT(MessagePassingGNN):
     """Each node averages itself and its neighbours under additive attention, in `heads` heads.
 
     The layers' biases start at `bias`.
@@ -28,7 +26,4 @@ class GAT(ResidualGNN):
         layer = partial(GATConv, hidden, head_width(hidden, heads), heads, add_self_loops=False)
         super().__init__(graph, window, hidden, layers, layer)
         self.set_biases(bias)
-        self.edges = BatchedEdges(graph.adjacency + np.eye(graph.nodes))
-
-    def layer_arguments(self, batch: int) -> tuple[Tensor]:
-        return (self.edges(batch),)
+        self.links = BatchedEdges(graph.adjacency, loops=True)

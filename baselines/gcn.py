@@ -2,11 +2,11 @@
 
 from torch_geometric.nn import GCNConv
 
-from dmpjnet.baselines.common import HIDDEN, Propagation, ResidualGNN, renormalised_adjacency
+from dmpjnet.baselines.common import HIDDEN, MessagePassingGNN, Propagation
 from dmpjnet.networks.base import Graph
 
 
-class GCN(ResidualGNN):
+class GCN(MessagePassingGNN):
     """Layers Â X W, with Â the renormalised adjacency. Their biases start at `bias`."""
 
     def __init__(
@@ -16,7 +16,4 @@ class GCN(ResidualGNN):
             graph, window, hidden, layers, lambda: GCNConv(hidden, hidden, normalize=False)
         )
         self.set_biases(bias)
-        self.propagation = Propagation(renormalised_adjacency(graph), self.layers)
-
-    def layer_arguments(self, batch: int) -> tuple[Propagation]:
-        return (self.propagation,)
+        self.links = Propagation.normalised(graph, self.layers, loops=True)

@@ -3,7 +3,7 @@
 from torch import Tensor, nn
 from torch_geometric.nn import TransformerConv
 
-from dmpjnet.baselines.common import HIDDEN, BatchedEdges, ResidualGNN, head_width
+from dmpjnet.baselines.common import HIDDEN, BatchedEdges, MessagePassingGNN, head_width
 from dmpjnet.networks.base import Graph
 
 
@@ -17,14 +17,11 @@ class _Layer(nn.Module):
         return self.norm(self.attend(features, edges))
 
 
-class UniMP(ResidualGNN):
+class UniMP(MessagePassingGNN):
     """Dot-product attention over neighbours, a gated residual, and layer normalisation."""
 
     def __init__(
         self, graph: Graph, window: int, hidden: int = HIDDEN, layers: int = 2, heads: int = 2
     ) -> None:
         super().__init__(graph, window, hidden, layers, lambda: _Layer(hidden, heads))
-        self.edges = BatchedEdges(graph.adjacency)
-
-    def layer_arguments(self, batch: int) -> tuple[Tensor]:
-        return (self.edges(batch),)
+        self.links = BatchedEdges(graph.adjacency)

@@ -21,17 +21,24 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from dmpjnet.changing import GraphSequence
+from dmpjnet.devices import full_precision
 from dmpjnet.errors import DmpjnetError, check_name
+from dmpjnet.formats import memory
 from dmpjnet.formats.graphs.objects import weights_of
+from dmpjnet.formats.graphs.over_time import ChangingGraph
 from dmpjnet.graphs import from_adjacency
 from dmpjnet.networks.base import Graph, Network
-from dmpjnet.settings import ALL_SHIFTS
+from dmpjnet.settings import ALL_SHIFTS, Reading
 from dmpjnet.transforms import DMPJFRFT, JFRFT, planes
 from dmpjnet.transforms.basis import TYPES, TimeBasis
+from dmpjnet.transforms.changing import SYMMETRIC_SHIFTS, ChangingDMPJFRFT, check_bases_fit
 from dmpjnet.transforms.constant import Constant
 from dmpjnet.transforms.joint import JointTransform
 from dmpjnet.transforms.single import learnable_orders
 
+_WIDTHS = (1 / 8, 1 / 3)  # shares of the spectrum; a narrow and a wide low-pass filter to mix
+_GENTLE = 0.2  # of the learning rate, for small corrections that Adam's full steps would swamp
 _STEADY_WINDOW = 12  # steps; up to this window, time orders can learn at the full rate
 
 
@@ -63,6 +70,48 @@ class SpectralFilter(Network):
         return self.gain.norm(dim=planes.AXIS)
 
 
+class OwnGraphs(nn.Module):
+    """What a changing graph adds to the filter M on its mean. Each Gᵢ is Re(S⁻¹ Hᵢ S), with the
+    `ChangingDMPJFRFT` S.
+
+        x̃ = G₀ (M y + W₁ G₁ y + W₂ G₂ y)
+
+    Coefficients in the bases of two graphs do not correspond, so a diagonal H cannot smooth over
+    time. The T×T matrices Wᵢ do that at the nodes. Each Hᵢ has one of the `gains` for each graph
+    frequency, and H₀ adds a `joint` one for each coefficient. G₁ and G₂ start as low-pass filters,
+    the Wᵢ at 0, and G₀ as the identity.
+    """
+
+    def __init__(self, graph: Graph, window: int, time_type: str) -> None:
+        super().__init__()
+        # These starting orders alone do not depend on the signs of eigenvectors, which jump.
+        self.transform = ChangingDMPJFRFT(graph.nodes, window, graph.gso, time_type, order=1.0)
+        nn.init.zeros_(self.transform.time_orders)
+        roughness = torch.linspace(0, 1, graph.nodes)
+        roughness = roughness if "lap" in graph.gso else roughness.flip(0)
+        responses = torch.stack([(-roughness / width).exp() for width in (torch.inf, *_WIDTHS)])
+        self.gains = nn.Parameter(planes.from_complex(responses[:, None, None]))
+        self.joint = nn.Parameter(torch.zeros(2, window, graph.nodes))
+        self.over_time = nn.Parameter(torch.zeros(len(_WIDTHS), 1, window, window))
+        # A restorer scales each node by itself, which makes a smooth field rough. These undo that.
+        self.log_scale = nn.Parameter(torch.zeros(graph.nodes, 1))
+        self.offset = nn.Parameter(torch.zeros(graph.nodes, 1))
+
+    def forward(self, y: Tensor, filtered: Tensor, graphs: Any) -> Tensor:
+        transform = self.transform
+        if self.training and isinstance(graphs, GraphSequence):  # each epoch meets all of them
+            check_bases_fit(len(graphs.graphs), graphs.nodes, transform.time.dtype)
+        with full_precision(y):
+            bases, scale = transform.bases(y, graphs), self.log_scale.exp()
+
+            def smoothed(x: Tensor, gains: Tensor) -> Tensor:
+                spectrum = planes.multiply(gains, transform.analyse(x * scale + self.offset, bases))
+                return (transform.synthesise(spectrum, bases) - self.offset) / scale
+
+            added = (smoothed(y, self.gains[1:]) @ self.over_time).sum(0).view(y.shape)
+            return smoothed(filtered + added, self.gains[0] + self.joint).reshape(y.shape)
+
+
 class DMPJFRFTNet(SpectralFilter):
     """The paper's network: a learned diagonal filter between the `DMPJFRFT` and its inverse.
 
@@ -72,10 +121,14 @@ class DMPJFRFTNet(SpectralFilter):
     a new network changes nothing. This is the class behind `dmpjfrft-i-i` and its three siblings.
     `SeriesRestorer` takes it as its `model`, and adds scaling and training.
 
+    Made on a graph that changes, it runs this filter on the mean graph and further ones on each
+    step's own, and is called with `graphs=`.
+
     Args:
         graph: An N×N adjacency matrix, dense or sparse; a (2, E) `edge_index`, or that with its
             weights; a PyG, networkx or PyGSP graph; or the `graph` that a restorer hands to a
-            network's class, which brings its own `gso`.
+            network's class, which brings its own `gso`. A changing graph is a (time, N, N) array,
+            a list of graphs, or a `GraphSequence`.
         window: The number of steps T.
         graph_type: The type of the transform on the graph, "I" or "II".
         time_type: The type of the transform over time, "I" or "II".
@@ -115,13 +168,46 @@ class DMPJFRFTNet(SpectralFilter):
         rows = {"fixed": (1, 1), "one": (1, 1), "frequency": (graph.nodes, window)}
         check_name("kind of orders", orders, [*rows, "dynamic"])
         transform = _dmpjfrft(graph, window, graph_type, time_type, order)
-        if orders in rows:
-            transform.graph_orders = learnable_orders(order, rows[orders][0], 1)
-            transform.time_orders = learnable_orders(order, rows[orders][1])
-        super().__init__(graph, transform.requires_grad_(orders != "fixed"))
+        super().__init__(graph, transform)
+        if graph.changes and graph.gso in SYMMETRIC_SHIFTS:
+            self.uses_graphs, self.own = True, OwnGraphs(graph, window, time_type)
+        for part in (transform, self.own.transform) if self.uses_graphs else (transform,):
+            if orders in rows:
+                part.graph_orders = learnable_orders(part.graph_orders[0, 0], rows[orders][0], 1)
+                part.time_orders = learnable_orders(part.time_orders[0], rows[orders][1])
+            part.requires_grad_(orders != "fixed")
         if type(self) is DMPJFRFTNet:  # a subclass must not load as the built-in model
             name = f"dmpjfrft-{graph_type}-{time_type}".lower()
             self.made_from = name, graph, {"order": float(order), "orders": orders}
+
+    def forward(self, y: Tensor, sigma: Tensor | None = None, graphs: Any = None) -> Tensor:
+        """Filter signals.
+
+        Args:
+            y: Real signals, (batch, node, window).
+            sigma: Ignored.
+            graphs: For a network that was made on a changing graph, those of the steps: `window`
+                adjacency matrices, or a `GraphSequence` of the shape (window,) or (batch, window).
+
+        Returns:
+            The real result, of the same shape.
+        """
+        if self.uses_graphs != (graphs is not None):
+            raise DmpjnetError(
+                "A network takes graphs= if, and only if, it was made on a changing graph with one "
+                f"of the shift operators {', '.join(SYMMETRIC_SHIFTS)}."
+            )
+        filtered = super().forward(y)
+        return self.own(y, filtered, graphs) if self.uses_graphs else filtered
+
+    def parameter_groups(self, lr: float) -> list[dict[str, Any]]:
+        groups = super().parameter_groups(lr)
+        if not self.uses_graphs:
+            return groups
+        own = self.own
+        gentle = [own.joint, own.over_time, own.log_scale, own.offset, own.transform.time_orders]
+        groups[0]["params"] = [p for p in groups[0]["params"] if all(p is not x for x in gentle)]
+        return [*groups, {"params": gentle, "lr": lr * _GENTLE}]
 
 
 class DMPJFRFTConv(nn.Module):
@@ -136,7 +222,8 @@ class DMPJFRFTConv(nn.Module):
     memory of its basis.
 
     Args:
-        graph: The graph, in any form that `DMPJFRFTNet` takes.
+        graph: The graph, in any form that `DMPJFRFTNet` takes. Of one that changes, it uses the
+            mean.
         window: The number of steps T.
         in_channels: The channels of the input.
         out_channels: The channels of the output.
@@ -241,8 +328,10 @@ def as_graph(graph: Any, gso: str) -> Graph:
     check_name("shift operator", gso, ALL_SHIFTS)
     if isinstance(graph, Graph):
         return graph
-    weights, _ = weights_of(graph)
-    return Graph(from_adjacency(weights), gso, directed=weights)
+    source = memory.opened(graph, Reading())
+    changes = isinstance(source, ChangingGraph)
+    weights, _ = source.weights(source.nodes, None) if changes else weights_of(graph)
+    return Graph(from_adjacency(weights), gso, directed=weights, changes=changes)
 
 
 def _dmpjfrft(graph: Graph, window: int, graph_type: str, time_type: str, order: float) -> DMPJFRFT:

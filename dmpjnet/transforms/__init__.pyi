@@ -1,3 +1,4 @@
+from .changing import ChangingDMPJFRFT as ChangingDMPJFRFT
 from .joint import DMPJFRFT as DMPJFRFT
 from .joint import JFRFT as JFRFT
 from .sampled import SampledFRFT as SampledFRFT

@@ -28,6 +28,12 @@ class Mixing(NamedTuple):
     diagonal: Tensor
     antidiagonal: Tensor
 
+    @classmethod
+    def of(cls, eigenvalues: Tensor, paired: Tensor) -> "Mixing":
+        """From planes of eigenvalues, and 1 where those of the Fourier matrix are conjugate."""
+        half_gap = (eigenvalues - eigenvalues.flip(-1)) * (paired / 2)
+        return cls(eigenvalues - half_gap, planes.times_minus_j(half_gap))
+
     def apply(self, c: Tensor) -> Tensor:
         """Real coordinates (..., rows, n) to planes."""
         c = c.unsqueeze(planes.AXIS)
@@ -107,8 +113,7 @@ class Basis(nn.Module):
         """The operator with these eigenvalues, in the basis."""
         if not self.real:
             return Diagonal(eigenvalues)
-        half_gap = (eigenvalues - eigenvalues.flip(-1)) * (self.paired.value / 2)
-        return Mixing(eigenvalues - half_gap, planes.times_minus_j(half_gap))
+        return Mixing.of(eigenvalues, self.paired.value)
 
     def apply_operator(self, operator: Mixing | Diagonal, x: Tensor) -> Tensor:
         """The coordinates, as planes, of an operator's result on real signals (..., rows, n)."""

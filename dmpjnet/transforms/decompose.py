@@ -87,7 +87,7 @@ def decompose_gft(shift: Any) -> Decomposition:
         return _remembered(matrix.tobytes(), matrix.dtype, len(matrix))
 
     def write(path: Path) -> None:
-        np.savez(path, **_decompose_gft(matrix)._asdict())
+        np.savez(path, **decompose_afresh(matrix)._asdict())
 
     def read(path: Path) -> Decomposition:
         with np.load(path) as stored:
@@ -99,7 +99,7 @@ def decompose_gft(shift: Any) -> Decomposition:
 
 @lru_cache(maxsize=1)
 def _remembered(entries: bytes, dtype: np.dtype, nodes: int) -> Decomposition:
-    return _decompose_gft(np.frombuffer(entries, dtype).reshape(nodes, nodes))
+    return decompose_afresh(np.frombuffer(entries, dtype).reshape(nodes, nodes))
 
 
 def decompose_dft(length: int) -> Decomposition:
@@ -142,7 +142,8 @@ def _decompose_unitary(fourier: np.ndarray) -> Decomposition:
     return Decomposition(parts[..., order], np.empty(0), angles[order], zeros, zeros)
 
 
-def _decompose_gft(shift: np.ndarray) -> Decomposition:
+def decompose_afresh(shift: np.ndarray) -> Decomposition:
+    """`decompose_gft`, with nothing cached."""
     _, eigenvectors, inverse = shift_eigenvectors(shift)
     if np.iscomplexobj(eigenvectors):
         return _decompose_unitary(eigenvectors.conj().T)

@@ -159,7 +159,7 @@ class JointTransform(nn.Module):
         if isinstance(self.time, Basis):
             time_values = self.time.both_ways(time_orders.unsqueeze(-2))
             time = [planes.as_real_matrix(self.time.matrix(values)) for values in time_values]
-            there, back = partial(_mix_steps, time[0]), partial(_mix_steps, time[-1].mT)
+            there, back = partial(mix_steps, time[0]), partial(mix_steps, time[-1].mT)
         else:
             order = time_orders[..., 0] if time_order is None else time_order
             there, back = (partial(_sampled_steps, order, inverse) for inverse in (False, True))
@@ -196,7 +196,8 @@ def _sampled_steps(order: Tensor | float, inverse: bool, z: Tensor) -> Tensor:
     return planes.from_complex(sampled.transform(planes.to_complex(z), order, -2, inverse))
 
 
-def _mix_steps(matrix: Tensor, z: Tensor) -> Tensor:
+def mix_steps(matrix: Tensor, z: Tensor) -> Tensor:
+    """A transform over time, as `planes.as_real_matrix` gives it, of (..., 2, T, N) planes."""
     stacked = z.flatten(planes.AXIS, -2)
     # Expanding keeps matmul from transposing the whole batch to fold it into one product.
     return (matrix.expand(*stacked.shape[:-2], -1, -1) @ stacked).view(z.shape)

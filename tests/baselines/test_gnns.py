@@ -45,6 +45,8 @@ def assert_acts_as(ours, on_one_graph):
 
 
 def first_layer(network):
+    if hasattr(network, "links"):
+        return lambda x: network.layers[0](x, network.links.batched(BATCH))
     return lambda x: network.layers[0](x, *network.layer_arguments(BATCH))
 
 
@@ -75,7 +77,7 @@ def test_appnp_converges_to_personalised_pagerank():
     network = build("appnp", hops=100, alpha=0.2)
     affinity = torch.tensor(renormalised_adjacency(Graph(ADJACENCY))).float()
     page_rank = 0.2 * torch.linalg.inv(torch.eye(NODES) - 0.8 * affinity)
-    assert_acts_as(lambda x: network.page_rank(x, network.propagation), lambda x: page_rank @ x)
+    assert_acts_as(lambda x: network.page_rank(x, network.links), lambda x: page_rank @ x)
 
 
 def test_bernnet_is_the_bernstein_polynomial_with_nonnegative_weights():
@@ -90,7 +92,7 @@ def test_bernnet_is_the_bernstein_polynomial_with_nonnegative_weights():
         @ power(laplacian, k)
         for k, weight in enumerate(theta.tolist())
     )
-    assert_acts_as(network.filter, lambda x: polynomial.float() @ x)
+    assert_acts_as(lambda x: network.after_head(x, network.links), lambda x: polynomial.float() @ x)
 
 
 def test_lanczos_finds_the_extreme_eigenvalues_first_and_all_in_the_end():

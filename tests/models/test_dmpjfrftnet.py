@@ -131,8 +131,8 @@ def test_a_new_layer_is_linear_in_the_channels_and_a_reset_one_too():
 
 
 def test_layers_share_one_basis_and_none_can_change_anothers(monkeypatch):
-    calls, compute = [], decompose._decompose_gft
-    monkeypatch.setattr(decompose, "_decompose_gft", lambda s: calls.append(1) or compute(s))
+    calls, compute = [], decompose.decompose_afresh
+    monkeypatch.setattr(decompose, "decompose_afresh", lambda s: calls.append(1) or compute(s))
     graph = random_graph(NODES, seed=91)
     stack = nn.Sequential(*(randomised("conv", graph=graph)[0] for _ in range(3)))
     loaded = nn.Sequential(*(randomised("conv", graph=Graph(graph, blank=True))[0] for _ in stack))

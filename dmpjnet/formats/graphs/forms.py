@@ -125,6 +125,11 @@ class EdgeList(StaticGraph):
         place, origin = self._places(nodes, ids)
         ends = np.array([place.get(name, -1) for name in self.names])[self.ends.T]
         kept = (ends >= 0).all(0)
+        if not kept.any():
+            raise DmpjnetError(
+                f"{self.path}: no edge joins two of the signal's sensors. Name the columns of the "
+                "two ends from,to."
+            )
         if not kept.all():
             origin += f", without {np.sum(~kept):,} edges to sensors that the signal lacks"
         values = np.ones(len(kept)) if self.values is None else self.values

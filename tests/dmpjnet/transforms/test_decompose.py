@@ -64,8 +64,8 @@ def test_an_ill_conditioned_type_two_is_refused_with_the_way_out():
 def test_large_bases_are_computed_once_and_survive_damage(monkeypatch, tmp_path):
     monkeypatch.setenv("DMPJNET_CACHE", str(tmp_path))
     monkeypatch.setattr(decompose, "CACHE_FROM_NODES", 5)
-    calls, compute = [], decompose._decompose_gft
-    monkeypatch.setattr(decompose, "_decompose_gft", lambda s: calls.append(1) or compute(s))
+    calls, compute = [], decompose.decompose_afresh
+    monkeypatch.setattr(decompose, "decompose_afresh", lambda s: calls.append(1) or compute(s))
     shift = graphs.shift_operator(random_graph(30))
     with ThreadPoolExecutor(4) as pool:
         results = list(pool.map(decompose.decompose_gft, [shift] * 4))
