@@ -39,7 +39,7 @@ class Batching:
         limit: The most batches in an epoch.
         any_length: Whether the model also takes windows that are shorter.
         any_graph: Whether the model can learn from many networks.
-        time_of_day: Whether the model asks for that of each step.
+        time_of_day: Whether the model asks for that of each step. Forecasts always get it.
     """
 
     window: int
@@ -71,6 +71,7 @@ class RestorationData(LightningDataModule):
         channels: The names of a series' channels, if it has several.
         shares: The `level` of each channel, as a multiple of the whole.
         directed: The graph with the direction of its edges, if any has one.
+        changes: Whether each step has a graph of its own. `adjacency` is then their mean.
         resume_at: The epoch at which the next training loader starts, and the batches to skip.
         open_ended: Whether its Trainer was given no `max_epochs`.
     """
@@ -89,7 +90,7 @@ class RestorationData(LightningDataModule):
     shares: Sequence[float] = (1.0,)
     directed: np.ndarray | None = None
     resume_at: tuple[int, int] | None = None
-    open_ended = False
+    open_ended = changes = False
 
     def __init__(self, problem: Problem) -> None:
         super().__init__()
@@ -170,6 +171,10 @@ class RestorationData(LightningDataModule):
         """(time, node) clean training values, NaN where missing, for the scaler."""
         raise NotImplementedError
 
+    def training_times(self) -> Tensor | None:
+        """The time of week of each training step, if that is known."""
+        return None
+
     def pairs(self, window: int) -> Pairs:
         """A sample of a series' training windows, clean and degraded, for their statistics."""
         raise NotImplementedError
@@ -195,7 +200,9 @@ class RestorationData(LightningDataModule):
         if trainer := self.trainer:
             rank, world, epoch = trainer.global_rank, trainer.world_size, trainer.current_epoch
         # A LightningModule that is no restorer gets short windows in small batches.
-        usual = Batching(self.usual_window(min(self.window_choices)), self.batch_size or 8)
+        usual = Batching(
+            self.usual_window(min(self.window_choices, default=1)), self.batch_size or 8
+        )
         data, batching = self._served(), getattr(self._model(), "batching", usual)
         count = data.batches_per_epoch(batching)
         batches = _Batches(partial(data.training_batch, batching), batching.limit or count)
@@ -253,6 +260,11 @@ def digest(*parts: object) -> str:
         else:
             hashed.update(repr(part).encode())
     return hashed.hexdigest()[:16]
+
+
+def fingerprint(values: np.ndarray) -> str:
+    """A short hash of a series' readings, in single precision."""
+    return hashlib.sha256(np.nan_to_num(values.astype(np.float32)).tobytes()).hexdigest()[:16]
 
 
 class _Batches(Dataset[Batch]):

@@ -5,6 +5,8 @@ from typing import Required, TypedDict
 import torch
 from torch import Tensor
 
+from dmpjnet.changing import GraphSequence
+
 
 class Batch(TypedDict, total=False):
     """Degraded signals with their clean copies, in the data's units. At run time, a plain dict.
@@ -12,6 +14,10 @@ class Batch(TypedDict, total=False):
     A training batch holds windows: (batch, node, window), with a row for each channel of each node,
     or (batch, channel, window, height, width). To validate, test or predict, it is one segment of
     the data with time first: (time, node[, channel]) or (frame, height, width, channel).
+
+    To forecast, a training batch has the window under "noisy" and the steps after it under "clean".
+    Outside training, "noisy" is the whole past, and "clean" has the targets of the forecasts from
+    its last steps, one horizon after another. Times cover the past and the targets.
 
     Attributes:
         noisy: The input. Its gaps are bridged in training, and are NaN otherwise.
@@ -27,6 +33,8 @@ class Batch(TypedDict, total=False):
         starts: Each window's first step in the training part.
         steps: The number of each step of a segment in the whole series.
         time_of_day: Each step's share of its day.
+        time_of_week: To forecast, each step's share of its week.
+        graphs: Each step's graph, if that changes.
         weight: What each sensor's errors are multiplied by in the loss, where units differ.
         centre: Each sensor's mean, which stands in where nothing else is known.
         zero: What is subtracted for standardised scores.
@@ -47,6 +55,8 @@ class Batch(TypedDict, total=False):
     starts: Tensor
     steps: Tensor
     time_of_day: Tensor
+    time_of_week: Tensor
+    graphs: GraphSequence
     weight: Tensor
     centre: Tensor
     zero: Tensor

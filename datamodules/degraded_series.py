@@ -15,6 +15,7 @@ from dmpjnet.datamodules.series_splits import ByTime
 from dmpjnet.datamodules.source import Source
 from dmpjnet.datamodules.splits import PARTS
 from dmpjnet.datamodules.tasks import Impute
+from dmpjnet.datamodules.unseen_nodes import UnseenNodes
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.interference import KINDS, Interference
 from dmpjnet.networks import precision
@@ -34,6 +35,7 @@ class DegradedSeries:
         clean: Each part. The training part lacks its `hidden` readings, which nothing may learn.
         dtype: float32, or float64 if that would lose the readings' variation or their noise.
         source: The source, with a graph from the training part if it had none.
+        unseen: The nodes that are hidden throughout, if there are any.
         filled: The training part as (sensor, time), with its gaps bridged.
         blurred: The same under the blur and the degradations that draw nothing.
         drawn: The other degradations.
@@ -47,8 +49,8 @@ class DegradedSeries:
         self.source, self._split = source, split
         self.clean = {part: values[rows] for part, rows in split.rows.items()}
         self.hidden: dict[str, np.ndarray] = {}
-        if settings.hide:
-            self._hide(settings.hide)
+        self.unseen: UnseenNodes | None = None
+        unseen = self._hide(settings.hide) if settings.hide else np.zeros(1, bool)
         self.dtype: type[np.floating] = np.float64
         self._refuse_empty_parts()
         if not self._needs_float64(values):
@@ -57,6 +59,8 @@ class DegradedSeries:
         if source.weights is None:
             origin = "none given, so built from correlations in the training part"
             self.source = replace(source, weights=self._correlation_graph(), graph_origin=origin)
+        if settings.hide:
+            self._imitate(unseen)
         self.interference: Interference | None = None
         self.channel_sigmas: list[float] | None = None
         self._adjacency = self.source.adjacency
@@ -114,7 +118,7 @@ class DegradedSeries:
 
     def _draw(self, part: str, key: int) -> faults.FaultySeries:
         """A part under all its degradations, but for the noise that training adds to each batch."""
-        clean, recorded, training = self.clean[part], self._recorded(part), part == "train"
+        clean, recorded, training = self.clean[part], self._recorded(part), key >= len(PARTS)
         # Whatever mixes cells must not get the hidden ones, so they are chosen first.
         usual = type(self.task).hide is Impute.hide  # it continues the stream of the faults
         early = self.task.hides and (self._problem.steps or self.task.blurs or not usual)
@@ -139,8 +143,9 @@ class DegradedSeries:
     def _hidden(self, part: str, key: int, random: np.random.Generator) -> np.ndarray:
         clean = self.clean[part]
         if self.settings.hide:
-            training = part == "train"
-            return self._imitation.draw(clean.shape, random) if training else self.hidden[part]
+            if part != "train":
+                return self.hidden[part]
+            return self._imitation.draw(clean.shape, random) & self._may_hide
         mask = self._problem.hide(self._shaped(clean), self._seed(key, 6), random)
         return mask.flatten(1).numpy()
 
@@ -148,13 +153,18 @@ class DegradedSeries:
         clean = self.clean[part]
         mask = self._problem.scored(self._shaped(clean), self._shaped(hidden), self._seed(key, 7))
         scored = mask.flatten(1).numpy() & ~np.isnan(clean)
+        if self.unseen and part != "test":  # training draws its own, window by window
+            return scored & ~np.isnan(self.clean["train"]).all(0)
         # By chance, a later epoch may have nothing to learn from.
         if not scored.any() and key <= len(PARTS):
             raise self._problem.nothing_scored(part)
         return scored
 
-    def _hide(self, hide: str) -> None:
+    def _hide(self, hide: str) -> np.ndarray:
+        """Choose the hidden readings, and return the mask of the sensors that are never seen."""
         given, pattern = self.source.hidden, split_hiding(hide)
+        if pattern and pattern[0] == "nodes":
+            given = hiding.nodes(pattern[1], self.source.shape, self.settings.seed)
         for index, (part, clean) in enumerate(self.clean.items()):
             if given is not None:
                 self.hidden[part] = given[self._split.rows[part]]
@@ -171,15 +181,29 @@ class DegradedSeries:
                 f"No reading is hidden in the test part, steps {steps[0]:,} to {steps[-1]:,}, so "
                 "there is nothing to score. Hide some there, or change --fractions."
             )
-        self._imitation = hiding.Imitation(np.concatenate(list(self.hidden.values())))
-        if not scored["val"].any():  # a user's mask may be for the test part alone
-            generator = np.random.default_rng([self.settings.seed, PARTS.index("val"), 3])
-            self.hidden["val"] = self._imitation.draw(scored["val"].shape, generator)
         self.clean["train"][self.hidden["train"]] = np.nan
         if scored["train"].any() and np.isnan(self.clean["train"]).all():
             raise DmpjnetError(
                 "Every reading to train on is hidden. A mask is True at the cells to hide."
             )
+        visible = {x: (~np.isnan(self.clean[x]) & ~self.hidden[x]).any(0) for x in PARTS}
+        return scored["test"].any(0) & ~visible["train"] & ~visible["test"]
+
+    def _imitate(self, unseen: np.ndarray) -> None:
+        """Get ready to hide more in training, as the scored mask does, and in validation."""
+        seed, others = self.settings.seed, np.concatenate(list(self.hidden.values()))
+        others[:, unseen] = False
+        self._imitation = hiding.Imitation(others, self.source.hidden is not None)
+        self._may_hide = np.ones_like(unseen)
+        # A user's mask may be for the test part alone.
+        if not (self.hidden["val"] & ~np.isnan(self.clean["val"]) & ~unseen).any():
+            generator = np.random.default_rng([seed, PARTS.index("val"), 3])
+            self.hidden["val"] = self._imitation.draw(self.clean["val"].shape, generator)
+        if unseen.any():
+            seen = ~np.isnan(self.clean["train"]).all(0)
+            self.unseen = UnseenNodes(self.source, unseen, seen, seed)
+            self.hidden["val"] = self.hidden["val"] | unseen | self.unseen.validating
+            self._may_hide = ~self.unseen.validating
 
     def _refuse_empty_parts(self) -> None:
         for part, clean in self.clean.items():

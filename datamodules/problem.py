@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -18,7 +18,7 @@ from dmpjnet.datamodules.tasks import BUILT_IN, Task, check_parts, task_for
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.memory import is_path
 from dmpjnet.parts import keywords_of
-from dmpjnet.settings import DataSettings
+from dmpjnet.settings import USUAL_HORIZON, DataSettings
 
 #: What stands for the path, in the settings of data that came as an array.
 IN_MEMORY = "the array"
@@ -61,6 +61,8 @@ class Problem:
         steps, settings = settle(degrade, DataSettings.named(given | others, data=data))
         task = task if settings.task == name else task_for(settings.task)[0]  # --hide implies one
         check_parts(settings, task, [step.entry for step in steps])
+        if task.forecasts:
+            settings = replace(settings, horizon=settings.horizon or USUAL_HORIZON)
         return cls(settings, task, steps)
 
     def has(self, *kinds: Kind) -> bool:

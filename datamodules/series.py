@@ -1,6 +1,5 @@
 """The data module of time-varying graph signals."""
 
-import hashlib
 import math
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
@@ -14,8 +13,9 @@ import torch
 from torch import Tensor
 
 from dmpjnet import graphs
-from dmpjnet.datamodules import splits
-from dmpjnet.datamodules.base import Batching, Record, RestorationData
+from dmpjnet.changing import UNCOVERED
+from dmpjnet.datamodules import forecasts, splits
+from dmpjnet.datamodules.base import Batching, Record, RestorationData, fingerprint
 from dmpjnet.datamodules.batch import Batch
 from dmpjnet.datamodules.catalogue import dataset_named
 from dmpjnet.datamodules.degraded_series import DegradedSeries
@@ -46,6 +46,7 @@ class SeriesDataModule(RestorationData):
     "noisy" and "clean" windows, (batch, node, window), and their noise levels "sigma", (batch,).
     With channels, it has a row for each channel of each node, and "sigma" is (batch, channel). A
     validation or test item has the same keys and is a whole segment, (time, node[, channel]).
+    To forecast, "noisy" is the window and "clean" the `horizon` steps after it.
     Signals are float32, or float64 if that would lose their variation, as at a large offset.
 
     The keywords are the data flags of `dmpjnet train`. Those from `missing` on override what is
@@ -59,10 +60,12 @@ class SeriesDataModule(RestorationData):
             window lies across two of them.
         graph: An adjacency matrix, a (2, E) `edge_index`, `(edge_index, weights)`, a PyG `Data`, a
             networkx or a PyGSP graph, or a graph file. None takes the data's graph if it has one,
-            and else joins each node to the 5 that it correlates with most.
-        sigma: The standard deviation of the Gaussian noise to add, in the data's units. None
-            takes a named dataset's usual level, else half the sensors' RMS standard deviation;
-            with `degrade`, `faults`, or a `task` that blurs or hides, it adds no noise. With
+            and else joins each node to the 5 that it correlates with most. A graph that changes
+            is a (time, node, node) array, a list of graphs, a `GraphSequence`, or an edge list
+            with a time column.
+        sigma: The standard deviation of the Gaussian noise to add, in the data's units. None takes
+            a named dataset's usual level, else half the sensors' RMS standard deviation; with
+            `degrade`, `faults`, or a `task` that blurs, hides or forecasts, it adds no noise. With
             channels it may be a list, and None takes half of each channel's own deviation.
         noisy: A really degraded copy of `source`, as an array, a DataFrame or a path. No noise is
             added then, and `sigma` is only the level that models are given; when denoising it
@@ -70,15 +73,17 @@ class SeriesDataModule(RestorationData):
         seed: Fixes the split, the noise and a model's initial weights. None takes the seed of
             Lightning's `seed_everything`, else 0.
         task: "denoise"; "deblur", which blurs along time; "impute", which hides readings and scores
-            only those; or a `Task` of your own.
+            only those; "forecast"; or a `Task` of your own.
         degrade: What is done to the data before the noise of `sigma`: a callable of `(clean,
             generator)`, a name such as "graph-blur:1", or a list of these, applied in order. See
             `dmpjnet.degradations`.
         hide: The readings to hide, which implies "impute". No model sees them, in any part.
             "point:RATE" hides single cells. "runs:RATE" hides runs of 36 steps, or of LENGTH in
-            "runs:RATE:LENGTH". "block" hides 5% singly, and starts a run of 12 to 48 steps at
-            0.15% of the cells. An array or a file of the data's shape is True at each cell to
-            hide. None hides 5% singly and 12% in runs, and training learns from all its readings.
+            "runs:RATE:LENGTH". "block" hides 5% singly, and starts a run of 12 to 48 steps at 0.15%
+            of the cells. "nodes:RATE" hides that share of the nodes throughout. An array or a file
+            of the data's shape is True at each cell to hide. None hides 5% singly and 12% in runs,
+            and training learns from all its readings.
+        horizon: The steps to forecast after each `window`, which implies "forecast". None means 12.
         fractions: The shares of the steps to train, validate and test on, in that order. None
             means (0.64, 0.16, 0.2), or the protocol's split.
         faults: Sensor faults to add. Noises: "white", "faint" (weaker white noise), "coloured"
@@ -89,8 +94,9 @@ class SeriesDataModule(RestorationData):
             tone and one front that start anew with each window. None leaves the noise white.
         blur: The standard deviation of the Gaussian blur of "deblur", in steps. None means 2.6.
         protocol: "default" splits by time, and draws new noise for every batch. "paper" splits
-            disjoint windows at random, and draws their noise once. "tsi-bench", "imputeformer"
-            and "aqi36" are the imputation benchmarks of ETTh1, PEMS08 and AQI-36.
+            disjoint windows at random, and draws their noise once. "tsi-bench", "imputeformer" and
+            "aqi36" are the imputation benchmarks of ETTh1, PEMS08 and AQI-36, and "basicts" is the
+            forecasting benchmark of PEMS08.
         whole_test: Whether a model gets the whole test part, where the protocol gives it each
             window alone.
         steps_per_day: Gives the time of day to data that starts at midnight and has no timestamps.
@@ -150,6 +156,7 @@ class SeriesDataModule(RestorationData):
         task: str | Task = "denoise",
         degrade: Any = None,
         hide: Any = None,
+        horizon: int | None = None,
         fractions: Sequence[float] | None = None,
         faults: str | Sequence[str] | None = None,
         interference: str | None = None,
@@ -189,7 +196,7 @@ class SeriesDataModule(RestorationData):
             raise DmpjnetError(f"{name} is not one series. Use 'dmpjnet train --data {name}'.")
         if not isinstance(source, Source):
             source = gather(source, graph, noisy, named.hide if hide is None else hide, named)
-        self._prepare(source)
+        self._prepare(source, own_graph=True)
         self._contents = source.digests(self._split.steps)
         if named.task not in BUILT_IN:  # so that its mistakes show before any training
             self._degraded.training(0)
@@ -205,7 +212,7 @@ class SeriesDataModule(RestorationData):
         data = cls(source_for(settings, like, record), **settings.keywords())
         return data.arranged(like) if like else data
 
-    def _prepare(self, source: Source) -> None:
+    def _prepare(self, source: Source, own_graph: bool = False) -> None:
         settings, split = self.settings, SPLITS[self.settings.protocol]
         if settings.steps and settings.steps > len(source.values):
             raise DmpjnetError(
@@ -216,12 +223,16 @@ class SeriesDataModule(RestorationData):
         if split.zeros_missing:
             values[values == 0] = np.nan
         self._split = split(settings, source, len(values))
+        if source.graphs is not None:
+            _refuse_uncovered(source, len(values), settings)
+            if own_graph:
+                source = replace(source, weights=source.graphs[self._split.rows["train"]].mean())
+        self.changes = source.graphs is not None
         self.protocol, self.window = self._split.protocol, self._split.window
         self.window_choices = [w for w in _WINDOWS if w <= self._split.longest_window]
         self.overlaps = (1,) if settings.interference in REPEATING or split.alone else (1, 2, 4, 12)
         self._degraded = degraded = DegradedSeries(self._problem, source, self._split, values)
-        rounded = np.nan_to_num(values.astype(np.float32))
-        self._fingerprint = hashlib.sha256(rounded.tobytes()).hexdigest()[:16]
+        self._fingerprint = fingerprint(values)
         self._source, self.ids, self.channels = degraded.source, source.ids, source.channels
         self.noise, self.level, self.shares = degraded.noise, degraded.level, degraded.shares
         self.interference = degraded.interference
@@ -230,6 +241,7 @@ class SeriesDataModule(RestorationData):
         weights = self._source.weights
         self.directed = weights if weights is not None and graphs.one_way_edges(weights) else None
         self._constants = self._scaling(values[self._split.rows["train"]].astype(degraded.dtype))
+        self._along = _along(source, self.task.forecasts)
         self._planned: tuple[object, Sequence[Tensor]] = None, ()
 
     def _scaling(self, training: np.ndarray) -> dict[str, Tensor]:
@@ -264,7 +276,8 @@ class SeriesDataModule(RestorationData):
 
         The short gaps that `Impute` draws by itself do not need that.
         """
-        return bool(self.settings.hide) or type(self.task).hide not in (Task.hide, Impute.hide)
+        own_gaps = type(self.task).hide not in (Task.hide, Impute.hide)
+        return bool(self.settings.hide) or own_gaps or self.task.forecasts
 
     @property
     def adjacency(self) -> np.ndarray:
@@ -293,6 +306,16 @@ class SeriesDataModule(RestorationData):
             units = "; scores are in standard deviations" * self._split.standardised
             count = f"{hidden.sum():,} test readings ({hidden.mean():.0%})"
             lines.append(f"{count} are hidden; models get {given}{units}")
+        if unseen := self._degraded.unseen:
+            lines.append(
+                f"{unseen.count} nodes are never seen; the input is their neighbours' mean"
+            )
+        if horizon := self._split.horizon:
+            times = "with" if "time_of_week" in self._along else "without"
+            lines.append(
+                f"forecasts of {horizon} steps, {times} the time of day and week; the input is "
+                "the last reading"
+            )
         return "\n".join(lines)
 
     def settled(self) -> DataSettings:
@@ -317,17 +340,35 @@ class SeriesDataModule(RestorationData):
 
     def training_batch(self, batching: Batching, epoch: int, index: int) -> Batch:
         starts, degraded = self._starts(batching, epoch)[index], self._degraded
+        length = batching.window + (horizon := self._split.horizon)
         # Laid out as (batch, time, node) in memory, which is the order the transforms work in.
-        batch = {"starts": starts} | {
-            name: series.unfold(0, batching.window, 1).mT.index_select(0, starts).mT
+        batch: dict[str, Any] = {"starts": starts} | {
+            name: series.unfold(0, length, 1).mT.index_select(0, starts).mT
             for name, series in degraded.training(epoch).items()
         }
-        if self._bridges_windows:
+        if horizon:
+            batch = forecasts.past_and_future(batch, horizon)
+        if self._split.zeros_unscored:
+            batch["scored"] = batch.get("scored", True) & (batch["clean"] != 0)
+        if degraded.unseen:
+            random = np.random.default_rng([self.settings.seed, epoch, index, 2])
+            gone = degraded.unseen.draw(len(starts), random)
+            batch["scored"] = batch["scored"] | gone & batch["known"]
+            batch["observed"] = batch["observed"] & ~gone
+        if self._bridges_windows and "observed" in batch:
             gaps = ~batch["observed"]
             centred = (batch["noisy"] - degraded.means).masked_fill(gaps, torch.nan)
             batch["noisy"] = batch["noisy"].where(~gaps, interpolate_gaps(centred) + degraded.means)
-        if batching.time_of_day and (times := self._time_of_day("train")) is not None:
-            batch["time_of_day"] = times.unfold(0, batching.window, 1)[starts]
+        for name, along in self._along.items():
+            if name != "time_of_day" or batching.time_of_day or horizon:
+                ahead = (
+                    0 if name == "graphs" else horizon
+                )  # future graphs are as unknown as readings
+                batch[name] = along[
+                    self._split.rows["train"][
+                        starts.numpy()[:, None] + np.arange(batching.window + ahead)
+                    ]
+                ]
         if "weight" in self._constants:
             batch["weight"] = self._constants["weight"].reshape(-1, 1)
         sigma = torch.full((len(starts),), self.noise.sigma)
@@ -341,26 +382,37 @@ class SeriesDataModule(RestorationData):
         return cast(Batch, batch | {"sigma": self._by_channel(sigma)})
 
     def items(self, part: str) -> Sequence[Callable[[], Batch]]:
-        shape = -1, *self._source.shape[1:]
-        noisy, clean = (torch.from_numpy(x).reshape(shape) for x in self._degraded.scored(part))
-        along = {"noisy": noisy, "clean": clean, "steps": torch.from_numpy(self._split.rows[part])}
-        if (times := self._time_of_day(part)) is not None:
-            along["time_of_day"] = times
-        shared = self._constants | {"sigma": self._by_channel(torch.tensor(float(self.level)))}
+        shared: Any = self._constants | {"sigma": self._by_channel(torch.tensor(float(self.level)))}
         if self._degraded.faulty:
             shared["white"] = torch.tensor(False)
         if self._source.columns is not None:
             shared["columns"] = torch.tensor(self._source.columns)
+        if self._split.horizon:
+            whole = map(torch.cat, zip(*map(self._scored, splits.PARTS), strict=True))
+            return list(forecasts.items(self._split, part, *whole, self._along, shared))
+        steps, (noisy, clean) = self._split.rows[part], self._scored(part)
+        along = {"noisy": noisy, "clean": clean, "steps": torch.from_numpy(steps)}
+        along |= {name: x[steps] for name, x in self._along.items()}
 
         def item(rows: slice) -> Batch:
             item = shared | {name: series[rows] for name, series in along.items()}
-            if self._degraded.faulty and item["noisy"].isnan().any():  # gaps that were made
+            if self._degraded.unseen:
+                item["baseline"] = self._degraded.unseen.baseline(item["noisy"])
+            elif self._degraded.faulty and item["noisy"].isnan().any():  # gaps that were made
                 centre = item.get("centre", 0)
                 bridged = interpolate_gaps((item["noisy"] - centre).movedim(0, -1))
                 item["baseline"] = bridged.movedim(-1, 0) + centre
             return self._problem.with_baseline(cast(Batch, item))
 
         return [partial(item, rows) for rows in self._split.items(part)]
+
+    def _scored(self, part: str) -> tuple[Tensor, Tensor]:
+        shape = -1, *self._source.shape[1:]
+        noisy, clean = (torch.from_numpy(x).reshape(shape) for x in self._degraded.scored(part))
+        return noisy, self._targets(clean)
+
+    def _targets(self, clean: Tensor) -> Tensor:
+        return clean.masked_fill(clean == 0, torch.nan) if self._split.zeros_unscored else clean
 
     def transfer_batch_to_device(
         self, batch: Any, device: torch.device, dataloader_idx: int
@@ -370,7 +422,11 @@ class SeriesDataModule(RestorationData):
         return super().transfer_batch_to_device(batch, device, dataloader_idx)
 
     def training_values(self) -> Tensor:
-        return torch.from_numpy(self._degraded.clean["train"])
+        return self._targets(torch.from_numpy(self._degraded.clean["train"]))
+
+    def training_times(self) -> Tensor | None:
+        times = self._along.get("time_of_week")
+        return None if times is None else times[self._split.rows["train"]]
 
     def training_series(self) -> tuple[Tensor, Tensor]:
         return self._degraded.filled, self._degraded.blurred
@@ -415,14 +471,15 @@ class SeriesDataModule(RestorationData):
             record["time_of_day"] = True
             if self._source.times is None:
                 record["steps_per_day"] = round(1 / float(times[1]))
-        return record | self._problem.record()
+        if (times := self._along.get("time_of_week")) is not None:
+            record["first_time_of_week"] = float(times[0])
+        if self._split.horizon and self._source.step_seconds:
+            record["step_seconds"] = self._source.step_seconds
+        traits = {"unseen_nodes": self._degraded.unseen, "changing_graph": self.changes}
+        return record | {name: True for name, x in traits.items() if x} | self._problem.record()
 
     def _by_channel(self, sigma: Tensor) -> Tensor:
         return sigma[..., None] * torch.tensor(self.shares) if self.channels else sigma
-
-    def _time_of_day(self, part: str) -> Tensor | None:
-        times = self._source.time_of_day
-        return None if times is None else torch.from_numpy(times[self._split.rows[part]])
 
     def _starts(self, batching: Batching, epoch: int) -> Sequence[Tensor]:
         """The starts of an epoch's windows, batch by batch."""
@@ -432,6 +489,28 @@ class SeriesDataModule(RestorationData):
             starts = torch.from_numpy(self._split.starts(batching.window, random))
             self._planned = key, starts.split(batching.size)
         return self._planned[1]
+
+
+def _along(source: Source, forecasts: bool) -> dict[str, Any]:
+    """What is known of each step beside its readings, by its name in a batch."""
+    times = {
+        "time_of_day": source.time_of_day,
+        "time_of_week": source.time_of_week if forecasts else None,
+    }
+    found: dict[str, Any] = {
+        k: torch.from_numpy(x).float() for k, x in times.items() if x is not None
+    }
+    return found if source.graphs is None else found | {"graphs": source.graphs}
+
+
+def _refuse_uncovered(source: Source, steps: int, settings: DataSettings) -> None:
+    assert source.graphs is not None
+    if len(bare := np.flatnonzero(source.graphs.index[:steps] == UNCOVERED)):
+        shorter = f", or use --steps {bare[0]}" if bare[0] else ", or cut them off the series"
+        raise DmpjnetError(
+            f"{settings.graph or 'The graph'} does not cover {len(bare):,} of the {steps:,} steps "
+            f"of {source.name}, from step {bare[0]:,} on. Add their edges{shorter}."
+        )
 
 
 def _means(series: np.ma.MaskedArray) -> np.ndarray:

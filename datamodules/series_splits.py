@@ -1,6 +1,7 @@
 """How each protocol splits a series, and where its training windows start."""
 
 import math
+from bisect import bisect
 from itertools import pairwise
 from typing import ClassVar
 
@@ -10,7 +11,7 @@ from dmpjnet import protocols
 from dmpjnet.datamodules import splits
 from dmpjnet.datamodules.source import Source
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.settings import REPEATING, DataSettings
+from dmpjnet.settings import BASICTS, REPEATING, USUAL_HISTORY, DataSettings
 
 SHORTEST_WINDOW = 6
 _STARTS_PER_WINDOW = 12  # longer windows start further apart: neighbours would be near copies
@@ -29,16 +30,18 @@ class ByTime:
         fresh_noise: Whether training draws new noise for every batch.
         alone: Whether each window is given to the model alone, to validate and to test.
         standardised: Whether scores are in standard deviations of each sensor's training part.
+        zeros_unscored: Whether a zero is read as it is, but is no target.
+        horizon: The steps that follow each window, to be forecast.
     """
 
     usual_steps: ClassVar[int | None] = None
     usual_window: ClassVar[int | None] = None
     usual_fractions: ClassVar[tuple[float, float, float]] = splits.FRACTIONS
     fresh_noise = True
-    alone = standardised = zeros_missing = False
+    alone = standardised = zeros_missing = zeros_unscored = False
 
     def __init__(self, settings: DataSettings, source: Source, steps: int) -> None:
-        self.settings, self.steps = settings, steps
+        self.settings, self.steps, self.horizon = settings, steps, settings.horizon or 0
         self.fractions = settings.fractions or self.usual_fractions
         self.protocol = protocols.PROTOCOLS[settings.protocol]
         self.window = settings.window or self.usual_window
@@ -50,13 +53,33 @@ class ByTime:
 
     def check_window(self, window: int) -> None:
         """Refuse a window that some part has no room for."""
-        if min(sum(map(len, spans)) for spans in self._spans.values()) < window:
+        if self.horizon:
+            self._check_horizon(window)
+        elif min(sum(map(len, spans)) for spans in self._spans.values()) < window:
             raise self._too_short(window, math.ceil(window / min(self.fractions) - 1e-9) + 1)
         if (longest := max(map(len, self._spans["train"]))) < window:
             raise DmpjnetError(
                 f"No recording to train on has a window of {window} steps; the longest has "
                 f"{longest}. Use a smaller --window."
             )
+
+    def _check_horizon(self, window: int) -> None:
+        for part, spans in self._spans.items():
+            training, longest = part == "train", max(map(len, spans))
+            # A forecast may read the part before its own, if the recording has one.
+            room = max(span.stop - max(span.start, start + 1) for start, span in self.spans(part))
+            if self.horizon > (longest - window if training else room):
+                beside = f" after a window of {window}" * training
+                raise DmpjnetError(
+                    f"The {part} part of {self.settings.data} has {longest:,} steps in a row, too "
+                    f"few for a horizon of {self.horizon}{beside}. Lower --horizon"
+                    f"{' or --window' * training}, or change --fractions."
+                )
+
+    def spans(self, part: str) -> list[tuple[int, range]]:
+        """The steps of each of a part's segments, after the first step of its recording."""
+        firsts = [recording.start for recording in self._recordings]
+        return [(firsts[bisect(firsts, span.start) - 1], span) for span in self._spans[part]]
 
     def segments(self, part: str) -> list[slice]:
         """The segments of a part, as slices of it."""
@@ -80,6 +103,7 @@ class ByTime:
     def starts(self, window: int, random: np.random.Generator) -> np.ndarray:
         """Where an epoch's windows start in the training part. None crosses out of its segment."""
         stride, segments = self.stride(window), self.segments("train")
+        window += self.horizon
         each = [np.arange(rows.start, rows.stop - window + 1, stride) for rows in segments]
         lasts = np.repeat([rows.stop - window for rows in segments], list(map(len, each)))
         order = random.permutation(len(lasts))
@@ -99,11 +123,13 @@ class ByTime:
             part: [cut for span in spans for cut in _overlaps(span, self._recordings)]
             for part, spans in self._parts(source).items()
         }
-        self.check_window(self.window or SHORTEST_WINDOW)
+        self.check_window(self.window or (1 if self.horizon else SHORTEST_WINDOW))
         train, *others = (sum(map(len, spans)) for spans in self._spans.values())
         lengths = np.sort(list(map(len, self._spans["train"])))
         most_fit = int(lengths[np.searchsorted(lengths.cumsum(), _UNUSED * train)])
         self.longest_window = max(SHORTEST_WINDOW, min(train // 2, most_fit, *others))
+        if self.horizon:
+            self.longest_window = max(1, min(train // 2, most_fit - self.horizon))
         if self.settings.interference in REPEATING:
             self.window = self.window or min(_SWEEP, self.longest_window)
             self._cut_to_windows(*splits.PARTS)
@@ -220,12 +246,31 @@ class Aqi36(ByTime):
         }
 
 
+class BasicTs(ByTime):
+    """BasicTS (Shao et al. 2024) on PEMS08. It shares out the forecasts, and not the steps.
+
+    The test is theirs. The other parts lack the forecasts whose targets reach into the next.
+    """
+
+    usual_window, usual_fractions = USUAL_HISTORY, (0.6, 0.2, 0.2)
+    zeros_unscored = True
+
+    def _parts(self, source: Source) -> dict[str, list[range]]:
+        count = max(0, self.steps - USUAL_HISTORY - self.horizon + 1)
+        train, val = (round(share * count) for share in self.fractions[:2])
+        if min(val, count - train - val) < 1:
+            return super()._parts(source)
+        ends = 0, USUAL_HISTORY + train, USUAL_HISTORY + train + val, self.steps
+        return {part: [range(*x)] for part, x in zip(splits.PARTS, pairwise(ends), strict=True)}
+
+
 SPLITS = {
     "default": ByTime,
     "paper": PaperWindows,
     "tsi-bench": TsiBench,
     "imputeformer": ImputeFormer,
     "aqi36": Aqi36,
+    BASICTS: BasicTs,
 }
 
 

@@ -6,10 +6,14 @@ from typing import Self
 
 import numpy as np
 
+from dmpjnet.changing import GraphSequence
 from dmpjnet.datamodules.base import digest
 from dmpjnet.errors import DmpjnetError, some
+from dmpjnet.formats.containers.stamps import DAY
 from dmpjnet.formats.series.channels import numbered, places
 from dmpjnet.formats.series.sensors import Sensors
+
+_THURSDAY = 3  # days from a Monday to 1 January 1970
 
 
 @dataclass(frozen=True)
@@ -20,7 +24,8 @@ class Source:
 
     Attributes:
         summary: What was understood of the file.
-        weights: The graph, with the direction of its edges.
+        weights: The graph, with the direction of its edges. If it changes, its mean.
+        graphs: Each step's graph, if that changes.
         graph_given: Whether the user gave the graph. Then a stored model must have the same one.
         sigma: The noise level to use when none is asked for.
         noisy: A really degraded copy of `values`.
@@ -49,6 +54,7 @@ class Source:
     starts: Sequence[int] = (0,)
     times: np.ndarray | None = None
     time_of_day: np.ndarray | None = None
+    graphs: GraphSequence | None = None
 
     @property
     def width(self) -> int:
@@ -66,6 +72,25 @@ class Source:
         """The graph, made undirected."""
         return None if self.weights is None else np.maximum(self.weights, self.weights.T)
 
+    @property
+    def step_seconds(self) -> float | None:
+        """The usual time between two steps, if they have dates."""
+        dated = self.times is not None and len(self.times) > 1
+        return float(np.median(np.diff(self.times))) if dated else None  # type: ignore[arg-type]
+
+    @property
+    def time_of_week(self) -> np.ndarray | None:
+        """Each step's share of its week: from Monday, or without dates from the first step.
+
+        None if steps are over a day apart.
+        """
+        if self.times is not None and (self.step_seconds or 0) <= DAY:
+            return (self.times / DAY + _THURSDAY) % 7 / 7
+        if self.time_of_day is None or self.times is not None:
+            return None
+        days = np.cumsum(np.diff(self.time_of_day, prepend=0) < 0)
+        return (days % 7 + self.time_of_day) / 7
+
     def digests(self, steps: int) -> dict[str, str]:
         """Hash its first `steps` and its graph, by the setting that names each."""
 
@@ -77,6 +102,8 @@ class Source:
         found = {"data": digest(used(self.values), *labels)}
         if self.weights is not None:  # their last digits may depend on the processor
             found["graph"] = digest(self.weights.astype(np.float32))
+        if self.graphs is not None:
+            found["graph"] = digest(self.graphs[:steps].keys())
         others = {"noisy": self.noisy, "hide": self.hidden}
         return found | {name: digest(used(x)) for name, x in others.items() if x is not None}
 
@@ -94,7 +121,8 @@ class Source:
             )
             return flat.arranged(sensors, graph_name)
         channels = sensors.match_channels(self.name, self.channels)
-        given = self.adjacency if self.graph_given else None
+        changes = self.graphs is not None and sensors.any_edges
+        given = self.adjacency if self.graph_given and not changes else None
         nodes = sensors.match(self.name, self.shape[1], self.ids, graph_name, given)
         order = self._columns(nodes, channels)
         moved = order != list(range(self.values.shape[1]))
@@ -106,7 +134,8 @@ class Source:
             ids=sensors.ids,
             channels=sensors.channels,
             weights=sensors.adjacency,
-            graph_origin="the checkpoint's",
+            graphs=self.graphs and self.graphs.reordered(nodes),
+            graph_origin=self.graph_origin if changes else "the checkpoint's",
         )
 
     def like(self, other: "Source") -> Self:

@@ -42,10 +42,14 @@ def gather(
         source = _joined(data, noisy, hide, settings, size)
     else:
         source = _recording(data, settings.data, noisy, hide, settings, size, graph is None)
-    if graph is None:
-        return source
-    weights, origin = graph.weights(source.shape[1], source.ids)
-    return replace(source, weights=weights, graph_origin=origin, graph_given=True)
+    return source if graph is None else replace(_on_graph(source, graph), graph_given=True)
+
+
+def _on_graph(source: Source, graph: Any) -> Source:
+    steps, nodes = source.shape[:2]
+    weights, origin = graph.weights(nodes, source.ids)
+    changing = graph.sequence(nodes, source.ids, steps, source.times)
+    return replace(source, weights=weights, graphs=changing, graph_origin=origin)
 
 
 def source_for(settings: DataSettings, like: Sensors | None, record: Record | None) -> Source:
@@ -172,10 +176,7 @@ def _read(
     nodes = nodes or (graph and graph.nodes)
     source = _source(name, signal, settings, not dataset, nodes, mask)
     source = replace(source, sigma=dataset.sigma if dataset else None)
-    if graph is None:
-        return source
-    weights, origin = graph.weights(source.shape[1], source.ids)
-    return replace(source, weights=weights, graph_origin=origin)
+    return source if graph is None else _on_graph(source, graph)
 
 
 def _beside(mask: Any, signal: Path) -> Any:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from dmpjnet import parts
 from dmpjnet.datamodules.degradations.registry import Entry, look_up
 from dmpjnet.errors import DmpjnetError, first_line
-from dmpjnet.settings import DataSettings
+from dmpjnet.settings import BASICTS, BENCHMARKS, REPEATING, DataSettings
 
 if TYPE_CHECKING:
     import numpy as np
@@ -34,6 +34,7 @@ class Task:
             the other readings come back unchanged unless they are degraded too. It is True by
             default for a task that has its own `hide`.
         blurs: Whether the data is blurred first: by a Gaussian, unless `degrade` names a blur.
+        forecasts: Whether the targets are the steps that follow the input, as for `Forecast`.
 
     Example:
         >>> import torch
@@ -50,6 +51,7 @@ class Task:
     metrics: Mapping[str, Any] = MappingProxyType({})
     fills_gaps = False
     blurs = False
+    forecasts = False
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
@@ -105,7 +107,7 @@ class Task:
     @property
     def denoises(self) -> bool:
         """Whether there would be nothing to undo without noise, which is then added unasked."""
-        return not (self.hides or self.fills_gaps or self.blurs)
+        return not (self.hides or self.fills_gaps or self.blurs or self.forecasts)
 
 
 class Denoise(Task):
@@ -154,7 +156,28 @@ class Impute(Task):
         return (series.values != 0).reshape(clean.shape)
 
 
-BUILT_IN: dict[str, type[Task]] = {"denoise": Denoise, "deblur": Deblur, "impute": Impute}
+class Forecast(Task):
+    """Predict the `horizon` steps that follow each window: "forecast".
+
+    The trivial answer is the last reading. A subclass's `hide` makes gaps in what the network
+    reads, and its `scored` chooses among the targets.
+
+    Example:
+        >>> from dmpjnet import SeriesDataModule, tasks
+        >>> data = SeriesDataModule("weather", task=tasks.Forecast(), window=14, horizon=3)
+        >>> batch = next(iter(data.train_dataloader()))
+        >>> batch["noisy"].shape, batch["clean"].shape
+        (torch.Size([8, 144, 14]), torch.Size([8, 144, 3]))
+    """
+
+    loss = "mae"
+    forecasts = True
+    fills_gaps = False
+
+
+BUILT_IN: dict[str, type[Task]] = {
+    x.__name__.lower(): x for x in (Denoise, Deblur, Impute, Forecast)
+}
 TASKS: dict[str, Task | type[Task]] = dict(BUILT_IN)
 
 
@@ -206,6 +229,12 @@ def check_parts(
     entries = [look_up(name)[0] for name in names] if entries is None else entries
     if settings.hide and type(task).hide is not Impute.hide:
         raise DmpjnetError(f"Hidden readings are for imputing. Drop --task {settings.task}.")
+    if task.forecasts:
+        _check_forecast(settings, task)
+    elif settings.horizon or settings.protocol == BASICTS:
+        raise DmpjnetError(
+            f"--horizon and --protocol {BASICTS} are for forecasting. Drop --task {settings.task}."
+        )
     if task.hides and (settings.noisy or settings.protocol == "paper"):
         raise DmpjnetError(
             f"The task {settings.task} makes gaps of its own. Drop --noisy and --protocol paper."
@@ -218,4 +247,20 @@ def check_parts(
         raise DmpjnetError(
             "--degrade names a mixture, which draws all the others anew for each clip. Give it "
             "alone, and without --protocol paper."
+        )
+
+
+def _check_forecast(settings: DataSettings, task: Task) -> None:
+    if settings.degrade or task.blurs:
+        raise DmpjnetError(
+            "A degradation is given the whole series, and could carry its future into its past. To "
+            "forecast from damaged readings, give --sigma, --faults or --noisy, and no --degrade."
+        )
+    if settings.protocol in ("paper", *BENCHMARKS) or settings.interference in REPEATING:
+        name = "interference" if settings.interference in REPEATING else "protocol"
+        raise DmpjnetError(f"--{name} {getattr(settings, name)} is not for forecasts. Drop it.")
+    if type(task).baseline is not Task.baseline:
+        raise DmpjnetError(
+            f"The task {settings.task} forecasts, so its baseline is the last reading. Remove its "
+            "own, and run that as a model."
         )

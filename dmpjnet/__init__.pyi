@@ -1,6 +1,7 @@
 from . import degradations as degradations
 from . import graphs as graphs
 from . import tasks as tasks
+from .changing import GraphSequence as GraphSequence
 from .datamodules.catalogue import Dataset as Dataset
 from .datamodules.catalogue import Download as Download
 from .datamodules.catalogue import register_dataset as register_dataset

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from dmpjnet.settings import BENCHMARKS
+from dmpjnet.settings import BASICTS, BENCHMARKS
 
 
 @dataclass(frozen=True)
@@ -30,8 +30,8 @@ class Protocol:
 
 DEFAULT = Protocol("default", scaling=0, overlap=True, tuned=True)
 PAPER = Protocol("paper", scaling=1, overlap=False, tuned=False, lr=1e-3)
-#: The imputation benchmarks differ in their data, and train as the default does.
-_BENCHMARKS = [replace(DEFAULT, name=name) for name in BENCHMARKS]
+#: The published benchmarks differ in their data, and train as the default does.
+_BENCHMARKS = [replace(DEFAULT, name=name) for name in (*BENCHMARKS, BASICTS)]
 PROTOCOLS = {protocol.name: protocol for protocol in (DEFAULT, PAPER, *_BENCHMARKS)}
 
 

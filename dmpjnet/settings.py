@@ -20,6 +20,8 @@ MAGNETIC = "magnetic"
 ALL_SHIFTS = (*SHIFTS, MAGNETIC)
 #: The protocols of published work on imputation, each with what it hides unless told otherwise.
 BENCHMARKS = {"tsi-bench": "point:0.1", "imputeformer": "point:0.25", "aqi36": "pm25_missing.txt"}
+#: The protocol of published work on forecasting, and its steps to read and to forecast.
+BASICTS, USUAL_HISTORY, USUAL_HORIZON = "basicts", 12, 12
 GRAPH_KINDS = ("adjacency", "distances", "edges", "edge-distances", "coordinates", "lat-lon")
 KINDS = ("continuous", "count", "intermittent", "cumulative", "angle", "label")
 #: Each loss by name, as a function of (estimate, target) that is imported when training begins.
@@ -37,7 +39,7 @@ RUNTIME = (
     "metrics",
 )
 #: Settings that video and the corpus have no use for.
-FOR_ONE_SERIES = ("hide", "fractions", "whole_test", "steps_per_day", "channel_sigmas")
+FOR_ONE_SERIES = ("hide", "horizon", "fractions", "whole_test", "steps_per_day", "channel_sigmas")
 _RUN_LENGTH = 36  # steps that --hide runs hides at a time, as in TSI-Bench
 
 Value = TypeVar("Value")
@@ -216,11 +218,12 @@ def split_hiding(entry: str) -> tuple[str, float, int] | None:
         return kind, 0.0, 0
     with suppress(ValueError, IndexError):
         rate, length = float(numbers[0]), int(numbers[1]) if numbers[1:] else _RUN_LENGTH
-        if 0 < rate < 1 and length > 0 and len(numbers) <= {"point": 1, "runs": 2}.get(kind, 0):
+        most = {"point": 1, "nodes": 1, "runs": 2}.get(kind, 0)
+        if 0 < rate < 1 and length > 0 and len(numbers) <= most:
             return kind, rate, length
     raise DmpjnetError(
-        f"--hide takes point:RATE, block or runs:RATE[:LENGTH], with RATE between 0 and 1, or a "
-        f"file; not '{entry}'."
+        "--hide takes point:RATE, block, runs:RATE[:LENGTH] or nodes:RATE, with RATE between 0 and "
+        f"1, or a file; not '{entry}'."
     )
 
 
@@ -240,7 +243,9 @@ class DataSettings(Reading):
         None, "where named data lives (default: $DMPJNET_DATA, else the cache)", metavar="DIR"
     )
     steps: int | None = of_data(None, "use only the first steps, or frames of a video", least=1)
-    task: str = of_damage("denoise", "denoise, deblur, impute, or MODULE:NAME", metavar="NAME")
+    task: str = of_damage(
+        "denoise", "denoise, deblur, impute, forecast, or MODULE:NAME", metavar="NAME"
+    )
     sigma: float | None = of_damage(
         None, "add noise of this standard deviation to the clean data (default: by data)", least=0
     )
@@ -258,7 +263,9 @@ class DataSettings(Reading):
     )
     window: int | None = of_model(None, "steps the model sees at once (default: by model)", least=1)
     protocol: str = of_training(
-        "default", "how to split, train and score", choices=("default", "paper", *BENCHMARKS)
+        "default",
+        "how to split, train and score",
+        choices=("default", "paper", *BENCHMARKS, BASICTS),
     )
     seed: int = of_training(0, "fixes the split, the noise and the initial weights", least=0)
     batch_size: int | None = of_training(None, "windows in a batch (default: by model)", least=1)
@@ -290,7 +297,8 @@ class DataSettings(Reading):
     )
     hide: str | None = of_damage(
         None,
-        "readings to hide and impute: point:RATE, block, runs:RATE[:LENGTH], or a file's mask",
+        "readings to hide and impute: point:RATE, block, runs:RATE[:LENGTH], nodes:RATE, or a "
+        "file's mask",
         metavar="KIND|PATH",
     )
     channel_sigmas: list[float] | None = of_damage(
@@ -305,6 +313,11 @@ class DataSettings(Reading):
     steps_per_day: int | None = of_data(
         None, "for the time of day, in data that starts at midnight and has no timestamps", least=2
     )
+    horizon: int | None = of_damage(
+        None,
+        f"steps to forecast, from the --window before them (default: {USUAL_HORIZON})",
+        least=1,
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -312,6 +325,8 @@ class DataSettings(Reading):
         if self.hide is not None:  # which means --task impute, unless another is named
             split_hiding(self.hide)
             self.task = "impute" if self.task == "denoise" else self.task
+        if self.task == "denoise" and (self.horizon or self.protocol == BASICTS):
+            self.task = "forecast"
         shares, levels = self.fractions, self.channel_sigmas
         if shares is not None and not (
             _are_numbers(shares)

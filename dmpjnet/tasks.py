@@ -6,6 +6,6 @@ Example:
     'impute'
 """
 
-from dmpjnet.datamodules.tasks import Deblur, Denoise, Impute
+from dmpjnet.datamodules.tasks import Deblur, Denoise, Forecast, Impute
 
-__all__ = ["Deblur", "Denoise", "Impute"]
+__all__ = ["Deblur", "Denoise", "Forecast", "Impute"]

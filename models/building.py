@@ -12,7 +12,8 @@ from dmpjnet.datamodules.base import RestorationData, save_hyperparameters
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.models import checkpoint, plan
 from dmpjnet.models.checkpoint import Card, Header
-from dmpjnet.models.registry import list_models
+from dmpjnet.models.forms import Form
+from dmpjnet.models.registry import is_registered
 from dmpjnet.networks.base import Graph
 from dmpjnet.settings import Settings, flag
 
@@ -28,14 +29,20 @@ RECORDED = ("model", "window", "lr", "gso", "sigma_range", "loss", "weight_decay
 def prepare(model: "Restorer", data: RestorationData, epochs: int | None) -> None:
     """Settle a run on `data`, and build and fit what the model still lacks."""
     data, choices, fresh, device = model.matched(data), model.choices, not model.built, model.device
+    record = data.describe()
+    form = Form.of(data.settings.horizon, record)
+    if fresh:
+        choices.take_form(form)
+    else:
+        model.check_form(form, data.settings.data)
     asked = replace(choices.settings, lr=model.lr, epochs=epochs)
     run, batching = plan.plan(asked, choices.recipe, data)
     if fresh:
         choices.settings = replace(choices.settings, window=run.window, options=run.options)
-        graph = Graph(data.adjacency, run.gso, directed=data.directed)
+        graph = Graph(data.adjacency, run.gso, directed=data.directed, changes=form.changes)
         _build(model, graph, batching.window, data.channels, run.seed)
         model.network.hop = model.usual_hop()
-    model.card, network = Card.of(run, model.medium, data.ids, data.describe()), model.network
+    model.card, network = Card.of(run, model.medium, data.ids, record), model.network
     if not model.training:  # as after loading; otherwise a user's frozen layers stay so
         model.train()
     if model.prepared_for != data.token:
@@ -62,11 +69,12 @@ def adopt(model: "Restorer", header: Header) -> None:
             f"The checkpoint holds {card.model} for {card.medium.noun}, but this model is "
             f"{choices.settings.model} for {model.medium.noun}. Use load_from_checkpoint."
         )
+    choices.take_form(card.form)
     options = choices.recipe.former | card.options | ({} if present else choices.settings.options)
     card, run = replace(card, options=options), card.run
     choices.settings = replace(choices.settings, window=run.window, gso=run.gso, options=options)
     if not (present and present.is_like(replace(header, card=card))):
-        graph = Graph(header.adjacency, run.gso, blank=True)
+        graph = Graph(header.adjacency, run.gso, blank=True, changes=card.form.changes)
         _build(model, graph, header.window, card.channels, run.seed)
         model.to(model.device).prepared_for = None
     model.card, model.network.hop = card, header.hop
@@ -105,7 +113,7 @@ def as_arguments(model: "Restorer", flat: dict[str, Any]) -> dict[str, Any]:
     if "options" not in inspect.signature(type(model)).parameters:
         return flat
     found = {k: x for k, x in flat.items() if k in RECORDED or k not in options}
-    if model.choices.is_own and card.model not in list_models():
+    if model.choices.is_own and not is_registered(card.model):
         found.pop("model", None)
     if parts.is_reference(card.run.loss):
         found.pop("loss", None)
@@ -138,7 +146,7 @@ def _arguments(
     for name in ("window", "gso"):
         if changes.pop(name, None) not in (None, getattr(run, name)):
             raise DmpjnetError(f"It has {flag(name)} {getattr(run, name)}, which cannot change.")
-    if not ("model" in changes or parts.is_reference(card.model) or card.model in list_models()):
+    if not ("model" in changes or parts.is_reference(card.model) or is_registered(card.model)):
         raise DmpjnetError(
             f"Unknown model '{card.model}'. If it is your own, give it again: as model= in Python, "
             "as --model MODULE:NAME on the command line, or register it under this name first."

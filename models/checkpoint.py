@@ -15,6 +15,7 @@ import torch
 from dmpjnet import graphs
 from dmpjnet.errors import DmpjnetError, first_line
 from dmpjnet.media import SERIES, VIDEO, Medium
+from dmpjnet.models.forms import Form
 from dmpjnet.settings import RUNTIME, Settings, migrated
 from dmpjnet.storage import atomic
 
@@ -74,6 +75,11 @@ class Card:
         return self.data.get("task", {}).get("fills_gaps", self.run.task == "impute")
 
     @property
+    def form(self) -> Form:
+        """What its data decided about its network."""
+        return Form.of(self.run.horizon, self.data)
+
+    @property
     def keeps_readings(self) -> bool:
         """Whether it was trained for nothing else, and so returns the readings as they are."""
         run, blurs = self.run, self.data.get("task", {}).get("blurs")
@@ -124,7 +130,8 @@ class Header:
     def is_like(self, other: "Header") -> bool:
         """Whether both describe a network of the same form, on the same graph."""
         one, two = (
-            (x.card.options, x.card.run.gso, x.card.channels, x.window) for x in (self, other)
+            (x.card.options, x.card.run.gso, x.card.channels, x.card.form, x.window)
+            for x in (self, other)
         )
         return one == two and np.array_equal(self.adjacency, other.adjacency)
 

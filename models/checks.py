@@ -4,10 +4,13 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from dmpjnet.changing import GraphSequence
 from dmpjnet.errors import DmpjnetError, first_line
+from dmpjnet.graphs import grid
 from dmpjnet.networks.base import Network
 from dmpjnet.networks.channelwise import Channelwise
 
@@ -31,7 +34,7 @@ def check_result(who: str, result: Any, shape: tuple[int, ...], finite: bool = T
     if not isinstance(result, Tensor) or result.shape != shape:
         found = f"the shape {tuple(result.shape)}" if isinstance(result, Tensor) else None
         wanted = (
-            f"a tensor of its input's shape, {tuple(shape)}" if shape else "one number's tensor"
+            f"a tensor of its target's shape, {tuple(shape)}" if shape else "one number's tensor"
         )
         raise DmpjnetError(
             f"{who} returns {found or f'a {type(result).__name__}'}. It must return {wanted}."
@@ -53,15 +56,18 @@ def try_out(who: str, network: Network, nodes: int) -> None:
     like = next((x.real for x in network.parameters()), torch.empty(0))
     y = torch.randn(2, nodes, network.window, generator=torch.Generator().manual_seed(0))
     y = y.to(like.device, like.dtype)
-    context = {"mask": torch.ones_like(y, dtype=torch.bool)} if network.uses_mask else {}
-    context |= {"time_of_day": torch.zeros_like(y[:, 0])} if network.uses_time else {}
+    times = y.new_zeros(2, network.window + network.horizon)
+    context: dict[str, Any] = {"time_of_day": times, "time_of_week": times}
+    context["mask"] = torch.ones_like(y, dtype=torch.bool)
+    if network.uses_graphs:
+        context["graphs"] = GraphSequence([grid(nodes)], np.zeros(y[:, 0].shape, int))
     remedy = "It is given (batch, node, window): build it for this graph and window."
     modes = [(part, part.training) for part in network.modules()]
     with torch.enable_grad(), torch.random.fork_rng(devices=[]), blamed(who, y, remedy):
-        result = network.eval()(y, y.new_ones(2), **context)
+        result = network.eval()(y, y.new_ones(2), **network.asked(context))
     for part, training in modes:
         part.training = training
-    check_result(who, result, y.shape)
+    check_result(who, result, (2, nodes, network.horizon or network.window))
     if result.requires_grad and not any(x.requires_grad for x in network.parameters()):
         raise DmpjnetError(
             f"{who} has weights that are not among its parameters, so they would not be trained. "

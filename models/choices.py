@@ -8,8 +8,10 @@ from torch import nn
 from dmpjnet import parts
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.media import Medium
+from dmpjnet.models.forms import Form
 from dmpjnet.models.registry import built_in_name, is_plain, recipe_for, recipe_of
 from dmpjnet.networks.base import Graph, Network
+from dmpjnet.networks.plain import Plain
 from dmpjnet.settings import Settings
 
 
@@ -49,7 +51,8 @@ class Choices:
                 "dmpjnet.list_models() has the names."
             )
         self.is_own = not isinstance(self.recipe.network, str)
-        self.recipe.complete(name, options)
+        self.recipe.check(name, options)
+        self.form, self._usual = Form(), self.recipe
         self._objects = {key: x for key, x in options.items() if not is_plain(x)}
         self.settings = replace(
             asked,
@@ -67,8 +70,40 @@ class Choices:
         is_stated = isinstance(self._made, Network) or isinstance(stated, int)
         return (stated if is_stated else None) or self.recipe.window
 
+    def take_form(self, form: Form) -> None:
+        """Settle on the recipe for what the data, or a checkpoint, asks of the network."""
+        self.form, self.recipe = form, self._usual.in_form(self.settings.model, form)
+        if isinstance(made := self._made, Network):
+            self.recipe = self._usual if self._usual.restores else self.recipe
+            window = made.window - (0 if made.horizon else form.horizon)
+            if window < 1 or made.horizon not in (0, form.horizon):
+                raise DmpjnetError(
+                    f"The network was not built for {form}. Its window must hold the steps that "
+                    "it reads and the horizon."
+                )
+            self.settings = replace(self.settings, window=window)
+        elif form.horizon and "horizon" in self.recipe.arguments():
+            options = self.settings.options | {"horizon": form.horizon}
+            self.settings = replace(self.settings, options=options)
+
     def build(self, graph: Any, window: Any) -> Network:
         """The network. A module that came ready-made is used as it is."""
         recipe = self.recipe if self._made is None else replace(self.recipe, network=self._made)
         options = self.settings.options | self._objects if self._made is None else {}
-        return recipe.build(self.settings.model, graph, window, options)
+        horizon, ready = self.form.horizon, isinstance(recipe.network, nn.Module)
+        # A class that takes a horizon forecasts by itself, and so does any ready-made module.
+        direct = "horizon" in options or (
+            ready and getattr(recipe.network, "horizon", not isinstance(recipe.network, Network))
+        )
+        network = recipe.build(
+            self.settings.model, graph, window and window + horizon * (not direct), options
+        )
+        if isinstance(network, Plain):
+            network.uses_graphs &= self.form.changes
+        if horizon and direct:
+            network.horizon = horizon
+        elif horizon or (self.form.kriges and not network.kriges):
+            from dmpjnet.networks.wrappers import Extending, Kriging
+
+            return Extending(network, horizon) if horizon else Kriging(network, graph)
+        return network

@@ -34,8 +34,13 @@ def describe(
         return drawn._replace(clean=clean, noisy=noisy, zero=zero)
 
     series = data.training_series()
-    items = [make() for make in data.items("val")] if scale.channels > 1 else []
-    gaps = float(data.training_values().isnan().float().mean()) if series else 0.0
+    items = (
+        [make() for make in data.items("val")]
+        if scale.channels > 1 and not data.task.forecasts
+        else []
+    )
+    known = ~data.training_values().isnan().T if series else None
+    gaps = 0.0 if known is None else float((~known).float().mean())
     return DataDescription(
         examples=examples,
         series=series and (scale(series[0]), scale(series[1])),
@@ -49,4 +54,6 @@ def describe(
         pairs=pairs if series else None,
         white=data.white,
         gappy=data.task.fills_gaps or gaps > _FEW_GAPS,
+        known=known,
+        time_of_week=data.training_times(),
     )

@@ -57,7 +57,7 @@ class Lifecycle(Callback):
         usual = bool(data and self.open_ended and trainer.max_epochs == _LIGHTNINGS_EPOCHS)
         if data and (fitting or not model.built):
             model.prepare(data, None if usual else max(0, trainer.max_epochs or 0) or None)
-            if note := plan.direction_note(model.card.run, model.choices.recipe, data):
+            for note in plan.graph_notes(model.card.run, model.choices.recipe, model.network, data):
                 rank_zero_info(f"Note: {note}")
         elif data:
             model.matched(data)

@@ -1,6 +1,7 @@
 """Resolve a run's settings from the user's choices, the protocol and the model's recipe."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -65,15 +66,21 @@ def shortened(run: Settings, network: Network) -> Settings:
     return replace(run, epochs=run.epochs and math.ceil(share * run.epochs))
 
 
-def direction_note(run: Settings, recipe: Recipe, data: RestorationData) -> str | None:
-    """Say so, if the data's graph is directed and the model makes it undirected."""
+def graph_notes(
+    run: Settings, recipe: Recipe, network: Network, data: RestorationData
+) -> Iterator[str]:
+    """Say what the model leaves unused of the data's graph: its changes, and its direction."""
+    if data.changes and not network.uses_graphs:
+        yield (
+            f"the graph changes over time, and {run.model} is given only its mean. Each step's own "
+            "is used by dmpjfrft-i-i and by gcn, among others."
+        )
     may_shift = recipe.uses_gso or not isinstance(recipe.network, str)  # a user's own may
-    if data.directed is None or recipe.directed or (may_shift and run.gso == MAGNETIC):
-        return None
-    return (
-        f"the graph is directed, and {run.model} makes it undirected. The direction is kept by "
-        "grin, and under --gso magnetic by the paper's networks, such as dmpjfrft-i-i."
-    )
+    if not (data.directed is None or recipe.directed or (may_shift and run.gso == MAGNETIC)):
+        yield (
+            f"the graph is directed, and {run.model} makes it undirected. The direction is kept by "
+            "grin, and under --gso magnetic by the paper's networks, such as dmpjfrft-i-i."
+        )
 
 
 def _absolute(path: str) -> str:

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 from dmpjnet import parts
 from dmpjnet.errors import DmpjnetError, check_name
 from dmpjnet.media import SERIES, VIDEO, Medium
-from dmpjnet.settings import plain
+from dmpjnet.models.forms import Form
+from dmpjnet.settings import USUAL_HISTORY, plain
 
 if TYPE_CHECKING:
     from dmpjnet.networks.base import Graph, Network
@@ -34,6 +35,9 @@ class Recipe:
         uses_gso: Whether --gso has any effect on the model.
         directed: Whether it follows the direction of edges whatever --gso is.
         video: The recipe for video, if it is more than this network run on patches.
+        forecast: The recipe for forecasts, if it is more than this network on a longer window.
+        kriging: The recipe for unseen nodes, if it is more than this network on filled-in ones.
+        restores: Whether it restores, and `forecasts` whether it forecasts.
         trains: Whether it takes gradient steps, and is not fitted in closed form.
         any_graph: Whether a trained model takes any sensors.
         restorer: "module:Class" of a subclass of the restorer, if the model needs its own.
@@ -51,6 +55,10 @@ class Recipe:
     by_task: dict[str, dict[str, Any]] = field(default_factory=dict)
     uses_gso: bool = False
     video: "Recipe | None" = None
+    forecast: "Recipe | None" = None
+    kriging: "Recipe | None" = None
+    restores: bool = True
+    forecasts: bool = True
     directed: bool = False
     trains: bool = True
     any_graph: bool = False
@@ -71,12 +79,37 @@ class Recipe:
             return self
         return self.video or replace(self, window=5, lr=1e-2, batch_size=2, updates=500)
 
+    def in_form(self, name: str, form: Form) -> "Recipe":
+        """The recipe for what the data asks of the model, if it can do that."""
+        able = self.forecasts if form.horizon else self.restores
+        if not able or (form.kriges and self.any_graph):
+            task = "forecast" if form.horizon else "impute"
+            others = [x for x in list_models(task) if not _RECIPES[x].any_graph]
+            advice = (
+                f"Choose from: {', '.join(others)}"
+                if form.horizon or able
+                else "Add --task forecast"
+            )
+            raise DmpjnetError(f"{name} is not for {form}. {advice}.")
+        if form.horizon and self.restores:
+            return self.forecast or replace(self, window=USUAL_HISTORY, batch_size=32)
+        return (form.kriges and self.kriging) or self
+
+    def variants(self) -> list["Recipe"]:
+        """This recipe, and those that it has for other forms."""
+        return [self, *filter(None, (self.forecast, self.kriging))]
+
+    def check(self, name: str, options: dict[str, Any]) -> None:
+        """Refuse options that the model has in none of its forms."""
+        fitting = (x for x in self.variants() if options.keys() <= x.arguments().keys())
+        next(fitting, self).complete(name, options)
+
     def complete(self, name: str, options: dict[str, Any]) -> dict[str, Any]:
         """Check options and add the defaults, so that checkpoints outlive changes to those."""
         if _is_module(self.network):
             return options
         given = *self.fixed, *(() if _is_network_class(self.network_class()) else _SUPPLIED)
-        defaults = {key: x for key, x in self._parameters().items() if key not in given}
+        defaults = {key: x for key, x in self.arguments().items() if key not in given}
         for key, value in options.items():
             check_name(f"option of {name}", key, defaults)
             kind = type(defaults[key])
@@ -97,7 +130,7 @@ class Recipe:
         from dmpjnet.networks.base import Network
         from dmpjnet.networks.plain import Plain
 
-        made, defaults = self.network_class(), self._parameters()
+        made, defaults = self.network_class(), self.arguments()
         arguments = self.fixed | self.complete(name, options)
         for key, value in arguments.items():
             if parts.is_reference(value) and not isinstance(defaults.get(key), str):
@@ -120,7 +153,7 @@ class Recipe:
             raise DmpjnetError(f"{name} gives a {type(made).__name__}, and not a torch module.")
         return made if isinstance(made, Network) else Plain(made, window)
 
-    def _parameters(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         """The default of each argument of the constructor, after a `Network`'s graph and window."""
         made = self.network_class()
         listed = [] if _is_module(made) else list(inspect.signature(made).parameters.values())
@@ -157,6 +190,10 @@ def _positive_biases(network: str, window: int, lr: float) -> Recipe:
     return replace(plain, by_protocol={"default": {"bias": 2.0}}, video=plain.on(VIDEO))
 
 
+def _forecaster(network: str, lr: float = 0.01, trains: bool = True) -> Recipe:
+    return Recipe(network, USUAL_HISTORY, lr, batch_size=32, restores=False, trains=trains)
+
+
 def _product(shared: bool, window: int, lr: float) -> Recipe:
     recipe = Recipe("dmpjnet.baselines.gfrft2d:ProductFilter", window, lr, uses_gso=True)
     return replace(recipe, fixed={"shared": shared}, by_protocol={"paper": {"over_time": False}})
@@ -171,6 +208,8 @@ _RECIPES = {
         batch_size=1,
         updates=500,
         sigma_range=(0.25, 2.0),
+        forecast=_forecaster("dmpjnet.models.adaptive.forecaster:AdaptiveForecaster", 0.003),
+        kriging=Recipe("dmpjnet.models.adaptive.kriging:AdaptiveKriging", 48, trains=False),
         video=Recipe(
             "dmpjnet.models.adaptive.video.network:AdaptiveVideoFilter",
             window=16,
@@ -197,13 +236,18 @@ _RECIPES = {
     "specformer": Recipe("dmpjnet.baselines.specformer:Specformer", 48, 0.01),
     "spectralcnn": Recipe("dmpjnet.baselines.spectralcnn:SpectralCNN", 48, 0.03),
     "unimp": Recipe("dmpjnet.baselines.unimp:UniMP", 48, 0.01),
-    "grin": Recipe("dmpjnet.baselines.grin:GRIN", 24, 0.01, directed=True),
-    "imputeformer": Recipe("dmpjnet.baselines.imputeformer:ImputeFormer", 24, 0.003),
-    "saits": Recipe("dmpjnet.baselines.saits:SAITS", 24, 0.003, batch_size=32),
-    "mean": Recipe("dmpjnet.baselines.mean:Mean", trains=False),
-    "sobolev": Recipe("dmpjnet.baselines.sobolev:Sobolev", trains=False),
-    "tikhonov": Recipe("dmpjnet.baselines.tikhonov:Tikhonov", trains=False),
-    "wiener": Recipe("dmpjnet.baselines.wiener:Wiener", trains=False),
+    "grin": Recipe("dmpjnet.baselines.grin:GRIN", 24, 0.01, directed=True, forecasts=False),
+    "imputeformer": Recipe(
+        "dmpjnet.baselines.imputeformer:ImputeFormer", 24, 0.003, forecasts=False
+    ),
+    "saits": Recipe("dmpjnet.baselines.saits:SAITS", 24, 0.003, batch_size=32, forecasts=False),
+    "mean": Recipe("dmpjnet.baselines.mean:Mean", trains=False, forecasts=False),
+    "sobolev": Recipe("dmpjnet.baselines.sobolev:Sobolev", trains=False, forecasts=False),
+    "tikhonov": Recipe("dmpjnet.baselines.tikhonov:Tikhonov", trains=False, forecasts=False),
+    "wiener": Recipe("dmpjnet.baselines.wiener:Wiener", trains=False, forecasts=False),
+    "last-value": _forecaster("dmpjnet.baselines.naive_forecasts:LastValue", trains=False),
+    "seasonal-mean": _forecaster("dmpjnet.baselines.naive_forecasts:SeasonalMean", trains=False),
+    "stid": _forecaster("dmpjnet.baselines.stid:STID", 0.002),
 }
 #: The models of the paper's tables, in its order: those of section IV first.
 PAPER_TRANSFORMS = ("gfrft2d", "gbfrft2d", "jfrft", "dmpjfrft-i-i", "dmpjfrft-i-ii")
@@ -227,8 +271,11 @@ def _tuned_for_video(name: str) -> Recipe:
 _RECIPES |= {name: _tuned_for_video(name) for name in PAPER_MODELS}
 
 
-def list_models() -> list[str]:
+def list_models(task: str = "denoise") -> list[str]:
     """List the models that can be trained. `list_pretrained` lists trained ones.
+
+    Args:
+        task: "forecast" lists those that forecast. Any other task has those that restore.
 
     Returns:
         The names that `create_model`, the restorers and `--model` take, registered ones included.
@@ -239,7 +286,13 @@ def list_models() -> list[str]:
         ['dmpjfrft-i-i', 'dmpjfrft-i-ii']
     """
     parts.load_plugins()
-    return list(_RECIPES)
+    return [k for k, x in _RECIPES.items() if (x.forecasts if task == "forecast" else x.restores)]
+
+
+def is_registered(name: str) -> bool:
+    """Whether a model of any task has this name."""
+    parts.load_plugins()
+    return name in _RECIPES
 
 
 def register_model(

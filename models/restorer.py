@@ -25,6 +25,7 @@ from dmpjnet.models import building, checkpoint, checks, lifecycle, losses, zoo
 from dmpjnet.models.checkpoint import Card, Header
 from dmpjnet.models.choices import Choices
 from dmpjnet.models.description import describe
+from dmpjnet.models.forms import Form
 from dmpjnet.models.lifecycle import Lifecycle, StandIn, receive_header
 from dmpjnet.models.scaler import Scaler
 from dmpjnet.models.scoring import Scores, labelled
@@ -124,7 +125,8 @@ class Restorer(LightningModule):
     def sensors(self) -> Sensors | None:
         """The graph, the ids and the channels that it is bound to, if any."""
         if self.built:
-            return Sensors(self.adjacency, self.card.ids, self.card.channels)
+            card = self.card
+            return Sensors(self.adjacency, card.ids, card.channels, any_edges=card.form.changes)
         graph = self.choices.graph
         return Sensors(graph.adjacency, None, any_channels=True) if graph else None
 
@@ -161,6 +163,14 @@ class Restorer(LightningModule):
                 "a model of the other kind; 'dmpjnet zoo' lists checkpoints of both."
             )
 
+    def check_form(self, form: Form, data_name: object) -> None:
+        """Refuse data that asks something else of the network than it was built for."""
+        if form != self.card.form:
+            raise DmpjnetError(
+                f"This {self.card.model} was trained for {self.card.form}, but {data_name} is set "
+                f"up for {form}. Give it the same task and kind of graph, or train a new model."
+            )
+
     # How it is built
 
     def prepare(self, data: RestorationData, epochs: int | None = None) -> Self:
@@ -182,6 +192,10 @@ class Restorer(LightningModule):
     def matched(self, data: RestorationData) -> RestorationData:
         """Return `data` on the model's graph and in its order of sensors, if it fits the model."""
         self.check_medium(data.medium, f"This {type(self).__name__}", data.settings.data)
+        if self.built:  # any model may be scored on hidden nodes, and on graphs that it ignores
+            form = self.card.form._replace(horizon=data.settings.horizon or 0)
+            changes = data.changes if self.network.uses_graphs else form.changes
+            self.check_form(form._replace(changes=changes), data.settings.data)
         return data.arranged(sensors) if (sensors := self.sensors) else data
 
     def add_scaler(self, channels: int) -> None:
@@ -252,7 +266,9 @@ class Restorer(LightningModule):
     def objective(self) -> losses.Loss:
         """The user's loss, or else the task's. Only training needs it."""
         if self._objective is None or self._objective.card is not self.card:
-            usual = self.choices.task_loss or ("mae" if self.card.fills_gaps else "mse")
+            usual = self.choices.task_loss or (
+                "mae" if self.card.fills_gaps or self.card.run.horizon else "mse"
+            )
             given = self.choices.loss
             self._objective = losses.Loss(usual if given is None else given, self.card)
         return self._objective
@@ -268,7 +284,7 @@ class Restorer(LightningModule):
         result = self.restore_batch(batch, noisy, self.scaler.noise(sigma))
         output, penalty = result if isinstance(result, tuple) else (result, 0)
         if self.unchecked:
-            checks.check_result(f"The model {run.model}", output, noisy.shape)
+            checks.check_result(f"The model {run.model}", output, batch["clean"].shape)
         estimate, target, unit = self.scaler.comparable(output, batch["clean"], objective.built_in)
         if margin := self.network.margin:
             inner = ..., slice(margin, -margin), slice(margin, -margin)
@@ -292,7 +308,7 @@ class Restorer(LightningModule):
             answered = target.masked_fill(baseline.isnan(), torch.nan)
             self.scores["input"].update(baseline, answered, batch)
         elif self._fitting:
-            self.objective.validate(estimate, batch, self.scaler.spread, self.network.window)
+            self.objective.validate(estimate, batch, self.scaler.spread, self._scored_window)
         return {"restored": estimate}
 
     def estimate(self, item: Batch, overlap: bool) -> Tensor:
@@ -313,8 +329,15 @@ class Restorer(LightningModule):
         channels = self.matched(data).channels if data and test else None
         built_in = FrameScores if video and test else SignalScores
         metrics = (labelled(data.task.metrics) if data else {}) | self.own_metrics if own else {}
-        absolute = (data.task if data else self.card).fills_gaps
-        return Scores(built_in(absolute, channels), metrics, self.network.window, video)
+        horizon = self.network.horizon
+        absolute = (data.task if data else self.card).fills_gaps or bool(horizon)
+        return Scores(
+            built_in(absolute, channels), metrics, self._scored_window, video, horizon * test
+        )
+
+    @property
+    def _scored_window(self) -> int:
+        return self.network.horizon or self.network.window
 
     def optimizer_for(self, groups: list[dict[str, Any]], lr: float) -> Optimizer:
         """The optimiser of these parameter groups."""

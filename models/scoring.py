@@ -36,14 +36,21 @@ def labelled(metrics: Mapping[str, Any] | Sequence[Any] | None) -> dict[str, Any
 class Scores:
     """The scores of one pass over a part. A cell whose target is NaN is not scored.
 
+    With a `horizon`, the rows are forecasts end to end, and each step ahead is scored too.
     This is no module, so its float64 sums stay on the CPU: Apple's GPUs have no such type.
     """
 
     def __init__(
-        self, built_in: SignalScores, metrics: Mapping[str, Any], window: int, video: bool
+        self,
+        built_in: SignalScores,
+        metrics: Mapping[str, Any],
+        window: int,
+        video: bool,
+        horizon: int = 0,
     ) -> None:
         self.built_in, self.window, self.video = built_in, window, video
         self.metrics = [_Own(label, x, pooled=not video) for label, x in metrics.items()]
+        self.ahead = [SignalScores(absolute=True) for _ in range(horizon)]
 
     def update(self, estimate: Tensor, target: Tensor, item: Batch) -> None:
         """Add a stretch. Only the built-in scores are standardised, where the protocol is."""
@@ -52,6 +59,8 @@ class Scores:
             zero, unit = (item[name].to(target.device) for name in ("zero", "unit"))
             pair = (estimate - zero) / unit, (target - zero) / unit
         self.built_in.update(*pair)
+        for step, scores in enumerate(self.ahead):
+            scores.update(*(x[step :: len(self.ahead)] for x in pair))
         if isinstance(self.built_in, FrameScores):
             self.built_in.add_input(item["noisy"], item["clean"])
         if self.metrics and not target.isnan().all():
@@ -63,6 +72,8 @@ class Scores:
     def as_floats(self) -> dict[str, float]:
         """Every score, by name. A user's never takes the place of one that runs are judged by."""
         found = self.built_in.as_floats()
+        ahead = [scores.as_floats() for scores in self.ahead]
+        found |= {f"{k}@{step}": x[k] for k in ("mae", "rmse") for step, x in enumerate(ahead, 1)}
         taken = {*found, "loss"}
         return found | {"own_" * (x.label in taken) + x.label: x.compute() for x in self.metrics}
 

@@ -1,6 +1,8 @@
 """The LightningModule for graph signals."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,17 +11,22 @@ import torch
 from torch import Tensor
 
 from dmpjnet import formats
+from dmpjnet.changing import UNCOVERED, GraphSequence
 from dmpjnet.datamodules.base import RestorationData
-from dmpjnet.datamodules.batch import Batch
+from dmpjnet.datamodules.batch import Batch, in_given_order
+from dmpjnet.datamodules.source import Source
+from dmpjnet.datamodules.sources import gather
 from dmpjnet.errors import DmpjnetError
+from dmpjnet.formats.memory import is_path
 from dmpjnet.formats.series.axes import named_order
 from dmpjnet.formats.series.signal_file import time_of_day
 from dmpjnet.media import SERIES
+from dmpjnet.models import forecasting
 from dmpjnet.models.restorer import Restorer, as_tensor
 from dmpjnet.models.scaler import Scaler
 from dmpjnet.networks import unseen
 from dmpjnet.networks.channelwise import Channelwise
-from dmpjnet.settings import Reading
+from dmpjnet.settings import DataSettings, Reading
 from dmpjnet.windows import interpolate_gaps
 
 _GAP_ROUNDS = 3
@@ -56,6 +63,7 @@ class SeriesRestorer(Restorer):
     """
 
     medium = SERIES
+    _graphs: GraphSequence | None = None  # those of the series that is being restored
 
     def forward(
         self,
@@ -63,6 +71,7 @@ class SeriesRestorer(Restorer):
         sigma: float | Sequence[float] | None = None,
         overlap: bool = True,
         time_of_day: Any = None,
+        graphs: Any = None,
     ) -> Tensor:
         """Restore a series of any length. `universal` gives what `dmpjnet.restore` does.
 
@@ -76,17 +85,56 @@ class SeriesRestorer(Restorer):
                 effect on `universal`.
             time_of_day: Each step's share of its day, from 0 at midnight up to 1. Only a network
                 that was trained with it needs it, and the dates of a DataFrame or xarray supply it.
+            graphs: Each step's graph, in any form that `SeriesDataModule` takes, for a network
+                that was trained on a changing graph and uses its changes.
 
         Returns:
             The restored signal, of the same shape. It is in the model's dtype, or in float64 where
             float32 might not hold it. `universal` leaves a sensor that has no readings as NaN.
         """
         self.require_built()
+        if graphs is not None and self.network.uses_graphs:
+            graphs = self.read(signal, graphs).arranged(self.sensors, "The graph").graphs  # type: ignore[arg-type]
         signal, dated, places = self.arranged(signal)
-        if places is None:
-            return self.restore_array(signal, sigma, overlap, time_of_day)
         times = dated if time_of_day is None else time_of_day
-        return self.restore_array(signal, sigma, overlap, times).flatten()[places]
+        with self._on(graphs):
+            restored = self.restore_array(signal, sigma, overlap, times)
+        return restored if places is None else restored.flatten()[places]
+
+    def forecast(self, past: Any, graphs: Any = None, first_step: int | None = None) -> Tensor:
+        """Forecast the steps that follow a series. The model must have been trained for that.
+
+        Args:
+            past: At least a window of steps, as `SeriesDataModule` takes a series: an array, a
+                DataFrame, an xarray or a path. Sensors that have names are matched by them.
+            graphs: Each step's graph, as for calling the model.
+            first_step: How many steps after the start of the training data `past` starts. A model
+                that learned the time of day or week needs it, unless both have dates, or `past`
+                begins with all the training data.
+
+        Returns:
+            The forecast, (horizon, node[, channel]), with the sensors in the order of `past`.
+        """
+        self.require_built()
+        future, source = forecasting.after(self, self.read(past, graphs), first_step)
+        order: Any = {} if source.columns is None else {"columns": torch.tensor(source.columns)}
+        return in_given_order(order, future)
+
+    def read(self, series: Any, graphs: Any, **reading: Any) -> Source:
+        """Read a series and its graphs as the training data was, but for what `reading` says."""
+        name = str(series) if is_path(series) else "the series"
+        settings = replace(self.card.run, data=name, **reading)
+        if not is_path(series):  # it has been read already
+            settings = DataSettings(data=name, missing=["none"], graph_kind=settings.graph_kind)
+        return gather(series, graphs, None, None, settings, len(self.adjacency))
+
+    @contextmanager
+    def _on(self, graphs: Any) -> Iterator[None]:
+        before, self._graphs = self._graphs, self._graphs if graphs is None else graphs
+        try:
+            yield
+        finally:
+            self._graphs = before
 
     def restore_array(self, signal: Tensor, sigma: Any, overlap: bool, time_of_day: Any) -> Tensor:
         """Restore a series whose sensors are in the model's order, or a batch of them."""
@@ -142,6 +190,7 @@ class SeriesRestorer(Restorer):
             Consecutive pieces of the restored series, of any lengths.
         """
         self.require_built()
+        self.require_restoring()
         shape: list[int] = []
 
         def flattened(chunk: Tensor) -> Tensor:
@@ -149,15 +198,34 @@ class SeriesRestorer(Restorer):
             return chunk.flatten(1)
 
         flat: Iterator[Tensor] = (flattened(self.checked(as_tensor(chunk))) for chunk in chunks)
-        if not self.needs_time:
-            return (x.unflatten(1, shape) for x in self.restore_chunks(flat, sigma, overlap))
-        if time_of_day is None:
+        if self.needs_time and time_of_day is None:
             raise DmpjnetError(
                 f"{self.card.model} was trained with the time of day. Give the series timestamps, "
                 "or pass time_of_day."
             )
-        restored = self.restore_chunks(_beside(flat, as_tensor(time_of_day)), sigma, overlap)
-        return (x[:, :-1].unflatten(1, shape) for x in restored)
+        if self.needs_time:
+            flat = _beside(flat, as_tensor(time_of_day))
+        if self.network.uses_graphs:
+            if self._graphs is None or UNCOVERED in self._graphs.index:
+                raise DmpjnetError(
+                    f"This {self.card.model} was trained on a changing graph, and needs that of "
+                    "every step. In Python, call it as model(signal, graphs=...)."
+                )
+            flat = _beside(flat, torch.arange(len(self._graphs)).float())
+        restored, extra = self.restore_chunks(flat, sigma, overlap), self._extra_columns
+        return (x[:, : x.shape[1] - extra].unflatten(1, shape) for x in restored)
+
+    def require_restoring(self) -> None:
+        """Refuse a model that forecasts."""
+        if self.network.horizon:
+            raise DmpjnetError(
+                f"This {self.card.model} forecasts, and restores nothing. Use 'dmpjnet forecast', "
+                "or model.forecast(past)."
+            )
+
+    @property
+    def _extra_columns(self) -> int:
+        return self.needs_time + self.network.uses_graphs
 
     @property
     def needs_time(self) -> bool:
@@ -180,12 +248,18 @@ class SeriesRestorer(Restorer):
         self.scaler = Scaler(len(self.adjacency), channels)
 
     def fit_in_closed_form(self, data: RestorationData, fresh: bool) -> None:
-        if self.network.reads_input:  # or training would learn that these sensors never vary
+        # Or training would learn that these sensors never vary.
+        if self.network.reads_input and not self.network.kriges:
             self.scaler.set_aside(data.training_values(), data.noise.sigma, data.shares)
         super().fit_in_closed_form(data, fresh)
 
     def restore_item(self, item: Batch, overlap: bool) -> Tensor:
-        return self(item["noisy"], item.get("sigma"), overlap, item.get("time_of_day"))
+        if horizon := self.network.horizon:
+            if "clean" not in item:
+                return self.forecast(item["noisy"])
+            return forecasting.from_last_steps(self, item, len(item["clean"]) // horizon)
+        with self._on(item.get("graphs")):
+            return self(item["noisy"], item.get("sigma"), overlap, item.get("time_of_day"))
 
     def restore_chunks(
         self, chunks: Iterable[Tensor], sigma: Any, overlap: bool
@@ -198,11 +272,14 @@ class SeriesRestorer(Restorer):
         return unseen.beside(blended, held, scaler.unseen, levels[scaler.unseen])
 
     def restore_windows(self, windows: Tensor, noise: Tensor, overlap: bool) -> Tensor:
-        readings, times = windows.tensor_split([-1], 2) if self.needs_time else (windows, None)
-        y = self.scaler(readings.mT)
-        clock = None if times is None else times[..., 0].to(y.dtype).to(y.device)
-        restored = self.scaler.inverse(self._fill(y, noise, clock)).mT.to(windows.device)
-        return restored if times is None else torch.cat([restored, times], 2)
+        readings, extra = windows.tensor_split([windows.shape[2] - self._extra_columns], 2)
+        y, along = self.scaler(readings.mT), dict[str, Any]()
+        if self.needs_time:
+            along["time_of_day"] = extra[..., 0].to(y.dtype).to(y.device)
+        if self.network.uses_graphs and self._graphs is not None:
+            along["graphs"] = self._graphs[extra[..., -1].long()]
+        restored = self.scaler.inverse(self._fill(y, noise, along)).mT.to(windows.device)
+        return torch.cat([restored, extra], 2) if self._extra_columns else restored
 
     def restore_batch(
         self, batch: Batch, noisy: Tensor, noise: Tensor
@@ -214,22 +291,21 @@ class SeriesRestorer(Restorer):
                 if "observed" in batch
                 else torch.zeros_like(noisy, dtype=torch.bool)
             )
-        context = self.context(gaps, batch.get("time_of_day"))
+        context = self.context(gaps, dict(batch))
         if "starts" not in batch:
             return self.network(noisy, noise, **context)
         return self.network.forward_training(noisy, noise, batch["starts"], **context)
 
-    def context(self, gaps: Tensor | None, times: Tensor | None) -> dict[str, Tensor | None]:
+    def context(self, gaps: Tensor | None, along: dict[str, Any]) -> dict[str, Any]:
         """The keywords that the network asks for. To it, an unseen sensor has no readings."""
         if gaps is not None and self.scaler.seen is not None:
             gaps = gaps | (self.scaler.seen == 0)
-        mask: Any = {"mask": ~gaps} if self.network.uses_mask and gaps is not None else {}
-        return mask | {"time_of_day": times} if self.network.uses_time else mask
+        return self.network.asked(along | {"mask": None if gaps is None else ~gaps})
 
-    def _fill(self, y: Tensor, noise: Tensor, times: Tensor | None) -> Tensor:
+    def _fill(self, y: Tensor, noise: Tensor, along: dict[str, Any]) -> Tensor:
         """Run the network, with gaps first interpolated and then refilled from its output."""
         missing = y.isnan()
-        restored, context, run = interpolate_gaps(y), self.context(missing, times), self.card.run
+        restored, context, run = interpolate_gaps(y), self.context(missing, along), self.card.run
         # Only under noise alone is an estimate like the readings around it.
         refills = missing.any() and run.task == "denoise" and not run.degrade
         for _ in range(_GAP_ROUNDS if refills else 1):
@@ -238,7 +314,7 @@ class SeriesRestorer(Restorer):
 
 
 def _beside(chunks: Iterable[Tensor], times: Tensor) -> Iterator[Tensor]:
-    """Give each chunk its times as a last column, so that they are cut into the same windows."""
+    """Give each chunk its times, or the like, as a last column, to be cut into the same windows."""
     done = 0
     for chunk in chunks:
         own, done = times[done : done + len(chunk)], done + len(chunk)

@@ -6,6 +6,7 @@ COMMANDS = {
     "compare": "train several models on the same splits and noise",
     "oracle": "fit a filter to the clean signal itself, as in section IV of the paper",
     "restore": "restore a damaged sensor file or video",
+    "forecast": "forecast from the end of a file, with a trained model",
     "export": "write a model as ONNX or as a torch.export program",
     "zoo": "list the pretrained checkpoints",
     "download": "fetch a dataset",

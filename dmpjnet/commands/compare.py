@@ -17,7 +17,7 @@ from dmpjnet.experiments.outcomes import Outcome, Picture
 from dmpjnet.formats.video.sniffing import medium_of
 from dmpjnet.media import VIDEO
 from dmpjnet.models import zoo
-from dmpjnet.models.registry import IMPUTERS, PAPER_MODELS, list_models, recipe_for
+from dmpjnet.models.registry import IMPUTERS, PAPER_MODELS, is_registered, list_models, recipe_for
 from dmpjnet.parts import is_reference
 from dmpjnet.reports.console import make_console
 from dmpjnet.reports.tables import Row
@@ -36,8 +36,9 @@ def run(arguments: list[str]) -> int:
     if min(values["seeds"], values["jobs"]) < 1:
         raise DmpjnetError("--seeds and --jobs must be at least 1.")
     values["task"] = Settings.pick(values | {"data": values["data"] or ""}).task
-    fills_gaps = task_for(values["task"])[0].fills_gaps
-    suited = [name for name in list_models() if name not in IMPUTERS or fills_gaps]
+    task = task_for(values["task"])[0]
+    able = list_models("forecast" if task.forecasts else "denoise")
+    suited = [name for name in able if name not in IMPUTERS or task.fills_gaps]
     groups = {"all": suited, "paper": PAPER_MODELS}
     listed = values["models"] or [""]
     models = list(dict.fromkeys(model for name in listed for model in groups.get(name, [name])))
@@ -161,7 +162,7 @@ def _score_stored(
     given: dict[str, Any],
     console: Console,
 ) -> tuple[list[Row], Picture]:
-    paths = [name for name in models if name not in list_models() and Path(name).exists()]
+    paths = [name for name in models if not is_registered(name) and Path(name).exists()]
     checkpoints = values["pretrained"] + paths
     wanted = [name for name in models if name not in paths]
     # Checked before torch is imported, so that a typo is answered at once.
@@ -205,9 +206,10 @@ def _is_footage(data: str, data_dir: str | None) -> bool:
 
 def _check_video_task(name: str, data: str, values: dict[str, Any]) -> None:
     task = task_for(name)[0]
-    if task.hides or task.fills_gaps:
+    if task.hides or task.fills_gaps or task.forecasts:
         raise DmpjnetError(
-            f"{data} is footage, which has no gaps to fill. Give --task denoise or --task deblur."
+            f"{data} is footage, which has no gaps to fill, and is not forecast. Give --task "
+            "denoise or --task deblur."
         )
     if values["blur"] and not task.blurs:
         raise DmpjnetError(f"--blur has no effect on --task {name}. Add --task deblur.")

@@ -67,8 +67,8 @@ def score(
     card = models[leader].card
     shared = {key: getattr(card.run, key) for key in ("data", "task", "sigma", "blur", "seed")}
     shared |= {"steps": card.data.get("steps")}
-    shared |= {"hide": card.run.hide, "fractions": card.run.fractions}
-    shared |= {"protocol": card.run.protocol} if card.run.hide else {}
+    shared |= {"hide": card.run.hide, "fractions": card.run.fractions, "horizon": card.run.horizon}
+    shared |= {"protocol": card.run.protocol} if card.run.hide or card.run.horizon else {}
     shared |= {key: getattr(card.run, key) or [] for key in ("faults", "degrade")}
     task = overrides.get("task")
     if overrides.get("faults") or (task and task_for(task)[0].fills_gaps):

@@ -10,7 +10,7 @@ import numpy as np
 
 from dmpjnet.config import read_config
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.models.registry import list_models, recipe_for
+from dmpjnet.models.registry import is_registered, recipe_for
 from dmpjnet.reports.tables import Row
 from dmpjnet.settings import REPEATING, Settings
 from dmpjnet.training import identity
@@ -73,7 +73,7 @@ def make_row(model: str, run: Settings, metrics: dict[str, Any], error: str = ""
     """One line of results.csv."""
     row: Row = {"model": model, "data": Path(run.data).name, "task": run.task}
     row |= {"protocol": run.protocol, "sigma": run.sigma}
-    known = run.model in list_models()  # a job's own model need not be registered to merge it
+    known = is_registered(run.model)  # a job's own model need not be registered to merge it
     row |= {"gso": run.gso if not known or recipe_for(run.model).uses_gso else ""}
     row |= {"seed": run.seed} | ({"interference": run.interference} if run.interference else {})
     row |= {key: ",".join(kinds) for key in ("faults", "degrade") if (kinds := getattr(run, key))}

@@ -8,7 +8,7 @@ from typing import Any
 from dmpjnet.errors import DmpjnetError, check_name, suggestion
 from dmpjnet.media import Medium
 from dmpjnet.models.registry import recipe_for
-from dmpjnet.settings import REPEATING, Settings
+from dmpjnet.settings import BASICTS, REPEATING, Settings
 
 #: The settings that may differ between the runs of one table, beside a model's own options.
 TUNABLE = ("window", "lr", "epochs", "batch_size", "loss", "weight_decay")
@@ -40,7 +40,7 @@ def variants(
             settings: dict[str, Any] = {k: x for k, x in chosen.items() if k in TUNABLE}
             more = {k: x for k, x in chosen.items() if k not in TUNABLE}
             if more:
-                recipe_for(model).on(medium).complete(model, more)
+                recipe_for(model).on(medium).check(model, more)
             run = replace(base, model=model, options=shared | more, **settings)
             found[model].append((run, {k: x for k, x in chosen.items() if grid[k][1:]}))
     return found
@@ -76,11 +76,12 @@ def _users(name: str, models: Sequence[str], medium: Medium) -> list[str]:
 
 def _names(model: str, medium: Medium) -> list[str]:
     recipe = recipe_for(model).on(medium)
-    return [*(TUNABLE if recipe.trains else ["window"]), *recipe.complete(model, {})]
+    options = (name for form in recipe.variants() for name in form.complete(model, {}))
+    return [*(TUNABLE if recipe.trains else ["window"]), *dict.fromkeys(options)]
 
 
 def _refuse_other_windows(base: Settings) -> None:
-    if base.protocol != "default" or base.interference in REPEATING:
+    if base.protocol not in ("default", BASICTS) or base.interference in REPEATING:
         cause = f"--protocol {base.protocol}" if base.protocol != "default" else base.interference
         raise DmpjnetError(
             f"Under {cause}, the window decides what is tested, so all runs need the same one. "

@@ -32,6 +32,11 @@ class OnWindows(nn.Module):
                 f"{name} cannot be exported: it takes any sensors, and an exported model is for "
                 "one graph. Use it through 'dmpjnet restore' or dmpjnet.clean."
             )
+        if model.network.horizon or model.network.kriges or model.network.uses_graphs:
+            raise DmpjnetError(
+                f"{name} cannot be exported: it is for {model.card.form}, and an exported model "
+                "restores the windows of a fixed graph. Use it through load_pretrained."
+            )
         if model.needs_time:
             raise DmpjnetError(
                 f"{name} cannot be exported: it needs the time of day, and an exported model takes "
@@ -59,7 +64,7 @@ class OnWindows(nn.Module):
         noise = self.scaler.noise(sigma[:, None] * self.shares if self.shape[2:] else sigma)
         gaps = y.isnan()
         bridged = _bridged(y, gaps) if self.takes_gaps else y
-        restored = self.network(bridged, noise, **self._context(gaps, None))
+        restored = self.network(bridged, noise, **self._context(gaps, {}))
         restored = self.scaler.inverse(restored.where(gaps, y) if self.keeps_readings else restored)
         if self.scaler.seen is not None:
             own = _bridged(readings, gaps) if self.takes_gaps else readings

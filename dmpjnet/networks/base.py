@@ -14,6 +14,18 @@ from dmpjnet.transforms import planes
 from dmpjnet.transforms.decompose import blank_shift, shift_eigenvectors
 from dmpjnet.windows import PATCH, batches_of, blend_patches
 
+_KEYWORDS = {
+    "mask": "uses_mask",
+    "time_of_day": "uses_time",
+    "time_of_week": "uses_week",
+    "graphs": "uses_graphs",
+}
+_TRAITS = (
+    *_KEYWORDS.values(),
+    *("scaling", "uses_sigma", "uses_muon", "any_length", "reads_input", "gradient_limit"),
+    *("horizon", "kriges"),
+)
+
 
 @dataclass(frozen=True)
 class Graph:
@@ -99,6 +111,8 @@ class DataDescription:
         pairs: Draws a sample of training windows of the given length; None for video.
         white: Whether the only damage, beside any blur and gaps, is known to be white noise.
         gappy: Whether the training windows have enough gaps to learn from.
+        known: True where `series` has a reading, and not a line across a gap.
+        time_of_week: To forecast, each step's share of its week, if that is known.
     """
 
     examples: Callable[[int], Iterable[tuple[Tensor, Tensor]]]
@@ -113,6 +127,8 @@ class DataDescription:
     pairs: Callable[[int], Pairs] | None = None
     white: bool = True
     gappy: bool = False
+    known: Tensor | None = None
+    time_of_week: Tensor | None = None
 
     def noise_windows(self, window: int) -> Tensor | None:
         """(window, node, time) draws of the damage at a level of 1, unless `interference` or
@@ -144,6 +160,10 @@ class Network(nn.Module):
             is True at the real readings and False in the gaps. Video has no gaps, and no mask.
         uses_time: Whether `forward` takes the keyword `time_of_day`: (batch, window), from 0 at
             midnight up to 1. It is None if the training data had no times.
+        uses_week: The same for `time_of_week`, which only forecasts have.
+        horizon: If it is above 0, `forward` returns that many steps that follow the window. The
+            times then cover both.
+        kriges: Whether it estimates nodes that have no reading, and so holds nothing of a node's.
         uses_graphs: Whether `forward` takes the keyword `graphs`: a `GraphSequence` of the shape
             (batch, window), with each step's own graph. Set it only if `graph.changes`.
         adapts: For video, whether it takes any scale and pixels that are NaN, and has each
@@ -173,11 +193,14 @@ class Network(nn.Module):
         torch.Size([30, 144])
     """
 
-    scaling: ClassVar[tuple[str, str]] = ("node", "global")
+    scaling: tuple[str, str] = ("node", "global")
     uses_sigma: bool = False
     uses_mask: bool = False
     uses_time: bool = False
+    uses_week: bool = False
     uses_graphs: bool = False
+    kriges: bool = False
+    horizon: int = 0
     uses_muon: bool = False
     adapts: bool = False
     any_length: ClassVar[bool] = False
@@ -197,6 +220,17 @@ class Network(nn.Module):
     def margin(self) -> int:
         """The rim of a video crop, in pixels, that training does not score."""
         return 0
+
+    def asked(self, context: dict[str, Any]) -> dict[str, Any]:
+        """The keywords that `forward` takes, each from `context`, or else None."""
+        return {
+            name: context.get(name) for name, trait in _KEYWORDS.items() if getattr(self, trait)
+        }
+
+    def take_traits(self, other: "Network") -> None:
+        """Be scaled, called and trained as the network inside this one is."""
+        for name in _TRAITS:
+            setattr(self, name, getattr(other, name))
 
     def calibrate(self, data: DataDescription) -> None:
         """Fit whatever has a closed form. Runs once, before any gradient step."""

@@ -14,10 +14,6 @@ from dmpjnet.windows import blend, interpolate_gaps, mirror
 
 _TAPS = 5  # steps; enough to tell a reading from what its neighbours in time suggest
 _MIXING_RATE = 3e-3  # the highest learning rate of the mixing, whose jitter is added to the result
-_COPIED = (
-    *("scaling", "uses_sigma", "uses_mask", "uses_time"),
-    *("any_length", "reads_input", "gradient_limit"),
-)
 
 
 class Channelwise(Network):
@@ -25,16 +21,17 @@ class Channelwise(Network):
 
     Signals are (batch, node × channel, window), with the channels of a node side by side, and
     `sigma` is (batch, channel). The mixing is a short filter over each channel's estimate and what
-    that left of the input. It starts at zero, and a network that is not trained has none.
+    that left of the input. It starts at zero, and a network that is not trained, or that
+    forecasts, has none.
     """
 
     def __init__(self, network: Network, channels: int) -> None:
         super().__init__(None, network.window)  # type: ignore[arg-type]
         self.hop = network.hop
-        for name in _COPIED:
-            setattr(self, name, getattr(network, name))
+        self.take_traits(network)
+        self.uses_muon = self.uses_muon and bool(self.horizon)  # the mixing is no hidden layer
         self.each = nn.ModuleList([network, *(deepcopy(network) for _ in range(channels - 1))])
-        trained = any(p.requires_grad for p in network.parameters())
+        trained = any(p.requires_grad for p in network.parameters()) and not self.horizon
         self.mixing = nn.Parameter(torch.zeros(channels, 2 * channels, _TAPS)) if trained else None
 
     @property
@@ -88,7 +85,7 @@ class Channelwise(Network):
         if self.mixing is not None:
             both = torch.cat([restored, y.reshape(restored.shape) - restored], 1)
             restored = restored + nn.functional.conv1d(both, self.mixing, padding=_TAPS // 2)
-        return restored.reshape(y.shape)
+        return restored.reshape(*y.shape[:2], -1)
 
     def _of_channel(self, data: DataDescription, channel: int) -> DataDescription:
         own = slice(channel, None, len(self.each))
@@ -100,6 +97,7 @@ class Channelwise(Network):
             pairs=pairs and (lambda window: pairs(window).of(own)),
             examples=lambda window: ((x[:, own], y[:, own]) for x, y in data.examples(window)),
             series=data.series and (data.series[0][own], data.series[1][own]),
+            known=None if data.known is None else data.known[own],
             sigma=sigma,
             validation_error=partial(_error, self.networks[channel], validation, sigma),
         )
@@ -109,8 +107,10 @@ def _error(network: Network, stretches: list[tuple[Tensor, Tensor]], sigma: floa
     """The mean squared error of one network on (noisy, clean) stretches, each (time, node)."""
 
     def restore(windows: Tensor) -> Tensor:
-        y = interpolate_gaps(mirror(windows, network.window, 1).mT)
-        return network(y, torch.full((len(y),), sigma)).mT[:, : windows.shape[1]]
+        y = mirror(windows, network.window, 1).mT
+        context = network.asked({"mask": ~y.isnan()})
+        restored = network(interpolate_gaps(y), torch.full((len(y),), sigma), **context)
+        return restored.mT[:, : windows.shape[1]]
 
     errors = (blend(restore, y, network.window, network.hop) - x for y, x in stretches)
     return float(torch.cat(list(errors)).square().nanmean().nan_to_num())

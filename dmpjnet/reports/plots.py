@@ -42,8 +42,7 @@ def traces(
 ) -> Figure:
     """Three sensors of low, middle and high variance, over the first 300 test steps."""
     shown = slice(300)
-    ranked = np.argsort(np.ma.masked_invalid(clean[shown]).std(0).filled(0))
-    nodes = dict.fromkeys(ranked[[int(share * len(ranked)) for share in (0.25, 0.6, 0.95)]])
+    nodes = _typical(clean[shown])
     figure = Figure((9, 1 + 1.6 * len(nodes)), layout="constrained")
     rows = figure.subplots(len(nodes), sharex=True, squeeze=False)[:, 0]
     for axes, node in zip(rows, nodes, strict=True):
@@ -54,6 +53,46 @@ def traces(
     rows[-1].set_xlabel("test step")
     figure.legend(handles=rows[0].lines, loc="outside upper center", ncols=3, frameon=False)
     return figure
+
+
+def forecasts(
+    clean: np.ndarray,
+    made: np.ndarray,
+    last_errors: list[float],
+    errors: list[float],
+    ids: list[str] | None,
+) -> Figure:
+    """Forecasts of three sensors, one after another, beside the MAE of each step ahead.
+
+    `clean` and `made` are (forecast, step ahead, node), and the forecasts start a step apart.
+    """
+    horizon, origins = clean.shape[1], range(0, min(len(clean), 300), clean.shape[1])
+    nodes, ahead = _typical(clean[origins].reshape(-1, clean.shape[2])), np.arange(horizon)
+    figure = Figure((11, 1 + 1.6 * len(nodes)), layout="constrained")
+    left, right = figure.subfigures(1, 2, width_ratios=(3, 1))
+    rows = left.subplots(len(nodes), sharex=True, squeeze=False)[:, 0]
+    for axes, node in zip(rows, nodes, strict=True):
+        axes.plot(clean[origins, :, node].ravel(), color="black", linewidth=1, label="readings")
+        steps = np.add.outer(ahead, origins)
+        style: dict[str, Any] = {"color": "tab:red", "markevery": [0], "markersize": 5}
+        axes.plot(steps, made[origins, :, node].T, ".-", label="forecast, from its dot on", **style)
+        axes.set_ylabel(ids[node][:16] if ids else f"node {node}", parse_math=False)
+    rows[-1].set_xlabel("test step")
+    left.legend(handles=rows[0].lines[:2], loc="outside upper center", ncols=2, frameon=False)
+    axes = right.subplots()
+    axes.plot(ahead + 1, last_errors, ".-", color="0.6", label="last value")
+    axes.plot(ahead + 1, errors, ".-", color="tab:red", label="forecast")
+    axes.set(xlabel="steps ahead", ylabel="test MAE", ylim=(0, None))
+    axes.locator_params("x", integer=True)
+    axes.legend(frameon=False)
+    return figure
+
+
+def _typical(clean: np.ndarray) -> list[int]:
+    """Sensors of low, middle and high variance, among those that are scored."""
+    deviations = np.ma.masked_invalid(clean).std(0).filled(-1)
+    ranked = np.argsort(deviations)[min(np.sum(deviations < 0), len(deviations) - 1) :]
+    return list(dict.fromkeys(ranked[[int(share * len(ranked)) for share in (0.25, 0.6, 0.95)]]))
 
 
 def frames(panels: dict[str, np.ndarray], inches: float = 3.4, caption: str = "") -> Figure:

@@ -15,6 +15,7 @@ register_model(
     updates=100,
     restorer="dmpjnet.restoring.restorers:UniversalSeriesRestorer",
     any_graph=True,
+    forecasts=False,
     video=Recipe(
         "dmpjnet.restoring.pipeline.video.universal:StagedVideo",
         window=16,

@@ -12,6 +12,7 @@ import torch
 
 from dmpjnet import parts
 from dmpjnet.datamodules.degradations.registry import DEGRADATIONS
+from dmpjnet.errors import DmpjnetError
 from dmpjnet.media import Medium
 from dmpjnet.models import checkpoint, zoo
 from dmpjnet.models.registry import recipe_for
@@ -50,6 +51,8 @@ def load_model(
         model, given = given.to(place) if device else given, "this model"
     model.require_built()
     model.check_medium(medium, given, data)
+    if model.card.run.horizon:
+        raise DmpjnetError(f"{given} forecasts, and restores nothing. Use 'dmpjnet forecast'.")
     return deepcopy(model.network).eval() if model.card.model == UNIVERSAL else model
 
 

@@ -99,6 +99,10 @@ def _outdated(model: Restorer, given: dict[str, Any], same_data: bool) -> dict[s
     task = given.get("task", "impute" if hides and not stored.hide else stored.task)
     new_task = parts.short_name(task) != parts.short_name(stored.task)  # its module may differ
     found: dict[str, Any] = {"graph": None, "stills": None}  # stills serve only to train
+    if same_data and model.card.form.changes:  # the checkpoint has only their mean
+        found["graph"] = stored.graph
+    if new_task:
+        found["horizon"] = None
     if not same_data:
         found |= dict.fromkeys(("steps", "test_frames", "noisy", "channel_sigmas"))
         found |= {"exclude": [], "distinct": False}

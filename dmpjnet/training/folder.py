@@ -20,7 +20,7 @@ from dmpjnet.training import identity, slurm
 from dmpjnet.training.identity import Identity
 from dmpjnet.training.signals import Stopped, requests
 
-PLOTS = ("learning_curve.png", "traces.png", "frames.png", "filter.png")
+PLOTS = ("learning_curve.png", "traces.png", "forecast.png", "frames.png", "filter.png")
 #: What testing writes. The frames of a video are kept as numbers too, for `compare` to draw.
 METRICS, PREDICTIONS, FRAMES = "metrics.json", "predictions.npz", "frames.npz"
 SCORING = (METRICS, PREDICTIONS, FRAMES, *PLOTS)

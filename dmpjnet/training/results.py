@@ -49,31 +49,37 @@ def publish(
     }
     write_text(out / "metrics.json", json.dumps({"version": 1} | finite, indent=2) + "\n")
     if model.keeps_predictions and model.scores.get("test"):
-        _write_arrays(out / PREDICTIONS, _predictions(model.predictions))
+        _write_arrays(out / PREDICTIONS, _predictions(model.predictions, model.network.horizon))
     if model.medium != SERIES and model.scores.get("test"):
         _write_arrays(out / FRAMES, middle_frames(model))
     if console.quiet:
         return
-    _draw(out, model, history)
+    _draw(out, model, metrics, history)
     rows = []
     for name, after in metrics["test"].items():
+        if name.startswith("rmse@"):  # metrics.json has them
+            continue
         before = metrics["input"][name]
         name, _, channel = name.partition("/")
+        name, _, ahead = name.partition("@")
         style = style_of(name)
         figures = f"{before:{style}}", f"{after:{style}}", f"{after - before:+{style}}"
-        rows.append([LABELS.get(name, name) + f", channel {channel}" * bool(channel), *figures])
+        detail = f", channel {channel}" * bool(channel) + f", {ahead} ahead" * bool(ahead)
+        rows.append([LABELS.get(name, name) + detail, *figures])
     print_table(console, ["test set", "input", "result", "gain"], rows)
 
 
-def _predictions(items: list[Any]) -> dict[str, Any]:
+def _predictions(items: list[Any], horizon: int) -> dict[str, Any]:
     """The test items end to end, with their sensors in the order of the user's data."""
-    names = {"restored": "restored", "noisy": "input", "clean": "target"}
+    names = {"restored": "restored", "baseline" if horizon else "noisy": "input", "clean": "target"}
     arrays = {
         new: np.concatenate([in_given_order(item, item[old]).numpy() for item in items])
         for old, new in names.items()
     }
     if "steps" in items[0]:
         arrays["steps"] = np.concatenate([item["steps"].numpy() for item in items])
+    if horizon:
+        arrays["ahead"] = np.arange(len(arrays["steps"])) % horizon + 1
     return arrays
 
 
@@ -87,12 +93,22 @@ def _example(model: Restorer) -> dict[str, np.ndarray]:
     return {name: model.predictions[0][key].detach().numpy() for name, key in names.items()}
 
 
-def _draw(out: Path, model: Restorer, history: list[dict[str, float]]) -> None:
+def _draw(out: Path, model: Restorer, metrics: Metrics, history: list[dict[str, float]]) -> None:
     # matplotlib takes as long to import as a short run.
     from dmpjnet.reports import plots
     from dmpjnet.training.transform_plot import plot_transform, transform_in
 
-    if model.medium == SERIES:
+    if horizon := model.network.horizon:
+        example = _example(model)
+        clean, made = (
+            example[k].reshape(-1, horizon, len(model.adjacency), model.scaler.channels)[..., 0]
+            for k in ("clean", "restored")
+        )
+        errors = (
+            [metrics[part][f"mae@{k + 1}"] for k in range(horizon)] for part in ("input", "test")
+        )
+        figures = {"forecast": plots.forecasts(clean, made, *errors, ids=model.card.ids)}
+    elif model.medium == SERIES:
         first = {name: x if x.ndim < 3 else x[..., 0] for name, x in _example(model).items()}
         figures = {"traces": plots.traces(**first, ids=model.card.ids)}
     else:

@@ -17,7 +17,7 @@ from dmpjnet.media import SERIES
 from dmpjnet.models import checkpoint
 from dmpjnet.models.lifecycle import has_swa
 from dmpjnet.models.loading import RESTORERS, load_pretrained
-from dmpjnet.models.plan import direction_note
+from dmpjnet.models.plan import graph_notes
 from dmpjnet.models.restorer import Restorer
 from dmpjnet.parts import is_reference
 from dmpjnet.reports.console import make_console, make_progress
@@ -139,7 +139,7 @@ def _prepared(
         f"{run.model}: {sum(p.numel() for p in model.parameters()):,} parameters, window "
         f"{model.network.window}, σ = {run.sigma:g}, {run.protocol} protocol"
     )
-    if note := direction_note(run, model.choices.recipe, data):
+    for note in graph_notes(run, model.choices.recipe, model.network, data):
         console.print(f"note: {note}")
     return model, data, seconds
 

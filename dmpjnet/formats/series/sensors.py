@@ -13,13 +13,15 @@ from dmpjnet.formats.series.signal_file import SignalFile
 class Sensors:
     """A model's graph, the ids of its nodes if it knows them, and its channels if several.
 
-    A network that has seen no data yet takes `any_channels`.
+    A network that has seen no data yet takes `any_channels`. One that was trained on a changing
+    graph has their mean, and takes `any_edges` that change.
     """
 
     adjacency: np.ndarray
     ids: list[str] | None
     channels: list[str] | None = None
     any_channels: bool = False
+    any_edges: bool = False
 
     def columns_in(
         self, signal: SignalFile, graph_source: object, adjacency: np.ndarray | None

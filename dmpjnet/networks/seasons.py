@@ -1,0 +1,87 @@
+"""Each node's usual reading at a time of the day and of the week."""
+
+import torch
+from torch import Tensor
+
+from dmpjnet.networks.base import DataDescription
+from dmpjnet.networks.fitted import Fitted
+
+DAYS, SLOTS = 7, 288  # of a week, and the most that a day is divided into: five minutes each
+_ROUNDING = 1e-2  # of a slot, so that a step at its start does not fall into the one before
+_LEAST_CYCLES = 2  # with fewer, training could not leave a step's own day or week out
+
+
+def slot_of(time_of_week: Tensor, per_day: int = SLOTS) -> Tensor:
+    """Number the slots from the start of the week."""
+    return (time_of_week.float() * (DAYS * per_day) + _ROUNDING).long() % (DAYS * per_day)
+
+
+class Seasons(Fitted):
+    """The means of the training part, by the time of day and by the time of week.
+
+    A training window gets the means of the other days and weeks. Those of all would hold its own
+    targets, and a network would learn to trust them far more than new days deserve.
+
+    Args:
+        prior: How many weeks the daily mean counts for in the weekly one.
+
+    Attributes:
+        means: (2, slot of the week, node), daily then weekly. None if the data had no times.
+    """
+
+    means: Tensor | None
+
+    def __init__(self, prior: float = 0.3) -> None:
+        super().__init__("means")
+        self.prior = prior
+        #: The same for each training step, as (2, step, node), without its own day or week.
+        self.held_out: Tensor | None = None
+
+    def fit(self, data: DataDescription, keep: bool = False) -> None:
+        """Fit the `held_out` means, and unless told to `keep` them, the `means`."""
+        if (times := data.time_of_week) is None or (keep and self.means is None):
+            return
+        assert data.series is not None and data.known is not None
+        step = float((times.diff() % 1).median())
+        per_day = min(SLOTS, max(1, round(1 / (DAYS * step)) if step else SLOTS))
+        slots, counts = slot_of(times, per_day), data.known.T.to(data.series[0])
+        tallies = torch.stack([data.series[0].T * counts, counts], -1)
+        means = [(tallies[..., 0].sum(0) / counts.sum(0).clamp_min(1))[None]]
+        held_out = means[:]
+        for period, prior in ((per_day, 0.0), (DAYS * per_day, self.prior)):
+            total, others = _pooled(tallies, slots, period, DAYS * per_day)
+            if len(times) * step * DAYS * per_day < _LEAST_CYCLES * period:
+                total, others = 0 * total, 0 * others
+            means.append(_mean(total, means[-1], prior))
+            held_out.append(_mean(others, held_out[-1], prior))
+        self.held_out = torch.stack(held_out[1:])
+        if not keep:
+            self.means = torch.stack(means[1:])
+
+    def forward(
+        self, y: Tensor, length: int, times: Tensor | None, starts: Tensor | None
+    ) -> Tensor:
+        """The daily and weekly means over `length` steps of windows `y`, (2, batch, node, time).
+
+        `starts` marks windows of the training part.
+        """
+        if self.means is None or times is None:
+            return y.new_zeros(2, *y.shape[:2], length)
+        if starts is None or self.held_out is None:
+            return self.means[:, slot_of(times, self.means.shape[1] // DAYS)].mT
+        self.held_out = self.held_out.to(self.means)
+        return self.held_out[:, starts[:, None] + torch.arange(length, device=starts.device)].mT
+
+
+def _pooled(tallies: Tensor, slots: Tensor, period: int, week: int) -> tuple[Tensor, Tensor]:
+    """Sum (step, ...) over steps a `period` apart: for each slot, and for each step without it."""
+    total = tallies.new_zeros(period, *tallies.shape[1:]).index_add(0, slots % period, tallies)
+    _, visit = slots.unique_consecutive(return_inverse=True)  # several steps may share a slot
+    own = torch.zeros_like(tallies).index_add(0, visit, tallies)[visit]
+    return total[torch.arange(week) % period], total[slots % period] - own
+
+
+def _mean(tallies: Tensor, usual: Tensor, prior: float) -> Tensor:
+    """Sums over counts, drawn toward what is `usual`, which also stands where the count is 0."""
+    sums, counts = tallies.unbind(-1)
+    return ((sums + prior * usual) / (counts + prior)).where(counts > 0.5, usual)

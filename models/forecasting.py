@@ -1,0 +1,111 @@
+"""Forecast with a restorer: from each step of a part that is scored, or from a user's last."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dmpjnet.changing import UNCOVERED
+from dmpjnet.datamodules.base import fingerprint
+from dmpjnet.datamodules.batch import Batch
+from dmpjnet.datamodules.forecasts import last_readings
+from dmpjnet.datamodules.source import Source
+from dmpjnet.errors import DmpjnetError
+from dmpjnet.formats.containers.stamps import DAY
+from dmpjnet.windows import batches_of, interpolate_gaps
+
+if TYPE_CHECKING:
+    from dmpjnet.models.series import SeriesRestorer
+
+_SAME_STEP = 0.15  # the relative difference between two steps that count as one: months differ
+
+
+def from_last_steps(model: "SeriesRestorer", item: Batch, count: int) -> Tensor:
+    """The forecasts after each of the last `count` steps of an item's past, end to end."""
+    window, horizon, scaler = model.network.window, model.network.horizon, model.scaler
+    shape, end = item["noisy"].shape, len(item["noisy"])
+    # A past that is too short for the window begins with a gap.
+    first = end - count + 1 - window
+    past = scaler.held(item["noisy"][max(first, 0) :].flatten(1))
+    past = torch.cat([past.new_full((max(-first, 0), past.shape[1]), torch.nan), past])
+    noise, done, made = model.scaled_noise(item.get("sigma")), 0, []
+    for readings in batches_of(past.unfold(0, window, 1)):
+        steps = (
+            first + done + np.arange(len(readings))[:, None] + np.arange(window + horizon)
+        ).clip(0)
+        along: Any = {name: x[steps] for name, x in item.items() if name.startswith("time_of")}
+        along = {name: x.to(scaler.mean) for name, x in along.items()}
+        if "graphs" in item:
+            along["graphs"] = item["graphs"][steps[:, :window]]
+        y, levels = scaler(readings), noise.expand(len(readings), *noise.shape)
+        context = model.context(y.isnan(), along)
+        future = scaler.inverse(model.network(interpolate_gaps(y), levels, **context))
+        if scaler.seen is not None:  # no network reads such a sensor
+            last = last_readings(readings.movedim(-1, 0))[-1, ..., None]
+            future = future.where((scaler.seen.to(last.device) > 0) | last.isnan(), last)
+        made.append(future.mT)
+        done += len(readings)
+    return torch.cat(made).reshape(-1, *shape[1:])
+
+
+def after(model: "SeriesRestorer", source: Source, first_step: int | None) -> tuple[Tensor, Source]:
+    """The forecast that follows a series, and the series: both in the model's order of sensors."""
+    card, window, horizon = model.card, model.network.window, model.network.horizon
+    assert model.sensors is not None
+    if not horizon:
+        raise DmpjnetError(f"This {card.model} restores. Train one with --task forecast.")
+    undated = source.times is None or "step_seconds" not in card.data
+    if undated and first_step is None and _begins_with_training_data(model, source):
+        first_step = 0
+    source = source.arranged(model.sensors, "The graph")
+    if len(source.values) < window or np.isnan(source.values[-window:]).all():
+        raise DmpjnetError(
+            f"This model forecasts from the last {window} steps, and {source.name} has "
+            f"{'no readings in them' if len(source.values) >= window else len(source.values)}. "
+            "Give it a series that ends in so many."
+        )
+    if not undated and not np.isclose(
+        source.step_seconds or card.data["step_seconds"], card.data["step_seconds"], _SAME_STEP
+    ):
+        raise DmpjnetError(
+            f"{source.name} has a step every {source.step_seconds:g} s, but the model learned from "
+            f"one every {card.data['step_seconds']:g} s. Resample it, or train on it."
+        )
+    item: Any = {"noisy": torch.from_numpy(source.values.reshape(source.shape)[-window:])}
+    if "first_time_of_week" in card.data and (model.network.uses_week or model.network.uses_time):
+        week = _times_of_week(model, replace(source, times=None) if undated else source, first_step)
+        item["time_of_week"] = torch.from_numpy(week)
+        if "time_of_day" in card.data:
+            item["time_of_day"] = torch.from_numpy(np.round(7 * week, 9) % 1)
+    if model.network.uses_graphs:
+        if source.graphs is None or UNCOVERED in source.graphs.index[-window:]:
+            raise DmpjnetError(
+                f"This model was trained on a changing graph. Give it the graphs of the last "
+                f"{window} steps too."
+            )
+        item["graphs"] = source.graphs[-window:]
+    with torch.no_grad():
+        return from_last_steps(model, item, 1), source
+
+
+def _begins_with_training_data(model: "SeriesRestorer", source: Source) -> bool:
+    record = model.card.data
+    return fingerprint(source.values[: record["steps"]]) == record["fingerprint"]
+
+
+def _times_of_week(model: "SeriesRestorer", source: Source, first_step: int | None) -> np.ndarray:
+    """Those of the last window and of the horizon."""
+    record, steps = model.card.data, np.arange(-model.network.window, model.network.horizon)
+    if source.times is not None:
+        times = source.times[-1] + (steps + 1) * record["step_seconds"]
+        return replace(source, times=times).time_of_week  # type: ignore[return-value]
+    if first_step is None:
+        dates = "Give it dates, or say" if "step_seconds" in record else "Say"
+        raise DmpjnetError(
+            f"The model needs the time of day and week of {source.name}. {dates} how many steps "
+            "after the start of the training data it starts, with --first-step (first_step=)."
+        )
+    per_week = 7 * record.get("steps_per_day", 0) or 7 * DAY / record["step_seconds"]
+    return (record["first_time_of_week"] + (first_step + len(source.values) + steps) / per_week) % 1
