@@ -74,7 +74,7 @@ class GraphSequence:
         DmpjnetError: If a matrix is invalid, their sizes differ, or `index` is out of range.
 
     Example:
-        >>> from dmpjnet.changing import GraphSequence
+        >>> from dmpjnet import GraphSequence
         >>> there, back = [[0, 4], [0, 0]], [[0, 0], [4, 0]]
         >>> graphs = GraphSequence([there, there, back, there])
         >>> len(graphs), graphs.distinct, graphs[1:].index.tolist()
@@ -112,7 +112,7 @@ class GraphSequence:
         return self._with(self.graphs, self.index[key])
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self._used())  # a batch crosses between processes
+        return vars(self.compact())  # a batch crosses between processes
 
     def __repr__(self) -> str:
         return f"GraphSequence(shape={self.shape}, nodes={self.nodes}, distinct={self.distinct})"
@@ -208,7 +208,12 @@ class GraphSequence:
         weights = np.concatenate([edges.weights for edges in steps], dtype=np.float32)
         return torch.from_numpy(np.hstack(ends)), torch.from_numpy(weights)
 
-    def _used(self) -> Self:
+    def compact(self) -> Self:
+        """Drop the graphs that no step has.
+
+        Returns:
+            An equal sequence, whose `index` may have other numbers.
+        """
         used = np.unique(self.index[self.index != UNCOVERED])
         index = np.where(self.index == UNCOVERED, UNCOVERED, np.searchsorted(used, self.index))
         return self._with([self.graphs[place] for place in used], index)

@@ -21,7 +21,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from dmpjnet.changing import GraphSequence
 from dmpjnet.devices import full_precision
 from dmpjnet.errors import DmpjnetError, check_name
 from dmpjnet.formats import memory
@@ -32,13 +31,15 @@ from dmpjnet.networks.base import Graph, Network
 from dmpjnet.settings import ALL_SHIFTS, Reading
 from dmpjnet.transforms import DMPJFRFT, JFRFT, planes
 from dmpjnet.transforms.basis import TYPES, TimeBasis
-from dmpjnet.transforms.changing import SYMMETRIC_SHIFTS, ChangingDMPJFRFT, check_bases_fit
+from dmpjnet.transforms.changing import SYMMETRIC_SHIFTS, StepBases, check_bases_fit, graphs_for
 from dmpjnet.transforms.constant import Constant
 from dmpjnet.transforms.joint import JointTransform
 from dmpjnet.transforms.single import learnable_orders
 
 _WIDTHS = (1 / 8, 1 / 3)  # shares of the spectrum; a narrow and a wide low-pass filter to mix
-_GENTLE = 0.2  # of the learning rate, for small corrections that Adam's full steps would swamp
+#: Shares of the learning rate. Adam's full steps would swamp small corrections, and orders in bases
+#: that change would learn the training steps' graphs by heart.
+_CORRECTION_RATE, _ORDER_RATE = 0.2, 0.01
 _STEADY_WINDOW = 12  # steps; up to this window, time orders can learn at the full rate
 
 
@@ -71,45 +72,53 @@ class SpectralFilter(Network):
 
 
 class OwnGraphs(nn.Module):
-    """What a changing graph adds to the filter M on its mean. Each Gᵢ is Re(S⁻¹ Hᵢ S), with the
-    `ChangingDMPJFRFT` S.
+    """What a changing graph adds to the filter M on its mean.
 
-        x̃ = G₀ (M y + W₁ G₁ y + W₂ G₂ y)
+        x̃ = G₀ (M y + W₁ G₁ y + W₂ G₂ y),   Gᵢ = Re(S⁻¹ Hᵢ S)
 
-    Coefficients in the bases of two graphs do not correspond, so a diagonal H cannot smooth over
-    time. The T×T matrices Wᵢ do that at the nodes. Each Hᵢ has one of the `gains` for each graph
-    frequency, and H₀ adds a `joint` one for each coefficient. G₁ and G₂ start as low-pass filters,
-    the Wᵢ at 0, and G₀ as the identity.
+    S is the `ChangingDMPJFRFT`. Coefficients in the bases of two graphs do not correspond, so a
+    diagonal H cannot smooth over time. Each Hᵢ has one gain for each graph frequency, the time
+    transform cancels, and the T×T matrices Wᵢ smooth at the nodes instead. G₁ and G₂ start as
+    low-pass filters, the Wᵢ at 0, and G₀ as the identity.
     """
 
-    def __init__(self, graph: Graph, window: int, time_type: str) -> None:
+    def __init__(self, graph: Graph, window: int, orders: tuple[int, ...]) -> None:
         super().__init__()
-        # These starting orders alone do not depend on the signs of eigenvectors, which jump.
-        self.transform = ChangingDMPJFRFT(graph.nodes, window, graph.gso, time_type, order=1.0)
-        nn.init.zeros_(self.transform.time_orders)
+        self.gso = graph.gso
+        # At order 1 alone, a filter does not depend on the signs of eigenvectors, which jump.
+        self.graph_orders = learnable_orders(1.0, *orders)
         roughness = torch.linspace(0, 1, graph.nodes)
         roughness = roughness if "lap" in graph.gso else roughness.flip(0)
         responses = torch.stack([(-roughness / width).exp() for width in (torch.inf, *_WIDTHS)])
         self.gains = nn.Parameter(planes.from_complex(responses[:, None, None]))
-        self.joint = nn.Parameter(torch.zeros(2, window, graph.nodes))
         self.over_time = nn.Parameter(torch.zeros(len(_WIDTHS), 1, window, window))
         # A restorer scales each node by itself, which makes a smooth field rough. These undo that.
         self.log_scale = nn.Parameter(torch.zeros(graph.nodes, 1))
         self.offset = nn.Parameter(torch.zeros(graph.nodes, 1))
 
     def forward(self, y: Tensor, filtered: Tensor, graphs: Any) -> Tensor:
-        transform = self.transform
-        if self.training and isinstance(graphs, GraphSequence):  # each epoch meets all of them
-            check_bases_fit(len(graphs.graphs), graphs.nodes, transform.time.dtype)
+        orders = self.graph_orders.to(torch.promote_types(self.graph_orders.dtype, torch.float32))
+        graphs, scale = graphs_for(y, graphs), self.log_scale.exp()
+        if self.training:  # each epoch meets all of them
+            check_bases_fit(len(graphs.graphs), graphs.nodes, orders.dtype)
         with full_precision(y):
-            bases, scale = transform.bases(y, graphs), self.log_scale.exp()
+            bases = StepBases(graphs, self.gso, orders)
 
             def smoothed(x: Tensor, gains: Tensor) -> Tensor:
-                spectrum = planes.multiply(gains, transform.analyse(x * scale + self.offset, bases))
-                return (transform.synthesise(spectrum, bases) - self.offset) / scale
+                steps = (x * scale + self.offset).reshape(-1, *y.shape[-2:]).mT.to(orders.dtype)
+                x = bases.synthesise(planes.multiply(gains, bases.analyse(steps))).mT
+                return (x - self.offset) / scale
 
-            added = (smoothed(y, self.gains[1:]) @ self.over_time).sum(0).view(y.shape)
-            return smoothed(filtered + added, self.gains[0] + self.joint).reshape(y.shape)
+            added = smoothed(y, self.gains[1:]) @ self.over_time.to(orders.dtype)
+            return smoothed(filtered + added.sum(0).view(y.shape), self.gains[0]).reshape(y.shape)
+
+    def parameter_groups(self, lr: float) -> list[dict[str, Any]]:
+        """The optimiser's parameter groups."""
+        return [
+            {"params": [self.gains], "lr": lr},
+            {"params": [self.over_time, self.log_scale, self.offset], "lr": lr * _CORRECTION_RATE},
+            {"params": [self.graph_orders], "lr": lr * _ORDER_RATE},
+        ]
 
 
 class DMPJFRFTNet(SpectralFilter):
@@ -168,14 +177,16 @@ class DMPJFRFTNet(SpectralFilter):
         rows = {"fixed": (1, 1), "one": (1, 1), "frequency": (graph.nodes, window)}
         check_name("kind of orders", orders, [*rows, "dynamic"])
         transform = _dmpjfrft(graph, window, graph_type, time_type, order)
-        super().__init__(graph, transform)
+        if orders in rows:
+            transform.graph_orders = learnable_orders(order, rows[orders][0], 1)
+            transform.time_orders = learnable_orders(order, rows[orders][1])
+        super().__init__(graph, transform.requires_grad_(orders != "fixed"))
         if graph.changes and graph.gso in SYMMETRIC_SHIFTS:
-            self.uses_graphs, self.own = True, OwnGraphs(graph, window, time_type)
-        for part in (transform, self.own.transform) if self.uses_graphs else (transform,):
-            if orders in rows:
-                part.graph_orders = learnable_orders(part.graph_orders[0, 0], rows[orders][0], 1)
-                part.time_orders = learnable_orders(part.time_orders[0], rows[orders][1])
-            part.requires_grad_(orders != "fixed")
+            self.uses_graphs, self.own = (
+                True,
+                OwnGraphs(graph, window, transform.graph_orders.shape),
+            )
+            self.own.graph_orders.requires_grad_(orders != "fixed")
         if type(self) is DMPJFRFTNet:  # a subclass must not load as the built-in model
             name = f"dmpjfrft-{graph_type}-{time_type}".lower()
             self.made_from = name, graph, {"order": float(order), "orders": orders}
@@ -204,10 +215,9 @@ class DMPJFRFTNet(SpectralFilter):
         groups = super().parameter_groups(lr)
         if not self.uses_graphs:
             return groups
-        own = self.own
-        gentle = [own.joint, own.over_time, own.log_scale, own.offset, own.transform.time_orders]
-        groups[0]["params"] = [p for p in groups[0]["params"] if all(p is not x for x in gentle)]
-        return [*groups, {"params": gentle, "lr": lr * _GENTLE}]
+        own = set(self.own.parameters())
+        groups[0]["params"] = [p for p in groups[0]["params"] if p not in own]
+        return groups + self.own.parameter_groups(lr)
 
 
 class DMPJFRFTConv(nn.Module):

@@ -62,6 +62,19 @@ def check_bases_fit(count: int, nodes: int, dtype: torch.dtype) -> None:
         )
 
 
+def graphs_for(x: Tensor, graphs: Any) -> GraphSequence:
+    """Check the graphs of (..., N, T) signals, and give them the shape (batch, T)."""
+    graphs = graphs if isinstance(graphs, GraphSequence) else GraphSequence(graphs)
+    steps = (*x.shape[:-2], x.shape[-1])
+    if graphs.nodes != x.shape[-2] or graphs.shape not in (steps, steps[-1:]):
+        raise DmpjnetError(
+            f"Signals of the shape {tuple(x.shape)} need a graph of {x.shape[-2]} nodes for each "
+            f"step, not a {graphs}."
+        )
+    each = np.broadcast_to(np.arange(graphs.index.size).reshape(graphs.shape), steps)
+    return graphs[np.unravel_index(each.reshape(-1, steps[-1]), graphs.shape)]
+
+
 class StepBases:
     """The graph transforms of (batch, T) steps. Signals are planes, (..., batch, 2, T, N).
 
@@ -163,8 +176,11 @@ class ChangingDMPJFRFT(nn.Module):
             The complex joint spectrum, (..., N, T).
         """
         with full_precision(x):
-            bases = self.bases(x, graphs)
-            spectrum = planes.extend_to_complex(lambda part: self.analyse(part, bases), x)
+            bases, time = self._factors(x, graphs)
+            spectrum = planes.extend_to_complex(
+                lambda part: mix_steps(time[0], bases.analyse(part.to(self.time.dtype))),
+                x.reshape(-1, *x.shape[-2:]).mT,
+            )
         return spectrum.mT.reshape(x.shape)
 
     def inverse(self, z: Tensor, graphs: Any) -> Tensor:
@@ -178,38 +194,20 @@ class ChangingDMPJFRFT(nn.Module):
             The complex signals, (..., N, T). Take `.real` if they were real.
         """
         with full_precision(z):
-            bases = self.bases(z, graphs)
+            bases, time = self._factors(z, graphs)
             spectrum = planes.from_complex(z.reshape(-1, *z.shape[-2:]).mT).to(self.time.dtype)
-            both = self.synthesise(torch.stack([spectrum, planes.times_minus_j(spectrum)]), bases)
+            steps = mix_steps(time[-1].mT, spectrum)
+            both = bases.synthesise(torch.stack([steps, planes.times_minus_j(steps)])).mT
         return torch.complex(*both.unbind()).reshape(z.shape)
 
-    def bases(self, x: Tensor, graphs: Any) -> StepBases:
-        """Look up the graph transforms for signals like `x`, at the current orders."""
+    def _factors(self, x: Tensor, graphs: Any) -> tuple[StepBases, list[Tensor]]:
+        """The graph transforms, and the matrices over time of `Basis.both_ways`."""
         planes.check_tensor(x)
-        graphs = graphs if isinstance(graphs, GraphSequence) else GraphSequence(graphs)
-        shape, steps = (self.nodes, self.time.size), (*x.shape[:-2], self.time.size)
-        if (
-            x.shape[-2:] != shape
-            or graphs.nodes != self.nodes
-            or graphs.shape not in (steps, steps[-1:])
-        ):
+        if x.shape[-2:] != (self.nodes, self.time.size):
             raise DmpjnetError(
-                f"Expected a signal of shape (..., {shape[0]} nodes, {shape[1]} steps) and a graph "
-                f"for each step, got {tuple(x.shape)} and a {graphs}."
+                f"Expected a signal of shape (..., {self.nodes} nodes, {self.time.size} steps), "
+                f"got {tuple(x.shape)}."
             )
-        each = np.broadcast_to(np.arange(graphs.index.size).reshape(graphs.shape), steps)
-        graphs = graphs[np.unravel_index(each.reshape(-1, shape[1]), graphs.shape)]
-        return StepBases(graphs, self.gso, self.graph_orders.to(self.time.dtype))
-
-    def analyse(self, x: Tensor, bases: StepBases) -> Tensor:
-        """`forward` of real signals, as planes (batch, 2, T, N)."""
-        steps = x.reshape(-1, *x.shape[-2:]).mT.to(self.time.dtype)
-        return mix_steps(self._over_time()[0], bases.analyse(steps))
-
-    def synthesise(self, z: Tensor, bases: StepBases) -> Tensor:
-        """The real part of `inverse`, from planes (..., batch, 2, T, N)."""
-        return bases.synthesise(mix_steps(self._over_time()[-1].mT, z)).mT
-
-    def _over_time(self) -> list[Tensor]:
+        bases = StepBases(graphs_for(x, graphs), self.gso, self.graph_orders.to(self.time.dtype))
         values = self.time.both_ways(self.time_orders.to(self.time.dtype).unsqueeze(-2))
-        return [planes.as_real_matrix(self.time.matrix(x)) for x in values]
+        return bases, [planes.as_real_matrix(self.time.matrix(each)) for each in values]
