@@ -1,5 +1,6 @@
 """GraphTRSS (Giraldo et al. 2022): the signal's changes over time are smooth over the graph."""
 
+from collections.abc import Callable
 from functools import cache
 
 import torch
@@ -11,10 +12,10 @@ from dmpjnet.devices import full_precision
 from dmpjnet.networks.base import DataDescription, Graph, Network
 from dmpjnet.networks.operator import conjugate_gradients
 
-_ITERATIONS = 200  # with nine readings in ten missing, the error stops falling before this
+_ITERATIONS = 200  # with nine readings in ten missing, half as many lose 0.5 dB
 #: Candidates for υ and ε, on a graph whose mean degree is 1, and for β.
 _GRID = (
-    (1e-3, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300),
+    (1e-3, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000),
     (1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1, 3, 30),
     (1, 2),
 )
@@ -67,27 +68,37 @@ class Sobolev(Network):
 
     def forward(self, y: Tensor, sigma: Tensor | None = None, mask: Tensor | None = None) -> Tensor:
         weight, shift, power = self.constants
-        tracing = torch.compiler.is_compiling() or y.device.type not in ("cpu", "cuda")
-        laplacian = self.laplacian if tracing else self.laplacian.to_sparse()
-
-        def shifted(x: Tensor) -> Tensor:
-            columns = x.transpose(0, 1).flatten(1)
-            return (laplacian @ columns).unflatten(1, (-1, x.shape[-1])).transpose(0, 1) + shift * x
-
-        def penalty(x: Tensor) -> Tensor:
-            changes = shifted(functional.pad(x.diff(), (1, 1)))
-            if tracing or power == 2:  # an exported program cannot branch on a buffer
-                changes = shifted(changes).where(power == 2, changes)
-            return -weight * changes.diff()
-
         with full_precision(y):
-            y = y.to(self.constants.dtype)
+            y, penalty = y.to(self.constants.dtype), self._penalty(y)
             seen = torch.ones_like(y) if mask is None else mask.to(y.dtype)
             diagonal = seen + 2 * weight * (self.laplacian.diagonal()[:, None] + shift) ** power
             # Solving for the change to y starts from its bridged gaps.
             return y - conjugate_gradients(
-                lambda x: seen * x + penalty(x), penalty(y), diagonal, _ITERATIONS
+                lambda x: penalty(x).addcmul(seen, x), penalty(y), diagonal, _ITERATIONS
             )
+
+    def _penalty(self, like: Tensor) -> Callable[[Tensor], Tensor]:
+        """The map from X to υ (L + εI)^β X Dₕ Dₕᵀ."""
+        weight, shift, power = self.constants
+        shifted = self.laplacian + shift * torch.ones_like(self.laplacian[0]).diag()
+
+        def over_time(x: Tensor) -> Tensor:
+            return -weight * functional.pad(x.diff(), (1, 1)).diff()
+
+        if torch.compiler.is_compiling() or like.device.type not in ("cpu", "cuda"):
+            # These have no sparse tensors, and an exported program cannot branch on a buffer.
+            spatial = shifted.where(power == 1, shifted @ shifted)
+            temporal = over_time(shifted.new_ones(like.shape[-1]).diag())
+            return lambda x: spatial @ x @ temporal
+        sparse = shifted.to_sparse()
+
+        def penalty(x: Tensor) -> Tensor:
+            columns = over_time(x).transpose(0, 1).flatten(1)
+            for _ in range(int(power)):
+                columns = sparse @ columns
+            return columns.unflatten(1, (len(x), -1)).transpose(0, 1)
+
+        return penalty
 
 
 def _around(place: tuple[int, ...]) -> list[tuple[int, ...]]:

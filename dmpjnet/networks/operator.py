@@ -28,11 +28,12 @@ _PROGRESS, _MOST_ROUNDS = 0.01, 40  # of the held-out error, which a round must 
 _RIDGES = (torch.inf, *(10 ** (-half / 2) for half in range(-2, 21)))  # of the mean power
 _ROUNDING = 1e-5  # of the signal's deviation
 
-_FRAMES = (24, 48, 96)  # steps; the lengths that the inverse is tried at
+_FRAMES = (48, 24, 96)  # steps; the lengths that the inverse is tried at
 _OVERLAP = 6  # how many times over the frames cover a window
 _MOST_FRAMES = 2000  # that statistics are taken from
 _LARGE_GRAPH = 500  # nodes; above it there are fewer bands, folds and trials, as each costs N³
-_POOLED, _DIAGONAL_LOADING = 0.1, 0.01  # shares of all bands' covariance, and of each variance
+_POOLED = 0.1  # of all bands' covariance, which is added to each band's own
+_LOADINGS = (0.01, 1e-5, 0.1)  # the same for each variance; the least suits duplicated sensors
 _NOISE_FACTORS = (1 / 16, 1 / 4, 1, 4)  # on its variance, for pairs that mislead about it
 _FLOORS = tuple(10.0**-k for k in range(1, 7))  # of the noise; the last is float32's rounding
 _GAP_ITERATIONS = 60
@@ -56,6 +57,7 @@ class Operator(Fitted):
         spatial: The same over the nodes, as (band, 2, node, component).
         power: The signal's in each coefficient, and `noise` the noise's at a level of 1.
         floor: A least noise level, which stands for all that the fit leaves out.
+        loading: The share of each variance that was added to the covariances.
         gappy: Set if the training pairs had gaps.
     """
 
@@ -68,10 +70,11 @@ class Operator(Fitted):
     power: Tensor
     noise: Tensor
     floor: Tensor
+    loading: Tensor
     gappy: Tensor | None
 
     def __init__(self) -> None:
-        inverse = "temporal", "spatial", "power", "noise", "floor"
+        inverse = "temporal", "spatial", "power", "noise", "floor", "loading"
         super().__init__("mixing", "kernel", "offset", "levels", "gappy", *inverse)
 
     def degrade(self, x: Tensor) -> Tensor:
@@ -105,12 +108,16 @@ class Operator(Fitted):
 
             return error_with(min(trials, key=error_with))
 
-        lengths = _FRAMES[1:2] if len(clean) > _LARGE_GRAPH else _FRAMES
-        # A frame must leave steps to fit on when it is held out.
-        frames = sorted({min(length, window, clean.shape[1] // 4) for length in lengths})
-        inverses = [self._inverse(clean.double(), frame, noise) for frame in frames]
-        choose(*(inverses[0] | {"floor": torch.tensor(x)} for x in _FLOORS))
-        choose(*inverses)
+        def inverse(length: int, loading: float = _LOADINGS[0]) -> dict[str, Tensor]:
+            frame = min(length, window, clean.shape[1] // 4)  # one fold must leave frames to fit on
+            return self._inverse(clean.double(), frame, torch.tensor(loading), noise)
+
+        first = inverse(_FRAMES[0])
+        choose(*(first | {"floor": torch.tensor(x)} for x in _FLOORS))
+        if len(clean) <= _LARGE_GRAPH:
+            choose(first, *map(inverse, _FRAMES[1:]))
+            best = {name: self.get_buffer(name) for name in first}
+            choose(best, *(inverse(self.power.shape[1], x) for x in _LOADINGS[1:]))
         return choose(*({"noise": self.noise * x} for x in _NOISE_FACTORS))
 
     def forward(
@@ -169,7 +176,9 @@ class Operator(Fitted):
         diagonal = _by_band(precision, self.spatial[:, 0].mT ** 2) @ self.temporal[0].T ** 2
         return frames - conjugate_gradients(system, system(frames), diagonal, _GAP_ITERATIONS)
 
-    def _inverse(self, clean: Tensor, frame: int, noise: Tensor | None) -> dict[str, Tensor]:
+    def _inverse(
+        self, clean: Tensor, frame: int, loading: Tensor, noise: Tensor | None
+    ) -> dict[str, Tensor]:
         nodes, length = clean.shape
         x, u = _sampled(clean, frame), _sampled(_convolved(clean, self.kernel), frame)
         temporal = _principal(*(z.flatten(0, 1).T @ u.flatten(0, 1) for z in (u, x)))
@@ -178,9 +187,9 @@ class Operator(Fitted):
         starts = torch.linspace(0, length - frame, len(u))
         for own in torch.arange(len(u)).chunk(2 if nodes > _LARGE_GRAPH else 4):
             apart = (starts <= starts[own[0]] - frame) | (starts >= starts[own[-1]] + frame)
-            analysis = self.mixing.double().T @ self._spatial(spectrum[apart])[:, 0]
+            analysis = self.mixing.double().T @ self._spatial(spectrum[apart], loading)[:, 0]
             power += _by_band(spectrum[own], analysis).square().sum(0) / len(u)
-        spatial, colour = self._spatial(spectrum), clean.new_ones(())
+        spatial, colour = self._spatial(spectrum, loading), clean.new_ones(())
         if noise is not None:
             drawn = noise[:_MOST_FRAMES].unfold(2, frame, frame).transpose(1, 2).flatten(0, 1)
             squares = _by_band(drawn.double() @ temporal[0], spatial[:, 0]).square().mean(0)
@@ -188,9 +197,15 @@ class Operator(Fitted):
             parts = [squares[:, cut] for cut in _bands(frame, len(spatial))]
             parts = [z.mean(1, keepdim=True) * z.mean(0) / (z.mean() + _TINY) for z in parts]
             colour = torch.cat(parts, 1)
-        return {"temporal": temporal, "spatial": spatial, "power": power, "noise": colour}
+        return {
+            "temporal": temporal,
+            "spatial": spatial,
+            "power": power,
+            "noise": colour,
+            "loading": loading,
+        }
 
-    def _spatial(self, spectrum: Tensor) -> Tensor:
+    def _spatial(self, spectrum: Tensor, loading: Tensor) -> Tensor:
         """Each band's bases, from (frame, node, component over time) coefficients of h ∗ x."""
         _, nodes, frame = spectrum.shape
         even = spectrum / (spectrum.square().mean((0, 1)) + _TINY).sqrt()
@@ -199,7 +214,7 @@ class Operator(Fitted):
         pooled, found = sum(sums) / frame, []
         for own, cut in zip(sums, cuts, strict=True):
             covariance = own / max(1, cut.stop - cut.start) + _POOLED * pooled
-            cross = (covariance + _DIAGONAL_LOADING * covariance.diagonal().diag()) @ mixing.T
+            cross = (covariance + loading * covariance.diagonal().diag()) @ mixing.T
             found.append(_principal(mixing @ cross, cross))
         return torch.stack(found)
 
@@ -207,7 +222,7 @@ class Operator(Fitted):
         """A copy whose bases over the nodes come from this (node, time) series alone."""
         other, u = deepcopy(self), _convolved(clean, self.kernel)
         spectrum = _sampled(u, self.power.shape[1]) @ self.temporal[0]
-        other.spatial = self._spatial(spectrum.double()).to(self.spatial)
+        other.spatial = self._spatial(spectrum.double(), self.loading).to(self.spatial)
         return other
 
 
