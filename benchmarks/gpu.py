@@ -19,7 +19,7 @@ from benchmarks.common import save
 from dmpjnet.media import VIDEO
 from dmpjnet.models import zoo
 from dmpjnet.models.loading import RESTORERS
-from dmpjnet.models.registry import IMPUTERS
+from dmpjnet.models.registry import FOR_GAPS
 
 VIDEO_MODELS = ("dmpjfrft-adaptive", "universal", "dmpjfrft-i-i", "chebynet")
 _SECONDS = 0.25  # for which each piece of work is repeated
@@ -72,7 +72,7 @@ def main() -> None:
     torch.set_num_threads(1)
     noisy = dmpjnet.SeriesDataModule("pemsd7m")
     gappy = dmpjnet.SeriesDataModule("pemsd7m", hide="point:0.2")
-    rows = [row(name, gappy if name in IMPUTERS else noisy) for name in dmpjnet.list_models()]
+    rows = [row(name, gappy if name in FOR_GAPS else noisy) for name in dmpjnet.list_models()]
     footage = dmpjnet.VideoDataModule("video/clips/01_dog.mp4", size=180, steps=80)
     save("gpu", rows + [row(name, footage) for name in VIDEO_MODELS])
 

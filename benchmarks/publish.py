@@ -25,7 +25,7 @@ from dmpjnet.datamodules.catalogue import data_root, find_dataset, list_datasets
 from dmpjnet.media import Medium
 from dmpjnet.models import checkpoint, zoo
 from dmpjnet.models.loading import load_pretrained
-from dmpjnet.models.registry import IMPUTERS, list_models, recipe_for
+from dmpjnet.models.registry import FOR_GAPS, list_models, recipe_for
 from dmpjnet.restoring.registration import UNIVERSAL
 from dmpjnet.settings import Settings, flag
 from dmpjnet.storage import atomic, write_text
@@ -104,7 +104,7 @@ def _runs(models: list[str]) -> Iterator[tuple[str, Path]]:
         return name in models or name.partition(".")[0] in models
 
     for data in ("weather", *SENSOR_SETS):
-        for model in (m for m in list_models() if m not in (UNIVERSAL, *IMPUTERS)):
+        for model in (m for m in list_models() if m not in (UNIVERSAL, *FOR_GAPS)):
             if wanted(name := f"{model}.{data}"):
                 yield name, run_of(f"default-{data}", model)
     for task in video_models.TASKS:

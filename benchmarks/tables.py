@@ -7,13 +7,13 @@ import numpy as np
 
 from benchmarks.common import SENSOR_SETS, WORK, add_models, jobs_parser, read, save
 from dmpjnet.commands.main import main as dmpjnet
-from dmpjnet.models.registry import GNNS, IMPUTERS, PAPER_TRANSFORMS, list_models
+from dmpjnet.models.registry import FOR_GAPS, GNNS, PAPER_TRANSFORMS, list_models
 from dmpjnet.restoring.registration import UNIVERSAL
 
 _COMPLETE_GRAPH = WORK / "complete-228.npy"
 _NOISE = {"pemsd7m": "40,50,60", "pems08": "200,240,280", "sst": "15,20,25"}
 _TRANSFORMS = ",".join(PAPER_TRANSFORMS)
-_TRAINED = ",".join(name for name in list_models() if name not in (UNIVERSAL, *IMPUTERS))
+_TRAINED = ",".join(name for name in list_models() if name not in (UNIVERSAL, *FOR_GAPS))
 
 #: For each table, its commands by the folder they run in. Tables share runs through folders.
 TABLES = {

@@ -196,7 +196,10 @@ class SeriesDataModule(RestorationData):
             raise DmpjnetError(f"{name} is not one series. Use 'dmpjnet train --data {name}'.")
         if not isinstance(source, Source):
             source = gather(source, graph, noisy, named.hide if hide is None else hide, named)
-        self._prepare(source, own_graph=True)
+        if source.model:
+            self._prepare(source.arranged(source.model, named.graph or "The graph"))
+        else:
+            self._prepare(source, own_graph=True)
         self._contents = source.digests(self._split.steps)
         if named.task not in BUILT_IN:  # so that its mistakes show before any training
             self._degraded.training(0)
@@ -209,8 +212,7 @@ class SeriesDataModule(RestorationData):
     ) -> Self:
         if record:
             settings = replace(settings, steps=record.get("steps", settings.steps))
-        data = cls(source_for(settings, like, record), **settings.keywords())
-        return data.arranged(like) if like else data
+        return cls(replace(source_for(settings, like, record), model=like), **settings.keywords())
 
     def _prepare(self, source: Source, own_graph: bool = False) -> None:
         settings, split = self.settings, SPLITS[self.settings.protocol]

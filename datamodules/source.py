@@ -33,6 +33,7 @@ class Source:
         columns: Where each sensor stood in the user's data, if they have been put in another order.
         channels: The names of the channels, if there are several.
         sensor_ids: With channels, the name of each sensor in the user's data, if it had one.
+        model: The sensors of the trained model that it was read for, if any.
         starts: The first step of each recording.
         times: Each step's `SignalFile.local_times`.
         time_of_day: Each step's share of its day.
@@ -55,6 +56,7 @@ class Source:
     times: np.ndarray | None = None
     time_of_day: np.ndarray | None = None
     graphs: GraphSequence | None = None
+    model: Sensors | None = None
 
     @property
     def width(self) -> int:

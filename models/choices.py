@@ -52,6 +52,7 @@ class Choices:
             )
         self.is_own = not isinstance(self.recipe.network, str)
         self.recipe.check(name, options)
+        self._has_window = bool(asked.window or getattr(model, "window", None))
         self.form, self._usual = Form(), self.recipe
         self._objects = {key: x for key, x in options.items() if not is_plain(x)}
         self.settings = replace(
@@ -82,6 +83,8 @@ class Choices:
                     "it reads and the horizon."
                 )
             self.settings = replace(self.settings, window=window)
+        elif form.horizon and made is not None and not self._has_window:
+            self.settings = replace(self.settings, window=None)  # so it takes the data's
         elif form.horizon and "horizon" in self.recipe.arguments():
             options = self.settings.options | {"horizon": form.horizon}
             self.settings = replace(self.settings, options=options)

@@ -56,10 +56,10 @@ def after(model: "SeriesRestorer", source: Source, first_step: int | None) -> tu
     assert model.sensors is not None
     if not horizon:
         raise DmpjnetError(f"This {card.model} restores. Train one with --task forecast.")
+    source = source.arranged(model.sensors, "The graph")
     undated = source.times is None or "step_seconds" not in card.data
     if undated and first_step is None and _begins_with_training_data(model, source):
         first_step = 0
-    source = source.arranged(model.sensors, "The graph")
     if len(source.values) < window or np.isnan(source.values[-window:]).all():
         raise DmpjnetError(
             f"This model forecasts from the last {window} steps, and {source.name} has "

@@ -258,6 +258,8 @@ PAPER_MODELS = (
 )
 #: The baselines that are made for imputing. The last two need PyPOTS.
 IMPUTERS = ("grin", "imputeformer", "saits")
+#: With the classical one. The zoo has none of these, and `compare` takes them only for gaps.
+FOR_GAPS = (*IMPUTERS, "sobolev")
 GNNS = PAPER_MODELS[len(PAPER_TRANSFORMS) :]
 
 

@@ -21,7 +21,7 @@ from dmpjnet.commands import parser
 from dmpjnet.commands.main import main
 
 ROOT = Path(__file__).parent.parent
-CLOSED_FORM = ("mean", "tikhonov", "wiener")
+CLOSED_FORM = ("mean", "sobolev", "tikhonov", "wiener")
 
 
 class Trap:

@@ -17,7 +17,7 @@ from dmpjnet.experiments.outcomes import Outcome, Picture
 from dmpjnet.formats.video.sniffing import medium_of
 from dmpjnet.media import VIDEO
 from dmpjnet.models import zoo
-from dmpjnet.models.registry import IMPUTERS, PAPER_MODELS, is_registered, list_models, recipe_for
+from dmpjnet.models.registry import FOR_GAPS, PAPER_MODELS, is_registered, list_models, recipe_for
 from dmpjnet.parts import is_reference
 from dmpjnet.reports.console import make_console
 from dmpjnet.reports.tables import Row
@@ -38,7 +38,7 @@ def run(arguments: list[str]) -> int:
     values["task"] = Settings.pick(values | {"data": values["data"] or ""}).task
     task = task_for(values["task"])[0]
     able = list_models("forecast" if task.forecasts else "denoise")
-    suited = [name for name in able if name not in IMPUTERS or task.fills_gaps]
+    suited = [name for name in able if name not in FOR_GAPS or task.fills_gaps]
     groups = {"all": suited, "paper": PAPER_MODELS}
     listed = values["models"] or [""]
     models = list(dict.fromkeys(model for name in listed for model in groups.get(name, [name])))

@@ -13,7 +13,7 @@ from benchmarks import publish
 from dmpjnet.config import read_config
 from dmpjnet.models import zoo
 from dmpjnet.models.loading import read_card
-from dmpjnet.models.registry import IMPUTERS, PAPER_MODELS
+from dmpjnet.models.registry import FOR_GAPS, PAPER_MODELS
 from dmpjnet.training import evaluate
 from tests.samples import drifting_video, metrics_in, rows_in, write_frames
 
@@ -23,7 +23,7 @@ ENTRIES = zoo.entries()
 def test_the_zoo_is_complete_and_small():
     series = {
         f"{model}.{data}"
-        for model in set(dmpjnet.list_models()) - set(IMPUTERS)
+        for model in set(dmpjnet.list_models()) - set(FOR_GAPS)
         for data in (
             ("corpus",) if model == "universal" else ("weather", "pemsd7m", "pems08", "sst")
         )
