@@ -12,6 +12,10 @@ nav:
       - Training: training.md
       - Long runs and clusters: cluster.md
       - Imputation: imputation.md
+      - Sampling: sampling.md
+      - Forecasting: forecasting.md
+      - Linear operators: operators.md
+      - Changing graphs: changing-graphs.md
       - Degradations and tasks: degradations.md
       - Lightning: lightning.md
       - Data: data.md

@@ -1,14 +1,14 @@
-"""Forecast all of PEMS08 under BasicTS's protocol, with every trained model on one CPU budget.
+"""Forecast all of PEMS08 under BasicTS's protocol, with STID and ours on one CPU budget.
 
-Each setting trains for the whole budget with seed 0. A model's setting that validates best then
-runs with two more seeds. That takes about four hours of CPU time, and carries on if run again.
+Each setting trains for its whole budget with seed 0, and the one that validates best gets any
+further seeds. That takes about an hour of CPU time, and carries on if it is run again.
 """
 
 import json
+from collections.abc import Sequence
 from dataclasses import replace
-from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -20,43 +20,45 @@ from dmpjnet.experiments import compare
 from dmpjnet.reports.console import make_console
 from dmpjnet.settings import BASICTS, DEFAULT_MODEL, Settings
 
-SECONDS, SEEDS = 450, 3
-_SLOW_AND_FAST = [{"lr": 0.003}, {"lr": 0.01}]
-#: Each row's model, its options, and the settings that it tries.
-ROWS: dict[str, tuple[str, dict[str, Any], list[dict[str, Any]]]] = {
-    "`last-value`": ("last-value", {}, []),
-    "`seasonal-mean`": ("seasonal-mean", {}, []),
-    "`dmpjfrft-i-i`": ("dmpjfrft-i-i", {}, _SLOW_AND_FAST),
-    "the same, at fixed orders of 1": (
-        "dmpjfrft-i-i",
-        {"orders": "fixed", "order": 1.0},
-        _SLOW_AND_FAST,
-    ),
-    "`chebynet`": ("chebynet", {}, _SLOW_AND_FAST),
-    "`stid`": (
-        "stid",
-        {},
-        [{"lr": lr, "dropout": share} for lr, share in product((0.002, 0.005), (0.15, 0.0))],
-    ),
-    "ours, for its usual 3 epochs": (DEFAULT_MODEL, {}, []),
-    "ours": (DEFAULT_MODEL, {}, [{"dropout": share} for share in (0.1, 0.2, 0.3)]),
-    "ours with `transform`": (
-        DEFAULT_MODEL,
-        {"transform": True},
-        [{"dropout": share} for share in (0.1, 0.2, 0.3)],
-    ),
+SECONDS, SEEDS = 360, 3
+
+
+class Entrant(NamedTuple):
+    """A row of the table: a model, the settings that it tries, and the CPU seconds of each."""
+
+    model: str
+    tried: Sequence[dict[str, Any]] = ({},)
+    seconds: float | None = None
+    seeds: int = 1
+
+
+def _brief(model: str, **options: Any) -> Entrant:
+    return Entrant(model, [options | {"lr": lr} for lr in (0.003, 0.01)], 60)
+
+
+_STID = [{}, {"dropout": 0.0}, {"lr": 0.005, "dropout": 0.0}]
+ROWS = {
+    "`stid`": Entrant("stid", _STID, SECONDS, SEEDS),
+    "ours": Entrant(DEFAULT_MODEL, seconds=SECONDS, seeds=SEEDS),
+    "ours with `transform`": Entrant(DEFAULT_MODEL, [{"transform": True}], SECONDS),
+    "ours, for its usual 3 epochs": Entrant(DEFAULT_MODEL),
+    "`chebynet`": _brief("chebynet"),
+    "`dmpjfrft-i-i`": _brief("dmpjfrft-i-i"),
+    "the same, at fixed orders of 1": _brief("dmpjfrft-i-i", orders="fixed", order=1.0),
+    "`seasonal-mean`": Entrant("seasonal-mean"),
+    "`last-value`": Entrant("last-value"),
 }
 _SCORES = ("mae", "rmse", "mae@3", "mae@6", "mae@12")
 
 
 def run_of(row: str, setting: dict[str, Any], seed: int) -> Settings:
-    model, options, tried = ROWS[row]
-    options = options | {name: x for name, x in setting.items() if name != "lr"}
+    model, _, seconds, _ = ROWS[row]
+    options = {name: x for name, x in setting.items() if name != "lr"}
     name = "_".join(map(str, (model, *options.values(), setting.get("lr", "usual"), seed)))
     chosen: dict[str, Any] = {"model": model, "options": options, "lr": setting.get("lr")}
     run = replace(task("pems08", "block"), protocol=BASICTS, hide=None, task="forecast", **chosen)
     run = replace(run, seed=seed, out=str(WORK / "forecasting" / name), overwrite=True)
-    return for_seconds(run, SECONDS) if tried else run
+    return for_seconds(run, seconds) if seconds else run
 
 
 def results(planned: list[tuple[str, dict[str, Any], int]], jobs: int) -> list[dict[str, Any]]:
@@ -81,16 +83,17 @@ def table() -> pd.DataFrame:
     rows = doc_tables.read("forecasting")
     groups = best_settings(rows).merge(rows).groupby("model", sort=False)
     titles = {x: (f"{x[4:]} ahead", 2) for x in _SCORES[2:]} | {"rmse": ("RMSE", 2)}
-    frame = doc_tables.titled(groups[list(_SCORES)].mean(), mae=("MAE", 2), **titles)
+    titles["train_seconds"] = "CPU seconds", 0
+    frame = doc_tables.titled(groups[[*_SCORES, "train_seconds"]].mean(), mae=("MAE", 2), **titles)
     frame["MAE"] += groups["mae"].std().map(lambda x: "" if pd.isna(x) else f" ± {x:.2f}")
     return frame
 
 
 def main() -> None:
     jobs = jobs_parser(__doc__).parse_args().jobs
-    rows = results([(row, x, 0) for row, (*_, tried) in ROWS.items() for x in tried or [{}]], jobs)
-    chosen = [x for x in best_settings(pd.DataFrame(rows)).to_numpy() if ROWS[x[0]][2]]
-    more = [(row, json.loads(x), seed) for (row, x), seed in product(chosen, range(1, SEEDS))]
+    rows = results([(row, x, 0) for row in ROWS for x in ROWS[row].tried], jobs)
+    chosen = best_settings(pd.DataFrame(rows)).to_numpy()
+    more = [(row, json.loads(x), seed) for row, x in chosen for seed in range(1, ROWS[row].seeds)]
     save("forecasting", rows + results(more, jobs))
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from dmpjnet.changing import GraphSequence
 from dmpjnet.errors import DmpjnetError, first_line
@@ -27,6 +27,18 @@ def blamed(who: str, given: Tensor, remedy: str) -> Iterator[None]:
             f"{who} fails on signals of shape {tuple(given.shape)} ({type(error).__name__}: "
             f"{first_line(error)}). {remedy}"
         ) from error
+
+
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    """Put a module in eval mode, and each of its parts back in the mode that it had."""
+    modes = [(part, part.training) for part in module.modules()]
+    module.eval()
+    try:
+        yield
+    finally:
+        for part, training in modes:
+            part.training = training
 
 
 def check_result(who: str, result: Any, shape: tuple[int, ...], finite: bool = True) -> None:
@@ -62,11 +74,13 @@ def try_out(who: str, network: Network, nodes: int) -> None:
     if network.uses_graphs:
         context["graphs"] = GraphSequence([grid(nodes)], np.zeros(y[:, 0].shape, int))
     remedy = "It is given (batch, node, window): build it for this graph and window."
-    modes = [(part, part.training) for part in network.modules()]
-    with torch.enable_grad(), torch.random.fork_rng(devices=[]), blamed(who, y, remedy):
-        result = network.eval()(y, y.new_ones(2), **network.asked(context))
-    for part, training in modes:
-        part.training = training
+    with (
+        torch.enable_grad(),
+        torch.random.fork_rng(devices=[]),
+        blamed(who, y, remedy),
+        evaluating(network),
+    ):
+        result = network(y, y.new_ones(2), **network.asked(context))
     check_result(who, result, (2, nodes, network.horizon or network.window))
     if result.requires_grad and not any(x.requires_grad for x in network.parameters()):
         raise DmpjnetError(

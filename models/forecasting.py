@@ -14,6 +14,7 @@ from dmpjnet.datamodules.forecasts import last_readings
 from dmpjnet.datamodules.source import Source
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.containers.stamps import DAY
+from dmpjnet.models.checks import evaluating
 from dmpjnet.windows import batches_of, interpolate_gaps
 
 if TYPE_CHECKING:
@@ -86,7 +87,7 @@ def after(model: "SeriesRestorer", source: Source, first_step: int | None) -> tu
                 f"{window} steps too."
             )
         item["graphs"] = source.graphs[-window:]
-    with torch.no_grad():
+    with torch.no_grad(), evaluating(model):  # a Trainer leaves its dropout on
         return from_last_steps(model, item, 1), source
 
 

@@ -32,7 +32,7 @@ def trained():
     frame = hourly(stations(600, 5))
     data = SeriesDataModule(frame, window=6, horizon=3)
     fitted(model := SeriesRestorer(hidden=16), data, max_epochs=2)
-    return frame, data, model.eval()
+    return frame, data, model
 
 
 @pytest.mark.parametrize("name", ["dmpjfrft-adaptive", "dmpjfrft-i-i", "gcn", "stid"])
