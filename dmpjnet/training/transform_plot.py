@@ -26,6 +26,7 @@ def plot_transform(
     signal: Any = None,
     sigma: float | None = None,
     channel: int | str = 0,
+    graphs: Any = None,
 ) -> Figure:
     """Draw what a transform network has learned: its orders, its filter, and what it does to data.
 
@@ -36,6 +37,8 @@ def plot_transform(
         sigma: The noise's standard deviation, for a filter that depends on it. None takes the one
             that the model was trained at.
         channel: The number or the name of the channel to draw, if the model has several.
+        graphs: The graphs of `signal`, for a model that uses each step's own. What is drawn is on
+            the mean graph.
 
     Returns:
         A Matplotlib figure. A notebook shows it, and `.savefig(path)` writes it.
@@ -66,7 +69,8 @@ def plot_transform(
     with torch.no_grad():
         graph, time = map(_plain, transform.orders())
         response = networks[channel].response(model.scaled_noise(sigma).flatten()[channel])
-        spectra = {} if signal is None else _spectra(model, transform, signal, sigma, channel)
+        given = signal, sigma, graphs
+        spectra = {} if signal is None else _spectra(model, transform, channel, *given)
     orders = np.broadcast_to(graph, shape), np.broadcast_to(time, shape[1])
     return plots.orders_and_filter(*orders, None if response is None else _plain(response), spectra)
 
@@ -80,14 +84,17 @@ def transform_in(module: nn.Module) -> "JointTransform | None":
 
 
 def _spectra(
-    model: Restorer, transform: "JointTransform", signal: Any, sigma: float | None, channel: int
+    model: Restorer, transform: "JointTransform", channel: int, signal: Any, sigma: Any, graphs: Any
 ) -> dict[str, np.ndarray]:
     """The moduli of the first window's coefficients, (node, step), in the model's scaled units."""
     if not isinstance(model, SeriesRestorer) or model.sensors is None:
         raise DmpjnetError("Only a model of one sensor network has a window's spectrum to draw.")
     noisy = model.scaler.held(model.checked(model.arranged(signal)[0])[: model.network.window])
+    if graphs is not None:
+        graphs = model.read(signal, graphs).arranged(model.sensors, "The graph").graphs
+        graphs = graphs and graphs[: len(noisy)]
     spectra = {}
-    for name, series in (("before", noisy), ("after", model(noisy, sigma))):
+    for name, series in (("before", noisy), ("after", model(noisy, sigma, graphs=graphs))):
         rows = model.scaler(series.flatten(1).T)[channel :: model.scaler.channels]
         window = mirror(interpolate_gaps(rows), transform.time.size, 1)[:, : transform.time.size]
         spectra[f"spectrum {name}"] = _plain(transform(window).abs())

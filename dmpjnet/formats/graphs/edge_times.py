@@ -10,7 +10,8 @@ from dmpjnet.formats.containers.stamps import Instants
 from dmpjnet.formats.containers.tables import Row
 
 _MOMENTS = TIME_NAMES - {"time"} | {"snapshot", "frame"}
-_MAYBE_DURATIONS = {"time", "hour", "day", "week", "month", "year", "period", *SHORT_TIME_NAMES}
+#: Names that begin so may also be durations.
+_PERIODS = ("time", "step", "snapshot", "hour", "day", "week", "month", "year", "period")
 #: The share of rows that repeat an edge at another time. Parallel roads are fewer, while two
 #: graphs that have half their edges in common reach it.
 _RECURRING = 0.25
@@ -23,8 +24,9 @@ def time_columns(sheet: Sheet, words: list[str], ends: list[int | None]) -> list
     if None in ends and written[1:]:  # they may be ids, such as 10-11-12
         written = []
     written.sort(key=lambda c: stamps.are_clocks(sheet.column(c)))
-    named = (c for names in (_MOMENTS, _MAYBE_DURATIONS) for c in others if words[c] in names)
-    return list(dict.fromkeys([*written, *named]))
+    sure = [c for c in others if words[c] in _MOMENTS]
+    maybe = [c for c in others if words[c] in SHORT_TIME_NAMES or words[c].startswith(_PERIODS)]
+    return list(dict.fromkeys(written + sure + maybe))
 
 
 def read_times(

@@ -15,6 +15,7 @@ from dmpjnet.errors import DmpjnetError, some
 from dmpjnet.formats.containers import cells
 from dmpjnet.formats.containers.names import SENSOR_NAMES
 from dmpjnet.formats.containers.sheet import Sheet, open_table
+from dmpjnet.formats.containers.stamps import looks_like_time
 from dmpjnet.formats.containers.tables import Frame, Row
 from dmpjnet.formats.graphs.edge_times import read_times, time_columns
 from dmpjnet.formats.graphs.forms import (
@@ -270,9 +271,15 @@ def _has_header(sheet: Sheet) -> bool:
     if not rest:
         return False
     numeric = [c for c in range(width) if sheet.is_numeric([row[c] for row in rest])]
-    starts_edges = cells.keyword(first[0]) in _SOURCES - {"u", "i"}
-    placed = "coordinates" in map(cells.keyword, first)
-    if starts_edges or placed or any(sheet.number(first[c]) is None for c in numeric):
+    words, sources = list(map(cells.keyword, first)), _SOURCES - {"u", "i"}
+    names_ends = words[0] in sources or (sources & set(words) and _TARGETS & set(words))
+    # All the rest of a column, as one id may look like a date.
+    over_dates = any(
+        not looks_like_time(name) and all(looks_like_time(row[c]) for row in rest)
+        for c, name in enumerate(first)
+    )
+    named = names_ends or over_dates or "coordinates" in words
+    if named or any(sheet.number(first[c]) is None for c in numeric):
         return True
     labels = [cells.identifier(cell) for cell in first]
     # Numeric ids above a square matrix: they make one row too many, or repeat down the side.

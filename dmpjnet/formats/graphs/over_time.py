@@ -1,7 +1,7 @@
 """Graphs that change, and how their times are matched to a signal's steps."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -25,17 +25,18 @@ class ChangingGraph:
     nodes: int
     read: Reader
     times: Instants | None = None
+    _known: dict[object, tuple[GraphSequence, str]] = field(default_factory=dict, repr=False)
 
     def weights(self, nodes: int, ids: list[str] | None) -> tuple[np.ndarray, str]:
         """The mean of the graphs, with the direction of their edges, and what it was made from."""
-        graphs, origin = self.read(nodes, ids)
+        graphs, origin = self._read_once(nodes, ids)
         return graphs.mean(), f"the mean of {counted(len(graphs), 'graph')} over time, {origin}"
 
     def sequence(
         self, nodes: int, ids: list[str] | None, steps: int, times: np.ndarray | None
     ) -> GraphSequence:
         """The graph of each of a signal's steps, whose `times` are seconds on the local clock."""
-        graphs = self.read(nodes, ids)[0]
+        graphs = self._read_once(nodes, ids)[0]
         if self.times is not None:
             places = _holding(*self._on_one_clock(self.times, steps, times))
         elif len(graphs) > steps:
@@ -46,6 +47,11 @@ class ChangingGraph:
         else:
             places = np.where(np.arange(steps) < len(graphs), np.arange(steps), UNCOVERED)
         return GraphSequence(graphs.graphs, np.append(graphs.index, UNCOVERED)[places])
+
+    def _read_once(self, nodes: int, ids: list[str] | None) -> tuple[GraphSequence, str]:
+        if (key := (nodes, *(ids or ()))) not in self._known:
+            self._known[key] = self.read(nodes, ids)
+        return self._known[key]
 
     def _on_one_clock(
         self, own: Instants, steps: int, times: np.ndarray | None

@@ -23,11 +23,6 @@ _draws = np.random.RandomState(0).rand(2, 4, 5, 5)
 TRUE = (0.1 + 0.9 * _draws[0]).round(2) * (_draws[1] < 0.6) * (1 - np.eye(5))
 
 
-@pytest.fixture(autouse=True)
-def in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def seconds(dates):
     return dates.to_numpy("M8[s]").astype(float)
 
@@ -68,6 +63,7 @@ def as_networkx(matrix):
 
 FORMS = {
     "steps": lambda: saved(listed()),
+    "steps under a longer name": lambda: saved(listed(name="time_idx")),
     "steps from 1": lambda: saved(listed(range(1, 5))),
     "time last, shuffled": lambda: saved(
         listed().iloc[:, [1, 2, 3, 0]].sample(frac=1, random_state=0)
@@ -99,6 +95,12 @@ def test_every_form_gives_the_same_graphs(form):
     mean, origin = opened(graph, Reading()).weights(5, IDS)
     np.testing.assert_allclose(mean, TRUE.mean(0))
     assert "mean of 4 graphs" in origin
+
+
+@pytest.mark.parametrize("names", [("time", "from", "to"), ("Tag", "von", "nach")])
+def test_a_header_is_found_above_no_numbers(names):
+    frame = listed(DAYS).iloc[:, :3].set_axis(names, axis=1)
+    np.testing.assert_array_equal(read(saved(frame)).dense(), TRUE > 0)
 
 
 def test_two_graphs_are_not_edges_with_their_weights():
