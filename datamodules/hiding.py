@@ -87,7 +87,7 @@ def _joint_outages(hidden: np.ndarray) -> list[tuple[int, list[int]]]:
                 found[start, stop].append(sensor)
         return found
 
-    shifts = np.random.RandomState(0).randint(len(hidden), size=hidden.shape[1])
+    shifts = np.random.RandomState(0).randint(len(hidden), size=hidden.shape[1:])
     apart = np.column_stack([np.roll(*pair) for pair in zip(hidden.T, shifts, strict=True)])
     found = outages(hidden)
     if len(outages(apart)) <= _TOGETHER * len(found):

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from dmpjnet import graphs
-from dmpjnet.changing import UNCOVERED
 from dmpjnet.datamodules import forecasts, splits
 from dmpjnet.datamodules.base import Batching, Record, RestorationData, fingerprint
 from dmpjnet.datamodules.batch import Batch
@@ -225,10 +224,9 @@ class SeriesDataModule(RestorationData):
         if split.zeros_missing:
             values[values == 0] = np.nan
         self._split = split(settings, source, len(values))
-        if source.graphs is not None:
-            _refuse_uncovered(source, len(values), settings)
-            if own_graph:
-                source = replace(source, weights=source.graphs[self._split.rows["train"]].mean())
+        source.check_covered(len(values), settings.graph or "The graph")
+        if source.graphs and own_graph:
+            source = replace(source, weights=source.graphs[self._split.rows["train"]].mean())
         self.changes = source.graphs is not None
         self.protocol, self.window = self._split.protocol, self._split.window
         self.window_choices = [w for w in _WINDOWS if w <= self._split.longest_window]
@@ -243,7 +241,7 @@ class SeriesDataModule(RestorationData):
         weights = self._source.weights
         self.directed = weights if weights is not None and graphs.one_way_edges(weights) else None
         self._constants = self._scaling(values[self._split.rows["train"]].astype(degraded.dtype))
-        self._along = _along(source, self.task.forecasts)
+        self._along = source.along(self.task.forecasts)
         self._planned: tuple[object, Sequence[Tensor]] = None, ()
 
     def _scaling(self, training: np.ndarray) -> dict[str, Tensor]:
@@ -390,8 +388,8 @@ class SeriesDataModule(RestorationData):
         if self._source.columns is not None:
             shared["columns"] = torch.tensor(self._source.columns)
         if self._split.horizon:
-            whole = map(torch.cat, zip(*map(self._scored, splits.PARTS), strict=True))
-            return list(forecasts.items(self._split, part, *whole, self._along, shared))
+            noisy, clean = map(torch.cat, zip(*map(self._scored, splits.PARTS), strict=True))
+            return list(forecasts.items(self._split, part, noisy, clean, self._along, shared))
         steps, (noisy, clean) = self._split.rows[part], self._scored(part)
         along = {"noisy": noisy, "clean": clean, "steps": torch.from_numpy(steps)}
         along |= {name: x[steps] for name, x in self._along.items()}
@@ -491,28 +489,6 @@ class SeriesDataModule(RestorationData):
             starts = torch.from_numpy(self._split.starts(batching.window, random))
             self._planned = key, starts.split(batching.size)
         return self._planned[1]
-
-
-def _along(source: Source, forecasts: bool) -> dict[str, Any]:
-    """What is known of each step beside its readings, by its name in a batch."""
-    times = {
-        "time_of_day": source.time_of_day,
-        "time_of_week": source.time_of_week if forecasts else None,
-    }
-    found: dict[str, Any] = {
-        k: torch.from_numpy(x).float() for k, x in times.items() if x is not None
-    }
-    return found if source.graphs is None else found | {"graphs": source.graphs}
-
-
-def _refuse_uncovered(source: Source, steps: int, settings: DataSettings) -> None:
-    assert source.graphs is not None
-    if len(bare := np.flatnonzero(source.graphs.index[:steps] == UNCOVERED)):
-        shorter = f", or use --steps {bare[0]}" if bare[0] else ", or cut them off the series"
-        raise DmpjnetError(
-            f"{settings.graph or 'The graph'} does not cover {len(bare):,} of the {steps:,} steps "
-            f"of {source.name}, from step {bare[0]:,} on. Add their edges{shorter}."
-        )
 
 
 def _means(series: np.ma.MaskedArray) -> np.ndarray:

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+import torch
 
-from dmpjnet.changing import GraphSequence
+from dmpjnet.changing import UNCOVERED, GraphSequence
 from dmpjnet.datamodules.base import digest
 from dmpjnet.errors import DmpjnetError, some
 from dmpjnet.formats.containers.stamps import DAY
@@ -77,8 +78,9 @@ class Source:
     @property
     def step_seconds(self) -> float | None:
         """The usual time between two steps, if they have dates."""
-        dated = self.times is not None and len(self.times) > 1
-        return float(np.median(np.diff(self.times))) if dated else None  # type: ignore[arg-type]
+        if self.times is None or len(self.times) < 2:
+            return None
+        return float(np.median(np.diff(self.times)))
 
     @property
     def time_of_week(self) -> np.ndarray | None:
@@ -92,6 +94,22 @@ class Source:
             return None
         days = np.cumsum(np.diff(self.time_of_day, prepend=0) < 0)
         return (days % 7 + self.time_of_day) / 7
+
+    def along(self, forecasts: bool) -> dict[str, Any]:
+        """What is known of each step beside its readings, by its name in a batch."""
+        week = self.time_of_week if forecasts else None
+        times = {"time_of_day": self.time_of_day, "time_of_week": week}
+        found = {k: torch.from_numpy(x).float() for k, x in times.items() if x is not None}
+        return found if self.graphs is None else found | {"graphs": self.graphs}
+
+    def check_covered(self, steps: int, graph_name: str) -> None:
+        """Refuse a changing graph that some of the first `steps` lack."""
+        if self.graphs and len(bare := np.flatnonzero(self.graphs.index[:steps] == UNCOVERED)):
+            shorter = f"use --steps {bare[0]}" if bare[0] else "cut them off the series"
+            raise DmpjnetError(
+                f"{graph_name} does not cover {len(bare):,} of the {steps:,} steps of {self.name}, "
+                f"from step {bare[0]:,} on. Add their edges, or {shorter}."
+            )
 
     def digests(self, steps: int) -> dict[str, str]:
         """Hash its first `steps` and its graph, by the setting that names each."""

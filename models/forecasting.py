@@ -32,12 +32,12 @@ def from_last_steps(model: "SeriesRestorer", item: Batch, count: int) -> Tensor:
     past = scaler.held(item["noisy"][max(first, 0) :].flatten(1))
     past = torch.cat([past.new_full((max(-first, 0), past.shape[1]), torch.nan), past])
     noise, done, made = model.scaled_noise(item.get("sigma")), 0, []
+    times: dict[str, Any] = {k: x for k, x in item.items() if k.startswith("time_of")}
     for readings in batches_of(past.unfold(0, window, 1)):
         steps = (
             first + done + np.arange(len(readings))[:, None] + np.arange(window + horizon)
         ).clip(0)
-        along: Any = {name: x[steps] for name, x in item.items() if name.startswith("time_of")}
-        along = {name: x.to(scaler.mean) for name, x in along.items()}
+        along = {name: x[steps].to(scaler.mean) for name, x in times.items()}
         if "graphs" in item:
             along["graphs"] = item["graphs"][steps[:, :window]]
         y, levels = scaler(readings), noise.expand(len(readings), *noise.shape)

@@ -123,7 +123,7 @@ class SeriesRestorer(Restorer):
     def read(self, series: Any, graphs: Any, **reading: Any) -> Source:
         """Read a series and its graphs as the training data was, but for what `reading` says."""
         name = str(series) if is_path(series) else "the series"
-        settings = replace(self.card.run, data=name, **reading)
+        settings: DataSettings = replace(self.card.run, data=name, **reading)
         if not is_path(series):  # it has been read already
             settings = DataSettings(data=name, missing=["none"], graph_kind=settings.graph_kind)
         return gather(series, graphs, None, None, settings, len(self.adjacency))

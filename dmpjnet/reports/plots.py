@@ -69,7 +69,7 @@ def forecasts(
     horizon, origins = clean.shape[1], range(0, min(len(clean), 300), clean.shape[1])
     nodes, ahead = _typical(clean[origins].reshape(-1, clean.shape[2])), np.arange(horizon)
     figure = Figure((11, 1 + 1.6 * len(nodes)), layout="constrained")
-    left, right = figure.subfigures(1, 2, width_ratios=(3, 1))
+    ((left, right),) = figure.subfigures(1, 2, squeeze=False, width_ratios=(3, 1))
     rows = left.subplots(len(nodes), sharex=True, squeeze=False)[:, 0]
     for axes, node in zip(rows, nodes, strict=True):
         axes.plot(clean[origins, :, node].ravel(), color="black", linewidth=1, label="readings")

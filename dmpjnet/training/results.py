@@ -104,10 +104,10 @@ def _draw(out: Path, model: Restorer, metrics: Metrics, history: list[dict[str, 
             example[k].reshape(-1, horizon, len(model.adjacency), model.scaler.channels)[..., 0]
             for k in ("clean", "restored")
         )
-        errors = (
+        last, errors = (
             [metrics[part][f"mae@{k + 1}"] for k in range(horizon)] for part in ("input", "test")
         )
-        figures = {"forecast": plots.forecasts(clean, made, *errors, ids=model.card.ids)}
+        figures = {"forecast": plots.forecasts(clean, made, last, errors, model.card.ids)}
     elif model.medium == SERIES:
         first = {name: x if x.ndim < 3 else x[..., 0] for name, x in _example(model).items()}
         figures = {"traces": plots.traces(**first, ids=model.card.ids)}

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from dmpjnet.networks.base import DataDescription, Graph, Network
-from dmpjnet.networks.neighbours import Neighbours
+from dmpjnet.networks.neighbours import Estimator, Neighbours
 from dmpjnet.windows import interpolate_gaps
 
 _HOPS = (2, 4, 16)
@@ -37,7 +37,7 @@ class AdaptiveKriging(Network):
         super().__init__(graph, window)
         self.neighbours = near = Neighbours(graph.adjacency)
         within = (partial(near.within, hops) for hops in _HOPS)
-        self._estimators = [near.mean, near.harmonic, near.spline, *within]
+        self._estimators: list[Estimator] = [near.mean, near.harmonic, near.spline, *within]
         self.register_buffer("blend", torch.eye(len(self._estimators) + 2)[0])
         self.register_buffer("share", torch.zeros(()))
 
