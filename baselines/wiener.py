@@ -46,6 +46,7 @@ class Wiener(Network):
         self.register_module("interference", None)
         self.register_module("operator", None)
         self.register_load_state_dict_pre_hook(allocate_operator)
+        self.register_load_state_dict_post_hook(type(self)._settle_length)
         self._adjacency = graph.adjacency
 
     def calibrate(self, data: DataDescription) -> None:
@@ -63,6 +64,11 @@ class Wiener(Network):
             self.operator = None
         self.hop = hop
         self._fit(data, window)
+        self._settle_length()
+
+    def _settle_length(self, *_: object) -> None:
+        """An operator's inverse must know where a short signal ends."""
+        self.any_length = self.operator is not None  # type: ignore[misc]
 
     def _undo_operator(self, data: DataDescription) -> float:
         """Set up the inverse of the pairs' operator, if any, and return its validation error."""

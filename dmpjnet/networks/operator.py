@@ -36,7 +36,7 @@ _POOLED = 0.1  # of all bands' covariance, which is added to each band's own
 _LOADINGS = (0.01, 1e-5, 0.1)  # the same for each variance; the least suits duplicated sensors
 _NOISE_FACTORS = (1 / 16, 1 / 4, 1, 4)  # on its variance, for pairs that mislead about it
 _FLOORS = tuple(10.0**-k for k in range(1, 7))  # of the noise; the last is float32's rounding
-_GAP_ITERATIONS = 60
+_GAP_ITERATIONS, _GAP_FLOOR = 60, 1e-3  # of conjugate gradients, and the error that they leave
 _TOLERANCE = 1e-4  # of the first residual of conjugate gradients; float32 gives little more
 _TINY = 1e-30
 
@@ -125,32 +125,37 @@ class Operator(Fitted):
         y: Tensor,
         level: Tensor,
         mask: Tensor | None,
-        adjust: Callable[[Tensor, Tensor], Tensor] | None = None,
+        second: tuple[Tensor, Callable[[Tensor], Tensor]] | None = None,
     ) -> Tensor:
         """Estimate x from (batch, node, time) windows, given the `level` of their noise.
 
-        `adjust` may change the estimate of the coefficients. It also gets their gains.
+        `second` is another estimate of y without its noise, and the map from each coefficient's
+        gain to the share that this estimate gets in it.
         """
         with full_precision(y):
             length, y = y.shape[-1], y.to(self.power.dtype)
             total = self.power + level.view(-1, 1, 1, 1) ** 2 * self.noise + self.floor**2
             frames, steps = self._frames(y - self.offset)
+            gaps = None if mask is None else ~self._frames(mask)[0]
+            if length < steps.shape[1] and len(self.kernel) > 1:  # mirrored steps do not obey h
+                gaps = steps >= length if gaps is None else gaps | (steps >= length)
             # An exported program cannot look for gaps, and takes some only if trained on them.
             tracing = torch.compiler.is_compiling() or y.is_meta
-            if mask is not None and (self.gappy is not None if tracing else not mask.all()):
-                frames = self._filled(frames, ~self._frames(mask)[0], 1 / total)
+            if gaps is not None and (self.gappy is not None if tracing else gaps.any()):
+                total = total + _GAP_FLOOR**2 * gaps.any(-1, keepdim=True).any(-2, keepdim=True)
+                frames = self._filled(frames, gaps, 1 / total)
             gains = self.power / total
             estimate = self._analyse(frames) * gains
-            frames = self._synthesise(adjust(estimate, gains) if adjust else estimate, 1)
+            if second is not None:
+                other = self._frames(second[0].to(y.dtype) - self.offset)[0]
+                other = self._analyse(other if gaps is None else frames.where(gaps, other))
+                estimate = estimate + second[1](gains) * (other - estimate)
+            frames = self._synthesise(estimate, 1)
             weights = taper(steps.shape[1], y).repeat(len(steps))
             summed = y.new_zeros(*y.shape[:2], max(length, steps.shape[1]))
             covered = summed[0, 0].index_add(0, steps.flatten(), weights)
             weighted = frames.transpose(1, 2).flatten(2) * weights
             return (summed.index_add(-1, steps.flatten(), weighted) / covered)[..., :length]
-
-    def coefficients(self, y: Tensor) -> Tensor:
-        """Those of degraded windows, as (batch, frame, component, component over time)."""
-        return self._analyse(self._frames(y.to(self.power.dtype) - self.offset)[0])
 
     def _frames(self, x: Tensor) -> tuple[Tensor, Tensor]:
         frame = self.power.shape[1]
@@ -197,13 +202,8 @@ class Operator(Fitted):
             parts = [squares[:, cut] for cut in _bands(frame, len(spatial))]
             parts = [z.mean(1, keepdim=True) * z.mean(0) / (z.mean() + _TINY) for z in parts]
             colour = torch.cat(parts, 1)
-        return {
-            "temporal": temporal,
-            "spatial": spatial,
-            "power": power,
-            "noise": colour,
-            "loading": loading,
-        }
+        bases = {"temporal": temporal, "spatial": spatial, "loading": loading}
+        return bases | {"power": power, "noise": colour}
 
     def _spatial(self, spectrum: Tensor, loading: Tensor) -> Tensor:
         """Each band's bases, from (frame, node, component over time) coefficients of h ∗ x."""

@@ -259,12 +259,11 @@ class AdaptiveFilter(Network):
             return denoised
         share, exponent = self.trust
 
-        def correct(linear: Tensor, gains: Tensor) -> Tensor:
+        def shares(gains: Tensor) -> Tensor:
             # Where noise prevails, the inverse would amplify the filter's errors most.
-            shares = (_TRUST_SCALE * share).sigmoid() * gains.clamp_min(_TINY**4) ** exponent
-            return linear + shares * (operator.coefficients(denoised) - linear)
+            return (_TRUST_SCALE * share).sigmoid() * gains.clamp_min(_TINY**4) ** exponent
 
-        return operator(y, sigma, mask, correct)
+        return operator(y, sigma, mask, (denoised, shares))
 
     def _denoise(self, y: Tensor, sigma: Tensor, prior: Prior) -> Tensor:
         whitening, level = self.damage.whitening, self.damage.level_left(sigma)

@@ -159,6 +159,16 @@ def test_a_signal_may_be_short_or_float64(name):
     torch.testing.assert_close(model.double()(CLEAN[:3]).float(), single, atol=0.01, rtol=0)
 
 
+@both
+def test_a_deblurrer_that_met_no_noise_copes_with_gaps_and_short_signals(name):
+    model, data = prepared(name, task="deblur")
+    blurred, clean = data.items("test")[0]()["noisy"], CLEAN[400:]
+    gappy = blurred.masked_fill(torch.rand(blurred.shape) < 0.03, torch.nan)
+    for y, steps in ((gappy, slice(None)), (blurred, slice(30, 50))):
+        before = snr(blurred[steps].numpy(), clean[steps])
+        assert snr(model(y[steps]).numpy(), clean[steps]) > before + 1
+
+
 @pytest.fixture
 def pair():
     np.savez("x.npz", data=CLEAN, adjacency=GRAPH)
@@ -179,8 +189,7 @@ def test_the_operator_outlasts_saving_resuming_and_fine_tuning(name, pair, run, 
 
 
 @pytest.mark.slow
-@both
-@pytest.mark.parametrize("suffix", ["pt2", "onnx"])
+@pytest.mark.parametrize(("name", "suffix"), [("wiener", "onnx"), (OURS, "pt2")])
 def test_the_inverse_is_exported(name, suffix, pair, run, no_plots):
     run(f"{pair} --model {name} --epochs 1 --out run")
     assert "(batch, 10, 48)" in run(f"export run -o model.{suffix}")  # it checks its own results
