@@ -34,6 +34,7 @@ _PAPERS = "dmpjfrft-i-i"
 #: Each row's model, what it is given as its graph, and its options.
 MODELS: dict[str, tuple[str, str, dict[str, Any]]] = {
     f"`{_PAPERS}`, mean graph": (_PAPERS, "mean", {}),
+    f"`{_PAPERS}`, mean graph, orders from 1": (_PAPERS, "mean", {"order": 1.0}),
     f"`{_PAPERS}`, mean graph at each step": (_PAPERS, "repeated", {}),
     f"`{_PAPERS}`, own graphs": (_PAPERS, "own", {}),
     f"`{_PAPERS}`, own graphs, orders fixed at 1": (

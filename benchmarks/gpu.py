@@ -9,8 +9,10 @@ import copy
 import statistics
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch.utilities import move_data_to_device
 
@@ -20,6 +22,7 @@ from dmpjnet.media import VIDEO
 from dmpjnet.models import zoo
 from dmpjnet.models.loading import RESTORERS
 from dmpjnet.models.registry import FOR_GAPS
+from dmpjnet.settings import DEFAULT_MODEL
 
 VIDEO_MODELS = ("dmpjfrft-adaptive", "universal", "dmpjfrft-i-i", "chebynet")
 _SECONDS = 0.25  # for which each piece of work is repeated
@@ -67,9 +70,32 @@ def row(name: str, data: Any) -> dict[str, Any]:
     return found
 
 
+def other_tasks() -> list[dict[str, Any]]:
+    """A row for the models that differ most, on each task."""
+    series = partial(dmpjnet.SeriesDataModule, "pemsd7m")
+    roads = series().adjacency
+    closed = [roads * (np.arange(len(roads)) % 24 != hour) for hour in range(24)]
+    hourly = dmpjnet.GraphSequence([np.minimum(x, x.T) for x in closed], np.arange(1728) // 12 % 24)
+    tasks = {
+        "forecast": (series(task="forecast"), (DEFAULT_MODEL, "stid")),
+        "unseen nodes": (series(hide="nodes:0.25"), (DEFAULT_MODEL, "gcn")),
+        "graph blur": (series(degrade="graph-blur:1", sigma=1), (DEFAULT_MODEL,)),
+        "changing graph": (series(hourly), ("dmpjfrft-i-i", "gcn")),
+    }
+    return [
+        row(name, data) | {"model": f"{name}, {task}"}
+        for task, (data, names) in tasks.items()
+        for name in names
+    ]
+
+
 def main() -> None:
-    argparse.ArgumentParser(description=__doc__).parse_args()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tasks", action="store_true", help="time the tasks beside denoising")
     torch.set_num_threads(1)
+    if parser.parse_args().tasks:
+        save("gpu_tasks", other_tasks())
+        return
     noisy = dmpjnet.SeriesDataModule("pemsd7m")
     gappy = dmpjnet.SeriesDataModule("pemsd7m", hide="point:0.2")
     rows = [row(name, gappy if name in FOR_GAPS else noisy) for name in dmpjnet.list_models()]

@@ -231,8 +231,8 @@ def step_time() -> pd.DataFrame:
     return titled(rows, **{name: (f"{name} (ms)", 1) for name in rows.columns[:-1]}, peak_mb=PEAK)
 
 
-def gpu() -> pd.DataFrame:
-    rows = read("gpu")
+def gpu(name: str = "gpu") -> pd.DataFrame:
+    rows = read(name)
     rows.index = rows.model.where(rows.data != "video", rows.model + ", video").rename("ms")
     return titled(
         rows,

@@ -241,7 +241,7 @@ class SeriesDataModule(RestorationData):
         weights = self._source.weights
         self.directed = weights if weights is not None and graphs.one_way_edges(weights) else None
         self._constants = self._scaling(values[self._split.rows["train"]].astype(degraded.dtype))
-        self._along = source.along(self.task.forecasts)
+        self._along = source.along(len(values), self.task.forecasts)
         self._planned: tuple[object, Sequence[Tensor]] = None, ()
 
     def _scaling(self, training: np.ndarray) -> dict[str, Tensor]:

@@ -95,12 +95,12 @@ class Source:
         days = np.cumsum(np.diff(self.time_of_day, prepend=0) < 0)
         return (days % 7 + self.time_of_day) / 7
 
-    def along(self, forecasts: bool) -> dict[str, Any]:
-        """What is known of each step beside its readings, by its name in a batch."""
+    def along(self, steps: int, forecasts: bool) -> dict[str, Any]:
+        """What is known of the first `steps` beside their readings, by its name in a batch."""
         week = self.time_of_week if forecasts else None
         times = {"time_of_day": self.time_of_day, "time_of_week": week}
-        found = {k: torch.from_numpy(x).float() for k, x in times.items() if x is not None}
-        return found if self.graphs is None else found | {"graphs": self.graphs}
+        found = {k: torch.from_numpy(x[:steps]).float() for k, x in times.items() if x is not None}
+        return found if self.graphs is None else found | {"graphs": self.graphs[:steps].compact()}
 
     def check_covered(self, steps: int, graph_name: str) -> None:
         """Refuse a changing graph that some of the first `steps` lack."""

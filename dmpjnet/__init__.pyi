@@ -32,6 +32,7 @@ from .transforms import GFT as GFT
 from .transforms import JFRFT as JFRFT
 from .transforms import MPDFRFT as MPDFRFT
 from .transforms import MPGFRFT as MPGFRFT
+from .transforms import ChangingDMPJFRFT as ChangingDMPJFRFT
 from .transforms import SampledFRFT as SampledFRFT
 
 __version__: str

@@ -128,7 +128,7 @@ class Restorer(LightningModule):
             card = self.card
             return Sensors(self.adjacency, card.ids, card.channels, any_edges=card.form.changes)
         graph = self.choices.graph
-        return Sensors(graph.adjacency, None, any_channels=True) if graph else None
+        return graph and Sensors(graph.adjacency, None, any_channels=True, any_edges=graph.changes)
 
     @property
     def header(self) -> Header:

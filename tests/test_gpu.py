@@ -9,7 +9,7 @@ import dmpjnet
 from dmpjnet.models import zoo
 from dmpjnet.models.registry import IMPUTERS
 from dmpjnet.training import evaluate
-from tests.samples import drifting_video, metrics_in, rows_in, stations, write_frames
+from tests.samples import drifting_video, metrics_in, random_graph, rows_in, stations, write_frames
 
 pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
 BRIEF = "--epochs 1 --trainer.limit_train_batches 3 --out run"
@@ -62,6 +62,31 @@ def test_a_model_trains_and_its_checkpoint_scores_the_same_on_the_cpu(
     task = "--hide point:0.2" if model in IMPUTERS else ""
     source = series_csv if data == "series" else data
     run(f"train --model {model} {task} {BRIEF} --trainer.precision {precision} --data", source)
+    assert metrics_in("run")["val"]["snr"] == pytest.approx(scores_on_the_cpu()["snr"], abs=0.1)
+    assert np.isfinite(metrics_in("run")["test"]["snr"])
+
+
+TASKS = {
+    "--horizon 3 --steps-per-day 24": (
+        "dmpjfrft-adaptive",
+        "dmpjfrft-i-i",
+        "stid",
+        "seasonal-mean",
+    ),
+    "--horizon 3 --graph changing.npy": ("dmpjfrft-i-i", "gcn"),
+    "--hide nodes:0.25 --graph fixed.npy": ("dmpjfrft-adaptive", "gcn", "sobolev"),
+    "--degrade graph-blur:1 --sigma 0.1": ("dmpjfrft-adaptive", "wiener"),
+    "--graph changing.npy": ("dmpjfrft-i-i", "gcn", "gat", "bernnet"),
+}
+
+
+@pytest.mark.usefixtures("no_plots")
+@pytest.mark.parametrize("precision", PRECISIONS)
+@pytest.mark.parametrize(("task", "model"), [(k, x) for k, models in TASKS.items() for x in models])
+def test_so_does_one_of_another_task(run, series_csv, task, model, precision):
+    np.save("fixed.npy", random_graph(8))
+    np.save("changing.npy", np.stack([random_graph(8, step % 5) for step in range(200)]))
+    run(f"train --model {model} {task} {BRIEF} --trainer.precision {precision} --data", series_csv)
     assert metrics_in("run")["val"]["snr"] == pytest.approx(scores_on_the_cpu()["snr"], abs=0.1)
     assert np.isfinite(metrics_in("run")["test"]["snr"])
 

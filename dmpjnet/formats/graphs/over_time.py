@@ -30,7 +30,7 @@ class ChangingGraph:
     def weights(self, nodes: int, ids: list[str] | None) -> tuple[np.ndarray, str]:
         """The mean of the graphs, with the direction of their edges, and what it was made from."""
         graphs, origin = self._read_once(nodes, ids)
-        return graphs.mean(), f"the mean of {counted(len(graphs), 'graph')} over time, {origin}"
+        return graphs.mean(), f"{counted(len(graphs), 'graph')} over time, {origin}; their mean"
 
     def sequence(
         self, nodes: int, ids: list[str] | None, steps: int, times: np.ndarray | None
