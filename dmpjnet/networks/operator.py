@@ -35,7 +35,8 @@ _LARGE_GRAPH = 500  # nodes; above it there are fewer bands, folds and trials, a
 _POOLED = 0.1  # of all bands' covariance, which is added to each band's own
 _LOADINGS = (0.01, 1e-5, 0.1)  # the same for each variance; the least suits duplicated sensors
 _NOISE_FACTORS = (1 / 16, 1 / 4, 1, 4)  # on its variance, for pairs that mislead about it
-_FLOORS = tuple(10.0**-k for k in range(1, 7))  # of the noise; the last is float32's rounding
+_FLOORS = tuple(10.0**-k for k in range(1, 6))  # of the noise; below them, rounding decides
+_RESOLVED = 1e-12  # of the strongest component's variance; float32 data holds nothing weaker
 _GAP_ITERATIONS, _GAP_FLOOR = 60, 1e-3  # of conjugate gradients, and the error that they leave
 _TOLERANCE = 1e-4  # of the first residual of conjugate gradients; float32 gives little more
 _TINY = 1e-30
@@ -99,7 +100,7 @@ class Operator(Fitted):
         """
         assert data.series is not None
         clean, level = data.series[0], self.level(self.levels.new_tensor(data.sigma))
-        noise = None if errors is None else errors / level.clamp_min(_FLOORS[-1])
+        noise = None if errors is None else errors / level.clamp_min(_ROUNDING)
 
         def choose(*trials: dict[str, Tensor]) -> float:
             def error_with(buffers: dict[str, Tensor]) -> float:
@@ -445,7 +446,7 @@ def _mean_series(pairs: Pairs, real: Tensor) -> tuple[Tensor, Tensor]:
 def _principal(covariance: Tensor, cross: Tensor) -> Tensor:
     """The principal components, strongest first, stacked on the regression of x on them."""
     values, vectors = (x.flip(-1) for x in torch.linalg.eigh(covariance))
-    values = values.clamp_min(_FLOORS[-1] ** 2 * values[0] + _TINY)
+    values = values.clamp_min(_RESOLVED * values[0] + _TINY)
     return torch.stack([vectors, cross @ vectors / values])
 
 
