@@ -153,7 +153,7 @@ class AdaptiveFilter(Network):
         """Make room for a stored operator. An optimiser's parameter outlasts the load."""
         allocate_operator(self, state_dict, prefix)
         if self.operator is None or self.trust is None:
-            self.trust = self.operator and nn.Parameter(self.gain.new_zeros(2))
+            self.trust = None if self.operator is None else nn.Parameter(self.gain.new_zeros(2))
 
     def _settle_filter(self, *_: object) -> None:
         """Stop the filter's training if it has nothing to do: DDP refuses unused parameters."""
