@@ -100,6 +100,7 @@ class AdaptiveFilter(Network):
         if found is not None and not self._start_with(found, data):
             self.operator, self.trust = None, None
             self._start(data, blurred)
+        self.damage.choose_gap_share(data.validation_error)
 
     def _start_with(self, operator: Operator, data: DataDescription) -> bool:
         """Start anew, with an operator. Returns whether that validates better."""

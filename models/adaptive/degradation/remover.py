@@ -1,5 +1,6 @@
 """The degradation that a network was trained on, and its removal down to white noise."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 
 from dmpjnet.devices import full_precision
 from dmpjnet.models.adaptive.degradation import readings, solving, survey, sweeps
-from dmpjnet.models.adaptive.degradation.signal import SignalModel
+from dmpjnet.models.adaptive.degradation.signal import SignalModel, is_coarse
 from dmpjnet.models.adaptive.degradation.solving import Precision
 from dmpjnet.models.adaptive.degradation.spectra import resampled
 from dmpjnet.models.adaptive.degradation.whitening import Whitening
@@ -18,6 +19,7 @@ _DETECTOR_CELLS = 2_000_000  # the readings that the detector learns from
 _DETECTOR_HIDDEN, _MENDER_HIDDEN = 16, 24
 _DRIFT = 8  # times its usual power, which a signal may reach on new days; traffic reaches 5
 _TRAINING_SHARE = 1 / 3  # subtracting makes a step up to three times as dear
+_GAP_SHARES = (0.0, 0.25, 0.5, 1.0)
 _ROUNDING = 1e-3  # of the signal's deviation
 _LEAST_SHARE = 1e-6  # of the errors' deviation; it stands for no noise, where a filter is needed
 
@@ -36,6 +38,8 @@ class DegradationRemover(Fitted):
         signal: The model of the clean signal, if anything is to be subtracted.
         detector: Finds false readings, and `zero` is each node's reading of 0.
         mender: Improves what replaces false and missing readings.
+        gap_share: If readings come only every few steps, how far the fill of a gap may go from a
+            straight line to the model's. Training has no reading between them to learn that from.
     """
 
     gain: Tensor | None
@@ -45,6 +49,7 @@ class DegradationRemover(Fitted):
     has_sweeps: Tensor | None
     steady: Tensor | None
     zero: Tensor | None
+    gap_share: Tensor | None
     neighbours: Tensor
     signal: SignalModel | None
     detector: readings.Detector | None
@@ -52,7 +57,7 @@ class DegradationRemover(Fitted):
 
     def __init__(self, neighbours: Tensor, any_order: bool) -> None:
         names = "gain", "offset", "modes", "mode_variances", "has_sweeps", "steady", "zero"
-        super().__init__(*names)
+        super().__init__(*names, "gap_share")
         self.register_buffer("neighbours", neighbours, persistent=False)
         self.whitening, self.any_order = Whitening(), any_order
         self._allocate(signal=False, detector=False, mender=False)
@@ -87,6 +92,7 @@ class DegradationRemover(Fitted):
         if self.signal is not None:
             self.signal.fit(pairs)
             self.signal.fit_noise(noise)
+            self.gap_share = torch.ones(()) if is_coarse(pairs) else None
         if self.detector is not None and false is not None:
             self.zero = self._calibrated(pairs.zero)
             count = max(1, min(len(false), _DETECTOR_CELLS // false[0].numel()))
@@ -94,6 +100,16 @@ class DegradationRemover(Fitted):
             sample = noisy[:count], sigma, pairs.mask[:count], pairs.starts[:count]
             described, unit = self._first_look(*sample)[-1]
             self.detector.fit(described, (errors * false)[:count] / unit)
+
+    def choose_gap_share(self, validation_error: Callable[[], float]) -> None:
+        """Set the `gap_share` that validates best, if there is one."""
+
+        def error_with(share: float) -> float:
+            self.gap_share = self.neighbours.new_tensor(share)
+            return validation_error()
+
+        if self.gap_share is not None:
+            error_with(min(_GAP_SHARES, key=error_with))
 
     @property
     def leaves_something(self) -> bool:
@@ -124,6 +140,8 @@ class DegradationRemover(Fitted):
             if self.mender is not None or torch.compiler.is_compiling() or distrust.any():
                 terms.append(solving.in_cells(distrust, precision))
             errors = solving.most_probable(given, precision, terms)
+            if self.gap_share is not None and mask is not None:
+                errors = errors.where(mask, self.gap_share * errors)
             if self.mender is None:
                 return y - errors
             described, unit = self._described(given - errors, precision, distrust)

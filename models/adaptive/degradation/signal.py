@@ -15,6 +15,9 @@ from dmpjnet.windows import interpolate_gaps
 _COVERS = 6  # how many times over the windows cover the training part; more are near copies
 _FEW_GAPS = 0.02  # of the readings; below it, straight lines across them bias nothing
 _MOST_ROUNDS, _ROUND_CELLS = 16, 4e6  # of filling gaps and refitting, and their cells in all
+# Where hardly any reading has one at the next step, nothing shows how the signal moves between
+# them. Each round's draws then only make the model rougher, until its fill has cusps.
+_FEW_ADJACENT, _COARSE_ROUNDS = 0.01, 2
 _NOISE_SMOOTHING, _MOST_SMOOTHING = 0.1, 0.3  # of a frequency: over how much powers are averaged
 _LEAST_POWER = 1e-4  # of the mean at that frequency, which keeps the system solvable in float32
 
@@ -47,7 +50,8 @@ class SignalModel(Fitted):
         clean, gaps, starts = pairs.clean[:count], ~pairs.known[:count], pairs.starts[:count]
         self._fit(clean, starts, pairs.steps)
         # Straight lines across gaps are too smooth, so draw the gaps from the model and fit again.
-        rounds = min(_MOST_ROUNDS, int(_ROUND_CELLS / clean.numel()))
+        most = _COARSE_ROUNDS if is_coarse(pairs) else _MOST_ROUNDS
+        rounds = min(most, int(_ROUND_CELLS / clean.numel()))
         random = torch.Generator().manual_seed(0)
         for _ in range(rounds if gaps.float().mean() > _FEW_GAPS else 0):
             precision = _precision(clean, self.vectors, 1 / self.power)
@@ -97,6 +101,13 @@ class SignalModel(Fitted):
         power = smoothed(power / len(clean), min(_MOST_SMOOTHING, 4 * window / steps))
         self.power = power + _LEAST_POWER * power.mean(0).clamp_min(_LEAST_POWER)
         self.vectors, self._folds = _components(spectrum, large), (firsts, torch.stack(folds))
+
+
+def is_coarse(pairs: Pairs) -> bool:
+    """Whether the readings come only every few steps."""
+    return bool(
+        (pairs.known[..., 1:] & pairs.known[..., :-1]).sum() < _FEW_ADJACENT * pairs.known.sum()
+    )
 
 
 def _precision(like: Tensor, vectors: Tensor, weights: Tensor) -> Precision:
