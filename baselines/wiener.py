@@ -68,7 +68,7 @@ class Wiener(Network):
 
     def _settle_length(self, *_: object) -> None:
         """An operator's inverse must know where a short signal ends."""
-        self.any_length = self.operator is not None  # type: ignore[misc]
+        self.any_length = self.operator is not None
 
     def _undo_operator(self, data: DataDescription) -> float:
         """Set up the inverse of the pairs' operator, if any, and return its validation error."""

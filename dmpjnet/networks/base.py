@@ -22,7 +22,7 @@ _KEYWORDS = {
 }
 _TRAITS = (
     *_KEYWORDS.values(),
-    *("scaling", "uses_sigma", "uses_muon", "any_length", "reads_input", "gradient_limit"),
+    *("scaling", "uses_sigma", "uses_muon", "reads_input", "gradient_limit"),
     *("horizon", "kriges"),
 )
 
@@ -203,7 +203,7 @@ class Network(nn.Module):
     horizon: int = 0
     uses_muon: bool = False
     adapts: bool = False
-    any_length: ClassVar[bool] = False
+    any_length: bool = False
     chooses_window: ClassVar[bool] = False
     reads_input: ClassVar[bool] = True
     gradient_limit: ClassVar[float | None] = None

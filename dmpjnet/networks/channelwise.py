@@ -39,6 +39,11 @@ class Channelwise(Network):
         """The network of each channel."""
         return list(self.each)  # type: ignore[arg-type]
 
+    @property
+    def any_length(self) -> bool:  # type: ignore[override]
+        """Theirs, which fitting or loading may change."""
+        return all(network.any_length for network in self.networks)
+
     def calibrate(self, data: DataDescription) -> None:
         for channel, network in enumerate(self.networks):
             network.calibrate(self._of_channel(data, channel))

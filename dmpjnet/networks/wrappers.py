@@ -23,6 +23,11 @@ class Wrapper(Network):
         self.inner, self.hop = inner, inner.hop
         self.take_traits(inner)
 
+    @property
+    def any_length(self) -> bool:  # type: ignore[override]
+        """Its own, which fitting or loading may change."""
+        return self.inner.any_length
+
     def parameter_groups(self, lr: float) -> list[dict[str, Any]]:
         return self.inner.parameter_groups(lr)
 

@@ -106,6 +106,9 @@ def test_a_stored_model_fills_other_nodes_too(run, refused):
     assert metrics_in("again")["test"] == pytest.approx(metrics_in("run")["test"])
     filled = dmpjnet.load_pretrained("run")(np.where(hiding(9), np.nan, x)).numpy()
     assert np.abs(filled - x).max() < 0.5
+    write_csv("gappy.csv", np.where(hiding(9), np.nan, x), [f"n{node}" for node in range(40)])
+    run("restore gappy.csv --checkpoint run -o filled.csv")
+    assert np.abs(np.loadtxt("filled.csv", delimiter=",", skiprows=1) - x).max() < 0.5
     assert "unseen nodes" in refused("train --data x.csv --init run --task denoise --out tuned")
 
 
