@@ -51,12 +51,16 @@ def from_last_steps(model: "SeriesRestorer", item: Batch, count: int) -> Tensor:
     return torch.cat(made).reshape(-1, *shape[1:])
 
 
+def require_forecaster(model: "SeriesRestorer") -> None:
+    """Refuse a model that restores."""
+    if not model.network.horizon:
+        raise DmpjnetError(f"This {model.card.model} restores. Train one with --task forecast.")
+
+
 def after(model: "SeriesRestorer", source: Source, first_step: int | None) -> tuple[Tensor, Source]:
     """The forecast that follows a series, and the series: both in the model's order of sensors."""
-    card, window, horizon = model.card, model.network.window, model.network.horizon
+    card, window = model.card, model.network.window
     assert model.sensors is not None
-    if not horizon:
-        raise DmpjnetError(f"This {card.model} restores. Train one with --task forecast.")
     source = source.arranged(model.sensors, "The graph")
     undated = source.times is None or "step_seconds" not in card.data
     if undated and first_step is None and _begins_with_training_data(model, source):

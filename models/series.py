@@ -14,6 +14,7 @@ from dmpjnet import formats
 from dmpjnet.changing import UNCOVERED, GraphSequence
 from dmpjnet.datamodules.base import RestorationData
 from dmpjnet.datamodules.batch import Batch, in_given_order
+from dmpjnet.datamodules.problem import IN_MEMORY
 from dmpjnet.datamodules.source import Source
 from dmpjnet.datamodules.sources import gather
 from dmpjnet.errors import DmpjnetError
@@ -26,7 +27,7 @@ from dmpjnet.models.restorer import Restorer, as_tensor
 from dmpjnet.models.scaler import Scaler
 from dmpjnet.networks import unseen
 from dmpjnet.networks.channelwise import Channelwise
-from dmpjnet.settings import DataSettings, Reading
+from dmpjnet.settings import Reading
 from dmpjnet.windows import interpolate_gaps
 
 _GAP_ROUNDS = 3
@@ -116,16 +117,17 @@ class SeriesRestorer(Restorer):
             The forecast, (horizon, node[, channel]), with the sensors in the order of `past`.
         """
         self.require_built()
+        forecasting.require_forecaster(self)
         future, source = forecasting.after(self, self.read(past, graphs), first_step)
         order: Any = {} if source.columns is None else {"columns": torch.tensor(source.columns)}
         return in_given_order(order, future)
 
     def read(self, series: Any, graphs: Any, **reading: Any) -> Source:
         """Read a series and its graphs as the training data was, but for what `reading` says."""
-        name = str(series) if is_path(series) else "the series"
-        settings: DataSettings = replace(self.card.run, data=name, **reading)
-        if not is_path(series):  # it has been read already
-            settings = DataSettings(data=name, missing=["none"], graph_kind=settings.graph_kind)
+        name, run = str(series) if is_path(series) else "the series", self.card.run
+        if is_path(series) == (run.data == IN_MEMORY):  # a file's layout is not an array's
+            reading = dict.fromkeys(("layout", "header", "index", "key", "ids")) | reading
+        settings = replace(run, data=name, **reading)
         return gather(series, graphs, None, None, settings, len(self.adjacency))
 
     @contextmanager

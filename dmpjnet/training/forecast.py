@@ -26,6 +26,7 @@ def write_forecast(
     """Write a row for each step of the horizon, with the sensors in the order of the `series`."""
     model: Any = load_pretrained(checkpoint, **loading)
     model.check_medium(SERIES, checkpoint, series)
+    forecasting.require_forecaster(model)
     given = model.read(series, graph, **reading)
     future, source = forecasting.after(model, given, first_step)
     values = future.flatten(1).numpy()[:, np.argsort(source.columns or range(future[0].numel()))]

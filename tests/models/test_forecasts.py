@@ -120,6 +120,13 @@ def test_sensors_are_matched_by_name(trained):
     assert torch.allclose(model.forecast(frame.iloc[-6:, ::-1]), model.forecast(frame).flip(1))
 
 
+def test_a_code_for_no_reading_is_a_gap_as_it_was_in_training(trained):
+    frame, _, model = trained
+    coded, gappy = frame[-30:].copy(), frame[-30:].copy()
+    coded.iloc[-1, 2], gappy.iloc[-1, 2] = -9999, np.nan
+    assert torch.equal(model.forecast(coded), model.forecast(gappy))
+
+
 def test_without_dates_the_time_is_asked_for(trained):
     frame, _, model = trained
     values = frame.to_numpy()
@@ -202,6 +209,7 @@ def test_a_run_is_plotted_evaluated_and_forecasts_from_the_end_of_a_file(run, re
     expected = dmpjnet.load_pretrained("run").forecast(frame)
     np.testing.assert_allclose(found[frame.columns], expected, rtol=1e-5)
     assert "exists already" in refused("forecast latest.csv --checkpoint run -o next.csv")
+    assert "restores" in refused("forecast x.csv --checkpoint universal.corpus -o other.csv")
     assert "forecasting 3 steps" in refused("export run -o model.pt2")
     assert "Choose from" in refused(f"train --data x.csv --model wiener --out other {BRIEF}")
 
