@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -15,12 +16,14 @@ from dmpjnet.datamodules.series_splits import ByTime
 from dmpjnet.datamodules.source import Source
 from dmpjnet.datamodules.splits import PARTS
 from dmpjnet.datamodules.tasks import Impute
-from dmpjnet.datamodules.unseen_nodes import UnseenNodes
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.interference import KINDS, Interference
 from dmpjnet.networks import precision
 from dmpjnet.settings import split_hiding
 from dmpjnet.windows import interpolate_gaps
+
+if TYPE_CHECKING:
+    from dmpjnet.datamodules.unseen_nodes import UnseenNodes
 
 _MOST_SIZE = 1e30  # of readings, and its inverse: a model keeps their deviation in float32
 
@@ -187,20 +190,25 @@ class DegradedSeries:
                 "Every reading to train on is hidden. A mask is True at the cells to hide."
             )
         visible = {x: (~np.isnan(self.clean[x]) & ~self.hidden[x]).any(0) for x in PARTS}
-        return scored["test"].any(0) & ~visible["train"] & ~visible["test"]
+        # With a graph to go by, so is one that the mask shows only after the training part.
+        late = scored["train"].any(0) & (self.source.weights is not None)
+        return scored["test"].any(0) & ~visible["train"] & (late | ~visible["test"])
 
     def _imitate(self, unseen: np.ndarray) -> None:
         """Get ready to hide more in training, as the scored mask does, and in validation."""
         seed, others = self.settings.seed, np.concatenate(list(self.hidden.values()))
         others[:, unseen] = False
-        self._imitation = hiding.Imitation(others, self.source.hidden is not None)
+        seen = ~np.isnan(self.clean["train"]).all(0)
+        # The patterns hide each sensor by itself.
+        self._imitation = hiding.Imitation(others, None if self.source.hidden is None else seen)
         self._may_hide = np.ones_like(unseen)
         # A user's mask may be for the test part alone.
         if not (self.hidden["val"] & ~np.isnan(self.clean["val"]) & ~unseen).any():
             generator = np.random.default_rng([seed, PARTS.index("val"), 3])
             self.hidden["val"] = self._imitation.draw(self.clean["val"].shape, generator)
         if unseen.any():
-            seen = ~np.isnan(self.clean["train"]).all(0)
+            from dmpjnet.datamodules.unseen_nodes import UnseenNodes
+
             self.unseen = UnseenNodes(self.source, unseen, seen, seed)
             self.hidden["val"] = self.hidden["val"] | unseen | self.unseen.validating
             self._may_hide = ~self.unseen.validating

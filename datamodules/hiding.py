@@ -45,14 +45,14 @@ def nodes(rate: float, shape: tuple[int, ...], seed: int) -> np.ndarray:
 class Imitation:
     """Draws further masks whose runs have the lengths of those in `hidden`.
 
-    If it is a user's `own`, sensors that it hides together are hidden together: or a model would
-    learn to lean on sensors that the scored gaps lack.
+    Among the sensors at which `together` is True, those that it hides at once are hidden at once.
+    Otherwise a model would learn to lean on sensors that the scored gaps lack.
     """
 
-    def __init__(self, hidden: np.ndarray, own: bool) -> None:
+    def __init__(self, hidden: np.ndarray, together: np.ndarray | None) -> None:
         runs = (run for sensor in hidden.T for run in runs_of(sensor))
         self._lengths = np.array([stop - start for start, stop in runs], int)
-        self._outages = _joint_outages(hidden) if own else []
+        self._outages = [] if together is None else _joint_outages(hidden & together)
         self._share = float(np.clip(hidden.mean(), _LEAST_SHARE, _MOST_SHARE))
 
     def draw(self, shape: tuple[int, ...], random: np.random.Generator) -> np.ndarray:

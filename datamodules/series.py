@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from dmpjnet import graphs
-from dmpjnet.datamodules import forecasts, splits
+from dmpjnet.datamodules import splits
 from dmpjnet.datamodules.base import Batching, Record, RestorationData, fingerprint
 from dmpjnet.datamodules.batch import Batch
 from dmpjnet.datamodules.catalogue import dataset_named
@@ -24,7 +24,7 @@ from dmpjnet.datamodules.source import Source
 from dmpjnet.datamodules.sources import gather, source_for
 from dmpjnet.datamodules.tasks import BUILT_IN, Impute, Task
 from dmpjnet.devices import for_linear_algebra
-from dmpjnet.errors import DmpjnetError
+from dmpjnet.errors import DmpjnetError, counted
 from dmpjnet.formats.series.sensors import Sensors
 from dmpjnet.media import SERIES
 from dmpjnet.networks.base import Pairs
@@ -308,7 +308,7 @@ class SeriesDataModule(RestorationData):
             lines.append(f"{count} are hidden; models get {given}{units}")
         if unseen := self._degraded.unseen:
             lines.append(
-                f"{unseen.count} nodes are never seen; the input is their neighbours' mean"
+                f"never seen: {counted(unseen.count, 'node')}; the input is the neighbours' mean"
             )
         if horizon := self._split.horizon:
             times = "with" if "time_of_week" in self._along else "without"
@@ -347,6 +347,8 @@ class SeriesDataModule(RestorationData):
             for name, series in degraded.training(epoch).items()
         }
         if horizon:
+            from dmpjnet.datamodules import forecasts
+
             batch = forecasts.past_and_future(batch, horizon)
         if self._split.zeros_unscored:
             batch["scored"] = batch.get("scored", True) & (batch["clean"] != 0)
@@ -388,6 +390,8 @@ class SeriesDataModule(RestorationData):
         if self._source.columns is not None:
             shared["columns"] = torch.tensor(self._source.columns)
         if self._split.horizon:
+            from dmpjnet.datamodules import forecasts
+
             noisy, clean = map(torch.cat, zip(*map(self._scored, splits.PARTS), strict=True))
             return list(forecasts.items(self._split, part, noisy, clean, self._along, shared))
         steps, (noisy, clean) = self._split.rows[part], self._scored(part)
@@ -474,7 +478,10 @@ class SeriesDataModule(RestorationData):
         if (times := self._along.get("time_of_week")) is not None:
             record["first_time_of_week"] = float(times[0])
         if self._split.horizon and self._source.step_seconds:
-            record["step_seconds"] = self._source.step_seconds
+            record |= {
+                "step_seconds": self._source.step_seconds,
+                "utc_offset": self._source.utc_offset,
+            }
         traits = {"unseen_nodes": self._degraded.unseen, "changing_graph": self.changes}
         return record | {name: True for name, x in traits.items() if x} | self._problem.record()
 

@@ -13,6 +13,7 @@ from dmpjnet.errors import DmpjnetError, some
 from dmpjnet.formats.containers.stamps import DAY
 from dmpjnet.formats.series.channels import numbered, places
 from dmpjnet.formats.series.sensors import Sensors
+from dmpjnet.formats.series.signal_file import time_of_day
 
 _THURSDAY = 3  # days from a Monday to 1 January 1970
 
@@ -37,6 +38,7 @@ class Source:
         model: The sensors of the trained model that it was read for, if any.
         starts: The first step of each recording.
         times: Each step's `SignalFile.local_times`.
+        utc_offset: The seconds by which those are ahead of UTC, if the data names its zone.
         time_of_day: Each step's share of its day.
     """
 
@@ -58,6 +60,7 @@ class Source:
     time_of_day: np.ndarray | None = None
     graphs: GraphSequence | None = None
     model: Sensors | None = None
+    utc_offset: int | None = None
 
     @property
     def width(self) -> int:
@@ -129,6 +132,11 @@ class Source:
 
     def arranged(self, sensors: Sensors, graph_name: str) -> Self:
         """With a model's graph and order of sensors, if they are the same sensors."""
+        if self.times is not None and None not in (self.utc_offset, sensors.utc_offset):
+            times = self.times - (self.utc_offset or 0) + (sensors.utc_offset or 0)
+            day = time_of_day(times, len(times), None)
+            local = replace(self, times=times, time_of_day=day, utc_offset=sensors.utc_offset)
+            return local.arranged(replace(sensors, utc_offset=None), graph_name)
         if sensors.any_channels:
             sensors = replace(sensors, channels=self.channels)
         if (

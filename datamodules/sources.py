@@ -211,6 +211,7 @@ def _source(
         "; ".join([summary, *notes]),
         hidden=mask,
         times=times,
+        utc_offset=None if times is None else signal.timeline.clock.instants.offset,
         time_of_day=time_of_day(times, len(values), settings.steps_per_day),
     )
     source = source if kept.all() else source.selected(np.flatnonzero(kept).tolist())

@@ -68,5 +68,5 @@ def _refuse_islands(source: Source, unseen: np.ndarray, seen: np.ndarray) -> Non
         raise DmpjnetError(
             f"In {source.name}, the hidden nodes {names} have no path to a node that is seen, so "
             f"nothing tells of them (graph: {source.graph_origin}). Give a --graph that joins "
-            "them to others, or hide other nodes."
+            "them to others."
         )

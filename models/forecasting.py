@@ -1,6 +1,7 @@
 """Forecast with a restorer: from each step of a part that is scored, or from a user's last."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from dmpjnet.changing import UNCOVERED
-from dmpjnet.datamodules.base import fingerprint
+from dmpjnet.datamodules.base import Record, RestorationData, fingerprint
 from dmpjnet.datamodules.batch import Batch
 from dmpjnet.datamodules.forecasts import last_readings
 from dmpjnet.datamodules.source import Source
@@ -71,15 +72,9 @@ def after(model: "SeriesRestorer", source: Source, first_step: int | None) -> tu
             f"{'no readings in them' if len(source.values) >= window else len(source.values)}. "
             "Give it a series that ends in so many."
         )
-    if not undated and not np.isclose(
-        source.step_seconds or card.data["step_seconds"], card.data["step_seconds"], _SAME_STEP
-    ):
-        raise DmpjnetError(
-            f"{source.name} has a step every {source.step_seconds:g} s, but the model learned from "
-            f"one every {card.data['step_seconds']:g} s. Resample it, or train on it."
-        )
+    _check_step(card.data, source.step_seconds, source.name)
     item: Any = {"noisy": torch.from_numpy(source.values.reshape(source.shape)[-window:])}
-    if "first_time_of_week" in card.data and (model.network.uses_week or model.network.uses_time):
+    if _learned_times(model):
         week = _times_of_week(model, replace(source, times=None) if undated else source, first_step)
         item["time_of_week"] = torch.from_numpy(week)
         if "time_of_day" in card.data:
@@ -88,11 +83,55 @@ def after(model: "SeriesRestorer", source: Source, first_step: int | None) -> tu
         if source.graphs is None or UNCOVERED in source.graphs.index[-window:]:
             raise DmpjnetError(
                 f"This model was trained on a changing graph. Give it the graphs of the last "
-                f"{window} steps too."
+                f"{window} steps too, with --graph (graphs=)."
+            )
+        if first_step and source.graphs.distinct < len(source.graphs.graphs):
+            raise DmpjnetError(
+                f"The graph has steps that {source.name} lacks. Its steps count from that series' "
+                "first, whatever --first-step is, so cut it to the same ones."
             )
         item["graphs"] = source.graphs[-window:]
     with torch.no_grad(), evaluating(model):  # a Trainer leaves its dropout on
         return from_last_steps(model, item, 1), source
+
+
+def check_clock(model: "SeriesRestorer", data: RestorationData) -> None:
+    """Refuse data to train or score on whose steps or times are not like those that it learned."""
+    then, now, name = model.card.data, data.describe(), data.settings.data
+    _check_step(then, now.get("step_seconds"), name)
+    clocks = [("step_seconds" in x, x.get("steps_per_day")) for x in (then, now)]
+    if _learned_times(model) and clocks[0] != clocks[1]:
+        way = "dates" if clocks[0][0] else f"no dates, and --steps-per-day {clocks[0][1]}"
+        raise DmpjnetError(
+            f"This model learned the time of day and week from data with {way}. Give {name} the "
+            "same, or train a new model."
+        )
+
+
+def check_start(model: "SeriesRestorer", data: RestorationData) -> None:
+    """Refuse to score on other data without dates, since its day of the week is unknown."""
+    card = model.card
+    if _learned_times(model) and "step_seconds" not in card.data:
+        same = data.describe()["fingerprint"] == card.data["fingerprint"]
+        if not same and Path(data.settings.data).resolve() != Path(card.run.data).resolve():
+            raise DmpjnetError(
+                f"Without dates, the model's week starts with {card.run.data}, and where "
+                f"{data.settings.data} lies in it is unknown. Add its steps to that file, or train "
+                "with dates."
+            )
+
+
+def _learned_times(model: "SeriesRestorer") -> bool:
+    network = model.network
+    return "first_time_of_week" in model.card.data and (network.uses_week or network.uses_time)
+
+
+def _check_step(record: Record, seconds: float | None, name: str) -> None:
+    if seconds and not np.isclose(seconds, record.get("step_seconds", seconds), _SAME_STEP):
+        raise DmpjnetError(
+            f"{name} has a step every {seconds:g} s, but the model learned from one every "
+            f"{record['step_seconds']:g} s. Resample it, or train on it."
+        )
 
 
 def _begins_with_training_data(model: "SeriesRestorer", source: Source) -> bool:

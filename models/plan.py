@@ -22,9 +22,13 @@ def plan(asked: Settings, recipe: Recipe, data: RestorationData) -> tuple[Settin
     network, protocol, sigma = recipe.network_class(), data.protocol, data.noise.sigma
     network = network if hasattr(network, "forward_clips") else Network  # a plain module
     if asked.window and data.window and asked.window != data.window:
+        steps = data.window + (data.settings.horizon or 0)
+        built = f" A network that you built needs {steps}, with the horizon." * (
+            steps > data.window
+        )
         raise DmpjnetError(
             f"The model's window is {asked.window}, but {data.settings.data} is cut into windows "
-            f"of {data.window}. Give both the same --window."
+            f"of {data.window}. Give both the same --window.{built}"
         )
     window = asked.window or data.usual_window(recipe.window)
     data.check_window(window)

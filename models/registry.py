@@ -209,7 +209,9 @@ _RECIPES = {
         updates=500,
         sigma_range=(0.25, 2.0),
         forecast=_forecaster("dmpjnet.models.adaptive.forecaster:AdaptiveForecaster", 0.003),
-        kriging=Recipe("dmpjnet.models.adaptive.kriging:AdaptiveKriging", 48, trains=False),
+        kriging=Recipe(
+            "dmpjnet.models.adaptive.kriging:AdaptiveKriging", 240, batch_size=1, updates=500
+        ),
         video=Recipe(
             "dmpjnet.models.adaptive.video.network:AdaptiveVideoFilter",
             window=16,

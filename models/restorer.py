@@ -125,10 +125,18 @@ class Restorer(LightningModule):
     def sensors(self) -> Sensors | None:
         """The graph, the ids and the channels that it is bound to, if any."""
         if self.built:
-            card = self.card
-            return Sensors(self.adjacency, card.ids, card.channels, any_edges=card.form.changes)
-        graph = self.choices.graph
-        return graph and Sensors(graph.adjacency, None, any_channels=True, any_edges=graph.changes)
+            card, zone = self.card, self.card.data.get("utc_offset")
+            more: Any = {"any_edges": card.form.changes, "utc_offset": zone}
+            return Sensors(self.adjacency, card.ids, card.channels, **more)
+        if (graph := self.choices.graph) is None:
+            return None
+        return Sensors(graph.adjacency, None, any_channels=True, any_edges=graph.changes)
+
+    @property
+    def has_operator(self) -> bool:
+        """Whether it undoes a linear operator of its training pairs, if only each node's gain."""
+        names = (name for name, _ in self.network.named_buffers())
+        return any(name.endswith(("operator.mixing", "damage.gain")) for name in names)
 
     @property
     def header(self) -> Header:

@@ -22,7 +22,6 @@ from dmpjnet.formats.memory import is_path
 from dmpjnet.formats.series.axes import named_order
 from dmpjnet.formats.series.signal_file import time_of_day
 from dmpjnet.media import SERIES
-from dmpjnet.models import forecasting
 from dmpjnet.models.restorer import Restorer, as_tensor
 from dmpjnet.models.scaler import Scaler
 from dmpjnet.networks import unseen
@@ -116,6 +115,8 @@ class SeriesRestorer(Restorer):
         Returns:
             The forecast, (horizon, node[, channel]), with the sensors in the order of `past`.
         """
+        from dmpjnet.models import forecasting
+
         self.require_built()
         forecasting.require_forecaster(self)
         future, source = forecasting.after(self, self.read(past, graphs), first_step)
@@ -244,6 +245,14 @@ class SeriesRestorer(Restorer):
             )
         return chunk
 
+    def matched(self, data: RestorationData) -> RestorationData:
+        data = super().matched(data)
+        if self.built and self.network.horizon:
+            from dmpjnet.models import forecasting
+
+            forecasting.check_clock(self, data)
+        return data
+
     def add_scaler(self, channels: int) -> None:
         if channels > 1:
             self.network = Channelwise(self.network, channels)
@@ -257,6 +266,8 @@ class SeriesRestorer(Restorer):
 
     def restore_item(self, item: Batch, overlap: bool) -> Tensor:
         if horizon := self.network.horizon:
+            from dmpjnet.models import forecasting
+
             if "clean" not in item:
                 return self.forecast(item["noisy"])
             return forecasting.from_last_steps(self, item, len(item["clean"]) // horizon)

@@ -75,6 +75,7 @@ TASKS = {
     ),
     "--horizon 3 --graph changing.npy": ("dmpjfrft-i-i", "gcn"),
     "--hide nodes:0.25 --graph fixed.npy": ("dmpjfrft-adaptive", "gcn", "sobolev"),
+    "--hide mask.npy --graph fixed.npy": ("dmpjfrft-adaptive",),
     "--degrade graph-blur:1 --sigma 0.1": ("dmpjfrft-adaptive", "wiener"),
     "--graph changing.npy": ("dmpjfrft-i-i", "gcn", "gat", "bernnet"),
 }
@@ -85,6 +86,7 @@ TASKS = {
 @pytest.mark.parametrize(("task", "model"), [(k, x) for k, models in TASKS.items() for x in models])
 def test_so_does_one_of_another_task(run, series_csv, task, model, precision):
     np.save("fixed.npy", random_graph(8))
+    np.save("mask.npy", (np.arange(200)[:, None] % 9 == np.arange(8)) | (np.arange(8) == 3))
     np.save("changing.npy", np.stack([random_graph(8, step % 5) for step in range(200)]))
     run(f"train --model {model} {task} {BRIEF} --trainer.precision {precision} --data", series_csv)
     assert metrics_in("run")["val"]["snr"] == pytest.approx(scores_on_the_cpu()["snr"], abs=0.1)

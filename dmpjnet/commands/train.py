@@ -27,6 +27,7 @@ def run(arguments: list[str]) -> None:
         own = {"model": settings.model} if is_reference(settings.model) else {}
         run = load_pretrained(settings.init, **own).card.run
         values |= {name: getattr(run, name) for name in ("model", "gso", "data", "task", "horizon")}
+        values |= {"steps_per_day": run.steps_per_day} if run.horizon else {}
         settings = Settings.pick(merged(values, parser.given))
     folder = run_path(settings)
     # A run that `compare --overwrite` has yet to begin anew has only its earlier settings.

@@ -53,13 +53,6 @@ class Neighbours:
         """`estimates` by the `mean` alone."""
         return self.estimates(y, absent, [self.mean])[..., 0]
 
-    def around(self, y: Tensor) -> Tensor:
-        """The weighted mean of each node's neighbours, in (batch, node, time) signals."""
-        rows = y.detach().transpose(0, 1)
-        sums = self.weights @ rows.flatten(1).cpu().double().numpy()
-        means = torch.from_numpy(sums / (self.weights.sum(1)[:, None] + _LEAK))
-        return means.view(rows.shape).transpose(0, 1).to(y.dtype).to(y.device)
-
     def mean(self, x: np.ndarray, absent: np.ndarray) -> np.ndarray:
         """The weighted mean of the neighbours that have readings, or else of their estimates."""
         rows = self.weights[absent]

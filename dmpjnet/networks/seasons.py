@@ -37,9 +37,9 @@ class Seasons(Fitted):
         #: The same for each training step, as (2, step, node), without its own day or week.
         self.held_out: Tensor | None = None
 
-    def fit(self, data: DataDescription, keep: bool = False) -> None:
-        """Fit the `held_out` means, and unless told to `keep` them, the `means`."""
-        if (times := data.time_of_week) is None or (keep and self.means is None):
+    def fit(self, data: DataDescription) -> None:
+        """Fit both kinds of means. Fine-tuning does too, or it would train on other means."""
+        if (times := data.time_of_week) is None:
             return
         assert data.series is not None and data.known is not None
         step = float((times.diff() % 1).median())
@@ -54,9 +54,7 @@ class Seasons(Fitted):
                 total, others = 0 * total, 0 * others
             means.append(_mean(total, means[-1], prior))
             held_out.append(_mean(others, held_out[-1], prior))
-        self.held_out = torch.stack(held_out[1:])
-        if not keep:
-            self.means = torch.stack(means[1:])
+        self.means, self.held_out = torch.stack(means[1:]), torch.stack(held_out[1:])
 
     def forward(
         self, y: Tensor, length: int, times: Tensor | None, starts: Tensor | None

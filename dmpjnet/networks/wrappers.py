@@ -82,7 +82,7 @@ class Extending(Wrapper):
         self.inner.calibrate(replace(data, pairs=None, **known))
 
     def prepare_training(self, data: DataDescription) -> None:
-        self.seasons.fit(data, keep=True)
+        self.seasons.fit(data)
 
     def forward_training(self, y: Tensor, sigma: Tensor, starts: Any, **context: Any) -> Tensor:
         times = context.get("time_of_week")

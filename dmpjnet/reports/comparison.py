@@ -81,9 +81,9 @@ def publish(out: Path, rows: list[Row], console: Console) -> None:
     write_rows(out / "results.csv", rows)
     if not scored:
         return
-    # The user's metrics are shown too. Every score has an input_ column, and a channel's has a /.
+    # The user's metrics are shown too. Every score has an input_ column. A / or @ marks a part's.
     names = (x.removeprefix("input_") for row in scored for x in row if x.startswith("input_"))
-    own = [name for name in names if name not in ("snr", "mse") and "/" not in name]
+    own = [name for name in names if name not in ("snr", "mse") and not set("/@") & set(name)]
     shown = list(dict.fromkeys(["mse"] * ("ssim" in metrics) + metrics + own))
     cells = [_cells(x, _best(level), shown, metrics[0]) for level in levels for x in level]
     same_seeds = len({frozenset(entry.runs) for level in levels for entry in level}) == 1

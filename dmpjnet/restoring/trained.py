@@ -53,6 +53,11 @@ def load_model(
     model.check_medium(medium, given, data)
     if model.card.run.horizon:
         raise DmpjnetError(f"{given} forecasts, and restores nothing. Use 'dmpjnet forecast'.")
+    if model.network.uses_graphs:
+        raise DmpjnetError(
+            f"{given} needs each step's graph, and restore takes a fixed one. In Python, call "
+            "load_pretrained(...)(signal, graphs=...)."
+        )
     return deepcopy(model.network).eval() if model.card.model == UNIVERSAL else model
 
 

@@ -15,8 +15,10 @@ from dmpjnet.datamodules.tasks import Impute, task_for
 from dmpjnet.datamodules.video import VideoDataModule
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.video.trees import read_tree
+from dmpjnet.models import forecasting
 from dmpjnet.models.loading import load_pretrained
 from dmpjnet.models.restorer import Restorer
+from dmpjnet.models.series import SeriesRestorer
 from dmpjnet.protocols import PROTOCOLS
 from dmpjnet.reports.console import make_console
 from dmpjnet.settings import BENCHMARKS, REPEATING, Settings, listed
@@ -88,7 +90,10 @@ def data_for(model: Restorer, name: object, overrides: dict[str, Any]) -> Restor
         return load_data(settings, model.sensors, model.card.data)
     if model.card.video and not same:
         return _other_footage(model, settings, overrides)
-    return load_data(settings, model.sensors)
+    data = load_data(settings, model.sensors)
+    if isinstance(model, SeriesRestorer):
+        forecasting.check_start(model, data)
+    return data
 
 
 def _outdated(model: Restorer, given: dict[str, Any], same_data: bool) -> dict[str, Any]:
@@ -178,6 +183,8 @@ def evaluate(
         was, given = (listed(getattr(x, name) or "") for x in (model.card.run, now))
         if was and [*map(parts.short_name, was)] != [*map(parts.short_name, given)]:
             console.print(f"note: the checkpoint was trained with --{name} {','.join(was)} instead")
+    if "unseen_nodes" in data.describe() and not model.card.form.kriges:
+        console.print("note: the checkpoint was not trained to estimate unseen nodes")
     if has_seen_test(model, data):
         console.print(f"note: {SEEN_TEST.format(checkpoint)}")
     if not is_same_data(model.card.data, data.describe()):

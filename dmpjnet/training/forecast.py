@@ -33,7 +33,7 @@ def write_forecast(
     nodes = source.ids or [str(node) for node in range(source.shape[1])]
     names = [f"{node}/{x}" for node in nodes for x in source.channels or ()] or nodes
     names = [names[column] for column in np.argsort(source.columns or range(len(names)))]
-    label, steps = _next_steps(source, len(values))
+    label, steps = _next_steps(given, len(values), first_step or 0)
     label += "_ahead" * (label in names)
     rows = (
         {label: x} | dict(zip(names, row, strict=True))
@@ -47,10 +47,10 @@ def write_forecast(
     console.print(f"Saved {label} {steps[0]} to {steps[-1]} in {target}")
 
 
-def _next_steps(source: Source, count: int) -> tuple[str, list[Any]]:
+def _next_steps(source: Source, count: int, first: int) -> tuple[str, list[Any]]:
     """The dates that follow a series, on its own clock, or else the numbers of those steps."""
     if source.times is None or not source.step_seconds:
-        return "step", list(range(len(source.values), len(source.values) + count))
+        return "step", [first + len(source.values) + step for step in range(count)]
     past = pd.to_datetime(source.times[-12:], unit="s").round("ms")
     step = (len(past) > 2 and pd.infer_freq(past)) or pd.Timedelta(seconds=source.step_seconds)
     return "time", pd.date_range(past[-1], periods=count + 1, freq=step)[1:].astype(str).tolist()

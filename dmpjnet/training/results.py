@@ -88,8 +88,8 @@ def _write_arrays(path: Path, arrays: dict[str, Any]) -> None:
         np.savez(draft, version=1, **arrays)
 
 
-def _example(model: Restorer) -> dict[str, np.ndarray]:
-    names = {"clean": "clean", "degraded": "noisy", "restored": "restored"}
+def _example(model: Restorer, degraded: str = "noisy") -> dict[str, np.ndarray]:
+    names = {"clean": "clean", "degraded": degraded, "restored": "restored"}
     return {name: model.predictions[0][key].detach().numpy() for name, key in names.items()}
 
 
@@ -109,7 +109,11 @@ def _draw(out: Path, model: Restorer, metrics: Metrics, history: list[dict[str, 
         )
         figures = {"forecast": plots.forecasts(clean, made, last, errors, model.card.ids)}
     elif model.medium == SERIES:
-        first = {name: x if x.ndim < 3 else x[..., 0] for name, x in _example(model).items()}
+        # Unseen nodes have no reading to draw.
+        shown = (
+            "baseline" if model.network.kriges and "baseline" in model.predictions[0] else "noisy"
+        )
+        first = {name: x if x.ndim < 3 else x[..., 0] for name, x in _example(model, shown).items()}
         figures = {"traces": plots.traces(**first, ids=model.card.ids)}
     else:
         figures = {"frames": plots.frames(middle_frames(model))}

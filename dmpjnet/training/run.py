@@ -139,6 +139,8 @@ def _prepared(
         f"{run.model}: {sum(p.numel() for p in model.parameters()):,} parameters, window "
         f"{model.network.window}, σ = {run.sigma:g}, {run.protocol} protocol"
     )
+    if model.has_operator:
+        console.print("The pairs show a linear operator, which the model undoes in closed form")
     for note in graph_notes(run, model.choices.recipe, model.network, data):
         console.print(f"note: {note}")
     return model, data, seconds

@@ -67,7 +67,7 @@ class AdaptiveForecaster(Network):
         self.related.copy_(torch.from_numpy(related))
 
     def prepare_training(self, data: DataDescription) -> None:
-        self.seasons.fit(data, keep=True)
+        self.seasons.fit(data)
 
     def parameter_groups(self, lr: float) -> list[dict[str, Any]]:
         groups = self.filter.parameter_groups(lr) if self.filter else []

@@ -127,6 +127,35 @@ def test_a_code_for_no_reading_is_a_gap_as_it_was_in_training(trained):
     assert torch.equal(model.forecast(coded), model.forecast(gappy))
 
 
+def test_the_same_instants_in_another_time_zone_give_the_same_forecast():
+    frame = hourly(stations(600, 3)).tz_localize("Asia/Shanghai")
+    model = SeriesRestorer("seasonal-mean").prepare(SeriesDataModule(frame, horizon=3))
+    assert torch.equal(model.forecast(frame.tz_convert("UTC")), model.forecast(frame))
+
+
+@pytest.mark.parametrize("name", ["dmpjfrft-adaptive", "gcn"])
+def test_fine_tuning_takes_the_seasons_of_the_new_data(name):
+    old, new = (SeriesDataModule(hourly(x * stations(600, 3)), horizon=3) for x in (1, 2))
+    model = SeriesRestorer(name).prepare(old).prepare(new)
+    (seasons,) = (part for part in model.modules() if isinstance(part, Seasons))
+    daily = model.scaler.inverse(seasons.means[0].T).T
+    np.testing.assert_allclose(daily[5], 2 * stations(600, 3)[5:384:24].mean(0), rtol=1e-4)
+
+
+@pytest.mark.usefixtures("no_plots")
+def test_evaluate_refuses_data_on_another_clock(run, refused):
+    (frame := hourly(stations(400, 4))).to_csv("dated.csv")
+    frame[::2].to_csv("slower.csv")
+    frame.to_csv("bare.csv", index=False)
+    frame[30:].to_csv("later.csv", index=False)
+    run("train --data dated.csv --model seasonal-mean --horizon 3 --out dated")
+    run("train --data bare.csv --model seasonal-mean --horizon 3 --steps-per-day 24 --out bare")
+    assert "a step every" in refused("evaluate --checkpoint dated --data slower.csv")
+    assert "with dates" in refused("evaluate --checkpoint dated --data bare.csv")
+    assert "is unknown" in refused("evaluate --checkpoint bare --data later.csv")
+    run("evaluate --checkpoint bare --data bare.csv --steps 300")
+
+
 def test_without_dates_the_time_is_asked_for(trained):
     frame, _, model = trained
     values = frame.to_numpy()

@@ -93,7 +93,7 @@ def test_other_models_are_far_from_the_global_mean(name):
 def test_channels_and_shorter_gaps_go_with_unseen_nodes():
     x = np.stack([wave(), 100 * wave()[::-1]], -1)
     mask = hiding(5, 17, 30) | (np.arange(200)[:, None] // 10 % 8 == np.arange(40) % 8)
-    scores = scores_of(SeriesRestorer(), SeriesDataModule(x, ROAD, hide=mask))
+    scores = scores_of(SeriesRestorer(window=24), SeriesDataModule(x, ROAD, hide=mask))
     assert all(scores[f"test/mae/{k}"] < 0.7 * scores[f"test/input_mae/{k}"] for k in (0, 1))
 
 
@@ -119,6 +119,26 @@ def test_a_hidden_node_without_a_path_is_refused():
         SeriesDataModule(wave(), cut, hide=hiding(3, 38, 39))
     with pytest.raises(DmpjnetError, match="Give a --graph"):
         SeriesDataModule(wave(), hide="nodes:0.25")
+
+
+def test_seen_nodes_keep_the_usual_imputer_beside_an_unseen_one(tmp_path):
+    x, gaps = stations(400), np.arange(400)[:, None] // 10 % 6 == np.arange(12) % 6
+    data = SeriesDataModule(x, graphs.grid(12), hide=gaps | hiding(4, shape=x.shape), window=48)
+    trainer = fit_and_test(model := SeriesRestorer(), data, max_steps=2)[1]
+    trainer.save_checkpoint(tmp_path / "model.ckpt")
+    (item,) = data.test_dataloader()
+    with torch.no_grad():
+        filled = dmpjnet.load_pretrained(tmp_path / "model.ckpt")(item["noisy"])
+        assert torch.equal(filled, model.eval()(item["noisy"]))
+    errors = [(y - item["clean"])[:, 5:].abs().nanmean() for y in (filled, item["baseline"])]
+    assert errors[0] < 0.5 * errors[1]
+
+
+def test_sensors_that_are_installed_late_are_estimated_from_the_graph():
+    mask = hiding(5, 17, 30) & (np.arange(200) < 195)[:, None]
+    scores = scores_of(SeriesRestorer(), SeriesDataModule(wave(), ROAD, hide=mask))
+    assert scores["test/mae"] < 0.1 * scores["test/input_mae"]
+    assert "unseen_nodes" not in SeriesDataModule(wave(), hide=mask).describe()
 
 
 def test_sensors_that_a_mask_hides_together_are_hidden_together_in_training():

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Union
 
 import numpy as np
 
@@ -26,11 +26,13 @@ from dmpjnet.formats.graphs.forms import (
     NodeTable,
     matrix_kind,
 )
-from dmpjnet.formats.graphs.over_time import ChangingGraph, one_by_one, timed_edges
 from dmpjnet.formats.guards import TABLES, check_file
 from dmpjnet.settings import Reading
 
-GraphFile = NodeTable | EdgeList | ChangingGraph
+if TYPE_CHECKING:
+    from dmpjnet.formats.graphs.over_time import ChangingGraph
+
+GraphFile = Union[NodeTable, EdgeList, "ChangingGraph"]
 
 _KIND_OF_ARRAY = {
     **dict.fromkeys(("adjacency", "adj", "adj_mx"), "adjacency"),
@@ -97,8 +99,10 @@ def _is_stack(shape: tuple[int, ...]) -> bool:
     return len(shape) == 3 and shape[0] > 0 and shape[1] == shape[2]
 
 
-def _from_stack(path: Path, stack: Any, kind: str | None, ids: list[str] | None) -> ChangingGraph:
+def _from_stack(path: Path, stack: Any, kind: str | None, ids: list[str] | None) -> GraphFile:
     """A (time, node, node) array. Its first matrix with any edge says what all of them hold."""
+    from dmpjnet.formats.graphs.over_time import one_by_one
+
     kind = kind or matrix_kind(path, next(filter(np.any, stack), stack[0]).astype(np.float64))
     kind = "distances" if kind.endswith("distances") else "adjacency"
     ids = ids if ids and len(ids) == stack.shape[1] else None
@@ -236,7 +240,11 @@ def _from_edges(
     kind = kind or ("edge-distances" if lengths and not weights else None)
     note = _unused(sheet, [c for c in timed if c not in used + third])
     edges = replace(_edge_list(sheet.path, names, ends, values, kind), note=note)
-    return edges if instants is None else timed_edges(edges, instants)
+    if instants is None:
+        return edges
+    from dmpjnet.formats.graphs.over_time import timed_edges
+
+    return timed_edges(edges, instants)
 
 
 def _unused(sheet: Sheet, columns: list[int]) -> str:

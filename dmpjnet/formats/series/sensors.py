@@ -14,7 +14,8 @@ class Sensors:
     """A model's graph, the ids of its nodes if it knows them, and its channels if several.
 
     A network that has seen no data yet takes `any_channels`. One that was trained on a changing
-    graph has their mean, and takes `any_edges` that change.
+    graph has their mean, and takes `any_edges` that change. One that forecasts has the
+    `utc_offset` of its training data, in seconds, if that named its zone.
     """
 
     adjacency: np.ndarray
@@ -22,6 +23,7 @@ class Sensors:
     channels: list[str] | None = None
     any_channels: bool = False
     any_edges: bool = False
+    utc_offset: int | None = None
 
     def columns_in(
         self, signal: SignalFile, graph_source: object, adjacency: np.ndarray | None
@@ -30,6 +32,7 @@ class Sensors:
 
         `adjacency` is as for `match`, and is over all the signal's sensors.
         """
+        adjacency = None if self.any_edges else adjacency
         if not self.channels and not has_channels(signal, len(self.adjacency)):
             return self.match(signal.path, signal.nodes, signal.ids, graph_source, adjacency)
         table = Channels.of(signal.pairs) if signal.pairs else None
@@ -84,6 +87,9 @@ class Sensors:
         if nodes != len(self.adjacency):
             if nodes == len(self.adjacency) - 1:
                 way_out += " If its other sensor was a row counter, add --index false."
+            if self.ids and set(place) < set(self.ids) and place:
+                absent = some(name for name in self.ids if name not in place)
+                way_out = f"Add {absent}, if need be as empty columns. Or t{way_out[1:]}"
             raise DmpjnetError(
                 f"{source} has {nodes:,} sensors, but the checkpoint is for a graph of "
                 f"{len(self.adjacency):,}. {way_out}"

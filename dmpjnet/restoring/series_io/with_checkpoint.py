@@ -8,7 +8,7 @@ from dmpjnet.formats.series import signal_file
 from dmpjnet.restoring.networks.classical import gap_variance, gaps, noise
 from dmpjnet.restoring.pipeline.series.grids import chunks_of
 from dmpjnet.restoring.pipeline.series.state import State
-from dmpjnet.restoring.rules.flags import UNTRUE
+from dmpjnet.restoring.rules.flags import UNTRUE, Flag
 from dmpjnet.restoring.thresholds.estimates import Denoising
 from dmpjnet.restoring.trained import Trained
 
@@ -46,6 +46,10 @@ class TrainedOnSeries(Trained):
 
     def restore(self, state: State) -> None:
         """Set the estimate, the error and the noise of the model's sensors."""
+        if self.model.has_operator:  # a suspect would be left blurred, or in other units
+            for node in self.order:
+                flags = state.flags[:, node]
+                state.flags[:, node] = np.where(flags == Flag.SUSPECT, 0, flags)
         length = max(1, signal_file.CHUNK_VALUES // len(state.sensors))
 
         pairs = zip(chunks_of(state.values, length), chunks_of(state.flags, length), strict=True)

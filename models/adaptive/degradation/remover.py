@@ -38,8 +38,9 @@ class DegradationRemover(Fitted):
         signal: The model of the clean signal, if anything is to be subtracted.
         detector: Finds false readings, and `zero` is each node's reading of 0.
         mender: Improves what replaces false and missing readings.
-        gap_share: If readings come only every few steps, how far the fill of a gap may go from a
-            straight line to the model's. Training has no reading between them to learn that from.
+        gap_share: How far the fill of a gap goes from a straight line to the model's. It is set if
+            readings come only every few steps, or most gaps are at all nodes at once: the fill
+            then rests on the model's spectrum alone, which bursts and jumps defy.
     """
 
     gain: Tensor | None
@@ -92,7 +93,9 @@ class DegradationRemover(Fitted):
         if self.signal is not None:
             self.signal.fit(pairs)
             self.signal.fit_noise(noise)
-            self.gap_share = torch.ones(()) if is_coarse(pairs) else None
+            gaps = pairs.known & ~pairs.mask
+            blackouts = 2 * (gaps & ~pairs.mask.any(1, keepdim=True)).sum() > gaps.sum()
+            self.gap_share = torch.ones(()) if blackouts or is_coarse(pairs) else None
         if self.detector is not None and false is not None:
             self.zero = self._calibrated(pairs.zero)
             count = max(1, min(len(false), _DETECTOR_CELLS // false[0].numel()))

@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import signal
@@ -10,7 +11,7 @@ from scipy.linalg import expm
 from scipy.ndimage import convolve1d
 
 from dmpjnet import SeriesDataModule, SeriesRestorer, graphs, load_pretrained
-from tests.samples import metrics_in, random_graph, snr, stations
+from tests.samples import metrics_in, random_graph, snr, stations, write_csv
 
 OURS, NODES = "dmpjfrft-adaptive", 10
 both = pytest.mark.parametrize("name", ["wiener", OURS])
@@ -193,3 +194,17 @@ def test_the_operator_outlasts_saving_resuming_and_fine_tuning(name, pair, run, 
 def test_the_inverse_is_exported(name, suffix, pair, run, no_plots):
     run(f"{pair} --model {name} --epochs 1 --out run")
     assert "(batch, 10, 48)" in run(f"export run -o model.{suffix}")  # it checks its own results
+
+
+@pytest.mark.usefixtures("no_plots")
+def test_restore_undoes_it_at_suspects_too(run):
+    x = stations(500, 6)
+    x[450, 2] += 40  # a true event, which its owner vouches for
+    write_csv("true.csv", x, "abcdef")
+    write_csv("halved.csv", x / 2 + np.random.default_rng(0).normal(0, 0.01, x.shape), "abcdef")
+    printed = run("train --data true.csv --noisy halved.csv --model wiener --out run")
+    assert "linear operator" in printed
+    run("restore halved.csv --checkpoint run -o first.csv --events events.csv")
+    pd.read_csv("events.csv").assign(action="keep").to_csv("kept.csv", index=False)
+    assert "suspect" in run("restore halved.csv --checkpoint run -o out.csv --decisions kept.csv")
+    assert np.abs(np.loadtxt("out.csv", delimiter=",", skiprows=1) - x).max() < 10
