@@ -57,7 +57,8 @@ def run_of(row: str, setting: dict[str, Any], seed: int) -> Settings:
     name = "_".join(map(str, (model, *options.values(), setting.get("lr", "usual"), seed)))
     chosen: dict[str, Any] = {"model": model, "options": options, "lr": setting.get("lr")}
     run = replace(task("pems08", "block"), protocol=BASICTS, hide=None, task="forecast", **chosen)
-    run = replace(run, seed=seed, out=str(WORK / "forecasting" / name), overwrite=True)
+    out = WORK / "forecasting" / str(seconds or "usual") / name
+    run = replace(run, seed=seed, out=str(out), overwrite=True)
     return for_seconds(run, seconds) if seconds else run
 
 

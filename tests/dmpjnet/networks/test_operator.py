@@ -206,5 +206,6 @@ def test_restore_undoes_it_at_suspects_too(run):
     assert "linear operator" in printed
     run("restore halved.csv --checkpoint run -o first.csv --events events.csv")
     pd.read_csv("events.csv").assign(action="keep").to_csv("kept.csv", index=False)
-    assert "suspect" in run("restore halved.csv --checkpoint run -o out.csv --decisions kept.csv")
+    assert 450 in pd.read_csv("kept.csv")["step"].tolist()
+    run("restore halved.csv --checkpoint run -o out.csv --decisions kept.csv")
     assert np.abs(np.loadtxt("out.csv", delimiter=",", skiprows=1) - x).max() < 10
