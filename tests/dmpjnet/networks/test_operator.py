@@ -198,7 +198,7 @@ def test_the_inverse_is_exported(name, suffix, pair, run, no_plots):
 
 @pytest.mark.usefixtures("no_plots")
 def test_restore_undoes_it_at_suspects_too(run):
-    x = stations(500, 6)
+    x = stations(500, 6) + np.random.default_rng(1).normal(0, 0.3, (500, 6))
     x[450, 2] += 40  # a true event, which its owner vouches for
     write_csv("true.csv", x, "abcdef")
     write_csv("halved.csv", x / 2 + np.random.default_rng(0).normal(0, 0.01, x.shape), "abcdef")
@@ -208,4 +208,4 @@ def test_restore_undoes_it_at_suspects_too(run):
     pd.read_csv("events.csv").assign(action="keep").to_csv("kept.csv", index=False)
     assert 450 in pd.read_csv("kept.csv")["step"].tolist()
     run("restore halved.csv --checkpoint run -o out.csv --decisions kept.csv")
-    assert np.abs(np.loadtxt("out.csv", delimiter=",", skiprows=1) - x).max() < 10
+    assert np.abs(np.loadtxt("out.csv", delimiter=",", skiprows=1) - x).max() < 2
