@@ -8,6 +8,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import nullcontext, suppress
+from copy import deepcopy
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
@@ -73,8 +74,8 @@ def parse_trainer_options(options: dict[str, Any]) -> dict[str, Any]:
         )
     parser = ArgumentParser(exit_on_error=False)
     parser.add_class_arguments(Trainer, "trainer", instantiate=False)
-    try:
-        parsed = parser.instantiate(parser.parse_object({"trainer": options}))["trainer"]
+    try:  # a copy, since the parser changes lists in place, and these are the run's identity
+        parsed = parser.instantiate(parser.parse_object({"trainer": deepcopy(options)}))["trainer"]
     except ArgumentError as error:
         raise DmpjnetError(
             f"A --trainer option has a wrong value in {options} ({first_line(error)}). Lightning's "

@@ -1,5 +1,6 @@
 """Work is reused only for the same settings and data, and replaced only by a run that succeeds."""
 
+import json
 import os
 import shutil
 import signal
@@ -209,3 +210,11 @@ def test_a_stored_run_that_took_a_row_counter_for_readings_evaluates_and_resumes
     for epochs in (2, 3):
         run(f"train --resume --out {name} --epochs {epochs}")
         assert metrics_in(name)["input"] == pytest.approx(stored["input"], rel=1e-3)
+
+
+@pytest.mark.usefixtures("no_plots", "workers_in_process")
+def test_a_run_with_a_callback_is_known_to_be_done(run, series_csv):
+    callback = {"class_path": "lightning.pytorch.callbacks.Timer", "init_args": {"verbose": False}}
+    command = f"compare --data {series_csv} --models gcn --epochs 1 --out out --trainer.callbacks"
+    run(command, json.dumps([callback]))
+    assert "1 of 1 runs are done already" in run(command, json.dumps([callback]))
