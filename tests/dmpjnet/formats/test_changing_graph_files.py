@@ -94,7 +94,7 @@ def test_every_form_gives_the_same_graphs(form):
     np.testing.assert_allclose(read(graph).dense(), TRUE, rtol=1e-6)
     mean, origin = opened(graph, Reading()).weights(5, IDS)
     np.testing.assert_allclose(mean, TRUE.mean(0))
-    assert "mean of 4 graphs" in origin
+    assert "4 graphs over time" in origin
 
 
 @pytest.mark.parametrize("names", [("time", "from", "to"), ("Tag", "von", "nach")])
