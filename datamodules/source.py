@@ -132,11 +132,12 @@ class Source:
 
     def arranged(self, sensors: Sensors, graph_name: str) -> Self:
         """With a model's graph and order of sensors, if they are the same sensors."""
-        if self.times is not None and None not in (self.utc_offset, sensors.utc_offset):
-            times = self.times - (self.utc_offset or 0) + (sensors.utc_offset or 0)
+        ours, theirs = self.utc_offset, sensors.utc_offset
+        if self.times is not None and ours is not None and theirs is not None and ours != theirs:
+            times = self.times - ours + theirs
             day = time_of_day(times, len(times), None)
-            local = replace(self, times=times, time_of_day=day, utc_offset=sensors.utc_offset)
-            return local.arranged(replace(sensors, utc_offset=None), graph_name)
+            local = replace(self, times=times, time_of_day=day, utc_offset=theirs)
+            return local.arranged(sensors, graph_name)
         if sensors.any_channels:
             sensors = replace(sensors, channels=self.channels)
         if (

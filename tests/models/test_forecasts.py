@@ -131,6 +131,7 @@ def test_the_same_instants_in_another_time_zone_give_the_same_forecast():
     frame = hourly(stations(600, 3)).tz_localize("Asia/Shanghai")
     model = SeriesRestorer("seasonal-mean").prepare(SeriesDataModule(frame, horizon=3))
     assert torch.equal(model.forecast(frame.tz_convert("UTC")), model.forecast(frame))
+    assert model.matched(data := SeriesDataModule(frame, horizon=3)) is data  # not set up again
 
 
 @pytest.mark.parametrize("name", ["dmpjfrft-adaptive", "gcn"])
