@@ -363,14 +363,9 @@ class SeriesDataModule(RestorationData):
             batch["noisy"] = batch["noisy"].where(~gaps, interpolate_gaps(centred) + degraded.means)
         for name, along in self._along.items():
             if name != "time_of_day" or batching.time_of_day or horizon:
-                ahead = (
-                    0 if name == "graphs" else horizon
-                )  # future graphs are as unknown as readings
-                batch[name] = along[
-                    self._split.rows["train"][
-                        starts.numpy()[:, None] + np.arange(batching.window + ahead)
-                    ]
-                ]
+                # Future graphs are as unknown as future readings.
+                offsets = np.arange(batching.window if name == "graphs" else length)
+                batch[name] = along[self._split.rows["train"][starts.numpy()[:, None] + offsets]]
         if "weight" in self._constants:
             batch["weight"] = self._constants["weight"].reshape(-1, 1)
         sigma = torch.full((len(starts),), self.noise.sigma)

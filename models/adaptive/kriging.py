@@ -60,9 +60,8 @@ class AdaptiveKriging(Network):
         scored = hidden[..., None] & real
         self._fit_blend(self._estimates(y, hidden | ~known.any(1))[scored], clean[scored])
         self.seen = known.any(1, keepdim=True).to(self.blend)
-        self.level = (data.series[0] * known).sum(1, keepdim=True) / known.sum(
-            1, keepdim=True
-        ).clamp_min(1)
+        counts = known.sum(1, keepdim=True).clamp_min(1)
+        self.level = (data.series[0] * known).sum(1, keepdim=True) / counts
         pairs = data.pairs(self.window)
         if (~pairs.mask & pairs.known & pairs.mask.any(-1, keepdim=True)).any():
             self._add_filter().calibrate(self._of_seen_nodes(data))
