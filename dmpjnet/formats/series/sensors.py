@@ -25,6 +25,11 @@ class Sensors:
     any_edges: bool = False
     utc_offset: int | None = None
 
+    @property
+    def nodes(self) -> int:
+        """The number of nodes."""
+        return self.adjacency.shape[0]
+
     def columns_in(
         self, signal: SignalFile, graph_source: object, adjacency: np.ndarray | None
     ) -> list[int]:
@@ -33,7 +38,7 @@ class Sensors:
         `adjacency` is as for `match`, and is over all the signal's sensors.
         """
         adjacency = None if self.any_edges else adjacency
-        if not self.channels and not has_channels(signal, len(self.adjacency)):
+        if not self.channels and not has_channels(signal, self.nodes):
             return self.match(signal.path, signal.nodes, signal.ids, graph_source, adjacency)
         table = Channels.of(signal.pairs) if signal.pairs else None
         channels = self.match_channels(signal.path, table and table.names)
@@ -84,15 +89,15 @@ class Sensors:
         place = {name: column for column, name in enumerate(ids or ())}
         if self.ids and set(self.ids) <= set(place):
             return [place[name] for name in self.ids]
-        if nodes != len(self.adjacency):
-            if nodes == len(self.adjacency) - 1:
+        if nodes != self.nodes:
+            if nodes == self.nodes - 1:
                 way_out += " If its other sensor was a row counter, add --index false."
             if self.ids and set(place) < set(self.ids) and place:
                 absent = some(name for name in self.ids if name not in place)
                 way_out = f"Add {absent}, if need be as empty columns. Or t{way_out[1:]}"
             raise DmpjnetError(
                 f"{source} has {nodes:,} sensors, but the checkpoint is for a graph of "
-                f"{len(self.adjacency):,}. {way_out}"
+                f"{self.nodes:,}. {way_out}"
             )
         positions = numbered(nodes)
         expected = self.ids or positions
