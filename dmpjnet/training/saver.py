@@ -18,6 +18,8 @@ from dmpjnet.training.signals import Stopped, requests
 
 #: The least seconds between two saves: at the end of an epoch, and inside one.
 SAVE_EVERY_SECONDS, SAVE_MID_EPOCH_SECONDS = 5.0, 60.0
+#: After a save, training goes on for at least so many times as long as the save took.
+WORK_PER_SAVE = 20
 _KEY = "progress"
 
 
@@ -39,6 +41,7 @@ class Saver(Checkpoint):
         self.tracker, self.data, self.out = tracker, data, out
         self.seconds, self.extended = seconds, extended
         self.max_steps = tracker.model.max_steps
+        self._least_wait = 0.0
         self._batches = 0  # of an unfinished epoch
         self._counted_to, self._saved_at, self.has_saved = 0.0, 0.0, False
 
@@ -61,10 +64,10 @@ class Saver(Checkpoint):
             # This makes Lightning validate the final weights, wherever in its schedule they fall.
             trainer.should_stop, trainer.check_val_every_n_epoch = True, 1
         elif _is_resumable(trainer, index + 1):
-            self._save_if(trainer, self._idle() > SAVE_MID_EPOCH_SECONDS, index + 1)
+            self._save_if(trainer, self._has_waited(SAVE_MID_EPOCH_SECONDS), index + 1)
 
     def on_train_epoch_end(self, trainer: Trainer, _: LightningModule) -> None:
-        due = self._idle() > SAVE_EVERY_SECONDS or not self.has_saved
+        due = self._has_waited(SAVE_EVERY_SECONDS) or not self.has_saved
         self._save_if(trainer, due or trainer.should_stop, 0)
 
     def on_save_checkpoint(self, trainer: Trainer, _: Any, contents: dict[str, Any]) -> None:
@@ -78,14 +81,14 @@ class Saver(Checkpoint):
         ended = progress["ended"] and not self.extended
         trainer.should_stop = ended or contents["global_step"] >= self.max_steps
 
-    def _idle(self) -> float:
-        return time.monotonic() - self._saved_at
+    def _has_waited(self, seconds: float) -> bool:
+        return time.monotonic() - self._saved_at > max(seconds, self._least_wait)
 
     def _save_if(self, trainer: Trainer, due: bool, batches: int) -> None:
         received, due = self._agreed(trainer, due)
         if not (received or due):
             return
-        now = engine.clock()
+        began, now = time.monotonic(), engine.clock()
         self.seconds += now - self._counted_to
         self._counted_to, self._batches = now, batches
         trainer.save_checkpoint(self.out / LAST, weights_only=False)
@@ -94,6 +97,7 @@ class Saver(Checkpoint):
             checkpoint.save(header, self.tracker.best_state(), self.out / "best.ckpt")
             self.tracker.write_history(self.out)
         self._saved_at, self.has_saved = time.monotonic(), True
+        self._least_wait = WORK_PER_SAVE * (self._saved_at - began)
         self._obey(trainer, received)
 
     def _agreed(self, trainer: Trainer, due: bool) -> tuple[int, bool]:

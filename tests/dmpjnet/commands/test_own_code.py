@@ -133,6 +133,7 @@ def test_evaluate_asks_for_the_whole_list_of_degradations(run, refused, data):
 
 def test_a_run_that_is_given_its_code_again_resumes_to_the_same_result(run, data, monkeypatch):
     monkeypatch.setattr(saver, "SAVE_EVERY_SECONDS", 0)
+    monkeypatch.setattr(saver, "WORK_PER_SAVE", 0)
     run(f"train {data} --epochs 3 {flags()} --out whole")
 
     def crash_in_the_third_epoch(self, trainer, *_):

@@ -125,6 +125,7 @@ def test_the_best_epoch_is_tested_not_the_last(run, quick):
 )
 def test_an_interrupted_run_resumes_to_the_same_result(run, quick, monkeypatch, capsys, model):
     monkeypatch.setattr(saver, "SAVE_EVERY_SECONDS", 0)
+    monkeypatch.setattr(saver, "WORK_PER_SAVE", 0)
     run(quick, "--model", model, "--out", "whole")
 
     def crash_in_the_third_epoch(self, trainer, *_):
