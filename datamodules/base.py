@@ -171,6 +171,11 @@ class RestorationData(LightningDataModule):
         """(time, node) clean training values, NaN where missing, for the scaler."""
         raise NotImplementedError
 
+    @property
+    def training_steps(self) -> int:
+        """The length of the training part, if the data is one series, and else 0."""
+        return 0
+
     def training_times(self) -> Tensor | None:
         """The time of week of each training step, if that is known."""
         return None

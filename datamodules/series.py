@@ -423,9 +423,13 @@ class SeriesDataModule(RestorationData):
     def training_values(self) -> Tensor:
         return self._targets(torch.from_numpy(self._degraded.clean["train"]))
 
+    @property
+    def training_steps(self) -> int:
+        return len(self._split.rows["train"])
+
     def training_times(self) -> Tensor | None:
-        times = self._along.get("time_of_week")
-        return None if times is None else times[self._split.rows["train"]]
+        times = self._source.time_of_week
+        return None if times is None else torch.from_numpy(times[self._split.rows["train"]]).float()
 
     def training_series(self) -> tuple[Tensor, Tensor]:
         return self._degraded.filled, self._degraded.blurred

@@ -40,6 +40,8 @@ class Source:
         times: Each step's `SignalFile.local_times`.
         utc_offset: The seconds by which those are ahead of UTC, if the data names its zone.
         time_of_day: Each step's share of its day.
+        unread: The later steps of the series, which `values`, `noisy` and `hidden` lack. Times and
+            graphs cover them.
     """
 
     name: str
@@ -61,6 +63,7 @@ class Source:
     graphs: GraphSequence | None = None
     model: Sensors | None = None
     utc_offset: int | None = None
+    unread: int = 0
 
     @property
     def width(self) -> int:

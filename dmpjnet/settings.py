@@ -369,8 +369,19 @@ class Settings(DataSettings):
     )
     options: dict[str, Any] = of_model({}, "one of the model's own, as in --options.hidden 64")
     gso: str = of_model("lap", "graph shift operator", choices=ALL_SHIFTS)
+    seasons: bool | None = of_model(
+        None, "give it the usual readings by time of day and week (default: ours, on a long series)"
+    )
     init: str | None = of_model(None, "fine-tune a zoo entry or a checkpoint", metavar="NAME|PATH")
-    epochs: int | None = of_training(None, "passes over the data (default: by model)", least=1)
+    epochs: int | None = of_training(
+        None, "passes over the data (default: by model and data)", least=1
+    )
+    patience: int | None = of_training(
+        None,
+        "wind down after so many validations without gain; 0 never does (default: only on a long "
+        "series, without --epochs)",
+        least=0,
+    )
     lr: float | None = of_training(None, "learning rate (default: by model)", above=0)
     loss: str | None = of_training(
         None,

@@ -23,7 +23,9 @@ if TYPE_CHECKING:
 Model = TypeVar("Model", bound="Restorer")
 
 #: The arguments of a restorer that are among its hyperparameters, beside the network's options.
-RECORDED = ("model", "window", "lr", "gso", "sigma_range", "loss", "weight_decay")
+RECORDED = ("model", "window", "lr", "gso", "sigma_range", "loss", "weight_decay", "seasons")
+#: Those that the network is built from, and that a stored model therefore keeps.
+_FIXED = ("window", "gso", "seasons")
 
 
 def prepare(model: "Restorer", data: RestorationData, epochs: int | None) -> None:
@@ -38,7 +40,9 @@ def prepare(model: "Restorer", data: RestorationData, epochs: int | None) -> Non
     asked = replace(choices.settings, lr=model.lr, epochs=epochs)
     run, batching = plan.plan(asked, choices.recipe, data)
     if fresh:
-        choices.settings = replace(choices.settings, window=run.window, options=run.options)
+        run = replace(run, seasons=plan.uses_seasons(asked, choices.recipe, data) or asked.seasons)
+        shape = {name: getattr(run, name) for name in ("options", *_FIXED)}
+        choices.settings = replace(choices.settings, **shape)
         graph = Graph(data.adjacency, run.gso, directed=data.directed, changes=form.changes)
         _build(model, graph, batching.window, data.channels, run.seed)
         model.network.hop = model.usual_hop()
@@ -49,7 +53,7 @@ def prepare(model: "Restorer", data: RestorationData, epochs: int | None) -> Non
         with torch.no_grad():
             model.cpu().fit_in_closed_form(data, fresh)
         model.to(device)
-    if not (epochs or data.protocol.epochs):
+    if not (epochs or data.protocol.epochs or run.patience):
         run = plan.shortened(run, network)
         model.card = Card.of(run, model.medium, data.ids, model.card.data)
     if data.interference:  # every window must meet it at the same phase
@@ -72,7 +76,8 @@ def adopt(model: "Restorer", header: Header) -> None:
     choices.take_form(card.form)
     options = choices.recipe.former | card.options | ({} if present else choices.settings.options)
     card, run = replace(card, options=options), card.run
-    choices.settings = replace(choices.settings, window=run.window, gso=run.gso, options=options)
+    shape = {name: getattr(run, name) for name in _FIXED}
+    choices.settings = replace(choices.settings, options=options, **shape)
     if not (present and present.is_like(replace(header, card=card))):
         graph = Graph(header.adjacency, run.gso, blank=True, changes=card.form.changes)
         _build(model, graph, header.window, card.channels, run.seed)
@@ -143,7 +148,7 @@ def _arguments(
     if card.medium != restorer.medium:
         raise DmpjnetError(f"It restores {card.medium.noun}, so use the other restorer.")
     run, named = card.run, inspect.signature(restorer).parameters
-    for name in ("window", "gso"):
+    for name in _FIXED:
         if changes.pop(name, None) not in (None, getattr(run, name)):
             raise DmpjnetError(f"It has {flag(name)} {getattr(run, name)}, which cannot change.")
     if not ("model" in changes or parts.is_reference(card.model) or is_registered(card.model)):
@@ -156,9 +161,7 @@ def _arguments(
     # A subclass may take the network's options, or arguments of its own, by name.
     own = {k: x for k, x in card.options.items() if k not in (*RECORDED, "metrics")}
     found = (
-        stored
-        | {k: x for k, x in saved.items() if k not in ("model", "window", "gso", "options")}
-        | own
+        stored | {k: x for k, x in saved.items() if k not in ("model", "options", *_FIXED)} | own
     )
     passes_on = any(x.kind is x.VAR_KEYWORD for x in named.values())
     return {k: x for k, x in found.items() if k in named or (passes_on and k in RECORDED)} | changes

@@ -37,6 +37,8 @@ class Choices:
         other_window = isinstance(model, Network) and asked.window not in (None, model.window)
         if self._made is not None and (options or other_window):
             raise DmpjnetError("The network is built already. Drop the window and options.")
+        if self._made is not None:
+            asked = replace(asked, seasons=bool(asked.seasons))
         if isinstance(model, Network) and model.made_from:
             name, self.graph, options = model.made_from
             self.recipe, asked = recipe_for(name), replace(asked, gso=self.graph.gso)
@@ -109,4 +111,8 @@ class Choices:
             from dmpjnet.networks.wrappers import Extending, Kriging
 
             return Extending(network, horizon) if horizon else Kriging(network, graph)
+        if self.settings.seasons:
+            from dmpjnet.networks.seasonal import Seasonal
+
+            return Seasonal(network)
         return network

@@ -14,6 +14,8 @@ from torch.nn.parallel import DistributedDataParallel
 from dmpjnet.datamodules.base import RestorationData
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.models import building, checkpoint, checks, plan
+from dmpjnet.models.schedule import Patience
+from dmpjnet.settings import Settings
 
 _LIGHTNINGS_EPOCHS = 1000  # what a Trainer takes if it is given no length
 
@@ -64,6 +66,7 @@ class Lifecycle(Callback):
         model.require_built()
         if not fitting:
             return
+        model.patience = _patience(trainer, model.card.run)
         if not model.training:
             model.train()
         model.unchecked = not model.objective.built_in or model.choices.is_own
@@ -79,6 +82,8 @@ class Lifecycle(Callback):
         trainer = model.trainer
         trainer.callbacks.insert(0, self)
         self.meet_data(model)
+        if model.patience and model.patience not in trainer.callbacks:
+            trainer.callbacks.insert(1, model.patience)
         for callback in trainer.callbacks:
             if isinstance(callback, Lifecycle | StochasticWeightAveraging | WeightAveraging):
                 callback.setup(trainer, model, stage)
@@ -96,7 +101,10 @@ class Lifecycle(Callback):
                     "StochasticWeightAveraging ends at the Trainer's max_epochs. Give it one: "
                     f"{model.last_epoch} is usual for this model and data."
                 )
-            rank_zero_info(f"Training ends after {model.last_epoch} epochs, as is usual here.")
+            sooner = ", or when validation stops improving" * bool(model.patience)
+            rank_zero_info(
+                f"Training ends after {model.last_epoch} epochs, as is usual here{sooner}."
+            )
 
     def on_fit_start(self, trainer: Trainer, model: Any) -> None:
         # LightningCLI makes its --optimizer before there is a network.
@@ -144,6 +152,14 @@ def data_of(trainer: Trainer) -> RestorationData | None:
 def has_swa(trainer: Any) -> bool:
     """Whether a Trainer does stochastic weight averaging."""
     return any(isinstance(x, StochasticWeightAveraging) for x in trainer.callbacks)
+
+
+def _patience(trainer: Any, run: Settings) -> Patience | None:
+    """The Trainer's own, if it is resuming. Weight averaging needs the epochs that it was told."""
+    for known in (x for x in trainer.callbacks if isinstance(x, Patience)):
+        return known
+    wanted = run.patience and not has_swa(trainer)
+    return Patience(run.patience or 0, run.epochs or 0) if wanted else None
 
 
 def _send_header(model: Any, state: dict[str, Any], *_: Any) -> None:

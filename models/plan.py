@@ -12,6 +12,10 @@ from dmpjnet.models.registry import Recipe
 from dmpjnet.networks.base import Network
 from dmpjnet.settings import MAGNETIC, Settings, split_hiding
 
+#: Steps in a training part. The recipes' lengths were tuned on a little fewer.
+LONG_SERIES = 1200
+_LEAST_PATIENCE = 2  # validations; one alone may be worse by chance
+
 
 def plan(asked: Settings, recipe: Recipe, data: RestorationData) -> tuple[Settings, Batching]:
     """Fill in every setting that `asked` leaves as None, and say how to cut the batches.
@@ -36,6 +40,8 @@ def plan(asked: Settings, recipe: Recipe, data: RestorationData) -> tuple[Settin
     if levels is None and recipe.sigma_range and sigma > 0 and protocol.tuned:
         levels = [sigma * factor for factor in recipe.sigma_range]
     size = protocol.batch_sizes.get(network.scaling[protocol.scaling], recipe.batch_size)
+    if _is_long(recipe, data):  # or an epoch of short windows would take very many small steps
+        size *= max(1, recipe.window // window)
     batching = Batching(
         window,
         data.batch_size or size,
@@ -43,7 +49,7 @@ def plan(asked: Settings, recipe: Recipe, data: RestorationData) -> tuple[Settin
         any_length=network.any_length,
         any_graph=recipe.any_graph,
     )
-    usual_epochs = protocol.epochs or math.ceil(recipe.updates / data.batches_per_epoch(batching))
+    usual_epochs, patience = _length(recipe, data, batching)
     options = recipe.by_protocol.get(protocol.name, {}) | recipe.by_task.get(data.settings.task, {})
     options |= asked.options
     given = replace(asked, **asdict(data.settled()))
@@ -59,15 +65,56 @@ def plan(asked: Settings, recipe: Recipe, data: RestorationData) -> tuple[Settin
         lr=asked.lr or protocol.lr or recipe.lr,
         batch_size=batching.size,
         epochs=asked.epochs or usual_epochs,
+        patience=patience if asked.patience is None and not asked.epochs else asked.patience,
         options=recipe.complete(asked.model, options),
     )
     return resolved, batching
+
+
+def _is_long(recipe: Recipe, data: RestorationData) -> bool:
+    return data.training_steps > LONG_SERIES and data.protocol.tuned and not recipe.any_graph
+
+
+def _length(recipe: Recipe, data: RestorationData, batching: Batching) -> tuple[int, int | None]:
+    """The usual epochs and patience. A long series may take longer, in proportion to its length."""
+    epochs = recipe.updates / data.batches_per_epoch(batching)
+    if not (_is_long(recipe, data) and recipe.trains):
+        return data.protocol.epochs or math.ceil(epochs), None
+    most = math.ceil(epochs * data.training_steps / LONG_SERIES)
+    return most, max(_LEAST_PATIENCE, math.ceil(epochs))
+
+
+def uses_seasons(asked: Settings, recipe: Recipe, data: RestorationData) -> bool:
+    """Whether a new network is to work on the deviations from the usual readings."""
+    if asked.seasons is False or not (asked.seasons or (recipe.seasons and _is_long(recipe, data))):
+        return False
+    from dmpjnet.networks.seasonal import lack_of_seasons
+
+    lack = lack_of_seasons(data.training_times())
+    if data.settings.horizon or data.describe().get("unseen_nodes") or recipe.any_graph:
+        lack = "it is only for restoring the sensors that a model has trained on"
+    if lack and asked.seasons:
+        raise DmpjnetError(f"--seasons does not suit {data.settings.data}: {lack}. Drop --seasons.")
+    return not lack
 
 
 def shortened(run: Settings, network: Network) -> Settings:
     """Cut a run of the usual length, if a part of the calibrated network has a `training_share`."""
     share = min(getattr(part, "training_share", 1.0) for part in network.modules())
     return replace(run, epochs=run.epochs and math.ceil(share * run.epochs))
+
+
+def run_notes(run: Settings, network: Network) -> Iterator[str]:
+    """Say what a long series has changed."""
+    if run.seasons and any(name.endswith("usual.courses") for name, _ in network.named_buffers()):
+        yield "It starts from the usual readings at each time of the day and week"
+    elif run.seasons:
+        yield "It does not use the time of day and week, with which it validates no better"
+    if run.patience:
+        yield (
+            f"Training winds down after {run.patience} validations without gain, and takes at most "
+            f"{run.epochs} epochs"
+        )
 
 
 def graph_notes(

@@ -24,7 +24,7 @@ class Recipe:
     """A network class, and its defaults under the default protocol.
 
     `network` is a class, or "module:Class", which is imported on first use. Unless
-    --epochs is given, training lasts about `updates` optimiser steps.
+    --epochs is given, training lasts about `updates` optimiser steps, or more on a long series.
 
     Attributes:
         sigma_range: Noise levels to train on, as multiples of --sigma, for a model that takes the
@@ -38,6 +38,7 @@ class Recipe:
         forecast: The recipe for forecasts, if it is more than this network on a longer window.
         kriging: The recipe for unseen nodes, if it is more than this network on filled-in ones.
         restores: Whether it restores, and `forecasts` whether it forecasts.
+        seasons: Whether it uses the time of day and week of a long series unasked.
         trains: Whether it takes gradient steps, and is not fitted in closed form.
         any_graph: Whether a trained model takes any sensors.
         restorer: "module:Class" of a subclass of the restorer, if the model needs its own.
@@ -60,6 +61,7 @@ class Recipe:
     restores: bool = True
     forecasts: bool = True
     directed: bool = False
+    seasons: bool = False
     trains: bool = True
     any_graph: bool = False
     restorer: str | None = None
@@ -208,6 +210,7 @@ _RECIPES = {
         batch_size=1,
         updates=500,
         sigma_range=(0.25, 2.0),
+        seasons=True,
         forecast=_forecaster("dmpjnet.models.adaptive.forecaster:AdaptiveForecaster", 0.003),
         kriging=Recipe(
             "dmpjnet.models.adaptive.kriging:AdaptiveKriging", 240, batch_size=1, updates=500

@@ -28,6 +28,7 @@ from dmpjnet.models.description import describe
 from dmpjnet.models.forms import Form
 from dmpjnet.models.lifecycle import Lifecycle, StandIn, receive_header
 from dmpjnet.models.scaler import Scaler
+from dmpjnet.models.schedule import Patience, rate_shares
 from dmpjnet.models.scoring import Scores, labelled
 from dmpjnet.networks.base import Network
 from dmpjnet.networks.muon import Muon
@@ -35,8 +36,6 @@ from dmpjnet.protocols import PROTOCOLS, Protocol
 from dmpjnet.settings import DEFAULT_MODEL, Settings
 from dmpjnet.transforms.planes import refuse_complex
 from dmpjnet.windows import Restore, blend_stream, mirror
-
-_WARM_UP = 0.03  # of the steps, over which the learning rate rises
 
 
 def as_tensor(signal: Any) -> Tensor:
@@ -59,6 +58,7 @@ class Restorer(LightningModule):
             `keeps_predictions`, every item.
         max_steps: The step at which a callback will end training, for the rate's schedule.
         last_epoch: The epoch after which training ends, if the Trainer was given no length.
+        patience: What ends training sooner, once validation stops improving.
         prepared_for: The `token` of the data module that it is fitted to.
         unchecked: Whether a user's network or loss has yet to pass its first batch.
         any_window: Whether the window may still change once the model is trained.
@@ -73,6 +73,7 @@ class Restorer(LightningModule):
     batching: Batching
     max_steps = float("inf")
     last_epoch: int | None = None
+    patience: Patience | None = None
     prepared_for: str | None = None
     keeps_predictions = unchecked = _one_group = False
     _objective: losses.Loss | None = None
@@ -88,12 +89,14 @@ class Restorer(LightningModule):
         loss: str | nn.Module | Callable[..., Tensor] | None = None,
         metrics: dict[str, Any] | list[Any] | None = None,
         weight_decay: float | None = None,
+        seasons: bool | None = None,
         options: dict[str, Any] | None = None,
         **keywords: Any,
     ) -> None:
         super().__init__()
         asked = Settings(window=window, lr=lr, gso=gso, weight_decay=weight_decay or 0.0)
-        asked = replace(asked, sigma_range=None if sigma_range is None else list(sigma_range))
+        levels = None if sigma_range is None else list(sigma_range)
+        asked = replace(asked, sigma_range=levels, seasons=seasons)
         self.choices = Choices(model, self.medium, asked, loss, (options or {}) | keywords)
         self.own_metrics, self.scores = labelled(metrics), dict[str, Scores]()
         self.stand_in = StandIn() if "lightning.pytorch.cli" in sys.modules else None
@@ -376,7 +379,7 @@ class Restorer(LightningModule):
         # This is the one hook before the callbacks' `setup`, where those that average copy us.
         known = Lifecycle.of(self.trainer)
         (ours := known or Lifecycle(self._data)).meet_data(self)
-        return [] if known else [ours]
+        return [x for x in (None if known else ours, self.patience) if x]
 
     def setup(self, stage: str) -> None:
         if not Lifecycle.of(self.trainer):  # a subclass has callbacks in place of ours
@@ -440,11 +443,8 @@ class Restorer(LightningModule):
         total = max(1.0, min(steps, self.max_steps))
         if not self._protocol.tuned or total == float("inf"):
             return optimizer
-
-        def warm_up_and_decay(step: int) -> float:
-            return max(0.0, min((step + 1) / (_WARM_UP * total), 1.0, 2 * (1 - step / total)))
-
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, warm_up_and_decay)
+        shares = rate_shares(total, self.choices.recipe.updates, self.patience)
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, shares)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def configure_gradient_clipping(

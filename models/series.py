@@ -52,6 +52,8 @@ class SeriesRestorer(Restorer):
         metrics: Further scores by name, as in `{"r2": torchmetrics.R2Score()}`. Each is a
             torchmetrics `Metric` or a function, called as a loss is, but in the data's units.
         weight_decay: Decoupled weight decay, as in AdamW.
+        seasons: Whether the network works on the deviations from the usual readings at each time
+            of the day and week. By default, ours does on a long series.
         options: Further arguments of the network's class, as in `{"hidden": 8}`.
         **keywords: The same as keywords, as in `hidden=8`.
 

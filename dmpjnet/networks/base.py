@@ -19,6 +19,7 @@ _KEYWORDS = {
     "time_of_day": "uses_time",
     "time_of_week": "uses_week",
     "graphs": "uses_graphs",
+    "usual": "uses_usual",
 }
 _TRAITS = (
     *_KEYWORDS.values(),
@@ -112,7 +113,7 @@ class DataDescription:
         white: Whether the only damage, beside any blur and gaps, is known to be white noise.
         gappy: Whether the training windows have enough gaps to learn from.
         known: True where `series` has a reading, and not a line across a gap.
-        time_of_week: To forecast, each step's share of its week, if that is known.
+        time_of_week: Each step's share of its week, if that is known.
     """
 
     examples: Callable[[int], Iterable[tuple[Tensor, Tensor]]]
@@ -161,6 +162,8 @@ class Network(nn.Module):
         uses_time: Whether `forward` takes the keyword `time_of_day`: (batch, window), from 0 at
             midnight up to 1. It is None if the training data had no times.
         uses_week: The same for `time_of_week`, which only forecasts have.
+        uses_usual: Whether it takes the keyword `usual`: what `--seasons` has subtracted from `y`,
+            or None.
         horizon: If it is above 0, `forward` returns that many steps that follow the window. The
             times then cover both.
         kriges: Whether it estimates nodes that have no reading, and so holds nothing of a node's.
@@ -198,6 +201,7 @@ class Network(nn.Module):
     uses_mask: bool = False
     uses_time: bool = False
     uses_week: bool = False
+    uses_usual: bool = False
     uses_graphs: bool = False
     kriges: bool = False
     horizon: int = 0

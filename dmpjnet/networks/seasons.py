@@ -1,5 +1,7 @@
 """Each node's usual reading at a time of the day and of the week."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -16,6 +18,12 @@ def slot_of(time_of_week: Tensor, per_day: int = SLOTS) -> Tensor:
     return (time_of_week.float() * (DAYS * per_day) + _ROUNDING).long() % (DAYS * per_day)
 
 
+def steps_per_day(time_of_week: Tensor) -> float:
+    """How many steps a day usually has."""
+    step = float((time_of_week.diff() % 1).median())
+    return 1 / (DAYS * step) if step else math.inf
+
+
 class Seasons(Fitted):
     """The means of the training part, by the time of day and by the time of week.
 
@@ -24,6 +32,7 @@ class Seasons(Fitted):
 
     Args:
         prior: How many weeks the daily mean counts for in the weekly one.
+        slots: The most that a day is divided into.
 
     Attributes:
         means: (2, slot of the week, node), daily then weekly. None if the data had no times.
@@ -31,9 +40,9 @@ class Seasons(Fitted):
 
     means: Tensor | None
 
-    def __init__(self, prior: float = 0.3) -> None:
+    def __init__(self, prior: float = 0.3, slots: int = SLOTS) -> None:
         super().__init__("means")
-        self.prior = prior
+        self.prior, self.slots = prior, slots
         #: The same for each training step, as (2, step, node), without its own day or week.
         self.held_out: Tensor | None = None
 
@@ -42,15 +51,15 @@ class Seasons(Fitted):
         if (times := data.time_of_week) is None:
             return
         assert data.series is not None and data.known is not None
-        step = float((times.diff() % 1).median())
-        per_day = min(SLOTS, max(1, round(1 / (DAYS * step)) if step else SLOTS))
+        steps = steps_per_day(times)
+        per_day = max(1, round(min(self.slots, steps)))
         slots, counts = slot_of(times, per_day), data.known.T.to(data.series[0])
         tallies = torch.stack([data.series[0].T * counts, counts], -1)
         means = [(tallies[..., 0].sum(0) / counts.sum(0).clamp_min(1))[None]]
         held_out = means[:]
         for period, prior in ((per_day, 0.0), (DAYS * per_day, self.prior)):
             total, others = _pooled(tallies, slots, period, DAYS * per_day)
-            if len(times) * step * DAYS * per_day < _LEAST_CYCLES * period:
+            if len(times) / steps * per_day < _LEAST_CYCLES * period:
                 total, others = 0 * total, 0 * others
             means.append(_mean(total, means[-1], prior))
             held_out.append(_mean(others, held_out[-1], prior))

@@ -17,7 +17,7 @@ from dmpjnet.media import SERIES
 from dmpjnet.models import checkpoint
 from dmpjnet.models.lifecycle import has_swa
 from dmpjnet.models.loading import RESTORERS, load_pretrained
-from dmpjnet.models.plan import graph_notes
+from dmpjnet.models.plan import graph_notes, run_notes
 from dmpjnet.models.restorer import Restorer
 from dmpjnet.parts import is_reference
 from dmpjnet.reports.console import make_console, make_progress
@@ -131,8 +131,10 @@ def _prepared(
         earlier_list = ",".join(model.card.run.degrade)
         console.print(f"note: --init does not carry over --degrade {earlier_list}")
     began = engine.clock()
+    model.choices.settings.patience = settings.patience
     model.prepare(data, settings.epochs)
     seconds, run = engine.clock() - began, model.card.run
+    model.choices.settings.patience = run.patience  # though the Trainer is now given its epochs
     if folder.checkpoint and (earlier := finished_metrics(folder.checkpoint.parent)):
         seconds = earlier["run"]["train_seconds"]
     console.print(
@@ -141,6 +143,8 @@ def _prepared(
     )
     if model.has_operator:
         console.print("The pairs show a linear operator, which the model undoes in closed form")
+    for line in run_notes(run, model.network):
+        console.print(line)
     for note in graph_notes(run, model.choices.recipe, model.network, data):
         console.print(f"note: {note}")
     return model, data, seconds
@@ -197,13 +201,13 @@ def model_and_data(settings: Settings) -> tuple[Restorer, RestorationData]:
     """Build a new run's model, from `settings.init` if that is given, and its data module."""
     medium, origin = module_for(settings).medium, settings.init
     if not origin:
-        shape: dict[str, Any] = {"window": settings.window, "gso": settings.gso}
+        shape = {name: getattr(settings, name) for name in ("window", "gso", "seasons")}
         return RESTORERS[medium](settings.model, **shape, **_choices(settings)), load_data(settings)
     own: dict[str, Any] = {"model": settings.model} if is_reference(settings.model) else {}
     model = load_pretrained(origin, **own, **_choices(settings))
     model.check_medium(medium, origin, settings.data)
     stored = replace(model.card.run, **own)
-    for name in ("model", "window", "gso"):
+    for name in ("model", "window", "gso", "seasons"):
         same = getattr(settings, name) in (None, getattr(stored, name))
         if not same and not (name == "window" and model.any_window):
             raise DmpjnetError(
