@@ -1,6 +1,7 @@
 """Read a series for training: by name, by path or from memory."""
 
 from dataclasses import replace
+from functools import partial
 from itertools import compress
 from pathlib import Path
 from typing import Any
@@ -10,12 +11,14 @@ import numpy as np
 from dmpjnet import formats, graphs
 from dmpjnet.datamodules.base import Record
 from dmpjnet.datamodules.catalogue import dataset_named, locate_data
+from dmpjnet.datamodules.series_splits import SPLITS
 from dmpjnet.datamodules.source import Source
 from dmpjnet.errors import DmpjnetError, some
 from dmpjnet.formats import memory
 from dmpjnet.formats.columns.choices import choices_for
 from dmpjnet.formats.columns.kinds import LABEL
 from dmpjnet.formats.columns.roles import Role, code_notes, locate_codes
+from dmpjnet.formats.guards import TooLargeError
 from dmpjnet.formats.series.axes import stacked
 from dmpjnet.formats.series.channels import Channels, has_channels
 from dmpjnet.formats.series.opening import open_signal
@@ -26,41 +29,65 @@ from dmpjnet.media import SERIES
 from dmpjnet.settings import DataSettings, split_hiding
 
 
-def gather(
+def gather_used(
     data: Any, graph: Any, noisy: Any, hide: Any, settings: DataSettings, nodes: int | None = None
+) -> Source:
+    """`gather` only the steps that the settings use."""
+    read = partial(gather, data, graph, noisy, hide, settings, nodes)
+    try:
+        return read(settings.steps or SPLITS[settings.protocol].usual_steps)
+    except TooLargeError as error:
+        try:  # only a trial shows whether the files start with the first steps
+            read(1)
+        except TooLargeError as still:
+            raise still from None
+        advice = "Read fewer of its steps with --steps (steps=), or set DMPJNET_MAX_VALUES."
+        raise TooLargeError(error.fact, advice) from None
+
+
+def gather(
+    data: Any,
+    graph: Any,
+    noisy: Any,
+    hide: Any,
+    settings: DataSettings,
+    nodes: int | None = None,
+    used: int | None = None,
 ) -> Source:
     """Read a series, its graph, its degraded copy and its mask, each from a file or from memory.
 
     `nodes` is the number of nodes of the trained model that the series is for, if any. That model
-    supplies the graph.
+    supplies the graph. Steps after the first `used` are left unread.
     """
     if isinstance(hide, str) and split_hiding(hide):
         hide = None
     graph = memory.opened(graph, settings)
     size = nodes or (graph and graph.nodes)
     if _is_recordings(data):
-        source = _joined(data, noisy, hide, settings, size)
+        source = _joined(data, noisy, hide, settings, size, used)
     else:
-        source = _recording(data, settings.data, noisy, hide, settings, size, graph is None)
+        source = _recording(data, settings.data, noisy, hide, settings, size, graph is None, used)
     return source if graph is None else replace(_on_graph(source, graph), graph_given=True)
 
 
 def _on_graph(source: Source, graph: Any) -> Source:
     steps, nodes = source.shape[:2]
     weights, origin = graph.weights(nodes, source.ids)
-    changing = graph.sequence(nodes, source.ids, steps, source.times)
+    changing = graph.sequence(nodes, source.ids, steps + source.unread, source.times)
     return replace(source, weights=weights, graphs=changing, graph_origin=origin)
 
 
 def source_for(settings: DataSettings, like: Sensors | None, record: Record | None) -> Source:
     """Read what the settings name, for a trained model's sensors and its `record`, if any."""
     files = settings.data, settings.graph or None, settings.noisy, settings.hide
-    source = _fitting(files, settings, like) if like else gather(*files, settings)
+    source = _fitting(files, settings, like) if like else gather_used(*files, settings)
     if not record or (record.get("time_of_day") and "steps_per_day" not in record):
         return source
     # The model learned no time of day from dates, so must not get one: pandas' HDF5 once lost them.
     per_day = record.get("steps_per_day")
-    counted = time_of_day(None, len(source.values), per_day or settings.steps_per_day)
+    counted = time_of_day(
+        None, len(source.values) + source.unread, per_day or settings.steps_per_day
+    )
     return replace(source, times=None if per_day else source.times, time_of_day=counted)
 
 
@@ -69,10 +96,10 @@ def _fitting(files: tuple[Any, Any, Any, Any], settings: DataSettings, like: Sen
 
     Up to checkpoint format 4 a row counter could be one of them, or be left out only as a label.
     """
-    nodes, counting, errors = len(like.adjacency), replace(settings, index=False), []
+    nodes, counting, errors = like.nodes, replace(settings, index=False), []
     for reading, size in ((settings, nodes), (counting, nodes), (counting, None)):
         try:
-            source = gather(*files, reading, size)
+            source = gather_used(*files, reading, size)
             source.arranged(like, settings.graph or "The graph")
             return source
         except DmpjnetError as error:
@@ -83,7 +110,7 @@ def _fitting(files: tuple[Any, Any, Any, Any], settings: DataSettings, like: Sen
 def load_source(settings: DataSettings, nodes: int | None = None) -> Source:
     """Read the series that `settings.data` names as one channel, with its graph unless `nodes`."""
     if nodes is not None:
-        return _read(settings.data, settings.data, None, settings, nodes, False)
+        return _read(settings.data, settings.data, None, settings, nodes, False, None)
     source = gather(settings.data, settings.graph or None, None, None, settings)
     if source.channels:
         raise DmpjnetError(f"{source.name} has several channels. Pick one with --channel or --key.")
@@ -104,7 +131,9 @@ def _is_recordings(data: Any) -> bool:
     return len(shapes) > 1 or not steps
 
 
-def _joined(data: Any, noisy: Any, hide: Any, settings: DataSettings, nodes: int | None) -> Source:
+def _joined(
+    data: Any, noisy: Any, hide: Any, settings: DataSettings, nodes: int | None, used: int | None
+) -> Source:
     """Read recordings, and lay them end to end."""
     for name, given in (("noisy", noisy), ("hide", hide)):
         if given is not None and not (isinstance(given, list | tuple) and len(given) == len(data)):
@@ -115,13 +144,16 @@ def _joined(data: Any, noisy: Any, hide: Any, settings: DataSettings, nodes: int
     for k, recording in enumerate(data):
         name = str(recording) if memory.is_path(recording) else f"recording {k}"
         copy, mask = (None if x is None else x[k] for x in (noisy, hide))
-        part = _recording(recording, name, copy, mask, settings, nodes, own_graph=k == 0)
+        part = _recording(recording, name, copy, mask, settings, nodes, k == 0, used)
         parts.append(part.like(parts[0]) if parts else part)
     arrays: dict[str, Any] = {}
     for name in ("values", "noisy", "hidden", "times", "time_of_day"):
         each = [getattr(part, name) for part in parts]
         arrays[name] = None if any(x is None for x in each) else np.concatenate(each)
-    lengths = [len(part.values) for part in parts]
+    # One that was cut has all the steps that are used, so none of those comes after the cut.
+    arrays |= {k: x[:used] for k in ("values", "noisy", "hidden") if (x := arrays[k]) is not None}
+    lengths = [len(part.values) + part.unread for part in parts]
+    arrays["unread"] = sum(lengths) - len(arrays["values"])
     summary = f"{len(parts)} recordings of {min(lengths):,} to {max(lengths):,} steps; "
     starts = np.cumsum([0, *lengths[:-1]]).tolist()
     return replace(
@@ -137,22 +169,30 @@ def _recording(
     settings: DataSettings,
     nodes: int | None,
     own_graph: bool,
+    used: int | None,
 ) -> Source:
-    source = _read(data, name, hide, settings, nodes, own_graph and nodes is None)
+    source = _read(data, name, hide, settings, nodes, own_graph and nodes is None, used)
     if noisy is None:
         return source
     name = str(noisy) if memory.is_path(noisy) else "the noisy array"
-    copy = _read(noisy, name, None, settings, source.shape[1], False)
-    if copy.shape != source.shape:
+    copy = _read(noisy, name, None, settings, source.shape[1], False, used)
+    theirs, ours = ((len(x.values) + x.unread, *x.shape[1:]) for x in (copy, source))
+    if theirs != ours:
         raise DmpjnetError(
-            f"{copy.name} has the shape {copy.shape}, but {source.name} has {source.shape}. A "
+            f"{copy.name} has the shape {theirs}, but {source.name} has {ours}. A "
             "noisy copy needs the same steps and the same sensors."
         )
     return replace(source, noisy=copy.like(source).values)
 
 
 def _read(
-    data: Any, name: str, hide: Any, settings: DataSettings, nodes: int | None, own_graph: bool
+    data: Any,
+    name: str,
+    hide: Any,
+    settings: DataSettings,
+    nodes: int | None,
+    own_graph: bool,
+    used: int | None,
 ) -> Source:
     """Read one series with its mask and, if `own_graph`, the graph that comes with it."""
     if not memory.is_path(data):
@@ -162,7 +202,7 @@ def _read(
         # Only a table may have been meant as one node for each column.
         is_table = getattr(data, "ndim", 3) < 3
         nodes = nodes if is_table or nodes != signal.nodes else None
-        return _source(name, signal, settings, True, nodes, mask)
+        return _source(name, signal, settings, True, nodes, mask, used)
     path, dataset = locate_data(str(data), settings.data_dir), dataset_named(str(data))
     if medium_of(path) != SERIES:
         raise DmpjnetError(f"{path} is footage, not a graph signal. Use VideoDataModule for it.")
@@ -170,11 +210,11 @@ def _read(
     if dataset:
         unset = {k: value for k, value in dataset.reading.items() if getattr(settings, k) is None}
         settings = replace(settings, **unset)
-    signal = open_signal(path, settings, nodes)
+    signal = open_signal(path, settings, nodes, used)
     graph = memory.opened(graph or (path if own_graph and signal.has_graph else None), settings)
     mask = None if hide is None else formats.read_mask(_beside(hide, path), signal, None)
     nodes = nodes or (graph and graph.nodes)
-    source = _source(name, signal, settings, not dataset, nodes, mask)
+    source = _source(name, signal, settings, not dataset, nodes, mask, used)
     source = replace(source, sigma=dataset.sigma if dataset else None)
     return source if graph is None else _on_graph(source, graph)
 
@@ -193,6 +233,7 @@ def _source(
     screen: bool,
     nodes: int | None,
     mask: np.ndarray | None,
+    used: int | None,
 ) -> Source:
     """Read a signal's values. With `screen`, missing-value codes and label columns are removed."""
     channel = settings.channel  # a file of arrays has picked it already, and then states no others
@@ -204,6 +245,8 @@ def _source(
         kept, notes = _screen(name, signal, values, guess=not grouped and nodes != signal.nodes)
     shares = np.isnan(values[:, kept]).mean(), np.mean(values[:, kept] == 0)
     summary, times = signal.describe(name, *shares), signal.local_times()
+    if used and used < len(values):  # copies, so that the rest is freed
+        values, mask = values[:used].copy("K"), None if mask is None else mask[:used].copy()
     source = Source(
         name,
         values,
@@ -212,7 +255,8 @@ def _source(
         hidden=mask,
         times=times,
         utc_offset=None if times is None else signal.timeline.clock.instants.offset,
-        time_of_day=time_of_day(times, len(values), settings.steps_per_day),
+        time_of_day=time_of_day(times, signal.steps, settings.steps_per_day),
+        unread=signal.steps - len(values),
     )
     source = source if kept.all() else source.selected(np.flatnonzero(kept).tolist())
     if grouped:

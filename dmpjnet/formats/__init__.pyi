@@ -13,4 +13,5 @@ from .series.long_table import LongTable as LongTable
 from .series.masks import read_mask as read_mask
 from .series.netcdf import open_netcdf as open_netcdf
 from .series.table_opening import open_sheet as open_sheet
+from .series.table_opening import open_table_signal as open_table_signal
 from .series.table_opening import read_ids as read_ids

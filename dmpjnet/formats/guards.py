@@ -13,6 +13,12 @@ from dmpjnet.errors import DmpjnetError, first_line
 MAX_VALUES = 250_000_000
 #: These two rise with DMPJNET_MAX_VALUES. A line is in bytes, and has room for that many sensors.
 MAX_SENSORS, MAX_LINE = 500_000, 10_000_000
+#: Codes and labels are guessed from at least so many values, however few steps are used. It takes
+#: a second to read them, and a smaller file is judged as a whole.
+_JUDGED_VALUES = 2**22
+#: An array that stores next to none of its values may be read in part, if no axis is longer. Each
+#: step takes memory, read or not.
+_LONGEST_CLAIM = 10_000_000
 TEXTS = (".csv", ".tsv", ".txt", ".tab", ".dat")
 TABLES = (*TEXTS, ".gz", ".bz2", ".xz", ".zip", ".xlsx", ".parquet", ".pq")
 NETCDF = (".nc", ".nc4", ".cdf")
@@ -22,6 +28,14 @@ IMAGES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp")
 _UTF16 = codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE
 _PICKLES = (".pkl", ".pickle", ".pt", ".pth", ".joblib")
 _PICKLE_START = rb"\x80[\x02-\x05]"  # protocols 2 to 5
+
+
+class TooLargeError(DmpjnetError):
+    """Too much would be held in memory. The `fact` and the `advice` make up the message."""
+
+    def __init__(self, fact: str, advice: str = "") -> None:
+        super().__init__(f"{fact}. {advice}" if advice else fact)
+        self.fact = fact
 
 
 def check_file(path: Path) -> str:
@@ -82,18 +96,30 @@ def check_values(path: Path, shape: Sequence[int]) -> None:
     """Refuse an array that is too large to hold in memory."""
     limit = _most_values()
     if (count := math.prod(shape)) > limit:
-        raise DmpjnetError(
-            f"{path} holds or claims {count:,} values, about {8 * count / 1e9:,.1f} GB in memory; "
-            f"the limit is {limit:,}. Use a part of it, or set DMPJNET_MAX_VALUES."
+        raise TooLargeError(
+            f"{path} holds or claims {count:,} values to read, about {8 * count / 1e9:,.1f} GB in "
+            f"memory; the limit is {limit:,}",
+            "Save a part of it as a file of its own, or set DMPJNET_MAX_VALUES.",
         )
+
+
+def check_claim(path: Path, shape: Sequence[int]) -> None:
+    """Refuse an array that is far larger than its file, and too long to read even a part of."""
+    if max(shape) > _LONGEST_CLAIM:
+        check_values(path, shape)
+
+
+def steps_to_read(used: int, width: int) -> int:
+    """How many steps of `width` values are read, if the first so many are `used`."""
+    return max(used, min(_JUDGED_VALUES, _most_values()) // width)
 
 
 def check_unpacked(path: Path, size: int) -> None:
     """Refuse a compressed file that holds more bytes than the largest array would."""
     if size > (limit := 8 * _most_values()):
-        raise DmpjnetError(
-            f"{path} unpacks to more than the limit of {limit:,} bytes. Unpack it yourself, or "
-            "set DMPJNET_MAX_VALUES."
+        raise TooLargeError(
+            f"{path} unpacks to more than the limit of {limit:,} bytes",
+            "Unpack it yourself, or set DMPJNET_MAX_VALUES.",
         )
 
 

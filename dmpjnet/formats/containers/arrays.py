@@ -4,7 +4,8 @@ import math
 import shutil
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Sequence
+from contextlib import closing
 from importlib.util import find_spec
 from io import BytesIO
 from pathlib import Path
@@ -20,7 +21,7 @@ from dmpjnet import graphs
 from dmpjnet.errors import DmpjnetError, need
 from dmpjnet.formats.containers.hdf5_widening import copy_widened, plugins_of
 from dmpjnet.formats.containers.number_types import NumberType
-from dmpjnet.formats.guards import check_values, parsing
+from dmpjnet.formats.guards import check_claim, check_values, parsing
 from dmpjnet.storage import copy_zip
 
 HDF5_VERSION = 1
@@ -41,7 +42,9 @@ def changes_of(changed: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 class Arrays:
-    """The arrays of one file."""
+    """The arrays of one file. If it `reads_in_part`, a `corner` is read without the rest."""
+
+    reads_in_part = True
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -56,11 +59,25 @@ class Arrays:
         if name not in self._loaded:
             check_values(self.path, self.shapes[name])
             with parsing(self.path):
-                self._loaded[name] = self._load(name)
+                loaded = self._load(name)
+                self._loaded[name] = _dense(loaded) if sparse.issparse(loaded) else loaded
         return self._loaded[name][where]
+
+    def corner(self, name: str, where: tuple[Any, ...]) -> np.ndarray:
+        """The same, for an index whose slices all begin at 0."""
+        check_values(self.path, np.broadcast_to(0, self.shapes[name])[where].shape)
+        return self.read(name, where)
+
+    def read_sparse(self, name: str) -> sparse.coo_array | None:
+        """A matrix as its entries, which may repeat, or None if it is not stored as sparse."""
+        if name not in self._sparse:
+            return None
+        with parsing(self.path):
+            return _entries(self._load(name))
 
     def check_copy(self, name: str) -> None:
         """Refuse a file that would lose something if this array were written anew."""
+        check_values(self.path, self.shapes[name])
         if name in self._sparse:
             raise DmpjnetError(
                 f"{self.path} holds a sparse matrix, and its copy would be none. Save it as a full "
@@ -89,7 +106,7 @@ class Arrays:
         if np.dtype(dtype).kind in "biuf":
             self.numeric[name] = NumberType(f"the array '{name}'", np.dtype(dtype), **traits)
 
-    def _load(self, name: str) -> np.ndarray:
+    def _load(self, name: str) -> Any:
         raise NotImplementedError
 
     def _save(self, target: Path, name: str, array: np.ndarray) -> None:
@@ -112,15 +129,15 @@ class NumPy(Arrays):
         super().__init__(path)
         self._zipped, pickled = zipfile.is_zipfile(path) or path.suffix.lower() == ".npz", False
         for name, file, size in self._members():
-            first_version = npy.read_magic(file) == (1, 0)
-            read = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
-            shape, _, dtype = read(file)
+            shape, _, dtype = _header(file)
             if not dtype.hasobject and math.prod(shape) * dtype.itemsize > size:
                 raise DmpjnetError(
                     f"{path} claims an array of shape {shape} but holds only {size:,} bytes of it. "
                     "It is truncated or damaged: copy or export it again."
                 )
-            check_values(path, [size // 8])
+            if dtype.kind not in "biuf" or len(shape) < 2:  # a signal is checked when it is read
+                check_values(path, [size // 8])
+            check_claim(path, shape or (1,))
             pickled |= dtype.hasobject
             if not dtype.hasobject:
                 self._add(name, shape, dtype)
@@ -136,7 +153,16 @@ class NumPy(Arrays):
             self.shapes, self.numeric, self._sparse = {}, {}, {"adjacency"}
             self._add("adjacency", shape, float)
 
-    def _members(self) -> Iterator[tuple[str, IO[bytes], int]]:
+    def corner(self, name: str, where: tuple[Any, ...]) -> np.ndarray:
+        if self._sparse or name in self._loaded:
+            return super().corner(name, where)
+        ends = [x.stop if isinstance(x, slice) else None for x in where]
+        box = np.broadcast_to(0, self.shapes[name])[tuple(map(slice, ends))].shape
+        check_values(self.path, box)
+        with parsing(self.path), closing(self._members()) as members:
+            return _read_box(next(file for key, file, _ in members if key == name), box)[where]
+
+    def _members(self) -> Generator[tuple[str, IO[bytes], int]]:
         """Each array's name, its open file and the size of that."""
         if not self._zipped:
             with self.path.open("rb") as whole:
@@ -147,9 +173,9 @@ class NumPy(Arrays):
                 with archive.open(member) as file:
                     yield member.filename.removesuffix(".npy"), file, member.file_size
 
-    def _load(self, name: str) -> np.ndarray:
+    def _load(self, name: str) -> Any:
         if self._sparse:
-            return _dense(sparse.load_npz(self.path))
+            return sparse.load_npz(self.path)
         with self.path.open("rb") as file:
             loaded = np.load(file, allow_pickle=False)
             return loaded[name] if self._zipped else loaded
@@ -163,11 +189,35 @@ class NumPy(Arrays):
                 np.save(file, array)
 
 
-def _dense(matrix: Any) -> np.ndarray:
-    """A sparse matrix as an array. SciPy would sum repeated entries; here they count once."""
+def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """An NPY array's shape, whether it is in Fortran's order, and its type."""
+    first_version = npy.read_magic(file) == (1, 0)
+    return (npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0)(file)
+
+
+def _read_box(file: IO[bytes], box: tuple[int, ...]) -> np.ndarray:
+    """The first entries along each axis of an NPY array. NumPy cannot map one in an archive."""
+    shape, fortran, dtype = _header(file)
+    shape, box = (shape[::-1], box[::-1]) if fortran else (shape, box)
+    values, start = np.empty(box, dtype), file.tell()
+    # From the last axis that is cut on, the entries lie in one piece.
+    outer = max((axis for axis, size in enumerate(shape) if box[axis] < size), default=0)
+    for index in np.ndindex(box[:outer]):
+        first = np.ravel_multi_index((*index, *[0] * (len(shape) - outer)), shape)
+        file.seek(start + int(first) * dtype.itemsize)
+        values[index] = np.frombuffer(file.read(values[index].nbytes), dtype).reshape(box[outer:])
+    return values.T if fortran else values
+
+
+def _entries(matrix: Any) -> sparse.coo_array:
     if matrix.format in ("csr", "csc", "bsr"):
         matrix.check_format(full_check=True)
-    entries = matrix.tocoo()
+    return sparse.coo_array(matrix)
+
+
+def _dense(matrix: Any) -> np.ndarray:
+    """A sparse matrix as an array. SciPy would sum repeated entries; here they count once."""
+    entries = _entries(matrix)
     dense = np.zeros(entries.shape)
     order = np.argsort(np.abs(entries.data))
     dense[entries.row[order], entries.col[order]] = entries.data[order]
@@ -176,6 +226,8 @@ def _dense(matrix: Any) -> np.ndarray:
 
 class Mat(Arrays):
     """A MATLAB file up to v7."""
+
+    reads_in_part = False
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
@@ -199,11 +251,11 @@ class Mat(Arrays):
         with self.path.open("rb") as file:
             return file.read(_MAT_HEADER)[-2:]
 
-    def _load(self, name: str) -> np.ndarray:
+    def _load(self, name: str) -> Any:
         array = io.loadmat(self.path, variable_names=[name])[name]
         if array.dtype == object:  # a cell array, as of sensor ids
             return np.array([np.squeeze(cell).tolist() for cell in array.ravel()])
-        return _dense(array) if sparse.issparse(array) else array
+        return array
 
     def _save(self, target: Path, name: str, array: np.ndarray) -> None:
         """Replace one variable, and copy the others as bytes: SciPy cannot write all it reads."""
@@ -249,6 +301,7 @@ class Hdf5(Arrays):
         #: Groups that pandas wrote, and whether the file is in our own format.
         self.frames: list[str] = []
         self._plugins: set[int] = set()
+        self._claimed: set[str] = set()
         with h5py.File(path) as file:
             self.ours = file.attrs.get("format") == "dmpjnet-series"
             if self.ours and file.attrs["version"] > HDF5_VERSION:
@@ -267,7 +320,8 @@ class Hdf5(Arrays):
                 return  # their values live in other files, which the user did not name
             # Past any real compression, an array only claims to be big.
             if item.nbytes > 2000 * item.id.get_storage_size():
-                check_values(self.path, item.shape)
+                check_claim(self.path, item.shape)
+                self._claimed.add(name)
             self._plugins |= set(plugins_of(item))
             marks = (np.ravel(item.attrs.get(key, [])) for key in ("_FillValue", "missing_value"))
             fills = [x for values in marks if values.dtype.kind in "iuf" for x in values]
@@ -291,6 +345,8 @@ class Hdf5(Arrays):
         return value.decode("latin-1") if isinstance(value, bytes) else str(value)
 
     def check_copy(self, name: str) -> None:
+        for claimed in self._claimed:
+            check_values(self.path, self.shapes[claimed])
         with parsing(self.path), h5py.File(self.path) as file:
             lossy = [_LOSSY_FILTERS[x] for x in plugins_of(file[name]) if x in _LOSSY_FILTERS]
             digits, floats = file[name].scaleoffset, file[name].dtype.kind == "f"

@@ -2,7 +2,7 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from io import BytesIO
 from itertools import pairwise
 from pathlib import Path
@@ -13,31 +13,40 @@ import numpy as np
 from dmpjnet.errors import DmpjnetError, some
 from dmpjnet.formats.containers.arrow_columns import arrow_type, arrow_updated
 from dmpjnet.formats.containers.tables import Added, Changes, Row, Table, order_with
-from dmpjnet.formats.guards import check_unpacked, check_values, parsing
+from dmpjnet.formats.guards import check_claim, check_unpacked, check_values, parsing, steps_to_read
 
 _BATCH = 4096  # rows
+#: A file that is read in part holds a page of so many columns at a time, and reads so many bytes.
+_COLUMNS, _BUFFER = 16, 2**16
 #: Codecs that pyarrow reports under another name than it takes.
 _CODECS = {"UNCOMPRESSED": "NONE", "LZ4_RAW": "LZ4", "UNKNOWN": "LZ4"}
 
 
 class Parquet(Table):
-    """A Parquet file, which is read into memory."""
+    """A Parquet file, which is read into memory: whole, or a little past the rows to be `used`."""
 
     named = True
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, used: int | None = None) -> None:
         from pyarrow import parquet
 
         super().__init__(path)
         described = parquet.read_metadata(path)
         groups = [described.row_group(index) for index in range(described.num_row_groups)]
         chunks = [group.column(index) for group in groups for index in range(group.num_columns)]
-        check_values(path, [sum(chunk.num_values for chunk in chunks)])
-        check_unpacked(path, sum(chunk.total_uncompressed_size for chunk in chunks))
+        rows = total = described.num_rows
+        if used:
+            check_claim(path, (total, described.num_columns))
+            rows = min(total, steps_to_read(used, described.num_columns))
+        self.unread = total - rows
+        check_values(path, [sum(x.num_values for x in chunks) * rows // max(total, 1)])
+        if not self.unread:
+            check_unpacked(path, sum(chunk.total_uncompressed_size for chunk in chunks))
         _check_texts(path, chunks)
         self._described, self._groups = described, [group.num_rows for group in groups]
         self._options = _options(described, chunks)
-        self.table = _read(path, self._options["use_deprecated_int96_timestamps"])
+        int96 = self._options["use_deprecated_int96_timestamps"]
+        self.table = _first_rows(path, rows) if self.unread else _read(path, int96)
         self.types = {
             column: stored_as
             for column, x in enumerate(self.table.schema)
@@ -48,9 +57,17 @@ class Parquet(Table):
 
     def rows(self) -> Iterator[tuple[int, Row]]:
         yield 1, list(self.table.column_names)
-        batches = ([c.to_pylist() for c in x.columns] for x in self.table.to_batches(_BATCH))
-        body = (list(row) for batch in batches for row in zip(*batch, strict=True))
-        yield from enumerate(body, 2)
+        yield from enumerate(_rows_of(self.table), 2)
+
+    def unread_cells(self, columns: Sequence[int]) -> Iterator[Row]:
+        from pyarrow import parquet
+
+        if not self.unread:
+            return
+        names = [self.table.column_names[column] for column in columns]
+        with parsing(self.path), parquet.ParquetFile(self.path) as file:
+            later = file.read(names).slice(self.table.num_rows)
+        yield from _rows_of(later.select(names))
 
     def check_copy(self) -> None:
         from pyarrow import parquet
@@ -131,6 +148,28 @@ def _read(path: Path, int96: bool) -> Any:
             if not table.column(column).cast(field.type, safe=False).equals(coarse.column(column)):
                 table = table.set_column(column, field, coarse.column(column))
     return table
+
+
+def _first_rows(path: Path, count: int) -> Any:
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    columns = []
+    with parquet.ParquetFile(path, buffer_size=_BUFFER, pre_buffer=False) as file:
+        schema = file.schema_arrow
+        for first in range(0, len(schema), _COLUMNS):
+            names, batches = schema.names[first : first + _COLUMNS], []
+            for batch in file.iter_batches(count, columns=names, use_threads=False):
+                batches.append(batch)
+                if sum(map(len, batches)) >= count:
+                    break
+            columns += pa.Table.from_batches(batches).select(names).slice(0, count).columns
+    return pa.table(columns, schema=schema)
+
+
+def _rows_of(table: Any) -> Iterator[Row]:
+    batches = ([c.to_pylist() for c in x.columns] for x in table.to_batches(_BATCH))
+    return (list(row) for batch in batches for row in zip(*batch, strict=True))
 
 
 def _check_texts(path: Path, chunks: list[Any]) -> None:

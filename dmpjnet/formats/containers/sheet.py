@@ -24,13 +24,13 @@ ABOVE, FOOTER, HEADER = "above the table", "totals", "a header"
 RAGGED, CUT, REMARK = "another number of cells", "cut short", "a remark"
 
 
-def open_table(path: Path, reading: Reading) -> Table:
-    """Open a table by its suffix."""
+def open_table(path: Path, reading: Reading, used: int | None = None) -> Table:
+    """Open a table by its suffix. If only its first rows are `used`, some may be left `unread`."""
     with parsing(path):
         if path.suffix.lower() == ".xlsx":
             return formats.Spreadsheet(path, reading)
         if path.suffix.lower() in (".parquet", ".pq"):
-            return formats.Parquet(path)
+            return formats.Parquet(path, used)
         return Delimited(path, reading)
 
 

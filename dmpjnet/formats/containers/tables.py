@@ -35,10 +35,11 @@ class Table:
             workbook that hold a formula, or are merged.
         notes_on_copy: What the user should know of the copy that `rewrite` made.
         types: How each column holds its numbers, where that may be too coarse for new ones.
+        unread: How many rows at the end `rows` leaves out.
     """
 
     decimal = "."
-    unfinished = 0
+    unfinished = unread = 0
     named = False
     preamble = 0
     typed: Any = None
@@ -54,6 +55,10 @@ class Table:
     def rows(self) -> Iterator[tuple[int, Row]]:
         """Each row with its number, counted from 1 as an editor does."""
         raise NotImplementedError
+
+    def unread_cells(self, columns: Sequence[int]) -> Iterator[Row]:
+        """Some cells of each of the rows that are `unread`."""
+        return iter(())
 
     def check_copy(self) -> None:
         """Refuse a file whose copy would lose something."""

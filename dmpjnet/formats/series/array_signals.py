@@ -22,6 +22,9 @@ from dmpjnet.settings import Reading
 
 _SIGNAL_ARRAYS = ("data", "signal", "values", "x")
 _TIME_ARRAYS = ("time", "times", "timestamps", "dates")
+#: The rows and columns that show which axis is time. With channels, a row is followed to its end,
+#: unless it is so long that it is rather a sensor's whole record.
+_CORNER, _LONGEST_ROW = 300, 10_000
 
 
 class ArraySignal(SignalFile):
@@ -30,7 +33,7 @@ class ArraySignal(SignalFile):
     def __init__(self, arrays: Arrays, reading: Reading, nodes: int | None) -> None:
         super().__init__(arrays.path, reading)
         self.arrays, self.name = arrays, _signal_name(arrays, reading.key)
-        shape = arrays.shapes[self.name]
+        shape, self.reads_in_part = arrays.shapes[self.name], arrays.reads_in_part
         self.channel = self._channel(shape)
         #: What follows the node axis in a chunk as it is stored.
         self._rest = shape[2:] if not self.channel else ()
@@ -47,11 +50,10 @@ class ArraySignal(SignalFile):
         self.transposed = reading.layout == "node-time"
         if reading.layout is None and not (isinstance(arrays, Hdf5) and arrays.ours):
             first = self.channel or (0,) * len(self._rest)
-            corner = arrays.read(self.name, (slice(300), slice(300), *first))
+            corner = arrays.corner(self.name, (slice(_CORNER), slice(_CORNER), *first))
             if self._rest:
-                check_time_first(
-                    self.path, shape, arrays.read(self.name, (slice(300),)).real, False
-                )
+                rows = arrays.corner(self.name, (slice(_CORNER), slice(_LONGEST_ROW), slice(None)))
+                check_time_first(self.path, shape, rows.real, False)
             self.transposed = nodes_come_first(self.path, shape, corner.astype(float), nodes)
         steps, self.nodes = shape[1::-1] if self.transposed else shape[:2]
         check_sensors(self.path, self.nodes * math.prod(self._rest))
@@ -76,6 +78,10 @@ class ArraySignal(SignalFile):
             if any((np.abs(part.astype(float)) >= LARGEST_EXACT).any() for part in parts):
                 self.types[0].fixed = TOO_LARGE
 
+    @property
+    def _stored_width(self) -> int:
+        return self.nodes * (self.arrays.shapes[self.name][2] if self.channel else 1)
+
     def _channel(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         """The index of the one channel to read, or none to read all that there is."""
         chosen = self.reading.channel
@@ -93,8 +99,9 @@ class ArraySignal(SignalFile):
         return *((slice(None), rows) if self.transposed else (rows, slice(None))), *channels
 
     def _read(self) -> Iterator[np.ndarray]:
+        read = self.arrays.corner if self.stop else self.arrays.read
         for rows in self._spans():
-            chunk = self.arrays.read(self.name, self._where(rows))
+            chunk = read(self.name, self._where(rows))
             if np.iscomplexobj(chunk):
                 raise DmpjnetError(f"{self.path} holds complex numbers. Save the real part alone.")
             empty = np.isin(chunk, self.types[0].fills)
@@ -112,6 +119,8 @@ class ArraySignal(SignalFile):
 
 class PandasFrame(SignalFile):
     """A DataFrame in pandas' fixed HDF5 format, as METR-LA is: one block for each column type."""
+
+    reads_in_part = True
 
     def __init__(self, arrays: Hdf5, reading: Reading) -> None:
         super().__init__(arrays.path, reading)

@@ -11,7 +11,7 @@ import numpy as np
 from dmpjnet.errors import DmpjnetError, check_name, need, some
 from dmpjnet.formats.containers.cf import Variable, readings_among, variables_in
 from dmpjnet.formats.containers.cf_widening import copy_widened
-from dmpjnet.formats.guards import check_sensors, check_values, parsing
+from dmpjnet.formats.guards import check_claim, check_sensors, check_values, parsing
 from dmpjnet.formats.series import timeline
 from dmpjnet.formats.series.axes import pairs_in
 from dmpjnet.formats.series.channels import numbered
@@ -120,6 +120,8 @@ class _NetCdf(SignalFile):
 class SharedTimes(_NetCdf):
     """Each variable along time gives a sensor for each of its other places. It streams."""
 
+    reads_in_part = True
+
     def lay_out(self, file: Any, time: Variable | None) -> None:
         """Find the sensors and the steps."""
         path, dims = self.path, self._dims
@@ -127,8 +129,8 @@ class SharedTimes(_NetCdf):
         records = self._variables[0].shape[self._axes[0]]
         self._widths = [math.prod(x.shape) // records for x in self._variables]
         check_sensors(path, sum(self._widths))
-        if records * sum(self._widths) > 2000 * path.stat().st_size:  # past any real compression
-            check_values(path, (records, sum(self._widths)))
+        if self._only_claims(records * sum(self._widths)):
+            check_claim(path, (records, sum(self._widths)))
         places = []
         for x in self._variables:
             others = {
@@ -147,6 +149,13 @@ class SharedTimes(_NetCdf):
             else:
                 self.timeline = timeline.untimed(len(values))
                 self.notes.append(f"{time.name} has gaps, so records are taken as evenly spaced")
+
+    def check_copy(self) -> None:
+        if self._only_claims(count := sum(math.prod(x.shape) for x in self._variables)):
+            check_values(self.path, [count])
+
+    def _only_claims(self, values: int) -> bool:
+        return values > 2000 * self.path.stat().st_size  # past any real compression
 
     def _read(self) -> Iterator[np.ndarray]:
         with parsing(self.path), _opened(self.path) as file:

@@ -11,18 +11,25 @@ from dmpjnet.formats.series.signal_file import SignalFile
 from dmpjnet.settings import Reading
 
 
-def open_signal(path: Path, reading: Reading, nodes: int | None = None) -> SignalFile:
-    """Open a series. `nodes`, the size of its graph or checkpoint, tells which axis is time."""
+def open_signal(
+    path: Path, reading: Reading, nodes: int | None = None, used: int | None = None
+) -> SignalFile:
+    """Open a series. `nodes`, the size of its graph or checkpoint, tells which axis is time.
+
+    If only so many steps are `used`, its `values` may stop anywhere after them.
+    """
     signal: SignalFile
     ids = formats.read_ids(Path(reading.ids).expanduser(), reading) if reading.ids else None
     nodes = len(ids) if ids else nodes
     if check_file(path) in TABLES:
-        signal = formats.open_sheet(formats.open_table(path, reading), reading, nodes)
+        signal = formats.open_table_signal(path, reading, nodes, used)
     elif _is_netcdf(path):
         signal = formats.open_netcdf(path, reading)
     else:
         signal = formats.open_array_signal(path, reading, nodes)
     check_sensors(path, signal.nodes)
+    if used:
+        signal.use_first(used)
     if ids:
         signal.name_sensors(ids, reading.ids)
     return signal

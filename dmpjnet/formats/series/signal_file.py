@@ -13,7 +13,7 @@ from dmpjnet.errors import DmpjnetError, some
 from dmpjnet.formats.containers.cells import identifier, inert
 from dmpjnet.formats.containers.number_types import NumberType
 from dmpjnet.formats.containers.stamps import DAY
-from dmpjnet.formats.guards import check_values
+from dmpjnet.formats.guards import check_values, steps_to_read
 from dmpjnet.formats.series.timeline import Timeline
 from dmpjnet.settings import Reading
 
@@ -30,6 +30,8 @@ class SignalFile:
         pairs: Each sensor's node and channel, if a node may have several.
         states_channels: Whether those are an axis of the data, and not only columns side by side.
         types: How each sensor's numbers are stored. A table has its own, by column.
+        reads_in_part: Whether the first records can be read without holding the others.
+        stop: The step before which `values` ends, if that is not the end of the series.
     """
 
     nodes: int
@@ -38,7 +40,8 @@ class SignalFile:
     columns: list[str] | None = None
     has_graph = False
     pairs: list[tuple[str, str]] | None = None
-    states_channels = False
+    states_channels = reads_in_part = False
+    stop: int | None = None
     types: Sequence[NumberType] = ()
 
     def __init__(self, path: Path, reading: Reading) -> None:
@@ -54,6 +57,10 @@ class SignalFile:
     def chunk_length(self) -> int:
         """How many records to read at a time."""
         return max(1, CHUNK_VALUES // self.nodes)
+
+    @property
+    def _stored_width(self) -> int:
+        return self.nodes
 
     def names(self) -> list[tuple[str, str]]:
         """Each sensor's id, or its number from 0, and the name of its column."""
@@ -100,16 +107,31 @@ class SignalFile:
         """The same, and with them the readings that a copy cannot change: a workbook's formulas."""
         return self.text_cells()
 
+    def use_first(self, steps: int) -> None:
+        """Let `values` stop soon after so many steps, if the file starts with them."""
+        stop = min(self.stop or self.steps, steps_to_read(steps, self._stored_width))
+        if self.reads_in_part and self.timeline.ordered and stop < self.steps:
+            self.stop = stop
+
     def values(self) -> np.ndarray:
-        """Return the whole series. Under --zeros-missing its zeros are NaN too."""
-        check_values(self.path, (self.steps, self.nodes))
-        values = np.concatenate(list(self.chunks()))
-        values[self.text_cells()] = np.nan
+        """Return the series, up to its `stop`. Under --zeros-missing its zeros are NaN too."""
+        check_values(self.path, (self.stop or self.steps, self.nodes))
+        chunks = []
+        for rows, chunk in with_rows(self.chunks()):
+            chunks.append(chunk)
+            if self.stop and rows.stop >= self.stop:
+                break
+        values = np.concatenate(chunks)[: self.stop]
+        chunks.clear()
+        steps, nodes = self.text_cells()
+        values[steps[steps < len(values)], nodes[steps < len(values)]] = np.nan
         return np.where(values == 0, np.nan, values) if self.reading.zeros_missing else values
 
     def describe(self, name: object, missing: float, zeros: float) -> str:
         """One line on what was understood of the file, given these shares of its cells."""
         facts = [f"{name}: {self.steps:,} steps × {self.nodes:,} nodes, {missing:.1%} missing"]
+        if self.stop:
+            facts[0] += f" in the first {self.stop:,}"
         if zeros > 0.05:
             facts.append(f"{zeros:.0%} zeros: add --zeros-missing if they mean 'no reading'")
         return "; ".join(facts + self.remarks() + self.timeline.notes)
@@ -130,8 +152,13 @@ class SignalFile:
                 writer.writerows(map(spell, row) for row in records.tolist())
 
     def _spans(self) -> list[slice]:
-        """Cut the file's records into chunks."""
-        count, step = len(self.timeline.slots), self.chunk_length
+        """Cut the file's records into chunks. Up to a `stop` they are one, to be read at one go."""
+        slots, step = self.timeline.slots, self.chunk_length
+        count = len(slots)
+        if self.stop:  # which may lie in a hole, whose steps come with the record after it
+            count = step = int(
+                slots.searchsorted(slots[slots.searchsorted(self.stop - 1)], "right")
+            )
         return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
     def _read(self) -> Iterator[np.ndarray]:

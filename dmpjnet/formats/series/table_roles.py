@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
-from itertools import pairwise
+from itertools import islice, pairwise
 
 import numpy as np
 
@@ -136,6 +136,10 @@ def _later_cells(sheet: Sheet, columns: list[int], markers: Markers) -> dict[int
                 del seen[column]
         if not seen:
             break
+    for column, words in seen.items():
+        unread = (cell for (cell,) in sheet.table.unread_cells([sheet.columns[column]]))
+        new = (cell for cell in unread if cell not in words and not markers.is_gap(cell))
+        later[column] += islice(new, SAMPLE_ROWS - len(later[column]))
     return later
 
 

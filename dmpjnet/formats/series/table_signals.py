@@ -143,6 +143,8 @@ def _copied(cell: object) -> str:
 class WideTable(TableSignal):
     """A row for each step and a column for each sensor. It streams."""
 
+    reads_in_part = True
+
     def __init__(self, sheet: Sheet, roles: Roles, reading: Reading, found: Survey) -> None:
         super().__init__(sheet, roles, reading, found.lines)
         self.nodes = len(roles.values)
