@@ -1,5 +1,6 @@
 """Any network, on the deviations from the usual readings at that time of the day and week."""
 
+import logging
 from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import replace
@@ -21,6 +22,7 @@ _STEPS_PER_DAY = 4, 1440  # fewer show no daily course, and more make the search
 _PATTERNS = 64  # over the nodes; on traffic, further ones are mostly the noise of the means
 _OCTAVES = 7  # of frequency, below the highest, in which the means are shrunk
 _EXAMPLES_PER_WINDOW = 12  # how many times over the windows of a closed form cover the series
+_log = logging.getLogger(__name__)
 
 
 def lack_of_seasons(times: Tensor | None) -> str | None:
@@ -61,8 +63,8 @@ class UsualWeek(Fitted):
         readings = data.series[0].where(data.known, seasons.held_out[1].T)
         target = torch.fft.rfft(self.patterns.T @ readings)
         week, others = (
-            torch.fft.rfft((torch.stack([daily, weekly - daily]) @ self.patterns).mT)
-            for daily, weekly in (seasons.means, seasons.held_out)
+            torch.fft.rfft(torch.stack([daily, weekly - daily]).mT)
+            for daily, weekly in (x @ self.patterns for x in (seasons.means, seasons.held_out))
         )
         groups = [0, *(2**k for k in range(_PATTERNS.bit_length()))]
         for (first, last), octave in product(pairwise(groups), range(_OCTAVES + 1)):
@@ -124,6 +126,7 @@ class Seasonal(Wrapper):
         blank, plain = deepcopy(self.inner), self.inner
         without = self._start(data)
         self.inner = blank
+        _log.info("the usual week")
         self.usual.fit(data)
         if self._start(self._deviations(data)) >= without:
             self.inner, self.usual = plain, UsualWeek().to(self.usual.patterns)
@@ -138,6 +141,7 @@ class Seasonal(Wrapper):
 
         self.inner.calibrate(replace(data, validation_error=validation_error))
         self.window = self.hop = self.inner.window
+        _log.info("validating the start")
         return data.validation_error()
 
     def prepare_training(self, data: DataDescription) -> None:
@@ -165,7 +169,9 @@ class Seasonal(Wrapper):
         assert data.series is not None and data.known is not None and data.pairs is not None
         draw, steps = data.pairs, data.known.shape[1]
         usual = self.usual.in_training(torch.tensor([0]), steps)[0]
-        clean, degraded = (_bridged(x - usual, data.known) for x in data.series)
+        clean = degraded = _bridged(data.series[0] - usual, data.known)
+        if not torch.equal(*data.series):
+            degraded = _bridged(data.series[1] - usual, data.known)
 
         def examples(window: int) -> Iterator[tuple[Tensor, Tensor]]:
             stride = max(1, window // _EXAMPLES_PER_WINDOW)

@@ -11,6 +11,7 @@ from dmpjnet.networks.fitted import Fitted
 DAYS, SLOTS = 7, 288  # of a week, and the most that a day is divided into: five minutes each
 _ROUNDING = 1e-2  # of a slot, so that a step at its start does not fall into the one before
 _LEAST_CYCLES = 2  # with fewer, training could not leave a step's own day or week out
+_READINGS_AT_ONCE = 1_000_000  # fitting takes some twenty times their memory
 
 
 def slot_of(time_of_week: Tensor, per_day: int = SLOTS) -> Tensor:
@@ -53,17 +54,29 @@ class Seasons(Fitted):
         assert data.series is not None and data.known is not None
         steps = steps_per_day(times)
         per_day = max(1, round(min(self.slots, steps)))
-        slots, counts = slot_of(times, per_day), data.known.T.to(data.series[0])
-        tallies = torch.stack([data.series[0].T * counts, counts], -1)
+        series, slots = data.series[0], slot_of(times, per_day)
+        self.means = series.new_empty(2, DAYS * per_day, len(series))
+        self.held_out = series.new_empty(2, *series.T.shape)
+        size = max(1, _READINGS_AT_ONCE // len(times))
+        for own in (slice(first, first + size) for first in range(0, len(series), size)):
+            fitted = self._fit(series[own].T, data.known[own].T, slots, len(times) / steps)
+            self.means[..., own], self.held_out[..., own] = fitted
+
+    def _fit(
+        self, series: Tensor, known: Tensor, slots: Tensor, days: float
+    ) -> tuple[Tensor, Tensor]:
+        assert self.means is not None
+        per_day, counts = self.means.shape[1] // DAYS, known.to(series)
+        tallies = torch.stack([series * counts, counts], -1)
         means = [(tallies[..., 0].sum(0) / counts.sum(0).clamp_min(1))[None]]
         held_out = means[:]
         for period, prior in ((per_day, 0.0), (DAYS * per_day, self.prior)):
             total, others = _pooled(tallies, slots, period, DAYS * per_day)
-            if len(times) / steps * per_day < _LEAST_CYCLES * period:
+            if days * per_day < _LEAST_CYCLES * period:
                 total, others = 0 * total, 0 * others
             means.append(_mean(total, means[-1], prior))
             held_out.append(_mean(others, held_out[-1], prior))
-        self.means, self.held_out = torch.stack(means[1:]), torch.stack(held_out[1:])
+        return torch.stack(means[1:]), torch.stack(held_out[1:])
 
     def forward(
         self, y: Tensor, length: int, times: Tensor | None, starts: Tensor | None

@@ -51,9 +51,12 @@ class Prior(nn.Module):
         fitted = DMPJFRFT(shift, self.transform.time.size, order=1.0)
         self.transform.load_state_dict(fitted.state_dict())
         frame = self.transform.time.size
-        frames = mirror(centred, frame, 1).unfold(1, frame, 1 + frame // 16).transpose(0, 1)
-        leading = fitted(frames)[:, -self.coupled :, : frame // 2 + 1]
-        products = torch.einsum("wkf,wlf->fkl", leading, leading.conj()) / len(leading)
+        # At order 1 the transform is the graph's and then the DFT, so project before framing.
+        rows = fitted.graph.matrix(fitted.graph.eigenvalues(torch.ones(1, 1)))[:, -self.coupled :]
+        projected = planes.to_complex(rows.double() @ centred)
+        frames = mirror(projected, frame, 1).unfold(1, frame, 1 + frame // 16)
+        leading = torch.fft.fft(frames, norm="ortho")[..., : frame // 2 + 1]
+        products = torch.einsum("kwf,lwf->fkl", leading, leading.conj()) / leading.shape[1]
         self.cross_spectrum.copy_(torch.view_as_real(products))
         self._fit_bands(dct(centred))
         return self

@@ -1,5 +1,6 @@
 """`dmpjfrft-adaptive` for graph signals."""
 
+import logging
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
@@ -24,6 +25,9 @@ _ORDER_RATE = 0.01  # orders multiply angles of up to 50π, so they must move sl
 _TRUSTS = (-1.0, -0.2, 0.0)  # starts for the filter's share beside an inverse: 0, 12% and 50%
 _TRUST_SCALE = 10  # so that this share can cross its range in a short training
 _NOISE_WINDOWS = 32  # that the noise beside an operator is measured on
+_MANY_READINGS = 4_000_000  # with more, half of them fit a covariance well enough for a fold
+_MOST_FRAMES, _FRAMES_AT_ONCE = 400, 16  # of a fold, that its spectrum is measured on
+_log = logging.getLogger(__name__)
 Part = TypeVar("Part", bound=nn.Module)
 
 
@@ -47,6 +51,8 @@ class AdaptiveFilter(Network):
     scaling = ("centre", "centre")
     uses_sigma = uses_mask = True
     any_length = True
+    #: These are alike for every node, so that the parts of a large graph share them.
+    shared_by_parts = ("local_gains", "refiner", "coupled_share", "drift_share", "damage.mender")
     operator: Operator | None
     trust: nn.Parameter | None
 
@@ -143,8 +149,10 @@ class AdaptiveFilter(Network):
         if self._learns_degradation and data.pairs and (data.gappy or not data.white):
             with torch.random.fork_rng(devices=[]):
                 torch.default_generator.manual_seed(0)
+                _log.info("surveying the damage")
                 self.damage.fit(data.pairs(self.window), data.sigma, blurred)
         clean, degraded = map(self.damage.whitening, data.series)
+        _log.info("the statistics of the training part")
         self.prior.fit(clean, self.graph_shift)
         self._settle_filter()
         if self.filters:
@@ -167,12 +175,13 @@ class AdaptiveFilter(Network):
         cross, power = self.gain.new_zeros(2, *self.gain.shape)
         for held_out in self._fit_folds(clean):
             fold = self._fold_for(held_out.start, self.prior, self._folds)
-            x, y = (
-                fold.transform(self._frames((series[:, held_out] - fold.level)[None])[0]).mT
-                for series in (clean, degraded)
-            )
-            cross += (x * y.conj()).real.mean((0, 1)) / len(self._folds)
-            power += y.abs().square().mean((0, 1)) / len(self._folds)
+            both = torch.stack([clean[:, held_out], degraded[:, held_out]]) - fold.level
+            both, steps = mirror(both, self.frame, -1), self._frame_steps(both)
+            steps = steps[:: -(-len(steps) // _MOST_FRAMES)]
+            for some in steps.split(_FRAMES_AT_ONCE):
+                x, y = fold.transform(both[..., some].transpose(1, 2)).mT
+                cross += (x * y.conj()).real.sum(0) / (len(steps) * len(self._folds))
+                power += y.abs().square().sum(0) / (len(steps) * len(self._folds))
         floor = _TINY**4
         self.log_power.copy_((power + floor).log())
         self.gain.copy_((cross + floor) / (power + floor))
@@ -194,6 +203,7 @@ class AdaptiveFilter(Network):
         """
         self._folds, segments = [], []
         for segment, rest in self._leave_out(clean):
+            _log.info("the statistics of fold %d", len(segments) + 1)
             fold = Prior(len(clean), self.frame).to(rest).fit(rest, self.graph_shift)
             fold.transform.graph_orders = self.prior.transform.graph_orders
             fold.transform.time_orders = self.prior.transform.time_orders
@@ -210,7 +220,7 @@ class AdaptiveFilter(Network):
     def _leave_out(self, clean: Tensor) -> Iterator[tuple[slice, Tensor]]:
         """Each fold's segment of a (node, time) series, and the rest of the series."""
         nodes, length = clean.shape
-        count = 8 if nodes <= LARGE_GRAPH else 2
+        count = 8 if nodes <= LARGE_GRAPH and clean.numel() <= _MANY_READINGS else 2
         firsts = sorted({(length - self.window + 1) * k // count for k in range(count)})
         for first, last in pairwise([*firsts, length - self.window + 1]):
             stop = last - 1 + self.window
@@ -283,16 +293,15 @@ class AdaptiveFilter(Network):
             estimate = self.refiner(centred, estimate, change, sigma, prior.spread)
         return estimate + prior.level
 
-    def _frames(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """(batch, frames, node, frame) cuts of `x`, and the steps that they hold."""
-        x = mirror(x, self.frame, -1)
-        last = x.shape[-1] - self.frame
+    def _frame_steps(self, x: Tensor) -> Tensor:
+        """The steps of each frame, where frames cover `x` three times over."""
+        last = max(0, x.shape[-1] - self.frame)
         starts = torch.linspace(0, last, -(-3 * last // self.frame) + 1, device=x.device)
-        steps = starts.round().long()[:, None] + torch.arange(self.frame, device=x.device)
-        return x[..., steps].transpose(1, 2), steps
+        return starts.round().long()[:, None] + torch.arange(self.frame, device=x.device)
 
     def _filter(self, centred: Tensor, sigma: Tensor, prior: Prior) -> Tensor:
-        frames, steps = self._frames(centred)
+        steps = self._frame_steps(centred)
+        frames = mirror(centred, self.frame, -1)[..., steps].transpose(1, 2)
         noise = sigma.unsqueeze(-1) ** 2
 
         def respond(spectrum: Tensor) -> Tensor:
