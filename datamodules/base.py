@@ -14,6 +14,7 @@ from lightning import LightningDataModule, LightningModule, Trainer
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
+from dmpjnet import sharing
 from dmpjnet.datamodules.batch import Batch
 from dmpjnet.datamodules.degradations.noise import GaussianNoise
 from dmpjnet.datamodules.problem import Problem
@@ -27,6 +28,7 @@ from dmpjnet.settings import DataSettings
 
 #: What `RestorationData.describe` says of the data, and a checkpoint keeps.
 Record = dict[str, Any]
+_HASHED_AT_ONCE = 2**20  # values, each of which is copied several times
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class RestorationData(LightningDataModule):
 
     A training batch is a function of (seed, epoch, index) alone, so that a resumed run sees what
     an unbroken one would. Validation and test items are whole segments, which each model cuts
-    into its own windows; every process scores all of them.
+    into its own windows. The processes of a restorer share them out.
 
     Attributes:
         task: What a network sees, and how it is scored.
@@ -220,10 +222,10 @@ class RestorationData(LightningDataModule):
         )
 
     def val_dataloader(self) -> DataLoader[Batch]:
-        return self._segments("val")
+        return self._segments("val", shared=True)
 
     def test_dataloader(self) -> DataLoader[Batch]:
-        return self._segments("test")
+        return self._segments("test", shared=True)
 
     def predict_dataloader(self) -> DataLoader[Batch]:
         return self._segments("test")
@@ -235,8 +237,16 @@ class RestorationData(LightningDataModule):
         sensors = getattr(self._model(), "sensors", None)
         return self.arranged(sensors) if isinstance(sensors, Sensors) else self
 
-    def _segments(self, part: str) -> DataLoader[Batch]:
-        items = self._served().items(part)
+    def _segments(self, part: str, shared: bool = False) -> DataLoader[Batch]:
+        items, trainer = self._served().items(part), self.trainer
+        # Any other module would not gather the results, nor would a loop that follows a Trainer.
+        if (
+            shared
+            and hasattr(self._model(), "validate_on")
+            and trainer
+            and not trainer.state.finished
+        ):
+            items = sharing.shared_out(items, trainer)
         batches = _Batches(lambda _, index: items[index](), len(items))
         return DataLoader(batches, None, sampler=_EpochSampler(batches))
 
@@ -269,7 +279,10 @@ def digest(*parts: object) -> str:
 
 def fingerprint(values: np.ndarray) -> str:
     """A short hash of a series' readings, in single precision."""
-    return hashlib.sha256(np.nan_to_num(values.astype(np.float32)).tobytes()).hexdigest()[:16]
+    hashed = hashlib.sha256()
+    for block in np.array_split(values, 1 + values.size // _HASHED_AT_ONCE):
+        hashed.update(np.nan_to_num(block.astype(np.float32)).tobytes())
+    return hashed.hexdigest()[:16]
 
 
 class _Batches(Dataset[Batch]):

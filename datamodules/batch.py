@@ -40,6 +40,7 @@ class Batch(TypedDict, total=False):
         zero: What is subtracted for standardised scores.
         unit: What standardised scores are then divided by.
         columns: Where each sensor stands in the user's data, if a model has them in another order.
+        share: Outside training, if there are several processes, whose item it is: see `sharing`.
     """
 
     noisy: Required[Tensor]
@@ -62,6 +63,7 @@ class Batch(TypedDict, total=False):
     zero: Tensor
     unit: Tensor
     columns: Tensor
+    share: str
 
 
 def in_given_order(item: Batch, series: Tensor) -> Tensor:

@@ -243,7 +243,7 @@ def _source(
     if screen:
         # A graph of this size has a node for every column, and a channel belongs to its node.
         kept, notes = _screen(name, signal, values, guess=not grouped and nodes != signal.nodes)
-    shares = np.isnan(values[:, kept]).mean(), np.mean(values[:, kept] == 0)
+    shares = np.isnan(values)[:, kept].mean(), (values == 0)[:, kept].mean()
     summary, times = signal.describe(name, *shares), signal.local_times()
     if used and used < len(values):  # copies, so that the rest is freed
         values, mask = values[:used].copy("K"), None if mask is None else mask[:used].copy()

@@ -52,13 +52,17 @@ def blend(restore: Restore, x: Tensor, window: int, hop: int) -> Tensor:
 
 
 def blend_stream(
-    restore: Restore, chunks: Iterable[Tensor], window: int, hop: int
+    restore: Restore,
+    chunks: Iterable[Tensor],
+    window: int,
+    hop: int,
+    each: Callable[..., Iterable[Tensor]] = map,
 ) -> Iterator[Tensor]:
     """Restore a signal that arrives in (time, ...) chunks, holding one chunk and one window.
 
     `restore` maps (windows, time, ...) to the same shape. Windows start every `hop` steps, and a
     last one ends with the signal; a signal shorter than `window` is passed whole. The result does
-    not depend on how the signal was cut into chunks.
+    not depend on how the signal was cut into chunks. `each` is a `map` over batches of windows.
     """
     pending = total = weight = torch.empty(0)
     next_start = 0
@@ -67,9 +71,12 @@ def blend_stream(
         weights = taper(window, pending).view(-1, *[1] * (pending.ndim - 1))
         offsets = torch.arange(window, device=pending.device)
         step = max(1, _BATCH_VALUES // (window * pending[0].numel()))
-        for first in range(0, len(starts), step):
-            index = offsets.new_tensor(starts[first : first + step])[:, None] + offsets
-            restored = restore(pending[index]).to(pending.dtype) * weights
+        indices = [
+            offsets.new_tensor(starts[first : first + step])[:, None] + offsets
+            for first in range(0, len(starts), step)
+        ]
+        made = each(lambda index: restore(pending[index]).to(pending.dtype) * weights, indices)
+        for index, restored in zip(indices, made, strict=True):
             total.index_add_(0, index.flatten(), restored.flatten(0, 1))
             weight.index_add_(0, index.flatten(), torch.cat([weights] * len(index)))
 

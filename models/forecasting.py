@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dmpjnet import sharing
 from dmpjnet.changing import UNCOVERED
 from dmpjnet.datamodules.base import Record, RestorationData, fingerprint
 from dmpjnet.datamodules.batch import Batch
@@ -32,12 +33,14 @@ def from_last_steps(model: "SeriesRestorer", item: Batch, count: int) -> Tensor:
     first = end - count + 1 - window
     past = scaler.held(item["noisy"][max(first, 0) :].flatten(1))
     past = torch.cat([past.new_full((max(-first, 0), past.shape[1]), torch.nan), past])
-    noise, done, made = model.scaled_noise(item.get("sigma")), 0, []
+    noise, windows = model.scaled_noise(item.get("sigma")), past.unfold(0, window, 1)
     times: dict[str, Any] = {k: x for k, x in item.items() if k.startswith("time_of")}
-    for readings in batches_of(past.unfold(0, window, 1)):
-        steps = (
-            first + done + np.arange(len(readings))[:, None] + np.arange(window + horizon)
-        ).clip(0)
+    size = len(batches_of(windows)[0])
+
+    def forecasts(done: int) -> Tensor:
+        readings = windows[done : done + size]
+        starts = first + done + np.arange(len(readings))
+        steps = (starts[:, None] + np.arange(window + horizon)).clip(0)
         along = {name: x[steps].to(scaler.mean) for name, x in times.items()}
         if "graphs" in item:
             along["graphs"] = item["graphs"][steps[:, :window]]
@@ -47,9 +50,10 @@ def from_last_steps(model: "SeriesRestorer", item: Batch, count: int) -> Tensor:
         if scaler.seen is not None:  # no network reads such a sensor
             last = last_readings(readings.movedim(-1, 0))[-1, ..., None]
             future = future.where((scaler.seen.to(last.device) > 0) | last.isnan(), last)
-        made.append(future.mT)
-        done += len(readings)
-    return torch.cat(made).reshape(-1, *shape[1:])
+        return future.mT
+
+    made = sharing.each(forecasts, range(0, len(windows), size))
+    return torch.cat(list(made)).reshape(-1, *shape[1:])
 
 
 def require_forecaster(model: "SeriesRestorer") -> None:

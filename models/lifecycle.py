@@ -15,6 +15,7 @@ from dmpjnet.datamodules.base import RestorationData
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.models import building, checkpoint, checks, plan
 from dmpjnet.models.schedule import Patience
+from dmpjnet.models.scoring import EpochMeans
 from dmpjnet.settings import Settings
 
 _LIGHTNINGS_EPOCHS = 1000  # what a Trainer takes if it is given no length
@@ -133,9 +134,23 @@ class Lifecycle(Callback):
                 checks.check_gradients(f"The model {model.card.model}", gradients, not scaled)
             model.unchecked = False
 
+    def on_train_epoch_start(self, trainer: Trainer, model: Any) -> None:
+        model.means = EpochMeans()  # a Tuner's steps are not the epoch's
+
+    def on_train_batch_end(self, trainer: Trainer, model: Any, *_: Any) -> None:
+        if trainer.is_last_batch or trainer.global_step == trainer.max_steps:
+            model.means.log(model)  # by now, so that every callback finds them at the epoch's end
+
     def on_train_epoch_end(self, trainer: Trainer, model: Any) -> None:
+        model.means.log(model)  # if the epoch was cut short
         if model.last_epoch and trainer.current_epoch + 1 >= model.last_epoch:
             trainer.should_stop = True
+
+    def on_test_epoch_end(self, trainer: Trainer, model: Any) -> None:
+        # Processes send each other only what they restored.
+        if any("clean" not in x for x in model.predictions) and (data := data_of(trainer)):
+            pairs = zip(model.matched(data).items("test"), model.predictions, strict=False)
+            model.predictions = [make() | restored for make, restored in pairs]
 
     def teardown(self, trainer: Trainer, model: Any, stage: str) -> None:
         model.stand_in = None

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from dmpjnet import parts
+from dmpjnet import parts, sharing
 from dmpjnet.datamodules.batch import Batch, in_windows
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.models import checks
@@ -124,10 +124,17 @@ class Loss:
         self._total, self._count = 0.0, 0
 
     def validate(self, estimate: Tensor, item: Batch, deviation: Tensor, window: int) -> None:
-        """Add a stretch to the `validation_error`."""
+        """Add a stretch to the `validation_error`, and those of other processes in this round."""
+        for total, count in sharing.gathered(self._error(estimate, item, deviation, window)):
+            self._total, self._count = self._total + total, self._count + count
+
+    def _error(
+        self, estimate: Tensor, item: Batch, deviation: Tensor, window: int
+    ) -> tuple[float, int]:
+        """The sum over a stretch's scored cells, and their count."""
         target, weight = item["clean"], item.get("weight")
         if not (count := int((~target.isnan()).sum())):
-            return
+            return 0.0, 0
         if self.built_in:
             errors = ((estimate - target) * (1 if weight is None else weight))[~target.isnan()]
             value = errors.cpu().double().abs().pow(1 if self.name == "mae" else 2).mean()
@@ -136,7 +143,7 @@ class Loss:
             weight = None if weight is None else weight.reshape(-1, 1)
             value = self(*windows, deviation.to(target.device), weight)
             checks.check_result(f"The loss {self.name}", value, (), finite=False)
-        self._total, self._count = self._total + count * float(value), self._count + count
+        return count * float(value), count
 
     @property
     def validation_error(self) -> float:

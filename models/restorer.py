@@ -4,7 +4,6 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,6 +14,7 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from dmpjnet import sharing
 from dmpjnet.datamodules.base import Batching, RestorationData
 from dmpjnet.datamodules.batch import Batch, in_given_order
 from dmpjnet.errors import DmpjnetError
@@ -29,7 +29,7 @@ from dmpjnet.models.forms import Form
 from dmpjnet.models.lifecycle import Lifecycle, StandIn, receive_header
 from dmpjnet.models.scaler import Scaler
 from dmpjnet.models.schedule import Patience, rate_shares
-from dmpjnet.models.scoring import Scores, labelled
+from dmpjnet.models.scoring import EpochMeans, Scores, labelled, predictions_of
 from dmpjnet.networks.base import Network
 from dmpjnet.networks.muon import Muon
 from dmpjnet.protocols import PROTOCOLS, Protocol
@@ -99,6 +99,7 @@ class Restorer(LightningModule):
         asked = replace(asked, sigma_range=levels, seasons=seasons)
         self.choices = Choices(model, self.medium, asked, loss, (options or {}) | keywords)
         self.own_metrics, self.scores = labelled(metrics), dict[str, Scores]()
+        self.means = EpochMeans()
         self.stand_in = StandIn() if "lightning.pytorch.cli" in sys.modules else None
         if isinstance(model, nn.Module):
             self.network = self.choices.build(None, self.choices.settings.window)
@@ -244,7 +245,8 @@ class Restorer(LightningModule):
     ) -> Iterator[Tensor]:
         """Restore a signal that arrives in chunks along time, by blending its windows."""
         restore, window = self.window_restorer(sigma, overlap), self.network.window
-        return blend_stream(restore, chunks, window, self.network.hop if overlap else window)
+        hop = self.network.hop if overlap else window
+        return blend_stream(restore, chunks, window, hop, sharing.each)
 
     def window_restorer(self, sigma: Any, overlap: bool) -> Restore:
         """A function that restores (window, time, ...), even if the windows are cut short."""
@@ -311,27 +313,27 @@ class Restorer(LightningModule):
         """Restore a batch of "train", "val" or "test", and hold it against its target."""
         if stage == "train":
             return self.loss(batch)
-        target = batch["clean"]
-        estimate = self.estimate(batch, stage == "test" and self._protocol.overlap)
-        self.scores[stage].update(estimate, target, batch)
-        if stage == "test":
-            baseline = batch.get("baseline", batch["noisy"])
-            answered = target.masked_fill(baseline.isnan(), torch.nan)
-            self.scores["input"].update(baseline, answered, batch)
-        elif self._fitting:
-            self.objective.validate(estimate, batch, self.scaler.spread, self._scored_window)
+        with sharing.working_on(batch):
+            estimate = self.estimate(batch, stage == "test" and self._protocol.overlap)
+            self.scores[stage].update(estimate, batch["clean"], batch)
+            if stage == "test":
+                self.scores["input"].update_with_input(batch)
+            elif self._fitting:
+                self.objective.validate(estimate, batch, self.scaler.spread, self._scored_window)
         return {"restored": estimate}
 
     def estimate(self, item: Batch, overlap: bool) -> Tensor:
         """Restore a stretch that is to be scored."""
         return self.restore_item(item, overlap).to(item["clean"].device)
 
-    def validate_on(self, data: RestorationData, own: bool = False) -> dict[str, float]:
-        """Score the validation part with no Trainer. With `own`, by the user's metrics too."""
+    def validate_on(
+        self, data: RestorationData, own: bool = False, among: Any = None
+    ) -> dict[str, float]:
+        """Score the validation part, alone or `among` a Trainer's processes. `own` adds metrics."""
         scores = self._new_scores(data, own)
         overlap = data.protocol.overlap and len(data.overlaps) > 1  # if there is one to choose
-        with torch.no_grad():
-            for item in (make() for make in data.items("val")):
+        for item in (make() for make in sharing.shared_out(data.items("val"), among)):
+            with torch.no_grad(), sharing.working_on(item):
                 scores.update(self.estimate(item, overlap), item["clean"], item)
         return scores.as_floats()
 
@@ -389,10 +391,7 @@ class Restorer(LightningModule):
         result = self.shared_step(batch, "train")
         if self.stand_in is not None:
             result["loss"] = result["loss"] + 0 * self.stand_in.weight.sum()
-        size = len(batch.get("clean", [0]))
-        log = partial(self.log, on_step=False, on_epoch=True, sync_dist=True, batch_size=size)
-        for name, value in result.items():
-            log(f"train/{name}", value, prog_bar=name == "loss")
+        self.means.add(result, len(batch.get("clean", [0])))  # `Lifecycle` logs them
         return result
 
     def on_validation_epoch_start(self) -> None:
@@ -415,7 +414,7 @@ class Restorer(LightningModule):
     def test_step(self, batch: Batch, batch_idx: int) -> dict[str, Tensor]:
         result = self.shared_step(batch, "test")
         if batch_idx == 0 or self.keeps_predictions:
-            self.predictions.append(move_data_to_device(batch | result, "cpu"))
+            self.predictions += predictions_of(batch, result, self.keeps_predictions)
         return result
 
     def on_test_epoch_end(self) -> None:

@@ -6,10 +6,12 @@ from copy import deepcopy
 from typing import Any
 
 import torch
+from lightning import LightningModule
+from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor
 from torchmetrics import Metric
 
-from dmpjnet import parts
+from dmpjnet import parts, sharing
 from dmpjnet.datamodules.batch import Batch, in_windows
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.metrics import FrameScores, SignalScores
@@ -53,21 +55,35 @@ class Scores:
         self.ahead = [SignalScores(absolute=True) for _ in range(horizon)]
 
     def update(self, estimate: Tensor, target: Tensor, item: Batch) -> None:
-        """Add a stretch. Only the built-in scores are standardised, where the protocol is."""
+        """Add a stretch, and those that other processes have in this round.
+
+        Only the built-in scores are standardised, where the protocol is.
+        """
         pair = estimate, target
         if "unit" in item:
             zero, unit = (item[name].to(target.device) for name in ("zero", "unit"))
             pair = (estimate - zero) / unit, (target - zero) / unit
-        self.built_in.update(*pair)
-        for step, scores in enumerate(self.ahead):
-            scores.update(*(x[step :: len(self.ahead)] for x in pair))
-        if isinstance(self.built_in, FrameScores):
-            self.built_in.add_input(item["noisy"], item["clean"])
+        whole, *ahead = own = [scores.blank() for scores in (self.built_in, *self.ahead)]
+        whole.update(*pair)
+        for step, scores in enumerate(ahead):
+            scores.update(*(x[step :: len(ahead)] for x in pair))
+        if isinstance(whole, FrameScores):
+            whole.add_input(item["noisy"], item["clean"])
+        windows: tuple[Tensor, ...] = ()
         if self.metrics and not target.isnan().all():
             estimate, target = (x.detach().cpu().double() for x in (estimate, target))
             windows = in_windows(estimate, target, self.window, self.video)
-            for metric in self.metrics:
-                metric.update(*windows)
+        # A user's metric may not be a sum of parts, so it is given every stretch.
+        for found, signals in sharing.gathered((own, windows)):
+            for scores, more in zip((self.built_in, *self.ahead), found, strict=True):
+                scores.merge(more)
+            for metric in self.metrics if signals else ():
+                metric.update(*signals)
+
+    def update_with_input(self, item: Batch) -> None:
+        """Add a stretch's trivial answer, wherever it has one."""
+        baseline = item.get("baseline", item["noisy"])
+        self.update(baseline, item["clean"].masked_fill(baseline.isnan(), torch.nan), item)
 
     def as_floats(self) -> dict[str, float]:
         """Every score, by name. A user's never takes the place of one that runs are judged by."""
@@ -76,6 +92,36 @@ class Scores:
         found |= {f"{k}@{step}": x[k] for k in ("mae", "rmse") for step, x in enumerate(ahead, 1)}
         taken = {*found, "loss"}
         return found | {"own_" * (x.label in taken) + x.label: x.compute() for x in self.metrics}
+
+
+def predictions_of(item: Batch, result: dict[str, Tensor], of_all: bool) -> list[dict[str, Tensor]]:
+    """A test item with its `result`. Those `of_all` processes come bare: see `Lifecycle`."""
+    if not (of_all and "share" in item):
+        return [move_data_to_device(item | result, "cpu")]
+    with sharing.working_on(item):
+        return sharing.gathered(move_data_to_device(result, "cpu"))
+
+
+class EpochMeans:
+    """The means of what training steps return. Logging takes as long as a small step."""
+
+    def __init__(self) -> None:
+        self.sums: dict[str, Tensor] = {}
+        self.count = 0
+
+    def add(self, result: Mapping[str, Tensor], size: int) -> None:
+        """Add the result of a batch of that size."""
+        for name, value in result.items():
+            before = self.sums[name] if name in self.sums else value.new_zeros(()).float()
+            self.sums[name] = before.add(value.detach(), alpha=size)
+        self.count += size
+
+    def log(self, model: LightningModule) -> None:
+        """Log them for the epoch, and start anew."""
+        how: Any = {"on_step": False, "on_epoch": True, "sync_dist": True, "batch_size": self.count}
+        for name, total in self.sums.items():
+            model.log(f"train/{name}", total / self.count, prog_bar=name == "loss", **how)
+        self.sums, self.count = {}, 0
 
 
 class _Own:
@@ -88,7 +134,7 @@ class _Own:
         if isinstance(self.function, Metric):
             self.state = deepcopy(self.function).cpu().set_dtype(torch.float64)
             self.state.reset()
-            self.state.distributed_available_fn = lambda: False  # every process scores all
+            self.state.distributed_available_fn = lambda: False  # every process gets all
             self.function = self.state.update
         self.whole = "mask" in parts.keywords_of(self.function)
         self.waiting: dict[torch.Size, list[tuple[Tensor, ...]]] = defaultdict(list)

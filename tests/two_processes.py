@@ -9,6 +9,7 @@ import torch
 
 import dmpjnet
 from tests.samples import drifting_video, sensor_series
+from tests.shared_scoring import score_all
 
 
 def fit_and_test(model, data, strategy):
@@ -38,5 +39,7 @@ if __name__ == "__main__":
     pairs += [(dmpjnet.VideoRestorer(), video)] if len(names) > 1 else []
     results = [fit_and_test(model, data, strategy) for model, data in pairs]
     Path(f"rank{results[0][1]}.json").write_text(json.dumps([found for found, _ in results]))
+    if len(names) > 1:  # here, since to start two more processes takes longest
+        Path(f"shared{results[0][1]}.json").write_text(json.dumps(score_all(2)))
     if torch.distributed.is_initialized():
         torch.distributed.barrier()

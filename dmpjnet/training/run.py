@@ -22,7 +22,7 @@ from dmpjnet.models.restorer import Restorer
 from dmpjnet.parts import is_reference
 from dmpjnet.reports.console import make_console, make_progress
 from dmpjnet.settings import DEFAULT_MODEL, RUNTIME, DataSettings, Settings, flag
-from dmpjnet.training import engine, results, weights_and_biases
+from dmpjnet.training import engine, results, stages, weights_and_biases
 from dmpjnet.training.callbacks import EpochBar, Tracker
 from dmpjnet.training.folder import LAST, RunFolder, finished_metrics, untrained_note
 from dmpjnet.training.identity import Identity
@@ -47,7 +47,8 @@ def train(
         )
     with RunFolder(settings) as folder, ExitStack() as logging:
         console = make_console(quiet or not folder.is_writer)
-        model, data, seconds = _prepared(settings, folder, console)
+        with stages.shown(console):
+            model, data, seconds = _prepared(settings, folder, console)
         kept = {name: getattr(settings, name) for name in (*RUNTIME, "init")}
         run, stored = replace(model.card.run, **kept), folder.stored
         folder.check(run)
@@ -93,9 +94,9 @@ def train(
             metrics["run"]["best_step"] = tracker.best_step
         if tracker.best_step == 0:
             console.print(f"note: {untrained_note(run)}")
+        metrics["val"] = model.eval().validate_on(data, own=True, among=trainer)
         if trainer.is_global_zero:
             begin(trainer)  # if the Trainer had nothing to do
-            metrics["val"] = model.eval().validate_on(data, own=True)
             _save_results(folder.work, model, tracker)
             results.publish(folder.work, model, metrics, tracker.history, console)
             folder.finish()

@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import dmpjnet
@@ -18,6 +19,7 @@ from tests.samples import (
     sensor_series,
     write_frames,
 )
+from tests.shared_scoring import score_all
 
 pytestmark = pytest.mark.slow
 TWO = ["--trainer.devices", "2", "--trainer.strategy", "ddp"]
@@ -29,6 +31,8 @@ def test_two_processes_train_write_once_and_score_as_one_does(run, series_csv):
     assert printed.count("Saved in") == 1 and len(rows_in(folder / "metrics.csv")) == 3
     run(f"evaluate --checkpoint {folder} --out one")
     assert metrics_in("one")["test"] == metrics_in(folder)["test"]
+    model = dmpjnet.load_pretrained(folder)
+    assert model.validate_on(evaluate.data_for(model, folder, {})) == metrics_in(folder)["val"]
 
 
 def test_two_processes_score_an_odd_number_of_clips_exactly(run):
@@ -45,6 +49,17 @@ def stock_trainer(*arguments):
     return [json.loads(path.read_text()) for path in sorted(Path().glob("rank*.json"))]
 
 
+def check_that_they_shared_out_the_scoring():
+    first, second = (json.loads(Path(f"shared{rank}.json").read_text()) for rank in range(2))
+    alone = score_all(1)
+    assert {1, 3} <= {items for _, _, items in alone.values()}
+    for name, (scores, windows, _) in alone.items():
+        assert first[name][0] == second[name][0] == scores, name
+        assert max(first[name][1], second[name][1]) < 0.7 * windows, name
+        (path,) = Path("1", name).glob("*.npz")
+        np.testing.assert_equal(dict(np.load(Path("2", name, path.name))), dict(np.load(path)))
+
+
 def score_alone(path):
     data = dmpjnet.SeriesDataModule(sensor_series(), sigma=3, window=12)
     return evaluate.rescore(dmpjnet.load_pretrained(path), data, {})["test"]["snr"]
@@ -55,6 +70,7 @@ def test_a_stock_trainer_keeps_every_model_the_same_in_two_processes():
     assert first == second and len(first) == len(dmpjnet.list_models()) + 1
     for found in first[:-1]:
         assert score_alone(found["path"]) == pytest.approx(found["snr"], abs=1e-4)
+    check_that_they_shared_out_the_scoring()
 
 
 def test_spawned_processes_send_the_trained_model_home():
