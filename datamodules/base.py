@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from lightning import LightningDataModule, LightningModule, Trainer
+from scipy.sparse import csr_array
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
@@ -90,7 +91,7 @@ class RestorationData(LightningDataModule):
     ids: list[str] | None = None
     channels: list[str] | None = None
     shares: Sequence[float] = (1.0,)
-    directed: np.ndarray | None = None
+    directed: csr_array | None = None
     resume_at: tuple[int, int] | None = None
     open_ended = changes = False
 
@@ -133,9 +134,14 @@ class RestorationData(LightningDataModule):
         vars(self).update(trainer=trainer, open_ended=bool(trainer and trainer.max_epochs is None))
 
     @property
-    def adjacency(self) -> np.ndarray:
-        """The graph, as a dense matrix."""
+    def adjacency(self) -> Any:
+        """The graph, as an N×N array, or above 10,000 nodes as a sparse one of SciPy."""
         raise NotImplementedError
+
+    @property
+    def sparse_adjacency(self) -> csr_array:
+        """The same, sparse at any size."""
+        return csr_array(self.adjacency)
 
     @property
     def summary(self) -> str:
@@ -188,6 +194,10 @@ class RestorationData(LightningDataModule):
 
     def examples(self, window: int) -> Iterator[tuple[Tensor, Tensor]]:
         """Batches of (clean, degraded but for the noise) training windows, for closed-form fits."""
+        raise NotImplementedError
+
+    def example_starts(self, window: int) -> Tensor:
+        """The step of `training_series` at which each of a series' `examples` starts."""
         raise NotImplementedError
 
     def training_series(self) -> tuple[Tensor, Tensor] | None:
