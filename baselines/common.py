@@ -17,7 +17,6 @@ from torch.nn import functional
 from dmpjnet.changing import GraphSequence
 from dmpjnet.devices import for_linear_algebra, full_precision
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.graphs import shift_operator
 from dmpjnet.networks.base import DataDescription, Graph, Network
 from dmpjnet.windows import PATCH
 
@@ -137,6 +136,7 @@ class MessagePassingGNN(ResidualGNN):
     of that step's reading and of the linear path's estimate, and the head gives that step alone.
     """
 
+    takes_sparse = True
     links: "Propagation | BatchedEdges"
 
     def __init__(
@@ -252,17 +252,11 @@ class Propagation(nn.Module):
         cls, graph: Graph, pyg_layers: Iterable[Any] = (), loops: bool = False, sign: int = 1
     ) -> "Propagation":
         """By `sign` times D^-½ A D^-½. With `loops`, A first gains self-loops."""
-        shift = (
-            renormalised_adjacency(graph) if loops else shift_operator(graph.adjacency, "sym-adj")
-        )
-        return cls(sign * shift, pyg_layers, loops, sign)
+        return cls(sign * normalised_adjacency(graph.sparse, loops), pyg_layers, loops, sign)
 
     def like(self, adjacency: sparse.csr_array) -> "Propagation":
-        """The `normalised` one of another graph, which is too large to be dense."""
-        matrix = _with_loops(adjacency) if self.loops else adjacency.copy()
-        degrees = matrix.sum(1)
-        scale = np.where(degrees > 0, degrees, 1) ** -0.5
-        matrix.data *= self.sign * np.repeat(scale, np.diff(matrix.indptr)) * scale[matrix.indices]
+        """The `normalised` one of another graph."""
+        matrix = self.sign * normalised_adjacency(adjacency, self.loops)
         return Propagation(matrix).to(self.weights.device, self.weights.dtype)
 
     def batched(self, batch: int) -> "Propagation":
@@ -311,11 +305,12 @@ class BatchedEdges(nn.Module):
 
     edges: Tensor
 
-    def __init__(self, adjacency: np.ndarray, loops: bool = False) -> None:
+    def __init__(self, adjacency: sparse.csr_array, loops: bool = False) -> None:
         super().__init__()
         self.loops = loops
-        targets, sources = np.nonzero(adjacency + loops * np.eye(len(adjacency)))
-        self.register_buffer("edges", torch.tensor(np.stack([sources, targets])), persistent=False)
+        targets, sources = (_with_loops(adjacency) if loops else adjacency).nonzero()
+        edges = torch.from_numpy(np.stack([sources, targets])).long()
+        self.register_buffer("edges", edges, persistent=False)
         self._key: object = None
         self._batched = self.edges
 
@@ -342,11 +337,13 @@ def _with_loops(adjacency: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array(adjacency + sparse.identity(adjacency.shape[0], adjacency.dtype, "csr"))
 
 
-def renormalised_adjacency(graph: Graph) -> np.ndarray:
-    """Kipf and Welling's D̃^-½ (A + I) D̃^-½."""
-    looped = graph.adjacency + np.eye(graph.nodes)
-    scale = looped.sum(1) ** -0.5
-    return scale[:, None] * looped * scale
+def normalised_adjacency(adjacency: sparse.csr_array, loops: bool) -> sparse.csr_array:
+    """D^-½ A D^-½. With `loops`, A first gains self-loops, as with Kipf and Welling."""
+    matrix = _with_loops(adjacency) if loops else adjacency.copy()
+    degrees = matrix.sum(1)
+    scale = np.where(degrees > 0, degrees, 1) ** -0.5
+    matrix.data *= np.repeat(scale, np.diff(matrix.indptr)) * scale[matrix.indices]
+    return matrix
 
 
 def head_width(hidden: int, heads: int) -> int:

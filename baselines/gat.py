@@ -26,4 +26,4 @@ class GAT(MessagePassingGNN):
         layer = partial(GATConv, hidden, head_width(hidden, heads), heads, add_self_loops=False)
         super().__init__(graph, window, hidden, layers, layer)
         self.set_biases(bias)
-        self.links = BatchedEdges(graph.adjacency, loops=True)
+        self.links = BatchedEdges(graph.sparse, loops=True)

@@ -6,28 +6,36 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dmpjnet.baselines.common import HIDDEN, Propagation, ResidualGNN, renormalised_adjacency
+from dmpjnet.baselines.common import HIDDEN, Propagation, ResidualGNN, normalised_adjacency
 from dmpjnet.networks.base import Graph
 
 SHORT_SCALES = 3  # S⁰, S¹ and S²
 LONG_SCALES = (5, 10, 30)
+#: Nodes. Rounding decides among Ritz vectors, and the zoo's come from dense products.
+_SMALL = 2000
 
 
-def lanczos(matrix: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
+def lanczos(matrix: Any, steps: int) -> tuple[np.ndarray, np.ndarray]:
     """Ritz values and vectors after `steps` fully reorthogonalised Lanczos steps."""
     random = np.random.RandomState(0)
-    basis = np.zeros((len(matrix), steps))
-    vector = random.standard_normal(len(matrix))
+    basis = np.zeros((matrix.shape[0], steps))
+    vector = random.standard_normal(matrix.shape[0])
     for step in range(steps):
         rest = vector - basis @ (basis.T @ vector)
         # The Krylov space ran out, as it does at repeated eigenvalues: go on from a new vector.
         if np.linalg.norm(rest) < 1e-8:
-            rest = random.standard_normal(len(matrix))
+            rest = random.standard_normal(matrix.shape[0])
         rest -= basis @ (basis.T @ rest)
         basis[:, step] = rest / np.linalg.norm(rest)
         vector = matrix @ basis[:, step]
     values, rotation = np.linalg.eigh(basis.T @ matrix @ basis)
     return values, basis @ rotation
+
+
+def _dense_affinity(graph: Graph) -> np.ndarray:
+    looped = graph.adjacency + np.eye(graph.nodes)
+    scale = looped.sum(1) ** -0.5
+    return scale[:, None] * looped * scale
 
 
 class _Layer(nn.Module):
@@ -61,6 +69,7 @@ class LanczosNet(ResidualGNN):
     to one spectral filter for each long scale.
     """
 
+    takes_sparse = True
     ritz_values: Tensor
     ritz_vectors: Tensor
 
@@ -68,11 +77,13 @@ class LanczosNet(ResidualGNN):
         self, graph: Graph, window: int, hidden: int = HIDDEN, layers: int = 2, steps: int = 64
     ) -> None:
         super().__init__(graph, window, hidden, layers, lambda: _Layer(hidden))
-        affinity = renormalised_adjacency(graph)
+        affinity = normalised_adjacency(graph.sparse, loops=True)
         steps = min(steps, graph.nodes)
         values, vectors = np.zeros(steps), np.zeros((graph.nodes, steps))
         if not graph.blank:
-            values, vectors = lanczos(affinity, steps)
+            values, vectors = lanczos(
+                _dense_affinity(graph) if graph.nodes <= _SMALL else affinity, steps
+            )
         self.propagation = Propagation(affinity)
         self.register_buffer("ritz_values", torch.tensor(values).float())
         self.register_buffer("ritz_vectors", torch.tensor(vectors).float())

@@ -10,7 +10,7 @@ class Mean(Network):
     """Each node's training mean, which is zero once scaled. A useful model must beat it."""
 
     scaling = ("centre", "centre")
-    reads_input = False
+    reads_input, takes_sparse = False, True
 
     def forward(self, y: Tensor, sigma: Tensor | None = None) -> Tensor:
         return torch.zeros_like(y)

@@ -9,6 +9,8 @@ from dmpjnet.networks.seasons import Seasons
 class LastValue(Network):
     """Repeats the window's last reading."""
 
+    takes_sparse = True
+
     def __init__(self, graph: Graph, window: int, horizon: int = 12) -> None:
         super().__init__(graph, window)
         self.horizon = horizon
@@ -23,7 +25,7 @@ class SeasonalMean(Network):
     With under two weeks to train on it goes by the time of day, and without times it is the mean.
     """
 
-    uses_week = True
+    uses_week = takes_sparse = True
     reads_input = False
 
     def __init__(self, graph: Graph, window: int, horizon: int = 12) -> None:

@@ -16,7 +16,7 @@ class STID(Network):
     """
 
     scaling = ("global", "global")
-    uses_week = True
+    uses_week = takes_sparse = True
     gradient_limit = 5.0
 
     def __init__(

@@ -24,4 +24,4 @@ class UniMP(MessagePassingGNN):
         self, graph: Graph, window: int, hidden: int = HIDDEN, layers: int = 2, heads: int = 2
     ) -> None:
         super().__init__(graph, window, hidden, layers, lambda: _Layer(hidden, heads))
-        self.links = BatchedEdges(graph.adjacency)
+        self.links = BatchedEdges(graph.sparse)

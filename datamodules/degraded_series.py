@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from dmpjnet import graphs
@@ -224,7 +225,7 @@ class DegradedSeries:
 
     def _needs_float64(self, values: np.ndarray) -> bool:
         channels = self._channels(values)
-        for size in (np.fmax.reduce(np.abs(x), None, initial=0) for x in channels):
+        for size in (precision.largest(x).max() for x in channels):
             if size and not 1 / _MOST_SIZE < size < _MOST_SIZE:
                 raise DmpjnetError(
                     f"{self.settings.data} has readings of up to {size:.3g}, and models take sizes "
@@ -234,12 +235,12 @@ class DegradedSeries:
         training = self._channels(self.clean["train"])
         return any(map(precision.needs_float64, channels, training, self._sigmas()))
 
-    def _correlation_graph(self) -> np.ndarray:
+    def _correlation_graph(self) -> csr_array:
         training = self.clean["train"]
         if self.source.channels:  # each channel counts alike, as further steps of the nodes
             scaled = np.ma.masked_invalid(training).anom(0) / faults.deviations(training)
             training = np.concatenate(self._channels(scaled.filled(np.nan)))
-        return graphs.from_correlations(training)
+        return graphs.from_correlations(training, sparse=True)
 
     def _channels(self, series: np.ndarray) -> list[np.ndarray]:
         return [series[:, first :: self.source.width] for first in range(self.source.width)]
@@ -333,7 +334,12 @@ class DegradedSeries:
         return torch.as_tensor(series).reshape(-1, *self.source.shape[1:]).contiguous()
 
     def _graph(self, signal: Tensor) -> Tensor:
-        return torch.tensor(self._adjacency, dtype=signal.dtype)
+        """The adjacency as a degradation gets it: dense, unless it is too large."""
+        assert self._adjacency is not None
+        edges = self._adjacency.tocoo()
+        given = np.stack(edges.coords), edges.data, edges.shape
+        graph = torch.sparse_coo_tensor(*given, dtype=signal.dtype, check_invariants=False)
+        return graph.coalesce() if len(graph) > graphs.MAX_DENSE_NODES else graph.to_dense()
 
     def _seed(self, *key: int) -> int:
         return int(np.random.default_rng([self.settings.seed, *key]).integers(2**62))

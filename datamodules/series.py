@@ -10,6 +10,7 @@ from typing import Any, Self, cast
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from dmpjnet import graphs
@@ -21,7 +22,7 @@ from dmpjnet.datamodules.degraded_series import DegradedSeries
 from dmpjnet.datamodules.problem import Problem
 from dmpjnet.datamodules.series_splits import SPLITS
 from dmpjnet.datamodules.source import Source
-from dmpjnet.datamodules.sources import gather, source_for
+from dmpjnet.datamodules.sources import gather_used, source_for
 from dmpjnet.datamodules.tasks import BUILT_IN, Impute, Task
 from dmpjnet.devices import for_linear_algebra
 from dmpjnet.errors import DmpjnetError, counted
@@ -194,7 +195,7 @@ class SeriesDataModule(RestorationData):
         if (dataset := dataset_named(name := named.data)) and dataset.module:
             raise DmpjnetError(f"{name} is not one series. Use 'dmpjnet train --data {name}'.")
         if not isinstance(source, Source):
-            source = gather(source, graph, noisy, named.hide if hide is None else hide, named)
+            source = gather_used(source, graph, noisy, named.hide if hide is None else hide, named)
         if source.model:
             self._prepare(source.arranged(source.model, named.graph or "The graph"))
         else:
@@ -220,13 +221,15 @@ class SeriesDataModule(RestorationData):
                 f"{settings.data} has {len(source.values):,} steps, but {settings.steps:,} are "
                 "asked for. Lower --steps, or use the whole series."
             )
-        values = source.values[: settings.steps or split.usual_steps].astype(np.float64)
+        values = source.values[: settings.steps or split.usual_steps].astype(float, copy=False)
         if split.zeros_missing:
-            values[values == 0] = np.nan
+            values = np.where(values == 0, np.nan, values)
         self._split = split(settings, source, len(values))
         source.check_covered(len(values), settings.graph or "The graph")
         if source.graphs and own_graph:
-            source = replace(source, weights=source.graphs[self._split.rows["train"]].mean())
+            source = replace(
+                source, weights=source.graphs[self._split.rows["train"]].mean(sparse=True)
+            )
         self.changes = source.graphs is not None
         self.protocol, self.window = self._split.protocol, self._split.window
         self.window_choices = [w for w in _WINDOWS if w <= self._split.longest_window]
@@ -240,19 +243,20 @@ class SeriesDataModule(RestorationData):
         self.white = not any(others)
         weights = self._source.weights
         self.directed = weights if weights is not None and graphs.one_way_edges(weights) else None
-        self._constants = self._scaling(values[self._split.rows["train"]].astype(degraded.dtype))
+        self._constants = self._scaling(values)
         self._along = source.along(len(values), self.task.forecasts)
         self._planned: tuple[object, Sequence[Tensor]] = None, ()
 
-    def _scaling(self, training: np.ndarray) -> dict[str, Tensor]:
+    def _scaling(self, values: np.ndarray) -> dict[str, Tensor]:
         """What the loss and the scores need to know of each sensor's training part.
 
         From the readings that a model sees: the "weight" of its errors where units differ, and its
-        mean, the "centre", which stands in where all of it is hidden. From all of `training`: the
+        mean, the "centre", which stands in where all of it is hidden. From all its readings: the
         "zero" and the "unit" of standardised scores.
         """
         if not (self.channels or self._bridges_windows):
             return {}
+        training = values[self._split.rows["train"]].astype(self._degraded.dtype)
         seen, whole = (
             np.ma.masked_invalid(x.reshape(-1, *self._source.shape[1:]).astype(float))
             for x in (self._degraded.clean["train"], training)
@@ -280,18 +284,24 @@ class SeriesDataModule(RestorationData):
         return bool(self.settings.hide) or own_gaps or self.task.forecasts
 
     @property
-    def adjacency(self) -> np.ndarray:
-        adjacency = self._source.adjacency
-        assert adjacency is not None
-        return adjacency
+    def adjacency(self) -> Any:
+        return graphs.for_users(self.sparse_adjacency)
+
+    @property
+    def sparse_adjacency(self) -> csr_array:
+        return self._source.adjacency
 
     @property
     def summary(self) -> str:
-        source, steps, adjacency = self._source, self._split.steps, self.adjacency
-        used = f"; using the first {steps:,} steps" if steps < len(source.values) else ""
+        source, steps, adjacency = self._source, self._split.steps, self.sparse_adjacency
+        used = (
+            f"; using the first {steps:,} steps"
+            if source.unread or steps < len(source.values)
+            else ""
+        )
         lines = [
             f"{source.summary}{used}",
-            f"graph: {source.graph_origin}; {np.count_nonzero(adjacency) // 2:,} edges, "
+            f"graph: {source.graph_origin}; {adjacency.nnz // 2:,} edges, "
             f"{(adjacency.sum(1) == 0).sum()} isolated nodes",
         ]
         if self.directed is not None:
@@ -443,6 +453,12 @@ class SeriesDataModule(RestorationData):
                     for series in self.training_series()
                 )
                 yield from zip(clean, blurred, strict=True)
+
+    def example_starts(self, window: int) -> Tensor:
+        stride, segments = self._split.stride(window), self._split.segments("train")
+        return torch.tensor(
+            [k for x in segments for k in range(x.start, x.stop - window + 1, stride)]
+        )
 
     def pairs(self, window: int) -> Pairs:
         clean = self._degraded.blurred

@@ -1,12 +1,15 @@
 """A series as it was read for training, with its graph."""
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 
+from dmpjnet import graphs
 from dmpjnet.changing import UNCOVERED, GraphSequence
 from dmpjnet.datamodules.base import digest
 from dmpjnet.errors import DmpjnetError, some
@@ -48,7 +51,7 @@ class Source:
     values: np.ndarray
     ids: list[str] | None = None
     summary: str = ""
-    weights: np.ndarray | None = None
+    weights: csr_array | None = None
     graph_origin: str = ""
     graph_given: bool = False
     sigma: float | None = None
@@ -77,9 +80,9 @@ class Source:
         return (steps, sensors // self.width, self.width) if self.channels else (steps, sensors)
 
     @property
-    def adjacency(self) -> np.ndarray | None:
+    def adjacency(self) -> csr_array | None:
         """The graph, made undirected."""
-        return None if self.weights is None else np.maximum(self.weights, self.weights.T)
+        return None if self.weights is None else self.weights.maximum(self.weights.T)
 
     @property
     def step_seconds(self) -> float | None:
@@ -127,7 +130,7 @@ class Source:
         labels = self.ids, self.channels, starts, used(self.time_of_day)
         found = {"data": digest(used(self.values), *labels)}
         if self.weights is not None:  # their last digits may depend on the processor
-            found["graph"] = digest(self.weights.astype(np.float32))
+            found["graph"] = _digest_of_graph(self.weights.astype(np.float32))
         if self.graphs is not None:
             found["graph"] = digest(self.graphs[:steps].keys())
         others = {"noisy": self.noisy, "hide": self.hidden}
@@ -143,11 +146,7 @@ class Source:
             return local.arranged(sensors, graph_name)
         if sensors.any_channels:
             sensors = replace(sensors, channels=self.channels)
-        if (
-            self.channels
-            and not sensors.channels
-            and len(sensors.adjacency) == self.values.shape[1]
-        ):
+        if self.channels and not sensors.channels and sensors.nodes == self.values.shape[1]:
             flat = replace(
                 self, ids=self.sensor_ids, channels=None, graph_given=False, weights=None
             )
@@ -158,7 +157,11 @@ class Source:
         nodes = sensors.match(self.name, self.shape[1], self.ids, graph_name, given)
         order = self._columns(nodes, channels)
         moved = order != list(range(self.values.shape[1]))
-        if not moved and np.array_equal(self.adjacency, sensors.adjacency):  # type: ignore[arg-type]
+        if (
+            not moved
+            and self.weights is not None
+            and graphs.equal(self.adjacency, sensors.adjacency)
+        ):
             return self
         return replace(
             self.selected(order),
@@ -199,3 +202,13 @@ class Source:
 
         noisy, hidden = picked(self.noisy), picked(self.hidden)
         return replace(self, values=self.values[:, columns], noisy=noisy, hidden=hidden)
+
+
+def _digest_of_graph(weights: csr_array) -> str:
+    """The `digest` of its N×N array, which is never whole, or of a larger graph's edges."""
+    if (nodes := weights.shape[0]) > graphs.MAX_DENSE_NODES:
+        return digest(nodes, np.array(weights.nonzero(), np.int64), weights.data[weights.data != 0])
+    hashed = hashlib.sha256(repr((weights.dtype.name, (nodes, nodes))).encode())
+    for rows in graphs.row_blocks(nodes):
+        hashed.update(weights[rows].toarray().data)
+    return hashed.hexdigest()[:16]

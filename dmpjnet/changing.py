@@ -5,10 +5,10 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
-from scipy import sparse
+from scipy.sparse import csr_array
 
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.graphs import check_size, from_adjacency
+from dmpjnet.graphs import check_dense, check_size, for_users, from_adjacency
 
 if TYPE_CHECKING:  # reading a graph must not import torch
     from torch import Tensor
@@ -39,15 +39,13 @@ class Edges(NamedTuple):
 
     @classmethod
     def of_matrix(cls, matrix: Any) -> "Edges":
-        """From an adjacency matrix. One of SciPy's stays sparse."""
-        if not sparse.issparse(matrix) or matrix.shape[0] != matrix.shape[1]:
-            matrix = from_adjacency(matrix, directed=True)
-        listed = sparse.coo_array(matrix, copy=True)
-        listed.sum_duplicates()
+        """From an adjacency matrix, dense or sparse."""
+        listed = from_adjacency(matrix, directed=True, sparse=True).tocoo()
         return cls.of(np.stack([listed.row, listed.col]), listed.data, listed.shape[0])
 
     def dense(self) -> np.ndarray:
         """The N×N weights, with their direction."""
+        check_dense(self.nodes, "Use its edges")
         matrix = np.zeros((self.nodes, self.nodes))
         matrix[tuple(self.ends)] = self.weights
         return matrix
@@ -135,18 +133,22 @@ class GraphSequence:
         """
         return [self.graphs[i].key if i != UNCOVERED else "" for i in self.index.flat]
 
-    def mean(self) -> np.ndarray:
+    def mean(self, sparse: bool = False) -> Any:
         """Average the graphs, over the steps that have one.
+
+        Args:
+            sparse: Whether to return a SciPy `csr_array`, as it does anyway above 10,000 nodes.
 
         Returns:
             The (N, N) mean weights, with their direction.
         """
         check_size(self.nodes)
-        total = np.zeros((self.nodes, self.nodes))
+        total = csr_array((self.nodes, self.nodes))
         used, counts = np.unique(self.index[self.index != UNCOVERED], return_counts=True)
-        for place, count in zip(used, counts, strict=True):
-            total[tuple(self.graphs[place].ends)] += count * self.graphs[place].weights
-        return total / max(counts.sum(), 1)
+        for edges, count in zip((self.graphs[place] for place in used), counts, strict=True):
+            total += csr_array((count * edges.weights, tuple(edges.ends)), total.shape)
+        total.data /= max(counts.sum(), 1)
+        return for_users(total, sparse)
 
     def reordered(self, order: Any) -> Self:
         """Put the nodes in another order, or keep only some.

@@ -1,6 +1,8 @@
 """Noise that is not stationary: its statistics change over each window, in the same way."""
 
+from copy import deepcopy
 from functools import lru_cache
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -11,6 +13,7 @@ WHITE_SHARE = 0.1  # of the power
 TOP_FREQUENCY = 0.25  # cycles a step, at the end of a chirp's sweep
 FRONT_WIDTH = 0.06  # of a window
 FRONT_MEMORY = 0.8  # the correlation of a front's strength from one step to the next
+_FAINT = 1e-8  # a front crosses no weaker edge, as SciPy sees none in a dense graph
 
 
 class Interference(nn.Module):
@@ -29,6 +32,10 @@ class Interference(nn.Module):
         self.register_buffer("envelope", (envelope * ((1 - WHITE_SHARE) / power).sqrt()).float())
         self.register_buffer("waves", waves.float())
         self.register_buffer("shared", torch.tensor(shared))
+
+    def of(self, nodes: Tensor) -> Self:
+        """What some of the nodes get of it."""
+        return deepcopy(self, {id(self.envelope): self.envelope[nodes]})
 
     def draw(self, count: int, random: np.random.Generator | np.random.RandomState) -> Tensor:
         """`count` windows, as (count, node, time)."""
@@ -52,25 +59,25 @@ class Interference(nn.Module):
         return overlap * (self.waves.T @ self.waves) + WHITE_SHARE * torch.eye(window)
 
 
-def chirps(adjacency: np.ndarray, window: int) -> Interference:
+def chirps(adjacency: Any, window: int) -> Interference:
     """A tone that sweeps up once a window, with its own strength and phase at each node."""
     phases = torch.pi * TOP_FREQUENCY * torch.arange(window).double() ** 2 / window
     waves = torch.stack([phases.cos(), phases.sin()])
-    return Interference(torch.ones(len(adjacency), window), waves, shared=False)
+    return Interference(torch.ones(adjacency.shape[0], window), waves, shared=False)
 
 
-def moving(adjacency: np.ndarray, window: int) -> Interference:
+def moving(adjacency: Any, window: int) -> Interference:
     """A front of changing strength, which crosses the graph from its first node once a window."""
     envelope = front_envelope(arrivals_from(0, adjacency), window)
     waves = front_memory(window).T
     return Interference(torch.from_numpy(envelope.T.copy()), torch.tensor(waves), shared=True)
 
 
-def arrivals_from(origin: int, adjacency: np.ndarray) -> np.ndarray:
+def arrivals_from(origin: int, adjacency: Any) -> np.ndarray:
     """When a front reaches each node, from 0 to 1. It passes equally many nodes in each step."""
     from scipy.stats import rankdata  # slow to import, and every network imports this file
 
-    hops = shortest_path(adjacency, unweighted=True, indices=origin)
+    hops = shortest_path(adjacency > _FAINT, unweighted=True, indices=origin)
     return (rankdata(hops) - 0.5) / len(hops)
 
 

@@ -372,6 +372,13 @@ class Settings(DataSettings):
     seasons: bool | None = of_model(
         None, "give it the usual readings by time of day and week (default: ours, on a long series)"
     )
+    part_size: int | None = of_model(
+        None,
+        "nodes in each overlapping part of the graph, for models that are dense over the nodes; 0 "
+        "keeps it whole (default: 256, above 2,000 nodes)",
+        least=0,
+        metavar="NODES",
+    )
     init: str | None = of_model(None, "fine-tune a zoo entry or a checkpoint", metavar="NAME|PATH")
     epochs: int | None = of_training(
         None, "passes over the data (default: by model and data)", least=1

@@ -22,10 +22,13 @@ if TYPE_CHECKING:
 
 Model = TypeVar("Model", bound="Restorer")
 
-#: The arguments of a restorer that are among its hyperparameters, beside the network's options.
-RECORDED = ("model", "window", "lr", "gso", "sigma_range", "loss", "weight_decay", "seasons")
-#: Those that the network is built from, and that a stored model therefore keeps.
-_FIXED = ("window", "gso", "seasons")
+#: The arguments of a restorer that its network is built from, and that a stored model keeps.
+FIXED = ("window", "gso", "seasons")
+#: Those that are among its hyperparameters, beside the network's options.
+RECORDED = ("model", "lr", "sigma_range", "loss", "weight_decay", *FIXED)
+#: Windows times nodes in a usual batch of a sparse network. Its weights serve every node, so on a
+#: large graph fewer windows hold as many examples.
+_MOST_ROWS = 2**15
 
 
 def prepare(model: "Restorer", data: RestorationData, epochs: int | None) -> None:
@@ -38,12 +41,18 @@ def prepare(model: "Restorer", data: RestorationData, epochs: int | None) -> Non
     else:
         model.check_form(form, data.settings.data)
     asked = replace(choices.settings, lr=model.lr, epochs=epochs)
-    run, batching = plan.plan(asked, choices.recipe, data)
+    recipe, adjacency = choices.recipe, data.sparse_adjacency
+    if choices.takes_sparse:
+        fitting = max(1, _MOST_ROWS // adjacency.shape[0])
+        recipe = replace(recipe, batch_size=min(recipe.batch_size, fitting))
+    run, batching = plan.plan(asked, recipe, data)
     if fresh:
         run = replace(run, seasons=plan.uses_seasons(asked, choices.recipe, data) or asked.seasons)
-        shape = {name: getattr(run, name) for name in ("options", *_FIXED)}
+        shape = {name: getattr(run, name) for name in ("options", *FIXED)}
         choices.settings = replace(choices.settings, **shape)
-        graph = Graph(data.adjacency, run.gso, directed=data.directed, changes=form.changes)
+        graph = Graph(
+            adjacency, run.gso, False, data.directed, form.changes, choices.cut(adjacency)
+        )
         _build(model, graph, batching.window, data.channels, run.seed)
         model.network.hop = model.usual_hop()
     model.card, network = Card.of(run, model.medium, data.ids, record), model.network
@@ -76,11 +85,10 @@ def adopt(model: "Restorer", header: Header) -> None:
     choices.take_form(card.form)
     options = choices.recipe.former | card.options | ({} if present else choices.settings.options)
     card, run = replace(card, options=options), card.run
-    shape = {name: getattr(run, name) for name in _FIXED}
+    shape = {name: getattr(run, name) for name in FIXED}
     choices.settings = replace(choices.settings, options=options, **shape)
     if not (present and present.is_like(replace(header, card=card))):
-        graph = Graph(header.adjacency, run.gso, blank=True, changes=card.form.changes)
-        _build(model, graph, header.window, card.channels, run.seed)
+        _build(model, header.graph, header.window, card.channels, run.seed)
         model.to(model.device).prepared_for = None
     model.card, model.network.hop = card, header.hop
     publish(model, replace(choices.settings, lr=model.lr))
@@ -131,7 +139,8 @@ def _build(
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         model.network = model.choices.build(graph, window)
-    model.adjacency, model.stand_in = graph.adjacency, None
+    model.graph, model.stand_in = graph, None
+    vars(model)["adjacency"] = graph.adjacency if graph.nodes <= 10_000 else None
     model.add_scaler(len(channels) if channels else 1)
 
 
@@ -148,7 +157,7 @@ def _arguments(
     if card.medium != restorer.medium:
         raise DmpjnetError(f"It restores {card.medium.noun}, so use the other restorer.")
     run, named = card.run, inspect.signature(restorer).parameters
-    for name in _FIXED:
+    for name in FIXED:
         if changes.pop(name, None) not in (None, getattr(run, name)):
             raise DmpjnetError(f"It has {flag(name)} {getattr(run, name)}, which cannot change.")
     if not ("model" in changes or parts.is_reference(card.model) or is_registered(card.model)):
@@ -160,8 +169,6 @@ def _arguments(
     stored["model"] = card.model
     # A subclass may take the network's options, or arguments of its own, by name.
     own = {k: x for k, x in card.options.items() if k not in (*RECORDED, "metrics")}
-    found = (
-        stored | {k: x for k, x in saved.items() if k not in ("model", "options", *_FIXED)} | own
-    )
+    found = stored | {k: x for k, x in saved.items() if k not in ("model", "options", *FIXED)} | own
     passes_on = any(x.kind is x.VAR_KEYWORD for x in named.values())
     return {k: x for k, x in found.items() if k in named or (passes_on and k in RECORDED)} | changes

@@ -11,11 +11,13 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+from scipy.sparse import triu
 
 from dmpjnet import graphs
 from dmpjnet.errors import DmpjnetError, first_line
 from dmpjnet.media import SERIES, VIDEO, Medium
 from dmpjnet.models.forms import Form
+from dmpjnet.networks.base import Graph
 from dmpjnet.settings import RUNTIME, Settings, migrated
 from dmpjnet.storage import atomic
 
@@ -98,27 +100,40 @@ class Header:
     card: Card
     window: int
     hop: int
-    adjacency: np.ndarray
+    graph: Graph
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.graph, Graph):
+            vars(self)["graph"] = Graph(self.graph)
 
     def stored(self) -> dict[str, Any]:
         """As plain values and tensors."""
-        edges = np.nonzero(np.triu(self.adjacency))
+        edges, parts = triu(self.graph.sparse), self.graph.parts
         return {
             "version": VERSION,
             "card": asdict(self.card),
             "window": self.window,
             "hop": self.hop,
-            "nodes": len(self.adjacency),
-            "edges": torch.tensor(np.stack(edges), dtype=torch.int32),
-            "edge_weights": torch.tensor(self.adjacency[edges]),
-        }
+            "nodes": self.graph.nodes,
+            "edges": torch.tensor(np.stack(edges.coords), dtype=torch.int32),
+            "edge_weights": torch.tensor(edges.data),
+        } | ({"parts": [torch.tensor(x, dtype=torch.int32) for x in parts]} if parts else {})
 
     @classmethod
     def parse(cls, stored: dict[str, Any]) -> Self:
-        """The inverse of `stored`."""
-        adjacency = graphs.from_edge_index(stored["edges"], stored["edge_weights"], stored["nodes"])
-        card = Card(**stored["card"])
-        return cls(card, stored["window"], stored["hop"], adjacency)
+        """The inverse of `stored`. Its graph is `blank`."""
+        given, card = (
+            (stored[x] for x in ("edges", "edge_weights", "nodes")),
+            Card(**stored["card"]),
+        )
+        graph = Graph(
+            graphs.from_edge_index(*given, sparse=True),
+            card.run.gso,
+            blank=True,
+            changes=card.form.changes,
+            parts=[x.long().numpy() for x in stored.get("parts", ())],
+        )
+        return cls(card, stored["window"], stored["hop"], graph)
 
     @classmethod
     def within(cls, contents: dict[str, Any]) -> Self:
@@ -133,7 +148,8 @@ class Header:
             (x.card.options, x.card.run.gso, x.card.channels, x.card.form, x.window)
             for x in (self, other)
         )
-        return one == two and np.array_equal(self.adjacency, other.adjacency)
+        ours, theirs = ([part.tolist() for part in x.graph.parts] for x in (self, other))
+        return one == two and ours == theirs and graphs.equal(self.graph.sparse, other.graph.sparse)
 
 
 def save(header: Header, state: dict[str, torch.Tensor], path: Path) -> None:

@@ -3,16 +3,21 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+from scipy.sparse import csr_array
 from torch import nn
 
 from dmpjnet import parts
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.media import Medium
+from dmpjnet.graphs import MAX_DENSE_NODES
+from dmpjnet.media import SERIES, Medium
 from dmpjnet.models.forms import Form
 from dmpjnet.models.registry import built_in_name, is_plain, recipe_for, recipe_of
-from dmpjnet.networks.base import Graph, Network
+from dmpjnet.networks.base import MOST_WHOLE, Graph, Network
 from dmpjnet.networks.plain import Plain
 from dmpjnet.settings import Settings
+
+PART_SIZE = 256  # nodes, as in one of the paper's patches of video
 
 
 class Choices:
@@ -37,7 +42,10 @@ class Choices:
         other_window = isinstance(model, Network) and asked.window not in (None, model.window)
         if self._made is not None and (options or other_window):
             raise DmpjnetError("The network is built already. Drop the window and options.")
+        if medium != SERIES:
+            asked.refuse(["part_size"], "Video is restored in patches", "series")
         if self._made is not None:
+            asked.refuse(["part_size"], "The network is built already", "a name or a class")
             asked = replace(asked, seasons=bool(asked.seasons))
         if isinstance(model, Network) and model.made_from:
             name, self.graph, options = model.made_from
@@ -91,8 +99,34 @@ class Choices:
             options = self.settings.options | {"horizon": form.horizon}
             self.settings = replace(self.settings, options=options)
 
+    @property
+    def takes_sparse(self) -> bool:
+        """Whether the network's cost is linear in the graph."""
+        return getattr(self.recipe.network_class(), "takes_sparse", False)
+
+    def cut(self, adjacency: csr_array) -> list[np.ndarray]:
+        """The parts of a graph that a new network is to be built for; none if it works whole."""
+        size, nodes = self.settings.part_size, adjacency.shape[0]
+        if size is None:
+            # A user's own may well be sparse. One that is told nothing of the graph surely is.
+            told = isinstance(made := self.recipe.network_class(), type) and issubclass(
+                made, Network
+            )
+            told = told or bool({"graph", "nodes"} & self.recipe.arguments().keys())
+            size = PART_SIZE * (told and nodes > (MAX_DENSE_NODES if self.is_own else MOST_WHOLE))
+        whole = self.takes_sparse or self.recipe.any_graph or self._made is not None
+        if whole or not 0 < size < nodes:
+            return []
+        from dmpjnet.networks.partition import cut
+
+        return cut(adjacency, size)
+
     def build(self, graph: Any, window: Any) -> Network:
         """The network. A module that came ready-made is used as it is."""
+        if graph is not None and graph.parts:
+            from dmpjnet.networks.partwise import Partwise
+
+            return Partwise(graph, lambda part: self.build(part, window))
         recipe = self.recipe if self._made is None else replace(self.recipe, network=self._made)
         options = self.settings.options | self._objects if self._made is None else {}
         horizon, ready = self.form.horizon, isinstance(recipe.network, nn.Module)

@@ -34,11 +34,7 @@ def describe(
         return drawn._replace(clean=clean, noisy=noisy, zero=zero)
 
     series = data.training_series()
-    items = (
-        [make() for make in data.items("val")]
-        if scale.channels > 1 and not data.task.forecasts
-        else []
-    )
+    items = [make() for make in data.items("val")] if series and not data.task.forecasts else []
     known = ~data.training_values().isnan().T if series else None
     gaps = 0.0 if known is None else float((~known).float().mean())
     return DataDescription(
@@ -56,4 +52,5 @@ def describe(
         gappy=data.task.fills_gaps or gaps > _FEW_GAPS,
         known=known,
         time_of_week=data.training_times(),
+        starts=data.example_starts if series else None,
     )

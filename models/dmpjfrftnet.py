@@ -26,7 +26,6 @@ from dmpjnet.errors import DmpjnetError, check_name
 from dmpjnet.formats import memory
 from dmpjnet.formats.graphs.objects import weights_of
 from dmpjnet.formats.graphs.over_time import ChangingGraph
-from dmpjnet.graphs import from_adjacency
 from dmpjnet.networks.base import Graph, Network
 from dmpjnet.settings import ALL_SHIFTS, Reading
 from dmpjnet.transforms import DMPJFRFT, JFRFT, planes
@@ -341,7 +340,7 @@ def as_graph(graph: Any, gso: str) -> Graph:
     source = memory.opened(graph, Reading())
     changes = isinstance(source, ChangingGraph)
     weights, _ = source.weights(source.nodes, None) if changes else weights_of(graph)
-    return Graph(from_adjacency(weights), gso, directed=weights, changes=changes)
+    return Graph(weights, gso, directed=weights, changes=changes)
 
 
 def _dmpjfrft(graph: Graph, window: int, graph_type: str, time_type: str, order: float) -> DMPJFRFT:

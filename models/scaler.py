@@ -1,7 +1,8 @@
 """Standardise signals for a network, and convert its output back to the data's units."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from copy import deepcopy
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -44,6 +45,10 @@ class Scaler(Fitted):
         """The numbers of the sensors that are set aside, on the CPU."""
         seen = torch.ones(1, 1) if self.seen is None else self.seen.cpu()
         return (seen[:, 0] == 0).nonzero()[:, 0]
+
+    def of(self, sensors: Tensor) -> Self:
+        """That of some of the sensors."""
+        return deepcopy(self, {id(x): x[sensors] for x in self.buffers() if x.ndim == 2})
 
     def set_aside(self, training: Tensor, sigma: float, shares: Sequence[float]) -> None:
         """Add the unseen sensors of this training data to those that are set aside."""

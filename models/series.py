@@ -30,6 +30,7 @@ from dmpjnet.settings import Reading
 from dmpjnet.windows import interpolate_gaps
 
 _GAP_ROUNDS = 3
+_BY_SENSOR = ("noisy", "clean", "observed", "scored", "known", "faulty", "weight")  # of a batch
 
 
 class SeriesRestorer(Restorer):
@@ -54,6 +55,8 @@ class SeriesRestorer(Restorer):
         weight_decay: Decoupled weight decay, as in AdamW.
         seasons: Whether the network works on the deviations from the usual readings at each time
             of the day and week. By default, ours does on a long series.
+        part_size: The nodes in each overlapping part of the graph, for a model that is dense over
+            the nodes. 0 keeps the graph whole. By default it is 256, above 2,000 nodes.
         options: Further arguments of the network's class, as in `{"hidden": 8}`.
         **keywords: The same as keywords, as in `hidden=8`.
 
@@ -131,7 +134,7 @@ class SeriesRestorer(Restorer):
         if is_path(series) == (run.data == IN_MEMORY):  # a file's layout is not an array's
             reading = dict.fromkeys(("layout", "header", "index", "key", "ids")) | reading
         settings = replace(run, data=name, **reading)
-        return gather(series, graphs, None, None, settings, len(self.adjacency))
+        return gather(series, graphs, None, None, settings, self.graph.nodes)
 
     @contextmanager
     def _on(self, graphs: Any) -> Iterator[None]:
@@ -143,7 +146,7 @@ class SeriesRestorer(Restorer):
 
     def restore_array(self, signal: Tensor, sigma: Any, overlap: bool, time_of_day: Any) -> Tensor:
         """Restore a series whose sensors are in the model's order, or a batch of them."""
-        if signal.ndim == 3 and not self.card.channels and signal.shape[1] == len(self.adjacency):
+        if signal.ndim == 3 and not self.card.channels and signal.shape[1] == self.graph.nodes:
             own = time_of_day is not None and np.ndim(time_of_day) == 2
             pairs = zip(signal, time_of_day if own else [time_of_day] * len(signal), strict=True)
             return torch.stack(
@@ -238,7 +241,7 @@ class SeriesRestorer(Restorer):
         return self.network.uses_time and "time_of_day" in self.card.data
 
     def checked(self, chunk: Tensor) -> Tensor:
-        nodes, channels = len(self.adjacency), self.card.channels
+        nodes, channels = self.graph.nodes, self.card.channels
         wanted = (nodes, len(channels)) if channels else (nodes,)
         if chunk.shape[1:] != wanted:
             more = f", {len(channels)} channels" if channels else ""
@@ -258,7 +261,7 @@ class SeriesRestorer(Restorer):
     def add_scaler(self, channels: int) -> None:
         if channels > 1:
             self.network = Channelwise(self.network, channels)
-        self.scaler = Scaler(len(self.adjacency), channels)
+        self.scaler = Scaler(self.graph.nodes, channels)
 
     def fit_in_closed_form(self, data: RestorationData, fresh: bool) -> None:
         # Or training would learn that these sensors never vary.
@@ -295,6 +298,20 @@ class SeriesRestorer(Restorer):
             along["graphs"] = self._graphs[extra[..., -1].long()]
         restored = self.scaler.inverse(self._fill(y, noise, along)).mT.to(windows.device)
         return torch.cat([restored, extra], 2) if self._extra_columns else restored
+
+    def loss(self, batch: Batch) -> dict[str, Tensor]:
+        first: Any = self.network.networks[0] if self.card.channels else self.network  # type: ignore[index]
+        if not (self.graph.parts and first.samples and "starts" in batch):
+            return super().loss(batch)
+        # The step is on a few parts of the graph, so the batch and the scaler are cut to those.
+        whole, nodes = self.scaler, torch.cat(list(first.sample(batch["starts"]).values()))
+        rows = (nodes[:, None] * whole.channels + torch.arange(whole.channels)).flatten()
+        cut: Any = {k: x[..., rows, :] if k in _BY_SENSOR else x for k, x in batch.items()}  # type: ignore[index]
+        self.scaler = whole.of(rows)
+        try:
+            return super().loss(cut)
+        finally:
+            self.scaler = whole
 
     def restore_batch(
         self, batch: Batch, noisy: Tensor, noise: Tensor

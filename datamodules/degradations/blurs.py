@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import laplacian
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
+from dmpjnet import graphs
 from dmpjnet.datamodules.degradations.noise import check_level, to_numpy
 from dmpjnet.errors import DmpjnetError
 
@@ -55,8 +56,8 @@ class GraphBlur:
         elif graph is None:
             raise DmpjnetError("GraphBlur needs the adjacency of a series. Pass it as graph.")
         else:
-            weights = sparse.csr_array(np.asarray(graph, float))
-            system = sparse.identity(len(graph)) + self.tau * laplacian(weights)
+            weights = graphs.entries(graph, "adjacency").tocsr()
+            system = sparse.identity(weights.shape[0]) + self.tau * laplacian(weights)
             by_node = values.swapaxes(0, 1)
             solved = splu(system.tocsc()).solve(by_node.reshape(len(by_node), -1))
             blurred = solved.reshape(by_node.shape).swapaxes(0, 1)

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from dmpjnet import graphs
 from dmpjnet.datamodules.degradations.noise import check_level, to_numpy
 from dmpjnet.interference import TOP_FREQUENCY, arrivals_from, front_envelope, front_memory
 
@@ -17,6 +18,7 @@ _TONE_STEPS = 96, 384
 #: How often each of three voices has a tone, so that one to three sound at any step.
 _VOICES = 1.0, 0.5, 0.5
 _FRONT_STEPS = 24, 96
+_KEPT_ARRIVALS = 2**24  # or those from every origin would make an N×N matrix
 
 
 class Tone(NamedTuple):
@@ -46,8 +48,8 @@ def tones(steps: int, random: Random) -> list[Tone]:
 class Sweeps:
     """Tones, each with its own strength and phase at each node."""
 
-    def __init__(self, adjacency: np.ndarray) -> None:
-        self._nodes = len(adjacency)
+    def __init__(self, adjacency: Any) -> None:
+        self._nodes = adjacency.shape[0]
 
     def __call__(self, steps: int, random: Random) -> np.ndarray:
         """Draw a (time, node) series."""
@@ -63,16 +65,18 @@ class Sweeps:
 class Fronts:
     """Fronts of changing strength, which cross the graph from a random node each."""
 
-    def __init__(self, adjacency: np.ndarray) -> None:
-        self._adjacency = adjacency
+    def __init__(self, adjacency: Any) -> None:
+        self._adjacency, self._nodes = adjacency, adjacency.shape[0]
         self._arrivals: dict[int, np.ndarray] = {}  # finding them takes longer than all the rest
 
     def __call__(self, steps: int, random: Random) -> np.ndarray:
         """Draw a (time, node) series."""
-        series = np.zeros((steps, len(self._adjacency)))
+        series = np.zeros((steps, self._nodes))
         for span in _spans(steps, _FRONT_STEPS, random):
-            origin = int(random.random() * len(self._adjacency))
+            origin = int(random.random() * self._nodes)
             if origin not in self._arrivals:
+                if len(self._arrivals) * self._nodes > _KEPT_ARRIVALS:
+                    self._arrivals.clear()
                 self._arrivals[origin] = arrivals_from(origin, self._adjacency)
             envelope = front_envelope(self._arrivals[origin], len(span))
             strength = front_memory(len(span)) @ random.standard_normal((len(span), 1))
@@ -109,6 +113,7 @@ class Interfering:
         check_level(self, self.sigma)
 
     def __call__(self, clean: Tensor, generator: torch.Generator, graph: Tensor) -> Tensor:
-        draw, random = KINDS[self.kind](graph.numpy()), to_numpy(generator)
+        draw = KINDS[self.kind](graphs.entries(graph, "adjacency").tocsr())
+        random = to_numpy(generator)
         channels = [draw(len(clean), random) for _ in range(clean[0, 0].numel())]
         return clean + self.sigma * torch.from_numpy(np.stack(channels, -1)).view(clean.shape)

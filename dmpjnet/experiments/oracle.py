@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor, nn
 
 from dmpjnet import graphs
@@ -53,7 +54,7 @@ class Experiment:
     metric: ClassVar[type[SignalScores]]
     usual_window: ClassVar[int]
     usual_epochs: ClassVar[int]
-    adjacency: np.ndarray
+    adjacency: np.ndarray | csr_array
     sigmas: Sequence[float]
     length: int
 
@@ -86,7 +87,7 @@ class Experiment:
         fresh = [self._draw(first if sigma else last, sigma, 1) for sigma in sigmas]
         recipe = recipe_for(model)
         options = recipe.by_protocol.get("paper", {})
-        graph = Graph(graphs.from_adjacency(self.adjacency), gso, directed=self.adjacency)
+        graph = Graph(self.adjacency, gso, directed=self.adjacency)
         network = recipe.build(model, graph, self.window, options)
 
         def fit_and_restore(pieces: Tensor) -> Tensor:
@@ -131,6 +132,7 @@ class OnSeries(Experiment):
         self.length = (self.settings.steps or 30) // self.window * self.window
         source = load_source(self.settings)
         clean = source.values[: 2 * self.length].astype(np.float32)
+        graphs.check_dense(source.shape[1], "The oracle fits the whole graph, so take a part of it")
         graph = source.weights
         self.adjacency = graphs.from_correlations(source.values) if graph is None else graph
         self.sigmas = SIGMAS.get(self.settings.data, [source.sigma or float(np.nanstd(clean))])

@@ -56,7 +56,7 @@ class OnWindows(nn.Module):
         self.takes_gaps, self.keeps_readings = model.card.fills_gaps, model.card.keeps_readings
         self.register_buffer("shares", torch.tensor(model.card.shares))
         channels = [len(self.shares)] if model.card.channels else []
-        self.shape = len(model.adjacency), *channels, model.network.window
+        self.shape = model.graph.nodes, *channels, model.network.window
 
     def forward(self, windows: Tensor, sigma: Tensor) -> Tensor:
         readings = windows.flatten(1, -2)

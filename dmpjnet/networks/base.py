@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor, nn
 
 from dmpjnet import graphs
@@ -26,32 +28,64 @@ _TRAITS = (
     *("scaling", "uses_sigma", "uses_muon", "reads_input", "gradient_limit"),
     *("horizon", "kriges"),
 )
+#: The most nodes on which our dense models work whole. Beyond, a basis takes minutes and gigabytes.
+MOST_WHOLE = 2000
 
 
-@dataclass(frozen=True)
 class Graph:
     """A validated graph and the chosen shift operator.
 
     While a checkpoint loads, `blank` is set: the weights bring every basis, so none is computed.
-    `adjacency` is undirected. If the edges had a direction, `directed` keeps it. If the graph
-    `changes` over time, both are its mean over the training steps.
+    If the graph `changes` over time, this is its mean over the training steps.
+
+    Attributes:
+        sparse: The undirected adjacency, as a SciPy `csr_array`.
+        parts: The nodes of each overlapping part, if a network is to be built for each.
     """
 
-    adjacency: np.ndarray
-    gso: str = "lap"
-    blank: bool = False
-    directed: np.ndarray | None = None
-    changes: bool = False
+    def __init__(
+        self,
+        adjacency: Any,
+        gso: str = "lap",
+        blank: bool = False,
+        directed: Any = None,
+        changes: bool = False,
+        parts: Sequence[np.ndarray] = (),
+    ) -> None:
+        self.sparse = graphs.from_adjacency(adjacency, sparse=True)
+        self._directed = None if directed is None else csr_array(directed)
+        self.gso, self.blank, self.changes, self.parts = gso, blank, changes, list(parts)
+
+    @cached_property
+    def adjacency(self) -> np.ndarray:
+        """The undirected graph as an N×N array. Above 10,000 nodes it is refused."""
+        self._check_dense()
+        return self.sparse.toarray()
+
+    @cached_property
+    def directed(self) -> np.ndarray | None:
+        """The same with the direction of its edges, if they had one. No checkpoint stores that."""
+        self._check_dense()
+        return None if self._directed is None else self._directed.toarray()
 
     @property
     def weights(self) -> np.ndarray:
-        """The adjacency with the direction of its edges. That is not stored in a checkpoint."""
+        """The `directed` graph, or else the `adjacency`."""
         return self.adjacency if self.directed is None else self.directed
 
     @property
     def nodes(self) -> int:
         """The number of nodes."""
-        return len(self.adjacency)
+        return self.sparse.shape[0]
+
+    def of(self, nodes: np.ndarray) -> "Graph":
+        """The graph among some of the nodes. Of one that changes, it is the mean alone."""
+        directed = None if self._directed is None else self._directed[nodes][:, nodes]
+        return Graph(self.sparse[nodes][:, nodes], self.gso, self.blank, directed)
+
+    def _check_dense(self) -> None:
+        way_out = "Let a SeriesRestorer build the network on parts, as with --part-size 256"
+        graphs.check_dense(self.nodes, way_out)
 
     def shift(self) -> Any:
         """The shift operator, to hand to a transform."""
@@ -87,7 +121,7 @@ class Pairs(NamedTuple):
     steps: int
     zero: Tensor
 
-    def of(self, rows: slice) -> "Pairs":
+    def of(self, rows: slice | Tensor) -> "Pairs":
         """With only some of the nodes."""
         clean, noisy, mask, known = (x[:, rows] for x in self[:4])
         return Pairs(clean, noisy, mask, known, self.starts, self.steps, self.zero[rows])
@@ -108,12 +142,13 @@ class DataDescription:
             hop.
         interference: The statistics of the noise, if it is not white.
         channel_sigmas: With channels, the `sigma` of each.
-        validation: With channels, the (noisy, clean) stretches to validate on, as (time, sensor).
+        validation: A series' (noisy, clean) stretches to validate on, as (time, sensor).
         pairs: Draws a sample of training windows of the given length; None for video.
         white: Whether the only damage, beside any blur and gaps, is known to be white noise.
         gappy: Whether the training windows have enough gaps to learn from.
         known: True where `series` has a reading, and not a line across a gap.
         time_of_week: Each step's share of its week, if that is known.
+        starts: The step of `series` at which each of the `examples` of the given length starts.
     """
 
     examples: Callable[[int], Iterable[tuple[Tensor, Tensor]]]
@@ -130,6 +165,7 @@ class DataDescription:
     gappy: bool = False
     known: Tensor | None = None
     time_of_week: Tensor | None = None
+    starts: Callable[[int], Tensor] | None = None
 
     def noise_windows(self, window: int) -> Tensor | None:
         """(window, node, time) draws of the damage at a level of 1, unless `interference` or
@@ -149,7 +185,8 @@ class Network(nn.Module):
     data with channels, each channel gets a network of its own.
 
     Args:
-        graph: Has the N×N `adjacency`, the number of `nodes`, and `shift()` for a transform.
+        graph: Has the N×N `adjacency`, the same as SciPy's `sparse` array, the number of `nodes`,
+            and `shift()` for a transform.
         window: The number of steps that the model sees at once.
 
     Attributes:
@@ -178,6 +215,8 @@ class Network(nn.Module):
         chooses_window: Whether `calibrate` picks the window, unless the user did.
         reads_input: False if `forward` ignores `y`. Sensors that were flat or absent in training
             are then not estimated from their own readings either.
+        takes_sparse: Whether its cost is linear in the nodes and edges. If not, it is built for
+            each part of a large graph.
         gradient_limit: The norm that gradients are clipped to under the default protocol, if any.
         made_from: The name, graph and options that `create_model` was given, if it made this
             network.
@@ -210,6 +249,7 @@ class Network(nn.Module):
     any_length: bool = False
     chooses_window: ClassVar[bool] = False
     reads_input: ClassVar[bool] = True
+    takes_sparse: ClassVar[bool] = False
     gradient_limit: ClassVar[float | None] = None
     made_from: tuple[str, Graph, dict[str, Any]] | None = None
 

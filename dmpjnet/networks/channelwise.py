@@ -104,11 +104,12 @@ class Channelwise(Network):
             series=data.series and (data.series[0][own], data.series[1][own]),
             known=None if data.known is None else data.known[own],
             sigma=sigma,
-            validation_error=partial(_error, self.networks[channel], validation, sigma),
+            validation=validation,
+            validation_error=partial(error_on, self.networks[channel], validation, sigma),
         )
 
 
-def _error(network: Network, stretches: list[tuple[Tensor, Tensor]], sigma: float) -> float:
+def error_on(network: Network, stretches: list[tuple[Tensor, Tensor]], sigma: float) -> float:
     """The mean squared error of one network on (noisy, clean) stretches, each (time, node)."""
 
     def restore(windows: Tensor) -> Tensor:

@@ -19,13 +19,13 @@ Estimator = Callable[[np.ndarray, np.ndarray], np.ndarray]
 class Neighbours:
     """The estimators of one graph."""
 
-    def __init__(self, adjacency: np.ndarray) -> None:
+    def __init__(self, adjacency: np.ndarray | sparse.sparray) -> None:
         weights = sparse.csr_array(adjacency, dtype=float)
         self.weights = weights / (weights.sum(1).mean() or 1)
         self._laplacian = sparse.csr_array(laplacian(self.weights))
         self._squared = self._laplacian @ self._laplacian
         # A walk may rest, as likely as it takes a usual edge: so it has an end after any count.
-        looped = self.weights + sparse.eye_array(len(adjacency)) * (
+        looped = self.weights + sparse.eye_array(weights.shape[0]) * (
             self.weights.data.mean() if weights.nnz else 1
         )
         self._walk = sparse.csr_array(looped / looped.sum(1)[:, None])

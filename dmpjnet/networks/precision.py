@@ -10,9 +10,14 @@ _MOST_DEVIATIONS, _MOST_SIGMAS = 1e3, 1e4
 _MOST_UNIT = 1e12  # and its inverse; beyond them, squared errors leave float32's range
 
 
+def largest(series: np.ndarray) -> np.ndarray:
+    """The largest size of each sensor's readings, with no copy of the series."""
+    return np.maximum(np.fmax.reduce(series, initial=0), -np.fmin.reduce(series, initial=0))
+
+
 def needs_float64(series: np.ndarray, training: np.ndarray, sigma: float) -> bool:
     """Whether float32 would lose the noise of one channel, or the variation that `training` has."""
-    sizes, spreads = np.fmax.reduce(np.abs(series), initial=0), unseen.deviations(training)
+    sizes, spreads = largest(series), unseen.deviations(training)
     if (aside := unseen.find(training, sigma)).any():  # they may come to vary as the others do
         spreads[aside] = 0 if aside.all() else np.median(spreads[~aside])
     coarse = (spreads > 0) & (sizes > _MOST_DEVIATIONS * spreads)

@@ -16,7 +16,7 @@ from dmpjnet.errors import DmpjnetError
 from dmpjnet.media import Medium
 from dmpjnet.models import checkpoint, zoo
 from dmpjnet.models.registry import recipe_for
-from dmpjnet.networks.base import Graph, Network
+from dmpjnet.networks.base import Network
 from dmpjnet.restoring.parallel import device_for
 from dmpjnet.restoring.registration import UNIVERSAL
 from dmpjnet.settings import DataSettings
@@ -93,7 +93,7 @@ def load_universal(name_or_path: str | os.PathLike[str], medium: Medium) -> Any:
         header = checkpoint.Header.within(contents)
         if (header.card.model, header.card.medium) != (UNIVERSAL, medium):
             return None
-        recipe, graph = recipe_for(UNIVERSAL).on(medium), Graph(header.adjacency, blank=True)
+        recipe, graph = recipe_for(UNIVERSAL).on(medium), header.graph
         with _OwnRandomness():
             network = recipe.build(
                 UNIVERSAL, graph, header.window, recipe.former | header.card.options

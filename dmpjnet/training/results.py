@@ -101,7 +101,7 @@ def _draw(out: Path, model: Restorer, metrics: Metrics, history: list[dict[str, 
     if horizon := model.network.horizon:
         example = _example(model)
         clean, made = (
-            example[k].reshape(-1, horizon, len(model.adjacency), model.scaler.channels)[..., 0]
+            example[k].reshape(-1, horizon, model.graph.nodes, model.scaler.channels)[..., 0]
             for k in ("clean", "restored")
         )
         last, errors = (

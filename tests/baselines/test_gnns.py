@@ -10,17 +10,20 @@ from torch_geometric import nn as pyg
 from torch_geometric.utils import dense_to_sparse
 
 from dmpjnet import VideoDataModule, VideoRestorer, create_model, graphs, load_pretrained
-from dmpjnet.baselines.common import renormalised_adjacency
 from dmpjnet.baselines.lanczosnet import LONG_SCALES, lanczos
 from dmpjnet.baselines.specformer import encode_eigenvalues
 from dmpjnet.models import checkpoint
 from dmpjnet.models.registry import GNNS
-from dmpjnet.networks.base import Graph
 from tests.samples import drifting_video, random_graph
 
 NODES, BATCH, HIDDEN = 9, 3, 4
 ADJACENCY = random_graph(NODES)
 EDGES, WEIGHTS = dense_to_sparse(torch.tensor(ADJACENCY).float())
+
+
+def renormalised(adjacency):
+    looped = adjacency + np.eye(len(adjacency))
+    return looped / np.sqrt(np.outer(looped.sum(1), looped.sum(1)))
 
 
 def build(name, **options):
@@ -75,7 +78,7 @@ def test_unimp_is_a_gated_graph_transformer_with_layer_norm():
 
 def test_appnp_converges_to_personalised_pagerank():
     network = build("appnp", hops=100, alpha=0.2)
-    affinity = torch.tensor(renormalised_adjacency(Graph(ADJACENCY))).float()
+    affinity = torch.tensor(renormalised(ADJACENCY)).float()
     page_rank = 0.2 * torch.linalg.inv(torch.eye(NODES) - 0.8 * affinity)
     assert_acts_as(lambda x: network.page_rank(x, network.links), lambda x: page_rank @ x)
 
@@ -96,11 +99,11 @@ def test_bernnet_is_the_bernstein_polynomial_with_nonnegative_weights():
 
 
 def test_lanczos_finds_the_extreme_eigenvalues_first_and_all_in_the_end():
-    matrix = renormalised_adjacency(Graph(random_graph(60)))
+    matrix = renormalised(random_graph(60))
     values, vectors = lanczos(matrix, 15)
     assert values[-1] == pytest.approx(1, abs=1e-8)
     np.testing.assert_allclose(vectors.T @ vectors, np.eye(15), atol=1e-10)
-    repeated = renormalised_adjacency(Graph(graphs.grid(4, 4)))
+    repeated = renormalised(graphs.grid(4, 4))
     values, vectors = lanczos(repeated, 16)
     np.testing.assert_allclose(vectors * values @ vectors.T, repeated, atol=1e-8)
 
@@ -108,7 +111,7 @@ def test_lanczos_finds_the_extreme_eigenvalues_first_and_all_in_the_end():
 def test_lanczosnet_joins_short_walks_and_learned_long_scales():
     network = build("lanczosnet", steps=5)
     layer, values, vectors = network.layers[0], network.ritz_values, network.ritz_vectors
-    affinity = torch.tensor(renormalised_adjacency(Graph(ADJACENCY))).float()
+    affinity = torch.tensor(renormalised(ADJACENCY)).float()
 
     def formula(x):
         responses = layer.spectral_filter(values[:, None] ** torch.tensor(LONG_SCALES))

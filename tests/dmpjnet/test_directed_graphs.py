@@ -44,7 +44,7 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_graph_and_says_that_it_is_directed(form):
     data = SeriesDataModule(SERIES, FORMS[form]())
-    np.testing.assert_array_equal(data.directed, WEIGHTS)
+    np.testing.assert_array_equal(data.directed.toarray(), WEIGHTS)
     np.testing.assert_array_equal(data.adjacency, np.maximum(WEIGHTS, WEIGHTS.T))
     assert "5 edges are directed" in data.summary
     assert "directed" not in SeriesDataModule(SERIES, data.adjacency).summary

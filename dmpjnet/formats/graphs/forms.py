@@ -1,10 +1,12 @@
 """The forms a graph comes in, and how each is matched to a signal's sensors."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from dmpjnet import graphs
 from dmpjnet.changing import Edges, GraphSequence
@@ -23,20 +25,15 @@ _DESCRIPTIONS = {
     "coordinates": f"coordinates, {graphs.NEIGHBOURS} nearest neighbours",
     "lat-lon": f"latitude and longitude, {graphs.NEIGHBOURS} nearest neighbours",
 }
+_Lengths = Callable[[np.ndarray], np.ndarray]  # of (2, E) pairs of nodes
 
 
 class StaticGraph:
     """A graph that is the same at every step. A `ChangingGraph` answers the same questions."""
 
-    def weights(self, nodes: int, ids: list[str] | None) -> tuple[np.ndarray, str]:
+    def weights(self, nodes: int, ids: list[str] | None) -> tuple[csr_array, str]:
         """The directed weights in the order of the signal's sensors, and their origin."""
         raise NotImplementedError
-
-    def edges(self, nodes: int, ids: list[str] | None) -> tuple[Edges, str]:
-        """The same, kept sparse."""
-        weights, origin = self.weights(nodes, ids)
-        ends = np.array(np.divmod(np.flatnonzero(weights != 0), nodes))
-        return Edges.of(ends, weights[tuple(ends)], nodes), origin
 
     def sequence(
         self, nodes: int, ids: list[str] | None, steps: int, times: np.ndarray | None
@@ -46,20 +43,20 @@ class StaticGraph:
 
 @dataclass(frozen=True)
 class NodeTable(StaticGraph):
-    """A graph given by one row for each node: a square matrix, or coordinates."""
+    """A graph given by one row for each node: a square matrix, dense or sparse, or coordinates."""
 
     path: Path
     kind: str
-    values: np.ndarray
+    values: Any
     ids: list[str] | None = None
     note: str = ""
 
     @property
     def nodes(self) -> int:
         """The number of nodes that the file describes."""
-        return len(self.values)
+        return self.values.shape[0]
 
-    def weights(self, nodes: int, ids: list[str] | None) -> tuple[np.ndarray, str]:
+    def weights(self, nodes: int, ids: list[str] | None) -> tuple[csr_array, str]:
         numbered = [str(node) for node in range(self.nodes)]
         named = self.ids if self.ids and set(self.ids) != set(numbered) else None
         place = {name: row for row, name in enumerate(self.ids or numbered)}
@@ -82,16 +79,23 @@ class NodeTable(StaticGraph):
         except DmpjnetError as error:
             raise DmpjnetError(f"{self.path}: {error}") from error
 
-    def _adjacency(self, order: list[int]) -> np.ndarray:
-        rows = self.values[order]
+    def _adjacency(self, order: list[int]) -> csr_array:
         if self.kind in ("coordinates", "lat-lon"):
-            return graphs.from_coordinates(rows, geographic=self.kind == "lat-lon")
-        matrix = graphs.square_matrix(self.values, self.kind)[np.ix_(order, order)]
+            on_earth = self.kind == "lat-lon"
+            return graphs.from_coordinates(self.values[order], geographic=on_earth, sparse=True)
+        matrix = graphs.entries(self.values, self.kind).tocsr()[order][:, order]
         if self.kind == "adjacency":
-            return graphs.from_adjacency(np.where(np.isnan(matrix), 0, matrix), directed=True)
+            matrix.data[np.isnan(matrix.data)] = 0
+            return graphs.from_adjacency(matrix, directed=True, sparse=True)
+        if not _is_sparse(matrix.nnz, len(order)):
+            distances = matrix.toarray()
+            nearest = graphs.from_distances(distances, sparse=True)
+            return _the_shorter_way(nearest, lambda ends: distances[tuple(ends)])
         # Sensors can share a spot, but where most distances are 0, it stands for 'no road'.
-        distances = np.where(matrix > 0, matrix, np.inf) if _is_sparse(matrix) else matrix
-        return _the_shorter_way(graphs.from_distances(distances), distances)
+        roads, listed = matrix.data > 0, matrix.tocoo()
+        ends, lengths = np.stack(listed.coords)[:, roads], listed.data[roads]
+        nearest = graphs.nearest(ends, lengths, len(order), graphs.NEIGHBOURS)
+        return _the_shorter_way(nearest, _lookup(ends, lengths, len(order)))
 
 
 @dataclass(frozen=True)
@@ -113,10 +117,10 @@ class EdgeList(StaticGraph):
         """The number of nodes that have an edge."""
         return len(self.names)
 
-    def weights(self, nodes: int, ids: list[str] | None) -> tuple[np.ndarray, str]:
+    def weights(self, nodes: int, ids: list[str] | None) -> tuple[csr_array, str]:
         graphs.check_size(nodes)
         whole, origin = self.split([np.arange(len(self.ends))], nodes, ids)
-        return whole.mean(), origin
+        return whole.mean(sparse=True), origin
 
     def split(
         self, groups: Iterable[np.ndarray], nodes: int, ids: list[str] | None
@@ -169,39 +173,42 @@ class EdgeList(StaticGraph):
         )
 
 
-def from_lengths(edges: np.ndarray, lengths: np.ndarray, nodes: int) -> tuple[np.ndarray, str]:
+def from_lengths(edges: np.ndarray, lengths: np.ndarray, nodes: int) -> tuple[csr_array, str]:
     """Directed weights from (2, E) edges and their lengths, and how they were made."""
-    listed = graphs.from_adjacency(graphs.from_edge_index(edges, nodes=nodes))
+    listed = graphs.from_edge_index(edges, nodes=nodes, sparse=True)
     # A list of all pairs is a matrix of distances, and says nothing but by its lengths.
-    all_pairs = nodes > graphs.NEIGHBOURS + 1 and listed.sum() == nodes * (nodes - 1)
-    if not all_pairs and listed.sum() <= 2 * graphs.NEIGHBOURS * nodes:
+    all_pairs = nodes > graphs.NEIGHBOURS + 1 and listed.nnz == nodes * (nodes - 1)
+    if not all_pairs and listed.nnz <= 2 * graphs.NEIGHBOURS * nodes:
         roads = edges[:, ~np.isinf(lengths)]
-        weights = graphs.from_edge_index(roads, nodes=nodes, directed=True)
+        weights = graphs.from_edge_index(roads, nodes=nodes, directed=True, sparse=True)
         return weights, "unweighted as its values are distances"
-    distances = np.full((nodes, nodes), np.inf)
-    np.fmin.at(distances, tuple(edges), lengths)
-    if all_pairs and _is_sparse(distances):  # as in a matrix, so many zeros stand for 'no road'
-        distances[distances == 0] = np.inf
-    nearest = graphs.from_distances(np.minimum(distances, distances.T))
-    return _the_shorter_way(nearest, distances), f"{graphs.NEIGHBOURS} nearest neighbours"
+    zeros = np.unique(edges[:, lengths == 0], axis=1).shape[1]
+    if all_pairs and _is_sparse(nodes**2 - zeros, nodes):  # as in a matrix, they mean 'no road'
+        edges, lengths = edges[:, lengths != 0], lengths[lengths != 0]
+    length_of, ends = _lookup(edges, lengths, nodes), np.stack(listed.nonzero())
+    shorter = np.fmin(length_of(ends), length_of(ends[::-1]))
+    nearest = graphs.nearest(ends, shorter, nodes, graphs.NEIGHBOURS)
+    return _the_shorter_way(nearest, length_of), f"{graphs.NEIGHBOURS} nearest neighbours"
 
 
-def matrix_kind(path: Path, matrix: np.ndarray) -> str:
-    """Whether a square matrix holds weights or distances."""
-    if np.isinf(matrix).any():
+def matrix_kind(path: Path, matrix: Any) -> str:
+    """Whether a square matrix, dense or sparse, holds weights or distances."""
+    listed = graphs.entries(matrix, "adjacency")
+    if np.isinf(listed.data).any():
         return "distances"
-    known = np.nan_to_num(matrix)
-    others = known[~np.eye(len(known), dtype=bool)]
-    if known.diagonal().any() or len(np.unique(others[others != 0])) <= 1 or known.min() < 0:
+    listed.data = others = np.nan_to_num(listed.data)
+    others = others[others != 0]
+    if listed.diagonal().any() or len(np.unique(others)) <= 1 or others.min() < 0:
         return "adjacency"
-    if _is_sparse(known):
+    if _is_sparse(len(others), listed.shape[0]):
         if others.max() <= LARGEST_WEIGHT:
             return "adjacency"
     else:
+        known = listed.toarray()
         # Distances obey the triangle inequality; weights have no reason to.
         a, b, c = np.random.RandomState(0).randint(len(known), size=(3, 5000))
         broken = np.mean(known[a, c] > 1.001 * (known[a, b] + known[b, c]))
-        wide = others.max() > min(1, _DISTANCE_RATIO * others[others > 0].min())
+        wide = others.max() > min(1, _DISTANCE_RATIO * others.min())
         if broken < _BROKEN_IN_DISTANCES and wide:
             return "distances"
         if broken > _BROKEN_IN_WEIGHTS and others.max() <= 1:
@@ -212,11 +219,27 @@ def matrix_kind(path: Path, matrix: np.ndarray) -> str:
     )
 
 
-def _the_shorter_way(adjacency: np.ndarray, distances: np.ndarray) -> np.ndarray:
+def _lookup(ends: np.ndarray, lengths: np.ndarray, nodes: int) -> _Lengths:
+    """From (2, E) edges. A repeated one has its least length, and an absent one is infinite."""
+    cells = np.append(np.ravel_multi_index(tuple(ends), (nodes, nodes)), nodes**2)
+    lengths = np.append(lengths, np.inf)
+    order = np.lexsort((lengths, cells))
+
+    def length_of(pairs: np.ndarray) -> np.ndarray:
+        wanted = np.ravel_multi_index(tuple(pairs), (nodes, nodes))
+        found = order[np.searchsorted(cells[order], wanted)]
+        return np.where(cells[found] == wanted, lengths[found], np.inf)
+
+    return length_of
+
+
+def _the_shorter_way(adjacency: csr_array, length_of: _Lengths) -> csr_array:
     """Point each edge in the direction in which it is shorter, or both ways if neither is."""
-    lengths = np.where(np.isnan(distances), np.inf, distances)
-    return adjacency * ((lengths < lengths.T) | np.isclose(lengths, lengths.T))
+    ends = np.stack(adjacency.nonzero())
+    there, back = (np.fmin(length_of(x), np.inf) for x in (ends, ends[::-1]))  # NaN is no road
+    kept = ends[:, (there < back) | np.isclose(there, back)]
+    return graphs.from_edge_index(kept, nodes=adjacency.shape[0], directed=True, sparse=True)
 
 
-def _is_sparse(matrix: np.ndarray) -> bool:
-    return int(np.count_nonzero(matrix)) < DENSE_SHARE * len(matrix) * (len(matrix) - 1)
+def _is_sparse(entries: int, nodes: int) -> bool:
+    return entries < DENSE_SHARE * nodes * (nodes - 1)

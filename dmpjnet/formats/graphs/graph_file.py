@@ -81,10 +81,18 @@ def graph_in(arrays: "formats.Arrays", reading: Reading) -> GraphFile:
             )
         name = (square or matrices or stacks)[0]
     assert name is not None
-    graphs.check_size(min(arrays.shapes[name][-2:]))
     named = arrays.find(*ID_ARRAYS)
     ids = [cells.identifier(cell) for cell in arrays.read(named).ravel()] if named else None
     kind = reading.graph_kind or _KIND_OF_ARRAY.get(name.rsplit("/")[-1].lower())
+    height, width = arrays.shapes[name][-2:]
+    is_matrix = height == width and kind in (None, "adjacency", "distances")
+    if is_matrix and (listed := arrays.read_sparse(name)) is not None:
+        graphs.check_size(height)
+        # SciPy would sum repeated entries; here they count once.
+        matrix = graphs.strongest(np.stack(listed.coords), listed.data.astype(float), height)
+        kind = kind or matrix_kind(arrays.path, matrix)
+        return NodeTable(arrays.path, kind, matrix, ids if ids and len(ids) == height else None)
+    graphs.check_dense(min(height, width))
     if name in stacks:
         return _from_stack(arrays.path, arrays.read(name), kind, ids)
     values = arrays.read(name).astype(np.float64)
@@ -163,7 +171,7 @@ def _from_sheet(sheet: Sheet, reading: Reading) -> GraphFile:
     if _has_header(sheet):
         sheet.take_header()
     width, kind = len(sheet.columns), reading.graph_kind
-    graphs.check_size(width - 1)
+    graphs.check_dense(width - 1)
     rows = list(sheet.body())
     words = [cells.keyword(name) for name in sheet.names or [""] * width]
 

@@ -8,10 +8,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy.sparse import csr_array
 
 from dmpjnet import graphs
-from dmpjnet.changing import Edges
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.containers import cells
 from dmpjnet.formats.graphs.forms import LENGTH_NAMES, NodeTable, StaticGraph, from_lengths
@@ -44,15 +43,10 @@ class GraphObject(StaticGraph):
     @property
     def nodes(self) -> int:
         """The nodes that it states, or else those that its edges need."""
-        return node_count(self.graph) or len(weights_of(self.graph, kind=self.kind)[0])
+        return node_count(self.graph) or weights_of(self.graph, kind=self.kind)[0].shape[0]
 
-    def weights(self, nodes: int, ids: list[str] | None) -> tuple[np.ndarray, str]:
+    def weights(self, nodes: int, ids: list[str] | None) -> tuple[csr_array, str]:
         return weights_of(self.graph, nodes, ids, self.kind)
-
-    def edges(self, nodes: int, ids: list[str] | None) -> tuple[Edges, str]:
-        if sparse.issparse(self.graph) and self.graph.shape == (nodes, nodes) and not self.kind:
-            return Edges.of_matrix(self.graph), "the given matrix"
-        return super().edges(nodes, ids)
 
 
 def is_several(graph: Any) -> bool:
@@ -81,7 +75,7 @@ def _is_column(item: Any) -> bool:
 
 def weights_of(
     graph: Any, nodes: int | None = None, ids: list[str] | None = None, kind: str | None = None
-) -> tuple[np.ndarray, str]:
+) -> tuple[csr_array, str]:
     """Read a matrix, an `edge_index`, that with its weights, or a PyG, networkx or PyGSP graph.
 
     `nodes` and `ids` are those of the signal that it is for, if there is one. `kind` is the
@@ -108,12 +102,12 @@ def weights_of(
     if _shape(matrix)[:1] == (2,) and (count is None or nodes not in (None, count)):
         return _from_edges(matrix, None, nodes, far), "the given edges"
     if far:
-        table = NodeTable(Path("The graph"), form, graphs.square_matrix(matrix, "distance matrix"))
+        table = NodeTable(Path("The graph"), form, graphs.entries(matrix, "distance matrix"))
         matrix, origin = table.weights(table.nodes, None)
     else:
         origin = "the given matrix" if matrix is graph else "the PyGSP graph"
-    weights = graphs.from_adjacency(matrix, directed=True)
-    _check_count(len(weights), nodes)
+    weights = graphs.from_adjacency(matrix, directed=True, sparse=True)
+    _check_count(weights.shape[0], nodes)
     return weights, origin
 
 
@@ -139,18 +133,18 @@ def _check_count(count: int | None, nodes: int | None) -> None:
         )
 
 
-def _from_edges(edge_index: Any, values: Any, nodes: int | None, far: bool | None) -> np.ndarray:
+def _from_edges(edge_index: Any, values: Any, nodes: int | None, far: bool | None) -> csr_array:
     """`far` says that the edges' `values` are lengths, and not weights."""
     if values is not None and _shape(values)[1:] == (1,):
         values = graphs.to_numpy(values)[:, 0]
-    weights = graphs.from_edge_index(edge_index, values, nodes, directed=True)
+    weights = graphs.from_edge_index(edge_index, values, nodes, directed=True, sparse=True)
     if not far or values is None:
         return weights
     edges = graphs.to_numpy(edge_index).astype(np.int64)
-    return from_lengths(edges, graphs.to_numpy(values), len(weights))[0]
+    return from_lengths(edges, graphs.to_numpy(values), weights.shape[0])[0]
 
 
-def _from_pyg(graph: Any, nodes: int | None, far: bool | None) -> np.ndarray:
+def _from_pyg(graph: Any, nodes: int | None, far: bool | None) -> csr_array:
     """PyG keeps weights as `edge_weight` or `weight`, or as an `edge_attr` of one column.
 
     Its transforms append geometry to `edge_attr`, which is told from weights by `pos`.
@@ -159,8 +153,8 @@ def _from_pyg(graph: Any, nodes: int | None, far: bool | None) -> np.ndarray:
         raise DmpjnetError("The PyG graph has no edge_index. Give it one, or pass no graph.")
     plain = _from_edges(graph.edge_index, None, nodes, None)
     edges, offsets, lengths = graphs.to_numpy(graph.edge_index).astype(np.int64), None, None
-    if getattr(graph, "pos", None) is not None and len(graph.pos) == len(plain):
-        points = graphs.to_numpy(graph.pos).astype(np.float64).reshape(len(plain), -1)
+    if getattr(graph, "pos", None) is not None and len(graph.pos) == plain.shape[0]:
+        points = graphs.to_numpy(graph.pos).astype(np.float64).reshape(len(graph.pos), -1)
         offsets = points[edges[1]] - points[edges[0]]
         lengths = np.linalg.norm(offsets, axis=1)
     for name in ("edge_weight", "weight"):
@@ -212,7 +206,7 @@ def _weights_or_lengths(name: str) -> DmpjnetError:
 
 def _from_networkx(
     graph: Any, nodes: int | None, ids: list[str] | None, far: bool | None
-) -> np.ndarray:
+) -> csr_array:
     """Nodes are matched to sensors by name, else by number from 0 or 1, else in their order."""
     labels = list(graph.nodes)
     names = [cells.identifier(label) for label in labels]

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from dmpjnet.changing import UNCOVERED, Edges, GraphSequence
 from dmpjnet.errors import DmpjnetError, counted
@@ -27,10 +28,11 @@ class ChangingGraph:
     times: Instants | None = None
     _known: dict[object, tuple[GraphSequence, str]] = field(default_factory=dict, repr=False)
 
-    def weights(self, nodes: int, ids: list[str] | None) -> tuple[np.ndarray, str]:
+    def weights(self, nodes: int, ids: list[str] | None) -> tuple[csr_array, str]:
         """The mean of the graphs, with the direction of their edges, and what it was made from."""
         graphs, origin = self._read_once(nodes, ids)
-        return graphs.mean(), f"{counted(len(graphs), 'graph')} over time, {origin}; their mean"
+        origin = f"{counted(len(graphs), 'graph')} over time, {origin}; their mean"
+        return graphs.mean(sparse=True), origin
 
     def sequence(
         self, nodes: int, ids: list[str] | None, steps: int, times: np.ndarray | None
@@ -104,9 +106,10 @@ def one_by_one(path: Path, graphs: Sequence[Any], source: Callable[[Any], Any]) 
         for step, graph in enumerate(listed):
             if id(graph) not in done:
                 try:
-                    edges, origin = source(graph).edges(nodes, ids)
+                    weights, origin = source(graph).weights(nodes, ids)
                 except DmpjnetError as error:
                     raise DmpjnetError(f"{path}, step {step}: {error}") from error
+                edges = Edges.of_matrix(weights)
                 done[id(graph)] = distinct.setdefault(edges.key, edges)
         return GraphSequence(done[id(graph)] for graph in listed), origin
 

@@ -72,14 +72,14 @@ def adjacency_for(signal: SignalFile, graph: Any) -> tuple[np.ndarray, str]:
 
     A graph of the nodes joins each channel to the same one next door, and to its node's others.
     """
+    graphs.check_dense(signal.nodes, "Leave the graph out")
     if not has_channels(signal, graph.nodes):
         weights, origin = graph.weights(signal.nodes, signal.ids)
-        return graphs.from_adjacency(weights), origin
-    graphs.check_size(signal.nodes)
+        return graphs.from_adjacency(weights, sparse=True).toarray(), origin
     table = Channels.of(signal.pairs or ())
     weights, origin = graph.weights(len(table.nodes), table.ids)
-    count = len(table.names)
+    weights, count = weights.toarray(), len(table.names)
     at_one_node = np.kron(np.eye(len(weights)), np.full((count, count), weights.max() or 1))
     order = np.argsort(table.columns, None)[-signal.nodes :]
     joined = np.kron(weights, np.eye(count)) + at_one_node
-    return graphs.from_adjacency(joined[np.ix_(order, order)]), origin
+    return graphs.from_adjacency(joined[np.ix_(order, order)], sparse=True).toarray(), origin

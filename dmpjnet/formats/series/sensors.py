@@ -3,10 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array, triu
 
 from dmpjnet.errors import DmpjnetError, some
 from dmpjnet.formats.series.channels import Channels, has_channels, numbered, places
 from dmpjnet.formats.series.signal_file import SignalFile
+
+_RELATIVE, _ABSOLUTE = 1e-4, 1e-8  # what the weights of one graph may differ by, as from rounding
 
 
 @dataclass(frozen=True)
@@ -18,12 +21,15 @@ class Sensors:
     `utc_offset` of its training data, in seconds, if that named its zone.
     """
 
-    adjacency: np.ndarray
+    adjacency: csr_array
     ids: list[str] | None
     channels: list[str] | None = None
     any_channels: bool = False
     any_edges: bool = False
     utc_offset: int | None = None
+
+    def __post_init__(self) -> None:
+        vars(self)["adjacency"] = csr_array(self.adjacency)
 
     @property
     def nodes(self) -> int:
@@ -72,7 +78,7 @@ class Sensors:
         nodes: int,
         ids: list[str] | None,
         graph_source: object,
-        adjacency: np.ndarray | None,
+        adjacency: np.ndarray | csr_array | None,
     ) -> list[int]:
         """Each of the model's nodes' column in a signal, by id if both have ids.
 
@@ -81,7 +87,7 @@ class Sensors:
         """
         order = self._order(source, nodes, ids)
         if adjacency is not None:
-            self._check_graph(graph_source, adjacency[np.ix_(order, order)])
+            self._check_graph(graph_source, csr_array(adjacency)[order][:, order])
         return order
 
     def _order(self, source: object, nodes: int, ids: list[str] | None) -> list[int]:
@@ -111,8 +117,9 @@ class Sensors:
             )
         return list(range(nodes))
 
-    def _check_graph(self, source: object, adjacency: np.ndarray) -> None:
-        differing = np.argwhere(np.triu(~np.isclose(adjacency, self.adjacency, rtol=1e-4)))
+    def _check_graph(self, source: object, adjacency: csr_array) -> None:
+        excess = abs(adjacency - self.adjacency) - _RELATIVE * self.adjacency
+        differing = sorted(zip(*triu(excess > _ABSOLUTE).nonzero(), strict=True))
         if len(differing):
             first, second = (self.ids[node] if self.ids else node for node in differing[0])
             raise DmpjnetError(

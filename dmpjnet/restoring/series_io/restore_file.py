@@ -26,7 +26,7 @@ def restore_file(
     """Restore a graph signal, and sum that up. Without a `target`, nothing is written."""
     model = running.model_for(checkpoint or None, source, settings)
     graph = opened(settings.graph or None, settings)
-    nodes = len(model.adjacency) if hasattr(model, "adjacency") else graph and graph.nodes
+    nodes = model.graph.nodes if hasattr(model, "graph") else graph and graph.nodes
     with ExitStack() as stack:
         signal = open_signal(source, settings, nodes)
         (signal.sheet.table if isinstance(signal, TableSignal) else signal).check_copy()

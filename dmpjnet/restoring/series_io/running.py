@@ -45,7 +45,7 @@ def plan_for(
         raise DmpjnetError(
             "--fit goes on training the default model. Drop it, or drop --checkpoint."
         )
-    if hasattr(model, "adjacency"):
+    if hasattr(model, "graph"):
         order = model.sensors.columns_in(signal, settings.graph or "The graph", adjacency)
         run = model.card.run
         if (run.task == "deblur" or run.degrade) and not settings.only:  # even with --sigma 0

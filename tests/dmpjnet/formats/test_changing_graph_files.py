@@ -93,7 +93,7 @@ def test_every_form_gives_the_same_graphs(form):
     graph = FORMS[form]()
     np.testing.assert_allclose(read(graph).dense(), TRUE, rtol=1e-6)
     mean, origin = opened(graph, Reading()).weights(5, IDS)
-    np.testing.assert_allclose(mean, TRUE.mean(0))
+    np.testing.assert_allclose(mean.toarray(), TRUE.mean(0))
     assert "4 graphs over time" in origin
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
 from dmpjnet import DmpjnetError, SeriesDataModule, graphs
@@ -92,7 +93,10 @@ def test_a_stored_model_keeps_a_counter_that_it_has_as_a_channel():
     np.save("g.npy", path := graphs.grid(len(IDS)))
     settings = DataSettings(data="x.csv", graph="g.npy")
     for channels in (None, ["speed", "k"]):
-        assert sources.source_for(settings, Sensors(path, IDS, channels), None).channels == channels
+        assert (
+            sources.source_for(settings, Sensors(csr_array(path), IDS, channels), None).channels
+            == channels
+        )
 
 
 ROWS = "".join(f"{k + 1},{a},{b}\n" for k, (a, b) in enumerate(VALUES[:, :2]))
@@ -153,14 +157,16 @@ def test_libcitys_measures_are_the_channels_of_its_places():
 def test_the_distances_of_all_pairs_give_the_nearest(nodes):
     lengths = LENGTHS[:nodes, :nodes]
     rel = relations(np.argwhere(lengths >= 0), cost=lengths.ravel())
-    weights, _ = open_graph(rel, Reading()).weights(nodes, IDS[:nodes])
+    weights = open_graph(rel, Reading()).weights(nodes, IDS[:nodes])[0].toarray()
     np.testing.assert_array_equal(weights, graphs.from_distances(lengths))
 
 
 def test_libcitys_weights_are_weights_unless_they_look_like_distances():
     pairs, weights = np.argwhere(LENGTHS >= 0), np.where(LENGTHS < 500, 3.0, 0)
     graph = open_graph(relations(pairs, link_weight=weights.ravel()), Reading())
-    np.testing.assert_array_equal(graph.weights(len(IDS), IDS)[0], graphs.from_adjacency(weights))
+    np.testing.assert_array_equal(
+        graph.weights(len(IDS), IDS)[0].toarray(), graphs.from_adjacency(weights)
+    )
     with pytest.raises(DmpjnetError, match="--graph-kind edge-distances"):
         open_graph(relations(pairs, weight=LENGTHS.ravel()), Reading())
 
