@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 Model = TypeVar("Model", bound="Restorer")
 
 #: The arguments of a restorer that its network is built from, and that a stored model keeps.
-FIXED = ("window", "gso", "seasons")
+FIXED = ("window", "gso", "seasons", "part_size")
 #: Those that are among its hyperparameters, beside the network's options.
 RECORDED = ("model", "lr", "sigma_range", "loss", "weight_decay", *FIXED)
 #: Windows times nodes in a usual batch of a sparse network. Its weights serve every node, so on a
@@ -140,7 +140,6 @@ def _build(
         torch.default_generator.manual_seed(seed)
         model.network = model.choices.build(graph, window)
     model.graph, model.stand_in = graph, None
-    vars(model)["adjacency"] = graph.adjacency if graph.nodes <= 10_000 else None
     model.add_scaler(len(channels) if channels else 1)
 
 

@@ -102,10 +102,6 @@ class Header:
     hop: int
     graph: Graph
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.graph, Graph):
-            vars(self)["graph"] = Graph(self.graph)
-
     def stored(self) -> dict[str, Any]:
         """As plain values and tensors."""
         edges, parts = triu(self.graph.sparse), self.graph.parts

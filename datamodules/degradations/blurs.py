@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.fft import dctn, idctn, next_fast_len
 from scipy.ndimage import gaussian_filter
 from scipy.sparse.csgraph import laplacian
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import LinearOperator, cg, splu
 from torch import Tensor
 
 from dmpjnet import graphs
@@ -20,6 +20,7 @@ BLUR_TAPS = 15
 BLUR_WIDTH = 2.6  # the paper gives only the size; this is the width OpenCV derives from it
 #: No kernel reaches further, in pixels.
 REACH = 12
+_RESIDUAL = 1e-9  # relative, of an iterative solution; float32 holds less
 _OFFSETS = np.arange(-REACH, REACH + 1.0)
 
 
@@ -59,9 +60,20 @@ class GraphBlur:
             weights = graphs.entries(graph, "adjacency").tocsr()
             system = sparse.identity(weights.shape[0]) + self.tau * laplacian(weights)
             by_node = values.swapaxes(0, 1)
-            solved = splu(system.tocsc()).solve(by_node.reshape(len(by_node), -1))
+            solved = _solve(system, by_node.reshape(len(by_node), -1))
             blurred = solved.reshape(by_node.shape).swapaxes(0, 1)
         return torch.from_numpy(blurred).to(clean)
+
+
+def _solve(system: sparse.sparray, right: np.ndarray) -> np.ndarray:
+    """Solve a positive definite system. The factors of a large graph's may be nearly dense."""
+    if len(right) <= graphs.MAX_DENSE_NODES:
+        return splu(system.tocsc()).solve(right)
+    whole, scaling = (
+        LinearOperator((right.size,) * 2, lambda x, m=m: (m @ x.reshape(right.shape)).ravel())
+        for m in (system, sparse.diags_array(1 / system.diagonal()))
+    )
+    return cg(whole, right.ravel(), rtol=_RESIDUAL, M=scaling)[0].reshape(right.shape)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from dmpjnet.models.registry import recipe_for
 from dmpjnet.settings import BASICTS, REPEATING, Settings
 
 #: The settings that may differ between the runs of one table, beside a model's own options.
-TUNABLE = ("window", "lr", "epochs", "batch_size", "loss", "weight_decay")
+TUNABLE = ("window", "lr", "epochs", "batch_size", "loss", "weight_decay", "part_size")
 Grid = dict[str, list[Any]]
 
 
@@ -77,7 +77,7 @@ def _users(name: str, models: Sequence[str], medium: Medium) -> list[str]:
 def _names(model: str, medium: Medium) -> list[str]:
     recipe = recipe_for(model).on(medium)
     options = (name for form in recipe.variants() for name in form.complete(model, {}))
-    return [*(TUNABLE if recipe.trains else ["window"]), *dict.fromkeys(options)]
+    return [*(TUNABLE if recipe.trains else ["window", "part_size"]), *dict.fromkeys(options)]
 
 
 def _refuse_other_windows(base: Settings) -> None:

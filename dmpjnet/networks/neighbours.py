@@ -23,7 +23,6 @@ class Neighbours:
         weights = sparse.csr_array(adjacency, dtype=float)
         self.weights = weights / (weights.sum(1).mean() or 1)
         self._laplacian = sparse.csr_array(laplacian(self.weights))
-        self._squared = self._laplacian @ self._laplacian
         # A walk may rest, as likely as it takes a usual edge: so it has an end after any count.
         looped = self.weights + sparse.eye_array(weights.shape[0]) * (
             self.weights.data.mean() if weights.nnz else 1
@@ -66,7 +65,7 @@ class Neighbours:
 
     def spline(self, x: np.ndarray, absent: np.ndarray) -> np.ndarray:
         """What makes ‖Lx‖ least. Unlike a mean, it follows a slope."""
-        rows = self._squared[absent]
+        rows = self._laplacian[absent] @ self._laplacian
         return _solve(rows[:, absent], -(rows @ x))
 
     def within(self, hops: int, x: np.ndarray, absent: np.ndarray) -> np.ndarray:

@@ -108,33 +108,36 @@ class Partwise(Network):
     def _on_all(
         self, y: Tensor, sigma: Any, starts: Any, context: dict[str, Any]
     ) -> tuple[Tensor, Any]:
-        def run(k: int, x: Tensor, *_: Tensor) -> Any:
-            return self._run(k, x, self.parts[k], sigma, starts, context)
+        def run(k: int, x: Tensor, zero: Any) -> tuple[Tensor, Any]:
+            estimate, term = self._run(k, x, self.parts[k], sigma, starts, context)
+            return estimate + zero, term
 
-        if torch.is_grad_enabled() and y.shape[1] > MOST_WHOLE:
+        each: Any = run
+        zero: Any = 0
+        learns = torch.is_grad_enabled() and any(x.requires_grad for x in self.parameters())
+        if learns and y.shape[1] > MOST_WHOLE:
             # The backward pass runs each part again, so only one holds its activations at a time.
-            # Only the reentrant form frees the fused filter's, and it needs an input to derive by.
-            again = partial(checkpoint, run, use_reentrant=True)
-            hook = y.new_zeros((), requires_grad=True)
-            results = [again(k, y[:, part], hook) for k, part in enumerate(self.parts)]
-        else:
-            results = [run(k, y[:, part]) for k, part in enumerate(self.parts)]
-        estimates, penalty = _joined(results)
+            # Only the reentrant form frees the fused filter's. It needs an input with a gradient.
+            each = partial(checkpoint, run, use_reentrant=True)
+            zero = y.new_zeros((), requires_grad=True)
+        estimates, penalty = _joined([each(k, y[:, x], zero) for k, x in enumerate(self.parts)])
         estimates = estimates * self.weights
         total = estimates.new_zeros(*y.shape[:2], estimates.shape[2])
         return total.index_add(1, self.members, estimates), penalty
 
     def _run(
         self, k: int, x: Tensor, rows: Tensor, sigma: Any, starts: Any, context: dict[str, Any]
-    ) -> Any:
+    ) -> tuple[Tensor, Any]:
+        """A part's estimate and its term for the loss. `x` is these `rows` of the signals."""
         own, network = dict(context), self.networks[k]
         if own.get("mask") is not None:
             own["mask"] = own["mask"][:, rows]
         if own.get("graphs") is not None:
             own["graphs"] = own["graphs"].compact().reordered(self.parts[k].numpy())
         if starts is None:
-            return network(x, sigma, **own)
-        return network.forward_training(x, sigma, starts, **own)
+            return network(x, sigma, **own), 0
+        result = network.forward_training(x, sigma, starts, **own)
+        return result if isinstance(result, tuple) else (result, 0)
 
     def _share(self, *_: object) -> None:
         """Give all parts one copy of each shared parameter. Fitting or loading may add some."""
@@ -161,9 +164,8 @@ def _shared_names(network: Network) -> tuple[str, ...]:
     )
 
 
-def _joined(results: list[Any]) -> tuple[Tensor, Any]:
+def _joined(pairs: list[tuple[Tensor, Any]]) -> tuple[Tensor, Any]:
     """The parts' estimates end to end, and the mean of their terms for the loss."""
-    pairs = [x if isinstance(x, tuple) else (x, 0) for x in results]
     return torch.cat([x for x, _ in pairs], 1), sum(term for _, term in pairs) / len(pairs)
 
 

@@ -30,6 +30,8 @@ def plot_transform(
 ) -> Figure:
     """Draw what a transform network has learned: its orders, its filter, and what it does to data.
 
+    Of a model that works on parts of its graph, it draws the first part.
+
     Args:
         model: A restorer, or a zoo name, a checkpoint or a run's folder.
         signal: A noisy series, as the model takes it. The joint spectrum of its first window is
@@ -96,6 +98,7 @@ def _spectra(
     spectra = {}
     for name, series in (("before", noisy), ("after", model(noisy, sigma, graphs=graphs))):
         rows = model.scaler(series.flatten(1).T)[channel :: model.scaler.channels]
+        rows = rows[model.graph.parts[0]] if model.graph.parts else rows
         window = mirror(interpolate_gaps(rows), transform.time.size, 1)[:, : transform.time.size]
         spectra[f"spectrum {name}"] = _plain(transform(window).abs())
     return spectra

@@ -28,9 +28,6 @@ class Sensors:
     any_edges: bool = False
     utc_offset: int | None = None
 
-    def __post_init__(self) -> None:
-        vars(self)["adjacency"] = csr_array(self.adjacency)
-
     @property
     def nodes(self) -> int:
         """The number of nodes."""
