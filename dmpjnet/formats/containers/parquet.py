@@ -3,6 +3,7 @@
 import json
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from io import BytesIO
 from itertools import pairwise
 from pathlib import Path
@@ -54,6 +55,20 @@ class Parquet(Table):
         }
         described = self.table.schema.pandas_metadata or {}
         self.levels = [level.get("name") for level in described.get("column_indexes", ())]
+
+    @cached_property
+    def typed(self) -> Any:
+        """Only numbers beside dates that have no gaps, as then every row is data."""
+        from pyarrow import types
+
+        columns = self.table.columns
+        others = [x for x in columns if not (types.is_floating(x.type) or types.is_integer(x.type))]
+        dated = others and all(types.is_timestamp(x.type) and not x.null_count for x in others)
+        if not dated or any(x.null_count for x in columns if types.is_integer(x.type)):
+            return None
+        numbered = self.table.rename_columns([str(column) for column in range(len(columns))])
+        frame = numbered.to_pandas(ignore_metadata=True, split_blocks=True)
+        return frame.set_axis(range(len(columns)), axis=1)
 
     def rows(self) -> Iterator[tuple[int, Row]]:
         yield 1, list(self.table.column_names)
@@ -141,7 +156,7 @@ def _read(path: Path, int96: bool) -> Any:
     """Spark's INT96 holds dates, such as the year 9999, that overflow as nanoseconds."""
     from pyarrow import parquet
 
-    table = parquet.read_table(path)
+    table = parquet.read_table(path, pre_buffer=False)  # or the file is held beside the table
     if int96:
         coarse = parquet.read_table(path, coerce_int96_timestamp_unit="us")
         for column, field in enumerate(coarse.schema):

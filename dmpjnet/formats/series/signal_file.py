@@ -4,7 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import product
+from itertools import chain, product
 from pathlib import Path
 
 import numpy as np
@@ -115,14 +115,13 @@ class SignalFile:
 
     def values(self) -> np.ndarray:
         """Return the series, up to its `stop`. Under --zeros-missing its zeros are NaN too."""
-        check_values(self.path, (self.stop or self.steps, self.nodes))
-        chunks = []
-        for rows, chunk in with_rows(self.chunks()):
-            chunks.append(chunk)
+        check_values(self.path, shape := (self.stop or self.steps, self.nodes))
+        chunks = self.chunks()
+        values = np.full_like(first := next(chunks), np.nan, shape=shape)
+        for rows, chunk in with_rows(chain([first], chunks)):
+            values[rows] = chunk[: len(values) - rows.start]
             if self.stop and rows.stop >= self.stop:
                 break
-        values = np.concatenate(chunks)[: self.stop]
-        chunks.clear()
         steps, nodes = self.text_cells()
         values[steps[steps < len(values)], nodes[steps < len(values)]] = np.nan
         return np.where(values == 0, np.nan, values) if self.reading.zeros_missing else values

@@ -26,6 +26,7 @@ from dmpjnet.formats.series.table_rows import check_unread, data_rows, note_on_a
 from dmpjnet.settings import Reading
 
 _UNNAMED = ("__index_level", "Unnamed: ", "column ")
+_TYPED_VALUES = 2**21  # at a time; pandas takes long for each column, however few its rows
 _TWO_LEVELS = re.compile(r"""\((["']?)(.*?)\1, (["']?)(.*)\3\)""")
 
 
@@ -111,7 +112,9 @@ class TableSignal(SignalFile):
         if self.sheet.table.typed is not None:
             frame = self.sheet.table.typed[self.places]
             if all(dtype.kind in "iuf" for dtype in frame.dtypes):
-                yield gaps_as_nan(frame.to_numpy(np.float64, na_value=np.nan))
+                for first in range(0, len(frame), step := max(1, _TYPED_VALUES // frame.shape[1])):
+                    block = frame.iloc[first : first + step].to_numpy(np.float64, na_value=np.nan)
+                    yield gaps_as_nan(np.ascontiguousarray(block))
                 return
         rows = (self._numbers(k, *pair) for k, pair in enumerate(data_rows(self.sheet, self.roles)))
         length = max(1, signal_file.CHUNK_VALUES // len(self.roles.values))
