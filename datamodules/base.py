@@ -29,6 +29,7 @@ from dmpjnet.settings import DataSettings
 
 #: What `RestorationData.describe` says of the data, and a checkpoint keeps.
 Record = dict[str, Any]
+_BURST_VALUES = 2**18  # so that the batches of a burst stay in the processor's cache
 _HASHED_AT_ONCE = 2**20  # values, each of which is copied several times
 
 
@@ -227,7 +228,7 @@ class RestorationData(LightningDataModule):
         sampler = _EpochSampler(batches, rank, world, *self.resume_at or (epoch, 0))
         self.resume_at = None
         workers = self.settings.workers  # they persist, or each epoch would load the stills anew
-        return DataLoader(
+        return _Bursts(
             batches, None, sampler=sampler, num_workers=workers, persistent_workers=workers > 0
         )
 
@@ -304,6 +305,22 @@ class _Batches(Dataset[Batch]):
 
     def __getitem__(self, key: tuple[int, int] | int) -> Batch:
         return self.make(*key) if isinstance(key, tuple) else self.make(0, range(self.count)[key])
+
+
+class _Bursts(DataLoader[Batch]):
+    """Makes small batches many at a time, as a step in between drives that code from the cache."""
+
+    def __iter__(self) -> Any:
+        batches = super().__iter__()
+        return batches if self.num_workers else self._in_bursts(batches)
+
+    def _in_bursts(self, batches: Iterator[Any]) -> Iterator[Batch]:
+        left = len(self)  # to ask for more would end the sampler's epoch
+        for first in batches:
+            size = sum(x.numel() for x in first.values() if isinstance(x, Tensor))
+            burst = [first, *islice(batches, min(left - 1, _BURST_VALUES // max(size, 1)))]
+            left -= len(burst)
+            yield from burst
 
 
 class _EpochSampler(DistributedSampler[tuple[int, int]]):

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 import torch
-from lightning import Callback, Trainer
+from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
 from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
@@ -19,6 +19,16 @@ from dmpjnet.models.scoring import EpochMeans
 from dmpjnet.settings import Settings
 
 _LIGHTNINGS_EPOCHS = 1000  # what a Trainer takes if it is given no length
+
+
+class QuickModule(LightningModule):
+    """Sets plain attributes faster than torch does. Lightning sets one 40 times a step."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if (value is None or type(value) is str) and name in self.__dict__:
+            self.__dict__[name] = value  # no weight, buffer or module is kept there
+        else:
+            super().__setattr__(name, value)
 
 
 class StandIn(nn.Module):

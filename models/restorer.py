@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
-from lightning import Callback, LightningModule
+from lightning import Callback
 from lightning.pytorch.utilities import move_data_to_device
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
@@ -19,6 +19,7 @@ from dmpjnet.datamodules.base import Batching, RestorationData
 from dmpjnet.datamodules.batch import Batch, in_given_order
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.formats.series.sensors import Sensors
+from dmpjnet.graphs import MAX_DENSE_NODES
 from dmpjnet.media import VIDEO, Medium
 from dmpjnet.metrics import FrameScores, SignalScores
 from dmpjnet.models import building, checkpoint, checks, lifecycle, losses, zoo
@@ -26,11 +27,11 @@ from dmpjnet.models.checkpoint import Card, Header
 from dmpjnet.models.choices import Choices
 from dmpjnet.models.description import describe
 from dmpjnet.models.forms import Form
-from dmpjnet.models.lifecycle import Lifecycle, StandIn, receive_header
+from dmpjnet.models.lifecycle import Lifecycle, QuickModule, StandIn, receive_header
 from dmpjnet.models.scaler import Scaler
 from dmpjnet.models.schedule import Patience, rate_shares
 from dmpjnet.models.scoring import EpochMeans, Scores, labelled, predictions_of
-from dmpjnet.networks.base import Network
+from dmpjnet.networks.base import Graph, Network
 from dmpjnet.networks.muon import Muon
 from dmpjnet.protocols import PROTOCOLS, Protocol
 from dmpjnet.settings import DEFAULT_MODEL, Settings
@@ -46,7 +47,7 @@ def as_tensor(signal: Any) -> Tensor:
     return signal
 
 
-class Restorer(LightningModule):
+class Restorer(QuickModule):
     """A network with its scaler, loss, metrics and optimiser.
 
     `SeriesRestorer` and `VideoRestorer` add how their signals are cut into windows.
@@ -68,7 +69,7 @@ class Restorer(LightningModule):
     any_window: ClassVar[bool] = False
     network: Network
     scaler: Scaler
-    adjacency: np.ndarray
+    graph: Graph
     card: Card
     batching: Batching
     max_steps = float("inf")
@@ -90,13 +91,14 @@ class Restorer(LightningModule):
         metrics: dict[str, Any] | list[Any] | None = None,
         weight_decay: float | None = None,
         seasons: bool | None = None,
+        part_size: int | None = None,
         options: dict[str, Any] | None = None,
         **keywords: Any,
     ) -> None:
         super().__init__()
         asked = Settings(window=window, lr=lr, gso=gso, weight_decay=weight_decay or 0.0)
         levels = None if sigma_range is None else list(sigma_range)
-        asked = replace(asked, sigma_range=levels, seasons=seasons)
+        asked = replace(asked, sigma_range=levels, seasons=seasons, part_size=part_size)
         self.choices = Choices(model, self.medium, asked, loss, (options or {}) | keywords)
         self.own_metrics, self.scores = labelled(metrics), dict[str, Scores]()
         self.means = EpochMeans()
@@ -126,15 +128,20 @@ class Restorer(LightningModule):
             )
 
     @property
+    def adjacency(self) -> Any:
+        """Its graph, as an N×N array, or above 10,000 nodes as a sparse one of SciPy."""
+        return self.graph.sparse if self.graph.nodes > MAX_DENSE_NODES else self.graph.adjacency
+
+    @property
     def sensors(self) -> Sensors | None:
         """The graph, the ids and the channels that it is bound to, if any."""
         if self.built:
             card, zone = self.card, self.card.data.get("utc_offset")
             more: Any = {"any_edges": card.form.changes, "utc_offset": zone}
-            return Sensors(self.adjacency, card.ids, card.channels, **more)
+            return Sensors(self.graph.sparse, card.ids, card.channels, **more)
         if (graph := self.choices.graph) is None:
             return None
-        return Sensors(graph.adjacency, None, any_channels=True, any_edges=graph.changes)
+        return Sensors(graph.sparse, None, any_channels=True, any_edges=graph.changes)
 
     @property
     def has_operator(self) -> bool:
@@ -145,7 +152,7 @@ class Restorer(LightningModule):
     @property
     def header(self) -> Header:
         """What a checkpoint says of the model, beside its weights."""
-        return Header(self.card, self.network.window, self.network.hop, self.adjacency)
+        return Header(self.card, self.network.window, self.network.hop, self.graph)
 
     @property
     def lr(self) -> float | None:
@@ -230,7 +237,7 @@ class Restorer(LightningModule):
         else:
             self.network.prepare_training(known)
         if self.choices.is_own:
-            checks.try_out(f"The model {self.card.model}", self.network, len(self.adjacency))
+            checks.try_out(f"The model {self.card.model}", self.network, self.graph.nodes)
 
     # What it computes
 

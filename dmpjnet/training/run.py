@@ -15,6 +15,7 @@ from dmpjnet.datamodules.loading import load_data, module_for
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.media import SERIES
 from dmpjnet.models import checkpoint
+from dmpjnet.models.building import FIXED
 from dmpjnet.models.lifecycle import has_swa
 from dmpjnet.models.loading import RESTORERS, load_pretrained
 from dmpjnet.models.plan import graph_notes, run_notes
@@ -65,7 +66,7 @@ def train(
         if folder.checkpoint:  # an unbroken run would not validate here
             trainer_options["num_sanity_val_steps"] = 0
         recorder = LambdaCallback(setup=begin)  # by then, all the processes have seen the folder
-        tracker = Tracker(model)
+        tracker = Tracker(model, watched="callbacks" in trainer_options)
         saver = Saver(tracker, data, folder.work, seconds, extended)
         folder.remove_automatic_checkpoints()
         logger = run.wandb and logging.enter_context(
@@ -202,13 +203,13 @@ def model_and_data(settings: Settings) -> tuple[Restorer, RestorationData]:
     """Build a new run's model, from `settings.init` if that is given, and its data module."""
     medium, origin = module_for(settings).medium, settings.init
     if not origin:
-        shape = {name: getattr(settings, name) for name in ("window", "gso", "seasons")}
+        shape = {name: getattr(settings, name) for name in FIXED}
         return RESTORERS[medium](settings.model, **shape, **_choices(settings)), load_data(settings)
     own: dict[str, Any] = {"model": settings.model} if is_reference(settings.model) else {}
     model = load_pretrained(origin, **own, **_choices(settings))
     model.check_medium(medium, origin, settings.data)
     stored = replace(model.card.run, **own)
-    for name in ("model", "window", "gso", "seasons"):
+    for name in ("model", *FIXED):
         same = getattr(settings, name) in (None, getattr(stored, name))
         if not same and not (name == "window" and model.any_window):
             raise DmpjnetError(
