@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Any
 
 from dmpjnet.datamodules.base import Batching, RestorationData
 from dmpjnet.datamodules.catalogue import dataset_named
@@ -121,10 +122,16 @@ def graph_notes(
     run: Settings, recipe: Recipe, network: Network, data: RestorationData
 ) -> Iterator[str]:
     """Say what the model leaves unused of the data's graph: its changes, and its direction."""
+    parts: Any = next((x.parts for x in network.modules() if hasattr(x, "samples")), ())
+    if parts:
+        yield (
+            f"{run.model} works on {len(parts)} overlapping parts of the graph, of up to "
+            f"{max(map(len, parts)):,} nodes. --part-size sets that, and 0 keeps the graph whole."
+        )
     if data.changes and not network.uses_graphs:
         yield (
             f"the graph changes over time, and {run.model} is given only its mean. Each step's own "
-            "is used by dmpjfrft-i-i and by gcn, among others."
+            "is used by gcn, and on a whole graph by dmpjfrft-i-i, among others."
         )
     may_shift = recipe.uses_gso or not isinstance(recipe.network, str)  # a user's own may
     if not (data.directed is None or recipe.directed or (may_shift and run.gso == MAGNETIC)):

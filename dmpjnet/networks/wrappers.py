@@ -109,7 +109,7 @@ class Kriging(Wrapper):
     def __init__(self, inner: Network, graph: Graph) -> None:
         super().__init__(inner)
         self.scaling, self.uses_mask, self.kriges = ("global", "global"), True, True
-        self.neighbours = Neighbours(graph.adjacency)
+        self.neighbours = Neighbours(graph.sparse)
 
     def calibrate(self, data: DataDescription) -> None:
         def validation_error() -> float:
