@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -337,7 +337,7 @@ class DegradedSeries:
         """The adjacency as a degradation gets it: dense, unless it is too large."""
         assert self._adjacency is not None
         edges = self._adjacency.tocoo()
-        given = np.stack(edges.coords), edges.data, edges.shape
+        given: Any = np.stack(edges.coords), edges.data, edges.shape
         graph = torch.sparse_coo_tensor(*given, dtype=signal.dtype, check_invariants=False)
         return graph.coalesce() if len(graph) > graphs.MAX_DENSE_NODES else graph.to_dense()
 

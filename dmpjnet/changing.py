@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.graphs import check_dense, check_size, for_users, from_adjacency
+from dmpjnet.graphs import check_dense, check_size, entries, for_users
 
 if TYPE_CHECKING:  # reading a graph must not import torch
     from torch import Tensor
@@ -40,7 +40,7 @@ class Edges(NamedTuple):
     @classmethod
     def of_matrix(cls, matrix: Any) -> "Edges":
         """From an adjacency matrix, dense or sparse."""
-        listed = from_adjacency(matrix, directed=True, sparse=True).tocoo()
+        listed = entries(matrix, "adjacency")
         return cls.of(np.stack([listed.row, listed.col]), listed.data, listed.shape[0])
 
     def dense(self) -> np.ndarray:

@@ -35,8 +35,8 @@ __all__ = [
 NEIGHBOURS = 5
 #: Turns of phase across a one-way edge. At the usual 1/4 a smooth signal is no low frequency.
 CHARGE = 0.05
-#: The most nodes of any graph, and of one that is held as an N×N array. At each, a model needs
-#: about 10 GB.
+#: The most nodes of any graph, and of one that is held as an N×N array. Near either, a model
+#: needs some 10 GB.
 MAX_NODES, MAX_DENSE_NODES = 100_000, 10_000
 _SAME_WEIGHT = 1e-6  # relative; a smaller difference between two directions is rounding
 _MATRICES_AT_PEAK = 12  # float64 N×N arrays alive while a basis is computed
@@ -45,20 +45,20 @@ _AS_SPARSE = "Give it as a sparse matrix or a list of edges"
 _TIED = 4  # times the neighbours that a tree is asked for, so that a lattice's ties are among them
 
 
-def check_size(nodes: int) -> None:
+def check_size(nodes: int, source: object = "The graph") -> None:
     """Refuse a graph that is too large even if it is sparse, before anything is allocated."""
     if nodes > (limit := _limit(MAX_NODES)):
         raise DmpjnetError(
-            f"A graph of {nodes:,} nodes is too large; the limit is {limit:,} nodes. Split the "
-            "graph, or set DMPJNET_MAX_NODES if you have the memory."
+            f"{source} has {nodes:,} nodes, and the limit is {limit:,}. Split it, or "
+            "set DMPJNET_MAX_NODES if you have the memory."
         )
 
 
-def check_dense(nodes: int, way_out: str = _AS_SPARSE) -> None:
+def check_dense(nodes: int, way_out: str = _AS_SPARSE, source: object = "The graph") -> None:
     """Refuse a graph whose dense basis would not fit, before anything is allocated."""
     if nodes > (limit := _limit(MAX_DENSE_NODES)):
         raise DmpjnetError(
-            f"A dense graph of {nodes:,} nodes would need about "
+            f"{source} has {nodes:,} nodes, which as an N×N matrix need about "
             f"{_MATRICES_AT_PEAK * 8 * nodes**2 / 1e9:,.1f} GB of memory; the limit is {limit:,} "
             f"nodes. {way_out}, or set DMPJNET_MAX_NODES if you have that memory."
         )
@@ -105,14 +105,16 @@ def is_sparse(matrix: Any) -> bool:
 def entries(matrix: Any, what: str) -> coo_array:
     """A float64 copy of the entries of a real square matrix that are not 0."""
     if not is_sparse(matrix):
-        return coo_array(square_matrix(matrix, what))
+        array = square_matrix(matrix, what)
+        ends = np.divmod(np.flatnonzero(array != 0), len(array))  # far quicker than `nonzero`
+        return coo_array((array[ends], ends), array.shape)
     check_size(_side(matrix, what))
     if not issparse(matrix):
         listed = matrix.detach().cpu().to_sparse().coalesce()
         matrix = coo_array((listed.values().numpy(), tuple(listed.indices().numpy())), listed.shape)
     if matrix.dtype.kind == "c":
         raise DmpjnetError(f"The {what} must be real, but it is complex.")
-    summed = csr_array(matrix, copy=True).astype(np.float64)
+    summed = csr_array(matrix, copy=True).astype(np.float64, copy=False)
     summed.sum_duplicates()
     summed.eliminate_zeros()
     return summed.tocoo()
@@ -157,8 +159,8 @@ def from_adjacency(adjacency: Any, directed: bool = False, sparse: bool = False)
             "pass the adjacency itself, not its Laplacian."
         )
     listed.data[listed.row == listed.col] = 0
-    listed.eliminate_zeros()
     weights = listed.tocsr()
+    weights.eliminate_zeros()
     return for_users(weights if directed else weights.maximum(weights.T), sparse)
 
 

@@ -118,12 +118,9 @@ class Header:
     @classmethod
     def parse(cls, stored: dict[str, Any]) -> Self:
         """The inverse of `stored`. Its graph is `blank`."""
-        given, card = (
-            (stored[x] for x in ("edges", "edge_weights", "nodes")),
-            Card(**stored["card"]),
-        )
+        card, edges = Card(**stored["card"]), stored["edges"]
         graph = Graph(
-            graphs.from_edge_index(*given, sparse=True),
+            graphs.from_edge_index(edges, stored["edge_weights"], stored["nodes"], sparse=True),
             card.run.gso,
             blank=True,
             changes=card.form.changes,

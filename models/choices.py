@@ -1,5 +1,6 @@
 """What a restorer was asked to be, before data or a checkpoint supplies the rest."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,7 @@ from torch import nn
 
 from dmpjnet import parts
 from dmpjnet.errors import DmpjnetError
-from dmpjnet.graphs import MAX_DENSE_NODES
+from dmpjnet.graphs import MAX_DENSE_NODES, check_dense
 from dmpjnet.media import SERIES, Medium
 from dmpjnet.models.forms import Form
 from dmpjnet.models.registry import built_in_name, is_plain, recipe_for, recipe_of
@@ -107,19 +108,26 @@ class Choices:
     def cut(self, adjacency: csr_array) -> list[np.ndarray]:
         """The parts of a graph that a new network is to be built for; none if it works whole."""
         size, nodes = self.settings.part_size, adjacency.shape[0]
+        if self.takes_sparse or self.recipe.any_graph or self._made is not None:
+            return []
         if size is None:
-            # A user's own may well be sparse. One that is told nothing of the graph surely is.
-            told = isinstance(made := self.recipe.network_class(), type) and issubclass(
-                made, Network
-            )
-            told = told or bool({"graph", "nodes"} & self.recipe.arguments().keys())
-            size = PART_SIZE * (told and nodes > (MAX_DENSE_NODES if self.is_own else MOST_WHOLE))
-        whole = self.takes_sparse or self.recipe.any_graph or self._made is not None
-        if whole or not 0 < size < nodes:
+            size = PART_SIZE if nodes > self._most_whole() else 0
+        if not self.is_own:
+            check_dense(min(size or nodes, nodes), "Drop --part-size, so that it works on parts")
+        if not 0 < size < nodes:
             return []
         from dmpjnet.networks.partition import cut
 
         return cut(adjacency, size)
+
+    def _most_whole(self) -> float:
+        """A user's network may well be sparse, and surely is if it is told nothing of the graph."""
+        if not self.is_own:
+            return MOST_WHOLE
+        made = self.recipe.network_class()
+        is_network = isinstance(made, type) and issubclass(made, Network)
+        told = is_network or {"graph", "nodes"} & self.recipe.arguments().keys()
+        return MAX_DENSE_NODES if told else math.inf
 
     def build(self, graph: Any, window: Any) -> Network:
         """The network. A module that came ready-made is used as it is."""

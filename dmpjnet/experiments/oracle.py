@@ -132,7 +132,8 @@ class OnSeries(Experiment):
         self.length = (self.settings.steps or 30) // self.window * self.window
         source = load_source(self.settings)
         clean = source.values[: 2 * self.length].astype(np.float32)
-        graphs.check_dense(source.shape[1], "The oracle fits the whole graph, so take a part of it")
+        way_out = "The oracle fits the whole graph, so take a part of it"
+        graphs.check_dense(source.shape[1], way_out, source.name)
         graph = source.weights
         self.adjacency = graphs.from_correlations(source.values) if graph is None else graph
         self.sigmas = SIGMAS.get(self.settings.data, [source.sigma or float(np.nanstd(clean))])

@@ -147,10 +147,9 @@ class Partwise(Network):
             shared = _shared_names(network)
             for name, weight in list(network.named_parameters()):
                 if name.startswith(shared):
-                    owner, _dot, own = name.rpartition(".")
-                    setattr(
-                        network.get_submodule(owner), own, self._shared.setdefault(name, weight)
-                    )
+                    path = name.split(".")
+                    owner = network.get_submodule(".".join(path[:-1]))
+                    setattr(owner, path[-1], self._shared.setdefault(name, weight))
                 else:
                     weight.requires_grad_(False)
 

@@ -69,7 +69,7 @@ def test_correlation_joins_twins_and_isolates_a_constant_sensor():
 
 
 def test_a_huge_graph_is_refused_before_it_is_made_dense():
-    with pytest.raises(DmpjnetError, match=r"1,000,000 nodes is too large; the limit is 100,000"):
+    with pytest.raises(DmpjnetError, match=r"1,000,000 nodes, and the limit is 100,000"):
         graphs.from_adjacency(sparse.coo_array((10**6, 10**6)))
 
 

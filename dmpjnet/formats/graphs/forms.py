@@ -118,7 +118,7 @@ class EdgeList(StaticGraph):
         return len(self.names)
 
     def weights(self, nodes: int, ids: list[str] | None) -> tuple[csr_array, str]:
-        graphs.check_size(nodes)
+        graphs.check_size(nodes, self.path)
         whole, origin = self.split([np.arange(len(self.ends))], nodes, ids)
         return whole.mean(sparse=True), origin
 

@@ -87,12 +87,12 @@ def graph_in(arrays: "formats.Arrays", reading: Reading) -> GraphFile:
     height, width = arrays.shapes[name][-2:]
     is_matrix = height == width and kind in (None, "adjacency", "distances")
     if is_matrix and (listed := arrays.read_sparse(name)) is not None:
-        graphs.check_size(height)
+        graphs.check_size(height, arrays.path)
         # SciPy would sum repeated entries; here they count once.
         matrix = graphs.strongest(np.stack(listed.coords), listed.data.astype(float), height)
         kind = kind or matrix_kind(arrays.path, matrix)
         return NodeTable(arrays.path, kind, matrix, ids if ids and len(ids) == height else None)
-    graphs.check_dense(min(height, width))
+    graphs.check_dense(min(height, width), source=arrays.path)
     if name in stacks:
         return _from_stack(arrays.path, arrays.read(name), kind, ids)
     values = arrays.read(name).astype(np.float64)
@@ -171,7 +171,7 @@ def _from_sheet(sheet: Sheet, reading: Reading) -> GraphFile:
     if _has_header(sheet):
         sheet.take_header()
     width, kind = len(sheet.columns), reading.graph_kind
-    graphs.check_dense(width - 1)
+    graphs.check_dense(width - 1, source=sheet.path)
     rows = list(sheet.body())
     words = [cells.keyword(name) for name in sheet.names or [""] * width]
 

@@ -72,7 +72,7 @@ def adjacency_for(signal: SignalFile, graph: Any) -> tuple[np.ndarray, str]:
 
     A graph of the nodes joins each channel to the same one next door, and to its node's others.
     """
-    graphs.check_dense(signal.nodes, "Leave the graph out")
+    graphs.check_dense(signal.nodes, "Leave the graph out", signal.path)
     if not has_channels(signal, graph.nodes):
         weights, origin = graph.weights(signal.nodes, signal.ids)
         return graphs.from_adjacency(weights, sparse=True).toarray(), origin
