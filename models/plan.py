@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
+from typing import Any
 
 from dmpjnet.datamodules.base import Batching, RestorationData
 from dmpjnet.datamodules.catalogue import dataset_named
@@ -15,6 +16,7 @@ from dmpjnet.settings import MAGNETIC, Settings, split_hiding
 
 #: Steps in a training part. The recipes' lengths were tuned on a little fewer.
 LONG_SERIES = 1200
+_WINDOWS = 10  # that the training part must hold, for a recipe's `long` defaults
 _LEAST_PATIENCE = 2  # validations; one alone may be worse by chance
 
 
@@ -35,6 +37,9 @@ def plan(asked: Settings, recipe: Recipe, data: RestorationData) -> tuple[Settin
             f"The model's window is {asked.window}, but {data.settings.data} is cut into windows "
             f"of {data.window}. Give both the same --window.{built}"
         )
+    longer: dict[str, Any] = {}
+    if (long := recipe.long) and protocol.tuned and data.training_steps >= _WINDOWS * long.window:
+        recipe, longer = replace(recipe, window=long.window, updates=long.updates), long.options
     window = asked.window or data.usual_window(recipe.window)
     data.check_window(window)
     levels = asked.sigma_range
@@ -52,7 +57,7 @@ def plan(asked: Settings, recipe: Recipe, data: RestorationData) -> tuple[Settin
     )
     usual_epochs, patience = _length(recipe, data, batching)
     options = recipe.by_protocol.get(protocol.name, {}) | recipe.by_task.get(data.settings.task, {})
-    options |= asked.options
+    options |= longer | asked.options
     given = replace(asked, **asdict(data.settled()))
     resolved = replace(
         given,

@@ -20,6 +20,15 @@ _REQUIRED = inspect.Parameter.empty
 
 
 @dataclass(frozen=True)
+class Long:
+    """A recipe's defaults on a series that is long enough to support a larger model."""
+
+    window: int
+    updates: int
+    options: dict[str, Any]
+
+
+@dataclass(frozen=True)
 class Recipe:
     """A network class, and its defaults under the default protocol.
 
@@ -38,6 +47,7 @@ class Recipe:
         forecast: The recipe for forecasts, if it is more than this network on a longer window.
         kriging: The recipe for unseen nodes, if it is more than this network on filled-in ones.
         restores: Whether it restores, and `forecasts` whether it forecasts.
+        long: The window, updates and options that it takes on a series of ten such windows.
         seasons: Whether it uses the time of day and week of a long series unasked.
         trains: Whether it takes gradient steps, and is not fitted in closed form.
         any_graph: Whether a trained model takes any sensors.
@@ -61,6 +71,7 @@ class Recipe:
     restores: bool = True
     forecasts: bool = True
     directed: bool = False
+    long: Long | None = None
     seasons: bool = False
     trains: bool = True
     any_graph: bool = False
@@ -210,7 +221,10 @@ _RECIPES = {
         batch_size=1,
         updates=500,
         sigma_range=(0.25, 2.0),
+        # Its frames then hold whole days, of steps from five minutes to an hour.
+        long=Long(576, 250, {"frame": 288, "context": True}),
         seasons=True,
+        former={"context": False},
         forecast=_forecaster("dmpjnet.models.adaptive.forecaster:AdaptiveForecaster", 0.003),
         kriging=Recipe(
             "dmpjnet.models.adaptive.kriging:AdaptiveKriging", 240, batch_size=1, updates=500
@@ -400,7 +414,7 @@ def create_model(
     network = recipe.build(name, checked, recipe.window if window is None else window, options)
     if isinstance(recipe.network, str):  # a user's own may well be complex
         network.register_forward_pre_hook(refuse_complex_input)
-    network.made_from = name, checked, options
+    network.made_from = name, checked, recipe.complete(name, options)
     return network
 
 

@@ -43,13 +43,15 @@ class UsualWeek(Fitted):
 
     Attributes:
         patterns: (node, pattern), and `courses` their strengths as (pattern, step of the week).
+        subtracted: Set if the network works on the deviations from it.
     """
 
     patterns: Tensor | None
     courses: Tensor | None
+    subtracted: Tensor | None
 
     def __init__(self) -> None:
-        super().__init__("patterns", "courses")
+        super().__init__("patterns", "courses", "subtracted")
         #: The same for each training step, (pattern, step), from the other days and weeks.
         self.held_out: Tensor | None = None
 
@@ -115,7 +117,8 @@ def _octave(spectrum: Tensor, octave: int) -> slice:
 class Seasonal(Wrapper):
     """Subtracts the usual readings before the network, and adds them back after it.
 
-    If the network's closed-form start validates better without that, it gets the plain readings.
+    If the network's closed-form start validates better without that, it gets the plain readings,
+    as ours often does for gaps. One that `uses_usual` is told the usual ones either way.
     """
 
     def __init__(self, inner: Network) -> None:
@@ -128,8 +131,11 @@ class Seasonal(Wrapper):
         self.inner = blank
         _log.info("the usual week")
         self.usual.fit(data)
+        self.usual.subtracted = torch.ones(())
         if self._start(self._deviations(data)) >= without:
-            self.inner, self.usual = plain, UsualWeek().to(self.usual.patterns)
+            self.inner, self.usual.subtracted = plain, None
+            if not plain.uses_usual:
+                self.usual = UsualWeek().to(self.usual.patterns)
         self.window, self.hop = self.inner.window, self.inner.hop
 
     def _start(self, data: DataDescription) -> float:
@@ -151,7 +157,8 @@ class Seasonal(Wrapper):
             self.usual.recognise(data, self.window)
         else:
             self.usual.fit(data)
-        return self.inner.prepare_training(self._deviations(data))
+        plain = self.usual.subtracted is None
+        return self.inner.prepare_training(data if plain else self._deviations(data))
 
     def forward_training(self, y: Tensor, sigma: Tensor, starts: Any, **context: Any) -> Any:
         if self.usual.courses is None:
@@ -161,7 +168,10 @@ class Seasonal(Wrapper):
         with torch.no_grad(), full_precision(y):
             known = starts is not None and self.usual.held_out is not None
             usual = self.usual.in_training(starts, y.shape[-1]) if known else self.usual(y, mask)
-        result = self._inner(_bridged(y - usual, mask), sigma, starts, context | {"usual": usual})
+        context["usual"] = usual
+        if self.usual.subtracted is None:
+            return self._inner(y, sigma, starts, context)
+        result = self._inner(_bridged(y - usual, mask), sigma, starts, context)
         return (result[0] + usual, result[1]) if isinstance(result, tuple) else result + usual
 
     def _deviations(self, data: DataDescription) -> DataDescription:

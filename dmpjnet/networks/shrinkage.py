@@ -59,6 +59,11 @@ def shrink_singular_values(y: Tensor) -> Tensor:
     return ((vectors * gains.unsqueeze(-2)) @ vectors.mT).to(y.dtype).to(y.device) @ y
 
 
+def smooth(x: Tensor, width: float) -> Tensor:
+    """Gaussian-weighted local means along the last axis."""
+    return x @ torch.from_numpy(smoother(x.shape[-1], width)).to(x)
+
+
 @lru_cache(maxsize=32)
 def smoother(length: int, width: float) -> np.ndarray:
     """The matrix that, applied on the right, takes Gaussian-weighted local means."""

@@ -4,16 +4,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from dmpjnet.networks.shrinkage import smoother
+from dmpjnet.models.adaptive.context import Context
+from dmpjnet.networks.shrinkage import smooth
 
 _WIDTHS = (1.0, 3.0, 9.0, 27.0)  # steps; the deviations of the Gaussian smoothers
 _CORRECTIONS = len(_WIDTHS) + 8
 _STRIDE = 2
-
-
-def smooth(x: Tensor, width: float) -> Tensor:
-    """Gaussian-weighted local means along the last axis."""
-    return x @ torch.from_numpy(smoother(x.shape[-1], width)).to(x)
 
 
 class Refiner(nn.Module):
@@ -24,7 +20,7 @@ class Refiner(nn.Module):
 
     neighbours: Tensor
 
-    def __init__(self, neighbours: Tensor, hidden: int) -> None:
+    def __init__(self, neighbours: Tensor, hidden: int, context: bool = False) -> None:
         super().__init__()
         self.register_buffer("neighbours", neighbours, persistent=False)
         self.read = nn.Conv2d(_CORRECTIONS + 3, hidden, (1, 3), (1, _STRIDE), (0, 1))
@@ -32,11 +28,18 @@ class Refiner(nn.Module):
             nn.Conv2d(hidden, hidden, (1, 3), padding=(0, gap), dilation=(1, gap)) for gap in (1, 3)
         )
         self.shared = nn.Conv2d(hidden, hidden, 1)
-        self.write = nn.Conv2d(hidden, _CORRECTIONS, 1, bias=False)
+        self.write = nn.Conv2d(hidden, _CORRECTIONS + context, 1, bias=False)
         nn.init.zeros_(self.write.weight)
+        self.context = Context(len(neighbours), hidden, _STRIDE) if context else None
 
     def forward(
-        self, noisy: Tensor, estimate: Tensor, change: Tensor, sigma: Tensor, deviation: Tensor
+        self,
+        noisy: Tensor,
+        estimate: Tensor,
+        change: Tensor,
+        sigma: Tensor,
+        deviation: Tensor,
+        usual: Tensor | None = None,
     ) -> Tensor:
         """Signals are centred (batch, node, time); `change` leads to the drift-aware estimate."""
         length, fixed = noisy.shape[-1], estimate.detach()
@@ -57,7 +60,14 @@ class Refiner(nn.Module):
         stacked = torch.stack(corrections, -1)
         features = torch.cat([stacked / sigma.unsqueeze(-1), torch.stack(context, -1)], -1)
         features = features / (1 + features.abs() / 4)  # a soft limit at ±4
-        hidden = self.read(features.permute(0, 3, 1, 2)).relu()
+        hidden = self.read(features.permute(0, 3, 1, 2))
+        if self.context is None:
+            hidden = hidden.relu()
+        else:
+            hidden = self.context(hidden, fixed, usual, deviation)
+            # A sensor that has lost a lane, or has died, shows less of its usual course.
+            course = torch.zeros_like(fixed) if usual is None else 4 * usual.to(fixed)
+            stacked = torch.cat([stacked, course[..., None]], -1)
         hidden = hidden + self.shared(hidden.mean(2, keepdim=True))
         for layer in self.layers:
             hidden = hidden + layer(hidden).relu()

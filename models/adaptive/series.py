@@ -46,13 +46,17 @@ class AdaptiveFilter(Network):
     - `learn_damage`: what is not white noise is first subtracted, or whitened. A linear operator
       is undone last, by its Wiener inverse, which the filter's estimate corrects.
     - `search_orders`: sweeps are sought at every order, and not only at order 1.
+    - `context`: the small networks know each node, and its usual readings. It is for long series.
     """
 
     scaling = ("centre", "centre")
     uses_sigma = uses_mask = True
     any_length = True
     #: These are alike for every node, so that the parts of a large graph share them.
-    shared_by_parts = ("local_gains", "refiner", "coupled_share", "drift_share", "damage.mender")
+    shared_by_parts = (
+        *("local_gains", "coupled_share", "drift_share", "refiner.shared"),
+        *(f"{x}.{y}" for x in ("refiner", "damage.mender") for y in ("read", "layers", "write")),
+    )
     operator: Operator | None
     trust: nn.Parameter | None
 
@@ -70,6 +74,7 @@ class AdaptiveFilter(Network):
         learn_orders: bool = True,
         learn_damage: bool = True,
         search_orders: bool = True,
+        context: bool = False,
     ) -> None:
         super().__init__(graph, window)
         self.frame = min(frame, max(window // 2, min(window, 6)))
@@ -82,8 +87,10 @@ class AdaptiveFilter(Network):
         self.coupled_share = nn.Parameter(torch.zeros(self.frame, 1)) if coupling else None
         self.drift_share = nn.Parameter(torch.zeros(())) if drift else None
         neighbours = torch.tensor(graphs.shift_operator(graph.adjacency, "row-adj")).float()
-        self.refiner = Refiner(neighbours, hidden) if refine else None
-        self.damage = DegradationRemover(neighbours, search_orders)  # checkpoints fix this name
+        self.refiner = Refiner(neighbours, hidden, context) if refine else None
+        # Checkpoints fix this name.
+        self.damage = DegradationRemover(neighbours, search_orders, context)
+        self.uses_usual = context
         self.register_module("operator", None)
         self.register_parameter("trust", None)
         self.register_load_state_dict_pre_hook(type(self)._allocate)
@@ -144,7 +151,7 @@ class AdaptiveFilter(Network):
 
     def _start(self, data: DataDescription, blurred: bool) -> None:
         assert data.series is not None
-        blank = DegradationRemover(self.damage.neighbours, self.damage.any_order)
+        blank = DegradationRemover(self.damage.neighbours, self.damage.any_order, self.uses_usual)
         self.damage = blank.to(self.gain)
         if self._learns_degradation and data.pairs and (data.gappy or not data.white):
             with torch.random.fork_rng(devices=[]):
@@ -229,24 +236,29 @@ class AdaptiveFilter(Network):
     def parameter_groups(self, lr: float) -> list[dict[str, Any]]:
         return self.with_slow([*self.prior.parameters(), self.gain], lr, _ORDER_RATE)
 
-    def forward(self, y: Tensor, sigma: Tensor, mask: Tensor | None = None) -> Tensor:
+    def forward(
+        self, y: Tensor, sigma: Tensor, mask: Tensor | None = None, usual: Tensor | None = None
+    ) -> Tensor:
         level = sigma if self.operator is None else self.operator.level(sigma)
-        y = self.damage(y, level, mask)
-        return self._estimate(y, level, mask, self.prior, self.operator) if self.filters else y
+        y = self.damage(y, level, mask, usual=usual)
+        if not self.filters:
+            return y
+        return self._estimate(y, level, mask, usual, self.prior, self.operator)
 
     def forward_training(
         self, y: Tensor, sigma: Tensor, starts: Tensor, **context: Tensor | None
     ) -> Tensor:
         level = sigma if self.operator is None else self.operator.level(sigma)
-        y = self.damage(y, level, mask := context.get("mask"), starts)
+        mask, usual = context.get("mask"), context.get("usual")
+        y = self.damage(y, level, mask, starts, usual)
         if not self.filters:
             return y
         estimates = []
         for k, start in enumerate(starts.tolist()):
             own, prior = slice(k, k + 1), self._fold_for(start, self.prior, self._folds)
             operator = self.operator and self._fold_for(start, self.operator, self._inverses)
-            readings = None if mask is None else mask[own]
-            estimates.append(self._estimate(y[own], level[own], readings, prior, operator))
+            readings, course = (None if x is None else x[own] for x in (mask, usual))
+            estimates.append(self._estimate(y[own], level[own], readings, course, prior, operator))
         return torch.cat(estimates)
 
     def response(self, sigma: Tensor) -> Tensor:
@@ -263,9 +275,16 @@ class AdaptiveFilter(Network):
         return fold if follows else fold.to(self.gain)
 
     def _estimate(
-        self, y: Tensor, sigma: Tensor, mask: Tensor | None, prior: Prior, operator: Operator | None
+        self,
+        y: Tensor,
+        sigma: Tensor,
+        mask: Tensor | None,
+        usual: Tensor | None,
+        prior: Prior,
+        operator: Operator | None,
     ) -> Tensor:
-        denoised = self._denoise(y, sigma, prior)
+        whitening, level = self.damage.whitening, self.damage.level_left(sigma)
+        denoised = whitening.inverse(self._restore(whitening(y), level, usual, prior))
         if operator is None or self.trust is None:
             return denoised
         share, exponent = self.trust
@@ -276,11 +295,7 @@ class AdaptiveFilter(Network):
 
         return operator(y, sigma, mask, (denoised, shares))
 
-    def _denoise(self, y: Tensor, sigma: Tensor, prior: Prior) -> Tensor:
-        whitening, level = self.damage.whitening, self.damage.level_left(sigma)
-        return whitening.inverse(self._restore(whitening(y), level, prior))
-
-    def _restore(self, y: Tensor, sigma: Tensor, prior: Prior) -> Tensor:
+    def _restore(self, y: Tensor, sigma: Tensor, usual: Tensor | None, prior: Prior) -> Tensor:
         sigma = sigma.view(-1, 1, 1).clamp_min(_TINY)
         centred = y - prior.level
         estimate = self._filter(centred, sigma, prior)
@@ -290,7 +305,7 @@ class AdaptiveFilter(Network):
                 change = prior.follow_drift(centred, sigma) - estimate
             estimate = estimate + self.drift_share * change
         if self.refiner is not None:
-            estimate = self.refiner(centred, estimate, change, sigma, prior.spread)
+            estimate = self.refiner(centred, estimate, change, sigma, prior.spread, usual)
         return estimate + prior.level
 
     def _frame_steps(self, x: Tensor) -> Tensor:

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from dmpjnet.models.adaptive.context import Context
 from dmpjnet.models.adaptive.degradation.solving import Precision
-from dmpjnet.models.adaptive.refiner import smooth
+from dmpjnet.networks.shrinkage import smooth
 
 _FEATURES = 12
 _OF_OTHERS = [3, 4, 5, 8]  # the surprises, which one wild sensor raises at many others
@@ -44,9 +45,12 @@ def features(
 
 
 class OverTime(nn.Module):
-    """Dilated convolutions from each node's features to one number a step. That starts at 0."""
+    """Dilated convolutions from each node's features to one number a step. That starts at 0.
 
-    def __init__(self, hidden: int, features: int = _FEATURES) -> None:
+    With `nodes`, it has a `Context`, and is called with that one's arguments too.
+    """
+
+    def __init__(self, hidden: int, features: int = _FEATURES, nodes: int = 0) -> None:
         super().__init__()
         self.read = nn.Conv2d(features, hidden, (1, 3), padding=(0, 1))
         self.layers = nn.ModuleList(
@@ -55,9 +59,11 @@ class OverTime(nn.Module):
         self.write = nn.Conv2d(hidden, 1, 1)
         for weights in self.write.parameters():
             nn.init.zeros_(weights)
+        self.context = Context(nodes, hidden) if nodes else None
 
-    def forward(self, described: Tensor) -> Tensor:
-        hidden = self.read(described.permute(0, 3, 1, 2)).relu()
+    def forward(self, described: Tensor, *more: Tensor | None) -> Tensor:
+        hidden = self.read(described.permute(0, 3, 1, 2))
+        hidden = hidden.relu() if self.context is None else self.context(hidden, *more)
         for layer in self.layers:
             hidden = hidden + layer(hidden).relu()
         return self.write(hidden)[:, 0]

@@ -56,11 +56,11 @@ class DegradationRemover(Fitted):
     detector: readings.Detector | None
     mender: readings.OverTime | None
 
-    def __init__(self, neighbours: Tensor, any_order: bool) -> None:
+    def __init__(self, neighbours: Tensor, any_order: bool, context: bool = False) -> None:
         names = "gain", "offset", "modes", "mode_variances", "has_sweeps", "steady", "zero"
         super().__init__(*names, "gap_share")
         self.register_buffer("neighbours", neighbours, persistent=False)
-        self.whitening, self.any_order = Whitening(), any_order
+        self.whitening, self.any_order, self.context = Whitening(), any_order, context
         self._allocate(signal=False, detector=False, mender=False)
 
     def fit(self, pairs: Pairs, level: float, blurred: bool) -> None:
@@ -129,7 +129,12 @@ class DegradationRemover(Fitted):
         return sigma if self.steady is None else sigma * self.steady
 
     def forward(
-        self, y: Tensor, sigma: Tensor, mask: Tensor | None, starts: Tensor | None = None
+        self,
+        y: Tensor,
+        sigma: Tensor,
+        mask: Tensor | None,
+        starts: Tensor | None = None,
+        usual: Tensor | None = None,
     ) -> Tensor:
         """Subtract all but the steady noise. `starts` marks windows of the training part."""
         y = self._calibrated(y)
@@ -148,7 +153,7 @@ class DegradationRemover(Fitted):
             if self.mender is None:
                 return y - errors
             described, unit = self._described(given - errors, precision, distrust)
-        return y - errors + distrust * unit * self.mender(described)
+        return y - errors + distrust * unit * self.mender(described, given - errors, usual, unit)
 
     def sweeps_in(self, y: Tensor, sigma: Tensor) -> tuple[sweeps.Sweeps, Tensor]:
         """The sweeps in windows, and the variance of each one's amplitudes."""
@@ -200,13 +205,14 @@ class DegradationRemover(Fitted):
 
     def _allocate(self, signal: bool, detector: bool, mender: bool) -> None:
         """Keep, make or drop the parts, so that an optimiser's parameters outlast a load."""
+        nodes = len(self.neighbours) * self.context
         makers = {
             "signal": (signal, SignalModel),
             "detector": (
                 detector,
                 lambda: readings.Detector(_DETECTOR_HIDDEN).requires_grad_(False),
             ),
-            "mender": (mender, lambda: readings.OverTime(_MENDER_HIDDEN)),
+            "mender": (mender, lambda: readings.OverTime(_MENDER_HIDDEN, nodes=nodes)),
         }
         for name, (wanted, make) in makers.items():
             part = getattr(self, name, None)
