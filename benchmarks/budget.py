@@ -8,7 +8,7 @@ from lightning import Callback, Trainer
 
 from dmpjnet.settings import Settings
 
-_ENDLESS = 100_000  # epochs
+ENDLESS = 100_000  # epochs
 
 
 class CpuBudget(Callback):
@@ -29,4 +29,4 @@ class CpuBudget(Callback):
 def for_seconds(settings: Settings, seconds: float) -> Settings:
     """The settings of a run that trains for at least this long."""
     budget = {"class_path": f"{__name__}.CpuBudget", "init_args": {"seconds": seconds}}
-    return replace(settings, epochs=_ENDLESS, trainer={"callbacks": [budget]})
+    return replace(settings, epochs=ENDLESS, trainer={"callbacks": [budget]})

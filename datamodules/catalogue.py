@@ -3,7 +3,7 @@
 import csv
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib.resources import files
 from pathlib import Path
 from pkgutil import resolve_name
@@ -97,6 +97,17 @@ _PRISTI = f"{GITHUB}/LMZZML/PriSTI/8ba37cc1a84cf706e767ae071101b3f02c921c9a/data
 _ETT = f"{GITHUB}/zhouhaoyi/ETDataset/1d16c8f4f943005d613b5bc962e9eeb06058cf07/ETT-small"
 _GFRFT = f"{GITHUB}/koc-lab/gfrft-unified/e357d15046d94fbfa1b0a3258952b4673d83c0d9"
 _GOPRO = ("gopro", "GOPRO_Large", "GOPRO_Large_all")
+_PEMS08 = Dataset(
+    "pems08.npz",
+    "distance.csv",
+    sigma=200.0,
+    credit="Caltrans PeMS, prepared by Guo et al. (ASTGCN, 2019)",
+    downloads=(
+        Download(f"{_ASTGCN}/pems08.npz", "f5f3e84a00417573aa8487fe1e9e8cd13c6026c8"),
+        Download(f"{_ASTGCN}/distance.csv", "cf11bea3ff4229d2d900fdcf1085828d25429c88"),
+    ),
+    reading={"layout": "time-node", "channel": 0, "steps_per_day": 288},
+)
 
 DATASETS: dict[str, Dataset | str] = {
     "weather": Dataset(
@@ -124,17 +135,9 @@ DATASETS: dict[str, Dataset | str] = {
             "steps_per_day": 288,
         },
     ),
-    "pems08": Dataset(
-        "pems08.npz",
-        "distance.csv",
-        sigma=200.0,
-        credit="Caltrans PeMS, prepared by Guo et al. (ASTGCN, 2019)",
-        downloads=(
-            Download(f"{_ASTGCN}/pems08.npz", "f5f3e84a00417573aa8487fe1e9e8cd13c6026c8"),
-            Download(f"{_ASTGCN}/distance.csv", "cf11bea3ff4229d2d900fdcf1085828d25429c88"),
-        ),
-        reading={"layout": "time-node", "channel": 0, "steps_per_day": 288},
-    ),
+    "pems08": _PEMS08,
+    # The same files. The zoo's entries of this name trained on all their steps, and not on 1,500.
+    "pems08-full": replace(_PEMS08, folders=("pems08_full", "pems08")),
     "sst": Dataset(
         "sea-surface-temperature.mat",
         "sea-surface-temperature.mat",
