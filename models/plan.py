@@ -113,7 +113,7 @@ def shortened(run: Settings, network: Network) -> Settings:
 def run_notes(run: Settings, network: Network) -> Iterator[str]:
     """Say what a long series has changed."""
     if run.seasons and any(name.endswith("usual.courses") for name, _ in network.named_buffers()):
-        yield "It starts from the usual readings at each time of the day and week"
+        yield "It uses the usual readings at each time of the day and week"
     elif run.seasons:
         yield "It does not use the time of day and week, with which it validates no better"
     if run.patience:

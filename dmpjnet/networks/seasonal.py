@@ -21,6 +21,7 @@ from dmpjnet.windows import batches_of, interpolate_gaps
 _STEPS_PER_DAY = 4, 1440  # fewer show no daily course, and more make the search through a week slow
 _PATTERNS = 64  # over the nodes; on traffic, further ones are mostly the noise of the means
 _OCTAVES = 7  # of frequency, below the highest, in which the means are shrunk
+_FITS_AT_ONCE = 2**22  # of a step to a time of the week, which bounds the memory of the search
 _EXAMPLES_PER_WINDOW = 12  # how many times over the windows of a closed form cover the series
 _log = logging.getLogger(__name__)
 
@@ -89,10 +90,8 @@ class UsualWeek(Fitted):
         """The usual readings of the training windows that begin at `starts`."""
         assert self.patterns is not None and self.held_out is not None
         self.held_out = self.held_out.to(self.patterns)
-        steps = starts.to(self.patterns.device)[:, None] + torch.arange(
-            length, device=self.patterns.device
-        )
-        return self.patterns @ self.held_out[:, steps].transpose(0, 1)
+        windows = self.held_out.unfold(1, length, 1)[:, starts.to(self.patterns.device)]
+        return self.patterns @ windows.transpose(0, 1)
 
     def forward(self, y: Tensor, mask: Tensor) -> Tensor:
         """The stretch of the usual week that each window is nearest to, by least squares.
@@ -100,6 +99,9 @@ class UsualWeek(Fitted):
         That needs no clock, and so holds for any start, in any time zone, and on a holiday.
         """
         assert self.patterns is not None and self.courses is not None
+        most = max(1, _FITS_AT_ONCE // (y.shape[-1] * self.courses.shape[1]))
+        if not torch.compiler.is_compiling() and len(y) > most:
+            return torch.cat(list(map(self, y.split(most), mask.split(most))))
         week, seen = self.patterns @ self.courses, mask.to(self.courses.dtype)
         fit = 2 * ((y * seen).mT @ self.patterns) @ self.courses - seen.mT @ week.square()
         offsets, slots = (torch.arange(n, device=y.device) for n in fit.shape[1:])
@@ -117,7 +119,7 @@ def _octave(spectrum: Tensor, octave: int) -> slice:
 class Seasonal(Wrapper):
     """Subtracts the usual readings before the network, and adds them back after it.
 
-    If the network's closed-form start validates better without that, it gets the plain readings,
+    A network that `judges_seasons` gets the plain readings if its start validates better on those,
     as ours often does for gaps. One that `uses_usual` is told the usual ones either way.
     """
 
@@ -126,29 +128,27 @@ class Seasonal(Wrapper):
         self.uses_mask, self.usual = True, UsualWeek()
 
     def calibrate(self, data: DataDescription) -> None:
-        blank, plain = deepcopy(self.inner), self.inner
-        without = self._start(data)
-        self.inner = blank
         _log.info("the usual week")
         self.usual.fit(data)
+        rival = deepcopy(self.inner) if getattr(self.inner, "judges_seasons", False) else None
         self.usual.subtracted = torch.ones(())
-        if self._start(self._deviations(data)) >= without:
-            self.inner, self.usual.subtracted = plain, None
-            if not plain.uses_usual:
-                self.usual = UsualWeek().to(self.usual.patterns)
-        self.window, self.hop = self.inner.window, self.inner.hop
+        self.calibrate_inner(self._deviations(data))
+        if rival is None:
+            return
+        error, first = self._quick_error(data), self.inner
+        self.inner, self.usual.subtracted = rival, None
+        self.calibrate_inner(data)
+        if error < self._quick_error(data):
+            self.inner, self.usual.subtracted = first, torch.ones(())
+        elif not rival.uses_usual:
+            self.usual = UsualWeek().to(self.usual.patterns)
 
-    def _start(self, data: DataDescription) -> float:
-        """Calibrate the inner network, and return its error on disjoint windows, which is quick."""
-
-        def validation_error() -> float:
-            self.window, self.hop = self.inner.window, self.inner.hop  # which it may be choosing
-            return data.validation_error()
-
-        self.inner.calibrate(replace(data, validation_error=validation_error))
-        self.window = self.hop = self.inner.window
+    def _quick_error(self, data: DataDescription) -> float:
+        """The validation error on disjoint windows."""
         _log.info("validating the start")
-        return data.validation_error()
+        self.hop = self.window
+        error, self.hop = data.validation_error(), self.inner.hop
+        return error
 
     def prepare_training(self, data: DataDescription) -> None:
         if self.usual.courses is None:

@@ -40,6 +40,16 @@ class Wrapper(Network):
     def forward_training(self, y: Tensor, sigma: Tensor, starts: Any, **context: Any) -> Any:
         raise NotImplementedError
 
+    def calibrate_inner(self, data: DataDescription) -> None:
+        """Calibrate the inner network, and take the window and hop that it may choose."""
+
+        def validation_error() -> float:
+            self.window, self.hop = self.inner.window, self.inner.hop
+            return data.validation_error()
+
+        self.inner.calibrate(replace(data, validation_error=validation_error))
+        self.window, self.hop = self.inner.window, self.inner.hop
+
     def _inner(self, y: Tensor, sigma: Tensor, starts: Any, context: dict[str, Any]) -> Any:
         context = self.inner.asked(context)
         if starts is None:
@@ -112,12 +122,7 @@ class Kriging(Wrapper):
         self.neighbours = Neighbours(graph.sparse)
 
     def calibrate(self, data: DataDescription) -> None:
-        def validation_error() -> float:
-            self.window, self.hop = self.inner.window, self.inner.hop  # which it may be choosing
-            return data.validation_error()
-
-        self.inner.calibrate(replace(self._filled(data), validation_error=validation_error))
-        self.window, self.hop = self.inner.window, self.inner.hop
+        self.calibrate_inner(self._filled(data))
 
     def prepare_training(self, data: DataDescription) -> None:
         self.inner.prepare_training(self._filled(data))
