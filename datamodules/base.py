@@ -241,6 +241,11 @@ class RestorationData(LightningDataModule):
     def predict_dataloader(self) -> DataLoader[Batch]:
         return self._segments("test")
 
+    def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
+        if device.type == "cpu":  # where it was made
+            return batch
+        return super().transfer_batch_to_device(batch, device, dataloader_idx)
+
     def _model(self) -> Any:
         return self.trainer.lightning_module if self.trainer else None
 

@@ -238,7 +238,7 @@ def _source(
     """Read a signal's values. With `screen`, missing-value codes and label columns are removed."""
     channel = settings.channel  # a file of arrays has picked it already, and then states no others
     grouped = has_channels(signal, nodes) or (channel is not None and signal.states_channels)
-    graphs.check_size(len(Channels.of(signal.pairs or ()).nodes) if grouped else signal.nodes)
+    graphs.check_size(len(Channels.of(signal.pairs or ()).nodes) if grouped else signal.nodes, name)
     values, kept, notes = signal.values(), np.ones(signal.nodes, bool), list[str]()
     if screen:
         # A graph of this size has a node for every column, and a channel belongs to its node.

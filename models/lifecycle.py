@@ -22,9 +22,20 @@ _LIGHTNINGS_EPOCHS = 1000  # what a Trainer takes if it is given no length
 
 
 class QuickModule(LightningModule):
-    """Sets plain attributes faster than torch does. Lightning sets one 40 times a step."""
+    """Cuts what Lightning costs a small model.
+
+    Attributes:
+        is_heard: Whether any logger or callback may read what it logs.
+    """
+
+    is_heard = True
+
+    def log(self, *args: Any, **keywords: Any) -> None:
+        if self.is_heard:
+            super().log(*args, **keywords)
 
     def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning sets a plain attribute 40 times a step, and torch's checks of it are slow.
         if (value is None or type(value) is str) and name in self.__dict__:
             self.__dict__[name] = value  # no weight, buffer or module is kept there
         else:

@@ -32,7 +32,6 @@ from dmpjnet.models.scaler import Scaler
 from dmpjnet.models.schedule import Patience, rate_shares
 from dmpjnet.models.scoring import EpochMeans, Scores, labelled, predictions_of
 from dmpjnet.networks.base import Graph, Network
-from dmpjnet.networks.muon import Muon
 from dmpjnet.protocols import PROTOCOLS, Protocol
 from dmpjnet.settings import DEFAULT_MODEL, Settings
 from dmpjnet.transforms.planes import refuse_complex
@@ -295,23 +294,23 @@ class Restorer(QuickModule):
 
     def loss(self, batch: Batch) -> dict[str, Tensor]:
         """Return a training batch's "loss", and its "mse" in the data's units."""
-        noisy, run, objective = self.scaler(batch["noisy"]), self.card.run, self.objective
+        scaler, run, objective = self.scaler, self.card.run, self.objective
+        noisy = scaler(batch["noisy"])
         if noisy.device != batch["noisy"].device:  # its signals are float64, which the device lacks
             others = {k: x for k, x in batch.items() if k not in ("noisy", "clean")}
             batch = batch | move_data_to_device(others, noisy.device)
         if (sigma := batch.get("sigma")) is None:  # a user's own loader need not give it
             sigma = noisy.new_full((len(noisy),), run.sigma or 0)
-        result = self.restore_batch(batch, noisy, self.scaler.noise(sigma))
+        result = self.restore_batch(batch, noisy, scaler.noise(sigma))
         output, penalty = result if isinstance(result, tuple) else (result, 0)
         if self.unchecked:
             checks.check_result(f"The model {run.model}", output, batch["clean"].shape)
-        estimate, target, unit = self.scaler.comparable(output, batch["clean"], objective.built_in)
+        estimate, target, unit = scaler.comparable(output, batch["clean"], objective.built_in)
         if margin := self.network.margin:
             inner = ..., slice(margin, -margin), slice(margin, -margin)
             estimate, target = estimate[inner], target[inner]
             batch = batch | {"scored": batch["scored"][inner]} if "scored" in batch else batch
-        deviation = self.scaler.spread / unit
-        loss, mse = objective.of_batch(estimate, target, batch, deviation, unit)
+        loss, mse = objective.of_batch(estimate, target, batch, scaler.spread / unit, unit)
         if self.unchecked:
             objective.check(loss, estimate)
         return {"loss": loss + penalty if self.card.fills_gaps else loss, "mse": mse * unit**2}
@@ -367,6 +366,8 @@ class Restorer(QuickModule):
         if decay := self.card.run.weight_decay:
             return torch.optim.AdamW(groups, weight_decay=decay, fused=fused)
         if self.network.uses_muon and self._protocol.tuned:
+            from dmpjnet.networks.muon import Muon
+
             return Muon(groups, lr)
         return torch.optim.Adam(groups, fused=fused)
 

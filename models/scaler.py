@@ -27,12 +27,15 @@ class Scaler(Fitted):
             centred in float64. The mean is in two parts since Apple's GPUs have no such type.
         seen: 0 for each `unseen` sensor and 1 for the others, if there are any of the first. Their
             readings are scaled to 0, so that no network learns from them or relies on them.
+        idle: Whether it was fitted to change nothing, as for the paper's networks, and so can skip
+            its arithmetic.
     """
 
     mean: Tensor
     spread: Tensor
     remainder: Tensor | None
     seen: Tensor | None
+    idle = False
 
     def __init__(self, nodes: int, channels: int = 1) -> None:
         super().__init__("remainder", "seen")
@@ -56,6 +59,7 @@ class Scaler(Fitted):
         for own, values, level in self._by_channel(training, sigma, shares):
             seen[own][torch.from_numpy(unseen.find(values.numpy(), level))] = 0
         self.seen = None if seen.all() else seen
+        self._note_if_idle()
 
     def fit(
         self, training: Tensor, sigma: float, mode: str, shares: Sequence[float] = (1,)
@@ -74,6 +78,15 @@ class Scaler(Fitted):
             mode = "node" if mode == "node" else "centre"  # any offset left in would be rounded
         for own, values, level in channels if mode != "none" else ():
             self._fit(values.double(), level, mode, own)
+        self._note_if_idle()
+
+    def _load_from_state_dict(self, *args: Any) -> None:
+        super()._load_from_state_dict(*args)
+        self._note_if_idle()
+
+    def _note_if_idle(self) -> None:
+        simple = self.remainder is None and self.seen is None
+        self.idle = simple and not self.mean.any() and bool((self.spread == 1).all())
 
     def _by_channel(
         self, training: Tensor, sigma: float, shares: Sequence[float]
@@ -105,9 +118,12 @@ class Scaler(Fitted):
         return self._cast(x)
 
     def _cast(self, x: Tensor) -> Tensor:
-        return x.to(self.mean.dtype).to(self.mean.device)  # in this order, for Apple's GPUs
+        like = self.mean
+        return x.to(like.dtype).to(like.device)  # in this order, for Apple's GPUs
 
     def forward(self, x: Tensor) -> Tensor:
+        if self.idle:
+            return self._cast(x)
         if self.remainder is None:
             centred = self._cast(x) - self.mean
         else:
@@ -117,6 +133,8 @@ class Scaler(Fitted):
 
     def inverse(self, x: Tensor) -> Tensor:
         """Back to the data's units."""
+        if self.idle:
+            return self._cast(x)
         if self.remainder is None:
             return torch.addcmul(self.mean, x, self.spread)
         return self.held(x * self.spread) + self.held(self.remainder) + self.held(self.mean)
@@ -141,6 +159,8 @@ class Scaler(Fitted):
 
         With channels, `sigma` has one for each along its last axis.
         """
+        if self.idle and isinstance(sigma, Tensor) and sigma.dtype == self.spread.dtype:
+            return sigma
         if self.channels > 1:
             return sigma / self.spread.view(-1, self.channels).mean(0)
         return sigma / self.spread.mean()

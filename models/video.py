@@ -12,7 +12,6 @@ from dmpjnet.errors import DmpjnetError
 from dmpjnet.media import VIDEO
 from dmpjnet.metrics import PEAK
 from dmpjnet.models.restorer import Restorer, as_tensor
-from dmpjnet.models.video_noise import video_noise
 from dmpjnet.resampling import blur
 from dmpjnet.settings import plain
 from dmpjnet.windows import Restore
@@ -139,6 +138,8 @@ class VideoRestorer(Restorer):
         at_level = super().window_restorer
         if not self.network.adapts:
             return at_level(sigma, overlap)
+        from dmpjnet.models.video_noise import video_noise
+
         noise, trained = self.scaled_noise(sigma), self.card.run.sigma_range or [self.card.level]
         measures = self.measures_noise and (sigma is None or bool(noise.isnan()))
 

@@ -22,11 +22,10 @@ class Tracker(Callback):
     """Records each epoch, keeps the weights that validate best, and stops a diverging run.
 
     The starting weights compete too, so training never returns something worse than it began with.
-    If it is `watched` by a user's callbacks, it logs the scores by their names in metrics.csv.
     """
 
-    def __init__(self, model: Restorer, watched: bool = False) -> None:
-        self.model, self.watched = model, watched
+    def __init__(self, model: Restorer) -> None:
+        self.model = model
         self.history: list[dict[str, float]] = []
         self.best_error = math.inf
         self.best_step: int | None = None
@@ -47,8 +46,8 @@ class Tracker(Callback):
             self.losses.clear()
             row = {"epoch": trainer.current_epoch + 1, "step": trainer.global_step}
             self.history.append(row | {"train_mse": loss} | scores)
-            if self.watched:
-                self.model.log_dict(scores, logger=False, sync_dist=True)
+            # Callbacks given by --trainer.callbacks may watch the names in metrics.csv too.
+            self.model.log_dict(scores, logger=False, sync_dist=True)
         elif not self.history:
             self.history.append({"epoch": 0, "step": 0, "train_mse": math.nan} | scores)
         if (error := self.model.objective.validation_error) < self.best_error:

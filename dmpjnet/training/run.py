@@ -2,6 +2,7 @@
 
 from contextlib import ExitStack
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,11 +24,11 @@ from dmpjnet.models.restorer import Restorer
 from dmpjnet.parts import is_reference
 from dmpjnet.reports.console import make_console, make_progress
 from dmpjnet.settings import DEFAULT_MODEL, RUNTIME, DataSettings, Settings, flag
-from dmpjnet.training import engine, results, stages, weights_and_biases
+from dmpjnet.training import engine, results, stages
 from dmpjnet.training.callbacks import EpochBar, Tracker
 from dmpjnet.training.folder import LAST, RunFolder, finished_metrics, untrained_note
 from dmpjnet.training.identity import Identity
-from dmpjnet.training.saver import Reseeder, Saver
+from dmpjnet.training.saver import Saver, reseed
 
 _OTHER_PROCESSES = ("spawn", "fork", "notebook")  # in the names of Lightning's strategies
 
@@ -61,21 +62,25 @@ def train(
             if trainer.is_global_zero:
                 folder.begin(run, identity)
 
+        model.is_heard = bool(run.wandb or trainer_options)
         if (steps := trainer_options.pop("max_steps", -1)) >= 0:
             model.max_steps = steps
         if folder.checkpoint:  # an unbroken run would not validate here
             trainer_options["num_sanity_val_steps"] = 0
-        recorder = LambdaCallback(setup=begin)  # by then, all the processes have seen the folder
-        tracker = Tracker(model, watched="callbacks" in trainer_options)
+        # One callback, since each slows every step. By `setup`, all processes have seen the folder.
+        hooks = LambdaCallback(setup=begin, on_train_batch_start=partial(reseed, run.seed))
+        tracker = Tracker(model)
         saver = Saver(tracker, data, folder.work, seconds, extended)
         folder.remove_automatic_checkpoints()
+        if run.wandb:
+            from dmpjnet.training import weights_and_biases
         logger = run.wandb and logging.enter_context(
             weights_and_biases.logged(folder.path, identity.name, asdict(run), group)
         )
         with make_progress(console) as progress:
             trainer = engine.make_trainer(
                 trainer_options,
-                [recorder, Reseeder(run.seed), tracker, EpochBar(tracker, progress), saver],
+                [hooks, tracker, EpochBar(tracker, progress), saver],
                 max_epochs=run.epochs,
                 default_root_dir=folder.path,
                 logger=logger,

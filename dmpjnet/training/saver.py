@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning import Callback, LightningModule, Trainer
+from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
@@ -127,16 +127,9 @@ def _is_resumable(trainer: Trainer, batches: int) -> bool:
     )
 
 
-class Reseeder(Callback):
-    """Seeds each step by its place in the run, so that dropout does not depend on a break."""
-
-    def __init__(self, seed: int) -> None:
-        self.seed = seed
-
-    def on_train_batch_start(
-        self, trainer: Trainer, model: LightningModule, batch: Any, index: int
-    ) -> None:
-        seed = hash((self.seed, trainer.global_rank, trainer.current_epoch, index))
-        # Seeding every kind of device takes as long as a small model's step.
-        on_cpu = model.device.type == "cpu"
-        (torch.default_generator.manual_seed if on_cpu else torch.manual_seed)(seed)
+def reseed(seed: int, trainer: Trainer, model: LightningModule, batch: Any, index: int) -> None:
+    """Seed a step by its place in the run, so that dropout does not depend on a break."""
+    seed = hash((seed, trainer.global_rank, trainer.current_epoch, index))
+    # Seeding every kind of device takes as long as a small model's step.
+    on_cpu = model.device.type == "cpu"
+    (torch.default_generator.manual_seed if on_cpu else torch.manual_seed)(seed)

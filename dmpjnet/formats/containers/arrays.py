@@ -149,7 +149,7 @@ class NumPy(Arrays):
             )
         if {"format", "shape", "data"} <= set(self.shapes):
             shape = tuple(self.read("shape").tolist())
-            graphs.check_size(max(shape))
+            graphs.check_size(max(shape), path)
             self.shapes, self.numeric, self._sparse = {}, {}, {"adjacency"}
             self._add("adjacency", shape, float)
 
