@@ -21,6 +21,7 @@ from dmpjnet.windows import batches_of, interpolate_gaps
 _STEPS_PER_DAY = 4, 1440  # fewer show no daily course, and more make the search through a week slow
 _PATTERNS = 64  # over the nodes; on traffic, further ones are mostly the noise of the means
 _OCTAVES = 7  # of frequency, below the highest, in which the means are shrunk
+_SHARES = 20  # steps from 0 to 1, in which they are weighted
 _FITS_AT_ONCE = 2**22  # of a step to a time of the week, which bounds the memory of the search
 _EXAMPLES_PER_WINDOW = 12  # how many times over the windows of a closed form cover the series
 _log = logging.getLogger(__name__)
@@ -66,15 +67,12 @@ class UsualWeek(Fitted):
         readings = data.series[0].where(data.known, seasons.held_out[1].T)
         target = torch.fft.rfft(self.patterns.T @ readings)
         week, others = (
-            torch.fft.rfft(torch.stack([daily, weekly - daily]).mT)
-            for daily, weekly in (x @ self.patterns for x in (seasons.means, seasons.held_out))
+            torch.fft.rfft((x @ self.patterns).mT) for x in (seasons.means, seasons.held_out)
         )
         groups = [0, *(2**k for k in range(_PATTERNS.bit_length()))]
         for (first, last), octave in product(pairwise(groups), range(_OCTAVES + 1)):
             ours, theirs = (x[..., first:last, _octave(x, octave)] for x in (week, others))
-            terms = torch.view_as_real(theirs).flatten(1).T.double()
-            wanted = torch.view_as_real(target[first:last, _octave(target, octave)]).flatten()
-            weights = (torch.linalg.pinv(terms.T @ terms) @ terms.T @ wanted.double()).clamp(0, 1)
+            weights = _best_shares(theirs, target[first:last, _octave(target, octave)])
             for spectrum in (ours, theirs):
                 spectrum *= weights.view(2, 1, 1)
         self.courses = torch.fft.irfft(week.sum(0), seasons.means.shape[1])
@@ -108,6 +106,17 @@ class UsualWeek(Fitted):
         steps = (offsets[:, None] + slots) % len(slots)
         start = fit.gather(2, steps.expand_as(fit)).sum(1).argmax(1)
         return week[:, steps.T[start]].transpose(0, 1)
+
+
+def _best_shares(terms: Tensor, target: Tensor) -> Tensor:
+    """The shares of two complex terms, together at most 1, whose sum is nearest to the target.
+
+    A mean that leaves a reading out falls as that rises, so a negative share would read it back.
+    """
+    both, wanted = torch.view_as_real(terms).flatten(1), torch.view_as_real(target).flatten()
+    tried = torch.cartesian_prod(*[torch.arange(_SHARES + 1)] * 2)
+    tried = tried[tried.sum(1) <= _SHARES].to(both) / _SHARES
+    return tried[((tried @ (both @ both.T) - 2 * both @ wanted) * tried).sum(1).argmin()]
 
 
 def _octave(spectrum: Tensor, octave: int) -> slice:

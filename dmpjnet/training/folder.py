@@ -33,7 +33,7 @@ DRAFT = ".unfinished"
 #: Under SLURM, a Trainer loads such a file in its root folder unasked, even to test.
 AUTOMATIC_CHECKPOINTS = "hpc_ckpt_*"
 #: What may change when a run is resumed.
-_LENGTH = ("epochs", "trainer")
+_LENGTH = ("epochs", "patience", "trainer")
 
 
 def is_first_process() -> bool:
