@@ -14,8 +14,6 @@ from dmpjnet.models.registry import Recipe
 from dmpjnet.networks.base import Network
 from dmpjnet.settings import MAGNETIC, Settings, split_hiding
 
-#: Steps in a training part. The recipes' lengths were tuned on a little fewer.
-LONG_SERIES = 1200
 _WINDOWS = 10  # that the training part must hold, for a recipe's `long` defaults
 _LEAST_PATIENCE = 2  # validations; one alone may be worse by chance
 
@@ -78,7 +76,7 @@ def plan(asked: Settings, recipe: Recipe, data: RestorationData) -> tuple[Settin
 
 
 def _is_long(recipe: Recipe, data: RestorationData) -> bool:
-    return data.training_steps > LONG_SERIES and data.protocol.tuned and not recipe.any_graph
+    return data.training_steps > recipe.tuned_on and data.protocol.tuned and not recipe.any_graph
 
 
 def _length(recipe: Recipe, data: RestorationData, batching: Batching) -> tuple[int, int | None]:
@@ -86,7 +84,7 @@ def _length(recipe: Recipe, data: RestorationData, batching: Batching) -> tuple[
     epochs = recipe.updates / data.batches_per_epoch(batching)
     if not (_is_long(recipe, data) and recipe.trains):
         return data.protocol.epochs or math.ceil(epochs), None
-    most = math.ceil(epochs * data.training_steps / LONG_SERIES)
+    most = math.ceil(epochs * data.training_steps / recipe.tuned_on)
     return most, max(_LEAST_PATIENCE, math.ceil(epochs))
 
 

@@ -47,6 +47,7 @@ class Recipe:
         forecast: The recipe for forecasts, if it is more than this network on a longer window.
         kriging: The recipe for unseen nodes, if it is more than this network on filled-in ones.
         restores: Whether it restores, and `forecasts` whether it forecasts.
+        tuned_on: About the training steps that `updates` was tuned on. A series with more is long.
         long: The window, updates and options that it takes on a series of ten such windows.
         seasons: Whether it uses the time of day and week of a long series unasked.
         trains: Whether it takes gradient steps, and is not fitted in closed form.
@@ -71,6 +72,7 @@ class Recipe:
     restores: bool = True
     forecasts: bool = True
     directed: bool = False
+    tuned_on: int = 1200
     long: Long | None = None
     seasons: bool = False
     trains: bool = True
@@ -225,7 +227,10 @@ _RECIPES = {
         long=Long(576, 250, {"frame": 288, "context": True}),
         seasons=True,
         former={"context": False},
-        forecast=_forecaster("dmpjnet.models.adaptive.forecaster:AdaptiveForecaster", 0.003),
+        forecast=replace(
+            _forecaster("dmpjnet.models.adaptive.forecaster:AdaptiveForecaster", 0.003),
+            tuned_on=12_000,
+        ),
         kriging=Recipe(
             "dmpjnet.models.adaptive.kriging:AdaptiveKriging", 240, batch_size=1, updates=500
         ),
