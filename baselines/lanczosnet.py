@@ -81,9 +81,8 @@ class LanczosNet(ResidualGNN):
         steps = min(steps, graph.nodes)
         values, vectors = np.zeros(steps), np.zeros((graph.nodes, steps))
         if not graph.blank:
-            values, vectors = lanczos(
-                _dense_affinity(graph) if graph.nodes <= _SMALL else affinity, steps
-            )
+            matrix = _dense_affinity(graph) if graph.nodes <= _SMALL else affinity
+            values, vectors = lanczos(matrix, steps)
         self.propagation = Propagation(affinity)
         self.register_buffer("ritz_values", torch.tensor(values).float())
         self.register_buffer("ritz_vectors", torch.tensor(vectors).float())

@@ -157,11 +157,8 @@ class Source:
         nodes = sensors.match(self.name, self.shape[1], self.ids, graph_name, given)
         order = self._columns(nodes, channels)
         moved = order != list(range(self.values.shape[1]))
-        if (
-            not moved
-            and self.weights is not None
-            and graphs.equal(self.adjacency, sensors.adjacency)
-        ):
+        same = self.weights is not None and graphs.equal(self.adjacency, sensors.adjacency)
+        if same and not moved:
             return self
         return replace(
             self.selected(order),

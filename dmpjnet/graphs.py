@@ -36,7 +36,7 @@ NEIGHBOURS = 5
 #: Turns of phase across a one-way edge. At the usual 1/4 a smooth signal is no low frequency.
 CHARGE = 0.05
 #: The most nodes of any graph, and of one that is held as an N×N array. Near either, a model
-#: needs some 10 GB.
+#: needs several gigabytes.
 MAX_NODES, MAX_DENSE_NODES = 100_000, 10_000
 _SAME_WEIGHT = 1e-6  # relative; a smaller difference between two directions is rounding
 _MATRICES_AT_PEAK = 12  # float64 N×N arrays alive while a basis is computed

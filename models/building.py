@@ -50,8 +50,9 @@ def prepare(model: "Restorer", data: RestorationData, epochs: int | None) -> Non
         run = replace(run, seasons=plan.uses_seasons(asked, choices.recipe, data) or asked.seasons)
         shape = {name: getattr(run, name) for name in ("options", *FIXED)}
         choices.settings = replace(choices.settings, **shape)
+        pieces = choices.cut(adjacency)
         graph = Graph(
-            adjacency, run.gso, False, data.directed, form.changes, choices.cut(adjacency)
+            adjacency, run.gso, directed=data.directed, changes=form.changes, parts=pieces
         )
         _build(model, graph, batching.window, data.channels, run.seed)
         model.network.hop = model.usual_hop()

@@ -300,13 +300,15 @@ class SeriesRestorer(Restorer):
         return torch.cat([restored, extra], 2) if self._extra_columns else restored
 
     def loss(self, batch: Batch) -> dict[str, Tensor]:
-        first: Any = self.network.networks[0] if self.card.channels else self.network  # type: ignore[index]
+        first: Any = self.network
+        first = first.networks[0] if isinstance(first, Channelwise) else first
         if not (self.graph.parts and first.samples and "starts" in batch):
             return super().loss(batch)
         # The step is on a few parts of the graph, so the batch and the scaler are cut to those.
         whole, nodes = self.scaler, torch.cat(list(first.sample(batch["starts"]).values()))
         rows = (nodes[:, None] * whole.channels + torch.arange(whole.channels)).flatten()
-        cut: Any = {k: x[..., rows, :] if k in _BY_SENSOR else x for k, x in batch.items()}  # type: ignore[index]
+        cut: Any = dict(batch)
+        cut |= {name: cut[name][..., rows, :] for name in _BY_SENSOR if name in cut}
         self.scaler = whole.of(rows)
         try:
             return super().loss(cut)

@@ -26,7 +26,7 @@ _KEYWORDS = {
 _TRAITS = (
     *_KEYWORDS.values(),
     *("scaling", "uses_sigma", "uses_muon", "reads_input", "gradient_limit"),
-    *("horizon", "kriges"),
+    *("horizon", "kriges", "part_sizes"),
 )
 #: The most nodes on which our dense models work whole. Beyond, a basis takes minutes and gigabytes.
 MOST_WHOLE = 2000
@@ -217,6 +217,7 @@ class Network(nn.Module):
             are then not estimated from their own readings either.
         takes_sparse: Whether its cost is linear in the nodes and edges. If not, it is built for
             each part of a large graph.
+        part_sizes: The nodes in each of those parts, on the network that joins them.
         gradient_limit: The norm that gradients are clipped to under the default protocol, if any.
         made_from: The name, graph and options that `create_model` was given, if it made this
             network.
@@ -244,6 +245,7 @@ class Network(nn.Module):
     uses_graphs: bool = False
     kriges: bool = False
     horizon: int = 0
+    part_sizes: Sequence[int] = ()
     uses_muon: bool = False
     adapts: bool = False
     any_length: bool = False

@@ -40,6 +40,7 @@ class Partwise(Network):
         self.take_traits(each[0])
         self.hop, self.each = each[0].hop, nn.ModuleList(each)
         self.parts = [torch.from_numpy(part) for part in graph.parts]
+        self.part_sizes = [len(part) for part in graph.parts]
         weights = torch.from_numpy(blend_weights(graph.sparse, graph.parts))
         self.register_buffer("members", torch.cat(self.parts), persistent=False)
         self.register_buffer("weights", weights.to(torch.get_default_dtype())[:, None])
@@ -142,7 +143,7 @@ class Partwise(Network):
     def _share(self, *_: object) -> None:
         """Give all parts one copy of each shared parameter. Fitting or loading may add some."""
         self._shared: dict[str, nn.Parameter] = {}
-        self.samples = any(map(_shared_names, self.networks))
+        self.samples = any(map(_shared_names, self.networks)) or not list(self.parameters())
         for network in self.networks if self.samples else ():
             shared = _shared_names(network)
             for name, weight in list(network.named_parameters()):
@@ -163,9 +164,10 @@ def _shared_names(network: Network) -> tuple[str, ...]:
     )
 
 
-def _joined(pairs: list[tuple[Tensor, Any]]) -> tuple[Tensor, Any]:
+def _joined(pairs: list[tuple[Tensor, Any]]) -> tuple[Tensor, Tensor]:
     """The parts' estimates end to end, and the mean of their terms for the loss."""
-    return torch.cat([x for x, _ in pairs], 1), sum(term for _, term in pairs) / len(pairs)
+    estimates = torch.cat([x for x, _ in pairs], 1)
+    return estimates, sum((term for _, term in pairs), estimates.new_zeros(())) / len(pairs)
 
 
 def _of_part(data: DataDescription, nodes: Tensor, network: Network) -> DataDescription:

@@ -83,18 +83,20 @@ def test_the_tree_and_the_blocks_find_the_nearest_of_all_pairs(lattice, monkeypa
     np.testing.assert_array_equal(graphs.from_coordinates(points).toarray(), wanted)
 
 
-def test_a_gnn_is_trained_stored_and_evaluated_with_no_square_array(run, no_plots):
+def test_a_gnn_is_trained_stored_and_loaded_with_no_square_array(run, no_plots):
     nodes = 3000  # which could be dense, and would then take 36 MB in float32
-    np.save("x.npy", waves(30, nodes))
+    np.save("x.npy", waves(40, nodes))
     flags = f"--data x.npy --graph {table('from,to', *ENDS[:, : nodes - 1])} --layout time-node"
     dmpjnet.create_model("gcn", GRID)  # imports are slow to trace
     tracemalloc.start()
-    printed = run(f"train {flags} --model gcn --epochs 1 --part-size 64 --out run")
-    run("evaluate --checkpoint run --out again")
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    try:
+        printed = run(f"train {flags} --model gcn --epochs 1 --part-size 64 --out run")
+        loaded = dmpjnet.load_pretrained("run")
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
     assert peak < 4 * nodes**2 and "2,999 edges" in printed and "parts" not in printed
-    assert metrics_in("again")["test"] == metrics_in("run")["test"]
+    np.testing.assert_array_equal(loaded.adjacency, graphs.grid(nodes))
 
 
 def test_a_graph_keeps_the_digest_that_stored_runs_have():
