@@ -1,22 +1,26 @@
-"""Time the filter beside two yardsticks, and the temporal transform beside torch-frft.
+"""Time the filter, the temporal transform and training, each beside its yardsticks.
 
 dense: builds each step's N×N fractional matrix and its inverse on every call.
 floor: only the real N×N products that the filter needs, 6 forward and 5 backward.
 """
 
+import argparse
 import tempfile
+from collections import UserList
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import lightning as L
 import numpy as np
 import torch
 from torch import Tensor
 from torch_frft.dfrft_module import dfrft
 
 import dmpjnet
-from benchmarks.common import race, save
+from benchmarks.common import RESULTS, race, read, save, timed
 from dmpjnet import graphs
 from dmpjnet.datamodules.loading import load_data
 from dmpjnet.settings import Settings
@@ -24,6 +28,8 @@ from dmpjnet.training.run import train
 from dmpjnet.transforms import planes
 
 NODES, WINDOW = 228, 6
+STEPS, STEP_ROUNDS = 640, 15
+BARE, PLAIN = "bare Lightning", "plain loop"
 #: The task, its yardstick, and the seconds of both in each round.
 Timing = tuple[str, str, dict[str, list[float]]]
 
@@ -99,34 +105,79 @@ def time_temporal(length: int) -> Timing:
     return f"DFRFT forward and backward, T={length}", "torch-frft", race(20, **contenders)
 
 
-def time_fit(data_name: str) -> Timing:
-    """A whole run, from reading the files to testing, against the same steps in plain PyTorch."""
+class Bare(L.LightningModule):
+    """The least that a Trainer needs. It logs nothing."""
+
+    def __init__(self, network: torch.nn.Module) -> None:
+        super().__init__()
+        self.network = network
+
+    def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
+        return torch.nn.functional.mse_loss(self.network(batch["noisy"]), batch["clean"])
+
+    def validation_step(self, batch: dict[str, Tensor], index: int) -> None:
+        self.training_step(batch, index).item()
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam(self.parameters(), 1e-3, fused=True)
+
+
+def trainers(data_name: str) -> tuple[dict[str, Callable[[int], None]], int, int]:
+    """Ways to train for some epochs, the steps in an epoch, and the paper's number of epochs.
+
+    Ours goes from reading the files to testing. The yardsticks get their batches ready-made.
+    """
     settings = Settings(data=data_name, model="dmpjfrft-i-i", protocol="paper")
     data = load_data(settings)
     model = dmpjnet.SeriesRestorer(settings.model).prepare(data)
-    resolved, count = model.card.run, data.batches_per_epoch(model.batching)
-    batches = [data.training_batch(model.batching, 0, index) for index in range(count)]
-    noisy, clean = (
-        data.items("val")[0]()[k].unflatten(0, (-1, WINDOW)).mT for k in ("noisy", "clean")
-    )
+    count, keys = data.batches_per_epoch(model.batching), ("noisy", "clean")
+    made = (data.training_batch(model.batching, 0, index) for index in range(count))
+    batches = [{key: batch[key] for key in keys} for batch in made]
+    val = {key: data.items("val")[0]()[key].unflatten(0, (-1, WINDOW)).mT for key in keys}
 
-    def plain() -> None:
+    def plain(epochs: int) -> None:
         network = dmpjnet.create_model(settings.model, data.adjacency, WINDOW)
         optimizer = torch.optim.Adam(network.parameters(), 1e-3, fused=True)
-        for _ in range(resolved.epochs or 0):
+        for _ in range(epochs):
             for batch in batches:
                 optimizer.zero_grad()
                 torch.nn.functional.mse_loss(network(batch["noisy"]), batch["clean"]).backward()
                 optimizer.step()
             with torch.no_grad():
-                torch.nn.functional.mse_loss(network(noisy), clean).item()
+                torch.nn.functional.mse_loss(network(val["noisy"]), val["clean"]).item()
 
-    def ours() -> None:
+    def bare(epochs: int) -> None:
+        off = "logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"
+        trainer = L.Trainer(accelerator="cpu", max_epochs=epochs, **dict.fromkeys(off, False))
+        network = dmpjnet.create_model(settings.model, data.adjacency, WINDOW)
+        trainer.fit(Bare(network), UserList(batches), UserList([val]))  # a list would be loaders
+
+    def ours(epochs: int) -> None:
         with tempfile.TemporaryDirectory() as folder:
-            train(replace(settings, out=str(Path(folder, "run"))), quiet=True)
+            train(replace(settings, epochs=epochs, out=str(Path(folder, "run"))), quiet=True)
 
-    task = f"paper-protocol run, {data_name}, {len(batches) * (resolved.epochs or 0):,} steps"
-    return task, "plain loop", race(3, **{"ours": ours, "plain loop": plain})
+    return {"ours": ours, BARE: bare, PLAIN: plain}, count, model.card.run.epochs or 0
+
+
+def time_fit(data_name: str) -> list[Timing]:
+    """A whole run under the paper's protocol."""
+    ways, count, epochs = trainers(data_name)
+    seconds = race(3, **{name: partial(way, epochs) for name, way in ways.items()})
+    task = f"paper-protocol run, {data_name}, {count * epochs:,} steps"
+    return [(task, yardstick, seconds) for yardstick in (BARE, PLAIN)]
+
+
+def time_step(data_name: str) -> list[Timing]:
+    """The CPU seconds that each further step adds to a run, with its share of the validation."""
+    ways, count, _ = trainers(data_name)
+    epochs, seconds = STEPS // count, {name: list[float]() for name in ways}
+    for way in ways.values():
+        way(1)  # imports
+    for _ in range(STEP_ROUNDS):
+        for name, way in ways.items():
+            short, long = (timed(partial(way, x))[1] for x in (1, 1 + epochs))
+            seconds[name].append((long - short) / (epochs * count))
+    return [(f"a training step, {data_name}", yardstick, seconds) for yardstick in (BARE, PLAIN)]
 
 
 def summarise(task: str, yardstick: str, seconds: dict[str, list[float]]) -> dict[str, Any]:
@@ -145,20 +196,22 @@ def summarise(task: str, yardstick: str, seconds: dict[str, list[float]]) -> dic
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--steps", action="store_true", help="remake only the rows of a step")
+    only_steps = parser.parse_args().steps
     torch.set_num_threads(1)
-    timings = [
-        *time_filter(),
-        time_temporal(6),
-        time_temporal(60),
-        time_fit("pemsd7m"),
-        time_fit("sst"),
-    ]
-    torch.set_num_threads(2)
-    timings += [(f"{task}, two threads", name, seconds) for task, name, seconds in time_filter()]
+    timings = [*time_step("pemsd7m"), *time_step("sst")]
+    if not only_steps:
+        timings += [*time_filter(), time_temporal(6), time_temporal(60)]
+        timings += [*time_fit("pemsd7m"), *time_fit("sst")]
+        torch.set_num_threads(2)
+        timings += [(f"{task}, two threads", *rest) for task, *rest in time_filter()]
     rows = [summarise(*timing) for timing in timings]
     for row in rows:
         print(*row.values(), sep="\t")
-    save("speed", rows)
+    remade = {row["task"] for row in rows}
+    stored = read(RESULTS / "speed.csv") if only_steps else []
+    save("speed", rows + [row for row in stored if row["task"] not in remade])
 
 
 if __name__ == "__main__":
