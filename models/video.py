@@ -46,6 +46,8 @@ class VideoRestorer(Restorer):
         metrics (dict | None): As for `SeriesRestorer`. A function's results are averaged over
             the clips.
         weight_decay (float | None): Decoupled weight decay, as in AdamW.
+        seasons (bool | None): Only for series, so leave it None.
+        part_size (int | None): Only for series, so leave it None.
         options (dict | None): Arguments of the network's class, as in `{"hidden": 8}`.
         **keywords (Any): The same as keywords, as in `hidden=8`.
 
