@@ -14,11 +14,10 @@ from typing import Any
 import torch
 
 from benchmarks.common import WORK, add_models, kept, save, timed
-from dmpjnet.datamodules.catalogue import data_root
 from dmpjnet.models import zoo
 from dmpjnet.models.loading import load_pretrained
 from dmpjnet.models.registry import IMPUTERS
-from dmpjnet.settings import Settings
+from dmpjnet.settings import DEFAULT_MODEL, Settings
 from dmpjnet.training import evaluate
 from dmpjnet.training.run import model_and_data, train
 
@@ -37,18 +36,16 @@ SETTINGS: dict[str, list[dict[str, Any]]] = {
 #: Settings that get the whole budget whatever their trial says, and then compete on validation.
 #: SAITS's default form starts slowly, and overtakes the published one only later.
 _FINALISTS: dict[str, list[dict[str, Any]]] = {"saits": [{}]}
+NO_FLAGS = f"{DEFAULT_MODEL}, with no flags and no budget"
 _TRIAL_SHARE, _LEAST_EPOCHS, _PROBED_STEPS = 0.25, 4, 10
 #: Of the budget. `within` does not count our model's closed-form fit, and misjudges its solver.
 _OUR_SHARE = 0.4
 
 
 def task(data: str, hide: str) -> Settings:
-    """The flags of a protocol. A folder `pems08_full` is taken before `pems08`."""
-    settings = Settings(data=data, protocol=TASKS[data][0], hide=hide)
-    if data == "pems08" and (full := data_root(None) / "pems08_full").is_dir():
-        files = {"data": str(full / "pems08.npz"), "graph": str(full / "distance.csv")}
-        return replace(settings, **files, layout="time-node", channel=0, steps_per_day=288)
-    return settings
+    """The flags of a protocol."""
+    named = "pems08-full" if data == "pems08" else data
+    return Settings(data=named, protocol=TASKS[data][0], hide=hide)
 
 
 def within(settings: Settings, seconds: float) -> Settings:
@@ -126,6 +123,9 @@ def rows_of(data: str, hide: str, models: list[str]) -> list[dict[str, Any]]:
             tried.append((trained(run, name, seconds, True), each))
         metrics, best = min(tried, key=lambda entry: entry[0]["val"]["mae"])
         add(model, "window", metrics, setting=best)
+    if DEFAULT_MODEL in models and data == "pems08":
+        run = replace(settings, out=str(WORK / f"{stem}-no-flags"), resume=True)
+        add(NO_FLAGS, "window", kept(f"{stem}-no-flags", partial(train, run, quiet=True)))
     return rows
 
 

@@ -208,7 +208,7 @@ def speed() -> pd.DataFrame:
 
     def ratio(row: pd.Series) -> str:
         median, low, high = row.ours_over_yardstick, row.lower_quartile, row.upper_quartile
-        if row.yardstick in ("floor", "plain loop"):
+        if row.yardstick in ("floor", "plain loop", "bare Lightning"):
             return f"{median:.2f}× as long ({low:.2f} to {high:.2f})"
         return f"{1 / median:.1f}× as fast ({1 / high:.1f} to {1 / low:.1f})"
 

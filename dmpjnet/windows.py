@@ -123,6 +123,8 @@ def blend_patches(restore: Restore, clips: Tensor, hop: int = PATCH) -> Tensor:
 
 def interpolate_gaps(x: Tensor) -> Tensor:
     """Fill NaNs linearly along the last axis, with constant ends. An empty row becomes zero."""
+    if torch.compiler.is_compiling():
+        return _interpolate_by_doubling(x)
     filled = x.clone(memory_format=torch.contiguous_format)
     rows = filled.view(-1, x.shape[-1])
     # A few rows at a time: the indices take many times the memory of the values.
@@ -138,6 +140,17 @@ def _interpolate(x: Tensor) -> Tensor:
     before = torch.where(seen, steps, -1).cummax(-1).values
     after = torch.where(seen, steps, length).flip(-1).cummin(-1).values.flip(-1)
     return line_between(x.masked_fill(~seen, 0), before, after)
+
+
+def _interpolate_by_doubling(x: Tensor) -> Tensor:
+    """The same without a running maximum, which ONNX lacks."""
+    gaps, length = x.isnan(), x.shape[-1]
+    steps = torch.arange(length, dtype=x.dtype, device=x.device)
+    before, after = steps.where(~gaps, -1), steps.where(~gaps, length)
+    for reach in (2**power for power in range((length - 1).bit_length())):
+        before = before.maximum(functional.pad(before[..., :-reach], (reach, 0), value=-1))
+        after = after.minimum(functional.pad(after[..., reach:], (0, reach), value=length))
+    return line_between(x.masked_fill(gaps, 0), before.long(), after.long())
 
 
 def line_between(x: Tensor, before: Tensor, after: Tensor) -> Tensor:

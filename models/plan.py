@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
-from typing import Any
 
 from dmpjnet.datamodules.base import Batching, RestorationData
 from dmpjnet.datamodules.catalogue import dataset_named
@@ -125,11 +124,10 @@ def graph_notes(
     run: Settings, recipe: Recipe, network: Network, data: RestorationData
 ) -> Iterator[str]:
     """Say what the model leaves unused of the data's graph: its changes, and its direction."""
-    parts: Any = next((x.parts for x in network.modules() if hasattr(x, "samples")), ())
-    if parts:
+    if sizes := network.part_sizes:
         yield (
-            f"{run.model} works on {len(parts)} overlapping parts of the graph, of up to "
-            f"{max(map(len, parts)):,} nodes. --part-size sets that, and 0 keeps the graph whole."
+            f"{run.model} works on {len(sizes)} overlapping parts of the graph, of up to "
+            f"{max(sizes):,} nodes. --part-size sets that, and 0 keeps the graph whole."
         )
     if data.changes and not network.uses_graphs:
         yield (

@@ -208,7 +208,7 @@ class AdaptiveFilter(Network):
         A prior fits its training data far better than new data. Training on windows that the
         prior never saw teaches the networks how far to trust it.
         """
-        self._folds, segments = [], []
+        self._folds, segments = [], list[slice]()
         for segment, rest in self._leave_out(clean):
             _log.info("the statistics of fold %d", len(segments) + 1)
             fold = Prior(len(clean), self.frame).to(rest).fit(rest, self.graph_shift)

@@ -66,6 +66,17 @@ def test_the_adaptive_model_as_a_program(run):
 
 
 @pytest.mark.slow
+def test_the_usual_week_is_exported(run):
+    days = np.tile(CLEAN[:12], (20, 1)) + np.random.default_rng(0).normal(size=(240, 7)) / 4
+    np.save("x.npy", days)
+    flags = "--steps-per-day 12 --seasons true --options.context true --window 12 --epochs 1"
+    assert "usual readings" in run(f"train --data x.npy --sigma 1 {flags} --out run")
+    run("export run -o model.onnx")
+    windows = torch.tensor(days[5:41]).float().view(3, 12, 7).mT + torch.randn(3, 7, 12)
+    check("run", "model.onnx", windows.contiguous(), torch.tensor([1.0, 0.5, 2]))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["pt2", "onnx"])
 def test_the_adaptive_model_fills_gaps_when_exported(suffix, run, monkeypatch):
     monkeypatch.setattr(solving, "_MOST_ITERATIONS", 4)  # each is traced, which takes long
