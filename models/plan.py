@@ -112,7 +112,7 @@ def run_notes(run: Settings, network: Network) -> Iterator[str]:
     if run.seasons and any(name.endswith("usual.courses") for name, _ in network.named_buffers()):
         yield "It uses the usual readings at each time of the day and week"
     elif run.seasons:
-        yield "It does not use the time of day and week, with which it validates no better"
+        yield "It does not use the time of day and week, which do not help it on this data"
     if run.patience:
         yield (
             f"Training winds down after {run.patience} validations without gain, and takes at most "

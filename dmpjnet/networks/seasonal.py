@@ -22,6 +22,9 @@ _STEPS_PER_DAY = 4, 1440  # fewer show no daily course, and more make the search
 _PATTERNS = 64  # over the nodes; on traffic, further ones are mostly the noise of the means
 _OCTAVES = 7  # of frequency, below the highest, in which the means are shrunk
 _SHARES = 20  # steps from 0 to 1, in which they are weighted
+# Of the usual readings' variance, the error that wrong matches may add over so many windows.
+# Traffic has 0.01 to 0.1. ETTh1's seven drifting sensors have 0.3 and more, and lose by the week.
+_MISMATCH, _MATCHED = 0.2, 200
 _FITS_AT_ONCE = 2**22  # of a step to a time of the week, which bounds the memory of the search
 _EXAMPLES_PER_WINDOW = 12  # how many times over the windows of a closed form cover the series
 _log = logging.getLogger(__name__)
@@ -78,6 +81,14 @@ class UsualWeek(Fitted):
         self.courses = torch.fft.irfft(week.sum(0), seasons.means.shape[1])
         self.held_out = torch.fft.irfft(others.sum(0), readings.shape[1])
 
+    def is_recognisable(self, data: DataDescription, window: int) -> bool:
+        """Whether degraded training windows are matched to their own time, or to one like it."""
+        assert data.pairs is not None
+        drawn = data.pairs(window)
+        noisy, mask, starts = (x[:_MATCHED] for x in (drawn.noisy, drawn.mask, drawn.starts))
+        true = self.in_training(starts, window)
+        return bool((self(noisy, mask) - true).square().mean() < _MISMATCH * true.var())
+
     def recognise(self, data: DataDescription, window: int) -> None:
         """Keep the week as it is, for a training part that is too short to show its own."""
         assert data.series is not None and data.known is not None and self.patterns is not None
@@ -128,8 +139,9 @@ def _octave(spectrum: Tensor, octave: int) -> slice:
 class Seasonal(Wrapper):
     """Subtracts the usual readings before the network, and adds them back after it.
 
-    A network that `judges_seasons` gets the plain readings if its start validates better on those,
-    as ours often does for gaps. One that `uses_usual` is told the usual ones either way.
+    A network that `judges_seasons` gets no week that its windows cannot be matched to. It also gets
+    the plain readings if its start validates better on those, as ours often does for gaps. If it
+    `uses_usual`, it is then still told the usual ones.
     """
 
     def __init__(self, inner: Network) -> None:
@@ -139,7 +151,12 @@ class Seasonal(Wrapper):
     def calibrate(self, data: DataDescription) -> None:
         _log.info("the usual week")
         self.usual.fit(data)
-        rival = deepcopy(self.inner) if getattr(self.inner, "judges_seasons", False) else None
+        judges = getattr(self.inner, "judges_seasons", False)
+        if judges and not self.usual.is_recognisable(data, self.window):
+            self.usual = UsualWeek().to(self.usual.patterns)
+            self.calibrate_inner(data)
+            return
+        rival = deepcopy(self.inner) if judges else None
         self.usual.subtracted = torch.ones(())
         self.calibrate_inner(self._deviations(data))
         if rival is None:

@@ -115,6 +115,11 @@ def test_the_default_model_turns_down_a_week_that_the_data_no_longer_keeps():
     assert model.card.run.seasons and model.network.usual.courses is None
 
 
+def test_it_turns_down_a_week_that_its_windows_do_not_show(long_defaults):
+    model = dmpjnet.SeriesRestorer(window=6).prepare(module(sigma=20))
+    assert model.network.uses_usual and model.network.usual.courses is None
+
+
 @pytest.mark.parametrize(
     ("data", "cause"),
     [
