@@ -9,7 +9,7 @@ It needs the `pypots` extra, and about three hours on two cores. Run again, it c
 
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import product
+from itertools import pairwise, product
 from typing import Any, NamedTuple
 
 from benchmarks.budget import ENDLESS, for_seconds
@@ -29,7 +29,8 @@ TASKS: dict[str, dict[str, Any]] = {
     "gaps": {"hide": "block"},
 }
 DATA = ("pems08-full", "pemsd7m")
-BEST_GNNS = 3
+RIVALS, BEST_GNNS = (*GNNS, PAPERS, WIENER), 3
+WINDOWS = 96, 288, recipe_for(OURS).long.window
 _TRIAL_STEPS = 500
 #: It would take many hours to stop improving, so it is the one rival that has a limit.
 _IMPUTER_SECONDS = 1200
@@ -80,8 +81,9 @@ def _data(name: str) -> dict[str, Any]:
     return files | {"graph_kind": "distances", "sigma": 40.0, "steps_per_day": 288}
 
 
-def _windows(entrant: Entrant) -> list[Entrant]:
-    return [entrant._replace(window=steps) for steps in (288, recipe_for(OURS).long.window)]
+def _longer(window: int, then: int) -> Callable[[Entrant], list[Entrant]]:
+    """A longer window, for those that did best with the longest so far."""
+    return lambda entrant: [entrant._replace(window=then)] * (entrant.window == window)
 
 
 def _widths(entrant: Entrant) -> list[Entrant]:
@@ -96,7 +98,7 @@ def _rates(entrant: Entrant) -> list[Entrant]:
 
 #: What is tuned, in this order. Each gives the variants of the best setting so far.
 ROUNDS: tuple[Callable[[Entrant], list[Entrant]], ...] = (
-    _windows,
+    *(_longer(*pair) for pair in pairwise(WINDOWS)),
     lambda entrant: [entrant._replace(seasons=None)],
     _rates,
     _widths,
@@ -106,7 +108,7 @@ ROUNDS: tuple[Callable[[Entrant], list[Entrant]], ...] = (
 def tuned(validate: Callable[[list[Entrant]], dict[Entrant, float]]) -> list[Entrant]:
     """The rivals of each cell, in their best settings. `validate` scores some entrants."""
     cells = list(product(TASKS, DATA))
-    first = [Entrant(*cell, name, 96, True) for cell in cells for name in (*GNNS, PAPERS, WIENER)]
+    first = [Entrant(*cell, name, WINDOWS[0], True) for cell, name in product(cells, RIVALS)]
     scores, best = validate(first), list[Entrant]()
     for cell in cells:
         ranked = sorted((x for x in first if x[:2] == cell), key=scores.__getitem__, reverse=True)
