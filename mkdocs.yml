@@ -11,6 +11,8 @@ nav:
   - Training and comparing:
       - Training: training.md
       - Long runs and clusters: cluster.md
+      - Long series: long-series.md
+      - Large graphs: large-graphs.md
       - Imputation: imputation.md
       - Sampling: sampling.md
       - Forecasting: forecasting.md

@@ -103,12 +103,12 @@ def processes(count: int, epochs: int = 20) -> dict[str, float]:
 
 def covid(model: str) -> dict[str, float]:
     """The 3,340-node graph: building a model beside one float64 `eigh`, then training it."""
-    settings = Settings(data=COVID, model=model, epochs=1, out="run")
+    settings = Settings(data=COVID, model=model, epochs=1, part_size=0, out="run")
     data = load_data(settings)
     shift = graphs.shift_operator(data.adjacency)
 
     def build() -> None:
-        dmpjnet.SeriesRestorer(model).prepare(data)
+        dmpjnet.SeriesRestorer(model, part_size=0).prepare(data)
 
     figures = {
         "eigh_seconds": _seconds(partial(np.linalg.eigh, shift)),

@@ -139,7 +139,7 @@ def _interpolate(x: Tensor) -> Tensor:
     steps = torch.arange(length, device=x.device)
     before = torch.where(seen, steps, -1).cummax(-1).values
     after = torch.where(seen, steps, length).flip(-1).cummin(-1).values.flip(-1)
-    return line_between(x.masked_fill(~seen, 0), before, after)
+    return _line_between(x.masked_fill(~seen, 0), before, after)
 
 
 def _interpolate_by_doubling(x: Tensor) -> Tensor:
@@ -150,10 +150,10 @@ def _interpolate_by_doubling(x: Tensor) -> Tensor:
     for reach in (2**power for power in range((length - 1).bit_length())):
         before = before.maximum(functional.pad(before[..., :-reach], (reach, 0), value=-1))
         after = after.minimum(functional.pad(after[..., reach:], (0, reach), value=length))
-    return line_between(x.masked_fill(gaps, 0), before.long(), after.long())
+    return _line_between(x.masked_fill(gaps, 0), before.long(), after.long())
 
 
-def line_between(x: Tensor, before: Tensor, after: Tensor) -> Tensor:
+def _line_between(x: Tensor, before: Tensor, after: Tensor) -> Tensor:
     """Interpolate along the last axis, given the steps of the nearest readings on either side.
 
     Where there is none, `before` is -1, and `after` is the length.

@@ -9,7 +9,7 @@ from dmpjnet.models.restorer import Restorer
 from dmpjnet.models.series import SeriesRestorer
 from dmpjnet.networks import unseen
 from dmpjnet.transforms.constant import Constant
-from dmpjnet.windows import line_between
+from dmpjnet.windows import interpolate_gaps
 
 
 class OnWindows(nn.Module):
@@ -63,23 +63,12 @@ class OnWindows(nn.Module):
         y = self.scaler(readings)
         noise = self.scaler.noise(sigma[:, None] * self.shares if self.shape[2:] else sigma)
         gaps = y.isnan()
-        bridged = _bridged(y, gaps) if self.takes_gaps else y
+        bridged = interpolate_gaps(y) if self.takes_gaps else y
         restored = self.network(bridged, noise, **self._context(gaps, {}))
         restored = self.scaler.inverse(restored.where(gaps, y) if self.keeps_readings else restored)
         if self.scaler.seen is not None:
-            own = _bridged(readings, gaps) if self.takes_gaps else readings
+            own = interpolate_gaps(readings) if self.takes_gaps else readings
             if not self.keeps_readings:
                 own = unseen.denoise(own, self.scaler.noise_by_sensor(noise).to(own))
             restored = restored.where((self.scaler.seen > 0) | gaps.all(-1, keepdim=True), own)
         return restored.reshape(windows.shape)
-
-
-def _bridged(y: Tensor, gaps: Tensor) -> Tensor:
-    """`interpolate_gaps` without a running maximum, which ONNX lacks."""
-    length = y.shape[-1]
-    steps = torch.arange(length, dtype=y.dtype)
-    before, after = steps.where(~gaps, -1), steps.where(~gaps, length)
-    for reach in (2**power for power in range((length - 1).bit_length())):
-        before = before.maximum(nn.functional.pad(before[..., :-reach], (reach, 0), value=-1))
-        after = after.minimum(nn.functional.pad(after[..., reach:], (0, reach), value=length))
-    return line_between(y.masked_fill(gaps, 0), before.long(), after.long())

@@ -201,6 +201,7 @@ class Network(nn.Module):
         uses_week: The same for `time_of_week`, which only forecasts have.
         uses_usual: Whether it takes the keyword `usual`: what `--seasons` has subtracted from `y`,
             or None.
+        judges_seasons: Whether its closed-form start is good enough to tell if `--seasons` helps.
         horizon: If it is above 0, `forward` returns that many steps that follow the window. The
             times then cover both.
         kriges: Whether it estimates nodes that have no reading, and so holds nothing of a node's.
@@ -251,6 +252,7 @@ class Network(nn.Module):
     any_length: bool = False
     chooses_window: ClassVar[bool] = False
     reads_input: ClassVar[bool] = True
+    judges_seasons: ClassVar[bool] = False
     takes_sparse: ClassVar[bool] = False
     gradient_limit: ClassVar[float | None] = None
     made_from: tuple[str, Graph, dict[str, Any]] | None = None

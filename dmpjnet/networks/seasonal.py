@@ -151,7 +151,7 @@ class Seasonal(Wrapper):
     def calibrate(self, data: DataDescription) -> None:
         _log.info("the usual week")
         self.usual.fit(data)
-        judges = getattr(self.inner, "judges_seasons", False)
+        judges = self.inner.judges_seasons
         if judges and not self.usual.is_recognisable(data, self.window):
             self.usual = UsualWeek().to(self.usual.patterns)
             self.calibrate_inner(data)

@@ -51,7 +51,8 @@ class AdaptiveFilter(Network):
 
     scaling = ("centre", "centre")
     uses_sigma = uses_mask = True
-    any_length = judges_seasons = True
+    any_length = True
+    judges_seasons = True
     #: These are alike for every node, so that the parts of a large graph share them.
     shared_by_parts = (
         *("local_gains", "coupled_share", "drift_share", "refiner.shared"),
