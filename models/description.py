@@ -33,13 +33,15 @@ def describe(
         clean, noisy, zero = map(scale, (drawn.clean, drawn.noisy, drawn.zero))
         return drawn._replace(clean=clean, noisy=noisy, zero=zero)
 
-    series = data.training_series()
+    if series := data.training_series():
+        clean = scale(series[0])
+        series = clean, clean if series[1] is series[0] else scale(series[1])
     items = [make() for make in data.items("val")] if series and not data.task.forecasts else []
     known = ~data.training_values().isnan().T if series else None
     gaps = 0.0 if known is None else float((~known).float().mean())
     return DataDescription(
         examples=examples,
-        series=series and (scale(series[0]), scale(series[1])),
+        series=series,
         sigma=float(levels.mean()),
         windows=[window] if window else data.window_choices,
         validation_error=validation_error,

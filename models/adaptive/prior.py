@@ -9,7 +9,7 @@ from dmpjnet.devices import for_linear_algebra
 from dmpjnet.networks.shrinkage import bands, dct, idct, shrink_singular_values
 from dmpjnet.transforms import DMPJFRFT, planes
 from dmpjnet.transforms.decompose import blank_shift
-from dmpjnet.windows import mirror
+from dmpjnet.windows import batches_of, mirror
 
 BAND_EDGES = (1 / 32, 1 / 12, 1 / 4)  # as shares of the Nyquist frequency
 LARGE_GRAPH = 1000  # nodes; above it there are fewer folds, as each costs an N×N basis
@@ -53,12 +53,14 @@ class Prior(nn.Module):
         frame = self.transform.time.size
         # At order 1 the transform is the graph's and then the DFT, so project before framing.
         rows = fitted.graph.matrix(fitted.graph.eigenvalues(torch.ones(1, 1)))[:, -self.coupled :]
-        projected = planes.to_complex(rows.double() @ centred)
+        projected = torch.complex(*(plane.double() @ centred for plane in rows))
         frames = mirror(projected, frame, 1).unfold(1, frame, 1 + frame // 16)
         leading = torch.fft.fft(frames, norm="ortho")[..., : frame // 2 + 1]
         products = torch.einsum("kwf,lwf->fkl", leading, leading.conj()) / leading.shape[1]
         self.cross_spectrum.copy_(torch.view_as_real(products))
-        self._fit_bands(dct(centred))
+        for some in batches_of(centred):  # in place, as a long series is large in float64
+            some.copy_(dct(some))
+        self._fit_bands(centred)
         return self
 
     def _fit_bands(self, spectrum: Tensor) -> None:

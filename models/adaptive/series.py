@@ -26,7 +26,7 @@ _TRUSTS = (-1.0, -0.2, 0.0)  # starts for the filter's share beside an inverse: 
 _TRUST_SCALE = 10  # so that this share can cross its range in a short training
 _NOISE_WINDOWS = 32  # that the noise beside an operator is measured on
 _MANY_READINGS = 4_000_000  # with more, half of them fit a covariance well enough for a fold
-_MOST_FRAMES, _FRAMES_AT_ONCE = 400, 16  # of a fold, that its spectrum is measured on
+_MOST_FRAMES, _FRAMES_AT_ONCE = 100, 8  # of a fold, that its spectrum is measured on
 _log = logging.getLogger(__name__)
 Part = TypeVar("Part", bound=nn.Module)
 
@@ -181,13 +181,15 @@ class AdaptiveFilter(Network):
 
     def _fit_gains(self, clean: Tensor, degraded: Tensor) -> None:
         cross, power = self.gain.new_zeros(2, *self.gain.shape)
+        distinct = [clean] if torch.equal(clean, degraded) else [clean, degraded]
         for held_out in self._fit_folds(clean):
             fold = self._fold_for(held_out.start, self.prior, self._folds)
-            both = torch.stack([clean[:, held_out], degraded[:, held_out]]) - fold.level
-            both, steps = mirror(both, self.frame, -1), self._frame_steps(both)
+            steps = self._frame_steps(clean[:, held_out])
             steps = steps[:: -(-len(steps) // _MOST_FRAMES)]
             for some in steps.split(_FRAMES_AT_ONCE):
-                x, y = fold.transform(both[..., some].transpose(1, 2)).mT
+                frames = (mirror(x[:, held_out], self.frame, -1)[:, some] for x in distinct)
+                spectra = [fold.transform(x.transpose(0, 1) - fold.level).mT for x in frames]
+                x, y = spectra[0], spectra[-1]
                 cross += (x * y.conj()).real.sum(0) / (len(steps) * len(self._folds))
                 power += y.abs().square().sum(0) / (len(steps) * len(self._folds))
         floor = _TINY**4
