@@ -1,5 +1,6 @@
 """The statistics of the clean training data that `dmpjfrft-adaptive` filters with."""
 
+from functools import reduce
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from dmpjnet.windows import batches_of, mirror
 BAND_EDGES = (1 / 32, 1 / 12, 1 / 4)  # as shares of the Nyquist frequency
 LARGE_GRAPH = 1000  # nodes; above it there are fewer folds, as each costs an N×N basis
 _DIAGONAL_LOADING = 0.05  # the share of each variance added to a covariance, to regularise it
+_SAMPLES_AT_ONCE = 4096
 _COUPLED = 12  # leading components whose cross-spectrum is kept
 
 
@@ -46,20 +48,20 @@ class Prior(nn.Module):
         """Take all statistics from a (node, time) series. `shift` replaces the covariance."""
         self.level = clean.mean(1, keepdim=True)
         self.spread = clean.std(1, keepdim=True)
-        centred = (clean - self.level).double()
+        centred = clean - self.level
         shift = _covariance(centred) if shift is None else shift
         fitted = DMPJFRFT(shift, self.transform.time.size, order=1.0)
         self.transform.load_state_dict(fitted.state_dict())
         frame = self.transform.time.size
         # At order 1 the transform is the graph's and then the DFT, so project before framing.
         rows = fitted.graph.matrix(fitted.graph.eigenvalues(torch.ones(1, 1)))[:, -self.coupled :]
-        projected = torch.complex(*(plane.double() @ centred for plane in rows))
+        projected = torch.complex(*(plane.to(centred) @ centred for plane in rows))
         frames = mirror(projected, frame, 1).unfold(1, frame, 1 + frame // 16)
         leading = torch.fft.fft(frames, norm="ortho")[..., : frame // 2 + 1]
         products = torch.einsum("kwf,lwf->fkl", leading, leading.conj()) / leading.shape[1]
         self.cross_spectrum.copy_(torch.view_as_real(products))
-        for some in batches_of(centred):  # in place, as a long series is large in float64
-            some.copy_(dct(some))
+        for some in batches_of(centred):  # in place, as a series may be long
+            some.copy_(dct(some.double()))
         self._fit_bands(centred)
         return self
 
@@ -137,7 +139,9 @@ class Prior(nn.Module):
 
 
 def _covariance(samples: Tensor) -> Tensor:
-    covariance = samples @ samples.T / samples.shape[1]
+    """In float64, and so in pieces."""
+    pieces = (x.double() for x in samples.split(_SAMPLES_AT_ONCE, 1))
+    covariance = reduce(torch.add, (x @ x.T for x in pieces)) / samples.shape[1]
     return covariance + _DIAGONAL_LOADING * covariance.diagonal().diag()
 
 
