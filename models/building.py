@@ -12,6 +12,7 @@ from dmpjnet.datamodules.base import RestorationData, save_hyperparameters
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.models import checkpoint, plan
 from dmpjnet.models.checkpoint import Card, Header
+from dmpjnet.models.choices import PART_SIZE
 from dmpjnet.models.forms import Form
 from dmpjnet.models.registry import is_registered
 from dmpjnet.networks.base import Graph
@@ -101,7 +102,7 @@ def load(
     """Build the model in a checkpoint that has been read. Its name is only ever looked up."""
     with checkpoint.rebuilding(origin):
         header, saved = Header.within(contents), contents.get("hyper_parameters", {})
-        model = restorer(**_arguments(restorer, header.card, saved, changes))
+        model = restorer(**_arguments(restorer, header, saved, changes))
         model.choices.settings.init = os.fspath(origin)
         asked, stored = changes | (changes.get("options") or {}), dict(header.card.options)
         adopt(model, header)
@@ -114,6 +115,13 @@ def load(
                 ) from error
             raise
     return model.eval()
+
+
+def built_with(header: Header) -> dict[str, Any]:
+    """The `FIXED` settings of a stored model, with what those that were left open came to."""
+    run, usual_size = header.card.run, PART_SIZE if header.graph.parts else 0
+    size = usual_size if run.part_size is None else run.part_size
+    return {"window": run.window, "gso": run.gso, "seasons": bool(run.seasons), "part_size": size}
 
 
 def publish(model: "Restorer", settings: Settings) -> None:
@@ -151,15 +159,15 @@ def _loss_of(task: Any) -> Any:
 
 
 def _arguments(
-    restorer: Any, card: Card, saved: dict[str, Any], changes: dict[str, Any]
+    restorer: Any, header: Header, saved: dict[str, Any], changes: dict[str, Any]
 ) -> dict[str, Any]:
     """The arguments that make a stored model again: its card's, the `saved` and the `changes`."""
-    if card.medium != restorer.medium:
+    if (card := header.card).medium != restorer.medium:
         raise DmpjnetError(f"It restores {card.medium.noun}, so use the other restorer.")
     run, named = card.run, inspect.signature(restorer).parameters
-    for name in FIXED:
-        if changes.pop(name, None) not in (None, getattr(run, name)):
-            raise DmpjnetError(f"It has {flag(name)} {getattr(run, name)}, which cannot change.")
+    for name, built in built_with(header).items():
+        if changes.pop(name, None) not in (None, built):
+            raise DmpjnetError(f"It has {flag(name)} {built}, which cannot change.")
     if not ("model" in changes or parts.is_reference(card.model) or is_registered(card.model)):
         raise DmpjnetError(
             f"Unknown model '{card.model}'. If it is your own, give it again: as model= in Python, "

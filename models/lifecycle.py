@@ -88,7 +88,8 @@ class Lifecycle(Callback):
         model.require_built()
         if not fitting:
             return
-        model.patience = _patience(trainer, model.card.run)
+        patient = usual or model.choices.settings.patience
+        model.patience = _patience(trainer, model.card.run) if patient else None
         if not model.training:
             model.train()
         model.unchecked = not model.objective.built_in or model.choices.is_own

@@ -8,7 +8,7 @@ from typing import Any
 
 from dmpjnet.datamodules.base import Batching, RestorationData
 from dmpjnet.datamodules.catalogue import dataset_named
-from dmpjnet.errors import DmpjnetError
+from dmpjnet.errors import DmpjnetError, counted
 from dmpjnet.models.registry import Recipe
 from dmpjnet.networks.base import Network
 from dmpjnet.settings import MAGNETIC, Settings, split_hiding
@@ -115,8 +115,8 @@ def run_notes(run: Settings, network: Network) -> Iterator[str]:
         yield "It does not use the time of day and week, which do not help it on this data"
     if run.patience:
         yield (
-            f"Training winds down after {run.patience} validations without gain, and takes at most "
-            f"{run.epochs} epochs"
+            f"Training winds down after {counted(run.patience, 'validation')} without gain, and "
+            f"takes at most {counted(run.epochs or 0, 'epoch')}"
         )
 
 
@@ -127,7 +127,7 @@ def graph_notes(
     if sizes := network.part_sizes:
         yield (
             f"{run.model} works on {len(sizes)} overlapping parts of the graph, of up to "
-            f"{max(sizes):,} nodes. --part-size sets that, and 0 keeps the graph whole."
+            f"{counted(max(sizes), 'node')}. --part-size sets that, and 0 keeps the graph whole."
         )
     if data.changes and not network.uses_graphs:
         yield (

@@ -9,19 +9,21 @@ from lightning import Callback, Trainer
 _WARM_UP = 0.03  # of the steps, over which the learning rate rises
 _LEAST_GAIN = 0.002  # of the validation error, or 0.01 dB: less than that is no improvement
 _COOL_DOWN = 1 / 3  # of the epochs so far. Weights that stop at a high rate score far worse
+_STATE = "validations", "epochs", "best", "waited", "cooling"
 
 
 class Patience(Callback):
     """Ends a run once so many validations in a row bring nothing, after letting the rate fall.
 
     Attributes:
+        epochs: The run's limit.
         best: The lowest validation error so far.
         waited: The validations since that.
         cooling: The steps at which the rate starts to fall, and at which it is 0.
     """
 
     def __init__(self, validations: int, epochs: int) -> None:
-        self.limits = [validations, epochs]
+        self.validations, self.epochs = validations, epochs
         self.best, self.waited, self.cooling = math.inf, 0, list[int]()
 
     def on_validation_end(self, trainer: Trainer, model: Any) -> None:
@@ -30,8 +32,11 @@ class Patience(Callback):
         error, self.waited = model.objective.validation_error, self.waited + 1
         if error + _LEAST_GAIN * abs(error) < self.best:
             self.best, self.waited = error, 0
-        if self.waited >= self.limits[0]:
-            done = trainer.current_epoch + 1
+        done = trainer.current_epoch + 1
+        may_end = done >= (trainer.min_epochs or 0) and trainer.global_step >= (
+            trainer.min_steps or 0
+        )
+        if self.waited >= self.validations and may_end:
             per_epoch = math.ceil(trainer.num_training_batches / trainer.accumulate_grad_batches)
             self.cooling = [trainer.global_step, per_epoch * (done + math.ceil(_COOL_DOWN * done))]
 
@@ -47,10 +52,11 @@ class Patience(Callback):
         return min(1.0, (last - step) / (last - first))
 
     def state_dict(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("limits", "best", "waited", "cooling")}
+        return {name: getattr(self, name) for name in _STATE}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        if state_dict["limits"] == self.limits:  # a run that is lengthened waits anew
+        # A run that is lengthened waits anew.
+        if (state_dict["validations"], state_dict["epochs"]) == (self.validations, self.epochs):
             vars(self).update(state_dict)
 
 

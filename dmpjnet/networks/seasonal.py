@@ -16,7 +16,7 @@ from dmpjnet.networks.base import DataDescription, Network, Pairs
 from dmpjnet.networks.fitted import Fitted
 from dmpjnet.networks.seasons import DAYS, Seasons, steps_per_day
 from dmpjnet.networks.wrappers import Wrapper
-from dmpjnet.windows import batches_of, interpolate_gaps
+from dmpjnet.windows import batches_of, interpolate_gaps, mirror
 
 _STEPS_PER_DAY = 4, 1440  # fewer show no daily course, and more make the search through a week slow
 _PATTERNS = 64  # over the nodes; on traffic, further ones are mostly the noise of the means
@@ -185,6 +185,21 @@ class Seasonal(Wrapper):
             self.usual.fit(data)
         plain = self.usual.subtracted is None
         return self.inner.prepare_training(data if plain else self._deviations(data))
+
+    @property
+    def any_length(self) -> bool:  # type: ignore[override]
+        """A short signal is matched first and mirrored after, as no week runs backwards."""
+        return True
+
+    def _inner(self, y: Tensor, sigma: Tensor, starts: Any, context: dict[str, Any]) -> Any:
+        if self.inner.any_length or (length := y.shape[-1]) >= self.window:
+            return super()._inner(y, sigma, starts, context)
+        steps = mirror(torch.arange(length), self.window).numpy()
+        context = {
+            name: x if x is None else x[:, steps] if name == "graphs" else x[..., steps]
+            for name, x in context.items()
+        }
+        return super()._inner(y[..., steps], sigma, starts, context)[..., :length]
 
     def forward_training(self, y: Tensor, sigma: Tensor, starts: Any, **context: Any) -> Any:
         if self.usual.courses is None:

@@ -16,7 +16,7 @@ from dmpjnet.datamodules.loading import load_data, module_for
 from dmpjnet.errors import DmpjnetError
 from dmpjnet.media import SERIES
 from dmpjnet.models import checkpoint
-from dmpjnet.models.building import FIXED
+from dmpjnet.models.building import FIXED, built_with
 from dmpjnet.models.lifecycle import has_swa
 from dmpjnet.models.loading import RESTORERS, load_pretrained
 from dmpjnet.models.plan import graph_notes, run_notes
@@ -138,7 +138,8 @@ def _prepared(
         earlier_list = ",".join(model.card.run.degrade)
         console.print(f"note: --init does not carry over --degrade {earlier_list}")
     began = engine.clock()
-    model.choices.settings.patience = settings.patience
+    has_length = settings.patience is None and "max_epochs" in settings.trainer
+    model.choices.settings.patience = 0 if has_length else settings.patience
     model.prepare(data, settings.epochs)
     seconds, run = engine.clock() - began, model.card.run
     model.choices.settings.patience = run.patience  # though the Trainer is now given its epochs
@@ -214,11 +215,11 @@ def model_and_data(settings: Settings) -> tuple[Restorer, RestorationData]:
     model = load_pretrained(origin, **own, **_choices(settings))
     model.check_medium(medium, origin, settings.data)
     stored = replace(model.card.run, **own)
-    for name in ("model", *FIXED):
-        same = getattr(settings, name) in (None, getattr(stored, name))
+    for name, built in ({"model": stored.model} | built_with(model.header)).items():
+        same = getattr(settings, name) in (None, built)
         if not same and not (name == "window" and model.any_window):
             raise DmpjnetError(
-                f"{origin} has {flag(name)} {getattr(stored, name)}, which fine-tuning cannot "
+                f"{origin} has {flag(name)} {built}, which fine-tuning cannot "
                 f"change. Drop {flag(name)}, or drop --init."
             )
     window = settings.window if model.any_window else stored.window

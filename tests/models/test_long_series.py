@@ -97,6 +97,12 @@ def test_with_seasons_a_model_starts_near_the_least_error(name):
     assert errors[True] < 1.5 * least < 0.5 * errors[False]
 
 
+def test_a_signal_shorter_than_the_window_is_matched_before_it_is_mirrored():
+    model = dmpjnet.SeriesRestorer("wiener", window=48, seasons=True).prepare(module())
+    clean = torch.tensor(readings(seed=3)[30:42]).float()
+    assert (model(clean + 2 * torch.randn(12, NODES)) - clean).square().mean() < 0.6
+
+
 def test_only_the_default_model_takes_seasons_unasked_and_only_on_a_long_series():
     def takes(name, data):
         return dmpjnet.SeriesRestorer(name, window=12).prepare(data).card.run.seasons
@@ -167,6 +173,7 @@ def test_a_short_models_checkpoint_keeps_its_form_on_a_long_series(run, long_def
     np.save("long.npy", np.tile(weather, (10, 1))[:2000])
     flags = "--steps-per-day 24 --trainer.max_steps 1 --trainer.num_sanity_val_steps 0"
     run(f"train --init dmpjfrft-adaptive.weather --data long.npy {flags} --out run")
+    dmpjnet.load_pretrained("run", seasons=False, part_size=0)
     card = dmpjnet.load_pretrained("run").card
     assert not (card.run.seasons or card.options["context"])
 
@@ -201,7 +208,7 @@ def test_the_rate_falls_to_nothing_once_validation_has_stalled():
     share = rate_shares(1000, 100, patience)
     trainer = SimpleNamespace(state=SimpleNamespace(fn="fit"), sanity_checking=False)
     trainer.num_training_batches, trainer.accumulate_grad_batches = 10, 1
-    trainer.should_stop = False
+    trainer.should_stop, trainer.min_epochs, trainer.min_steps = False, None, None
     for epoch, error in enumerate([9, 8, 8.5, 7, 6.999, 7.2, 5, 4, 3]):
         shares += [share(10 * epoch + step) for step in range(10)]
         trainer.current_epoch, trainer.global_step = epoch, 10 * epoch + 10
@@ -237,13 +244,16 @@ def test_a_patient_run_ends_early_and_the_same_after_a_break(
     assert len(rows_in("longer/metrics.csv")) - 1 == epochs + 2
 
 
-def test_a_stock_trainer_with_no_length_is_patient_on_a_long_series(monkeypatch):
-    monkeypatch.setitem(registry._RECIPES, "gcn", replace(registry.recipe_for("gcn"), updates=40))
+@pytest.mark.parametrize(
+    ("length", "epochs"), [({}, 4), ({"min_epochs": 6}, 8), ({"max_steps": 18}, 9)]
+)
+def test_a_stock_trainer_is_patient_unless_it_has_a_length(monkeypatch, length, epochs):
+    monkeypatch.setitem(registry._RECIPES, "gcn", replace(registry.recipe_for("gcn"), updates=20))
     monkeypatch.setattr("dmpjnet.models.schedule._LEAST_GAIN", 0.9)  # so that nothing is one
-    model, trainer = dmpjnet.SeriesRestorer("gcn"), L.Trainer(logger=False, limit_train_batches=2)
+    model = dmpjnet.SeriesRestorer("gcn")
+    trainer = L.Trainer(logger=False, limit_train_batches=2, **length)
     trainer.fit(model, dmpjnet.SeriesDataModule(readings(120)[:, :3], batch_size=256))
-    assert trainer.current_epoch < model.card.run.epochs
-    assert trainer.current_epoch == 1 + model.card.run.patience + 2
+    assert trainer.current_epoch == epochs
 
 
 def test_a_slow_set_up_shows_its_stages_and_a_quick_one_does_not(monkeypatch):
