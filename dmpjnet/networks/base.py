@@ -199,8 +199,8 @@ class Network(nn.Module):
         uses_time: Whether `forward` takes the keyword `time_of_day`: (batch, window), from 0 at
             midnight up to 1. It is None if the training data had no times.
         uses_week: The same for `time_of_week`, which only forecasts have.
-        uses_usual: Whether it takes the keyword `usual`: what `--seasons` has subtracted from `y`,
-            or None.
+        uses_usual: Whether it takes the keyword `usual`: the usual readings of `--seasons`, shaped
+            as `y`, or None.
         judges_seasons: Whether its closed-form start is good enough to tell if `--seasons` helps.
         horizon: If it is above 0, `forward` returns that many steps that follow the window. The
             times then cover both.

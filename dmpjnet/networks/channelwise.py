@@ -16,7 +16,31 @@ _TAPS = 5  # steps; enough to tell a reading from what its neighbours in time su
 _MIXING_RATE = 3e-3  # the highest learning rate of the mixing, whose jitter is added to the result
 
 
-class Channelwise(Network):
+class SideBySide(Network):
+    """Networks of one kind, `each` for some of the sensors, with their traits and their window."""
+
+    def __init__(self, each: list[Network]) -> None:
+        super().__init__(None, each[0].window)  # type: ignore[arg-type]
+        self.take_traits(each[0])
+        self.hop, self.each = each[0].hop, nn.ModuleList(each)
+
+    @property
+    def networks(self) -> list[Network]:
+        """The network of each group of sensors."""
+        return list(self.each)  # type: ignore[arg-type]
+
+    @property
+    def any_length(self) -> bool:  # type: ignore[override]
+        """Theirs, which fitting or loading may change."""
+        return all(network.any_length for network in self.networks)
+
+    def take_window(self) -> None:
+        """Take the window that the first has chosen for all, and the shortest of their hops."""
+        self.window = self.networks[0].window
+        self.hop = min(network.hop for network in self.networks)
+
+
+class Channelwise(SideBySide):
     """A copy of a network for each channel, and a learned mixing of the channels at each node.
 
     Signals are (batch, node × channel, window), with the channels of a node side by side, and
@@ -26,30 +50,16 @@ class Channelwise(Network):
     """
 
     def __init__(self, network: Network, channels: int) -> None:
-        super().__init__(None, network.window)  # type: ignore[arg-type]
-        self.hop = network.hop
-        self.take_traits(network)
+        super().__init__([network, *(deepcopy(network) for _ in range(channels - 1))])
         self.uses_muon = self.uses_muon and bool(self.horizon)  # the mixing is no hidden layer
-        self.each = nn.ModuleList([network, *(deepcopy(network) for _ in range(channels - 1))])
         trained = any(p.requires_grad for p in network.parameters()) and not self.horizon
         self.mixing = nn.Parameter(torch.zeros(channels, 2 * channels, _TAPS)) if trained else None
-
-    @property
-    def networks(self) -> list[Network]:
-        """The network of each channel."""
-        return list(self.each)  # type: ignore[arg-type]
-
-    @property
-    def any_length(self) -> bool:  # type: ignore[override]
-        """Theirs, which fitting or loading may change."""
-        return all(network.any_length for network in self.networks)
 
     def calibrate(self, data: DataDescription) -> None:
         for channel, network in enumerate(self.networks):
             network.calibrate(self._of_channel(data, channel))
             data = replace(data, windows=[network.window])  # the first channel chooses for all
-        self.window = self.networks[0].window
-        self.hop = min(network.hop for network in self.networks)
+        self.take_window()
 
     def prepare_training(self, data: DataDescription) -> None:
         for channel, network in enumerate(self.networks):

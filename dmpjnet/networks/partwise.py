@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from dmpjnet.networks.base import MOST_WHOLE, DataDescription, Graph, Network
-from dmpjnet.networks.channelwise import error_on
+from dmpjnet.networks.channelwise import SideBySide, error_on
 from dmpjnet.networks.partition import blend_weights
 from dmpjnet.windows import batches_of
 
@@ -22,7 +22,7 @@ from dmpjnet.windows import batches_of
 _TRAINED, _IN_A_STEP = 16, 2
 
 
-class Partwise(Network):
+class Partwise(SideBySide):
     """A network for each of the graph's `parts`, whose estimates are blended where they overlap.
 
     Each has its own closed-form start and its own weights, and a training step runs them all.
@@ -36,9 +36,7 @@ class Partwise(Network):
 
     def __init__(self, graph: Graph, build: Callable[[Graph], Network]) -> None:
         each = [build(graph.of(part)) for part in graph.parts]
-        super().__init__(graph, each[0].window)
-        self.take_traits(each[0])
-        self.hop, self.each = each[0].hop, nn.ModuleList(each)
+        super().__init__(each)
         self.parts = [torch.from_numpy(part) for part in graph.parts]
         self.part_sizes = [len(part) for part in graph.parts]
         weights = torch.from_numpy(blend_weights(graph.sparse, graph.parts))
@@ -47,16 +45,6 @@ class Partwise(Network):
         self._trained = np.unique(np.linspace(0, len(each) - 1, _TRAINED).round().astype(int))
         self._share()
         self.register_load_state_dict_post_hook(type(self)._share)
-
-    @property
-    def networks(self) -> list[Network]:
-        """The network of each part."""
-        return list(self.each)  # type: ignore[arg-type]
-
-    @property
-    def any_length(self) -> bool:  # type: ignore[override]
-        """Theirs, which fitting or loading may change."""
-        return all(network.any_length for network in self.networks)
 
     def calibrate(self, data: DataDescription) -> None:
         for k, nodes in enumerate(self.parts):
@@ -67,8 +55,7 @@ class Partwise(Network):
             if k not in self._trained and _shared_names(network):
                 blank.load_state_dict(network.state_dict())  # without what only training needs
                 blank.window, blank.hop, self.each[k] = network.window, network.hop, blank
-        self.window = self.networks[0].window
-        self.hop = min(network.hop for network in self.networks)
+        self.take_window()
         self._share()
 
     def prepare_training(self, data: DataDescription) -> None:
